@@ -1,0 +1,42 @@
+"""From what a user writes as `emission` to a family, and from a family to JSON and back."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+from pmhmm.emissions.family import FAMILIES, Family
+from pmhmm.emissions.streams import Streams
+
+
+def as_family(emission: Any) -> Family:
+    if isinstance(emission, Family):
+        return emission
+    if isinstance(emission, Mapping):
+        return Streams(tuple((stream, as_family(item)) for stream, item in emission.items()))
+    names = sorted(set(FAMILIES) - {Streams.name})
+    if not isinstance(emission, str):
+        raise TypeError(
+            f"emission must be one of {names}, an object such as pmhmm.emissions.Normal(), or a "
+            f"dict from column to either; got {emission!r}."
+        )
+    if emission not in names:
+        raise ValueError(f"There is no emission {emission!r}. Choose from {names}.")
+    return FAMILIES[emission]()
+
+
+def to_record(family: Family) -> dict[str, Any]:
+    if FAMILIES.get(family.name) is not type(family):
+        raise ValueError(f"Give {type(family).__name__} a `name` of its own, to record it by.")
+    if isinstance(family, Streams):
+        return {"name": family.name, "streams": [[s, to_record(f)] for s, f in family.families]}
+    return {"name": family.name, "options": dataclasses.asdict(family)}
+
+
+def from_record(record: dict[str, Any]) -> Family:
+    if record["name"] not in FAMILIES:
+        raise ValueError(
+            f"This result uses a family named {record['name']!r}. Define or import its class first."
+        )
+    if "streams" in record:
+        return Streams(tuple((stream, from_record(item)) for stream, item in record["streams"]))
+    return FAMILIES[record["name"]](**record["options"])

@@ -1,0 +1,263 @@
+"""Multivariate normal states. Missing cells of a step are marginalised exactly."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy import stats
+from scipy.special import gammaln, multigammaln
+
+from pmhmm._types import Array, Hyper, Params, Tensor
+from pmhmm.emissions.family import Family, Routines, variable_dims
+from pmhmm.emissions.marginals import Marginal
+from pmhmm.emissions.normal import conjugate_default, widen_conjugate
+from pmhmm.emissions.parameters import COVARIANCES, Held, Parameter
+from pmhmm.emissions.sample import Sample
+from pmhmm.kernels import mvnormal as compiled
+from pmhmm.kernels.normal import LOG_ROOT_TAU
+from pmhmm.observations import Observations
+
+
+def _cholesky(cov: Array) -> Array:
+    """NaN instead of an exception, so that a search rejects the point."""
+    try:
+        return np.linalg.cholesky(cov)
+    except np.linalg.LinAlgError:
+        return np.full(cov.shape, np.nan)
+
+
+def _diagonal(matrices: Array) -> Array:
+    return np.einsum("kii->ki", matrices)
+
+
+def _conditionals(sample: Sample, params: Params) -> Iterator[tuple[Array, Array, Array]]:
+    """For each pattern of gaps: its steps, their expected y - mu (K, n, D), and the covariance left."""
+    mu, cov = params["mu"], params["cov"]
+    for cells, steps in sample.patterns:
+        offsets = sample.values[steps][:, cells] - mu[:, None, cells]
+        if cells.all():
+            yield steps, offsets, np.zeros(cov.shape)
+        else:
+            gain = np.linalg.solve(cov[:, cells][:, :, cells], cov[:, cells])
+            left = (cov - cov[:, :, cells] @ gain) * np.outer(~cells, ~cells)
+            yield steps, offsets @ gain, left
+
+
+@dataclass(frozen=True)
+class MvNormal(Family):
+    """Vectors with mean `mu`, (K, D), and covariance `cov`, (K, D, D).
+
+    `covariance` is "full", "diagonal" or "spherical", and `tied` gives all states the same one.
+    Prior: each variance ~ InverseGamma(`alpha`, `beta`), jointly inverse Wishart when full, and
+    mu ~ Normal(`mean`, cov / `kappa`). `beta` and `mean` may differ between coordinates.
+    """
+
+    name = "mvnormal"
+    covariance: str = "full"
+    tied: bool = False
+    columns: tuple[Any, ...] = ()
+
+    def __post_init__(self) -> None:
+        if self.covariance not in COVARIANCES:
+            raise ValueError(f"covariance must be one of {COVARIANCES}, not {self.covariance!r}.")
+        object.__setattr__(self, "columns", tuple(self.columns))
+
+    def layout(self) -> dict[str, Parameter]:
+        size, dims = len(self.columns), ("coordinate", "other_coordinate")
+        return {
+            "mu": Parameter("real", shape=(size,), dims=dims[:1]),
+            "cov": Parameter(self.covariance, tied=self.tied, shape=(size, size), dims=dims),
+        }
+
+    def coords(self) -> dict[str, list[Any]]:
+        return dict.fromkeys(("coordinate", "other_coordinate"), list(self.columns))
+
+    def column_names(self) -> list[Any]:
+        return list(self.columns)
+
+    def bind(self, data: Observations) -> Self:
+        return replace(self, columns=self.columns or data.columns)
+
+    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+        size = np.shape(params.get("mu", [0]))[-1:] or (1,)
+        return replace(self, columns=self.columns or tuple(range(size[0]))), dict(params)
+
+    def read(self, data: Observations) -> Sample:
+        named = all(isinstance(name, str) for name in self.columns + data.columns)
+        if len(data.columns) != len(self.columns) or (named and {*data.columns} != {*self.columns}):
+            raise ValueError(
+                f"The model has the columns {list(self.columns)}, but the data have "
+                f"{list(data.columns)}. Give the same ones, with time down the rows."
+            )
+        data.require_numbers()
+        order = [data.columns.index(name) for name in self.columns] if named else slice(None)
+        return Sample(data.values[:, order], np.ones(len(data)))
+
+    def encode(self, values: Array, like: Observations) -> Observations:
+        return super().encode(values, like).changed(columns=self.columns)
+
+    def check_estimable(self, sample: Sample) -> None:
+        z = (sample.values - sample.centre) / sample.scale
+        for i, name in enumerate(self.columns):
+            seen = z[sample.cells[:, i], i]
+            if not seen.size or (np.ptp(seen) == 0 and self.covariance != "spherical"):
+                raise ValueError(f"Column {name!r} is constant or empty. Drop it.")
+            rows = z[sample.cells[:, : i + 1].all(axis=1), : i + 1]
+            if self.covariance == "full" and i and len(rows) > i + 1:
+                others = np.column_stack([np.ones(len(rows)), rows[:, :i]])
+                if np.std(rows[:, i] - others @ np.linalg.lstsq(others, rows[:, i])[0]) < 1e-6:
+                    raise ValueError(
+                        f"Column {name!r} repeats or is a linear combination of the columns "
+                        f"{list(self.columns[:i])}. Drop it, or use covariance='diagonal'."
+                    )
+
+    def log_density(self, sample: Sample, params: Params) -> Array:
+        logs = np.zeros((len(sample.values), len(params["mu"])))
+        for cells, steps in sample.patterns:
+            lower = _cholesky(params["cov"][:, cells][:, :, cells])
+            offsets = sample.values[steps][:, cells] - params["mu"][:, None, cells]
+            z = offsets @ np.linalg.inv(lower).mT
+            constant = np.log(_diagonal(lower)).sum(axis=1) + cells.sum() * LOG_ROOT_TAU
+            logs[steps] = -0.5 * np.einsum("kni,kni->nk", z, z) - constant
+        return logs
+
+    def marginals(self, sample: Sample, params: Params) -> list[Marginal]:
+        shape = (len(sample.values), *params["mu"].shape)
+        mean = np.broadcast_to(params["mu"], shape).copy()
+        variance = np.broadcast_to(_diagonal(params["cov"]), shape).copy()
+        for steps, offsets, left in _conditionals(sample, params):
+            gaps = ~sample.cells[steps[0]]
+            mean[steps] += offsets.transpose(1, 0, 2) * gaps
+            variance[steps] = np.where(gaps, _diagonal(left), _diagonal(params["cov"]))
+        return [
+            Marginal(stats.norm, loc=mean[..., i], scale=np.sqrt(variance[..., i]))
+            for i in range(len(self.columns))
+        ]
+
+    def complete(
+        self, sample: Sample, params: Params, states: Array, rng: np.random.Generator
+    ) -> Array:
+        mu, noise = params["mu"][states], rng.standard_normal(sample.values.shape)
+        draws = mu + np.einsum("tij,tj->ti", _cholesky(params["cov"])[states], noise)
+        # Matheron's rule: correct a free draw by the regression on its miss in the observed cells.
+        misses = Sample(sample.values - draws, sample.exposure)
+        for steps, offsets, _ in _conditionals(misses, params | {"mu": 0 * params["mu"]}):
+            draws[steps] += offsets[states[steps], np.arange(len(steps))]
+        return np.where(sample.cells, sample.values, draws)
+
+    def sort_key(self, params: Params) -> Array:
+        return params["mu"][:, 0]
+
+    def _structured(self, cov: Array) -> Array:
+        if self.covariance == "full":
+            return (cov + cov.mT) / 2
+        variances = _diagonal(cov)
+        if self.covariance == "spherical":
+            variances = variances.mean(axis=1, keepdims=True)
+        return variances[:, :, None] * np.eye(len(self.columns))
+
+    def guess(self, sample: Sample, weights: Array) -> Params:
+        z = np.where(sample.cells, sample.values - sample.centre, 0)
+        mass = weights.T @ sample.cells + 1e-300
+        mean = weights.T @ z / mass
+        offsets = (z - mean[:, None]) * sample.cells / np.sqrt(mass)[:, None]
+        cov = (offsets * weights.T[:, :, None]).mT @ offsets
+        ridge = 0.01 * _diagonal(cov) + (100 * sample.floor) ** 2
+        cov = self._structured(cov + ridge[:, :, None] * np.eye(len(self.columns)))
+        return {"mu": sample.centre + mean, "cov": cov}
+
+    def _prior_terms(self, hyper: Hyper) -> tuple[float, Array, float]:
+        """The covariance's log prior is constant - (power log|cov| + tr(scale / cov)) / 2."""
+        size, alpha, beta = len(self.columns), hyper["alpha"], np.asarray(hyper["beta"])
+        if self.covariance == "full":
+            half = alpha + (size - 1) / 2
+            constant = half * np.log(beta).sum() - multigammaln(half, size)
+            return 2 * (alpha + size), np.diag(2 * beta), constant
+        if self.covariance == "diagonal":
+            return 2 * alpha + 2, np.diag(2 * beta), (alpha * np.log(beta) - gammaln(alpha)).sum()
+        constant = alpha * np.log(beta.mean()) - gammaln(alpha)
+        return (2 * alpha + 2) / size, 2 * beta.mean() / size * np.eye(size), constant
+
+    def _statistics(
+        self, sample: Sample, weights: Array, params: Params, hyper: Hyper | None
+    ) -> tuple[Array, Array, Array, Array]:
+        """Expected counts for mu and for cov, and sums and squares about mu, prior included."""
+        mass, sums = np.full(weights.shape[1], 1e-300), np.zeros(params["mu"].shape)
+        squares = np.zeros(params["cov"].shape)
+        for steps, offsets, left in _conditionals(sample, params):
+            w = weights[steps].T
+            weighted = offsets * w[:, :, None]
+            mass, sums = mass + w.sum(axis=1), sums + (w[:, None] @ offsets)[:, 0]
+            squares += weighted.mT @ offsets + w.sum(axis=1)[:, None, None] * left
+        if hyper is None:
+            return mass, mass, sums, squares
+        power, scale, _ = self._prior_terms(hyper)
+        share, pull = 1 / len(mass) if self.tied else 1, hyper["mean"] - params["mu"]
+        squares += hyper["kappa"] * pull[:, :, None] * pull[:, None] + share * scale
+        return mass + hyper["kappa"], mass + 1 + share * power, sums + hyper["kappa"] * pull, squares
+
+    def update(
+        self, sample: Sample, weights: Array, params: Params, hyper: Hyper | None, held: Held
+    ) -> Params:
+        mass, count, sums, squares = self._statistics(sample, weights, params, hyper)
+        mu = held("mu", params["mu"] + sums / mass[:, None])
+        shift = mu - params["mu"]
+        cross = shift[:, :, None] * (sums - mass[:, None] * shift / 2)[:, None]
+        squares = squares - cross - cross.mT
+        if self.tied:
+            squares[:], count = squares.sum(axis=0), np.full(len(count), count.sum())
+        cov = self._structured(squares / count[:, None, None])
+        if not np.all(self.spreads(sample, {"cov": cov}) > 1):
+            ridge = 1e-12 * _diagonal(cov) + sample.floor**2
+            cov = self._structured(cov + ridge[:, :, None] * np.eye(len(self.columns)))
+        return {"mu": mu, "cov": held("cov", cov)}
+
+    def gradient(
+        self, sample: Sample, weights: Array, params: Params, hyper: Hyper | None
+    ) -> Params:
+        _, count, sums, squares = self._statistics(sample, weights, params, hyper)
+        precision = np.linalg.inv(params["cov"])
+        return {
+            "mu": np.einsum("kij,kj->ki", precision, sums),
+            "cov": (precision @ squares @ precision - count[:, None, None] * precision) / 2,
+        }
+
+    def spreads(self, sample: Sample, params: Params) -> Array:
+        floor = np.maximum(sample.floor, 1e-6 * np.sqrt(np.abs(_diagonal(params["cov"]))))
+        return np.nan_to_num(_diagonal(_cholesky(params["cov"])) / floor)
+
+    def routines(self, sample: Sample, hyper: Hyper | None) -> Routines | None:
+        if hyper is not None or np.any(sample.seen != sample.cells.all(axis=1)):
+            return None
+        data = np.array([*np.where(sample.cells, sample.values, sample.centre).T, sample.seen])
+        settings = [COVARIANCES.index(self.covariance), self.tied, *sample.floor]
+        return Routines(compiled, data, np.array(settings, dtype=float))
+
+    def default_prior(self, sample: Sample) -> Hyper:
+        return conjugate_default(sample)
+
+    def widen(self, hyper: Hyper, factor: float) -> Hyper:
+        return widen_conjugate(hyper, factor)
+
+    def log_prior(self, params: Params, hyper: Hyper) -> float:
+        power, scale, constant = self._prior_terms(hyper)
+        lower = _cholesky(params["cov"])
+        inverse, log_root = np.linalg.inv(lower), np.log(_diagonal(lower)).sum(axis=1)
+        z = np.einsum("kij,kj->ki", inverse, params["mu"] - hyper["mean"])
+        means = (np.log(hyper["kappa"]) / 2 - LOG_ROOT_TAU - hyper["kappa"] * z**2 / 2).sum()
+        covs = constant - power * log_root - (inverse**2).sum(axis=1) @ np.diag(scale) / 2
+        return float(means - log_root.sum() + (covs[0] if self.tied else covs.sum()))
+
+    def pymc_emission(self, sample: Sample, hyper: Hyper, prefix: str = "") -> Tensor:
+        import pymc as pm
+
+        from pmhmm.emissions.scale_variables import covariance
+
+        dims = {name: variable_dims(item, prefix) for name, item in self.layout().items()}
+        beta = np.asarray(hyper["beta"])
+        beta = np.full(len(beta), beta.mean()) if self.covariance == "spherical" else beta
+        cov = covariance(prefix + "cov", self.covariance, hyper["alpha"], beta, dims["cov"])
+        mean = np.asarray(hyper["mean"])
+        mu = pm.MvNormal(prefix + "mu", mean, cov=cov / hyper["kappa"], dims=dims["mu"])
+        return pm.MvNormal.dist(mu, cov=cov)

@@ -1,0 +1,1 @@
+"""Fitting: EM, its starts, direct maximisation, and how far to trust the result."""

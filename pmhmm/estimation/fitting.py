@@ -1,0 +1,169 @@
+"""`pmhmm.fit`, and the ladder of orders behind it."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pmhmm._types import Seed
+from pmhmm.chain import Chain
+from pmhmm.estimation.constraints import constrained
+from pmhmm.estimation.problem import Estimate, Problem, Structure
+from pmhmm.estimation.result import Fit
+from pmhmm.estimation.search import Effort, Found, climb_from, search
+from pmhmm.estimation.starts import plain_starts
+from pmhmm.frozen import FrozenHMM
+from pmhmm.limits import check_size
+from pmhmm.parallel import Workers, generator, root_seed
+from pmhmm.priors import Prior
+
+
+def check_map_prior(problem: Problem) -> None:
+    if problem.prior is None or problem.hyper is None:
+        return
+    params = plain_starts(problem, Structure(Chain(1)))[0].params
+    if min(problem.prior.stay, problem.prior.move) < 1 or not problem.family.has_mode(
+        problem.hyper, params
+    ):
+        raise ValueError(
+            "This prior's density is infinite at a boundary, so there is no MAP estimate. Make "
+            "stay, move and the shapes of gamma, beta and Dirichlet priors at least 1."
+        )
+
+
+class Ladder:
+    """Fits of every order to one problem. Each starts also from splits of the one below.
+
+    With `independent`, they are mixtures with no memory.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        initial: str,
+        effort: Effort,
+        root: int,
+        workers: Workers,
+        independent: bool = False,
+    ) -> None:
+        self.problem, self.initial, self.effort = problem, initial, effort
+        self.root, self.workers, self.independent = root, workers, independent
+        self._found: dict[int, Found | None] = {0: None}
+        self._fits: dict[int, Fit] = {}
+        self._errors: dict[int, Exception] = {}
+
+    def _structure(self, n_states: int) -> Structure:
+        partition = (tuple(range(n_states)),) if self.independent else None
+        return Structure(Chain(n_states, self.initial, partition=partition))
+
+    def fit(self, n_states: int) -> Fit:
+        for order in range(len(self._found), n_states + 1):
+            rng, smaller = generator(self.root, "starts", order), self._found[order - 1]
+            try:
+                structure = self._structure(order)
+                found = search(self.problem, structure, smaller, self.effort, rng, self.workers)
+                self._found[order] = found
+                self._fits[order] = Fit.of(self.problem, structure, found, sort=True)
+            except (ValueError, ArithmeticError) as error:
+                self._found[order], self._errors[order] = None, error
+        if n_states in self._errors:
+            raise self._errors[n_states]
+        return self._fits[n_states]
+
+
+def fit(
+    y: Any,
+    n_states: int | None = None,
+    emission: Any = None,
+    initial: Any = "stationary",
+    prior: Prior | None = None,
+    random_seed: Seed = None,
+    *,
+    start: FrozenHMM | None = None,
+    method: str = "em",
+    forbidden: Any = None,
+    fixed: Mapping[str, Any] | None = None,
+    n_starts: int | None = None,
+    max_iter: int = 5000,
+    tol: float = 1e-6,
+    n_jobs: int | None = None,
+) -> Fit:
+    """Fit a hidden Markov model by maximum likelihood, or with a prior by MAP.
+
+    Parameters
+    ----------
+    y : data
+        Anything that `Observations` takes, or an `Observations`. NaN is a gap.
+    n_states : int
+        May be left out with a `start`.
+    emission : str, family, or dict from column to either
+        "normal" by default, or the family of the `start`.
+    initial : "stationary", "uniform", "free" or array of shape (K,)
+        The distribution of each sequence's first state. Only "free" adds parameters.
+    prior : Prior, optional
+        Gives the posterior mode, on the scale in which the prior is stated.
+    start : FrozenHMM, optional
+        Climb from here alone, and keep its order of states.
+    method : "em" or "direct"
+        Accelerated EM, or L-BFGS on the exact gradient.
+    forbidden : boolean array of shape (K, K), or list of pairs (from, to), optional
+        Transitions that cannot happen.
+    fixed : dict, optional
+        Values for "transition" or the family's parameters, with NaN where they are free.
+    n_starts : int, optional
+        By default from 10 to 200, with more for short series and many states.
+    max_iter, tol : int, float
+        A run has converged when its cycles of three steps gain less than `tol` in log-likelihood.
+    n_jobs : int, optional
+        Workers for the starts, as in joblib. The result does not depend on it.
+
+    Examples
+    --------
+    >>> import pmhmm
+    >>> waiting = pmhmm.datasets.load("geyser")["waiting"]
+    >>> round(pmhmm.fit(waiting, 2, "normal", random_seed=1).loglik, 2)
+    -1092.79
+    """
+    if start is not None:
+        if not isinstance(start, FrozenHMM):
+            raise TypeError(f"start must be a FrozenHMM, not {type(start).__name__}.")
+        n_states = start.n_states if n_states is None else n_states
+    order = check_size(n_states)
+    problem = Problem.pose(y, _family_to_fit(emission, start), prior)
+    check_size(order, len(problem.data))
+    problem.check_estimable()
+    check_map_prior(problem)
+    structure = constrained(problem, order, initial, forbidden, fixed)
+    effort, root, workers = Effort(method, n_starts, max_iter, tol), root_seed(random_seed), Workers(n_jobs)
+    if start is not None:
+        found = climb_from(problem, structure, [_checked_start(problem, order, start)], effort)
+    elif structure.chain.labels_states or structure.held.values or problem.data.known_states is not None:
+        found = search(problem, structure, None, effort, generator(root, "starts", order), workers)
+    else:
+        return Ladder(problem, initial, effort, root, workers).fit(order)
+    return Fit.of(problem, structure, found, sort=False)
+
+
+def _family_to_fit(emission: Any, start: FrozenHMM | None) -> Any:
+    """A bare name defers to the start, which knows its categories and number of trials."""
+    if start is not None and emission is None:
+        return start.emission
+    if start is not None and isinstance(emission, str) and emission == start.emission.name:
+        tied = any(parameter.tied for parameter in start.emission.layout().values())
+        return emission if tied else start.emission
+    return "normal" if emission is None else emission
+
+
+def _checked_start(problem: Problem, n_states: int, start: FrozenHMM) -> Estimate:
+    layout = problem.family.layout()
+    wanted = {name: (n_states, *parameter.shape) for name, parameter in layout.items()}
+    given = {name: np.shape(value) for name, value in start.params.items()}
+    if given != wanted or start.emission.name != problem.family.name:
+        raise ValueError(
+            f"The start is {start.emission.name} with parameters of shapes {given}, but this fit is "
+            f"{problem.family.name} with {wanted}. Make its family and number of states agree."
+        )
+    for name, parameter in layout.items():
+        if parameter.kind != "simplex" and (rule := parameter.problem(start.params[name])):
+            raise ValueError(f"For this family, the start's {name} must be {rule}.")
+    return Estimate(start.transition, start.initial, {name: start.params[name] for name in layout})

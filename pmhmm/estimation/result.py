@@ -1,0 +1,216 @@
+"""The result of a fit."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmhmm._types import Array, Seed
+from pmhmm.display import Block, FrozenDict, Result, note_blocks, noted, read_only
+from pmhmm.estimation import checks, uncertainty
+from pmhmm.estimation.collapse import collapsed_states
+from pmhmm.estimation.problem import Estimate, Problem, Structure
+from pmhmm.estimation.search import Found
+from pmhmm.frozen import FrozenHMM, entry_names
+from pmhmm.kernels.inference import log_sum_exp
+from pmhmm.observations import Observations
+from pmhmm.parallel import Workers, root_seed
+from pmhmm.priors import Prior
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit(Result):
+    """A fitted model with its data. The criteria are on the -2 log L scale: lower is better.
+
+    Attributes
+    ----------
+    model : FrozenHMM
+    loglik : float
+        At the estimate, with every constant and without the prior.
+    converged : bool
+        False if the cap on iterations was reached, or the objective fell.
+    degenerate : bool
+        Whether a state has shrunk onto a few or tied values. Its criteria then mean nothing.
+    n_iter, n_starts, n_collapsed, n_failed : int
+        The winner's steps; the starts tried; and how many of those were set aside.
+    """
+
+    model: FrozenHMM
+    loglik: float
+    converged: bool
+    degenerate: bool
+    n_iter: int
+    n_starts: int
+    n_collapsed: int
+    n_failed: int
+    _problem: Problem = field(kw_only=True)
+    _structure: Structure = field(kw_only=True)
+
+    @classmethod
+    def of(cls, problem: Problem, structure: Structure, found: Found, sort: bool) -> "Fit":
+        estimate = found.estimate
+        if sort:
+            key = problem.family.sort_key(estimate.params)
+            estimate = estimate.reordered(np.argsort(key, kind="stable"))
+        model = FrozenHMM(estimate.transition, problem.family, estimate.params, estimate.initial)
+        loglik = problem.trellis(Estimate.of(model)).loglik()
+        return cls(model, loglik, *found[2:], _problem=problem, _structure=structure)
+
+    @property
+    def data(self) -> Observations:
+        return self._problem.data
+
+    @property
+    def prior(self) -> Prior | None:
+        return self._problem.prior
+
+    @property
+    def n_states(self) -> int:
+        return self.model.n_states
+
+    @cached_property
+    def n_params(self) -> int:
+        """The number of free parameters. Tied ones count once, and fixed ones not at all."""
+        return self._problem.n_params(self._structure)
+
+    @cached_property
+    def n_obs(self) -> int:
+        """The number of steps with anything observed."""
+        return self.data.n_obs
+
+    @property
+    def _estimate(self) -> Estimate:
+        return Estimate.of(self.model)
+
+    def _penalised(self, loglik: float) -> float:
+        return float(-2 * loglik + self.n_params * np.log(self.n_obs))
+
+    @property
+    def aic(self) -> float:
+        return -2 * self.loglik + 2 * self.n_params
+
+    @property
+    def bic(self) -> float:
+        return self._penalised(self.loglik)
+
+    @cached_property
+    def icl(self) -> float:
+        """BIC on the joint likelihood of the data and the Viterbi path."""
+        return self._penalised(self._problem.trellis(self._estimate).viterbi()[1])
+
+    @cached_property
+    def pml(self) -> float:
+        """BIC on the likelihood of single steps. NaN where their mixture is not identifiable."""
+        problem = self._problem
+        if max(self.n_states, 2) > problem.family.max_components(problem.sample):
+            return np.nan
+        with np.errstate(divide="ignore"):
+            logs = problem.table(self._estimate.params) + np.log(self.model.stationary)
+        return self._penalised(log_sum_exp(logs).sum())
+
+    @cached_property
+    def _curvature(self) -> uncertainty.Curvature:
+        return uncertainty.curvature(self._problem, self._structure, self._estimate, self.degenerate)
+
+    @property
+    def standard_errors(self) -> Mapping[str, Array]:
+        """From the observed information, for the parameters, "stationary" and "sojourn_times".
+
+        NaN for an estimate on the boundary, and throughout if the information is singular.
+        A fixed value has 0. For a MAP fit, the curvature is that of the log posterior.
+        """
+        return FrozenDict((name, read_only(se)) for name, se in self._curvature.errors.items())
+
+    @property
+    def boundary(self) -> Mapping[str, Array]:
+        """Which estimates lie on the boundary of their range, as masks."""
+        return FrozenDict((n, read_only(m, bool)) for n, m in self._curvature.boundary.items())
+
+    @property
+    def singular(self) -> bool:
+        """Whether the information matrix has no inverse, so that no standard errors exist."""
+        return self._curvature.singular
+
+    def intervals(
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        draws: int = 500,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+    ) -> "uncertainty.Intervals":
+        """Confidence intervals (lower, upper) for all that has `standard_errors`.
+
+        "wald" intervals are symmetric on the log or logit scale, so they respect each range.
+        "bootstrap" gives percentiles of fits to `draws` simulated series with the same gaps.
+        """
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
+        pieces = self._problem, self._structure, self.model, level
+        if method == "wald":
+            limits, notes = uncertainty.wald(*pieces, self._curvature.errors), self._curvature.notes
+        elif method == "bootstrap":
+            limits, notes = uncertainty.bootstrap(*pieces, draws, root_seed(random_seed), Workers(n_jobs))
+        else:
+            raise ValueError(f"method must be 'wald' or 'bootstrap', not {method!r}.")
+        return uncertainty.Intervals(limits, self.notes + notes)
+
+    def residuals(self, kind: str = "ordinary", random_seed: Seed = None) -> Any:
+        """The pseudo-residuals of the fit's own data; see `FrozenHMM.residuals`."""
+        return self.model.residuals(self.data, kind, random_seed)
+
+    def moments(self, lags: int = 10) -> pd.DataFrame:
+        """The model's stationary mean, variance and autocorrelations beside the sample's."""
+        return noted(checks.moments(self.model, self.data, lags), note_blocks(self.notes))
+
+    def frequencies(self, bins: Any = 10, column: Any = None) -> pd.DataFrame:
+        """Observed and expected frequencies: of each count or label, or within `bins`."""
+        table = checks.frequencies(self.model, self.data, bins, column)
+        return noted(table, note_blocks(self.notes))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Reasons to doubt the fit."""
+        notes = []
+        if self.degenerate:
+            states = collapsed_states(self._problem, self._estimate)
+            notes.append(
+                f"Degenerate: a state has collapsed onto a few or tied values (states {states}), "
+                "where the likelihood has no bound. Use fewer states, a tied variance or a prior."
+            )
+        elif not self.converged:
+            notes.append(f"Not converged after {self.n_iter} steps. Raise max_iter.")
+        if self.n_collapsed and not self.degenerate:
+            notes.append(
+                f"{self.n_collapsed} of {self.n_starts} starts collapsed onto a few or tied values "
+                "and were set aside."
+            )
+        if self.n_failed:
+            notes.append(f"{self.n_failed} of {self.n_starts} starts failed and were skipped.")
+        return tuple(notes)
+
+    def _headline(self) -> list[Block]:
+        kind = "Maximum-likelihood" if self.prior is None else "MAP"
+        criteria = {"AIC": self.aic, "BIC": self.bic, "ICL": self.icl, "PML": self.pml}
+        scores = ", ".join(f"{k} {v:.2f}" for k, v in criteria.items() if not np.isnan(v))
+        return [
+            f"{kind} fit to {self.data.describe()}" + "; converged." * self.converged,
+            f"Log-likelihood {self.loglik:.3f} with {self.n_params} parameters; {scores}.",
+        ]
+
+    def summary(self, level: float = 0.95) -> pd.DataFrame:
+        """Each estimate with its standard error and Wald interval. It prints with the notes."""
+        values = uncertainty.quantities(self._structure, self._estimate)
+        intervals, tables = self.intervals(level), []
+        for name, value in values.items():
+            arrays = value, self.standard_errors[name], *intervals[name], self.boundary[name]
+            columns = zip(("estimate", "se", "lower", "upper", "boundary"), arrays, strict=True)
+            index = entry_names(name, value.shape)
+            tables.append(pd.DataFrame({label: a.ravel() for label, a in columns}, index=index))
+        return noted(pd.concat(tables), self._headline() + note_blocks(intervals.notes))
+
+    def _blocks(self) -> list[Block]:
+        return self._headline() + self.model._blocks() + note_blocks(self.notes)

@@ -1,0 +1,172 @@
+"""Starting points. Each comes from weights on the steps, so one recipe serves every family."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.ndimage import uniform_filter1d
+
+from pmhmm._types import Array, Params
+from pmhmm.emissions.parameters import COVARIANCES
+from pmhmm.estimation.problem import Estimate, Problem, Structure
+
+_CELLS_AT_ONCE = 200_000
+
+
+def conform(problem: Problem, structure: Structure, estimate: Estimate) -> Estimate:
+    """The nearest point that respects the ties, the fixed values and the chain's structure."""
+    params = {}
+    for name, item in problem.family.layout().items():
+        value = estimate.params[name]
+        if item.tied:
+            value = np.broadcast_to(value.mean(axis=0), value.shape)
+        if item.kind == "simplex":
+            value = structure.held.rows(name, value)
+        elif item.kind not in ("real", *COVARIANCES):
+            value = np.minimum(np.maximum(value, item.lower), item.upper)
+        params[name] = structure.held(name, value)
+    transition = structure.chain.conform(estimate.transition)
+    return Estimate(transition, structure.chain.start(transition, estimate.initial), params)
+
+
+def loosened(estimate: Estimate, amount: float = 0.01) -> Estimate:
+    """With the chain moved off its zeros, which EM can only leave very slowly."""
+    uniform = amount / len(estimate.initial)
+    transition, initial = ((1 - amount) * p + uniform for p in estimate[:2])
+    return Estimate(transition, initial, estimate.params)
+
+
+def _random_transition(n_states: int, rng: np.random.Generator) -> Array:
+    sparseness, stickiness = [(1.0, 0.0), (1.0, 0.85), (0.3, 0.0), (0.3, 0.5)][rng.integers(4)]
+    moves = rng.gamma(sparseness, size=(n_states, n_states)) + 0.005
+    return (1 - stickiness) * moves / moves.sum(axis=1, keepdims=True) + stickiness * np.eye(n_states)
+
+
+def _batches(total: int, cells_each: int) -> Iterator[int]:
+    size = max(_CELLS_AT_ONCE // cells_each, 1)
+    return (min(size, total - done) for done in range(0, total, size))
+
+
+def _rows(params: Params, first: int, count: int) -> Params:
+    return {name: value[first : first + count] for name, value in params.items()}
+
+
+def _columns(problem: Problem) -> Array:
+    """The values as (D, T), with a column's mean in its gaps."""
+    values = problem.sample.values.reshape(len(problem.data), -1).T
+    means = np.nansum(values, axis=1) / np.maximum(problem.sample.cells.sum(axis=0), 1)
+    return np.where(np.isnan(values), means[:, None], values)
+
+
+def plain_starts(problem: Problem, structure: Structure) -> list[Estimate]:
+    """States that share out the values by size, and states that share out time."""
+    n_states, data = structure.n_states, problem.data
+    seen = problem.sample.seen
+    rank = np.empty(len(data))
+    rank[np.argsort(np.where(seen, _columns(problem)[0], np.inf), kind="stable")] = range(len(data))
+    progress = data.position / np.repeat(data.lengths, data.lengths)
+    starts = []
+    for share in (rank / seen.sum(), progress)[: 1 + (n_states > 1)]:
+        weights = ((share * n_states).astype(int)[:, None] == np.arange(n_states)) + 0.01
+        params = problem.family.guess(problem.sample, _with_known(problem, weights))
+        uniform = np.full(n_states, 1 / n_states)
+        starts.append(Estimate(0.5 * np.eye(n_states) + 0.5 * uniform, uniform, params))
+    return starts
+
+
+def _with_known(problem: Problem, weights: Array, n_states: int | None = None) -> Array:
+    """Let the steps whose state is known outweigh the others."""
+    known = problem.data.known_states
+    if known is None:
+        return weights
+    marked = known[:, None] == np.arange(weights.shape[1]) % (n_states or weights.shape[1])
+    return weights / weights.sum(axis=0) + 3 * marked / np.maximum(marked.sum(axis=0), 1)
+
+
+class _Windows:
+    """Random weights that stress a single step or a stretch of time, and lightly all the rest."""
+
+    def __init__(self, problem: Problem, n_states: int, rng: np.random.Generator) -> None:
+        sample, self.rng = problem.sample, rng
+        self.n_seen = int(sample.seen.sum())
+        self.rank = np.cumsum(sample.seen)[:, None] - 1
+        self.longest = max(self.n_seen / n_states, 1)
+        overall = problem.family.guess(sample, np.ones((len(problem.data), 1)))
+        logs = problem.family.log_density(sample, overall)[sample.seen, 0]
+        # Half of the windows sit where one state explains the data worst.
+        surprise = np.clip(logs.max() - logs, 0, 50) + 1e-9
+        self.chance = np.cumsum(surprise / surprise.sum() + 1 / self.n_seen) / 2
+
+    def draw(self, count: int) -> Array:
+        rng = self.rng
+        centre = np.searchsorted(self.chance[:-1], rng.random(count))
+        half = np.where(rng.random(count) < 0.6, 0, self.longest ** rng.random(count) / 2)
+        inside = np.abs(self.rank - centre) <= half
+        rest = 0.02 * 20 ** rng.random(count)
+        return inside * ((1 - rest) / inside.sum(axis=0)) + rest / self.n_seen
+
+
+def random_starts(
+    problem: Problem, n_states: int, count: int, rng: np.random.Generator
+) -> list[Estimate]:
+    windows, uniform, starts = _Windows(problem, n_states, rng), np.full(n_states, 1 / n_states), []
+    for size in _batches(count, len(problem.data) * n_states):
+        weights = _with_known(problem, windows.draw(size * n_states), n_states)
+        params = problem.family.guess(problem.sample, weights)
+        for i in range(size):
+            own = _rows(params, i * n_states, n_states)
+            starts.append(Estimate(_random_transition(n_states, rng), uniform, own))
+    return starts
+
+
+def duplicated(smaller: Estimate, state: int) -> Estimate:
+    """The same process with one state written twice, and so of the same likelihood."""
+    larger = smaller.reordered(np.append(np.arange(len(smaller.initial)), state))
+    for probabilities in larger.transition, larger.initial:
+        probabilities[..., [state, -1]] /= 2
+    return larger
+
+
+def split_starts(
+    problem: Problem, smaller: Estimate, count: int, rng: np.random.Generator
+) -> list[Estimate]:
+    """The fit with one state fewer, with a state cut in two or a new one added."""
+    n_old, columns = len(smaller.initial), _columns(problem)
+    trellis = problem.trellis(smaller)
+    weights = trellis.gradients()[1] * problem.sample.seen[:, None] + 1e-12
+    cumulative, windows = np.cumsum(weights, axis=0), _Windows(problem, n_old + 1, rng)
+
+    def halves(state: int, way: int) -> list[Array]:
+        own, column = weights[:, state], columns[rng.integers(len(columns))]
+        if way == 3:
+            return [own, windows.draw(1)[:, 0]]
+        if way == 0:  # low against high values
+            key = column
+        elif way == 1:  # centre against tails
+            key = trellis.log_emission[:, state]
+        else:  # by the values nearby
+            span = int(2 * (len(own) / 8 + 1) ** rng.random())
+            key = uniform_filter1d(column - column.mean(), span)
+        pivot = key[np.searchsorted(cumulative[:-1, state], rng.uniform(0.1, 0.9) * cumulative[-1, state])]
+        upper = 0.5 + 0.45 * np.sign(key - pivot)
+        return [own * (1 - upper), own * upper]
+
+    starts: list[Estimate] = []
+    for size in _batches(count, 2 * len(weights)):
+        plans = [(i % n_old, i // n_old % 4) for i in range(len(starts), len(starts) + size)]
+        cut = np.column_stack([half for plan in plans for half in halves(*plan)])
+        guesses = problem.family.guess(problem.sample, cut)
+        for i, (state, way) in enumerate(plans):
+            transition, initial, params = duplicated(smaller, state)
+            for name, item in problem.family.layout().items():
+                if not item.tied:
+                    params[name][[state, -1]] = guesses[name][2 * i : 2 * i + 2]
+            pair, fresh = [state, n_old], _random_transition(n_old + 1, rng)
+            if way == 3:
+                transition[:, state] *= 2
+                transition[:, -1], transition[-1] = 0.1 * fresh[:, -1], fresh[-1]
+            else:
+                transition[:, pair] *= fresh[:, pair] / fresh[:, pair].mean(axis=1, keepdims=True)
+                transition[pair] += rng.choice([0, 0.5]) * fresh[pair]
+            transition /= transition.sum(axis=1, keepdims=True)
+            starts.append(loosened(Estimate(transition, initial, params), 0.03))
+    return starts

@@ -1,0 +1,224 @@
+"""Standard errors and intervals, from the observed information or the parametric bootstrap."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.special import ndtri
+
+from pmhmm import chain
+from pmhmm._types import Array, Params
+from pmhmm.display import FrozenDict, as_text, note_blocks
+from pmhmm.emissions.parameters import LINKS, wrap_angle
+from pmhmm.estimation.coordinates import Coordinates
+from pmhmm.estimation.problem import Estimate, Problem, Structure
+from pmhmm.estimation.search import Effort, climb_from
+from pmhmm.estimation.starts import loosened
+from pmhmm.estimation.target import Target
+from pmhmm.frozen import FrozenHMM, entry_names
+from pmhmm.kernels.chain_step import FREE
+from pmhmm.limits import check_count
+from pmhmm.parallel import Workers, generator
+
+# A probability or rate that accounts for fewer expected events than this is on the boundary.
+_NO_EVENTS = 0.01
+_SINGULAR_BELOW = 1e-6
+
+Limits = dict[str, tuple[Array, Array]]
+
+
+class Intervals(FrozenDict[str, tuple[Array, Array]]):
+    """Lower and upper limits by name, with `notes` on how far to trust them."""
+
+    def __init__(self, limits: Limits, notes: tuple[str, ...]) -> None:
+        super().__init__(limits)
+        self.notes = notes
+
+    def __repr__(self) -> str:
+        return f"{super().__repr__()}\n{as_text(note_blocks(self.notes))}".rstrip()
+
+
+class Curvature(NamedTuple):
+    errors: Params
+    boundary: Params
+    singular: bool
+    notes: tuple[str, ...]
+
+
+def quantities(structure: Structure, estimate: Estimate) -> Params:
+    """Everything that gets a standard error."""
+    start = {"initial": estimate.initial} if structure.chain.mode == FREE else {}
+    derived = {
+        "stationary": chain.stationary(estimate.transition),
+        "sojourn_times": chain.sojourn_times(estimate.transition),
+    }
+    return estimate.params | {"transition": estimate.transition} | start | derived
+
+
+def _on_boundary(problem: Problem, free: Coordinates, estimate: Estimate) -> Params:
+    weights = problem.trellis(estimate).gradients()[1]
+    values, mass = free.values_of(estimate), weights.sum(axis=0)
+    group_mass = (free.member @ mass)[:, None]
+    pinned = {
+        "between": values["between"] * group_mass < _NO_EVENTS,
+        "share": values["share"] * group_mass < _NO_EVENTS,
+        "start": values["start"] * len(problem.data.lengths) < _NO_EVENTS,
+    }
+    exposure = 1.0 if problem.data.exposure is None else np.nanmean(problem.data.exposure)
+    for name, item in problem.family.layout().items():
+        value = values[name]
+        events = (mass * exposure).reshape(-1, *[1] * len(item.shape))
+        pinned[name] = np.zeros(value.shape, dtype=bool)
+        if item.kind == "positive":
+            pinned[name] = (value <= 1.01 * item.lower) | (value >= 0.99 * item.upper)
+        if item.may_be_zero or item.kind in ("probability", "simplex"):
+            pinned[name] |= value * events < _NO_EVENTS
+        if item.kind == "probability":
+            pinned[name] |= (1 - value) * events < _NO_EVENTS
+    return pinned
+
+
+def _slopes(function: Callable[[Array], Array], x: Array, steps: Array) -> Array:
+    """Central differences, with a row for each coordinate."""
+    moves = np.diag(steps)
+    rows = [(function(x + move) - function(x - move)) / (2 * move.sum()) for move in moves]
+    return np.array(rows).reshape(len(x), len(function(x)))
+
+
+def _covariance(target: Target, x: Array) -> Array | None:
+    """The inverse of the observed information, if it has one."""
+
+    def gradient(point: Array) -> Array:
+        return target(point)[1]
+
+    steps = np.full(len(x), 1e-4)
+    information = -_slopes(gradient, x, steps)
+    if np.any(np.diag(information) * steps**2 > 1e-3):  # a narrow state needs finer steps
+        steps = np.minimum(steps, 0.01 / np.sqrt(np.abs(np.diag(information)) + 1))
+        information = -_slopes(gradient, x, steps)
+    if not np.all(np.diag(information) > _SINGULAR_BELOW):
+        return None
+    scale = np.sqrt(np.outer(np.diag(information), np.diag(information)))
+    scaled = (information + information.T) / 2 / scale
+    if x.size and np.linalg.eigvalsh(scaled).min() < _SINGULAR_BELOW:
+        return None
+    return np.linalg.inv(scaled) / scale
+
+
+@np.errstate(all="ignore")
+def curvature(
+    problem: Problem, structure: Structure, estimate: Estimate, degenerate: bool
+) -> Curvature:
+    """Estimates on the boundary are held there, and the rest follow by the delta method."""
+    here, everything = quantities(structure, estimate), Coordinates(problem, structure, estimate)
+    inside = Coordinates(problem, structure, estimate, _on_boundary(problem, everything, estimate))
+    layout = problem.family.layout()
+
+    def sensitivity(coordinates: Coordinates, x: Array) -> Array:
+        def change(point: Array) -> Array:
+            moved = quantities(structure, coordinates.estimate_of(coordinates.constrain(point)))
+            changes = {name: moved[name] - here[name] for name in here}
+            angles = [name for name, item in layout.items() if item.kind == "angle"]
+            changes |= {name: wrap_angle(changes[name]) for name in angles}
+            return np.concatenate([value.ravel() for value in changes.values()])
+
+        return _slopes(change, x, np.full(len(x), 1e-4))
+
+    x = inside.unconstrain(inside.values_of(estimate))
+    slopes = sensitivity(inside, x)
+    # What could vary, but not once the boundary is held, is on the boundary.
+    anywhere = np.cos(np.arange(everything.size))
+    values = np.concatenate([value.ravel() for value in here.values()])
+    could_vary = (np.abs(sensitivity(everything, anywhere)) > 0).any(axis=0)
+    stuck = could_vary & ~(np.abs(slopes) > 1e-9 * np.minimum(np.abs(values), 1)).any(axis=0)
+    covariance = None if degenerate else _covariance(Target(problem, inside), x)
+    if covariance is None:
+        errors = np.where(could_vary, np.nan, 0.0)
+    else:
+        errors = np.where(stuck, np.nan, np.sqrt((slopes * (covariance @ slopes)).sum(axis=0)))
+
+    ends = np.cumsum([value.size for value in here.values()])[:-1]
+    by_name = [
+        {name: part.reshape(here[name].shape) for name, part in zip(here, np.split(a, ends), strict=True)}
+        for a in (errors, stuck)
+    ]
+    notes = []
+    if stuck.any():
+        names = np.concatenate([entry_names(name, value.shape) for name, value in here.items()])
+        listed = ", ".join(names[stuck][:8]) + ", ..." * int(stuck.sum() > 8)
+        notes.append(
+            f"On the boundary, with no standard error: {listed}. The other errors hold these fixed."
+        )
+    if covariance is None:
+        notes.append(
+            "The information matrix is singular, so standard errors do not exist. The data do not "
+            "identify this many states."
+        )
+    return Curvature(by_name[0], by_name[1], covariance is None, tuple(notes))
+
+
+@np.errstate(all="ignore")
+def wald(
+    problem: Problem, structure: Structure, model: FrozenHMM, level: float, errors: Params
+) -> Limits:
+    z, layout, limits = ndtri((1 + level) / 2), problem.family.layout(), {}
+    for name, value in quantities(structure, Estimate.of(model)).items():
+        kind = layout[name].kind if name in layout else "simplex"
+        kind = {"simplex": "probability", "angle": "real"}.get(kind, kind)
+        least = 1.0 if name == "sojourn_times" else 0.0
+        link = LINKS["positive"] if least else LINKS.get(kind, LINKS["real"])
+        reach = z * errors[name] / link.slope(value - least)
+        ends = [least + link.backward(link.forward(value - least) + r) for r in (-reach, reach)]
+        if value.ndim == 3:  # the variances of a covariance matrix stay positive
+            variances = np.eye(value.shape[1], dtype=bool)
+            logs = [value * np.exp(r / value) for r in (-reach, reach)]
+            ends = [np.where(variances, log, end) for log, end in zip(logs, ends, strict=True)]
+        lower, upper = (np.where(errors[name] == 0, value, end) for end in ends)
+        limits[name] = lower, upper
+    return limits
+
+
+def _refit(problem: Problem, task: tuple[Structure, FrozenHMM, int, int]) -> Params | None:
+    structure, model, root, draw = task
+    replica = problem.on(model.simulate_like(problem.data, generator(root, "intervals", draw)))
+    truth = Estimate.of(model)
+    try:
+        found = climb_from(replica, structure, [loosened(truth)], Effort())
+    except ValueError:
+        return None
+    estimate = found.estimate
+    labelled = structure.held.values or problem.data.known_states is not None
+    if not (labelled or structure.chain.labels_states or structure.chain.partition):
+        # Match each new state to the old one that explains the same steps.
+        old, new = (replica.trellis(e).gradients()[1] for e in (truth, estimate))
+        estimate = estimate.reordered(linear_sum_assignment(old.T @ new, maximize=True)[1])
+    return quantities(structure, estimate) if found.converged else None
+
+
+def bootstrap(
+    problem: Problem,
+    structure: Structure,
+    model: FrozenHMM,
+    level: float,
+    draws: int,
+    root: int,
+    workers: Workers,
+) -> tuple[Limits, tuple[str, ...]]:
+    tasks = [(structure, model, root, draw) for draw in range(check_count(draws, "draws", 2))]
+    refits = [refit for refit in workers.map(_refit, problem, tasks) if refit is not None]
+    if len(refits) < draws / 2:
+        raise ValueError(
+            f"Only {len(refits)} of {draws} bootstrap fits converged without collapsing. "
+            "Use fewer states, or a prior."
+        )
+    layout, limits = problem.family.layout(), {}
+    for name in refits[0]:
+        values = np.array([refit[name] for refit in refits])
+        if name in layout and layout[name].kind == "angle":
+            values = model.params[name] + wrap_angle(values - model.params[name])
+        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="nearest")
+        limits[name] = lower, upper
+    lost = draws - len(refits)
+    note = f"{lost} of {draws} bootstrap fits collapsed or did not converge, and were left out."
+    return limits, (note,) * (lost > 0)

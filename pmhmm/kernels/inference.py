@@ -1,0 +1,91 @@
+"""Questions about the hidden states, once a model is reduced to three arrays."""
+
+from typing import Any
+
+import numpy as np
+
+from pmhmm._types import Array
+from pmhmm.kernels import logspace, paths, recursion
+
+
+def plain(values: Any, dtype: Any = np.float64) -> Array:
+    """A writable C array. Any other kind would make Numba compile a kernel again."""
+    return np.require(np.asarray(values), dtype, ["C", "W"])
+
+
+def log_sum_exp(logs: Array) -> Array:
+    """Over the last axis. SciPy's costs more than a whole recursion on a short series."""
+    top = logs.max(axis=-1)
+    top = np.where(np.isfinite(top), top, 0.0)
+    with np.errstate(divide="ignore"):
+        return top + np.log(np.exp(logs - top[..., None]).sum(axis=-1))
+
+
+def _normalised(logs: Array) -> Array:
+    return logs - log_sum_exp(logs)[:, None]
+
+
+class Trellis:
+    """Log emission densities (T, K), transitions, a start, and the lengths of the sequences."""
+
+    def __init__(self, log_emission: Any, transition: Any, initial: Any, lengths: Any) -> None:
+        self.log_emission = plain(log_emission)
+        n_states = self.log_emission.shape[1]
+        self.transition = plain(transition).reshape(-1, n_states, n_states)
+        self.initial = plain(initial).reshape(-1, n_states)
+        self.lengths = plain(lengths, np.int64)
+        self._arrays = (self.log_emission, self.transition, self.initial, self.lengths)
+
+    def gradients(self) -> tuple[float, Array, Array, Array]:
+        """The log-likelihood and its gradients in log emissions, transitions and start."""
+        return recursion.value_and_gradients(*self._arrays)
+
+    def loglik(self) -> float:
+        return float(self.gradients()[0])
+
+    def one_step_terms(self) -> Array:
+        """log p(step t | earlier steps)."""
+        return logspace.forward(*self._arrays)[1]
+
+    def log_predicted(self) -> Array:
+        """log p(state t | earlier steps)."""
+        predicted, terms = logspace.forward(*self._arrays)
+        impossible = np.flatnonzero(~np.isfinite(terms))
+        if impossible.size:
+            raise ValueError(
+                f"Step {impossible[0]} is impossible under this model, so the states are "
+                "undefined. Check that value, and the zeros among the model's parameters."
+            )
+        return predicted
+
+    def log_filtered(self) -> Array:
+        """log p(state t | steps up to t)."""
+        return _normalised(self.log_predicted() + self.log_emission)
+
+    def log_left_out(self) -> Array:
+        """log p(state t | every step but t)."""
+        later = logspace.backward(self.log_emission, self.transition, self.lengths)
+        return _normalised(self.log_predicted() + later)
+
+    def left_out_terms(self) -> Array:
+        """log p(step t | every other step)."""
+        return log_sum_exp(self.log_left_out() + self.log_emission)
+
+    def smoothed(self) -> Array:
+        """p(state t | every step)."""
+        value, weights, _, _ = self.gradients()
+        if not np.isfinite(value):
+            self.log_predicted()  # names the step
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def viterbi(self) -> tuple[Array, float]:
+        """The most probable path, and its log joint density with the data."""
+        path, value = paths.viterbi(*self._arrays)
+        if not np.isfinite(value):
+            self.log_predicted()
+        return path, value
+
+    def sample(self, draws: int, rng: np.random.Generator) -> Array:
+        """Paths given the data, (draws, T)."""
+        uniforms = rng.random((draws, len(self.log_emission)))
+        return paths.sample_backward(self.log_filtered(), self.transition, self.lengths, uniforms)
