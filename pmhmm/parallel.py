@@ -41,8 +41,8 @@ def _run(function: Callable[[Any, Any], R], shared: Any, item: Any) -> R:
 class Workers:
     """Maps functions over tasks under `n_jobs`, which has joblib's meaning."""
 
-    def __init__(self, n_jobs: int | None = 1, on_result: Callable[[], None] | None = None) -> None:
-        self.n_jobs, self.on_result = n_jobs, on_result
+    def __init__(self, n_jobs: int | None = 1) -> None:
+        self.n_jobs = n_jobs
         self.count = 1 if n_jobs == 1 else joblib.effective_n_jobs(n_jobs)
         self._sent: dict[int, tuple[Any, Any]] = {}
 
@@ -65,14 +65,7 @@ class Workers:
         """`function(shared, item)` for each item, in order."""
         items = list(items)
         if self.count == 1 or len(items) < 2:
-            results: Iterable[R] = (_run(function, shared, item) for item in items)
-        else:
-            handle = self._handle(shared)
-            tasks = (joblib.delayed(_run)(function, handle, item) for item in items)
-            results = joblib.Parallel(self.n_jobs, return_as="generator", max_nbytes=None)(tasks)
-        done = []
-        for result in results:
-            done.append(result)
-            if self.on_result is not None:
-                self.on_result()
-        return done
+            return [_run(function, shared, item) for item in items]
+        handle = self._handle(shared)
+        tasks = (joblib.delayed(_run)(function, handle, item) for item in items)
+        return list(joblib.Parallel(self.n_jobs, max_nbytes=None)(tasks))

@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from pmhmm.emissions.family import FAMILIES, Family
+from pmhmm.emissions.mixture import Mixture
 from pmhmm.emissions.streams import Streams
 
 
@@ -13,7 +14,7 @@ def as_family(emission: Any) -> Family:
         return emission
     if isinstance(emission, Mapping):
         return Streams(tuple((stream, as_family(item)) for stream, item in emission.items()))
-    names = sorted(set(FAMILIES) - {Streams.name})
+    names = sorted(set(FAMILIES) - {Streams.name, Mixture.name})
     if not isinstance(emission, str):
         raise TypeError(
             f"emission must be one of {names}, an object such as pmhmm.emissions.Normal(), or a "
@@ -29,6 +30,8 @@ def to_record(family: Family) -> dict[str, Any]:
         raise ValueError(f"Give {type(family).__name__} a `name` of its own, to record it by.")
     if isinstance(family, Streams):
         return {"name": family.name, "streams": [[s, to_record(f)] for s, f in family.families]}
+    if isinstance(family, Mixture):
+        return {"name": family.name, "component": to_record(family.component), "size": family.size}
     return {"name": family.name, "options": dataclasses.asdict(family)}
 
 
@@ -39,4 +42,6 @@ def from_record(record: dict[str, Any]) -> Family:
         )
     if "streams" in record:
         return Streams(tuple((stream, from_record(item)) for stream, item in record["streams"]))
+    if "component" in record:
+        return Mixture(from_record(record["component"]), record["size"])
     return FAMILIES[record["name"]](**record["options"])

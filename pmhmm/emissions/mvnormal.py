@@ -54,6 +54,7 @@ class MvNormal(Family):
     """
 
     name = "mvnormal"
+    shape = "normal"
     covariance: str = "full"
     tied: bool = False
     columns: tuple[Any, ...] = ()

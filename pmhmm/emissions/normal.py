@@ -44,6 +44,7 @@ class Normal(Univariate):
     """
 
     name = "normal"
+    shape = "normal"
     alternative = "'student_t' for heavy tails, or 'gamma' or 'lognormal' for skew"
     tied: bool = False
 

@@ -31,6 +31,7 @@ class Poisson(Counts):
     """
 
     name = "poisson"
+    shape = "poisson"
     alternative = "'negative_binomial' for extra spread, or 'zero_inflated_poisson' for extra zeros"
     parameters: ClassVar = {"mu": RATE}
 

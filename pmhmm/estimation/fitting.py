@@ -34,7 +34,7 @@ def check_map_prior(problem: Problem) -> None:
 class Ladder:
     """Fits of every order to one problem. Each starts also from splits of the one below.
 
-    With `independent`, they are mixtures with no memory.
+    With `independent`, they are mixtures with no memory. `extra` adds a start to some orders.
     """
 
     def __init__(
@@ -45,7 +45,9 @@ class Ladder:
         root: int,
         workers: Workers,
         independent: bool = False,
+        extra: Mapping[int, Estimate] | None = None,
     ) -> None:
+        self.extra = extra or {}
         self.problem, self.initial, self.effort = problem, initial, effort
         self.root, self.workers, self.independent = root, workers, independent
         self._found: dict[int, Found | None] = {0: None}
@@ -61,7 +63,8 @@ class Ladder:
             rng, smaller = generator(self.root, "starts", order), self._found[order - 1]
             try:
                 structure = self._structure(order)
-                found = search(self.problem, structure, smaller, self.effort, rng, self.workers)
+                extra = [self.extra[order]] if order in self.extra else []
+                found = search(self.problem, structure, smaller, self.effort, rng, self.workers, extra)
                 self._found[order] = found
                 self._fits[order] = Fit.of(self.problem, structure, found, sort=True)
             except (ValueError, ArithmeticError) as error:

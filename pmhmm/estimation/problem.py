@@ -53,11 +53,15 @@ class Structure:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Data, family and prior: all that fits of different orders share."""
+    """Data, family and prior: all that fits of different orders share.
+
+    `balance` adds that many imagined arrivals to each state, with no prior on the emissions.
+    """
 
     data: Observations
     family: Family
     prior: Prior | None = None
+    balance: float = 0.0
 
     @classmethod
     def pose(cls, y: Any, emission: Any, prior: Prior | None = None) -> "Problem":
@@ -75,7 +79,7 @@ class Problem:
     def on(self, data: Observations) -> "Problem":
         """The same family and prior for other data, such as a fold."""
         prior = self.prior and Prior(self.prior.stay, self.prior.move, self.hyper or {})
-        return Problem(data, self.family, prior)
+        return Problem(data, self.family, prior, self.balance)
 
     def check_estimable(self) -> None:
         if not self.sample.seen.any():
@@ -100,7 +104,7 @@ class Problem:
     def prior_counts(self, n_states: int) -> Array:
         """The imagined moves that the prior adds to the expected ones."""
         if self.prior is None:
-            return np.zeros((n_states, n_states))
+            return np.full((n_states, n_states), self.balance / n_states)
         return self.prior.concentration(n_states) - 1
 
     def n_params(self, structure: Structure) -> int:

@@ -1,5 +1,6 @@
 """The search for the highest sound maximum: many starts race, and the laggards drop out."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -161,8 +162,9 @@ def search(
     effort: Effort,
     rng: np.random.Generator,
     workers: Workers,
+    extra: Sequence[Estimate] = (),
 ) -> Found:
-    """The default strategy: plain and random starts, and splits of the `smaller` fit if given."""
+    """The default strategy: plain, random and `extra` starts, and splits of the `smaller` fit."""
     n_states, count = structure.n_states, effort.count(problem, structure)
     points = starts.plain_starts(problem, structure)[: max(count, 1)]
     if n_states == 1:
@@ -171,9 +173,9 @@ def search(
     if smaller is not None:
         points += starts.split_starts(problem, smaller.estimate, (count - len(points)) * 2 // 3, rng)
     points += starts.random_starts(problem, n_states, count - len(points), rng)
-    runs, least = race(problem, structure, points, effort, workers), -np.inf
+    runs, least = race(problem, structure, [*points, *extra], effort, workers), -np.inf
     # Under a prior, the objectives of different orders cannot be compared.
-    if smaller is not None and problem.prior is None:
+    if smaller is not None and problem.prior is None and not problem.balance:
         least = smaller.objective - 1e-6
         if not any(run.objective >= least for run in runs):
             twin = starts.duplicated(smaller.estimate, int(smaller.estimate.initial.argmax()))

@@ -22,7 +22,7 @@ def _unpack(theta: Array, n_dims: int) -> tuple[Array, Array]:
 
 
 @helper
-def _cholesky(matrix: Array) -> Array:
+def cholesky(matrix: Array) -> Array:
     """The lower factor, with NaN instead of an exception if there is none."""
     lower = np.zeros(matrix.shape)
     for i in range(len(matrix)):
@@ -41,7 +41,7 @@ def density(theta: Array, data: Array, settings: Array, table: Array) -> float:
     means, pivots, top = np.zeros((n_dims, width)), np.zeros((n_dims, width)), np.zeros(width)
     factors, whitened = np.zeros((n_dims, n_dims, width)), np.zeros((n_dims, CHUNK, 4))
     for k in range(len(mu)):
-        lower = _cholesky(cov[k])
+        lower = cholesky(cov[k])
         for i in range(n_dims):
             means[i, k], pivots[i, k] = mu[k, i], 1 / lower[i, i]
             top[k] -= np.log(lower[i, i]) + LOG_ROOT_TAU
@@ -111,7 +111,7 @@ def update(theta: Array, data: Array, settings: Array, weights: Array) -> float:
             trace += cov[k, i, i]
         for i in range(n_dims if structure == SPHERICAL else 0):
             cov[k, i, i] = trace / n_dims
-        lower, singular = _cholesky(cov[k]), False
+        lower, singular = cholesky(cov[k]), False
         for i in range(n_dims):
             singular |= not lower[i, i] > max(settings[2 + i], 1e-6 * np.sqrt(cov[k, i, i]))
         for i in range(n_dims if singular else 0):

@@ -1,0 +1,170 @@
+"""The simulation designs of the papers, and harder ones that real data suggest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pmhmm import FrozenHMM
+from pmhmm.emissions import MvNormal, Normal
+
+Rng = np.random.Generator
+
+
+@dataclass(frozen=True)
+class Design:
+    """A way to draw a series, the family to fit to it, and the order that counts as a hit."""
+
+    name: str
+    model: FrozenHMM
+    n: int
+    emission: Any
+    true_order: int
+    spoil: Callable[[np.ndarray, np.ndarray, Rng], np.ndarray] | None = None
+
+    def draw(self, rng: Rng) -> np.ndarray:
+        values, states = self.model.simulate(self.n, random_seed=rng)
+        return values if self.spoil is None else self.spoil(values.astype(float), states, rng)
+
+
+def _uniform(k: int) -> np.ndarray:
+    return np.full((k, k), 1 / k)
+
+
+def _tenths(*rows: str) -> np.ndarray:
+    return np.array([[int(digit) for digit in row] for row in rows]) / 10
+
+
+def _sticky(k: int, stay: float) -> np.ndarray:
+    return np.where(np.eye(k, dtype=bool), stay, (1 - stay) / (k - 1))
+
+
+# McGillivray (2012), Tables 3.1 to 3.3.
+STRUCTURES = {
+    1: _uniform(2),
+    2: _sticky(2, 0.25),
+    3: _sticky(2, 0.75),
+    4: _tenths("28", "46"),
+    5: _uniform(3),
+    6: _tenths("721", "262", "118"),
+    7: _tenths("127", "262", "811"),
+    8: _uniform(4),
+    9: _tenths("7012", "0820", "1072", "1108"),
+    10: _tenths("1144", "3151", "1612", "4123"),
+    11: _uniform(6),
+    12: _tenths("241111", "141121", "221122", "121213", "121231", "121213"),
+    13: _tenths("121114", "121141", "211411", "114112", "141121", "421111"),
+}
+
+
+def _design(name: str, family: str, transition: Any, mu: Any, n: int) -> Design:
+    if family == "poisson":
+        return Design(name, FrozenHMM(transition, family, {"mu": mu}), n, family, len(mu))
+    model = FrozenHMM(transition, family, {"mu": mu, "sigma": 1})
+    return Design(name, model, n, Normal(tied=True), len(mu))
+
+
+def mcgillivray() -> list[Design]:
+    """Her 46 designs, named like normal-S6-400."""
+    designs = []
+    for family in "normal", "poisson":
+        for number, transition in STRUCTURES.items():
+            k = len(transition)
+            rates = [1, 9] if k == 2 else [1, 5, 10, 15, 20, 25][:k]
+            mu = rates if family == "poisson" else 3 * np.arange(k)
+            for n in (400,) if k == 6 else (100, 400):
+                designs.append(_design(f"{family}-S{number}-{n}", family, transition, mu, n))
+    return designs
+
+
+def is_odd(name: str) -> bool:
+    """Whether a McGillivray design is among those on which defaults were settled."""
+    return int(name.split("-")[1][1:]) % 2 == 1
+
+
+def one_state() -> list[Design]:
+    means = {"normal": [0], "poisson": [4]}
+    return [_design(f"{f}-one-{n}", f, [[1]], mu, n) for f, mu in means.items() for n in (100, 400)]
+
+
+def uneven() -> list[Design]:
+    """Means that are not evenly spaced, which the thesis lacks."""
+    means = {"normal": ([0, 2.5, 10], [0, 3, 12, 16]), "poisson": ([1, 5, 40], [1, 6, 30, 50])}
+    return [
+        _design(f"{family}-uneven{len(mu)}-400", family, STRUCTURES[4 * len(mu) - 6], mu, 400)
+        for family, both in means.items()
+        for mu in both
+    ]
+
+
+def celeux_durand() -> list[Design]:
+    """Celeux and Durand (2008), sections 3.2 and 4."""
+    family = MvNormal(covariance="spherical", tied=True)
+
+    def design(name: str, transition: Any, mu: Any, n: int) -> Design:
+        model = FrozenHMM(transition, family, {"mu": mu, "cov": np.eye(2)})
+        return Design(name, model, n, family, len(mu))
+
+    three = [[0, 0], [2, 1.9], [2, -1.9]]
+    five = [[0, 0], [2.7, 2.7], [2.7, -2.7], [2, 1.5], [2, -1.5]]
+    percent = [[70, 10, 10, 5, 5], [5, 80, 5, 7, 3], [3, 15, 75, 3, 4], [2, 1, 5, 85, 7], [4, 2, 2, 2, 90]]
+    return [
+        design("three-p1-350", [[0.7, 0.15, 0.15], [0.1, 0.7, 0.2], [0.1, 0.1, 0.8]], three, 350),
+        design("three-p2-350", _tenths("541", "244", "235"), three, 350),
+        design("three-p3-350", _tenths("244", "613", "343"), three, 350),
+        *(design(f"five-{n}", np.array(percent) / 100, five, n) for n in (350, 1400, 15000)),
+    ]
+
+
+def holzmann_schwaiger(n: int) -> Design:
+    """Design (5) of Holzmann and Schwaiger (2014), whose regimes are {0, 1, 2}, {3} and {4}."""
+    percent = [[25.5, 17, 42.5, 10, 5]] * 3 + [[6, 4, 10, 70, 10], [4.5, 3, 7.5, 10, 75]]
+    mu = [[2, 1.5], [3, 2], [2, 7], [3, 0.5], [2.5, 6]]
+    spreads = [(0.3, 0.18), (0.3, -0.18), (0.48, -0.42), (1.2, 0.27), (0.5, 0.4)]
+    params = {"mu": mu, "cov": [[[v, c], [c, v]] for v, c in spreads]}
+    model = FrozenHMM(np.array(percent) / 100, "mvnormal", params)
+    return Design(f"five-normal-{n}", model, n, "mvnormal", 3)
+
+
+def skew_normal(n: int) -> Design:
+    """Their design (6): two bivariate skew-normal states."""
+    cov = np.array([[[4.8, -0.48], [-0.48, 1.2]], [[4.0, -0.4], [-0.4, 1.0]]])
+    slant = np.array([[14, -6], [14, 0]]) / np.sqrt(np.einsum("kii->ki", cov))
+    location = np.array([[-5, 3.3], [-1.5, 6]])
+
+    def reflect(values: np.ndarray, states: np.ndarray, rng: Rng) -> np.ndarray:
+        keep = rng.standard_normal(len(values)) < (slant[states] * values).sum(axis=1)
+        return location[states] + np.where(keep[:, None], values, -values)
+
+    model = FrozenHMM(_sticky(2, 0.9), "mvnormal", {"mu": np.zeros((2, 2)), "cov": cov})
+    return Design(f"skew-normal-{n}", model, n, "mvnormal", 2, reflect)
+
+
+def realistic() -> list[Design]:
+    """McGillivray's normal S6 at n = 400, spoiled in turn, and other chains. Variances are free."""
+    base = replace(_design("clean", "normal", STRUCTURES[6], [0, 3, 6], 400), emission="normal")
+
+    def blocks(y: np.ndarray, _: np.ndarray, rng: Rng) -> np.ndarray:
+        return np.where(np.isin(np.arange(len(y)) // 20, rng.permutation(20)[:4]), np.nan, y)
+
+    spoilers: dict[str, Callable[[np.ndarray, np.ndarray, Rng], np.ndarray]] = {
+        "missing-singly": lambda y, _, rng: np.where(rng.random(len(y)) < 0.2, np.nan, y),
+        "missing-blocks": blocks,
+        "outliers": lambda y, _, rng: y + (rng.random(len(y)) < 0.01) * rng.normal(0, 10, len(y)),
+        "heavy-tails": lambda y, s, rng: 3 * s + rng.standard_t(4, len(y)) / np.sqrt(2),
+        "skew": lambda y, s, rng: 3 * s + (rng.gamma(4, size=len(y)) - 4) / 2,
+    }
+
+    def chain(name: str, transition: Any, mu: Any, sigma: Any) -> Design:
+        model = FrozenHMM(transition, "normal", {"mu": mu, "sigma": sigma})
+        return Design(name, model, 400, "normal", len(mu))
+
+    return [
+        base,
+        *(replace(base, name=name, spoil=spoil) for name, spoil in spoilers.items()),
+        chain("sticky", _sticky(3, 0.97), [0, 1.5, 3], 1),
+        chain("rare", [[0.84, 0.15, 0.01], [0.15, 0.84, 0.01], [0.15, 0.15, 0.7]], [0, 3, 6], 1),
+        chain("variance-only", _sticky(2, 0.95), [0, 0], [1, 3]),
+        chain("one-state", [[1]], [0], 1),
+    ]

@@ -1,0 +1,116 @@
+"""Clusters of states within the regimes (Holzmann and Schwaiger 2014, 3.2).
+
+Joining states of one regime loses nothing about the dependence, so only those are candidates.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import entr, expit
+
+from pmhmm._types import Array
+from pmhmm.chain import group_of_state
+from pmhmm.display import Block, Result, note_blocks
+from pmhmm.estimation.result import Fit
+from pmhmm.frozen import FrozenHMM
+from pmhmm.order.merge import MergeTest, Merging, coarsenings, reduced_model
+from pmhmm.order.study import DoesNotApply
+
+_THRESHOLDS = {"entropy": 0.05, "ridgeline_ratio": 0.8, "ridgeline_unimodal": 1.0}
+Groups = Sequence[Sequence[int]]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Clustering(Result):
+    """States joined into clusters. `steps` has every merge within the regimes, made or not."""
+
+    partition: list[list[int]]
+    method: str
+    steps: pd.DataFrame
+    fit: Fit
+    notes: tuple[str, ...]
+
+    @cached_property
+    def model(self) -> FrozenHMM:
+        """The model with a state for each cluster."""
+        return reduced_model(self.fit.model, self.partition)
+
+    @property
+    def labels(self) -> Any:
+        """The cluster at each step, by global decoding."""
+        return self.model.viterbi(self.fit.data)
+
+    def _blocks(self) -> list[Block]:
+        return [f"Clusters by {self.method}: {self.partition}.", self.steps, *note_blocks(self.notes)]
+
+
+def ridgeline_ratio(weights: Array, means: Array, covs: Array) -> float:
+    """For two normals: the density at the dip over that at the lower mode, or 1 with one mode.
+
+    All their modes and saddles lie on one curve, the ridgeline (Ray and Lindsay 2005).
+    """
+    precisions, blend = np.linalg.inv(covs), expit(np.linspace(-15, 15, 3001))
+    shares = np.column_stack([1 - blend, blend])
+    pulls = shares @ np.einsum("kij,kj->ki", precisions, means)
+    points = np.linalg.solve(np.einsum("ak,kij->aij", shares, precisions), pulls[..., None])[..., 0]
+    offsets = points[:, None] - means
+    squares = np.einsum("aki,kij,akj->ak", offsets, precisions, offsets)
+    density = np.exp(-squares / 2) @ (weights / np.sqrt(np.linalg.det(covs)))
+    # The deepest dip is the point furthest below the peaks on both of its sides.
+    peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
+    return float(np.min(density / peaks).round(9))
+
+
+def _ratio(model: FrozenHMM, pair: Groups) -> float:
+    """The ridgeline ratio of two clusters, each taken as the normal with its mean and covariance."""
+    mu = model.params["mu"].reshape(model.n_states, -1)
+    cov = model.params["cov"] if "cov" in model.params else model.params["sigma"][:, None, None] ** 2
+    weights, means, covs = [], [], []
+    for group in map(list, pair):
+        weights.append(model.stationary[group].sum())
+        share = model.stationary[group] / weights[-1]
+        means.append(share @ mu[group])
+        offsets = mu[group] - means[-1]
+        covs.append(np.einsum("k,kij->ij", share, cov[group]) + (offsets.T * share) @ offsets)
+    return ridgeline_ratio(np.array(weights), np.array(means), np.array(covs))
+
+
+def cluster_states(
+    regimes: Merging | MergeTest, method: str = "entropy", threshold: float | None = None
+) -> Clustering:
+    """Join overlapping states within each regime, and decode the clusters.
+
+    "entropy" merges while the local decoding entropy falls by at least the share `threshold`
+    (0.05). For normal states, "ridgeline_ratio" merges while a pair's ratio is at least
+    `threshold` (0.8), and "ridgeline_unimodal" while a pair has a single mode.
+    """
+    if method not in _THRESHOLDS:
+        raise ValueError(f"method must be one of {list(_THRESHOLDS)}, not {method!r}.")
+    fit, threshold = regimes.fit, _THRESHOLDS[method] if threshold is None else threshold
+    if method != "entropy" and fit.model.emission.shape != "normal":
+        raise DoesNotApply("The ridgeline needs normal states. Use method='entropy'.")
+    regime = group_of_state(tuple(map(tuple, regimes.partition)))
+    smoothed = np.asarray(fit.model.smooth(fit.data))
+
+    def entropy(groups: Groups) -> float:
+        return float(sum(entr(smoothed[:, list(group)].sum(axis=1)).sum() for group in groups))
+
+    def overlap(old: Groups, new: Groups) -> float:
+        if method == "entropy":
+            return 1 - entropy(new) / (entropy(old) + 1e-300)
+        return _ratio(fit.model, [group for group in old if group not in new])
+
+    current: Groups = [(k,) for k in range(fit.n_states)]
+    rows = [(current, entropy(current), np.nan, True)]
+    while within := [c for c in coarsenings(current) if all(np.ptp(regime[list(g)]) == 0 for g in c)]:
+        score, current = max((overlap(current, candidate), candidate) for candidate in within)
+        rows.append((current, entropy(current), score, rows[-1][3] and score >= threshold))
+    measure = "reduction" if method == "entropy" else "ratio"
+    steps = pd.DataFrame(rows, columns=["partition", "entropy", measure, "merged"]).rename_axis("step")
+    steps["partition"] = [[list(group) for group in groups] for groups in steps["partition"]]
+    chosen = steps["partition"][steps["merged"]].iloc[-1]
+    return Clustering(chosen, method, steps, fit, regimes.notes)

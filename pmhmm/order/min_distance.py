@@ -1,0 +1,96 @@
+"""MacKay's (2002) penalised minimum-distance estimator, as McGillivray (2012, 3.3) gives it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import minimize
+
+from pmhmm._types import Array
+from pmhmm.display import Block, Result
+from pmhmm.estimation.coordinates import Coordinates
+from pmhmm.estimation.problem import Estimate, Problem, Structure
+from pmhmm.estimation.starts import conform, loosened, plain_starts
+from pmhmm.order.study import DoesNotApply, Outcome, Study
+
+_GRID = 120  # values at which the optimiser compares the distribution functions
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MinimumDistance(Result):
+    """Each order's Kolmogorov-Smirnov `distance` to the data, and that distance `penalised`."""
+
+    n_states: int
+    table: pd.DataFrame
+
+    def _blocks(self) -> list[Block]:
+        return [f"Minimum distance chooses {self.n_states} states.", self.table]
+
+
+@np.errstate(all="ignore")
+def _closest(problem: Problem, task: tuple[Structure, Estimate, float]) -> tuple[float, float]:
+    """The penalised and plain distance of the best mixture near a start."""
+    structure, start, charge = task
+    values, counts = np.unique(problem.sample.values[problem.sample.seen], return_counts=True)
+    at_or_below = np.cumsum(counts) / counts.sum()
+    below = at_or_below - counts / counts.sum()
+    coordinates = Coordinates(problem, structure, start)
+
+    def misses(x: Array, at: Any) -> tuple[Array, float]:
+        """Model minus data just at and just below each value, and the penalty."""
+        _, weights, params = coordinates.estimate_of(coordinates.constrain(x))
+        (marginal,) = problem.family.marginals(problem.sample, params)
+        cdf = marginal.cdf(values[at, None])
+        left = (cdf - marginal.mass(values[at, None])) @ weights
+        gaps = np.concatenate([cdf @ weights - at_or_below[at], left - below[at]])
+        return np.nan_to_num(gaps, nan=1.0), -charge * np.log(weights + 1e-300).sum()
+
+    def score(x: Array) -> tuple[float, float]:
+        gaps, penalty = misses(x, slice(None))
+        return np.abs(gaps).max() + penalty, np.abs(gaps).max()
+
+    x = coordinates.unconstrain(coordinates.values_of(start))
+    grid = np.unique(np.linspace(0, len(values) - 1, _GRID).astype(int))
+
+    def slack(point: Array) -> Array:
+        # A maximum is not smooth, so minimise a bound that lies above every term of it.
+        gaps, penalty = misses(point[1:], grid)
+        return point[0] - penalty - np.concatenate([gaps, -gaps])
+
+    found = minimize(
+        lambda point: 100 * point[0],
+        np.append(score(x)[0], x),
+        jac=lambda point: 100 * np.eye(len(point))[0],
+        method="SLSQP",
+        constraints={"type": "ineq", "fun": slack},
+        options={"maxiter": 60, "ftol": 1e-4},
+    )
+    return min(score(x), score(found.x[1:]))
+
+
+def run(study: Study, constant: float = 0.01) -> Outcome:
+    problem, sample = study.problem, study.problem.sample
+    study.require_mixture()
+    if sample.values.ndim > 1 or np.ptp(sample.exposure):
+        raise DoesNotApply("it compares one distribution function, so it needs one column and no exposure.")
+    charge = constant * np.log(problem.data.n_obs) / np.sqrt(problem.data.n_obs)
+    tasks = []
+    for fit in study.each_order("The mixture fit", study.mixtures.fit, study.states).values():
+        for start in loosened(fit._estimate, 0.1), plain_starts(problem, fit._structure)[0]:
+            tasks.append((fit._structure, conform(problem, fit._structure, start), charge))
+    orders = pd.Index([structure.n_states for structure, _, _ in tasks], name="n_states")
+    table = pd.DataFrame(study.workers.map(_closest, problem, tasks), orders, ["penalised", "distance"])
+    table = table.sort_values("penalised").groupby("n_states").first()
+    result = MinimumDistance(int(table["penalised"].idxmin()), table)
+    return Outcome(result.n_states, detail=result)
+
+
+def min_distance(
+    y: Any, states: Any = range(1, 6), emission: Any = "normal", constant: float = 0.01, **settings: Any
+) -> MinimumDistance:
+    """Minimise the distance between mixture and data, less c * sum(log weights).
+
+    c is `constant` * log(n) / sqrt(n). The choice is sensitive to it.
+    """
+    return run(Study(y, states, emission, **settings), constant).detail

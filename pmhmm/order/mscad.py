@@ -1,0 +1,163 @@
+"""MSCAD: order by fusing the atoms of an overfitted mixture (McGillivray 2012, 3.5)."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmhmm._types import Array
+from pmhmm.display import Block, Result, note_blocks
+from pmhmm.estimation.result import Fit
+from pmhmm.frozen import FrozenHMM
+from pmhmm.limits import check_size
+from pmhmm.order.atoms import PSEUDO_COUNT, THRESHOLDS, Atoms, Points
+from pmhmm.order.study import DoesNotApply, Outcome, Study
+from pmhmm.parallel import generator
+
+CRITERIA = ("balanced_aic", "aic", "bic", "cv")
+_FOLDS = 5
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Mscad(Result):
+    """The order that MSCAD chose, with the path that led there.
+
+    Attributes
+    ----------
+    threshold : float
+        The chosen lambda, in standard deviations of a state.
+    table : DataFrame
+        For each lambda, the number of atoms, the quasi-log-likelihood and the criterion's score.
+    path : DataFrame
+        Each atom at each lambda, with its weight and its mean in the units of the data.
+    fit : Fit
+        The hidden Markov model refitted at `n_states`.
+    """
+
+    n_states: int
+    criterion: str
+    threshold: float
+    table: pd.DataFrame
+    path: pd.DataFrame
+    fit: Fit
+    notes: tuple[str, ...]
+
+    @property
+    def model(self) -> FrozenHMM:
+        return self.fit.model
+
+    def _blocks(self) -> list[Block]:
+        best = self.table.sort_values("score", kind="stable").drop_duplicates("n_states")
+        title = f"MSCAD chooses {self.n_states} states, by {self.criterion} (lower is better)."
+        return [title, best.sort_index().rename(index="{:.3g}".format), *note_blocks(self.notes)]
+
+
+def _points(study: Study) -> Points:
+    family, sample = study.problem.family, study.problem.sample
+    if family.shape is None:
+        raise DoesNotApply(f"it needs normal or Poisson states, and these are {family.name}.")
+    whole = sample.cells.all(axis=1)
+    values = sample.working(sample.values[whole]).reshape(whole.sum(), sample.cells.shape[1])
+    if len(values) < 10 * values.shape[1]:
+        raise DoesNotApply("it needs at least ten fully observed steps for each coordinate.")
+    if family.shape == "normal" and (
+        not np.ptp(values, axis=0).all() or np.linalg.det(np.atleast_2d(np.corrcoef(values.T))) < 1e-12
+    ):
+        raise DoesNotApply("a column is constant, or a linear combination of the others.")
+    return Points(values, sample.exposure[whole], family.shape == "poisson")
+
+
+def _held_out_score(points: Points, task: tuple[Array, int]) -> Array:
+    held, n_atoms = task
+    path = points.path(points.counts(~held), min(n_atoms, int((~held).sum()) // 2))
+    return np.array([points.log_density(atoms) @ points.counts(held) for atoms in path])
+
+
+def _balanced_aic(points: Points, path: list[Atoms]) -> Array:
+    """AIC of each fused mixture, freed of SCAD's shrinkage but still charged for uneven weights.
+
+    A spurious Poisson atom gains much less likelihood than a normal one, which can also narrow
+    the common variance, so it is charged for its rate alone.
+    """
+    counts, scores = points.counts(), {}
+    cost = path[0].places.shape[1] + (not points.poisson)
+    for atoms in path:
+        size = len(atoms.weights)
+        if size not in scores:
+            free = points.settled(atoms._replace(copies=np.ones(size)), counts, 0.0)
+            balance = PSEUDO_COUNT * np.log(len(free.weights) * free.weights).sum()
+            scores[size] = -2 * (points.log_density(free) @ counts + balance) + 2 * cost * size
+    return np.array([scores[len(atoms.weights)] for atoms in path])
+
+
+def _refit(study: Study, n_states: int) -> tuple[Fit, list[str]]:
+    family: Any = study.problem.family
+    if family.shape == "poisson" or family.tied:
+        return study.ladder.fit(n_states), []
+    tied = replace(study.problem, family=replace(family, tied=True))
+    note = "MSCAD gives all normal states one variance, so it cannot see states that differ only in it."
+    return study.new_ladder(tied, study.initial).fit(n_states), [note]
+
+
+def run(study: Study, max_states: int = 15, criterion: str = "balanced_aic") -> Outcome:
+    if criterion not in CRITERIA:
+        raise ValueError(f"criterion must be one of {CRITERIA}, not {criterion!r}.")
+    points = _points(study)
+    n_obs, counts = len(points.of_step), points.counts()
+    n_atoms = min(check_size(max_states), n_obs // 2)
+    path = points.path(counts, n_atoms)
+    sizes = np.array([len(atoms.weights) for atoms in path])
+    loglik = np.array([points.log_density(atoms) @ counts for atoms in path])
+    if criterion == "cv":
+        fold = generator(study.root, "mscad").permutation(n_obs) % _FOLDS
+        tasks = [(fold == i, n_atoms) for i in range(_FOLDS)]
+        scores = -2 * np.sum(study.workers.map(_held_out_score, points, tasks), axis=0)
+    elif criterion == "balanced_aic":
+        scores = _balanced_aic(points, path)
+    else:
+        n_params = sizes * (path[0].places.shape[1] + 1) - 1
+        scores = -2 * loglik + (2 if criterion == "aic" else np.log(n_obs)) * n_params
+    # A variance at the kernel's floor means that atoms sit on tied values.
+    spikes = np.array([np.linalg.eigvalsh(atoms.cov).min() < 1e-9 for atoms in path])
+    scores = np.where(spikes & (sizes > 1), np.inf, scores)
+    best = len(scores) - 1 - int(scores[::-1].argmin())
+    end = max(best, int(sizes.argmin())) + 1
+    table = pd.DataFrame(
+        {"n_states": sizes, "quasi_loglik": loglik, "score": scores},
+        index=pd.Index(THRESHOLDS, name="threshold"),
+    ).iloc[:end]
+    means = np.vstack([points.means(atoms) for atoms in path[:end]])
+    names = study.problem.family.column_names()
+    atom_table = pd.DataFrame(means, columns=[f"mu[{n}]" for n in names] if names else ["mu"])
+    atom_table.insert(0, "weight", np.concatenate([atoms.weights for atoms in path[:end]]))
+    atom_table.insert(0, "threshold", np.repeat(THRESHOLDS[:end], sizes[:end]))
+
+    choice = int(sizes[best])
+    fit, notes = _refit(study, choice)
+    if n_obs < study.problem.data.n_obs:
+        notes.append(f"MSCAD used only the {n_obs} steps with every coordinate observed.")
+    if spikes.any():
+        notes.append("MSCAD passed over the part of its path where atoms collapsed onto tied values.")
+    if choice == n_atoms:
+        notes.append(f"MSCAD fused none of its {n_atoms} atoms. Raise max_states.")
+    if not fit.converged:
+        notes.append(f"MSCAD's refitted model is doubtful. {fit.notes[0]}")
+    result = Mscad(choice, criterion, float(THRESHOLDS[best]), table, atom_table, fit, tuple(notes))
+    return Outcome(choice, detail=result, notes=result.notes, model=fit.model)
+
+
+def mscad(
+    y: Any,
+    emission: Any = "normal",
+    max_states: int = 15,
+    criterion: str = "balanced_aic",
+    **settings: Any,
+) -> Mscad:
+    """Fuse `max_states` atoms under a growing SCAD penalty, and choose a point on the path.
+
+    For Poisson states, and for normal states (numbers or vectors) with one common variance. The
+    unit and origin of normal data have no effect. `criterion` chooses lambda: "aic", "bic" or
+    five-fold "cv" as in the thesis, or "balanced_aic", which also charges for uneven weights.
+    """
+    return run(Study(y, [1], emission, **settings), max_states, criterion).detail

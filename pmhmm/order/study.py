@@ -1,0 +1,126 @@
+"""The small interface between `select_order` and its methods."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmhmm._types import InferenceData, Seed
+from pmhmm.estimation.fitting import Ladder, check_map_prior
+from pmhmm.estimation.problem import Problem
+from pmhmm.estimation.result import Fit
+from pmhmm.estimation.search import Effort
+from pmhmm.frozen import FrozenHMM
+from pmhmm.limits import check_size
+from pmhmm.parallel import Workers, root_seed
+from pmhmm.priors import Prior, check_prior
+
+
+class DoesNotApply(ValueError):
+    """A method is not valid for these data or this family."""
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What a method adds to a selection. `model` is given if it is not the fit at `choice`."""
+
+    choice: int | None
+    columns: Mapping[str, pd.Series] = field(default_factory=dict)
+    detail: Any = None
+    notes: tuple[str, ...] = ()
+    model: FrozenHMM | None = None
+
+
+def _orders(states: Any) -> tuple[int, ...]:
+    if not isinstance(states, Iterable) or isinstance(states, str):
+        raise TypeError(f"states must list the orders to compare, as range(1, 6); got {states!r}.")
+    orders = tuple(sorted({check_size(order) for order in states}))
+    if not orders:
+        raise ValueError("states is empty. List the orders to compare, as range(1, 6).")
+    return orders
+
+
+class Study:
+    """One series and a range of orders, with the fits that methods share, made when first needed."""
+
+    def __init__(
+        self,
+        y: Any,
+        states: Any,
+        emission: Any,
+        initial: Any = "stationary",
+        prior: Prior | None = None,
+        estimate: str = "ml",
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.states, self.prior = _orders(states), check_prior(prior)
+        if estimate not in ("ml", "mle", "map"):
+            raise ValueError(f"estimate must be 'ml' or 'map', not {estimate!r}.")
+        if not isinstance(initial, str) or initial not in ("stationary", "uniform", "free"):
+            raise ValueError(
+                "To compare orders, initial must be 'stationary', 'uniform' or 'free': a vector "
+                f"suits only one order. Got {initial!r}."
+            )
+        self.problem = Problem.pose(y, emission, self.prior if estimate == "map" else None)
+        if self.problem.data.known_states is not None:
+            raise ValueError(
+                "Known states give the states a meaning that no other order shares. Leave out "
+                "known_states, or compare the criteria of separate pmhmm.fit calls."
+            )
+        check_size(self.states[-1], len(self.problem.data))
+        self.problem.check_estimable()
+        self.problem.family.hyperparameters(self.problem.sample, self.prior.emission)
+        check_map_prior(self.problem)
+        self.initial, self.root, self.workers = initial, root_seed(random_seed), Workers(n_jobs)
+        self.ladder = self.new_ladder(self.problem, initial)
+        self.mixtures = self.new_ladder(self.problem, "stationary", independent=True)
+        self.posteriors: dict[int, InferenceData] = {}
+        self.notes: list[str] = []
+
+    def new_ladder(self, problem: Problem, initial: str, independent: bool = False) -> Ladder:
+        return Ladder(problem, initial, Effort(), self.root, self.workers, independent)
+
+    def each_order(self, what: str, compute: Callable[[int], Any], orders: Iterable[int]) -> dict[int, Any]:
+        """Results by order. One order that fails costs a note, not the rest."""
+        results = {}
+        for order in orders:
+            try:
+                results[order] = compute(order)
+            except Exception as error:
+                self.notes.append(f"{what} failed for {order} states: {error}")
+        return results
+
+    @cached_property
+    def fits(self) -> dict[int, Fit]:
+        fits = self.each_order("The fit", self.ladder.fit, self.states)
+        if not fits:
+            raise ValueError(f"No order could be fitted. {self.notes[-1]}")
+        return fits
+
+    def require_mixture(self, n_states: int | None = None) -> None:
+        """For methods that count the components of the mixture of single steps."""
+        most = self.problem.family.max_components(self.problem.sample)
+        if most < max(n_states or self.states[-1], 2):
+            raise DoesNotApply(
+                f"mixtures of more than {int(most)} {self.problem.family.name} component(s) are not "
+                "identifiable from single steps. Use a method that sees the order in time, such as "
+                "BIC, or pmhmm.order.quasi_likelihood on blocks."
+            )
+
+
+def best_order(scores: pd.Series, fits: Mapping[int, Fit], lowest: bool = False) -> int | None:
+    """The order with the best score, the smaller on a tie. Spikes win only if all are spikes."""
+    scores = scores[np.isfinite(scores.to_numpy(dtype=float))]
+    sound = scores[[not (order in fits and fits[order].degenerate) for order in scores.index]]
+    scores = sound if len(sound) else scores
+    if not len(scores):
+        return None
+    return int(scores.idxmin() if lowest else scores.idxmax())
+
+
+def by_order(values: Mapping[int, Any]) -> pd.Series:
+    return pd.Series(dict(values), dtype=None if values else float).rename_axis("n_states")
