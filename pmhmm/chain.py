@@ -35,13 +35,13 @@ def is_irreducible(transition: Array) -> bool:
     return bool(possible.all()) or connected_components(possible, connection="strong")[0] == 1
 
 
-def check_probabilities(values: Any, name: str) -> Array:
+def check_probabilities(values: Any, name: str, tolerance: float = 1e-6) -> Array:
     """Rows of probabilities, rescaled to remove rounding in their sums."""
     rows = np.array(values, dtype=float)
     if rows.ndim == 0 or not np.all(rows >= 0):
         raise ValueError(f"{name} must hold probabilities: no negative entries and no NaN.")
     sums = rows.sum(axis=-1, keepdims=True)
-    wrong = np.flatnonzero(np.abs(sums - 1) > 1e-6)
+    wrong = np.flatnonzero(np.abs(sums - 1) > tolerance)
     if wrong.size:
         part = name if rows.ndim == 1 else f"Row {wrong[0]} of {name}"
         raise ValueError(

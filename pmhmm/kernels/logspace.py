@@ -6,7 +6,7 @@ from pmhmm._types import Array
 from pmhmm.kernels.jit import helper, kernel
 
 # The slope at a zero probability can exceed any double. Capped, it leaves the chain rule finite.
-_LOG_SLOPE_CAP = 345.0
+LOG_SLOPE_CAP = 345.0
 
 
 @helper
@@ -120,10 +120,10 @@ def log_pass(
                 weights[t, j] = linear[j]
                 ahead = table[t, j] + later[t, j] - log_mass
                 if t == first:
-                    d_initial[s, j] += np.exp(min(ahead, _LOG_SLOPE_CAP))
+                    d_initial[s, j] += np.exp(min(ahead, LOG_SLOPE_CAP))
                     continue
                 for i in range(n_states):
                     filtered = predicted[t - 1, i] + (table[t - 1, i] - terms[t - 1])
-                    d_transition[m, i, j] += np.exp(min(filtered + ahead, _LOG_SLOPE_CAP))
+                    d_transition[m, i, j] += np.exp(min(filtered + ahead, LOG_SLOPE_CAP))
         first += lengths[sequence]
     return value

@@ -1,0 +1,44 @@
+"""Everything that differs between the stacks of PyMC 5 and PyMC 6."""
+
+from importlib.metadata import version
+from typing import Any
+
+from pmhmm._types import InferenceData
+
+
+def _major(package: str) -> int:
+    return int(version(package).split(".")[0])
+
+
+def gradient_method(function: Any) -> type:
+    """A base class that gives an op its gradient under the name that PyTensor expects."""
+    return type("Gradient", (), {"pullback" if _major("pytensor") >= 3 else "L_op": function})
+
+
+def groups_of(idata: InferenceData) -> dict[str, Any]:
+    """The groups of an `InferenceData` or `DataTree`, as datasets."""
+    if hasattr(idata, "children"):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    if not callable(getattr(idata, "groups", None)):
+        raise TypeError(f"Pass the result of pm.sample or pmhmm.sample, not {type(idata).__name__}.")
+    return {name: idata[name] for name in idata.groups()}
+
+
+def inference_data(groups: dict[str, Any]) -> InferenceData:
+    """What the installed ArviZ reads."""
+    if _major("arviz") >= 1:
+        import xarray as xr
+
+        return xr.DataTree.from_dict(groups)
+    import arviz as az
+
+    return az.InferenceData(**groups, warn_on_custom_groups=False)
+
+
+def loo(idata: InferenceData) -> tuple[float, float, Any]:
+    """The leave-one-out estimate, its standard error, and each term's Pareto k."""
+    import arviz as az
+
+    result = az.loo(idata, pointwise=True)
+    elpd = result.elpd if _major("arviz") >= 1 else result.elpd_loo
+    return float(elpd), float(result.se), result.pareto_k.values

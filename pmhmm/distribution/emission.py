@@ -1,0 +1,180 @@
+"""Any PyMC `.dist()` as an emission: its shape, and its log density with gaps marginalised."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.distribution import SymbolicRandomVariable
+from pymc.distributions.shape_utils import change_dist_size
+from pymc.util import check_dist_not_registered
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import graph_inputs
+from pytensor.raise_op import CheckAndRaise
+from pytensor.tensor.random.op import RandomVariable
+
+from pmhmm._types import Tensor
+from pmhmm.distribution.likelihood import peek, peek_shape
+
+PARTLY_MISSING = (
+    "A step has only some cells missing, which can be marginalised for MvNormal alone. Make the "
+    "whole step NaN, or give independent cells as streams."
+)
+
+
+def components_of(emission: Any) -> list[Tensor]:
+    components = list(emission) if isinstance(emission, list | tuple) else [emission]
+    for component in components or [None]:
+        op = getattr(getattr(component, "owner", None), "op", None)
+        if not isinstance(op, RandomVariable | SymbolicRandomVariable):
+            raise TypeError(
+                "emission must be a distribution made by .dist(), such as pm.Normal.dist(mu, sigma), "
+                f"a list of them, or a dict of either; got {component!r}."
+            )
+        check_dist_not_registered(component)
+    if len({(c.owner.op.ndim_supp, is_discrete(c)) for c in components}) > 1:
+        raise ValueError("The states' distributions must all be discrete or all continuous, and of one shape.")
+    return components
+
+
+def is_discrete(component: Tensor) -> bool:
+    return not component.dtype.startswith("float")
+
+
+def check_covariates(tensors: list[Tensor]) -> None:
+    """Refuse parameters that are NaN because of NaN in the data that they are built from."""
+    for tensor in tensors:
+        if not getattr(tensor, "dtype", "").startswith("float"):
+            continue
+        leaves = [leaf for leaf in graph_inputs([tensor]) if getattr(leaf, "ndim", 0)]
+        held = [leaf.data if isinstance(leaf, Constant) else getattr(leaf, "get_value", int)() for leaf in leaves]
+        if any(np.isnan(value).any() for value in held):
+            value = peek(tensor)
+            if value is None or np.isnan(value).any():
+                raise ValueError(
+                    "A covariate or lagged value holds NaN. Covariates are fixed and cannot be "
+                    "marginalised: fill them in, and make NaN the observations that relied on them."
+                )
+
+
+@dataclass(frozen=True)
+class Stream:
+    """Where one emission's components are among the HMM's, and its cells among the values.
+
+    `columns` is None for the whole value. `varies` says whether the emission depends on time.
+    """
+
+    first: int
+    count: int
+    listed: bool
+    ndim_supp: int
+    columns: int | tuple[int, int] | None
+    varies: bool
+
+    def own(self, components: list[Tensor]) -> list[Tensor]:
+        return components[self.first : self.first + self.count]
+
+    def cells(self, value: Tensor) -> Tensor:
+        if self.columns is None:
+            return value
+        return value[:, self.columns if isinstance(self.columns, int) else slice(*self.columns)]
+
+    def by_state(self, components: list[Tensor]) -> Tensor:
+        """The components' draws, with the state as second axis."""
+        own = self.own(components)
+        return pt.stack(own, axis=1) if self.listed else pt.moveaxis(own[0], -1 - self.ndim_supp, 1)
+
+
+def sized(components: list[Tensor], listed: bool, shape: list[Tensor]) -> tuple[list[Tensor], int | None, bool]:
+    """The components drawn at every step of `shape`, the number of states, and whether they vary."""
+    ndim_supp, result, varies = components[0].owner.op.ndim_supp, [], False
+    batch, now = shape[: len(shape) - ndim_supp], [peek(size) for size in shape]
+    n_states: int | None = len(components)
+    for component in components:
+        given = list(peek_shape(component))
+        own, size = given, list(batch)
+        if not listed and len(given) > ndim_supp:
+            axis = len(given) - ndim_supp - 1
+            n_states, own = given[axis], given[:axis] + given[axis + 1 :]
+            size.append(component.shape[axis])
+        fits = all(None in (a, b) or a in (1, b) for a, b in zip(own[::-1], now[::-1], strict=False))
+        if not batch or len(own) > len(shape) or not fits or (not listed and own is given):
+            steps = tuple(None if size is None else int(size) for size in now)
+            rule = "a list has one distribution a state" if listed else "its last batch axis must be the state"
+            raise ValueError(
+                f"An emission has shape {tuple(given)}, which does not suit values of shape {steps}: "
+                f"{rule}, and any axes before that must broadcast with the values, time first."
+            )
+        varies |= len(own) == len(shape) and component.type.shape[0] != 1
+        result.append(change_dist_size(component, size))
+    return result, n_states, varies
+
+
+def _observed_part(cov: Tensor, seen: Tensor) -> Tensor:
+    """Zeroing a missing cell's row and column, with 1 on the diagonal, leaves the others' marginal."""
+    return cov * seen[..., :, None] * seen[..., None, :] + pt.eye(cov.shape[-1]) * (1 - seen[..., None])
+
+
+def conditioned(stream: Stream, components: list[Tensor], value: Tensor) -> list[Tensor]:
+    """A stream's draws, with each normal vector corrected to agree with its observed cells."""
+    cells, draws = stream.cells(value), []
+    for draw in stream.own(components):
+        if isinstance(draw.owner.op, pm.MvNormal):
+            given = cells if stream.listed else cells[..., None, :]
+            cov, seen = draw.owner.op.dist_params(draw.owner)[1], 1.0 * ~pt.isnan(given)
+            pull = pt.linalg.solve(_observed_part(cov, seen), pt.switch(seen, given - draw, 0), b_ndim=1)
+            draw = draw + (cov * pull[..., None, :]).sum(axis=-1)
+        draws.append(draw)
+    return draws
+
+
+def _partly_observed_normal(component: Tensor, value: Tensor, gaps: Tensor, pattern: Any) -> Tensor:
+    mu, cov = component.owner.op.dist_params(component.owner)
+    seen = kinds = 1.0 * ~gaps
+    which: Any = slice(None)
+    if pattern is not None and cov.type.shape[0] == 1:  # invert once for each pattern, not each step
+        unique, which = np.unique(pattern, axis=0, return_inverse=True)
+        kinds = pt.as_tensor(1.0 * ~(unique[..., None, :] if gaps.ndim > pattern.ndim else unique))
+    lower = pt.linalg.cholesky(_observed_part(cov, kinds))
+    inverse = pt.linalg.solve_triangular(lower, pt.eye(cov.shape[-1]), lower=True, b_ndim=2)
+    z = (inverse[which] * ((value - mu) * seen)[..., None, :]).sum(axis=-1)
+    log_root = pt.log(pt.diagonal(lower, axis1=-2, axis2=-1)).sum(axis=-1)[which]
+    return -0.5 * (z**2 + np.log(2 * np.pi) * seen).sum(axis=-1) - log_root
+
+
+def _log_density(component: Tensor, value: Tensor, state_axis: bool, known: Any) -> Tensor:
+    """`known` is the value's gaps if they cannot change."""
+    ndim_supp = component.owner.op.ndim_supp
+    support = tuple(range(-ndim_supp, 0))
+    gaps = pt.isnan(value) if known is None else pt.constant(known)
+    whole = ~gaps.any(axis=support) if support else ~gaps
+    if known is None or known.any():
+        # A gap borrows a value that was observed, whose density and gradient are then dropped.
+        rows = value.reshape((-1, *value.shape[value.ndim - ndim_supp :]), ndim=ndim_supp + 1)
+        spare = 0.0 if is_discrete(component) else 0.5
+        donor = pt.switch(whole.any(), rows[whole.ravel().argmax()], spare)
+        value = pt.switch(gaps, donor, value)
+    if state_axis:
+        value, gaps = (pt.expand_dims(x, -ndim_supp - 1) for x in (value, gaps))
+        whole = whole[..., None]
+    may_be_partial = ndim_supp and (known is None or np.any(known.any(support) != known.all(support)))
+    if may_be_partial and isinstance(component.owner.op, pm.MvNormal):
+        return _partly_observed_normal(component, value, gaps, known)
+    if may_be_partial:
+        value = CheckAndRaise(ValueError, PARTLY_MISSING)(value, pt.neq(whole, gaps.all(axis=support)).all())
+    if is_discrete(component):
+        fractional = pt.neq(value, pt.floor(value))
+        fractional = fractional.any(axis=support) if support else fractional
+        logs = pt.switch(fractional, -np.inf, pm.logp(component, value.astype(component.dtype)))
+    else:
+        logs = pm.logp(component, value)
+    return logs if known is not None and not known.any() else pt.switch(whole, logs, 0.0)
+
+
+def log_emission(stream: Stream, components: list[Tensor], value: Tensor) -> Tensor:
+    """One stream's log density, shape (T, K), with zeros where it is missing."""
+    known = stream.cells(np.isnan(value.data)) if isinstance(value, Constant) else None
+    parts = [_log_density(c, stream.cells(value), not stream.listed, known) for c in stream.own(components)]
+    logs = pt.stack(parts, axis=-1) if stream.listed else parts[0]
+    return logs.sum(axis=tuple(range(1, logs.ndim - 1))) if logs.ndim > 2 else logs

@@ -1,0 +1,221 @@
+"""`pmhmm.HMM`, the PyMC distribution."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pymc as pm
+import pytensor
+import pytensor.tensor as pt
+from pymc.distributions.dist_math import check_parameters
+from pymc.distributions.distribution import Distribution, SymbolicRandomVariable, _support_point
+from pymc.distributions.shape_utils import convert_shape
+from pymc.logprob.abstract import _logprob
+from pytensor.graph.basic import Constant
+from pytensor.graph.traversal import explicit_graph_inputs
+
+from pmhmm._types import Tensor
+from pmhmm.distribution import emission as emissions
+from pmhmm.distribution.emission import Stream
+from pmhmm.distribution.likelihood import chain_inputs, peek_shape
+from pmhmm.distribution.observed import read_observed, with_gaps
+from pmhmm.distribution.ops import Likelihood, NormalLikelihood, StatePath
+
+
+class HMMRV(SymbolicRandomVariable):
+    """Inputs: a generator, the three of `chain_inputs`, a mask, and the emission's components."""
+
+    default_output = 1
+    _print_name = ("HMM", "\\operatorname{HMM}")
+
+    def __init__(self, *args: Any, streams: tuple[Stream, ...], **kwargs: Any) -> None:
+        self.streams = streams
+        super().__init__(*args, **kwargs)
+
+    def update(self, node: Any) -> dict[Any, Any]:
+        return {node.inputs[0]: node.outputs[0]}
+
+    def by_state(self, components: list[Tensor], given: Tensor | None = None) -> Tensor:
+        return by_state(self.streams, components, given)
+
+
+def by_state(streams: tuple[Stream, ...], components: list[Tensor], given: Tensor | None = None) -> Tensor:
+    """The value that each state would emit at each step: (T, K) or (T, K, D).
+
+    With `given` values, the draw of a gap is conditional on the cells observed beside it.
+    """
+    if given is not None:
+        components = [c for stream in streams for c in emissions.conditioned(stream, components, given)]
+    draws = [stream.by_state(components) for stream in streams]
+    if streams[0].columns is None:
+        return draws[0]
+    return pt.concatenate([pt.shape_padright(draw, 3 - draw.ndim) for draw in draws], axis=2)
+
+
+class Pieces(NamedTuple):
+    """An HMM variable reduced to what the recursions take."""
+
+    log_emission: Tensor
+    transition: Tensor
+    initial: Tensor
+    lengths: Tensor
+
+
+def _masked(value: Tensor, missing: Tensor) -> Tensor:
+    value = value.astype("float64")
+    return value if missing.ndim == 0 else with_gaps(value, missing)
+
+
+def pieces(op: HMMRV, inputs: list[Tensor], value: Tensor) -> Pieces:
+    _, transition, initial, lengths, missing, *components = inputs
+    value = _masked(value, missing)
+    logs = [emissions.log_emission(stream, components, value) for stream in op.streams]
+    return Pieces(sum(logs[1:], logs[0]), transition, initial, lengths)
+
+
+def _constant_normal(op: HMMRV, inputs: list[Tensor], value: Tensor) -> Tensor | None:
+    """The likelihood by the fused op, where the states are plain normals and the value is data."""
+    _, transition, initial, lengths, missing, component, *_ = inputs
+    stream, is_data = op.streams[0], not list(explicit_graph_inputs([value]))
+    plain = type(component.owner.op) is pm.Normal.rv_type and not (stream.varies or stream.listed)
+    if not (plain and is_data and value.ndim == 1):
+        return None
+    mu, sigma = (p[0] + pt.zeros(transition.shape[-1]) for p in component.owner.op.dist_params(component.owner))
+    value = _masked(value, missing)
+    if isinstance(value, Constant):
+        seen = ~np.isnan(value.data)
+        data = pt.constant(np.array([np.where(seen, value.data, 0), seen]))
+    else:
+        data = pt.stack([pt.switch(pt.isnan(value), 0, value), ~pt.isnan(value)])
+    logp = NormalLikelihood()(pt.concatenate([mu, sigma]), transition, initial, lengths, data)[0]
+    return check_parameters(logp, sigma > 0, msg="sigma > 0")
+
+
+@_logprob.register(HMMRV)
+def _hmm_logp(op: HMMRV, values: list[Tensor], *inputs: Tensor, **_: Any) -> Tensor:
+    logp = _constant_normal(op, list(inputs), values[0])
+    if logp is None:
+        logp = Likelihood()(*pieces(op, list(inputs), values[0]))[0]
+    sums_to_one = [pt.abs(rows.sum(axis=-1) - 1) < 1e-4 for rows in inputs[1:3]]
+    return check_parameters(logp, *sums_to_one, msg="each row of transition and initial sums to 1")
+
+
+@_support_point.register(HMMRV)
+def _hmm_support_point(op: HMMRV, rv: Tensor, *inputs: Tensor) -> Tensor:
+    points = [pm.distributions.distribution.support_point(component) for component in inputs[5:]]
+    return op.by_state(points)[:, 0].astype(rv.dtype)
+
+
+def _stream_shapes(emission: Mapping[Any, Any], n_steps: Tensor) -> list[list[Tensor]]:
+    firsts = [emissions.components_of(item)[0] for item in emission.values()]
+    return [[n_steps, *[first.shape[-1]] * first.owner.op.ndim_supp] for first in firsts]
+
+
+def _streams(emission: Any, shapes: list[list[Tensor]]) -> tuple[tuple[Stream, ...], list[Tensor], int | None]:
+    several = isinstance(emission, Mapping)
+    streams, components, counts, column = [], [], set(), 0
+    for item, shape in zip(emission.values() if several else [emission], shapes, strict=True):
+        given, listed = emissions.components_of(item), isinstance(item, list | tuple)
+        emissions.check_covariates([x for component in given for x in component.owner.inputs])
+        own, n_states, varies = emissions.sized(given, listed, shape)
+        columns: int | tuple[int, int] | None = None
+        if several:
+            width = int(peek_shape(pt.empty(shape[1:]))[0] or 1) if len(shape) > 1 else 1
+            columns, column = (column, column + width) if len(shape) > 1 else column, column + width
+        streams.append(Stream(len(components), len(own), listed, given[0].owner.op.ndim_supp, columns, varies))
+        components += own
+        counts.add(n_states)
+    counts.discard(None)
+    if len(counts) > 1:
+        raise ValueError("The streams have different numbers of states. Give each the same last axis.")
+    return tuple(streams), components, counts.pop() if counts else None
+
+
+class HMM(Distribution):
+    """A hidden Markov model, with its states and its gaps marginalised.
+
+    Parameters
+    ----------
+    name : str
+    transition : tensor of shape (K, K) or (T, K, K)
+        Matrix t moves the chain into step t, so the one at a sequence's first step is ignored.
+    emission : distribution, list of distributions, or dict of either
+        As in `pm.Mixture`, a `.dist()` whose last batch axis is the state, or one for each state.
+        It may vary over time. A dict gives independent streams.
+    initial : "stationary", "uniform", or tensor of shape (K,) or (sequences, K)
+        The distribution at each sequence's first step. It must be given if transitions vary.
+    lengths : vector of integers, optional
+        The lengths of sequences laid end to end.
+    missing : boolean tensor, optional
+        Marks gaps, for use with `pm.Data`, which refuses NaN. For streams it may be a dict.
+    observed : data of shape (T,) or (T, D), optional
+        May hold NaN. For streams, a DataFrame or dict; the variable then has a column for each.
+    shape, dims : optional
+        As for any distribution, with time first. Without `observed`, one of them or `lengths`
+        says how long the series is.
+    """
+
+    rv_type = HMMRV
+
+    def __new__(
+        cls,
+        name: str,
+        transition: Any,
+        emission: Any,
+        initial: Any = "stationary",
+        lengths: Any = None,
+        missing: Any = None,
+        *,
+        observed: Any = None,
+        **kwargs: Any,
+    ) -> Tensor:
+        if "total_size" in kwargs:
+            raise ValueError("An HMM's steps are dependent, so it cannot take minibatches or total_size.")
+        if observed is None:
+            arguments = transition, emission, initial, lengths, missing
+            return super().__new__(cls, name, *arguments, _keep_dtype=True, **kwargs)
+        values, implied, parts = read_observed(observed, emission, missing)
+        if implied is not None and lengths is not None:
+            raise ValueError("Give either a list of sequences or lengths, not both.")
+        kwargs |= {"shape": tuple(values.shape), "_shapes": [list(part.shape) for part in parts]}
+        lengths = implied if lengths is None else lengths
+        return super().__new__(cls, name, transition, emission, initial, lengths, observed=values, **kwargs)
+
+    @classmethod
+    def dist(
+        cls,
+        transition: Any,
+        emission: Any,
+        initial: Any = "stationary",
+        lengths: Any = None,
+        missing: Any = None,
+        *,
+        shape: Any = None,
+        size: None = None,
+        _shapes: list[list[Tensor]] | None = None,
+        _keep_dtype: bool = False,
+    ) -> Tensor:
+        """The distribution outside a model. Its values are floats, so that NaN can mark a gap."""
+        if size is not None or (shape is None and lengths is None):
+            raise ValueError(
+                "Say how long the series is with observed, shape, dims or lengths. For several "
+                "sequences use lengths; HMM takes no size."
+            )
+        sizes = [pt.as_tensor(n) for n in convert_shape(pt.sum(lengths) if shape is None else shape)]
+        if _shapes is None and isinstance(emission, Mapping):
+            _shapes = _stream_shapes(emission, sizes[0])
+        elif _shapes is None:
+            _shapes = [sizes] if len(sizes) > 1 else _stream_shapes({0: emission}, sizes[0])
+        streams, components, n_states = _streams(emission, _shapes)
+        emissions.check_covariates([pt.as_tensor(transition)])
+        chain = chain_inputs(transition, initial, lengths, sizes[0], n_states)
+        mask = pt.constant(False) if missing is None else pt.as_tensor(missing)
+        inputs = [pytensor.shared(np.random.default_rng()), *chain, mask, *components]
+
+        inner = [x.type() for x in inputs]
+        options = by_state(streams, inner[5:])
+        next_rng, uniforms = pm.Uniform.dist(size=options.shape[:1], rng=inner[0]).owner.outputs
+        draw = options[pt.arange(options.shape[0]), StatePath()(*inner[1:4], uniforms)]
+        draw = draw if _keep_dtype else draw.astype("float64")
+        op = HMMRV(inputs=inner, outputs=[next_rng, draw], ndim_supp=draw.ndim, streams=streams)
+        return op(*inputs)

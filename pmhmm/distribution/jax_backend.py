@@ -1,0 +1,113 @@
+"""The ops in JAX, for NumPyro and BlackJAX. They follow `pmhmm.kernels.logspace`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.scipy.special import logsumexp
+from pytensor.link.jax.dispatch import jax_funcify
+
+from pmhmm._types import Tensor
+from pmhmm.distribution import ops
+from pmhmm.kernels.checked import check_shapes
+from pmhmm.kernels.inference import plain
+from pmhmm.kernels.logspace import LOG_SLOPE_CAP
+
+
+def _layout(n_steps: int, transition: Tensor, initial: Tensor, lengths: Tensor) -> tuple[Tensor, ...]:
+    """For each step: whether it starts a sequence, its row of `initial`, and its matrix."""
+    if not isinstance(lengths, jax.core.Tracer):  # JAX would clamp a bad index, not refuse it
+        blanks = np.empty(transition.shape), np.empty(initial.shape)
+        check_shapes(n_steps, transition.shape[1], *blanks, plain(lengths, np.int64))
+    steps = jnp.arange(n_steps)
+    sequence = jnp.searchsorted(jnp.cumsum(jnp.asarray(lengths)), steps, side="right")
+    first = jnp.diff(sequence, prepend=-1) > 0
+    return first, jnp.minimum(sequence, len(initial) - 1), jnp.minimum(steps, len(transition) - 1)
+
+
+def _passes(log_emission: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor) -> Any:
+    first, row, matrix = _layout(len(log_emission), transition, initial, lengths)
+    log_transition, log_initial = jnp.log(transition), jnp.log(initial)
+
+    def forward(before: Tensor, step: Any) -> Any:
+        logs, starts, s, m = step
+        moved = logsumexp(before[:, None] + log_transition[m], axis=0)
+        joint = jnp.where(starts, log_initial[s], moved) + logs
+        term = logsumexp(joint)
+        return joint - term, (before, joint - term, term)
+
+    def backward(later: Tensor, step: Any) -> Any:
+        logs, starts, term, m = step
+        ahead = later + logs - term
+        return jnp.where(starts, 0.0, logsumexp(log_transition[m] + ahead, axis=1)), (later, ahead)
+
+    zeros = jnp.zeros(log_emission.shape[1])
+    _, (before, filtered, terms) = jax.lax.scan(forward, zeros, (log_emission, first, row, matrix))
+    _, (later, ahead) = jax.lax.scan(backward, zeros, (log_emission, first, terms, matrix), reverse=True)
+    moves = jnp.exp(jnp.minimum(before[:, :, None] + ahead[:, None, :], LOG_SLOPE_CAP))
+    starts = jnp.exp(jnp.minimum(ahead, LOG_SLOPE_CAP))
+    slopes = (
+        jnp.exp(filtered + later),
+        jnp.zeros(transition.shape).at[matrix].add(jnp.where(first[:, None, None], 0.0, moves)),
+        jnp.zeros(initial.shape).at[row].add(jnp.where(first[:, None], starts, 0.0)),
+    )
+    valid = jnp.isfinite(terms.sum())
+    return jnp.where(valid, terms.sum(), -jnp.inf), *(jnp.where(valid, s, 0.0) for s in slopes)
+
+
+def _likelihood(log_emission: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor) -> Any:
+    """The value, with the analytic slopes as the derivative that JAX sees."""
+    inputs = [jnp.asarray(x) for x in (log_emission, transition, initial)]
+    frozen = [jax.lax.stop_gradient(x) for x in inputs]
+    value, *slopes = _passes(frozen[0], frozen[1], frozen[2], lengths)
+    for x, constant, slope in zip(inputs, frozen, slopes, strict=True):
+        value += (slope * jnp.where(jnp.isfinite(constant), x - constant, 0.0)).sum()
+    return value, *slopes
+
+
+def _normal_likelihood(theta: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor, data: Tensor) -> Any:
+    def log_emission(theta: Tensor) -> Tensor:
+        return data[1][:, None] * jax.scipy.stats.norm.logpdf(data[0][:, None], *theta.reshape(2, -1))
+
+    logs, pullback = jax.vjp(log_emission, jnp.asarray(theta))
+    value, weights, *slopes = _likelihood(logs, transition, initial, lengths)
+    return value, *pullback(weights), *slopes
+
+
+def _stationary(transition: Tensor) -> Tensor:
+    """Solve the balance equations, with rates rescaled so that a sticky chain stays accurate."""
+    moves = transition * (1 - jnp.eye(len(transition)))
+    rates = (moves - jnp.diag(moves.sum(axis=1))) / jax.lax.stop_gradient(moves.max() + 1e-300)
+    return jnp.linalg.solve(rates.T + 1, jnp.ones(len(transition))).clip(0)
+
+
+def _stationary_pullback(transition: Tensor, distribution: Tensor, slope: Tensor) -> Tensor:
+    return jax.vjp(_stationary, jnp.asarray(transition))[1](jnp.asarray(slope))[0]
+
+
+def _state_path(transition: Tensor, initial: Tensor, lengths: Tensor, uniforms: Tensor) -> Tensor:
+    transition, initial = jnp.asarray(transition), jnp.asarray(initial)
+
+    def move(state: Tensor, step: Any) -> Any:
+        uniform, starts, s, m = step
+        chances = jnp.where(starts, initial[s], transition[m, state])
+        state = (chances.cumsum()[:-1] <= uniform).sum()
+        return state, state
+
+    steps = (uniforms, *_layout(len(uniforms), transition, initial, lengths))
+    return jax.lax.scan(move, jnp.zeros((), dtype=int), steps)[1]
+
+
+_FUNCTIONS = {
+    ops.Likelihood: _likelihood,
+    ops.NormalLikelihood: _normal_likelihood,
+    ops.Stationary: _stationary,
+    ops.StationaryPullback: _stationary_pullback,
+    ops.StatePath: _state_path,
+}
+
+
+@jax_funcify.register(ops.KernelOp)
+def _jax_op(op: ops.KernelOp, **_: Any) -> Any:
+    return _FUNCTIONS[type(op)]

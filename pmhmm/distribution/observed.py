@@ -1,0 +1,103 @@
+"""What a user passes as `observed`, as one tensor of floats with NaN at the gaps."""
+
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytensor.tensor as pt
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.traversal import graph_inputs
+
+from pmhmm._types import Array, Tensor
+from pmhmm.distribution.emission import PARTLY_MISSING, components_of, is_discrete
+from pmhmm.distribution.likelihood import peek
+from pmhmm.observations import Observations, as_observations
+
+_FROM_ZERO = (pm.Poisson, pm.NegativeBinomial, pm.Binomial, pm.Bernoulli, pm.Categorical)
+
+
+def _set_without_mask(shared: SharedVariable, value: Any, *args: Any, **kwargs: Any) -> None:
+    if np.ma.is_masked(value):
+        if not shared.dtype.startswith("float"):
+            raise ValueError(
+                f"{shared.name!r} holds integers, which cannot mark a gap. Create it from floats, "
+                "or pass the gaps as HMM(missing=pm.Data(...))."
+            )
+        value = value.astype(shared.dtype).filled(np.nan)
+    type(shared).set_value(shared, value, *args, **kwargs)
+
+
+def _tensor(values: Any, emission: Any, missing: Any) -> tuple[Tensor, Array | None]:
+    """One stream's values, and the lengths of its sequences if it has several."""
+    lengths, data = None, None
+    if isinstance(values, Variable):
+        # pm.set_data lets a masked array through, and compiled code would read under the mask.
+        for leaf in graph_inputs([values]):
+            if isinstance(leaf, SharedVariable) and hasattr(leaf, "dtype"):
+                leaf.set_value = functools.partial(_set_without_mask, leaf)
+        tensor = values.astype("float64")
+    else:
+        data = as_observations(values)
+        data.require_numbers()
+        if data.exposure is not None or data.known_states is not None:
+            raise ValueError(
+                "HMM takes no exposure or known states from Observations. Put an exposure into the "
+                "emission; for known states, use pmhmm.hmm_logp with -inf for the other states."
+            )
+        if data.rows is not None:
+            raise ValueError("The sequences are interleaved. Sort the rows, and any covariates, by sequence.")
+        tensor = pt.constant(np.array(data.values if data.is_vector else data.values[:, 0]))
+        lengths = data.lengths if len(data.lengths) > 1 else None
+    if missing is not None:
+        tensor = with_gaps(tensor, missing)
+    now = peek(tensor)
+    if now is not None and now.ndim <= 2:
+        checked = Observations([now])
+        _check_values(checked if data is None else data.changed(values=checked.values), emission)
+    constant = now is not None and all(isinstance(leaf, Constant) for leaf in graph_inputs([tensor]))
+    return pt.constant(now) if constant else tensor, lengths
+
+
+def with_gaps(values: Tensor, missing: Any) -> Tensor:
+    """NaN where `missing`, a mask of steps or of cells, is set."""
+    mask = pt.as_tensor(missing if isinstance(missing, Variable) else np.asarray(missing))
+    now, marks = peek(values), peek(mask)
+    if now is not None and marks is not None and marks.shape not in (now.shape, now.shape[:1]):
+        raise ValueError(f"missing has shape {marks.shape}, but the values have {now.shape}. Make them agree.")
+    return pt.switch(pt.shape_padright(pt.neq(mask, 0), values.ndim - mask.ndim), np.nan, values)
+
+
+def _check_values(data: Observations, emission: Any) -> None:
+    components, gaps = components_of(emission), np.isnan(data.values)
+    for column, values in enumerate(np.nan_to_num(data.values).T):
+        if is_discrete(components[0]):
+            data.require(values != np.floor(values), "a discrete emission needs whole numbers", column)
+        if all(isinstance(component.owner.op, _FROM_ZERO) for component in components):
+            data.require(values < 0, "counts must be at least 0", column)
+    partial = np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1))
+    if partial.size and any(c.owner.op.ndim_supp and not isinstance(c.owner.op, pm.MvNormal) for c in components):
+        raise ValueError(f"{PARTLY_MISSING} The first is at {data.where(partial[0])}.")
+
+
+def read_observed(observed: Any, emission: Any, missing: Any) -> tuple[Tensor, Array | None, list[Tensor]]:
+    """The values, any lengths that they imply, and the values of each stream."""
+    if not isinstance(emission, Mapping):
+        values, lengths = _tensor(observed, emission, missing)
+        return values, lengths, [values]
+    if isinstance(observed, Observations | list):
+        data = as_observations(observed)
+        observed = {name: data.select([i], is_vector=False) for i, name in enumerate(data.columns)}
+    if not isinstance(observed, Mapping | pd.DataFrame) or any(key not in observed for key in emission):
+        raise ValueError(f"For streams, observed must be a DataFrame or dict that has {list(emission)}.")
+    masks = missing if isinstance(missing, Mapping | pd.DataFrame) else dict.fromkeys(emission, missing)
+    parts, sizes = zip(*(_tensor(observed[k], emission[k], masks.get(k)) for k in emission), strict=True)
+    if len({int(size) for part in parts if (size := peek(part.shape[0])) is not None}) > 1:
+        raise ValueError("The streams differ in length. Align them in time, with NaN for the gaps.")
+    if all(isinstance(part, Constant) for part in parts):
+        return pt.constant(np.column_stack([part.data for part in parts])), sizes[0], list(parts)
+    columns = [part[:, None] if part.ndim == 1 else part for part in parts]
+    return pt.concatenate(columns, axis=1), sizes[0], list(parts)

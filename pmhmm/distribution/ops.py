@@ -1,0 +1,164 @@
+"""PyTensor ops around the kernels. Each runs natively under Numba, with no object mode."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import numpy as np
+import pytensor.tensor as pt
+from numba.extending import overload
+from pytensor.compile.mode import optdb
+from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.graph import Apply, Op, node_rewriter
+from pytensor.graph.rewriting.basic import in2out
+from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
+
+from pmhmm._types import Array, Tensor
+from pmhmm.compat import gradient_method
+from pmhmm.kernels import checked, stationary
+from pmhmm.kernels.inference import plain
+from pmhmm.kernels.jit import DIGEST
+
+
+def _own(array: Array) -> Array:
+    """A writable C array, so that each kernel is compiled for one type only."""
+    return plain(array, array.dtype)
+
+
+@overload(_own, strict=False)
+def _own_compiled(array: Any) -> Callable[[Array], Array]:
+    if array.layout == "C" and array.mutable:
+        return lambda array: array
+    return lambda array: array.copy()
+
+
+class KernelOp(Op):
+    """An op whose work is one function of arrays, which Python and Numba can both run."""
+
+    __props__ = ()
+    run: ClassVar[Callable[..., Any]]
+    dtypes: ClassVar[tuple[str, ...]]
+    # For each output, the input whose type and shape it has, or None for a scalar.
+    like: ClassVar[tuple[int | None, ...]]
+
+    def make_node(self, *inputs: Any) -> Any:
+        tensors = [pt.as_tensor(x).astype(dtype) for x, dtype in zip(inputs, self.dtypes, strict=True)]
+        return Apply(self, tensors, self.outputs_for(tensors))
+
+    def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
+        return [pt.dscalar() if i is None else inputs[i].type() for i in self.like]
+
+    def perform(self, node: Any, inputs: list[Array], storage: list[list[Any]]) -> None:
+        results = type(self).run(*inputs)
+        for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
+            cell[0] = result
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [() if i is None else arguments[-1][i] for i in self.like]
+
+
+def _likelihood_gradient(op: Any, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    """The pass that gave the value gave its gradients too."""
+    if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
+        raise NotImplementedError("The HMM likelihood has first derivatives only.")
+    rest = [grad_not_implemented(op, 4, data) for data in inputs[4:]]
+    return [*(cotangents[0] * slope for slope in outputs[1:]), DisconnectedType()(), *rest]
+
+
+class Likelihood(gradient_method(_likelihood_gradient), KernelOp):  # type: ignore[misc]
+    """The log-likelihood, and its gradients in log emissions, transitions and start."""
+
+    gufunc_signature = "(t,k),(m,k,k),(s,k),(n)->(),(t,k),(m,k,k),(s,k)"
+    dtypes: ClassVar[tuple[str, ...]] = ("float64", "float64", "float64", "int64")
+    like = (None, 0, 1, 2)
+
+    @staticmethod
+    def run(log_emission: Array, transition: Array, initial: Array, lengths: Array) -> Any:
+        value, a, b, c = checked.likelihood(
+            _own(log_emission), _own(transition), _own(initial), _own(lengths)
+        )
+        return np.asarray(value), a, b, c
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[i != 3] * 4 for i in range(len(node.inputs))]
+
+
+class NormalLikelihood(Likelihood):
+    """The same for constant normal states, without a (T, K) graph around it.
+
+    The first input is the means and standard deviations; the last is the values and their mask.
+    """
+
+    gufunc_signature = "(p),(m,k,k),(s,k),(n),(d,t)->(),(p),(m,k,k),(s,k)"
+    dtypes = (*Likelihood.dtypes, "float64")
+
+    @staticmethod
+    def run(theta: Array, transition: Array, initial: Array, lengths: Array, data: Array) -> Any:  # type: ignore[override]
+        value, a, b, c = checked.normal_likelihood(
+            _own(theta), _own(transition), _own(initial), _own(lengths), _own(data)
+        )
+        return np.asarray(value), a, b, c
+
+
+class StationaryPullback(KernelOp):
+    gufunc_signature = "(k,k),(k),(k)->(k,k)"
+    dtypes = ("float64",) * 3
+    like = (0,)
+
+    @staticmethod
+    def run(transition: Array, distribution: Array, slope: Array) -> Array:
+        return stationary.stationary_pullback(_own(transition), _own(distribution), _own(slope))
+
+
+def _stationary_gradient(op: Any, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    return [StationaryPullback()(inputs[0], outputs[0], cotangents[0])]
+
+
+class Stationary(gradient_method(_stationary_gradient), KernelOp):  # type: ignore[misc]
+    """The stationary distribution, or NaN where there is more than one."""
+
+    gufunc_signature = "(k,k)->(k)"
+    dtypes = ("float64",)
+
+    @staticmethod
+    def run(transition: Array) -> Array:
+        if transition.shape[0] != transition.shape[1] or transition.size == 0:
+            raise ValueError("transition must be square, (K, K).")
+        return stationary.stationary(_own(transition))
+
+    def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
+        return [pt.tensor(dtype="float64", shape=inputs[0].type.shape[:1])]
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [arguments[-1][0][:1]]
+
+
+class StatePath(KernelOp):
+    """A path of the chain, from one uniform number a step."""
+
+    gufunc_signature = "(m,k,k),(s,k),(n),(t)->(t)"
+    dtypes = ("float64", "float64", "int64", "float64")
+    like = (3,)
+
+    @staticmethod
+    def run(transition: Array, initial: Array, lengths: Array, uniforms: Array) -> Array:
+        return checked.simulate(_own(transition), _own(initial), _own(lengths), _own(uniforms))
+
+    def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
+        return [pt.tensor(dtype="int64", shape=inputs[3].type.shape)]
+
+
+@register_funcify_default_op_cache_key(KernelOp)
+def _numba_op(op: KernelOp, **_: Any) -> Any:
+    # PyTensor's cache is keyed on the op. The number adds the version of the kernels.
+    return numba_njit(type(op).run), int(DIGEST, 16)
+
+
+@node_rewriter(None)
+def _load_jax_backend(graph: Any, node: Any) -> None:
+    if isinstance(getattr(node.op, "core_op", node.op), KernelOp):
+        import pmhmm.distribution.jax_backend  # noqa: F401
+
+
+# This rewrite changes nothing. It runs only when a graph is compiled for JAX, which is the first
+# moment at which JAX may be imported.
+optdb.register("pmhmm_load_jax_backend", in2out(_load_jax_backend), "jax", position=100)

@@ -1,0 +1,49 @@
+import os
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from hypothesis import settings
+
+os.environ.setdefault("MPLBACKEND", "Agg")
+settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+
+ROOT = Path(__file__).parents[1]
+DATA = Path(os.environ.get("PMHMM_DATA", ROOT.parent / "shared" / "data"))
+
+
+@pytest.fixture(scope="session")
+def data_folder():
+    if not DATA.is_dir():
+        pytest.skip("The reference data are not distributed; PMHMM_DATA can name their folder.")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def read(data_folder):
+    return lambda name: pd.read_csv(data_folder / f"{name}.csv")
+
+
+@pytest.fixture(scope="session")
+def lamb(read):
+    return read("fetal_lamb")["count"].to_numpy()
+
+
+@pytest.fixture(scope="session")
+def geyser():
+    import pmhmm
+
+    return pmhmm.datasets.load("geyser")["waiting"].to_numpy(dtype=float)
+
+
+@pytest.fixture(scope="session")
+def counts():
+    """Two clear Poisson states, with gaps at both ends and in the middle."""
+    import pmhmm
+
+    model = pmhmm.FrozenHMM([[0.9, 0.1], [0.2, 0.8]], "poisson", {"mu": [1, 8]})
+    y = model.simulate(150, random_seed=3)[0].astype(float)
+    y[[0, 40, 41, 42, 43, 77, 149]] = float("nan")
+    y.flags.writeable = False
+    return y
