@@ -1,5 +1,82 @@
-from pmhmm import datasets, emissions
+"""Hidden Markov models for PyMC, and every sound way to choose the number of states."""
+
+import importlib
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+from pmhmm import datasets, emissions, order
+from pmhmm.bayes.evidence import Evidence, marginal_likelihood
+from pmhmm.bayes.predictive import (
+    compute_log_likelihood,
+    forecast,
+    impute,
+    predictive_check,
+    recover_states,
+)
+from pmhmm.bayes.relabel import relabel
+from pmhmm.bayes.sampling import sample
+from pmhmm.bayes.specification import build_model
 from pmhmm.estimation.fitting import fit
+from pmhmm.estimation.result import Fit
 from pmhmm.frozen import FrozenHMM
 from pmhmm.observations import Observations
+from pmhmm.order.result import Selection
+from pmhmm.order.selection import select_order
 from pmhmm.priors import Prior
+
+if TYPE_CHECKING:
+    from pmhmm import plots
+    from pmhmm.distribution.hmm import HMM
+    from pmhmm.distribution.likelihood import hmm_logp, stationary_distribution
+    from pmhmm.storage import load, save
+
+__version__ = version("pmhmm")
+__all__ = [
+    "HMM",
+    "Evidence",
+    "Fit",
+    "FrozenHMM",
+    "Observations",
+    "Prior",
+    "Selection",
+    "build_model",
+    "compute_log_likelihood",
+    "datasets",
+    "emissions",
+    "fit",
+    "forecast",
+    "hmm_logp",
+    "impute",
+    "load",
+    "marginal_likelihood",
+    "order",
+    "plots",
+    "predictive_check",
+    "recover_states",
+    "relabel",
+    "sample",
+    "save",
+    "select_order",
+    "stationary_distribution",
+]
+
+# PyMC, Matplotlib and xarray take seconds to import, which a fit or a worker should not pay.
+_ON_FIRST_USE = {
+    "HMM": "distribution.hmm",
+    "hmm_logp": "distribution.likelihood",
+    "stationary_distribution": "distribution.likelihood",
+    "load": "storage",
+    "save": "storage",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "plots":
+        return importlib.import_module("pmhmm.plots")
+    if name in _ON_FIRST_USE:
+        return getattr(importlib.import_module(f"pmhmm.{_ON_FIRST_USE[name]}"), name)
+    raise AttributeError(f"module 'pmhmm' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

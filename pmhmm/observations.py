@@ -185,7 +185,7 @@ class Observations:
 
     def describe(self) -> str:
         """The counts of steps, gaps and sequences, in words."""
-        counts = len(self), int(np.isnan(self.values).sum()), len(self.lengths)
+        counts = len(self), self.n_gaps, len(self.lengths)
         words = "step", "gap", "sequence"
         return ", ".join(f"{n:,} {w}{'s' * (n != 1)}" for n, w in zip(counts, words, strict=True))
 
@@ -198,6 +198,11 @@ class Observations:
     def n_obs(self) -> int:
         """The number of steps with anything observed."""
         return int(self.seen.sum())
+
+    @property
+    def n_gaps(self) -> int:
+        """The number of missing cells."""
+        return int(np.isnan(self.values).sum())
 
     @property
     def sequence(self) -> Array:
@@ -214,10 +219,10 @@ class Observations:
         """A step, as the user would look for it."""
         row = int(step if self.rows is None else self.rows[step])
         place = f"position {row}"
-        if len(self.lengths) > 1:
+        if self.index is not None and self.index.nlevels == 1 and self.index[row] != row:
+            place += f" ({self.index.name or 'index'} {self.index[row]})"
+        elif len(self.lengths) > 1:
             place += f" (step {self.position[step]} of sequence {self.sequence[step]})"
-        elif self.index is not None and not self.index.equals(pd.RangeIndex(len(self))):
-            place += f" (index {self.index[row]})"
         return place
 
     def require(self, bad: Array, rule: str, column: int = 0) -> None:

@@ -28,6 +28,7 @@ class Categorical(Univariate):
 
     name = "categorical"
     discrete = True
+    takes_labels = True
     categories: tuple[Any, ...] | None = None
 
     def __post_init__(self) -> None:

@@ -36,6 +36,7 @@ class Family(ABC):
 
     name: ClassVar[str]
     discrete: ClassVar[bool] = False
+    takes_labels: ClassVar[bool] = False
     # "normal" or "poisson" if that is a state's shape on the working scale, as MSCAD needs.
     shape: ClassVar[str | None] = None
     # What to try when the residuals show that states have the wrong shape.

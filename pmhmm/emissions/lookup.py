@@ -9,12 +9,17 @@ from pmhmm.emissions.mixture import Mixture
 from pmhmm.emissions.streams import Streams
 
 
+def family_names() -> list[str]:
+    """The families that a name alone can ask for."""
+    return sorted(set(FAMILIES) - {Streams.name, Mixture.name})
+
+
 def as_family(emission: Any) -> Family:
     if isinstance(emission, Family):
         return emission
     if isinstance(emission, Mapping):
         return Streams(tuple((stream, as_family(item)) for stream, item in emission.items()))
-    names = sorted(set(FAMILIES) - {Streams.name, Mixture.name})
+    names = family_names()
     if not isinstance(emission, str):
         raise TypeError(
             f"emission must be one of {names}, an object such as pmhmm.emissions.Normal(), or a "

@@ -36,7 +36,7 @@ def _long_run(model: FrozenHMM) -> Array:
     return weights
 
 
-def _stationary_parts(model: FrozenHMM, data: Observations) -> list[tuple[Any, Array, Any]]:
+def stationary_parts(model: FrozenHMM, data: Observations) -> list[tuple[Any, Array, Any]]:
     """Each column's name, its values, and its distribution in each state at each step."""
     family = model.emission
     blank = family.prepare(data.hiding(np.ones(len(data), dtype=bool)))
@@ -45,7 +45,8 @@ def _stationary_parts(model: FrozenHMM, data: Observations) -> list[tuple[Any, A
     return list(zip(family.column_names() or [None], values, marginals, strict=True))
 
 
-def _labels(model: FrozenHMM, codes: Array, column: int) -> Array:
+def column_labels(model: FrozenHMM, codes: Array, column: int) -> Array:
+    """One column's values as the user wrote them."""
     names = model.emission.column_names()
     filled = np.zeros((len(codes), len(names or [0])))
     filled[:, column] = codes
@@ -57,12 +58,12 @@ def moments(model: FrozenHMM, data: Observations, lags: int) -> pd.DataFrame:
     """McGillivray (2012, 2.1.1), with the moments averaged over any exposure."""
     weights, shape, tables = _long_run(model), (len(data), model.n_states), {}
     rows = ["mean", "variance", *(f"acf {lag + 1}" for lag in range(check_count(lags, "lags", 0)))]
-    for column, (name, codes, marginal) in enumerate(_stationary_parts(model, data)):
+    for column, (name, codes, marginal) in enumerate(stationary_parts(model, data)):
         seen = ~np.isnan(codes)
         means, variances = (np.broadcast_to(a, shape) for a in (marginal.mean(), marginal.var()))
         if np.isnan(variances).all():  # angles and text labels
             continue
-        values = np.where(seen, _labels(model, np.nan_to_num(codes), column), np.nan).astype(float)
+        values = np.where(seen, column_labels(model, np.nan_to_num(codes), column), np.nan).astype(float)
         mean = (means[seen] @ weights).mean()
         centred = means - mean
         variance = ((variances + centred**2)[seen] @ weights).mean()
@@ -79,7 +80,7 @@ def moments(model: FrozenHMM, data: Observations, lags: int) -> pd.DataFrame:
 
 
 def frequencies(model: FrozenHMM, data: Observations, bins: Any, column: Any) -> pd.DataFrame:
-    parts = _stationary_parts(model, data)
+    parts = stationary_parts(model, data)
     names = [name for name, _, _ in parts]
     if column not in names and (column is not None or len(names) > 1):
         raise ValueError(f"column must be one of {names}, not {column!r}.")
@@ -93,7 +94,7 @@ def frequencies(model: FrozenHMM, data: Observations, bins: Any, column: Any) ->
 
     if marginal.discrete and np.ndim(bins) == 0 and np.nanmax(values) <= 100:
         edges = np.arange(-1.0, np.nanmax(values) + 1)
-        index = pd.Index(_labels(model, edges[1:], number), name="value")
+        index = pd.Index(column_labels(model, edges[1:], number), name="value")
     else:
         edges = np.histogram_bin_edges(values[seen], bins).astype(float)
         if np.ndim(bins) == 0:

@@ -170,7 +170,7 @@ class Coordinates:
         template: Estimate,
         pinned: Params | None = None,
     ) -> None:
-        self.chain, self.names = structure.chain, list(template.params)
+        self.chain, self.template = structure.chain, template
         self.member = np.eye(len(self.chain.pattern), dtype=bool)[:, self.chain.groups]
         values, units = self.values_of(template), problem.family.units(problem.sample)
         free = {
@@ -208,7 +208,7 @@ class Coordinates:
         if self.chain.partition is not None:
             transition = self.member.T @ transition @ values["share"]
         initial = self.chain.start(transition, values["start"][0])
-        return Estimate(transition, initial, {name: values[name] for name in self.names})
+        return Estimate(transition, initial, {name: values[name] for name in self.template.params})
 
     def constrain(self, x: Array) -> Params:
         varied = {name: b.constrain(x[..., self.slices[name]]) for name, b in self.blocks.items()}

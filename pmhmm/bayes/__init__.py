@@ -1,0 +1,1 @@
+"""The Bayesian workflow: sampling, relabelling, the evidence, pointwise terms and states."""

@@ -1,0 +1,187 @@
+"""What the draws say about each step: pointwise terms, hidden states, gaps and the future.
+
+Each function returns a copy of `idata` with something added. `model` is by default the one recorded
+by `pmhmm.sample`, or else the one in context. `var_name` picks one of several HMM variables.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from pmhmm._types import Array, InferenceData, Model, Seed
+from pmhmm.bayes.attach import attach
+from pmhmm.bayes.relabel import HOLDS_STATES
+from pmhmm.bayes.source import NEEDS_COVARIATES, Series, Source
+from pmhmm.compat import inference_data
+from pmhmm.emissions.marginals import Table
+from pmhmm.kernels import paths
+from pmhmm.kernels.inference import Trellis, plain
+from pmhmm.limits import MAX_CELLS, check_count
+
+KINDS = ("loo", "one_step", "sequence")
+
+
+def _each(source: Source, var_name: str | None, per_step: int = 1) -> list[Series]:
+    found = source.series(var_name)
+    if source.size * per_step * max(series.values.size for series in found) > MAX_CELLS:
+        raise ValueError(
+            f"The result would hold more than the limit of {MAX_CELLS:,} numbers. Thin the draws "
+            "first, as with idata.isel(draw=slice(None, None, 10))."
+        )
+    return found
+
+
+def _add(
+    source: Source, group: str, name: str, values: Array, coords: dict[str, Any], **attrs: Any
+) -> None:
+    """Put a variable with a value for each draw into the source's groups."""
+    import xarray as xr
+
+    index = {dim: source.groups["posterior"][dim].values for dim in ("chain", "draw")}
+    variable = xr.DataArray(source.by_chain(values), index | coords, (*index, *coords), attrs=attrs)
+    dataset = source.groups.get(group, xr.Dataset()).drop_vars(name, errors="ignore")
+    stale = [d for d in coords if d in dataset.dims and not dataset[d].equals(variable[d].reset_coords(drop=True))]
+    source.groups[group] = dataset.drop_dims(stale).assign({name: variable})
+
+
+def _steps(series: Series, chosen: Any = slice(None)) -> dict[str, Any]:
+    return {series.dims[0]: np.asarray(series.coords[series.dims[0]])[chosen]}
+
+
+def _cells(series: Series) -> dict[str, Any]:
+    return {dim: series.coords[dim] for dim in series.dims[1:]}
+
+
+def _add_log_likelihood(source: Source, kind: str, var_name: str | None) -> None:
+    for series in _each(source, var_name):
+        terms, seen = [], series.seen
+        for trellis in source.trellises(series):
+            each = trellis.left_out_terms() if kind == "loo" else trellis.one_step_terms()
+            starts = np.cumsum(trellis.lengths) - trellis.lengths
+            terms.append(np.add.reduceat(each, starts) if kind == "sequence" else each[seen])
+        coords = {"sequence": np.arange(len(terms[0]))} if kind == "sequence" else _steps(series, seen)
+        _add(source, "log_likelihood", series.name, np.array(terms), coords)
+
+
+def compute_log_likelihood(
+    idata: InferenceData, model: Model | None = None, kind: str = "loo", var_name: str | None = None
+) -> InferenceData:
+    """Add the `log_likelihood` group, with a term for each observed step, for `az.loo`.
+
+    Parameters
+    ----------
+    kind : str
+        "loo" gives the exact log p(y_t | all other y). "one_step" gives log p(y_t | earlier y),
+        the only valid kind if the emission uses lagged values. "sequence" gives a term a sequence.
+    """
+    if kind not in KINDS:
+        raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
+    source = attach(idata, model)
+    _add_log_likelihood(source, kind, var_name)
+    return inference_data(source.groups)
+
+
+def recover_states(
+    idata: InferenceData, model: Model | None = None, random_seed: Seed = None, var_name: str | None = None
+) -> InferenceData:
+    """Add a path of states and the state probabilities for each draw to the posterior.
+
+    For an HMM named "y", they are `y_states` and `y_state_probabilities`. Relabel the draws, before
+    or after, if they are to be averaged.
+    """
+    source, rng = attach(idata, model), np.random.default_rng(random_seed)
+    for series in _each(source, var_name, source.n_states):
+        pairs = [(t.sample(1, rng)[0].astype(np.int16), t.smoothed()) for t in source.trellises(series)]
+        states, probabilities = (np.array(part) for part in zip(*pairs, strict=True))
+        posterior, n_states = source.groups["posterior"], probabilities.shape[-1]
+        known = posterior.sizes.get("state", n_states) == n_states
+        dim = "state" if known else f"{series.name}_state"
+        labels = {dim: posterior[dim].values if dim in posterior.dims else np.arange(n_states)}
+        _add(source, "posterior", f"{series.name}_states", states, _steps(series), **{HOLDS_STATES: 1})
+        _add(source, "posterior", f"{series.name}_state_probabilities", probabilities, _steps(series) | labels)
+    return inference_data(source.groups)
+
+
+def impute(
+    idata: InferenceData, model: Model | None = None, random_seed: Seed = None, var_name: str | None = None
+) -> InferenceData:
+    """Add `y_imputed` to the `predictions` group: the series, with its gaps drawn given the rest."""
+    source, rng = attach(idata, model), np.random.default_rng(random_seed)
+    for series in _each(source, var_name):
+        states = np.array([trellis.sample(1, rng)[0] for trellis in source.trellises(series)])
+        values = source.emit(series, states, rng, keep=True)
+        _add(source, "predictions", f"{series.name}_imputed", values, series.coords)
+    return inference_data(source.groups)
+
+
+def _path_ahead(trellis: Trellis, steps: int, rng: np.random.Generator) -> Array:
+    if len(trellis.transition) > 1:
+        raise ValueError(NEEDS_COVARIATES)
+    start = np.exp(trellis.log_filtered()[-1:]) @ trellis.transition[0]
+    return paths.simulate(trellis.transition, start, plain([steps], np.int64), rng.random(steps))
+
+
+def forecast(
+    idata: InferenceData,
+    steps: int = 1,
+    model: Model | None = None,
+    random_seed: Seed = None,
+    exposure: Any = None,
+    var_name: str | None = None,
+) -> InferenceData:
+    """Add the next `steps` of the last sequence to the `predictions` group, once for each draw.
+
+    They are `y_forecast` and `y_forecast_states`, along the dim `horizon`, and carry the
+    uncertainty of the parameters. `exposure` is that of the future steps, for a built-in family.
+    """
+    source, rng = attach(idata, model), np.random.default_rng(random_seed)
+    if check_count(steps, "steps") * source.size > MAX_CELLS:
+        raise ValueError(f"steps times draws is above the limit of {MAX_CELLS:,}. Ask for fewer.")
+    horizon = {"horizon": np.arange(1, steps + 1)}
+    for series in source.series(var_name):
+        states = np.array([_path_ahead(trellis, steps, rng) for trellis in source.trellises(series)])
+        values = source.emit_ahead(series, states, rng, exposure)
+        _add(source, "predictions", f"{series.name}_forecast", values, horizon | _cells(series))
+        _add(source, "predictions", f"{series.name}_forecast_states", states, horizon, **{HOLDS_STATES: 1})
+    return inference_data(source.groups)
+
+
+def _replicated_path(trellis: Trellis, kind: str, rng: np.random.Generator) -> Array:
+    n_steps, n_states = trellis.log_emission.shape
+    if kind == "loo":
+        return Table(np.exp(trellis.log_left_out()), np.arange(n_states)).draw(n_steps, rng)
+    return paths.simulate(trellis.transition, trellis.initial, trellis.lengths, rng.random(n_steps))
+
+
+def predictive_check(
+    idata: InferenceData,
+    model: Model | None = None,
+    kind: str = "replicate",
+    random_seed: Seed = None,
+    var_name: str | None = None,
+) -> InferenceData:
+    """Results made for ArviZ's predictive checks, which cannot take gaps.
+
+    `observed_data`, `posterior_predictive` and `log_likelihood` all cover just the observed steps,
+    so keep `idata` itself for everything else. "replicate" simulates whole new series. "loo" draws
+    each step given all the others, which LOO-PIT needs.
+    """
+    import xarray as xr
+
+    if kind not in ("replicate", "loo"):
+        raise ValueError(f"kind must be 'replicate' or 'loo', not {kind!r}.")
+    source, rng = attach(idata, model), np.random.default_rng(random_seed)
+    for group in "posterior_predictive", "log_likelihood":
+        source.groups.pop(group, None)
+    observed = {}
+    for series in _each(source, var_name):
+        states = np.array([_replicated_path(trellis, kind, rng) for trellis in source.trellises(series)])
+        real, values = series.values[series.seen], source.emit(series, states, rng)[:, series.seen]
+        values[:, np.isnan(real)] = np.nan
+        if np.all(values % 1 == 0):  # ArviZ tells counts from their type
+            real, values = real.astype(np.int64), values.astype(np.int64)
+        coords = _steps(series, series.seen) | _cells(series)
+        observed[series.name] = xr.DataArray(real, coords, tuple(coords))
+        _add(source, "posterior_predictive", series.name, values, coords)
+    _add_log_likelihood(source, "loo", var_name)
+    return inference_data(source.groups | {"observed_data": xr.Dataset(observed)})

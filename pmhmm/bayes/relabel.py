@@ -1,0 +1,140 @@
+"""Undoing label switching."""
+
+import itertools
+import warnings
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+from scipy.special import logit
+
+from pmhmm._types import Array, InferenceData, Model, Params
+from pmhmm.bayes.attach import attach
+from pmhmm.bayes.source import Source, permute, subset
+from pmhmm.compat import inference_data
+
+HOLDS_STATES = "pmhmm_holds_states"  # marks a variable whose values are labels
+
+
+@np.errstate(all="ignore")
+def alike(source: Source, log_density: Callable[[Params], Array]) -> Array:
+    """A number for each state, equal for states that can swap without changing `log_density`."""
+    classes = np.arange(source.n_states)
+    few = subset(source.draws, np.linspace(0, source.size - 1, 8).astype(int))
+    before = log_density(few)
+    usable = np.isfinite(before)
+    for a, b in itertools.combinations(range(source.n_states), 2):
+        if classes[a] == a and classes[b] == b:
+            swap = np.arange(source.n_states)
+            swap[[a, b]] = b, a
+            after = log_density(source.permuted(few, swap))
+            if usable.any() and np.allclose(after[usable], before[usable], rtol=1e-10, atol=1e-6):
+                classes[b] = a
+    return classes
+
+
+class Labeller:
+    """A rule that gives each point the labelling closest to a reference.
+
+    The reference is a mean and a variance for every parameter of every state, found by alternating
+    assignment and averaging. Only states of the same class change places.
+    """
+
+    def __init__(self, source: Source, draws: Params, classes: Array) -> None:
+        self.source, self.barrier = source, 1e12 * (classes[:, None] != classes)
+        # Logarithms stop a skewed parameter from hiding the others.
+        self.scales: dict[str, Callable[[Array], Array]] = {}
+        for name, value in draws.items():
+            if name not in source.angles and value.min() > 0 and value.max() > 3 * value.min():
+                self.scales[name] = logit if value.max() < 1 else np.log
+        features = self._features(draws)
+        least = 1e-12 * features.var(axis=(0, 1)) + 1e-300
+        self.mean = features[len(features) // 2]
+        self.variance = np.broadcast_to(features.var(axis=(0, 1)) + least, self.mean.shape)
+        some, previous = features[:: max(len(features) // 2000, 1)], None
+        for _ in range(20):
+            orders = self._assign(some)
+            if np.array_equal(orders, previous):
+                break
+            aligned, previous = permute(some, (0,), orders), orders
+            self.mean, self.variance = aligned.mean(axis=0), aligned.var(axis=0) + least
+
+    @np.errstate(all="ignore")
+    def _features(self, draws: Params) -> Array:
+        """Shape (draws, K, features). A matrix between states contributes its diagonal."""
+        columns = [np.zeros((len(next(iter(draws.values()))), self.source.n_states, 0))]
+        for name, axes in self.source.axes.items():
+            if axes:
+                value = self.scales.get(name, np.asarray)(draws[name])
+                value = np.moveaxis(value, [axis + 1 for axis in axes], range(1, len(axes) + 1))
+                own = value[(slice(None), *[np.arange(value.shape[1])] * len(axes))]
+                own = np.nan_to_num(own.reshape(*own.shape[:2], -1), posinf=700, neginf=-700)
+                columns += [np.cos(own), np.sin(own)] if name in self.source.angles else [own]
+        return np.concatenate(columns, axis=2)
+
+    def _assign(self, features: Array) -> Array:
+        each = [((features - m) ** 2 / v).sum(axis=2) for m, v in zip(self.mean, self.variance, strict=True)]
+        costs = np.minimum(np.stack(each, axis=1), 1e10) + self.barrier
+        orders = costs.argmin(axis=2)
+        for i in np.flatnonzero((np.diff(np.sort(orders, axis=1), axis=1) == 0).any(axis=1)):
+            orders[i] = linear_sum_assignment(costs[i])[1]
+        return orders
+
+    def __call__(self, draws: Params) -> Array:
+        """For each draw, the order of its states that matches the reference."""
+        with np.errstate(over="ignore"):
+            return self._assign(self._features(draws))
+
+
+def _relabelled(source: Source, variable: Any, orders: Array) -> Any:
+    if not {"chain", "draw"} <= set(variable.dims):
+        return variable
+    variable = variable.transpose("chain", "draw", ...)
+    axes, holds_states = source.state_axes(variable.dims[2:]), variable.attrs.get(HOLDS_STATES)
+    if not (axes or holds_states):
+        return variable
+    values = permute(source.flat(variable), axes, orders)
+    if holds_states:
+        values = np.take_along_axis(np.argsort(orders, axis=1), values, axis=1).astype(values.dtype)
+    return variable.copy(data=source.by_chain(values))
+
+
+def relabelled_groups(source: Source) -> dict[str, Any]:
+    def joint(draws: Params) -> Array:
+        x = source.to_x(draws)
+        return np.where(source.allowed(draws), source.log_likelihood(x) + source.log_prior(x), -np.inf)
+
+    classes = alike(source, joint) if source.n_states > 1 else np.zeros(1, dtype=int)
+    if len(set(classes)) == source.n_states:
+        symmetric = not alike(source, lambda d: source.log_likelihood(source.to_x(d))).any()
+        if doubt := source.labelling_doubt(symmetric):
+            warnings.warn(f"The draws were not relabelled. {doubt}", stacklevel=3)
+        return source.groups
+    orders = Labeller(source, source.draws, classes)(source.draws)
+    key, ranking = source.sort_key(source.permuted(source.draws, orders)), np.arange(source.n_states)
+    for members in (np.flatnonzero(classes == c) for c in set(classes)):
+        ranking[members] = members[np.argsort(key[members], kind="stable")]
+    groups = dict(source.groups)
+    for name in {"posterior", "posterior_predictive", "predictions", "log_prior"} & set(groups):
+        variables = groups[name].data_vars.items()
+        groups[name] = groups[name].assign({k: _relabelled(source, v, orders[:, ranking]) for k, v in variables})
+    groups["posterior"] = source.refreshed(groups["posterior"])
+    return groups
+
+
+def relabel(idata: InferenceData, model: Model | None = None, state_dims: Sequence[str] | None = None) -> InferenceData:
+    """A copy of the draws in which each state keeps one label, so that summaries make sense.
+
+    Every parameter with a state axis helps to tell the states apart. Only states whose exchange
+    leaves the joint density unchanged are exchanged, so an `ordered` transform or a prior that
+    tells them apart leaves the draws as they are. Chains in really different modes still differ.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+        By default the one recorded by `pmhmm.sample`, or else the one in context.
+    state_dims : sequence of str, optional
+        The dims that run over states; by default "state" and "next_state".
+    """
+    return inference_data(relabelled_groups(attach(idata, model, state_dims)))

@@ -1,0 +1,182 @@
+"""NUTS for the built-in families, through nutpie on the package's own kernels.
+
+No PyTensor graph is compiled, so new data and other orders start at once.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmhmm._types import Array, InferenceData, Params, Seed
+from pmhmm.bayes.builtin import BuiltIn
+from pmhmm.bayes.relabel import relabelled_groups
+from pmhmm.bayes.specification import RECORD, Specification
+from pmhmm.chain import Chain
+from pmhmm.compat import groups_of, inference_data
+from pmhmm.estimation.fitting import Ladder
+from pmhmm.estimation.problem import Estimate, Problem, Structure
+from pmhmm.estimation.search import Effort
+from pmhmm.estimation.starts import conform, loosened
+from pmhmm.limits import check_count
+from pmhmm.parallel import Workers, generator, root_seed
+from pmhmm.priors import Prior
+from pmhmm.progress import stages
+
+_STATS = {"diverging": "diverging", "logp": "lp", "energy": "energy", "depth": "tree_depth",
+          "n_steps": "n_steps", "step_size": "step_size", "mean_tree_accept": "acceptance_rate"}  # fmt: skip
+
+
+@dataclass(frozen=True)
+class Nuts:
+    """The sampler's settings."""
+
+    draws: int = 1000
+    tune: int = 500
+    chains: int = 4
+    target_accept: float = 0.85
+
+    def __post_init__(self) -> None:
+        for name in "draws", "tune", "chains":
+            check_count(getattr(self, name), name)
+        if not 0 < self.target_accept < 1:
+            raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept}.")
+
+
+class _Job(NamedTuple):
+    chain: Chain
+    start: Estimate
+    nuts: Nuts
+    seed: int
+
+
+def _interior(spec: Specification, estimate: Estimate | None) -> Estimate:
+    """A point near the EM estimate, but away from the zeros and spikes that NUTS cannot start at."""
+    problem, n = spec.problem, spec.chain.n_states
+    weights, counts = np.ones((len(problem.data), n)), np.zeros((n, n))
+    if estimate is not None:
+        _, weights, slopes, _ = problem.trellis(estimate).gradients()
+        weights, counts = weights + 0.5 / len(weights), slopes[0] * estimate.transition
+    start = Estimate(counts + spec.concentration, np.full(n, 1 / n), problem.family.guess(problem.sample, weights))
+    if estimate is None:  # with no data to go by, each variable starts at the unit of its scale
+        coordinates = spec.coordinates(_usable(spec, start))
+        return coordinates.estimate_of(coordinates.constrain(np.zeros(coordinates.size)))
+    return loosened(_usable(spec, start), 1e-6)
+
+
+def _usable(spec: Specification, estimate: Estimate) -> Estimate:
+    return conform(spec.problem, Structure(spec.chain), estimate)
+
+
+def _run_chain(problem: Problem, job: _Job) -> tuple[Params, dict[str, Array]]:
+    import nutpie
+    from nutpie.compiled_pyfunc import from_pyfunc
+
+    spec = Specification(problem, job.chain)
+    coordinates = spec.coordinates(job.start)
+    density, centre = spec.density(coordinates), coordinates.unconstrain(coordinates.values_of(job.start))
+    model = from_pyfunc(
+        coordinates.size,
+        lambda: density,
+        lambda *_: lambda x: {"x": x},
+        [np.dtype(float)],
+        [(coordinates.size,)],
+        ["x"],
+        make_initial_point_fn=lambda seed: centre + np.random.default_rng(seed).normal(0, 0.1 / np.sqrt(len(problem.data)), len(centre)),
+    )
+    nuts = job.nuts
+    sampler = nutpie.sample(
+        model,
+        draws=nuts.draws,
+        tune=nuts.tune,
+        chains=1,
+        seed=job.seed,
+        target_accept=nuts.target_accept,
+        save_warmup=False,
+        progress_bar=False,
+        blocking=False,  # a blocking call would swallow Ctrl-C and return part of the draws
+    )
+    try:
+        groups = groups_of(sampler.wait())
+    except KeyboardInterrupt:
+        sampler.cancel()
+        raise
+    stats = {ours: groups["sample_stats"][theirs].values[0] for theirs, ours in _STATS.items()}
+    return spec.from_x(coordinates, groups["posterior"]["x"].values[0]), stats
+
+
+def _attempt(problem: Problem, job: _Job) -> Any:
+    try:
+        return _run_chain(problem, job)
+    except (RuntimeError, ValueError, ArithmeticError) as error:
+        return ValueError(f"NUTS could not run: {error} Check the prior against the scale of the data.")
+
+
+def _assemble(spec: Specification, chains: list[Any]) -> InferenceData:
+    import xarray as xr
+
+    for result in chains:
+        if isinstance(result, Exception):
+            raise result
+    draws, stats = ({k: np.stack([chain[i][k] for chain in chains]) for k in chains[0][i]} for i in (0, 1))
+    index = dict(zip(("chain", "draw"), map(np.arange, stats["lp"].shape), strict=True))
+    variables = {name: ((*index, *dims), draws[name]) for name, dims in spec.dims().items()}
+    groups = {
+        "posterior": xr.Dataset(variables, index | spec.coords(), {RECORD: spec.record()}),
+        "sample_stats": xr.Dataset({name: (tuple(index), value) for name, value in stats.items()}, index),
+    } | spec.data_groups()
+    return inference_data(relabelled_groups(BuiltIn(groups, spec)))
+
+
+class Posteriors:
+    """Samples several orders of one problem, with all their chains sharing the workers."""
+
+    def __init__(
+        self, problem: Problem, chains: Mapping[Chain, Estimate | None], nuts: Nuts, root: int, workers: Workers
+    ) -> None:
+        self._specs = {chain.n_states: Specification(problem, chain) for chain in chains}
+        jobs = []
+        for chain, estimate in chains.items():
+            start = _interior(self._specs[chain.n_states], estimate)
+            seeds = generator(root, "nuts", chain.n_states).integers(2**62, size=nuts.chains)
+            jobs += [_Job(chain, start, nuts, int(seed)) for seed in seeds]
+        self._results = list(zip(jobs, workers.map(_attempt, problem, jobs), strict=True))
+
+    def of(self, n_states: int) -> InferenceData:
+        own = [result for job, result in self._results if job.chain.n_states == n_states]
+        return _assemble(self._specs[n_states], own)
+
+
+def sample(
+    y: Any,
+    n_states: int,
+    emission: Any = "normal",
+    prior: Prior | None = None,
+    initial: Any = "stationary",
+    *,
+    draws: int = 1000,
+    tune: int = 500,
+    chains: int = 4,
+    target_accept: float = 0.85,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    n_jobs: int | None = None,
+    **constraints: Any,
+) -> InferenceData:
+    """Draw from the posterior of a built-in family by NUTS, starting from the EM estimate.
+
+    The draws are relabelled, ready for ArviZ. They record their model, so the functions that work
+    on draws need no `model`. The arguments are those of `pmhmm.fit` and `pm.sample`, but `prior`
+    defaults to `Prior()`, a "free" start is uniform on the simplex, and constraints are refused.
+    """
+    spec = Specification.pose(y, n_states, emission, prior, initial, constraints)
+    nuts, root, workers = Nuts(draws, tune, chains, target_accept), root_seed(random_seed), Workers(n_jobs)
+    problem, estimate = spec.problem, None
+    with stages(["EM start", "NUTS"], progressbar) as begin:
+        if problem.sample.seen.any():
+            likelihood = Problem(problem.data, problem.family)
+            likelihood.check_estimable()
+            estimate = Ladder(likelihood, "stationary", Effort(), root, workers).fit(n_states)._estimate
+        begin("NUTS")
+        return Posteriors(problem, {spec.chain: estimate}, nuts, root, workers).of(n_states)

@@ -1,0 +1,160 @@
+"""Posterior draws with the model behind them, as the functions that work on draws see them.
+
+A set of draws is a dict of arrays whose first axis runs over all chains end to end.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmhmm._types import Array, Params
+from pmhmm.kernels.inference import Trellis
+
+STATE_DIMS = ("state", "next_state")
+NEEDS_COVARIATES = (
+    "This model depends on time, so a forecast needs its future covariates. Extend the data and "
+    "the covariates with pm.set_data, mark the new steps as missing, and call pmhmm.impute."
+)
+
+
+class Series(NamedTuple):
+    """An observed HMM variable: its values with NaN at gaps, and their dims and coordinates."""
+
+    name: str
+    values: Array
+    dims: tuple[str, ...]
+    coords: dict[str, Any]
+
+    @property
+    def seen(self) -> Array:
+        return np.asarray(~np.isnan(self.values).reshape(len(self.values), -1).all(axis=1))
+
+
+class Normalisation(NamedTuple):
+    """The log of the prior's total mass, its standard error, and reasons to doubt it."""
+
+    log_mass: float = 0.0
+    se: float = 0.0
+    doubts: tuple[str, ...] = ()
+
+
+def subset(draws: Params, rows: Any) -> Params:
+    return {name: value[rows] for name, value in draws.items()}
+
+
+def permute(value: Array, axes: tuple[int, ...], orders: Array) -> Array:
+    """State k of draw i becomes its state `orders[i, k]`. `axes` count from after the draw's."""
+    for axis in axes:
+        shape = [len(orders)] + [1] * (value.ndim - 1)
+        shape[axis + 1] = orders.shape[1]
+        value = np.take_along_axis(value, orders.reshape(shape), axis=axis + 1)
+    return value
+
+
+class Source(ABC):
+    """`dims` names the axes of each free variable, and `state_dims` those that are states."""
+
+    angles: frozenset[str] = frozenset()
+
+    def __init__(
+        self, groups: dict[str, Any], dims: dict[str, tuple[str, ...]], state_dims: tuple[str, ...]
+    ) -> None:
+        self.groups, self.state_dims, posterior = groups, state_dims, groups["posterior"]
+        if absent := [name for name in dims if name not in posterior]:
+            raise ValueError(f"The model does not match the draws, which have no variable {absent[0]!r}.")
+        if not {"chain", "draw"} <= set(posterior.dims):
+            raise ValueError("The draws need the dims chain and draw. Select with lists, as chain=[0].")
+        self.shape = posterior.sizes["chain"], posterior.sizes["draw"]
+        self.size = self.shape[0] * self.shape[1]
+        self.draws = {name: self.flat(posterior[name]) for name in dims}
+        self.axes = {name: self.state_axes(own) for name, own in dims.items()}
+        sizes = {self.draws[name].shape[a + 1] for name, axes in self.axes.items() for a in axes}
+        if len(sizes) > 1:
+            raise ValueError(f"The dims {state_dims} differ in length. Name those of one chain in state_dims.")
+        self.n_states = sizes.pop() if sizes else 1
+
+    def flat(self, variable: Any) -> Array:
+        values = variable.transpose("chain", "draw", ...).values
+        return values.reshape(self.size, *values.shape[2:])
+
+    def by_chain(self, values: Array) -> Array:
+        return values.reshape(*self.shape, *values.shape[1:])
+
+    def state_axes(self, dims: tuple[str, ...]) -> tuple[int, ...]:
+        return tuple(axis for axis, dim in enumerate(dims) if dim in self.state_dims)
+
+    def permuted(self, draws: Params, orders: Array) -> Params:
+        """With one order of the states for each draw, or one for all."""
+        orders = np.atleast_2d(orders)
+        return {name: permute(value, self.axes[name], orders) for name, value in draws.items()}
+
+    def sort_key(self, draws: Params) -> Array:
+        """What puts the states in order: the mean of the first emission parameter by state."""
+        own = [name for name, axes in self.axes.items() if len(axes) == 1]
+        for name in sorted(own, key=lambda name: not name.endswith(("mu", "mean", "rate", "lam"))):
+            by_state = np.moveaxis(draws[name].mean(axis=0), self.axes[name][0], 0)
+            return by_state.reshape(self.n_states, -1)[:, 0]
+        return np.arange(self.n_states)
+
+    def refreshed(self, posterior: Any) -> Any:
+        """The posterior after relabelling, with whatever is derived from it made anew."""
+        return posterior
+
+    # The density, in unconstrained coordinates x
+
+    @abstractmethod
+    def to_x(self, draws: Params) -> Array: ...
+
+    @abstractmethod
+    def from_x(self, x: Array) -> Params: ...
+
+    @abstractmethod
+    def periodic(self) -> Array:
+        """Which coordinates are angles."""
+
+    @abstractmethod
+    def log_likelihood(self, x: Array) -> Array: ...
+
+    @abstractmethod
+    def log_prior(self, x: Array) -> Array:
+        """With the Jacobian, and without the limits that `allowed` sets."""
+
+    def allowed(self, draws: Params) -> Array:
+        """Which draws respect transforms that cut the prior off, such as `ordered`."""
+        return np.ones(len(next(iter(draws.values()))), dtype=bool)
+
+    def only_ordered(self) -> bool:
+        """Whether the one cut in the prior is an ordering of the states."""
+        return False
+
+    def normalisation(self, rng: np.random.Generator, cut: bool) -> Normalisation:
+        """Of the prior, with or without its cuts."""
+        return Normalisation()
+
+    def labelling_doubt(self, likelihood_is_symmetric: bool) -> str | None:
+        """Why permuting the marked axes might not lead to all the mirror images of a mode."""
+        return None
+
+    def check_for_evidence(self) -> None:
+        """Raise unless these draws come from this very model, and it has an evidence."""
+        return
+
+    # The series
+
+    @abstractmethod
+    def series(self, name: str | None) -> list[Series]:
+        """The named observed HMM variable, or all of them."""
+
+    @abstractmethod
+    def trellises(self, series: Series) -> Iterator[Trellis]:
+        """One for each draw."""
+
+    @abstractmethod
+    def emit(self, series: Series, states: Array, rng: np.random.Generator, keep: bool = False) -> Array:
+        """Values for a path of states for each draw. With `keep`, only the gaps are new."""
+
+    @abstractmethod
+    def emit_ahead(self, series: Series, states: Array, rng: np.random.Generator, exposure: Any) -> Array:
+        """Values for paths that go on after the series ends."""

@@ -1,0 +1,62 @@
+"""One order from many choices. docs/studies.md has the simulations behind the rule."""
+
+from collections.abc import Iterable, Mapping
+
+from pmhmm.display import Block
+
+# Each of these errs upward now and then, but seldom two at once.
+VOTERS = ("aic", "bic", "oehs", "mscad")
+# With fewer than two of them, the first of these that ran decides.
+_FALLBACKS = ("mscad", "evidence", "bic", "aic", "mchs", "oehs", "bootstrap_lrt", "aic_q", "two_step")
+_NOT_COMPARABLE = ("merge",)
+
+
+def explained(choices: Mapping[str, int], orders: Iterable[int], default: int | None = None) -> tuple[int, str]:
+    """The recommendation and its reason. `default` is BIC's order, for when nothing has chosen."""
+    orders = sorted(orders)
+    votes = {key: choices[key] for key in VOTERS if key in choices}
+    counting = [key for key in (*_FALLBACKS, *choices) if key in choices and key not in _NOT_COMPARABLE]
+    if len(votes) >= 2:
+        order = sorted(votes.values())[-2]
+        listed = ", ".join(f"{key} {vote}" for key, vote in votes.items())
+        reason = f"It is the largest order that at least two of these reach: {listed}."
+    elif counting:
+        order, reason = choices[counting[0]], f"It is the choice of {counting[0]}."
+    else:
+        order, reason = default or orders[0], "No method that counts states chose, so it is BIC's."
+    nearest = min(orders, key=lambda candidate: abs(candidate - order))
+    if nearest != order:
+        reason = f"It is the sound fit nearest to {order}. {reason.replace('It is', 'That is')}"
+    return nearest, reason
+
+
+def recommend(choices: Mapping[str, int], orders: Iterable[int]) -> int:
+    """The order that `select_order` recommends among `orders`, given the methods' `choices`.
+
+    It is the largest order that at least two of AIC, BIC, OEHS and MSCAD reach. If fewer than two
+    of those ran, it is the choice of the best single method that did.
+    """
+    return explained(choices, orders)[0]
+
+
+def disagreement(choices: Mapping[str, int]) -> list[Block]:
+    """The plausible range and what the differences suggest, if there are any."""
+    if len(set(choices.values())) < 2:
+        return []
+    cautious = ("icl", "pml", "bic2_q", *_NOT_COMPARABLE)
+    counted = [order for key, order in choices.items() if key not in cautious] or list(choices.values())
+    low, high = min(counted), max(counted)
+
+    def below(keys: tuple[str, ...], others: tuple[str, ...]) -> bool:
+        ours, theirs = ([choices[key] for key in group if key in choices] for group in (keys, others))
+        return bool(ours and theirs) and min(ours) < max(theirs)
+
+    hints = (
+        (below(("bic",), ("aic", "oehs", "mchs", "vfold", "loo", "evidence")), "BIC is lower than others: the extra states are weakly supported, or only mend the shape of the family."),
+        (below(("icl", "pml"), ("bic",)), "ICL or PML is lower than BIC: some states overlap."),
+        (below(("mscad",), ("bic",)), "MSCAD is lower than BIC: some states differ in spread or in dynamics more than in mean."),
+        (below(("bic",), ("mscad",)), "MSCAD is higher than BIC: the chain has little memory, or the series is short."),
+        (below(("merge",), ("bic",)), "merge is lower than BIC: some states are parts of one regime."),
+    )
+    span = f"{low} to {high} states are" if low < high else f"{low} is the most"
+    return [" ".join([f"The methods disagree; {span} plausible.", *(hint for applies, hint in hints if applies)])]

@@ -1,0 +1,169 @@
+"""`select_order`: runs the methods and puts their answers side by side."""
+
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from pmhmm._types import Seed
+from pmhmm.display import FrozenDict
+from pmhmm.estimation.checks import misfit
+from pmhmm.estimation.result import Fit
+from pmhmm.order.methods import METHODS
+from pmhmm.order.recommendation import explained
+from pmhmm.order.result import Selection
+from pmhmm.order.study import DoesNotApply, Outcome, Study, by_order
+from pmhmm.parallel import generator
+from pmhmm.priors import Prior
+from pmhmm.progress import stages
+
+# Above this many parameters, the Hessian would cost more than the fit.
+_MOST_PARAMS_CHECKED = 200
+
+
+def plan(methods: Any, options: Mapping[str, Mapping[str, Any]]) -> list[str]:
+    if methods is None:
+        methods = [key for key, method in METHODS.items() if method.default]
+    keys = list(dict.fromkeys([methods] if isinstance(methods, str) else methods))
+    for key in [*keys, *options]:
+        if key not in METHODS:
+            raise ValueError(f"There is no method {key!r}. Choose from {list(METHODS)}.")
+        known = [n for n in inspect.signature(METHODS[key].run).parameters if n not in ("study", "key")]
+        if key not in keys or not set(options.get(key, {})) <= set(known):
+            raise ValueError(f"options[{key!r}] needs that method to run, and may set only {known}.")
+    return keys
+
+
+def _fit_notes(fits: Mapping[int, Fit]) -> list[str]:
+    notes = []
+    for order, fit in fits.items():
+        if not fit.converged:
+            extra = " No method may choose it over a sound fit." * fit.degenerate
+            notes.append(f"The fit with {order} states: {fit.notes[0]}{extra}")
+    if spiky := [order for order, fit in fits.items() if fit.n_collapsed > 0.2 * fit.n_starts and fit.converged]:
+        notes.append(
+            f"With {spiky} states, many starts collapsed onto a few or tied values (spikes), and "
+            "were set aside. Check for rounding, repeated values and outliers."
+        )
+    checked = {k: f for k, f in fits.items() if f.converged and f.n_params <= _MOST_PARAMS_CHECKED}
+    if singular := [order for order, fit in checked.items() if fit.singular]:
+        notes.append(
+            f"Standard errors do not exist with {singular} states, where the information matrix is "
+            "singular: the data do not identify that many."
+        )
+    if edge := [k for k, f in checked.items() if any(mask.any() for mask in f.boundary.values())]:
+        notes.append(
+            f"With {edge} states, some estimates are on the boundary, where standard errors do not exist."
+        )
+    return notes
+
+
+def _range_notes(choices: Mapping[str, int], orders: list[int]) -> list[str]:
+    notes = []
+    ranged = {key: order for key, order in choices.items() if key != "merge"}
+    if len(orders) > 1 and (top := [key for key, order in ranged.items() if order >= orders[-1]]):
+        notes.append(
+            f"The choice of {', '.join(top)} is at or beyond the edge of the range, {orders[-1]} "
+            "states. Try more."
+        )
+    if orders[0] > 1 and (low := [key for key, order in ranged.items() if order <= orders[0]]):
+        notes.append(
+            f"The choice of {', '.join(low)} is at or below the edge of the range, {orders[0]} "
+            "states. Try fewer."
+        )
+    return notes
+
+
+def _assemble(study: Study, outcomes: Mapping[str, Outcome]) -> Selection:
+    fits = study.fits
+
+    def of_fits(*names: str) -> dict[str, pd.Series]:
+        return {name: by_order({k: getattr(fit, name) for k, fit in fits.items()}) for name in names}
+
+    columns = of_fits("loglik", "n_params")
+    for outcome in outcomes.values():
+        columns |= outcome.columns
+    table = pd.DataFrame(columns | of_fits("converged", "degenerate"))
+    table = table.reindex(pd.Index(study.states, name="n_states"))
+    choices = {key: o.choice for key, o in outcomes.items() if o.choice is not None}
+    sound = {order: fit for order, fit in fits.items() if not fit.degenerate} or fits
+    recommended, reason = explained(choices, sound, min(sound, key=lambda order: sound[order].bic))
+    findings = misfit(fits[recommended].model, study.problem.data, generator(study.root, "misfit"))
+    notes = [
+        *_fit_notes(fits),
+        *(f"Misfit with {recommended} states: {finding}" for finding in findings),
+        *_range_notes(choices, list(fits)),
+        *(note for outcome in outcomes.values() for note in outcome.notes),
+        *study.notes,
+    ]
+    return Selection(
+        FrozenDict(choices),
+        recommended,
+        reason,
+        tuple(dict.fromkeys(notes)),
+        FrozenDict(fits),
+        FrozenDict(study.posteriors),
+        FrozenDict((key, o.detail) for key, o in outcomes.items() if o.detail is not None),
+        _table=table,
+        _chosen_models=FrozenDict((k, o.model) for k, o in outcomes.items() if o.model is not None),
+    )
+
+
+def select_order(
+    y: Any,
+    states: Any = range(1, 6),
+    emission: Any = "normal",
+    methods: Any = None,
+    *,
+    initial: str = "stationary",
+    prior: Prior | None = None,
+    estimate: str = "ml",
+    options: Mapping[str, Mapping[str, Any]] | None = None,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    n_jobs: int | None = None,
+) -> Selection:
+    """Compare numbers of hidden states by frequentist and Bayesian methods.
+
+    Parameters
+    ----------
+    y : data
+        Anything that `Observations` takes, or an `Observations`. NaN is a gap.
+    states : iterable of int
+        The orders to compare.
+    emission : str, family, or dict from column to either
+    methods : list of str, optional
+        By default "aic", "bic", "icl", "pml", "oehs", "mchs", "evidence", "mscad" and "merge",
+        where they apply. The others are "aic_q", "bic_q", "bic2_q", "vfold", "loo", "two_step",
+        "min_distance" and "bootstrap_lrt". One that is named here but does not apply raises.
+    initial : "stationary", "uniform" or "free"
+    prior : Prior, optional
+        Always used by the Bayesian methods, and by the others with `estimate="map"`.
+    estimate : "ml" or "map"
+    options : dict, optional
+        For a method, the further arguments of its function in `pmhmm.order`, such as
+        `{"mchs": {"repeats": 20}, "merge": {"start": "aic"}, "evidence": {"draws": 2000}}`.
+    n_jobs : int, optional
+        Workers, as in joblib. The result does not depend on it.
+
+    Examples
+    --------
+    >>> import pmhmm
+    >>> counts = pmhmm.datasets.load("discoveries")["count"]
+    >>> pmhmm.select_order(counts, [1, 2, 3], "poisson", ["aic"], progressbar=False).choices
+    {'aic': 2}
+    """
+    keys, outcomes = plan(methods, options or {}), {}
+    study = Study(y, states, emission, initial, prior, estimate, random_seed, n_jobs)
+    with stages(["fits", *keys], progressbar) as begin:
+        _ = study.fits
+        for key in keys:
+            begin(key)
+            try:
+                outcomes[key] = METHODS[key].run(study, **(options or {}).get(key, {}))
+            except DoesNotApply as error:
+                if methods is not None:
+                    raise DoesNotApply(f"{key} does not apply: {error}") from None
+                study.notes.append(f"Skipped {key}, which does not apply: {error}")
+        return _assemble(study, outcomes)
