@@ -25,18 +25,32 @@ def trial(design: designs.Design, rng: np.random.Generator) -> dict[str, Any]:
     return harness.choices(design, rng, methods, most=7)
 
 
+def runs(count: int, jobs: int) -> pd.DataFrame:
+    """The longest series costs more than all the others together, and gets half the runs."""
+    *shorter, longest = designs.celeux_durand()
+    plan = (shorter, count), ([longest], (count + 1) // 2)
+    return pd.concat([harness.collect("celeux_durand", trial, *part, jobs) for part in plan])
+
+
 def main() -> None:
     options = harness.arguments(__doc__, runs=30)
-    runs = harness.collect("celeux_durand", trial, designs.celeux_durand(), options.runs, options.jobs)
-    hits, rows = harness.hits(runs), {}
-    for name, group in runs.groupby("design"):
+    done = runs(options.runs, options.jobs)
+    hits, rows = harness.hits(done), {}
+    for name, group in done.groupby("design", sort=False):
         chosen = pd.DataFrame(list(group["choices"]))
         for key in chosen:
             counts = {k: int((chosen[key] == k).sum()) for k in range(1, 8)}
             published = float(PUBLISHED[name].get(key, np.nan))
-            rows[name, key] = counts | {"hit rate": harness.rate(hits.loc[name, key]), "published": published}
-    harness.show("Runs that chose each order", pd.DataFrame(rows).T.rename_axis(["design", "method"]))
-    harness.show("The recommendation", hits["recommended"].groupby("design").agg(harness.rate).to_frame())
+            rows[name, key] = counts | {
+                "hit rate": harness.rate(hits.loc[name, key]),
+                "published": published,
+            }
+    harness.show(
+        "Runs that chose each order", pd.DataFrame(rows).T.rename_axis(["design", "method"])
+    )
+    harness.show(
+        "The recommendation", hits["recommended"].groupby("design").agg(harness.rate).to_frame()
+    )
 
 
 if __name__ == "__main__":

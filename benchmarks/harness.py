@@ -44,7 +44,9 @@ def finished(name: str) -> list[dict[str, Any]]:
     return [json.loads(line) for line in lines if line.endswith("}")]  # a kill can cut the last
 
 
-def collect(name: str, trial: Trial, designs: Iterable[Design], runs: int, jobs: int) -> pd.DataFrame:
+def collect(
+    name: str, trial: Trial, designs: Iterable[Design], runs: int, jobs: int
+) -> pd.DataFrame:
     """A row for each run of each design, with what `trial` returned."""
     by_name = {design.name: design for design in designs}
     done = {(row["design"], row["run"]) for row in finished(name)}
@@ -62,7 +64,9 @@ def collect(name: str, trial: Trial, designs: Iterable[Design], runs: int, jobs:
     return table.assign(design=pd.Categorical(table["design"], list(by_name)))
 
 
-def choices(design: Design, rng: np.random.Generator, methods: list[str], most: int | None = None) -> dict[str, Any]:
+def choices(
+    design: Design, rng: np.random.Generator, methods: list[str], most: int | None = None
+) -> dict[str, Any]:
     """Each method's order for one series, from 1 to `most`, by default two above the truth."""
     states = range(1, (most or max(design.true_order, 2) + 2) + 1)
     selection = pmhmm.select_order(
@@ -89,6 +93,8 @@ def rate(successes: Any) -> str:
 
 def show(title: str, table: pd.DataFrame) -> None:
     """Print a table as Markdown."""
-    table = table.reset_index().map(lambda cell: f"{cell:.2f}" if isinstance(cell, float) else str(cell))
+    table = table.reset_index().map(
+        lambda cell: f"{cell:.2f}" if isinstance(cell, float) else str(cell)
+    )
     rows = [map(str, table.columns), ["---"] * table.shape[1], *table.to_numpy()]
     print(f"\n{title}\n", *(f"| {' | '.join(row)} |" for row in rows), sep="\n")

@@ -53,7 +53,9 @@ def skew_normal(design: designs.Design, rng: np.random.Generator) -> dict[str, A
         design.draw(rng), range(2, 7), design.emission, ["bic"], random_seed=rng, progressbar=False
     )
     fit = selection.fits[selection.choices["bic"]]
-    return {"bic": fit.n_states} | {level: len(groups) for level, groups in _partitions(fit).items()}
+    return {"bic": fit.n_states} | {
+        level: len(groups) for level, groups in _partitions(fit).items()
+    }
 
 
 def gold(folder: Path) -> None:
@@ -72,17 +74,26 @@ def main() -> None:
     five = [designs.holzmann_schwaiger(n) for n in LENGTHS]
     skew = [designs.skew_normal(n) for n in LENGTHS]
     runs = harness.collect("five_normal", five_normal, five, options.runs, options.jobs)
-    skewed = harness.collect("skew_normal", skew_normal, skew, max(options.runs // 4, 1), options.jobs)
+    skewed = harness.collect(
+        "skew_normal", skew_normal, skew, max(options.runs // 4, 1), options.jobs
+    )
     rows: dict[tuple[str, int], list[str]] = {}
-    for n, (_, group), (_, other) in zip(LENGTHS, runs.groupby("design"), skewed.groupby("design"), strict=True):
+    for n, (_, group), (_, other) in zip(
+        LENGTHS, runs.groupby("design"), skewed.groupby("design"), strict=True
+    ):
         for i, level in enumerate(LEVELS):
-            cells = {f"rejects {text}": (group[text] < level, rates[n][i] / 100) for text, rates in PARTITIONS.items()}
+            cells = {
+                f"rejects {text}": (group[text] < level, rates[n][i] / 100)
+                for text, rates in PARTITIONS.items()
+            }
             cells["finds 012|3|4"] = group[str(level)], THREE_REGIMES[n][i]
             cells["skew-normal: 2 regimes"] = other[str(level)] == 2, TWO_REGIMES[n][i]
             for label, (outcomes, published) in cells.items():
                 cell = f"{harness.rate(outcomes)} ({published:.2f})"
                 rows.setdefault((label.replace("|", "/"), n), []).append(cell)
-        print(f"BIC's orders for the skew-normal at T = {n}:", other["bic"].value_counts().to_dict())
+        print(
+            f"BIC's orders for the skew-normal at T = {n}:", other["bic"].value_counts().to_dict()
+        )
     table = pd.DataFrame(rows, index=[f"level {level}" for level in LEVELS]).T
     harness.show("Shares of runs (published)", table.rename_axis(["outcome", "T"]))
     if options.data:

@@ -20,7 +20,9 @@ def groups_of(idata: InferenceData) -> dict[str, Any]:
     if hasattr(idata, "children"):
         return {name: node.to_dataset() for name, node in idata.children.items()}
     if not callable(getattr(idata, "groups", None)):
-        raise TypeError(f"Pass the result of pm.sample or pmhmm.sample, not {type(idata).__name__}.")
+        raise TypeError(
+            f"Pass the result of pm.sample or pmhmm.sample, not {type(idata).__name__}."
+        )
     return {name: idata[name] for name in idata.groups()}
 
 

@@ -34,12 +34,16 @@ def _cells(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def as_text(blocks: list[Block]) -> str:
-    return "\n".join(
-        textwrap.fill(printable(block), 100, subsequent_indent="  ", break_on_hyphens=False)
-        if isinstance(block, str)
-        else f"\n{_cells(block).to_string()}\n"
-        for block in blocks
-    ).replace("\n\n\n", "\n\n").strip("\n")
+    return (
+        "\n".join(
+            textwrap.fill(printable(block), 100, subsequent_indent="  ", break_on_hyphens=False)
+            if isinstance(block, str)
+            else f"\n{_cells(block).to_string()}\n"
+            for block in blocks
+        )
+        .replace("\n\n\n", "\n\n")
+        .strip("\n")
+    )
 
 
 def as_html(blocks: list[Block]) -> str:

@@ -176,7 +176,9 @@ class FrozenHMM(Result):
         data, rng = as_observations(y), np.random.default_rng(random_seed)
         states = self._paths(self.initial, data.lengths, rng)
         blank = self.emission.prepare(data.hiding(np.ones(len(data), dtype=bool)))
-        new = self.emission.encode(self.emission.complete(blank, dict(self.params), states, rng), data)
+        new = self.emission.encode(
+            self.emission.complete(blank, dict(self.params), states, rng), data
+        )
         if data.known_states is None:
             return new
         return new.changed(known_states=np.where(data.known_states >= 0, states, -1))
@@ -204,7 +206,9 @@ class FrozenHMM(Result):
         `exposure` is that of the future steps. The parameters count as known; `pmhmm.forecast`
         carries their uncertainty too.
         """
-        check_size(self.n_states, check_count(steps, "steps") * max(check_count(draws, "draws", 0), 1))
+        check_size(
+            self.n_states, check_count(steps, "steps") * max(check_count(draws, "draws", 0), 1)
+        )
         data, _, trellis = self._read(y)
         if data.exposure is not None and exposure is None:
             raise ValueError("The data have an exposure, so give one for the future steps too.")
@@ -224,7 +228,10 @@ class FrozenHMM(Result):
         if data.exposure is not None and not np.all(data.exposure[gaps] > 0):
             raise ValueError("To fill a gap, its exposure must be known. Give each a positive one.")
         rng = np.random.default_rng(random_seed)
-        drawn, rows = trellis.sample(draws, rng)[:, gaps], gaps if data.rows is None else data.rows[gaps]
+        drawn, rows = (
+            trellis.sample(draws, rng)[:, gaps],
+            gaps if data.rows is None else data.rows[gaps],
+        )
         return self._prediction(rows, trellis.smoothed()[gaps], sample.take(gaps), drawn, rng)
 
     def residuals(self, y: Any, kind: str = "ordinary", random_seed: Seed = None) -> Any:

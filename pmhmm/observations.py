@@ -46,7 +46,11 @@ def _join(values: Any) -> tuple[pd.DataFrame, bool, bool, list[int]]:
         isinstance(item, (list, tuple, *_ARRAYS)) for item in values
     )
     if not nested:
-        if isinstance(values, np.ndarray) and values.ndim == 2 and values.shape[0] == 1 < values.size:
+        if (
+            isinstance(values, np.ndarray)
+            and values.ndim == 2
+            and values.shape[0] == 1 < values.size
+        ):
             raise ValueError(f"Shape {values.shape} could be one step or one series. {_HOW}")
         table, is_vector = _as_table(values)
         return table, is_vector, isinstance(values, pd.Series | pd.DataFrame), [len(table)]

@@ -33,6 +33,8 @@ def _thread_pools() -> ThreadpoolController:
 
 
 def _run(function: Callable[[Any, Any], R], shared: Any, item: Any) -> R:
+    if type(shared).__name__ == "Future":  # joblib runs tasks here when one Dask worker is left
+        shared = shared.result()
     # One BLAS thread avoids oversubscription, and makes sums independent of the worker count.
     with _thread_pools().limit(limits=1, user_api="blas"):
         return function(shared, item)

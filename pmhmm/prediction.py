@@ -17,14 +17,18 @@ from pmhmm.emissions.sample import Sample
 def _mixture_quantile(marginal: Marginal, weights: Array, q: float) -> Array:
     """By bisection between the states' own quantiles."""
     lower, upper = (np.broadcast_to(b, (len(weights), b.shape[-1])) for b in marginal.bracket(q))
-    high = upper.max(axis=1).astype(float)
-    low = lower.min(axis=1) - 1e-3 * np.abs(high) - marginal.discrete
+    # The quantile lies above `low`, and at or below `high`.
+    low, high = lower.min(axis=1) - 1.0 * marginal.discrete, 1.0 * upper.max(axis=1)
+
+    def reached(values: Array) -> Array:
+        return (weights * marginal.cdf(values[:, None])).sum(axis=1) >= q - 1e-14
+
+    high = np.where(reached(low), low, high)  # a mass at the lower end, such as at zero
     for _ in range(64):
-        middle = (low + high) / 2
-        middle = np.ceil(middle) if marginal.discrete else middle
-        enough = (weights * marginal.cdf(middle[:, None])).sum(axis=1) >= q - 1e-14
+        middle = np.floor((low + high) / 2) if marginal.discrete else (low + high) / 2
+        enough = reached(middle)
         low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-    return np.where((low < 0) & (high >= 0), 0.0, high)  # lands exactly on a mass at zero
+    return high
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +79,9 @@ class Prediction(Result):
         if not len(self.steps):
             return values
         found = [_mixture_quantile(m, self.state_probabilities, q) for m in self._marginals]
-        return np.asarray(self._family.decode(np.where(np.isnan(values), self._shaped(found), values)))
+        return np.asarray(
+            self._family.decode(np.where(np.isnan(values), self._shaped(found), values))
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """The state probabilities, the mean and the 5%, 50% and 95% quantiles."""

@@ -23,7 +23,11 @@ def every_path(log_emission, transition, initial, lengths):
     paths = np.array(list(itertools.product(range(n_states), repeat=n_steps)))
     logs = np.zeros(len(paths))
     for t, state in enumerate(paths.T):
-        entry = initial[firsts.index(t), state] if t in firsts else transition[t, paths[:, t - 1], state]
+        entry = (
+            initial[firsts.index(t), state]
+            if t in firsts
+            else transition[t, paths[:, t - 1], state]
+        )
         logs += np.log(entry) + log_emission[t, state]
     return paths, logs
 
@@ -72,7 +76,9 @@ def small_problems(draw, zeros=True):
 
     def rows(*shape):
         weights = rng.gamma(1, size=(*shape, n_states)) + 0.05
-        weights *= (rng.random(weights.shape) > 0.4 * sparse) | (weights == weights.max(-1, keepdims=True))
+        weights *= (rng.random(weights.shape) > 0.4 * sparse) | (
+            weights == weights.max(-1, keepdims=True)
+        )
         return weights / weights.sum(axis=-1, keepdims=True)
 
     scale = draw(st.sampled_from([1, 30, 2000])) if zeros else 1

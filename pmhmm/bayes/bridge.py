@@ -70,11 +70,16 @@ class Proposal:
     def draw(self, count: int, rng: np.random.Generator) -> tuple[Array, Array]:
         """Points, and whether each is within the period."""
         offsets = rng.standard_normal((count, len(self.mean))) @ self.lower.T
-        return self.mean + offsets, np.asarray((np.abs(offsets[:, self.periodic]) < np.pi).all(axis=1))
+        return self.mean + offsets, np.asarray(
+            (np.abs(offsets[:, self.periodic]) < np.pi).all(axis=1)
+        )
 
     def logpdf(self, x: Array) -> Array:
         z = solve_triangular(self.lower, self._offsets(x).T, lower=True, check_finite=False)
-        return -0.5 * np.einsum("ij,ij->j", z, z) - np.log(np.sqrt(2 * np.pi) * np.diag(self.lower)).sum()
+        return (
+            -0.5 * np.einsum("ij,ij->j", z, z)
+            - np.log(np.sqrt(2 * np.pi) * np.diag(self.lower)).sum()
+        )
 
 
 class Bridge(NamedTuple):

@@ -21,10 +21,16 @@ class BuiltIn(Source):
     def __init__(self, groups: dict[str, Any], spec: Specification) -> None:
         super().__init__(groups, spec.dims(), STATE_DIMS)
         if self.n_states != spec.chain.n_states:
-            raise ValueError("Some states have been cut from these draws. Select only chains and draws.")
+            raise ValueError(
+                "Some states have been cut from these draws. Select only chains and draws."
+            )
         self.spec, self.family = spec, spec.problem.family
-        self.angles = frozenset(n for n, item in self.family.layout().items() if item.kind == "angle")
-        sound = np.all([np.isfinite(v).reshape(self.size, -1).all(axis=1) for v in self.draws.values()], axis=0)
+        self.angles = frozenset(
+            n for n, item in self.family.layout().items() if item.kind == "angle"
+        )
+        sound = np.all(
+            [np.isfinite(v).reshape(self.size, -1).all(axis=1) for v in self.draws.values()], axis=0
+        )
         self.coordinates = spec.coordinates(spec.estimates(subset(self.draws, [sound.argmax()]))[0])
 
     @cached_property
@@ -48,10 +54,7 @@ class BuiltIn(Source):
         return self.spec.from_x(self.coordinates, x)
 
     def periodic(self) -> Array:
-        mask = np.zeros(self.coordinates.size, dtype=bool)
-        for name in self.angles:
-            mask[self.coordinates.slices[name]] = True
-        return mask
+        return self.coordinates.periodic
 
     def log_likelihood(self, x: Array) -> Array:
         return np.array([self._density(point)[0] for point in x])
@@ -72,14 +75,18 @@ class BuiltIn(Source):
         pairs = zip(self._estimates, states, strict=True)
         return np.array([self.family.complete(sample, e.params, path, rng) for e, path in pairs])
 
-    def emit(self, series: Series, states: Array, rng: np.random.Generator, keep: bool = False) -> Array:
+    def emit(
+        self, series: Series, states: Array, rng: np.random.Generator, keep: bool = False
+    ) -> Array:
         data = self.spec.problem.data
         if keep and data.exposure is not None and not np.all(data.exposure > 0):
             raise ValueError("To fill a gap, its exposure must be known. Give each a positive one.")
         sample = self.family.prepare(data.hiding(np.full(len(data), not keep)))
         return self._complete(sample, states, rng)
 
-    def emit_ahead(self, series: Series, states: Array, rng: np.random.Generator, exposure: Any) -> Array:
+    def emit_ahead(
+        self, series: Series, states: Array, rng: np.random.Generator, exposure: Any
+    ) -> Array:
         if self.spec.problem.data.exposure is not None and exposure is None:
             raise ValueError("The data have an exposure, so give one for the future steps too.")
         return self._complete(blank_sample(self.family, states.shape[1], exposure), states, rng)

@@ -67,7 +67,9 @@ def check_order(n_states: int) -> None:
         )
 
 
-def _cross_fitted(folded: Folded, logs: Array, weights: Array, rng: np.random.Generator) -> list[Bridge]:
+def _cross_fitted(
+    folded: Folded, logs: Array, weights: Array, rng: np.random.Generator
+) -> list[Bridge]:
     """Each half of every chain fits a proposal, and the other half crosses the bridge to it."""
     source = folded.source
     halves = np.array_split(source.by_chain(np.arange(source.size)), 2, axis=1)
@@ -77,8 +79,12 @@ def _cross_fitted(folded: Folded, logs: Array, weights: Array, rng: np.random.Ge
         x, usable, orders = folded.propose(proposal, int(np.clip(source.size, 2000, 20_000)), rng)
         proposed = np.full(len(x), -np.inf)
         if usable.any():
-            proposed[usable] = folded.log_density(x[usable])[0] - folded.log_proposal(proposal, x[usable], orders)
-        drawn = logs[held] - folded.log_proposal(proposal, folded.x[held.ravel()], orders).reshape(held.shape)
+            proposed[usable] = folded.log_density(x[usable])[0] - folded.log_proposal(
+                proposal, x[usable], orders
+            )
+        drawn = logs[held] - folded.log_proposal(proposal, folded.x[held.ravel()], orders).reshape(
+            held.shape
+        )
         bridges.append(bridge(drawn, proposed, weights[held] / weights[held].mean()))
     return bridges
 
@@ -118,10 +124,15 @@ def evidence_of(source: Source, rng: np.random.Generator) -> Evidence:
         folded, notes = _fold(source)
         logs, shares = folded.log_density(folded.x)
         if not np.isfinite(logs).all():
-            return _failed(source, "Some draws have an infinite log density. Check the model, and sample again.")
+            return _failed(
+                source,
+                "Some draws have an infinite log density. Check the model, and sample again.",
+            )
         bridges = _cross_fitted(folded, logs, folded.weights(shares), rng)
     except np.linalg.LinAlgError:
-        return _failed(source, "The draws do not vary in every direction. The chains are stuck; sample again.")
+        return _failed(
+            source, "The draws do not vary in every direction. The chains are stuck; sample again."
+        )
     mass = source.normalisation(rng, folded.cut)
     estimates, variances, tails, settled = map(np.array, zip(*bridges, strict=True))
     se = float(np.sqrt(variances.sum() / 4 + mass.se**2))
@@ -129,14 +140,35 @@ def evidence_of(source: Source, rng: np.random.Generator) -> Evidence:
     r_hat, divergences = worst_rhat(source.by_chain(quantities)), _divergences(source)
     tail = float(np.fmax.reduce(tails))
     checks = (
-        (settled.all(), "The bridge iteration did not converge: the proposal misses the posterior."),
-        (source.size >= max(_LEAST_DRAWS, 10 * folded.x.shape[1]), f"{source.size} draws are too few. Take more."),
-        (se <= _LARGEST_SE, f"The standard error is {se:.2f}: the overlap is poor. Take more draws."),
-        (not abs(np.diff(estimates)[0]) > 0.2 + 8 * se, "The two halves of the chains disagree. Tune for longer."),
+        (
+            settled.all(),
+            "The bridge iteration did not converge: the proposal misses the posterior.",
+        ),
+        (
+            source.size >= max(_LEAST_DRAWS, 10 * folded.x.shape[1]),
+            f"{source.size} draws are too few. Take more.",
+        ),
+        (
+            se <= _LARGEST_SE,
+            f"The standard error is {se:.2f}: the overlap is poor. Take more draws.",
+        ),
+        (
+            not abs(np.diff(estimates)[0]) > 0.2 + 8 * se,
+            "The two halves of the chains disagree. Tune for longer.",
+        ),
         # When all terms are nearly equal, the shape of their tail does not matter.
-        (not (tail > _LARGEST_PARETO_K and se > 0.03), f"The bridge terms have a heavy tail (Pareto k {tail:.2f}). Take more draws."),
-        (r_hat <= _LARGEST_RHAT, f"The chains disagree (R-hat {r_hat:.2f}): the posterior may have several modes. Take more draws."),
-        (divergences <= _MOST_DIVERGENT * source.size, f"{divergences} draws diverged. Raise target_accept."),
+        (
+            not (tail > _LARGEST_PARETO_K and se > 0.03),
+            f"The bridge terms have a heavy tail (Pareto k {tail:.2f}). Take more draws.",
+        ),
+        (
+            r_hat <= _LARGEST_RHAT,
+            f"The chains disagree (R-hat {r_hat:.2f}): the posterior may have several modes. Take more draws.",
+        ),
+        (
+            divergences <= _MOST_DIVERGENT * source.size,
+            f"{divergences} draws diverged. Raise target_accept.",
+        ),
     )
     notes += [*mass.doubts, *(note for passed, note in checks if not passed)]
     log_evidence = float(estimates.mean() - mass.log_mass)

@@ -56,7 +56,10 @@ class Batched:
         return [np.array(column) for column in zip(*rows, strict=True)]
 
     def chunks(self, values: Params) -> Iterator[list[Array]]:
-        arrays = [np.asarray(values[n], dtype=x.dtype) for n, x in zip(self.names, self.inputs, strict=True)]
+        arrays = [
+            np.asarray(values[n], dtype=x.dtype)
+            for n, x in zip(self.names, self.inputs, strict=True)
+        ]
         for start in range(0, len(arrays[0]), self.chunk):
             yield self._evaluate([array[start : start + self.chunk] for array in arrays])
 

@@ -42,7 +42,9 @@ class Folded:
         self.labeller = Labeller(source, source.draws, np.zeros(n)) if n > 1 else None
         self.draws, self.origins = self._fold(source.draws)
         self.x = source.to_x(self.draws)
-        self.same_likelihood = n == 1 or not alike(source, lambda d: source.log_likelihood(source.to_x(d))).any()
+        self.same_likelihood = (
+            n == 1 or not alike(source, lambda d: source.log_likelihood(source.to_x(d))).any()
+        )
         same_prior = n == 1 or not alike(source, lambda d: source.log_prior(source.to_x(d))).any()
         symmetric = self.same_likelihood and same_prior
         # Ordering a symmetric model only picks one of its cells, and so changes nothing.
@@ -85,7 +87,11 @@ class Folded:
         logs = np.full((len(x), len(orders)), -np.inf)
         for column, order in zip(logs.T, orders, strict=True):
             moved = self.move(x, order)
-            inside = self.source.allowed(self.source.from_x(moved)) if self.cut else np.ones(len(x), bool)
+            inside = (
+                self.source.allowed(self.source.from_x(moved))
+                if self.cut
+                else np.ones(len(x), bool)
+            )
             if inside.any():
                 column[inside] = self.source.log_prior(moved[inside])
                 if not self.same_likelihood:
@@ -99,12 +105,18 @@ class Folded:
         frontier = kept if self.n_states > 4 else list(itertools.permutations(self.identity))
         while frontier and len(kept) <= _MOST_IN_TARGET:
             fresh = set(frontier)
-            for order, (a, b) in itertools.product(frontier, itertools.combinations(self.identity, 2)):
+            for order, (a, b) in itertools.product(
+                frontier, itertools.combinations(self.identity, 2)
+            ):
                 fresh.add(tuple(b if k == a else a if k == b else k for k in order))
             candidates = sorted(fresh - tried)
             tried |= fresh
             shares = np.exp(self._by_labelling(pilot, candidates) - total[:, None]).max(axis=0)
-            frontier = [order for order, share in zip(candidates, shares, strict=True) if share > _NEGLIGIBLE]
+            frontier = [
+                order
+                for order, share in zip(candidates, shares, strict=True)
+                if share > _NEGLIGIBLE
+            ]
             kept = kept + frontier
         if len(kept) > _MOST_IN_TARGET:
             raise ValueError(
@@ -137,7 +149,9 @@ class Folded:
             weights /= weights.mean()
         return weights
 
-    def propose(self, proposal: Proposal, count: int, rng: np.random.Generator) -> tuple[Array, Array, list[Order]]:
+    def propose(
+        self, proposal: Proposal, count: int, rng: np.random.Generator
+    ) -> tuple[Array, Array, list[Order]]:
         """Folded proposal draws, which of them count, and the labellings that the proposal sums.
 
         With many states, only labellings that a pilot sample lands in are summed. A draw that lands
@@ -158,4 +172,6 @@ class Folded:
 
     def log_proposal(self, proposal: Proposal, x: Array, orders: list[Order]) -> Array:
         """The proposal balanced over labellings: its folded density."""
-        return log_sum_exp(np.column_stack([proposal.logpdf(self.move(x, order)) for order in orders]))
+        return log_sum_exp(
+            np.column_stack([proposal.logpdf(self.move(x, order)) for order in orders])
+        )

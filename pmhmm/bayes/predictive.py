@@ -40,7 +40,11 @@ def _add(
     index = {dim: source.groups["posterior"][dim].values for dim in ("chain", "draw")}
     variable = xr.DataArray(source.by_chain(values), index | coords, (*index, *coords), attrs=attrs)
     dataset = source.groups.get(group, xr.Dataset()).drop_vars(name, errors="ignore")
-    stale = [d for d in coords if d in dataset.dims and not dataset[d].equals(variable[d].reset_coords(drop=True))]
+    stale = [
+        d
+        for d in coords
+        if d in dataset.dims and not dataset[d].equals(variable[d].reset_coords(drop=True))
+    ]
     source.groups[group] = dataset.drop_dims(stale).assign({name: variable})
 
 
@@ -59,7 +63,9 @@ def _add_log_likelihood(source: Source, kind: str, var_name: str | None) -> None
             each = trellis.left_out_terms() if kind == "loo" else trellis.one_step_terms()
             starts = np.cumsum(trellis.lengths) - trellis.lengths
             terms.append(np.add.reduceat(each, starts) if kind == "sequence" else each[seen])
-        coords = {"sequence": np.arange(len(terms[0]))} if kind == "sequence" else _steps(series, seen)
+        coords = (
+            {"sequence": np.arange(len(terms[0]))} if kind == "sequence" else _steps(series, seen)
+        )
         _add(source, "log_likelihood", series.name, np.array(terms), coords)
 
 
@@ -82,7 +88,10 @@ def compute_log_likelihood(
 
 
 def recover_states(
-    idata: InferenceData, model: Model | None = None, random_seed: Seed = None, var_name: str | None = None
+    idata: InferenceData,
+    model: Model | None = None,
+    random_seed: Seed = None,
+    var_name: str | None = None,
 ) -> InferenceData:
     """Add a path of states and the state probabilities for each draw to the posterior.
 
@@ -91,19 +100,37 @@ def recover_states(
     """
     source, rng = attach(idata, model), np.random.default_rng(random_seed)
     for series in _each(source, var_name, source.n_states):
-        pairs = [(t.sample(1, rng)[0].astype(np.int16), t.smoothed()) for t in source.trellises(series)]
+        pairs = [
+            (t.sample(1, rng)[0].astype(np.int16), t.smoothed()) for t in source.trellises(series)
+        ]
         states, probabilities = (np.array(part) for part in zip(*pairs, strict=True))
         posterior, n_states = source.groups["posterior"], probabilities.shape[-1]
         known = posterior.sizes.get("state", n_states) == n_states
         dim = "state" if known else f"{series.name}_state"
         labels = {dim: posterior[dim].values if dim in posterior.dims else np.arange(n_states)}
-        _add(source, "posterior", f"{series.name}_states", states, _steps(series), **{HOLDS_STATES: 1})
-        _add(source, "posterior", f"{series.name}_state_probabilities", probabilities, _steps(series) | labels)
+        _add(
+            source,
+            "posterior",
+            f"{series.name}_states",
+            states,
+            _steps(series),
+            **{HOLDS_STATES: 1},
+        )
+        _add(
+            source,
+            "posterior",
+            f"{series.name}_state_probabilities",
+            probabilities,
+            _steps(series) | labels,
+        )
     return inference_data(source.groups)
 
 
 def impute(
-    idata: InferenceData, model: Model | None = None, random_seed: Seed = None, var_name: str | None = None
+    idata: InferenceData,
+    model: Model | None = None,
+    random_seed: Seed = None,
+    var_name: str | None = None,
 ) -> InferenceData:
     """Add `y_imputed` to the `predictions` group: the series, with its gaps drawn given the rest."""
     source, rng = attach(idata, model), np.random.default_rng(random_seed)
@@ -139,10 +166,19 @@ def forecast(
         raise ValueError(f"steps times draws is above the limit of {MAX_CELLS:,}. Ask for fewer.")
     horizon = {"horizon": np.arange(1, steps + 1)}
     for series in source.series(var_name):
-        states = np.array([_path_ahead(trellis, steps, rng) for trellis in source.trellises(series)])
+        states = np.array(
+            [_path_ahead(trellis, steps, rng) for trellis in source.trellises(series)]
+        )
         values = source.emit_ahead(series, states, rng, exposure)
         _add(source, "predictions", f"{series.name}_forecast", values, horizon | _cells(series))
-        _add(source, "predictions", f"{series.name}_forecast_states", states, horizon, **{HOLDS_STATES: 1})
+        _add(
+            source,
+            "predictions",
+            f"{series.name}_forecast_states",
+            states,
+            horizon,
+            **{HOLDS_STATES: 1},
+        )
     return inference_data(source.groups)
 
 
@@ -175,7 +211,9 @@ def predictive_check(
         source.groups.pop(group, None)
     observed = {}
     for series in _each(source, var_name):
-        states = np.array([_replicated_path(trellis, kind, rng) for trellis in source.trellises(series)])
+        states = np.array(
+            [_replicated_path(trellis, kind, rng) for trellis in source.trellises(series)]
+        )
         real, values = series.values[series.seen], source.emit(series, states, rng)[:, series.seen]
         values[:, np.isnan(real)] = np.nan
         if np.all(values % 1 == 0):  # ArviZ tells counts from their type

@@ -17,7 +17,9 @@ _IMPROPER = (pm.Flat, pm.HalfFlat, pm.ICAR)
 def links_of(transform: object) -> list[transforms.Transform]:
     if transform is None:
         return []
-    return [link for part in getattr(transform, "transform_list", ()) for link in links_of(part)] or [transform]
+    return [
+        link for part in getattr(transform, "transform_list", ()) for link in links_of(part)
+    ] or [transform]
 
 
 def is_ordering(link: object) -> bool:
@@ -59,7 +61,9 @@ def check_proper(model: Model) -> None:
             )
         parts = [v.owner.op for v in ancestors([rv]) if v.owner]
         if any(isinstance(op, _IMPROPER) for op in parts):
-            raise ValueError(f"The prior of {rv.name!r} is improper, so there is no evidence. Give it a proper one.")
+            raise ValueError(
+                f"The prior of {rv.name!r} is improper, so there is no evidence. Give it a proper one."
+            )
 
 
 def doubts(model: Model) -> tuple[str, ...]:
@@ -89,7 +93,11 @@ def lkj_log_mass(model: Model) -> float:
         if isinstance(rv.owner.op, _LKJCholeskyCov):
             n, eta = int(peek(rv.owner.inputs[1]) or 0), float(peek(rv.owner.inputs[2]) or 0)
             sd = pm.Exponential.dist(1.0, size=n)
-            stated = peek(pm.logp(_LKJCholeskyCov.dist(n=n, eta=eta, sd_dist=sd), np.eye(n)[np.tril_indices(n)]))
+            stated = peek(
+                pm.logp(
+                    _LKJCholeskyCov.dist(n=n, eta=eta, sd_dist=sd), np.eye(n)[np.tril_indices(n)]
+                )
+            )
             k = np.arange(1, n)
             shape = eta + (k - 1) / 2
             constant = ((2 * eta - 2 + k) * k * np.log(2) + k * betaln(shape, shape)).sum()

@@ -74,7 +74,10 @@ class Labeller:
         return np.concatenate(columns, axis=2)
 
     def _assign(self, features: Array) -> Array:
-        each = [((features - m) ** 2 / v).sum(axis=2) for m, v in zip(self.mean, self.variance, strict=True)]
+        each = [
+            ((features - m) ** 2 / v).sum(axis=2)
+            for m, v in zip(self.mean, self.variance, strict=True)
+        ]
         costs = np.minimum(np.stack(each, axis=1), 1e10) + self.barrier
         orders = costs.argmin(axis=2)
         for i in np.flatnonzero((np.diff(np.sort(orders, axis=1), axis=1) == 0).any(axis=1)):
@@ -103,7 +106,9 @@ def _relabelled(source: Source, variable: Any, orders: Array) -> Any:
 def relabelled_groups(source: Source) -> dict[str, Any]:
     def joint(draws: Params) -> Array:
         x = source.to_x(draws)
-        return np.where(source.allowed(draws), source.log_likelihood(x) + source.log_prior(x), -np.inf)
+        return np.where(
+            source.allowed(draws), source.log_likelihood(x) + source.log_prior(x), -np.inf
+        )
 
     classes = alike(source, joint) if source.n_states > 1 else np.zeros(1, dtype=int)
     if len(set(classes)) == source.n_states:
@@ -112,18 +117,25 @@ def relabelled_groups(source: Source) -> dict[str, Any]:
             warnings.warn(f"The draws were not relabelled. {doubt}", stacklevel=3)
         return source.groups
     orders = Labeller(source, source.draws, classes)(source.draws)
-    key, ranking = source.sort_key(source.permuted(source.draws, orders)), np.arange(source.n_states)
+    key, ranking = (
+        source.sort_key(source.permuted(source.draws, orders)),
+        np.arange(source.n_states),
+    )
     for members in (np.flatnonzero(classes == c) for c in set(classes)):
         ranking[members] = members[np.argsort(key[members], kind="stable")]
     groups = dict(source.groups)
     for name in {"posterior", "posterior_predictive", "predictions", "log_prior"} & set(groups):
         variables = groups[name].data_vars.items()
-        groups[name] = groups[name].assign({k: _relabelled(source, v, orders[:, ranking]) for k, v in variables})
+        groups[name] = groups[name].assign(
+            {k: _relabelled(source, v, orders[:, ranking]) for k, v in variables}
+        )
     groups["posterior"] = source.refreshed(groups["posterior"])
     return groups
 
 
-def relabel(idata: InferenceData, model: Model | None = None, state_dims: Sequence[str] | None = None) -> InferenceData:
+def relabel(
+    idata: InferenceData, model: Model | None = None, state_dims: Sequence[str] | None = None
+) -> InferenceData:
     """A copy of the draws in which each state keeps one label, so that summaries make sense.
 
     Every parameter with a state axis helps to tell the states apart. Only states whose exchange

@@ -12,7 +12,7 @@ import numpy as np
 from pmhmm._types import Array, InferenceData, Params, Seed
 from pmhmm.bayes.builtin import BuiltIn
 from pmhmm.bayes.relabel import relabelled_groups
-from pmhmm.bayes.specification import RECORD, Specification
+from pmhmm.bayes.specification import RECORD, Density, Specification
 from pmhmm.chain import Chain
 from pmhmm.compat import groups_of, inference_data
 from pmhmm.estimation.fitting import Ladder
@@ -58,7 +58,11 @@ def _interior(spec: Specification, estimate: Estimate | None) -> Estimate:
     if estimate is not None:
         _, weights, slopes, _ = problem.trellis(estimate).gradients()
         weights, counts = weights + 0.5 / len(weights), slopes[0] * estimate.transition
-    start = Estimate(counts + spec.concentration, np.full(n, 1 / n), problem.family.guess(problem.sample, weights))
+    start = Estimate(
+        counts + spec.concentration,
+        np.full(n, 1 / n),
+        problem.family.guess(problem.sample, weights),
+    )
     if estimate is None:  # with no data to go by, each variable starts at the unit of its scale
         coordinates = spec.coordinates(_usable(spec, start))
         return coordinates.estimate_of(coordinates.constrain(np.zeros(coordinates.size)))
@@ -69,21 +73,46 @@ def _usable(spec: Specification, estimate: Estimate) -> Estimate:
     return conform(spec.problem, Structure(spec.chain), estimate)
 
 
+class _OnePeriod:
+    """Angles squeezed into the turn around the start.
+
+    On a periodic coordinate, a trajectory that is fast enough circles for ever without a U-turn.
+    """
+
+    def __init__(self, density: Density, centre: Array, periodic: Array) -> None:
+        self.density, self.centre, self.periodic = density, centre[periodic], periodic
+
+    def unsqueezed(self, z: Array) -> tuple[Array, Array, Array]:
+        """The coordinates, the log Jacobian, and how far toward the cut each angle is."""
+        x, turn = z.copy(), np.tanh((z[..., self.periodic] - self.centre) / np.pi)
+        x[..., self.periodic] = self.centre + np.pi * turn
+        return x, np.log1p(-(turn**2)).sum(axis=-1), turn
+
+    @np.errstate(divide="ignore")
+    def __call__(self, z: Array) -> tuple[float, Array]:
+        x, log_jacobian, turn = self.unsqueezed(z)
+        value, gradient = self.density(x)
+        gradient[self.periodic] = gradient[self.periodic] * (1 - turn**2) - 2 * turn / np.pi
+        return value + float(log_jacobian), gradient
+
+
 def _run_chain(problem: Problem, job: _Job) -> tuple[Params, dict[str, Array]]:
     import nutpie
     from nutpie.compiled_pyfunc import from_pyfunc
 
     spec = Specification(problem, job.chain)
     coordinates = spec.coordinates(job.start)
-    density, centre = spec.density(coordinates), coordinates.unconstrain(coordinates.values_of(job.start))
+    density, centre = spec.density(coordinates), coordinates.origin
+    squeezed = _OnePeriod(density, centre, coordinates.periodic)
+    jitter = 0.1 / np.sqrt(len(problem.data))
     model = from_pyfunc(
         coordinates.size,
-        lambda: density,
+        lambda: squeezed if squeezed.periodic.any() else density,
         lambda *_: lambda x: {"x": x},
         [np.dtype(float)],
         [(coordinates.size,)],
         ["x"],
-        make_initial_point_fn=lambda seed: centre + np.random.default_rng(seed).normal(0, 0.1 / np.sqrt(len(problem.data)), len(centre)),
+        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(centre, jitter),
     )
     nuts = job.nuts
     sampler = nutpie.sample(
@@ -103,14 +132,17 @@ def _run_chain(problem: Problem, job: _Job) -> tuple[Params, dict[str, Array]]:
         sampler.cancel()
         raise
     stats = {ours: groups["sample_stats"][theirs].values[0] for theirs, ours in _STATS.items()}
-    return spec.from_x(coordinates, groups["posterior"]["x"].values[0]), stats
+    x, log_jacobian, _ = squeezed.unsqueezed(groups["posterior"]["x"].values[0])
+    return spec.from_x(coordinates, x), stats | {"lp": stats["lp"] - log_jacobian}
 
 
 def _attempt(problem: Problem, job: _Job) -> Any:
     try:
         return _run_chain(problem, job)
     except (RuntimeError, ValueError, ArithmeticError) as error:
-        return ValueError(f"NUTS could not run: {error} Check the prior against the scale of the data.")
+        return ValueError(
+            f"NUTS could not run: {error} Check the prior against the scale of the data."
+        )
 
 
 def _assemble(spec: Specification, chains: list[Any]) -> InferenceData:
@@ -119,12 +151,16 @@ def _assemble(spec: Specification, chains: list[Any]) -> InferenceData:
     for result in chains:
         if isinstance(result, Exception):
             raise result
-    draws, stats = ({k: np.stack([chain[i][k] for chain in chains]) for k in chains[0][i]} for i in (0, 1))
+    draws, stats = (
+        {k: np.stack([chain[i][k] for chain in chains]) for k in chains[0][i]} for i in (0, 1)
+    )
     index = dict(zip(("chain", "draw"), map(np.arange, stats["lp"].shape), strict=True))
     variables = {name: ((*index, *dims), draws[name]) for name, dims in spec.dims().items()}
     groups = {
         "posterior": xr.Dataset(variables, index | spec.coords(), {RECORD: spec.record()}),
-        "sample_stats": xr.Dataset({name: (tuple(index), value) for name, value in stats.items()}, index),
+        "sample_stats": xr.Dataset(
+            {name: (tuple(index), value) for name, value in stats.items()}, index
+        ),
     } | spec.data_groups()
     return inference_data(relabelled_groups(BuiltIn(groups, spec)))
 
@@ -133,7 +169,12 @@ class Posteriors:
     """Samples several orders of one problem, with all their chains sharing the workers."""
 
     def __init__(
-        self, problem: Problem, chains: Mapping[Chain, Estimate | None], nuts: Nuts, root: int, workers: Workers
+        self,
+        problem: Problem,
+        chains: Mapping[Chain, Estimate | None],
+        nuts: Nuts,
+        root: int,
+        workers: Workers,
     ) -> None:
         self._specs = {chain.n_states: Specification(problem, chain) for chain in chains}
         jobs = []
@@ -171,12 +212,18 @@ def sample(
     defaults to `Prior()`, a "free" start is uniform on the simplex, and constraints are refused.
     """
     spec = Specification.pose(y, n_states, emission, prior, initial, constraints)
-    nuts, root, workers = Nuts(draws, tune, chains, target_accept), root_seed(random_seed), Workers(n_jobs)
+    nuts, root, workers = (
+        Nuts(draws, tune, chains, target_accept),
+        root_seed(random_seed),
+        Workers(n_jobs),
+    )
     problem, estimate = spec.problem, None
     with stages(["EM start", "NUTS"], progressbar) as begin:
         if problem.sample.seen.any():
             likelihood = Problem(problem.data, problem.family)
             likelihood.check_estimable()
-            estimate = Ladder(likelihood, "stationary", Effort(), root, workers).fit(n_states)._estimate
+            estimate = (
+                Ladder(likelihood, "stationary", Effort(), root, workers).fit(n_states)._estimate
+            )
         begin("NUTS")
         return Posteriors(problem, {spec.chain: estimate}, nuts, root, workers).of(n_states)

@@ -63,16 +63,22 @@ class Source(ABC):
     ) -> None:
         self.groups, self.state_dims, posterior = groups, state_dims, groups["posterior"]
         if absent := [name for name in dims if name not in posterior]:
-            raise ValueError(f"The model does not match the draws, which have no variable {absent[0]!r}.")
+            raise ValueError(
+                f"The model does not match the draws, which have no variable {absent[0]!r}."
+            )
         if not {"chain", "draw"} <= set(posterior.dims):
-            raise ValueError("The draws need the dims chain and draw. Select with lists, as chain=[0].")
+            raise ValueError(
+                "The draws need the dims chain and draw. Select with lists, as chain=[0]."
+            )
         self.shape = posterior.sizes["chain"], posterior.sizes["draw"]
         self.size = self.shape[0] * self.shape[1]
         self.draws = {name: self.flat(posterior[name]) for name in dims}
         self.axes = {name: self.state_axes(own) for name, own in dims.items()}
         sizes = {self.draws[name].shape[a + 1] for name, axes in self.axes.items() for a in axes}
         if len(sizes) > 1:
-            raise ValueError(f"The dims {state_dims} differ in length. Name those of one chain in state_dims.")
+            raise ValueError(
+                f"The dims {state_dims} differ in length. Name those of one chain in state_dims."
+            )
         self.n_states = sizes.pop() if sizes else 1
 
     def flat(self, variable: Any) -> Array:
@@ -152,9 +158,13 @@ class Source(ABC):
         """One for each draw."""
 
     @abstractmethod
-    def emit(self, series: Series, states: Array, rng: np.random.Generator, keep: bool = False) -> Array:
+    def emit(
+        self, series: Series, states: Array, rng: np.random.Generator, keep: bool = False
+    ) -> Array:
         """Values for a path of states for each draw. With `keep`, only the gaps are new."""
 
     @abstractmethod
-    def emit_ahead(self, series: Series, states: Array, rng: np.random.Generator, exposure: Any) -> Array:
+    def emit_ahead(
+        self, series: Series, states: Array, rng: np.random.Generator, exposure: Any
+    ) -> Array:
         """Values for paths that go on after the series ends."""

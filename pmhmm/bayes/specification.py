@@ -38,14 +38,23 @@ class Specification:
 
     @classmethod
     def pose(
-        cls, y: Any, n_states: int, emission: Any, prior: Prior | None, initial: Any, constraints: dict[str, Any]
+        cls,
+        y: Any,
+        n_states: int,
+        emission: Any,
+        prior: Prior | None,
+        initial: Any,
+        constraints: dict[str, Any],
     ) -> "Specification":
         if unknown := set(constraints) - {"forbidden", "fixed"}:
             raise TypeError(f"There is no argument {unknown.pop()!r}.")
         order = check_size(n_states)
         problem = Problem.pose(y, emission, check_prior(prior))
         check_size(order, len(problem.data))
-        if any(value is not None for value in constraints.values()) or problem.data.known_states is not None:
+        if (
+            any(value is not None for value in constraints.values())
+            or problem.data.known_states is not None
+        ):
             raise ValueError(
                 "The built-in Bayesian models take no constraints (forbidden transitions, fixed "
                 "values or known states), which change the prior and which states are alike. Use "
@@ -66,7 +75,9 @@ class Specification:
     def dims(self) -> dict[str, tuple[str, ...]]:
         dims: dict[str, tuple[str, ...]] = {"transition": ("state", "next_state")}
         dims |= {"initial": ("state",)} if self.chain.mode == FREE else {}
-        return dims | {name: variable_dims(item) for name, item in self.problem.family.layout().items()}
+        return dims | {
+            name: variable_dims(item) for name, item in self.problem.family.layout().items()
+        }
 
     def coords(self) -> dict[str, Any]:
         states = dict.fromkeys(("state", "next_state"), np.arange(self.chain.n_states))
@@ -75,13 +86,17 @@ class Specification:
     def with_states(self, draws: Params) -> Params:
         """The emission parameters of many draws, with a tied one repeated for each state."""
         return {
-            name: np.repeat(draws[name][:, None], self.chain.n_states, axis=1) if item.tied else draws[name]
+            name: np.repeat(draws[name][:, None], self.chain.n_states, axis=1)
+            if item.tied
+            else draws[name]
             for name, item in self.problem.family.layout().items()
         }
 
     def to_x(self, coordinates: Coordinates, draws: Params) -> Array:
         start = {"start": draws["initial"][:, None]} if self.chain.mode == FREE else {}
-        return coordinates.unconstrain({"between": draws["transition"]} | start | self.with_states(draws))
+        return coordinates.unconstrain(
+            {"between": draws["transition"]} | start | self.with_states(draws)
+        )
 
     def from_x(self, coordinates: Coordinates, x: Array) -> Params:
         values, n = coordinates.constrain(x), self.chain.n_states
@@ -97,7 +112,9 @@ class Specification:
         params, transitions = self.with_states(draws), draws["transition"]
         starts = draws.get("initial", [None] * len(transitions))
         return [
-            Estimate(matrix, self.chain.start(matrix, starts[i]), {k: v[i] for k, v in params.items()})
+            Estimate(
+                matrix, self.chain.start(matrix, starts[i]), {k: v[i] for k, v in params.items()}
+            )
             for i, matrix in enumerate(transitions)
         ]
 
@@ -117,7 +134,11 @@ class Specification:
 
     def density(self, coordinates: Coordinates) -> Density:
         """`plain_density`, as one compiled call where the family allows."""
-        routines, exact, n = self.problem.routines, self.plain_density(coordinates), self.chain.n_states
+        routines, exact, n = (
+            self.problem.routines,
+            self.plain_density(coordinates),
+            self.chain.n_states,
+        )
         if routines is None or self.chain.mode == FREE:
             return exact
         source, links = [], []
@@ -131,11 +152,19 @@ class Specification:
         start = np.full(n, np.nan) if self.chain.mode == STATIONARY else self.chain.start(np.eye(n))
         arguments = (
             *(address(routines.module.density), address(routines.module.gradient)),
-            *(plain(routines.data), plain(routines.settings), plain(self.problem.data.lengths, np.int64)),
+            *(
+                plain(routines.data),
+                plain(routines.settings),
+                plain(self.problem.data.lengths, np.int64),
+            ),
             *(plain(reference, np.int64), self.concentration, plain(start)),
-            *(np.concatenate(source), plain(np.hstack(links)), workspace(len(self.problem.data), n)),
+            *(
+                np.concatenate(source),
+                plain(np.hstack(links)),
+                workspace(len(self.problem.data), n),
+            ),
         )
-        x = coordinates.unconstrain(coordinates.values_of(coordinates.template))
+        x = coordinates.origin
         constant = exact(x)[0] - log_posterior(x, *arguments)[0]
         return _shifted(lambda x: log_posterior(np.array(x), *arguments), constant)
 
@@ -147,10 +176,14 @@ class Specification:
         problem, n, dims = self.problem, self.chain.n_states, self.dims()
         groups = self.data_groups()
         observed = groups["observed_data"]["y"]
-        with pm.Model(coords=self.coords() | {k: observed[k].values for k in observed.dims}) as model:
+        with pm.Model(
+            coords=self.coords() | {k: observed[k].values for k in observed.dims}
+        ) as model:
             # PyMC has no simplex of one element.
             if n == 1:
-                transition = pm.Deterministic("transition", pm.math.ones((1, 1)), dims=dims["transition"])
+                transition = pm.Deterministic(
+                    "transition", pm.math.ones((1, 1)), dims=dims["transition"]
+                )
             else:
                 transition = pm.Dirichlet("transition", self.concentration, dims=dims["transition"])
             initial = self.chain.initial
@@ -158,7 +191,15 @@ class Specification:
                 initial = pm.Dirichlet("initial", np.ones(n), dims="state") if n > 1 else "uniform"
             emission = problem.family.pymc_emission(problem.sample, problem.hyper or {})
             values = problem.family.pymc_observed(problem.sample)
-            HMM("y", transition, emission, initial, problem.data.lengths, observed=values, dims=observed.dims)
+            HMM(
+                "y",
+                transition,
+                emission,
+                initial,
+                problem.data.lengths,
+                observed=values,
+                dims=observed.dims,
+            )
         return model
 
     # The record
@@ -174,12 +215,16 @@ class Specification:
             index = index.tz_convert(None)
         elif not usable or np.asarray(index).dtype.kind not in "iufM":
             index = np.arange(len(data))
-        coords = {"time": np.asarray(index)} | ({} if names is None else {"column": list(map(str, names))})
+        coords = {"time": np.asarray(index)} | (
+            {} if names is None else {"column": list(map(str, names))}
+        )
         constants = {"lengths": ("sequence", np.array(data.lengths))}
         if data.exposure is not None:
             constants["exposure"] = ("time", np.array(data.exposure))
         return {
-            "observed_data": xr.Dataset({"y": (tuple(coords), np.array(self.problem.sample.values))}, coords),
+            "observed_data": xr.Dataset(
+                {"y": (tuple(coords), np.array(self.problem.sample.values))}, coords
+            ),
             "constant_data": xr.Dataset(constants),
         }
 
@@ -190,7 +235,11 @@ class Specification:
                 "family": lookup.to_record(self.problem.family),
                 "n_states": self.chain.n_states,
                 "initial": initial if isinstance(initial, str) else initial.tolist(),
-                "prior": [float(self.prior.stay), float(self.prior.move), list((self.problem.hyper or {}).items())],
+                "prior": [
+                    float(self.prior.stay),
+                    float(self.prior.move),
+                    list((self.problem.hyper or {}).items()),
+                ],
             }
         )
 
@@ -199,11 +248,15 @@ class Specification:
         groups = groups_of(idata)
         record = json.loads(groups["posterior"].attrs[RECORD])
         if not {"observed_data", "constant_data"} <= set(groups):
-            raise ValueError("These draws have lost their observed_data or constant_data. Keep all groups.")
+            raise ValueError(
+                "These draws have lost their observed_data or constant_data. Keep all groups."
+            )
         family, constants = lookup.from_record(record["family"]), groups["constant_data"]
         values = groups["observed_data"]["y"].values
         if constants["lengths"].sum() != len(values):
-            raise ValueError("The data stored with these draws have been cut. Select only chains and draws.")
+            raise ValueError(
+                "The data stored with these draws have been cut. Select only chains and draws."
+            )
         decoded = Observations([family.decode(np.nan_to_num(values))])
         data = decoded.changed(
             values=np.where(np.isnan(values).reshape(len(values), -1), np.nan, decoded.values),

@@ -36,28 +36,47 @@ class UserModel(Source):
         self.model, self.free = model, {rv.name: rv for rv in model.free_RVs}
         if not self.free:
             raise ValueError("The model has no free variables.")
-        super().__init__(groups, {n: model.named_vars_to_dims.get(n) or () for n in self.free}, state_dims)
+        super().__init__(
+            groups, {n: model.named_vars_to_dims.get(n) or () for n in self.free}, state_dims
+        )
         self.hmms = {rv.name: rv for rv in model.observed_RVs if isinstance(rv.owner.op, HMMRV)}
-        self.observed = {rv.name: np.asarray(peek(model.rvs_to_values[rv])) for rv in model.observed_RVs}
+        self.observed = {
+            rv.name: np.asarray(peek(model.rvs_to_values[rv])) for rv in model.observed_RVs
+        }
         self.cells = 100 + sum(v.size for v in self.observed.values()) * max(self.n_states, 2) ** 2
         self.cells += 10_000 * len(model.potentials)
-        self.transforms = {rv: prior_mass.without_ordering(model.rvs_to_transforms[rv]) for rv in self.free.values()}
-        self.angles = frozenset(rv.name for rv, t in self.transforms.items() if isinstance(t, CircularTransform))
+        self.transforms = {
+            rv: prior_mass.without_ordering(model.rvs_to_transforms[rv])
+            for rv in self.free.values()
+        }
+        self.angles = frozenset(
+            rv.name for rv, t in self.transforms.items() if isinstance(t, CircularTransform)
+        )
         self.values = {name: rv.type(name=name) for name, rv in self.free.items()}
         for name, rv in self.free.items():
             shape = self.draws[name].shape[1:]
-            if len(shape) != rv.ndim or any(a not in (None, b) for a, b in zip(peek_shape(rv), shape, strict=True)):
-                raise ValueError(f"{_MISMATCH}: {name!r} has shape {peek_shape(rv)} in it, and {shape} in them.")
+            if len(shape) != rv.ndim or any(
+                a not in (None, b) for a, b in zip(peek_shape(rv), shape, strict=True)
+            ):
+                raise ValueError(
+                    f"{_MISMATCH}: {name!r} has shape {peek_shape(rv)} in it, and {shape} in them."
+                )
         # Data that pm.set_data can change may differ, as in PyMC's own functions.
-        self._check_data([rv for rv in model.observed_RVs if isinstance(model.rvs_to_values[rv], Constant)])
+        self._check_data(
+            [rv for rv in model.observed_RVs if isinstance(model.rvs_to_values[rv], Constant)]
+        )
 
     def _check_data(self, rvs: list[Tensor]) -> None:
         recorded = self.groups.get("observed_data", {})
         for rv in rvs:
             if rv.name in recorded:
                 then, now = recorded[rv.name].values, self.observed[rv.name]
-                if then.size != now.size or not np.allclose(then.ravel(), now.ravel(), rtol=1e-6, atol=0, equal_nan=True):
-                    raise ValueError(f"{_MISMATCH}: they were drawn for other values of {rv.name!r}.")
+                if then.size != now.size or not np.allclose(
+                    then.ravel(), now.ravel(), rtol=1e-6, atol=0, equal_nan=True
+                ):
+                    raise ValueError(
+                        f"{_MISMATCH}: they were drawn for other values of {rv.name!r}."
+                    )
 
     def _of_values(self, graphs: list[Tensor]) -> list[Tensor]:
         replacements = {rv: self.values[name] for name, rv in self.free.items()}
@@ -79,7 +98,9 @@ class UserModel(Source):
     @cached_property
     def _forward(self) -> Batched:
         pairs = self.transforms.items()
-        return self._batched([rv if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in pairs])
+        return self._batched(
+            [rv if t is None else t.forward(rv, *rv.owner.inputs) for rv, t in pairs]
+        )
 
     @cached_property
     def _x_shapes(self) -> dict[str, tuple[int, ...]]:
@@ -89,16 +110,25 @@ class UserModel(Source):
     @cached_property
     def _backward(self) -> Batched:
         """The variables' values, and then the log Jacobian."""
-        xs = {name: pt.tensor(dtype="float64", shape=shape) for name, shape in self._x_shapes.items()}
+        xs = {
+            name: pt.tensor(dtype="float64", shape=shape) for name, shape in self._x_shapes.items()
+        }
         by_rv = {rv: xs[name] for name, rv in self.free.items()}
-        jacobian = _total([t.log_jac_det(by_rv[rv], *rv.owner.inputs) for rv, t in self.transforms.items() if t])
+        jacobian = _total(
+            [t.log_jac_det(by_rv[rv], *rv.owner.inputs) for rv, t in self.transforms.items() if t]
+        )
         graphs = [*self.free.values(), jacobian]
-        return Batched(xs, replace_rvs_by_values(graphs, rvs_to_values=by_rv, rvs_to_transforms=self.transforms))
+        return Batched(
+            xs,
+            replace_rvs_by_values(graphs, rvs_to_values=by_rv, rvs_to_transforms=self.transforms),
+        )
 
     def _unpack(self, x: Array) -> tuple[Params, Array]:
         ends = np.cumsum([int(np.prod(shape)) for shape in self._x_shapes.values()])[:-1]
         parts = zip(self._x_shapes.items(), np.split(x, ends, axis=1), strict=True)
-        *values, jacobian = self._backward({name: part.reshape(len(x), *shape) for (name, shape), part in parts})
+        *values, jacobian = self._backward(
+            {name: part.reshape(len(x), *shape) for (name, shape), part in parts}
+        )
         return dict(zip(self.free, values, strict=True)), jacobian
 
     def to_x(self, draws: Params) -> Array:
@@ -108,13 +138,17 @@ class UserModel(Source):
         return self._unpack(x)[0]
 
     def periodic(self) -> Array:
-        return np.concatenate([np.full(int(np.prod(s)), n in self.angles) for n, s in self._x_shapes.items()])
+        return np.concatenate(
+            [np.full(int(np.prod(s)), n in self.angles) for n, s in self._x_shapes.items()]
+        )
 
     # The density
 
     @cached_property
     def _likelihood(self) -> Batched:
-        return self._batched([self._terms(self.model.observed_RVs) + _total(self.model.potentials)], self.cells)
+        return self._batched(
+            [self._terms(self.model.observed_RVs) + _total(self.model.potentials)], self.cells
+        )
 
     @cached_property
     def _prior(self) -> Batched:
@@ -163,7 +197,9 @@ class UserModel(Source):
         draws = subset(self.draws, np.zeros(_PRIOR_DRAWS, dtype=int))
         draws |= {name: np.array(column) for name, column in zip(self._cuts, columns, strict=True)}
         share = max(self.allowed(draws).mean(), 1 / _PRIOR_DRAWS)
-        return Normalisation(log_mass + np.log(share), np.sqrt((1 - share) / share / _PRIOR_DRAWS), doubts)
+        return Normalisation(
+            log_mass + np.log(share), np.sqrt((1 - share) / share / _PRIOR_DRAWS), doubts
+        )
 
     def labelling_doubt(self, likelihood_is_symmetric: bool) -> str | None:
         cure = (
@@ -177,20 +213,27 @@ class UserModel(Source):
             return doubt if self._has_states() else None
         if len(self.hmms) > 1 and any(not self._emissions_permute(rv) for rv in self.hmms.values()):
             return f"The states of some HMM do not follow the marked axes. {cure}"
-        if likelihood_is_symmetric or (self.hmms and all(map(self._emissions_permute, self.hmms.values()))):
+        if likelihood_is_symmetric or (
+            self.hmms and all(map(self._emissions_permute, self.hmms.values()))
+        ):
             return None
         return f"Permuting the marked state axes changes the likelihood. {cure}"
 
     def _has_states(self) -> bool:
         """Whether the likelihood has hidden states or mixture components that could swap."""
-        latent = [rv for rv in self.model.observed_RVs if isinstance(rv.owner.op, HMMRV | pm.Mixture)]
+        latent = [
+            rv for rv in self.model.observed_RVs if isinstance(rv.owner.op, HMMRV | pm.Mixture)
+        ]
         # The second input of either holds probabilities, with the states last.
         several = any(peek_shape(rv.owner.inputs[1])[-1] != 1 for rv in latent)
         return several or prior_mass.has_likelihood_op(self.model.potentials)
 
     def _emissions_permute(self, rv: Tensor) -> bool:
         """Whether permuting the axes permutes the HMM's states, apart from any constant chain."""
-        order, few = np.roll(np.arange(self.n_states), 1), subset(self.draws, [0, self.size // 2, -1])
+        order, few = (
+            np.roll(np.arange(self.n_states), 1),
+            subset(self.draws, [0, self.size // 2, -1]),
+        )
         function = self._pieces(rv)
         before, after = function(few)[:3], function(self.permuted(few, order))[:3]
         if before[0].shape[-1] != self.n_states:
@@ -210,16 +253,26 @@ class UserModel(Source):
                 now = self._likelihood(few)[0] + self._prior(few)[0] + self._own_transforms(few)[1]
                 # Some samplers record the energy, which has the other sign.
                 misses = [np.abs(d - np.nanmedian(d)) for d in (now - then, now + then)]
-                if min(np.nanmedian(miss) for miss in misses) > 1e-3 + 1e-9 * np.nanmedian(np.abs(then)):
-                    raise ValueError(f"{_MISMATCH}: their recorded log density is not this model's.")
+                if min(np.nanmedian(miss) for miss in misses) > 1e-3 + 1e-9 * np.nanmedian(
+                    np.abs(then)
+                ):
+                    raise ValueError(
+                        f"{_MISMATCH}: their recorded log density is not this model's."
+                    )
 
     def refreshed(self, posterior: Any) -> Any:
         transformed = {v.name for v in self.model.value_vars} - set(self.free)
         posterior = posterior.drop_vars(transformed & set(posterior))
-        derived = [v for v in self.model.deterministics if v.name in posterior and not self.state_axes(posterior[v.name].dims[2:])]
+        derived = [
+            v
+            for v in self.model.deterministics
+            if v.name in posterior and not self.state_axes(posterior[v.name].dims[2:])
+        ]
         if derived:
             draws = {name: self.flat(posterior[name]) for name in self.free}
-            for variable, values in zip(derived, self._batched(derived, self.cells)(draws), strict=True):
+            for variable, values in zip(
+                derived, self._batched(derived, self.cells)(draws), strict=True
+            ):
                 old = posterior[variable.name].transpose("chain", "draw", ...)
                 posterior[variable.name] = old.copy(data=self.by_chain(values))
         return posterior
@@ -237,36 +290,67 @@ class UserModel(Source):
             values, given = self.observed[own], self.model.named_vars_to_dims.get(own) or ()
             dims = (*given, *(f"{own}_dim_{axis}" for axis in range(len(given), values.ndim)))
             labels = [self.model.coords.get(dim) for dim in dims]
-            coords = {d: np.arange(n) if c is None else list(c) for d, n, c in zip(dims, values.shape, labels, strict=True)}
+            coords = {
+                d: np.arange(n) if c is None else list(c)
+                for d, n, c in zip(dims, values.shape, labels, strict=True)
+            }
             found.append(Series(own, values, dims, coords))
         return found
 
     def _pieces(self, rv: Tensor) -> Batched:
-        return self._batched(list(pieces(rv.owner.op, rv.owner.inputs, self.model.rvs_to_values[rv])), self.cells)
+        return self._batched(
+            list(pieces(rv.owner.op, rv.owner.inputs, self.model.rvs_to_values[rv])), self.cells
+        )
 
     def trellises(self, series: Series) -> Iterator[Trellis]:
         for chunk in self._pieces(self.hmms[series.name]).chunks(self.draws):
             for arrays in zip(*chunk, strict=True):
                 trellis = Trellis(*arrays)
-                check_shapes(*trellis.log_emission.shape, trellis.transition, trellis.initial, trellis.lengths)
+                check_shapes(
+                    *trellis.log_emission.shape,
+                    trellis.transition,
+                    trellis.initial,
+                    trellis.lengths,
+                )
                 yield trellis
 
     def _draw(self, graphs: list[Tensor], rng: np.random.Generator) -> Iterator[list[Array]]:
         inputs, seed = list(self.values.values()), int(rng.integers(2**31))
-        draw = compile_draws(inputs, self._of_values(graphs), random_seed=seed, mode=INTERPRETED, on_unused_input="ignore")
+        draw = compile_draws(
+            inputs,
+            self._of_values(graphs),
+            random_seed=seed,
+            mode=INTERPRETED,
+            on_unused_input="ignore",
+        )
         return (draw(*map(np.asarray, point)) for point in zip(*self.draws.values(), strict=True))
 
-    def emit(self, series: Series, states: Array, rng: np.random.Generator, keep: bool = False) -> Array:
+    def emit(
+        self, series: Series, states: Array, rng: np.random.Generator, keep: bool = False
+    ) -> Array:
         rv = self.hmms[series.name]
-        options = rv.owner.op.by_state(rv.owner.inputs[5:], self.model.rvs_to_values[rv] if keep else None)
+        options = rv.owner.op.by_state(
+            rv.owner.inputs[5:], self.model.rvs_to_values[rv] if keep else None
+        )
         steps = np.arange(states.shape[1])
-        values = np.array([o[steps, path] for (o,), path in zip(self._draw([options], rng), states, strict=True)], dtype=float)
+        values = np.array(
+            [o[steps, path] for (o,), path in zip(self._draw([options], rng), states, strict=True)],
+            dtype=float,
+        )
         return np.where(np.isnan(series.values), values, series.values) if keep else values
 
-    def emit_ahead(self, series: Series, states: Array, rng: np.random.Generator, exposure: Any) -> Array:
+    def emit_ahead(
+        self, series: Series, states: Array, rng: np.random.Generator, exposure: Any
+    ) -> Array:
         rv, steps = self.hmms[series.name], np.arange(states.shape[1])
         if exposure is not None or any(stream.varies for stream in rv.owner.op.streams):
             raise ValueError(NEEDS_COVARIATES)
-        resized = [change_dist_size(c, (len(steps), *c.shape[1 : c.ndim - c.owner.op.ndim_supp])) for c in rv.owner.inputs[5:]]
+        resized = [
+            change_dist_size(c, (len(steps), *c.shape[1 : c.ndim - c.owner.op.ndim_supp]))
+            for c in rv.owner.inputs[5:]
+        ]
         drawn = self._draw([rv.owner.op.by_state(resized)], rng)
-        return np.array([options[steps, path] for (options,), path in zip(drawn, states, strict=True)], dtype=float)
+        return np.array(
+            [options[steps, path] for (options,), path in zip(drawn, states, strict=True)],
+            dtype=float,
+        )

@@ -34,7 +34,9 @@ def components_of(emission: Any) -> list[Tensor]:
             )
         check_dist_not_registered(component)
     if len({(c.owner.op.ndim_supp, is_discrete(c)) for c in components}) > 1:
-        raise ValueError("The states' distributions must all be discrete or all continuous, and of one shape.")
+        raise ValueError(
+            "The states' distributions must all be discrete or all continuous, and of one shape."
+        )
     return components
 
 
@@ -48,7 +50,10 @@ def check_covariates(tensors: list[Tensor]) -> None:
         if not getattr(tensor, "dtype", "").startswith("float"):
             continue
         leaves = [leaf for leaf in graph_inputs([tensor]) if getattr(leaf, "ndim", 0)]
-        held = [leaf.data if isinstance(leaf, Constant) else getattr(leaf, "get_value", int)() for leaf in leaves]
+        held = [
+            leaf.data if isinstance(leaf, Constant) else getattr(leaf, "get_value", int)()
+            for leaf in leaves
+        ]
         if any(np.isnan(value).any() for value in held):
             value = peek(tensor)
             if value is None or np.isnan(value).any():
@@ -86,7 +91,9 @@ class Stream:
         return pt.stack(own, axis=1) if self.listed else pt.moveaxis(own[0], -1 - self.ndim_supp, 1)
 
 
-def sized(components: list[Tensor], listed: bool, shape: list[Tensor]) -> tuple[list[Tensor], int | None, bool]:
+def sized(
+    components: list[Tensor], listed: bool, shape: list[Tensor]
+) -> tuple[list[Tensor], int | None, bool]:
     """The components drawn at every step of `shape`, the number of states, and whether they vary."""
     ndim_supp, result, varies = components[0].owner.op.ndim_supp, [], False
     batch, now = shape[: len(shape) - ndim_supp], [peek(size) for size in shape]
@@ -98,10 +105,16 @@ def sized(components: list[Tensor], listed: bool, shape: list[Tensor]) -> tuple[
             axis = len(given) - ndim_supp - 1
             n_states, own = given[axis], given[:axis] + given[axis + 1 :]
             size.append(component.shape[axis])
-        fits = all(None in (a, b) or a in (1, b) for a, b in zip(own[::-1], now[::-1], strict=False))
+        fits = all(
+            None in (a, b) or a in (1, b) for a, b in zip(own[::-1], now[::-1], strict=False)
+        )
         if not batch or len(own) > len(shape) or not fits or (not listed and own is given):
             steps = tuple(None if size is None else int(size) for size in now)
-            rule = "a list has one distribution a state" if listed else "its last batch axis must be the state"
+            rule = (
+                "a list has one distribution a state"
+                if listed
+                else "its last batch axis must be the state"
+            )
             raise ValueError(
                 f"An emission has shape {tuple(given)}, which does not suit values of shape {steps}: "
                 f"{rule}, and any axes before that must broadcast with the values, time first."
@@ -113,7 +126,9 @@ def sized(components: list[Tensor], listed: bool, shape: list[Tensor]) -> tuple[
 
 def _observed_part(cov: Tensor, seen: Tensor) -> Tensor:
     """Zeroing a missing cell's row and column, with 1 on the diagonal, leaves the others' marginal."""
-    return cov * seen[..., :, None] * seen[..., None, :] + pt.eye(cov.shape[-1]) * (1 - seen[..., None])
+    return cov * seen[..., :, None] * seen[..., None, :] + pt.eye(cov.shape[-1]) * (
+        1 - seen[..., None]
+    )
 
 
 def conditioned(stream: Stream, components: list[Tensor], value: Tensor) -> list[Tensor]:
@@ -123,7 +138,9 @@ def conditioned(stream: Stream, components: list[Tensor], value: Tensor) -> list
         if isinstance(draw.owner.op, pm.MvNormal):
             given = cells if stream.listed else cells[..., None, :]
             cov, seen = draw.owner.op.dist_params(draw.owner)[1], 1.0 * ~pt.isnan(given)
-            pull = pt.linalg.solve(_observed_part(cov, seen), pt.switch(seen, given - draw, 0), b_ndim=1)
+            pull = pt.linalg.solve(
+                _observed_part(cov, seen), pt.switch(seen, given - draw, 0), b_ndim=1
+            )
             draw = draw + (cov * pull[..., None, :]).sum(axis=-1)
         draws.append(draw)
     return draws
@@ -133,7 +150,9 @@ def _partly_observed_normal(component: Tensor, value: Tensor, gaps: Tensor, patt
     mu, cov = component.owner.op.dist_params(component.owner)
     seen = kinds = 1.0 * ~gaps
     which: Any = slice(None)
-    if pattern is not None and cov.type.shape[0] == 1:  # invert once for each pattern, not each step
+    if (
+        pattern is not None and cov.type.shape[0] == 1
+    ):  # invert once for each pattern, not each step
         unique, which = np.unique(pattern, axis=0, return_inverse=True)
         kinds = pt.as_tensor(1.0 * ~(unique[..., None, :] if gaps.ndim > pattern.ndim else unique))
     lower = pt.linalg.cholesky(_observed_part(cov, kinds))
@@ -158,11 +177,15 @@ def _log_density(component: Tensor, value: Tensor, state_axis: bool, known: Any)
     if state_axis:
         value, gaps = (pt.expand_dims(x, -ndim_supp - 1) for x in (value, gaps))
         whole = whole[..., None]
-    may_be_partial = ndim_supp and (known is None or np.any(known.any(support) != known.all(support)))
+    may_be_partial = ndim_supp and (
+        known is None or np.any(known.any(support) != known.all(support))
+    )
     if may_be_partial and isinstance(component.owner.op, pm.MvNormal):
         return _partly_observed_normal(component, value, gaps, known)
     if may_be_partial:
-        value = CheckAndRaise(ValueError, PARTLY_MISSING)(value, pt.neq(whole, gaps.all(axis=support)).all())
+        value = CheckAndRaise(ValueError, PARTLY_MISSING)(
+            value, pt.neq(whole, gaps.all(axis=support)).all()
+        )
     if is_discrete(component):
         fractional = pt.neq(value, pt.floor(value))
         fractional = fractional.any(axis=support) if support else fractional
@@ -175,6 +198,9 @@ def _log_density(component: Tensor, value: Tensor, state_axis: bool, known: Any)
 def log_emission(stream: Stream, components: list[Tensor], value: Tensor) -> Tensor:
     """One stream's log density, shape (T, K), with zeros where it is missing."""
     known = stream.cells(np.isnan(value.data)) if isinstance(value, Constant) else None
-    parts = [_log_density(c, stream.cells(value), not stream.listed, known) for c in stream.own(components)]
+    parts = [
+        _log_density(c, stream.cells(value), not stream.listed, known)
+        for c in stream.own(components)
+    ]
     logs = pt.stack(parts, axis=-1) if stream.listed else parts[0]
     return logs.sum(axis=tuple(range(1, logs.ndim - 1))) if logs.ndim > 2 else logs

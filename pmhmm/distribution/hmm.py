@@ -39,13 +39,17 @@ class HMMRV(SymbolicRandomVariable):
         return by_state(self.streams, components, given)
 
 
-def by_state(streams: tuple[Stream, ...], components: list[Tensor], given: Tensor | None = None) -> Tensor:
+def by_state(
+    streams: tuple[Stream, ...], components: list[Tensor], given: Tensor | None = None
+) -> Tensor:
     """The value that each state would emit at each step: (T, K) or (T, K, D).
 
     With `given` values, the draw of a gap is conditional on the cells observed beside it.
     """
     if given is not None:
-        components = [c for stream in streams for c in emissions.conditioned(stream, components, given)]
+        components = [
+            c for stream in streams for c in emissions.conditioned(stream, components, given)
+        ]
     draws = [stream.by_state(components) for stream in streams]
     if streams[0].columns is None:
         return draws[0]
@@ -80,7 +84,10 @@ def _constant_normal(op: HMMRV, inputs: list[Tensor], value: Tensor) -> Tensor |
     plain = type(component.owner.op) is pm.Normal.rv_type and not (stream.varies or stream.listed)
     if not (plain and is_data and value.ndim == 1):
         return None
-    mu, sigma = (p[0] + pt.zeros(transition.shape[-1]) for p in component.owner.op.dist_params(component.owner))
+    mu, sigma = (
+        p[0] + pt.zeros(transition.shape[-1])
+        for p in component.owner.op.dist_params(component.owner)
+    )
     value = _masked(value, missing)
     if isinstance(value, Constant):
         seen = ~np.isnan(value.data)
@@ -111,7 +118,9 @@ def _stream_shapes(emission: Mapping[Any, Any], n_steps: Tensor) -> list[list[Te
     return [[n_steps, *[first.shape[-1]] * first.owner.op.ndim_supp] for first in firsts]
 
 
-def _streams(emission: Any, shapes: list[list[Tensor]]) -> tuple[tuple[Stream, ...], list[Tensor], int | None]:
+def _streams(
+    emission: Any, shapes: list[list[Tensor]]
+) -> tuple[tuple[Stream, ...], list[Tensor], int | None]:
     several = isinstance(emission, Mapping)
     streams, components, counts, column = [], [], set(), 0
     for item, shape in zip(emission.values() if several else [emission], shapes, strict=True):
@@ -122,12 +131,16 @@ def _streams(emission: Any, shapes: list[list[Tensor]]) -> tuple[tuple[Stream, .
         if several:
             width = int(peek_shape(pt.empty(shape[1:]))[0] or 1) if len(shape) > 1 else 1
             columns, column = (column, column + width) if len(shape) > 1 else column, column + width
-        streams.append(Stream(len(components), len(own), listed, given[0].owner.op.ndim_supp, columns, varies))
+        streams.append(
+            Stream(len(components), len(own), listed, given[0].owner.op.ndim_supp, columns, varies)
+        )
         components += own
         counts.add(n_states)
     counts.discard(None)
     if len(counts) > 1:
-        raise ValueError("The streams have different numbers of states. Give each the same last axis.")
+        raise ValueError(
+            "The streams have different numbers of states. Give each the same last axis."
+        )
     return tuple(streams), components, counts.pop() if counts else None
 
 
@@ -170,7 +183,9 @@ class HMM(Distribution):
         **kwargs: Any,
     ) -> Tensor:
         if "total_size" in kwargs:
-            raise ValueError("An HMM's steps are dependent, so it cannot take minibatches or total_size.")
+            raise ValueError(
+                "An HMM's steps are dependent, so it cannot take minibatches or total_size."
+            )
         if observed is None:
             arguments = transition, emission, initial, lengths, missing
             return super().__new__(cls, name, *arguments, _keep_dtype=True, **kwargs)
@@ -179,7 +194,9 @@ class HMM(Distribution):
             raise ValueError("Give either a list of sequences or lengths, not both.")
         kwargs |= {"shape": tuple(values.shape), "_shapes": [list(part.shape) for part in parts]}
         lengths = implied if lengths is None else lengths
-        return super().__new__(cls, name, transition, emission, initial, lengths, observed=values, **kwargs)
+        return super().__new__(
+            cls, name, transition, emission, initial, lengths, observed=values, **kwargs
+        )
 
     @classmethod
     def dist(
@@ -201,7 +218,9 @@ class HMM(Distribution):
                 "Say how long the series is with observed, shape, dims or lengths. For several "
                 "sequences use lengths; HMM takes no size."
             )
-        sizes = [pt.as_tensor(n) for n in convert_shape(pt.sum(lengths) if shape is None else shape)]
+        sizes = [
+            pt.as_tensor(n) for n in convert_shape(pt.sum(lengths) if shape is None else shape)
+        ]
         if _shapes is None and isinstance(emission, Mapping):
             _shapes = _stream_shapes(emission, sizes[0])
         elif _shapes is None:

@@ -15,7 +15,9 @@ from pmhmm.kernels.inference import plain
 from pmhmm.kernels.logspace import LOG_SLOPE_CAP
 
 
-def _layout(n_steps: int, transition: Tensor, initial: Tensor, lengths: Tensor) -> tuple[Tensor, ...]:
+def _layout(
+    n_steps: int, transition: Tensor, initial: Tensor, lengths: Tensor
+) -> tuple[Tensor, ...]:
     """For each step: whether it starts a sequence, its row of `initial`, and its matrix."""
     if not isinstance(lengths, jax.core.Tracer):  # JAX would clamp a bad index, not refuse it
         blanks = np.empty(transition.shape), np.empty(initial.shape)
@@ -44,7 +46,9 @@ def _passes(log_emission: Tensor, transition: Tensor, initial: Tensor, lengths: 
 
     zeros = jnp.zeros(log_emission.shape[1])
     _, (before, filtered, terms) = jax.lax.scan(forward, zeros, (log_emission, first, row, matrix))
-    _, (later, ahead) = jax.lax.scan(backward, zeros, (log_emission, first, terms, matrix), reverse=True)
+    _, (later, ahead) = jax.lax.scan(
+        backward, zeros, (log_emission, first, terms, matrix), reverse=True
+    )
     moves = jnp.exp(jnp.minimum(before[:, :, None] + ahead[:, None, :], LOG_SLOPE_CAP))
     starts = jnp.exp(jnp.minimum(ahead, LOG_SLOPE_CAP))
     slopes = (
@@ -66,9 +70,13 @@ def _likelihood(log_emission: Tensor, transition: Tensor, initial: Tensor, lengt
     return value, *slopes
 
 
-def _normal_likelihood(theta: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor, data: Tensor) -> Any:
+def _normal_likelihood(
+    theta: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor, data: Tensor
+) -> Any:
     def log_emission(theta: Tensor) -> Tensor:
-        return data[1][:, None] * jax.scipy.stats.norm.logpdf(data[0][:, None], *theta.reshape(2, -1))
+        return data[1][:, None] * jax.scipy.stats.norm.logpdf(
+            data[0][:, None], *theta.reshape(2, -1)
+        )
 
     logs, pullback = jax.vjp(log_emission, jnp.asarray(theta))
     value, weights, *slopes = _likelihood(logs, transition, initial, lengths)

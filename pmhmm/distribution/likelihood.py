@@ -80,7 +80,9 @@ def _lengths(lengths: Any, n_steps: Tensor) -> Tensor:
     if lengths.ndim != 1 or (now is not None and np.any((now < 1) | (now % 1 != 0))):
         raise ValueError("lengths must be a vector of whole numbers, each at least 1.")
     if now is not None and steps is not None and now.sum() != steps:
-        raise ValueError(f"lengths sums to {now.sum()}, but there are {steps} steps. Make them agree.")
+        raise ValueError(
+            f"lengths sums to {now.sum()}, but there are {steps} steps. Make them agree."
+        )
     return lengths.astype("int64")
 
 
@@ -105,8 +107,10 @@ def chain_inputs(
     start, lengths = _start(initial, transition), _lengths(lengths, n_steps)
     if not isinstance(initial, str):
         given = peek_shape(start)
-        if start.ndim not in (1, 2) or _differ(given[-1], shape[-1]) or (
-            start.ndim == 2 and _differ(given[0], 1, peek_shape(lengths)[0])
+        if (
+            start.ndim not in (1, 2)
+            or _differ(given[-1], shape[-1])
+            or (start.ndim == 2 and _differ(given[0], 1, peek_shape(lengths)[0]))
         ):
             raise ValueError(
                 f"initial has shape {given}, but must be ({shape[-1]},) or have one such row for "
@@ -117,7 +121,9 @@ def chain_inputs(
     return matrices.astype("float64"), pt.atleast_2d(start).astype("float64"), lengths
 
 
-def hmm_logp(log_emission: Any, transition: Any, initial: Any = "stationary", lengths: Any = None) -> Tensor:
+def hmm_logp(
+    log_emission: Any, transition: Any, initial: Any = "stationary", lengths: Any = None
+) -> Tensor:
     """The differentiable log-likelihood with the states marginalised, for `pm.Potential`.
 
     Parameters

@@ -49,7 +49,9 @@ def _tensor(values: Any, emission: Any, missing: Any) -> tuple[Tensor, Array | N
                 "emission; for known states, use pmhmm.hmm_logp with -inf for the other states."
             )
         if data.rows is not None:
-            raise ValueError("The sequences are interleaved. Sort the rows, and any covariates, by sequence.")
+            raise ValueError(
+                "The sequences are interleaved. Sort the rows, and any covariates, by sequence."
+            )
         tensor = pt.constant(np.array(data.values if data.is_vector else data.values[:, 0]))
         lengths = data.lengths if len(data.lengths) > 1 else None
     if missing is not None:
@@ -58,7 +60,9 @@ def _tensor(values: Any, emission: Any, missing: Any) -> tuple[Tensor, Array | N
     if now is not None and now.ndim <= 2:
         checked = Observations([now])
         _check_values(checked if data is None else data.changed(values=checked.values), emission)
-    constant = now is not None and all(isinstance(leaf, Constant) for leaf in graph_inputs([tensor]))
+    constant = now is not None and all(
+        isinstance(leaf, Constant) for leaf in graph_inputs([tensor])
+    )
     return pt.constant(now) if constant else tensor, lengths
 
 
@@ -67,7 +71,9 @@ def with_gaps(values: Tensor, missing: Any) -> Tensor:
     mask = pt.as_tensor(missing if isinstance(missing, Variable) else np.asarray(missing))
     now, marks = peek(values), peek(mask)
     if now is not None and marks is not None and marks.shape not in (now.shape, now.shape[:1]):
-        raise ValueError(f"missing has shape {marks.shape}, but the values have {now.shape}. Make them agree.")
+        raise ValueError(
+            f"missing has shape {marks.shape}, but the values have {now.shape}. Make them agree."
+        )
     return pt.switch(pt.shape_padright(pt.neq(mask, 0), values.ndim - mask.ndim), np.nan, values)
 
 
@@ -75,15 +81,21 @@ def _check_values(data: Observations, emission: Any) -> None:
     components, gaps = components_of(emission), np.isnan(data.values)
     for column, values in enumerate(np.nan_to_num(data.values).T):
         if is_discrete(components[0]):
-            data.require(values != np.floor(values), "a discrete emission needs whole numbers", column)
+            data.require(
+                values != np.floor(values), "a discrete emission needs whole numbers", column
+            )
         if all(isinstance(component.owner.op, _FROM_ZERO) for component in components):
             data.require(values < 0, "counts must be at least 0", column)
     partial = np.flatnonzero(gaps.any(axis=1) & ~gaps.all(axis=1))
-    if partial.size and any(c.owner.op.ndim_supp and not isinstance(c.owner.op, pm.MvNormal) for c in components):
+    if partial.size and any(
+        c.owner.op.ndim_supp and not isinstance(c.owner.op, pm.MvNormal) for c in components
+    ):
         raise ValueError(f"{PARTLY_MISSING} The first is at {data.where(partial[0])}.")
 
 
-def read_observed(observed: Any, emission: Any, missing: Any) -> tuple[Tensor, Array | None, list[Tensor]]:
+def read_observed(
+    observed: Any, emission: Any, missing: Any
+) -> tuple[Tensor, Array | None, list[Tensor]]:
     """The values, any lengths that they imply, and the values of each stream."""
     if not isinstance(emission, Mapping):
         values, lengths = _tensor(observed, emission, missing)
@@ -91,10 +103,18 @@ def read_observed(observed: Any, emission: Any, missing: Any) -> tuple[Tensor, A
     if isinstance(observed, Observations | list):
         data = as_observations(observed)
         observed = {name: data.select([i], is_vector=False) for i, name in enumerate(data.columns)}
-    if not isinstance(observed, Mapping | pd.DataFrame) or any(key not in observed for key in emission):
-        raise ValueError(f"For streams, observed must be a DataFrame or dict that has {list(emission)}.")
-    masks = missing if isinstance(missing, Mapping | pd.DataFrame) else dict.fromkeys(emission, missing)
-    parts, sizes = zip(*(_tensor(observed[k], emission[k], masks.get(k)) for k in emission), strict=True)
+    if not isinstance(observed, Mapping | pd.DataFrame) or any(
+        key not in observed for key in emission
+    ):
+        raise ValueError(
+            f"For streams, observed must be a DataFrame or dict that has {list(emission)}."
+        )
+    masks = (
+        missing if isinstance(missing, Mapping | pd.DataFrame) else dict.fromkeys(emission, missing)
+    )
+    parts, sizes = zip(
+        *(_tensor(observed[k], emission[k], masks.get(k)) for k in emission), strict=True
+    )
     if len({int(size) for part in parts if (size := peek(part.shape[0])) is not None}) > 1:
         raise ValueError("The streams differ in length. Align them in time, with NaN for the gaps.")
     if all(isinstance(part, Constant) for part in parts):

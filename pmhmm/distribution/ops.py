@@ -41,7 +41,9 @@ class KernelOp(Op):
     like: ClassVar[tuple[int | None, ...]]
 
     def make_node(self, *inputs: Any) -> Any:
-        tensors = [pt.as_tensor(x).astype(dtype) for x, dtype in zip(inputs, self.dtypes, strict=True)]
+        tensors = [
+            pt.as_tensor(x).astype(dtype) for x, dtype in zip(inputs, self.dtypes, strict=True)
+        ]
         return Apply(self, tensors, self.outputs_for(tensors))
 
     def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:

@@ -147,6 +147,10 @@ class Family(ABC):
         """Widths of each state, (K, n), as multiples of the width at which it has collapsed."""
         return np.empty((len(self.sort_key(params)), 0))
 
+    def top_share(self, sample: Sample, weights: Array) -> Array:
+        """How much of each continuous state's weight lies on one value."""
+        return np.zeros(weights.shape[1])
+
     def units(self, sample: Sample) -> dict[str, tuple[Array, Array]]:
         """The centre and scale of the data that each parameter describes."""
         return dict.fromkeys(self.layout(), (sample.centre, sample.scale))

@@ -30,7 +30,9 @@ class Gamma(Univariate):
     zero_mass: bool = False
 
     def layout(self) -> dict[str, Parameter]:
-        return {"mu": POSITIVE, "sigma": POSITIVE} | ({"psi": PROBABILITY} if self.zero_mass else {})
+        return {"mu": POSITIVE, "sigma": POSITIVE} | (
+            {"psi": PROBABILITY} if self.zero_mass else {}
+        )
 
     def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
         return replace(self, zero_mass=self.zero_mass or "psi" in params), dict(params)
@@ -64,9 +66,15 @@ class Gamma(Univariate):
         sums = [statistic @ pooled for statistic in self._statistics(sample.levels.y)]
         return lambda p: self._log_terms(p, *sums)
 
+    def width(self, p: Params) -> Array:
+        return p["sigma"] / p["mu"]
+
+    def step_units(self, p: Params) -> Params:
+        return {"mu": np.minimum(self.width(p), 1)}
+
     def spreads(self, sample: Sample, params: Params) -> Array:
         # The density loses its digits below this coefficient of variation.
-        return (params["sigma"] / params["mu"])[:, None] / max(float(sample.floor), 1e-5)
+        return self.width(params)[:, None] / max(float(sample.floor), 1e-4)
 
     def sort_key(self, params: Params) -> Array:
         return params["mu"] * params.get("psi", 1.0)

@@ -35,7 +35,9 @@ class Normal(Law):
     sigma: Any
 
     def logpdf(self, value: Array) -> Array:
-        return -0.5 * ((value - self.mu) / self.sigma) ** 2 - np.log(self.sigma * np.sqrt(2 * np.pi))
+        return -0.5 * ((value - self.mu) / self.sigma) ** 2 - np.log(
+            self.sigma * np.sqrt(2 * np.pi)
+        )
 
 
 @dataclass(frozen=True)

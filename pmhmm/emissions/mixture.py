@@ -110,7 +110,9 @@ class Mixture(Family):
     ) -> Array:
         chances = self._responsibilities(sample, params)[np.arange(len(states)), states]
         components = Table(chances, np.arange(self.size)).draw(len(states), rng)
-        return self.component.complete(sample, self._flat(params), states * self.size + components, rng)
+        return self.component.complete(
+            sample, self._flat(params), states * self.size + components, rng
+        )
 
     def sort_key(self, params: Params) -> Array:
         keys = self.component.sort_key(self._flat(params)).reshape(-1, self.size)

@@ -196,7 +196,12 @@ class MvNormal(Family):
         power, scale, _ = self._prior_terms(hyper)
         share, pull = 1 / len(mass) if self.tied else 1, hyper["mean"] - params["mu"]
         squares += hyper["kappa"] * pull[:, :, None] * pull[:, None] + share * scale
-        return mass + hyper["kappa"], mass + 1 + share * power, sums + hyper["kappa"] * pull, squares
+        return (
+            mass + hyper["kappa"],
+            mass + 1 + share * power,
+            sums + hyper["kappa"] * pull,
+            squares,
+        )
 
     def update(
         self, sample: Sample, weights: Array, params: Params, hyper: Hyper | None, held: Held

@@ -24,22 +24,25 @@ def _stencil(n: int) -> Array:
 
 
 class Surface:
-    """An objective for each state, seen from `params` in unconstrained local coordinates."""
+    """An objective for each state, seen from `params` in unconstrained local coordinates.
+
+    `units` gives the scale of a coordinate on which the objective changes, where that is not 1.
+    """
 
     def __init__(
         self,
         objective: Callable[[Params], Array],
         params: Params,
         layout: dict[str, Parameter],
-        unit: Array,
+        units: Params,
     ) -> None:
-        self.objective, self.params, self.layout, self.unit = objective, params, layout, unit
+        self.objective, self.params, self.layout, self.units = objective, params, layout, units
 
     def _moved(self, steps: Array) -> Params:
         moved = {}
         for (name, parameter), step in zip(self.layout.items(), steps, strict=True):
             link = LINKS[parameter.kind]
-            step = step * self.unit if parameter.kind in ("real", "angle") else step
+            step = step * self.units.get(name, 1.0)
             moved[name] = link.backward(link.forward(self.params[name]) + step)
         return moved
 
@@ -49,8 +52,7 @@ class Surface:
         values = self.objective(self._moved(h * _stencil(n)[:, : 2 * n]))
         gradient = {}
         for i, (name, parameter) in enumerate(self.layout.items()):
-            slope = LINKS[parameter.kind].slope(self.params[name])
-            slope = slope * self.unit if parameter.kind in ("real", "angle") else slope
+            slope = LINKS[parameter.kind].slope(self.params[name]) * self.units.get(name, 1.0)
             gradient[name] = (values[i] - values[n + i]) / (2 * h * slope + 1e-300)
         return gradient
 
@@ -62,7 +64,9 @@ class Surface:
         up, down, here = values[:n], values[n : 2 * n], values[2 * n]
         slope, curve = (up - down).T / (2 * h), np.empty((len(here), n, n))
         curve[:, range(n), range(n)] = (up + down - 2 * here).T / h**2
-        for both, (i, j) in zip(values[2 * n + 1 :], itertools.combinations(range(n), 2), strict=True):
+        for both, (i, j) in zip(
+            values[2 * n + 1 :], itertools.combinations(range(n), 2), strict=True
+        ):
             curve[:, i, j] = curve[:, j, i] = (both - up[i] - up[j] + here) / h**2
 
         free = np.empty(slope.shape, dtype=bool)

@@ -77,7 +77,9 @@ class Parameter:
             return "finite"
         if self.tied and not np.allclose(value, value[:1], rtol=1e-12, atol=0):
             return "the same in all states, as the family is tied"
-        if self.kind in ("positive", "sd") and np.any(value < 0 if self.may_be_zero else value <= 0):
+        if self.kind in ("positive", "sd") and np.any(
+            value < 0 if self.may_be_zero else value <= 0
+        ):
             return "at least 0" if self.may_be_zero else "positive"
         if self.kind in ("probability", "simplex") and np.any((value < 0) | (value > 1)):
             return "between 0 and 1"
@@ -90,7 +92,10 @@ class Parameter:
         if np.any(variances <= 0):
             return "positive definite"
         correlation = value / np.sqrt(variances[:, :, None] * variances[:, None, :])
-        if not np.allclose(correlation, correlation.mT) or np.linalg.eigvalsh(correlation).min() <= 0:
+        if (
+            not np.allclose(correlation, correlation.mT)
+            or np.linalg.eigvalsh(correlation).min() <= 0
+        ):
             return "symmetric and positive definite"
         if self.kind != "full" and not np.allclose(correlation, np.eye(self.shape[0])):
             return "diagonal"

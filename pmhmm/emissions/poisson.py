@@ -57,7 +57,9 @@ class Poisson(Counts):
 
     def routines(self, sample: Sample, hyper: Hyper | None) -> Routines:
         h, y = hyper or _NO_PRIOR, np.nan_to_num(sample.values)
-        data = np.array([y, sample.exposure * sample.seen, xlogy(y, sample.exposure) - gammaln(y + 1)])
+        data = np.array(
+            [y, sample.exposure * sample.seen, xlogy(y, sample.exposure) - gammaln(y + 1)]
+        )
         return Routines(compiled, data, np.array([hyper is not None, h["alpha"], h["beta"]]))
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:

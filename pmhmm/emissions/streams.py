@@ -56,7 +56,9 @@ class Streams(Family):
         }
 
     def coords(self) -> dict[str, list[Any]]:
-        return {k: v for s, family in self.families for k, v in _prefixed(s, family.coords()).items()}
+        return {
+            k: v for s, family in self.families for k, v in _prefixed(s, family.coords()).items()
+        }
 
     def column_names(self) -> list[Any]:
         return [stream for stream, _ in self.families]
@@ -149,6 +151,11 @@ class Streams(Family):
 
     def spreads(self, sample: Sample, params: Params) -> Array:
         return np.hstack([f.spreads(part, p) for _, f, part, p in self._each(sample, params)])
+
+    def top_share(self, sample: Sample, weights: Array) -> Array:
+        return np.max(
+            [f.top_share(part, weights) for _, f, part, _ in self._each(sample, {})], axis=0
+        )
 
     def units(self, sample: Sample) -> dict[str, tuple[Array, Array]]:
         streams = self._each(sample, {})

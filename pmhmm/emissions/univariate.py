@@ -70,6 +70,11 @@ class Univariate(Family):
         lower, upper = (self.marginal(p, np.ones(1)).bracket(q)[1] for q in (0.31, 0.69))
         return self.working(upper) - self.working(lower)
 
+    def step_units(self, p: Params) -> Params:
+        """Numerical derivatives move a location by a small part of its state's width."""
+        locations = [name for name, item in self.layout().items() if item.kind in ("real", "angle")]
+        return dict.fromkeys(locations, self.width(p)) if locations and not self.discrete else {}
+
     def expected(self, sample: Sample, pooled: Array) -> Objective:
         """The weighted log density of each state. Sufficient statistics can make this cheaper."""
         y, exposure = sample.levels.y[:, None], sample.levels.exposure[:, None]
@@ -144,9 +149,7 @@ class Univariate(Family):
         def objective(p: Params) -> Array:
             return expected(p) + (0.0 if hyper is None else self._state_log_prior(p, hyper))
 
-        has_location = any(item.kind in ("real", "angle") for item in self.layout().values())
-        unit = self.width(params) if has_location and not self.discrete else np.ones(1)
-        return Surface(objective, params, self.layout(), unit)
+        return Surface(objective, params, self.layout(), self.step_units(params))
 
     def update(
         self, sample: Sample, weights: Array, params: Params, hyper: Hyper | None, held: Held
@@ -162,6 +165,13 @@ class Univariate(Family):
         if self.discrete:
             return super().spreads(sample, params)
         return self.width(params)[:, None] / sample.floor
+
+    def top_share(self, sample: Sample, weights: Array) -> Array:
+        if self.discrete:
+            return super().top_share(sample, weights)
+        with np.errstate(divide="ignore"):  # a mass at zero is not part of the density
+            pooled = sample.pool(weights)[np.isfinite(self.working(sample.levels.y))]
+        return pooled.max(axis=0, initial=0) / (pooled.sum(axis=0) + 1e-6)
 
     def _state_log_prior(self, p: Params, hyper: Hyper) -> Array:
         """Each state's part of the log prior. The states share a tied parameter's."""

@@ -63,7 +63,9 @@ def moments(model: FrozenHMM, data: Observations, lags: int) -> pd.DataFrame:
         means, variances = (np.broadcast_to(a, shape) for a in (marginal.mean(), marginal.var()))
         if np.isnan(variances).all():  # angles and text labels
             continue
-        values = np.where(seen, column_labels(model, np.nan_to_num(codes), column), np.nan).astype(float)
+        values = np.where(seen, column_labels(model, np.nan_to_num(codes), column), np.nan).astype(
+            float
+        )
         mean = (means[seen] @ weights).mean()
         centred = means - mean
         variance = ((variances + centred**2)[seen] @ weights).mean()
@@ -72,7 +74,11 @@ def moments(model: FrozenHMM, data: Observations, lags: int) -> pd.DataFrame:
             ahead = ahead[1:] @ model.transition.T
             products = (centred[:-lag] * ahead) @ weights
             expected.append(products.mean() / variance if len(products) else np.nan)
-        sample = [np.nanmean(values), np.nanvar(values), *autocorrelation(values, data.sequence, lags)[0]]
+        sample = [
+            np.nanmean(values),
+            np.nanvar(values),
+            *autocorrelation(values, data.sequence, lags)[0],
+        ]
         tables[name] = pd.DataFrame({"model": expected, "sample": sample}, index=rows)
     if not tables:
         raise ValueError("Angles and text labels have no moments. Use frequencies or residuals.")
@@ -118,7 +124,10 @@ def misfit(model: FrozenHMM, data: Observations, rng: np.random.Generator) -> li
         if len(values) < 30 or not np.ptp(values):
             continue
         skew, kurtosis = stats.skew(values), stats.kurtosis(values)
-        if stats.normaltest(values).pvalue < _MISFIT_LEVEL and max(2 * abs(skew), abs(kurtosis)) > 0.4:
+        if (
+            stats.normaltest(values).pvalue < _MISFIT_LEVEL
+            and max(2 * abs(skew), abs(kurtosis)) > 0.4
+        ):
             findings.append(
                 f"the residuals{where} are not normal (skewness {skew:.2f}, excess kurtosis "
                 f"{kurtosis:.2f}), so extra states may only mend the shape. Try "

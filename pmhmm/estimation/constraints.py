@@ -27,7 +27,11 @@ def _forbidden_cells(forbidden: Any, n_states: int) -> Array:
         return given
     mask = np.zeros((n_states, n_states), dtype=bool)
     if given.size:
-        if given.dtype.kind not in "iu" or given.shape[1:] != (2,) or not np.isin(given, range(n_states)).all():
+        if (
+            given.dtype.kind not in "iu"
+            or given.shape[1:] != (2,)
+            or not np.isin(given, range(n_states)).all()
+        ):
             raise ValueError(
                 f"forbidden must be a boolean array of shape {mask.shape}, or a list of pairs "
                 f"(from, to) of states from 0 to {n_states - 1}."

@@ -196,6 +196,17 @@ class Coordinates:
         self.slices = dict(zip(self.blocks, map(slice, ends, ends[1:]), strict=True))
         self.size = int(ends[-1])
 
+    @property
+    def origin(self) -> Array:
+        """The template's coordinates."""
+        return self.unconstrain(self.values_of(self.template))
+
+    @property
+    def periodic(self) -> Array:
+        """Which coordinates are angles."""
+        marks = [getattr(block, "link", None) is LINKS["angle"] for block in self.blocks.values()]
+        return np.repeat(marks, [block.size for block in self.blocks.values()])
+
     def values_of(self, estimate: Estimate) -> Params:
         between, share = estimate.transition, np.ones(1)
         if self.chain.partition is not None:

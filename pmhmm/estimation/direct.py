@@ -22,7 +22,7 @@ class Direct:
         start = self.problem.estimate_of(run.point, self.structure.n_states)
         coordinates = Coordinates(self.problem, self.structure, start)
         target = Target(self.problem, coordinates)
-        x = coordinates.unconstrain(coordinates.values_of(start))
+        x = coordinates.origin
         first = target(x)[0]
         if not np.isfinite(first):
             return run._replace(objective=-np.inf, status=em.FAILED)
@@ -35,7 +35,12 @@ class Direct:
             return (first - value if np.isfinite(value) else 1e3 + abs(first)), -gradient
 
         bounds = np.vstack([block.limits() for block in coordinates.blocks.values()])
-        options = {"maxiter": max_steps, "ftol": 1e-6 * tolerance, "gtol": 100 * tolerance, "maxcor": 30}
+        options = {
+            "maxiter": max_steps,
+            "ftol": 1e-6 * tolerance,
+            "gtol": 100 * tolerance,
+            "maxcor": 30,
+        }
         found = minimize(loss, x, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
         objective = first - found.fun
         # A line search can fail at the maximum itself, once gains are below rounding error.

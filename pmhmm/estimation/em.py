@@ -64,12 +64,15 @@ class EM:
         problem, n_states = self.problem, self.structure.n_states
         params = problem.params_of(theta, n_states)
         table[:, :n_states] = problem.table(params)
+        table[:, n_states:] = 0  # a rejected jump can leave NaN in the padding
         return 0.0 if problem.hyper is None else problem.family.log_prior(params, problem.hyper)
 
     def _update(self, theta: Array, _data: None, _settings: None, weights: Array) -> float:
         problem, n_states = self.problem, self.structure.n_states
         family, sample, params = problem.family, problem.sample, problem.params_of(theta, n_states)
-        new = family.update(sample, weights[:, :n_states], params, problem.hyper, self.structure.held)
+        new = family.update(
+            sample, weights[:, :n_states], params, problem.hyper, self.structure.held
+        )
         for name, value in params.items():
             value[...] = new[name]
         return float(np.any(family.spreads(sample, params) < 2))

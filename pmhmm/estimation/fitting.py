@@ -64,7 +64,9 @@ class Ladder:
             try:
                 structure = self._structure(order)
                 extra = [self.extra[order]] if order in self.extra else []
-                found = search(self.problem, structure, smaller, self.effort, rng, self.workers, extra)
+                found = search(
+                    self.problem, structure, smaller, self.effort, rng, self.workers, extra
+                )
                 self._found[order] = found
                 self._fits[order] = Fit.of(self.problem, structure, found, sort=True)
             except (ValueError, ArithmeticError) as error:
@@ -137,10 +139,18 @@ def fit(
     problem.check_estimable()
     check_map_prior(problem)
     structure = constrained(problem, order, initial, forbidden, fixed)
-    effort, root, workers = Effort(method, n_starts, max_iter, tol), root_seed(random_seed), Workers(n_jobs)
+    effort, root, workers = (
+        Effort(method, n_starts, max_iter, tol),
+        root_seed(random_seed),
+        Workers(n_jobs),
+    )
     if start is not None:
         found = climb_from(problem, structure, [_checked_start(problem, order, start)], effort)
-    elif structure.chain.labels_states or structure.held.values or problem.data.known_states is not None:
+    elif (
+        structure.chain.labels_states
+        or structure.held.values
+        or problem.data.known_states is not None
+    ):
         found = search(problem, structure, None, effort, generator(root, "starts", order), workers)
     else:
         return Ladder(problem, initial, effort, root, workers).fit(order)

@@ -113,7 +113,9 @@ class Fit(Result):
 
     @cached_property
     def _curvature(self) -> uncertainty.Curvature:
-        return uncertainty.curvature(self._problem, self._structure, self._estimate, self.degenerate)
+        return uncertainty.curvature(
+            self._problem, self._structure, self._estimate, self.degenerate
+        )
 
     @property
     def standard_errors(self) -> Mapping[str, Array]:
@@ -153,7 +155,9 @@ class Fit(Result):
         if method == "wald":
             limits, notes = uncertainty.wald(*pieces, self._curvature.errors), self._curvature.notes
         elif method == "bootstrap":
-            limits, notes = uncertainty.bootstrap(*pieces, draws, root_seed(random_seed), Workers(n_jobs))
+            limits, notes = uncertainty.bootstrap(
+                *pieces, draws, root_seed(random_seed), Workers(n_jobs)
+            )
         else:
             raise ValueError(f"method must be 'wald' or 'bootstrap', not {method!r}.")
         return uncertainty.Intervals(limits, self.notes + notes)

@@ -171,13 +171,16 @@ def search(
         return climb_from(problem, structure, points, effort, workers)
     smaller = None if smaller is None or smaller.degenerate else smaller
     if smaller is not None:
-        points += starts.split_starts(problem, smaller.estimate, (count - len(points)) * 2 // 3, rng)
+        points += starts.split_starts(
+            problem, smaller.estimate, (count - len(points)) * 2 // 3, rng
+        )
     points += starts.random_starts(problem, n_states, count - len(points), rng)
     runs, least = race(problem, structure, [*points, *extra], effort, workers), -np.inf
     # Under a prior, the objectives of different orders cannot be compared.
     if smaller is not None and problem.prior is None and not problem.balance:
         least = smaller.objective - 1e-6
-        if not any(run.objective >= least for run in runs):
+        climbed = any(run.status in _SOUND for run in runs)
+        if climbed and not any(run.objective >= least for run in runs):
             twin = starts.duplicated(smaller.estimate, int(smaller.estimate.initial.argmax()))
             runs += race(problem, structure, [twin], effort, workers)
     return _winner(problem, structure, runs, least)

@@ -38,7 +38,9 @@ def loosened(estimate: Estimate, amount: float = 0.01) -> Estimate:
 def _random_transition(n_states: int, rng: np.random.Generator) -> Array:
     sparseness, stickiness = [(1.0, 0.0), (1.0, 0.85), (0.3, 0.0), (0.3, 0.5)][rng.integers(4)]
     moves = rng.gamma(sparseness, size=(n_states, n_states)) + 0.005
-    return (1 - stickiness) * moves / moves.sum(axis=1, keepdims=True) + stickiness * np.eye(n_states)
+    return (1 - stickiness) * moves / moves.sum(axis=1, keepdims=True) + stickiness * np.eye(
+        n_states
+    )
 
 
 def _batches(total: int, cells_each: int) -> Iterator[int]:
@@ -146,7 +148,9 @@ def split_starts(
         else:  # by the values nearby
             span = int(2 * (len(own) / 8 + 1) ** rng.random())
             key = uniform_filter1d(column - column.mean(), span)
-        pivot = key[np.searchsorted(cumulative[:-1, state], rng.uniform(0.1, 0.9) * cumulative[-1, state])]
+        pivot = key[
+            np.searchsorted(cumulative[:-1, state], rng.uniform(0.1, 0.9) * cumulative[-1, state])
+        ]
         upper = 0.5 + 0.45 * np.sign(key - pivot)
         return [own * (1 - upper), own * upper]
 

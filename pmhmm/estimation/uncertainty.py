@@ -125,7 +125,7 @@ def curvature(
 
         return _slopes(change, x, np.full(len(x), 1e-4))
 
-    x = inside.unconstrain(inside.values_of(estimate))
+    x = inside.origin
     slopes = sensitivity(inside, x)
     # What could vary, but not once the boundary is held, is on the boundary.
     anywhere = np.cos(np.arange(everything.size))
@@ -140,7 +140,10 @@ def curvature(
 
     ends = np.cumsum([value.size for value in here.values()])[:-1]
     by_name = [
-        {name: part.reshape(here[name].shape) for name, part in zip(here, np.split(a, ends), strict=True)}
+        {
+            name: part.reshape(here[name].shape)
+            for name, part in zip(here, np.split(a, ends), strict=True)
+        }
         for a in (errors, stuck)
     ]
     notes = []
@@ -217,7 +220,9 @@ def bootstrap(
         values = np.array([refit[name] for refit in refits])
         if name in layout and layout[name].kind == "angle":
             values = model.params[name] + wrap_angle(values - model.params[name])
-        lower, upper = np.quantile(values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="nearest")
+        lower, upper = np.quantile(
+            values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="nearest"
+        )
         limits[name] = lower, upper
     lost = draws - len(refits)
     note = f"{lost} of {draws} bootstrap fits collapsed or did not converge, and were left out."

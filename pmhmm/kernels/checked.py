@@ -8,7 +8,9 @@ from pmhmm.kernels.jit import kernel
 
 
 @kernel
-def check_shapes(n_steps: int, n_states: int, transition: Array, initial: Array, lengths: Array) -> None:
+def check_shapes(
+    n_steps: int, n_states: int, transition: Array, initial: Array, lengths: Array
+) -> None:
     if n_states < 1 or transition.shape[1] != n_states or transition.shape[2] != n_states:
         raise ValueError("transition must end in (K, K), with K the emission's number of states.")
     if len(transition) != 1 and len(transition) != n_steps:
@@ -52,5 +54,7 @@ def normal_likelihood(
 def simulate(transition: Array, initial: Array, lengths: Array, uniforms: Array) -> Array:
     check_shapes(len(uniforms), transition.shape[1], transition, initial, lengths)
     if not np.isfinite(transition.sum() + initial.sum()):
-        raise ValueError("The chain is reducible or holds NaN, so it cannot be drawn. Pass `initial`.")
+        raise ValueError(
+            "The chain is reducible or holds NaN, so it cannot be drawn. Pass `initial`."
+        )
     return paths.simulate(transition, initial, lengths, uniforms)

@@ -40,7 +40,9 @@ def _extrapolate(
         now, first = point[i], past[1, i] - past[0, i]
         jumped = past[0, i] + 2 * step * first + step**2 * (now - past[1, i] - first)
         # Go at most nine tenths of the way to a limit: EM cannot come back from one.
-        point[i] = min(max(jumped, now + 0.9 * (bounds[1, i] - now)), now + 0.9 * (bounds[2, i] - now))
+        point[i] = min(
+            max(jumped, now + 0.9 * (bounds[1, i] - now)), now + 0.9 * (bounds[2, i] - now)
+        )
     chain = point[: n_states * (n_states + 1)].reshape((n_states + 1, n_states))
     for i in range(n_states + 1):
         mass = chain[i].sum()

@@ -107,7 +107,9 @@ def _solve_chain(mass: Array, springs: Array, pull: Array) -> None:
             pull[k + 1, i] += carry * pull[k, i]
     for k in range(n - 1, -1, -1):
         for i in range(pull.shape[1]):
-            pull[k, i] = (pull[k, i] + (springs[k] * pull[k + 1, i] if k < n - 1 else 0)) / diagonal[k]
+            pull[k, i] = (
+                pull[k, i] + (springs[k] * pull[k + 1, i] if k < n - 1 else 0)
+            ) / diagonal[k]
 
 
 @helper
@@ -153,7 +155,9 @@ def settle(
         sums = _expect(features, counts, _coefficients(atoms[:n], weights, root, poisson))
         springs, mass, pull = np.zeros(n), np.zeros(n), np.zeros((n, n_dims))
         for k in range(n):
-            weights[k] = (sums[k, -1] + pseudo_count * copies[k]) / (n_obs + pseudo_count * copies[:n].sum())
+            weights[k] = (sums[k, -1] + pseudo_count * copies[k]) / (
+                n_obs + pseudo_count * copies[:n].sum()
+            )
             if k < n - 1:
                 gap = max(_gap(atoms, k, root), 1e-6)
                 slope = min(threshold, max(SCAD_A * threshold - gap, 0.0) / (SCAD_A - 1))

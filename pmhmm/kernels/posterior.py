@@ -63,7 +63,9 @@ def log_posterior(
         counts = stationary_pullback(transition[0], initial, d_initial[0])
     for i in range(n):
         for j in range(n):
-            counts[i, j] = (counts[i, j] + slopes[0, i, j]) * transition[0, i, j] + concentration[i, j]
+            counts[i, j] = (counts[i, j] + slopes[0, i, j]) * transition[0, i, j] + concentration[
+                i, j
+            ]
         mass = counts[i].sum()
         for j in range(n):
             if j != reference[i]:

@@ -54,18 +54,26 @@ class LeaveOneOut(Result):
     notes: tuple[str, ...]
 
     def _blocks(self) -> list[Block]:
-        return [f"Leave-one-out chooses {self.n_states} states.", self.table, *note_blocks(self.notes)]
+        return [
+            f"Leave-one-out chooses {self.n_states} states.",
+            self.table,
+            *note_blocks(self.notes),
+        ]
 
 
 def _sample(study: Study, prior: Prior, orders: list[int], nuts: Nuts) -> dict[int, InferenceData]:
     problem = replace(study.problem, prior=prior)
     starts = {Chain(order, study.initial): study.fits[order]._estimate for order in orders}
-    return study.each_order("Sampling", Posteriors(problem, starts, nuts, study.root, study.workers).of, orders)
+    return study.each_order(
+        "Sampling", Posteriors(problem, starts, nuts, study.root, study.workers).of, orders
+    )
 
 
 def _posteriors(study: Study, orders: list[int], nuts: Nuts) -> dict[int, InferenceData]:
     """Under the study's prior. The Bayesian methods share them."""
-    study.posteriors |= _sample(study, study.prior, [k for k in orders if k not in study.posteriors], nuts)
+    study.posteriors |= _sample(
+        study, study.prior, [k for k in orders if k not in study.posteriors], nuts
+    )
     return {order: study.posteriors[order] for order in orders if order in study.posteriors}
 
 
@@ -74,20 +82,28 @@ def _compare(study: Study, posteriors: Mapping[int, InferenceData]) -> EvidenceC
         return evidence_of(attach(posteriors[order], None), generator(study.root, "bridge", order))
 
     estimates = study.each_order("The evidence", estimate, posteriors)
-    table = pd.DataFrame({n: by_order({k: getattr(e, n) for k, e in estimates.items()}) for n in _DIAGNOSTICS})
+    table = pd.DataFrame(
+        {n: by_order({k: getattr(e, n) for k, e in estimates.items()}) for n in _DIAGNOSTICS}
+    )
     sound = table["log_evidence"][table["reliable"].astype(bool)]
     choice, notes = best_order(sound, {}), []
-    table.insert(2, "probability", pd.Series(softmax(sound) if len(sound) else [], sound.index, float))
+    table.insert(
+        2, "probability", pd.Series(softmax(sound) if len(sound) else [], sound.index, float)
+    )
     for order, evidence in estimates.items():
         if not evidence.reliable:
-            notes.append(f"The evidence for {order} states is unreliable, and is not ranked. {evidence.notes[0]}")
+            notes.append(
+                f"The evidence for {order} states is unreliable, and is not ranked. {evidence.notes[0]}"
+            )
     if choice is None or table["log_evidence"].max() > sound[choice]:
         choice, table["probability"] = None, np.nan
         notes.append("The evidence makes no choice, because its highest estimate is unreliable.")
     return EvidenceComparison(choice, table, FrozenDict(estimates), None, tuple(notes))
 
 
-def _with_other_priors(study: Study, result: EvidenceComparison, factor: float, nuts: Nuts) -> EvidenceComparison:
+def _with_other_priors(
+    study: Study, result: EvidenceComparison, factor: float, nuts: Nuts
+) -> EvidenceComparison:
     family, prior, orders = study.problem.family, study.prior, list(result.estimates)
     hyper = family.hyperparameters(study.problem.sample, prior.emission)
     results = {"prior": result}
@@ -95,7 +111,9 @@ def _with_other_priors(study: Study, result: EvidenceComparison, factor: float, 
         # The Dirichlet weights change less, because small ones pile up on the boundary.
         other = Prior(prior.stay / scale**0.5, prior.move / scale**0.5, family.widen(hyper, scale))
         results[label] = _compare(study, _sample(study, other, orders, nuts))
-    table = pd.DataFrame({label: r.table["log_evidence"].where(r.table["reliable"]) for label, r in results.items()})
+    table = pd.DataFrame(
+        {label: r.table["log_evidence"].where(r.table["reliable"]) for label, r in results.items()}
+    )
     wider, narrower = results["wider"].n_states, results["narrower"].n_states
     if wider == narrower == result.n_states:
         note = "The evidence's choice is the same under a wider and a narrower prior."
@@ -115,7 +133,10 @@ def run_evidence(
     chains: int = 4,
     target_accept: float = 0.85,
 ) -> Outcome:
-    nuts, factor = Nuts(draws, tune, chains, target_accept), 2.0 if sensitivity is True else sensitivity
+    nuts, factor = (
+        Nuts(draws, tune, chains, target_accept),
+        2.0 if sensitivity is True else sensitivity,
+    )
     if sensitivity and not factor > 1:
         raise ValueError(f"sensitivity must be True or a factor above 1, not {sensitivity!r}.")
     orders = [order for order in study.fits if order <= MAX_EVIDENCE_STATES]
@@ -125,11 +146,19 @@ def run_evidence(
     result = _compare(study, _posteriors(study, orders, nuts))
     if sensitivity:
         result = _with_other_priors(study, result, factor, nuts)
-    names = {"se": "log_evidence_se", "converged": "bridge_converged", "reliable": "evidence_reliable"}
-    return Outcome(result.n_states, dict(result.table.rename(columns=names).items()), result, result.notes)
+    names = {
+        "se": "log_evidence_se",
+        "converged": "bridge_converged",
+        "reliable": "evidence_reliable",
+    }
+    return Outcome(
+        result.n_states, dict(result.table.rename(columns=names).items()), result, result.notes
+    )
 
 
-def run_loo(study: Study, draws: int = 1000, tune: int = 500, chains: int = 4, target_accept: float = 0.85) -> Outcome:
+def run_loo(
+    study: Study, draws: int = 1000, tune: int = 500, chains: int = 4, target_accept: float = 0.85
+) -> Outcome:
     posteriors = _posteriors(study, list(study.fits), Nuts(draws, tune, chains, target_accept))
 
     def score(order: int) -> tuple[float, float, int]:
@@ -142,7 +171,9 @@ def run_loo(study: Study, draws: int = 1000, tune: int = 500, chains: int = 4, t
     table = pd.DataFrame.from_dict(scores, orient="index", columns=["elpd_loo", "se", "n_high_k"])
     doubtful = table.index[table["n_high_k"] > 0].tolist()
     note = f"loo: with {doubtful} states, some steps have a Pareto k above 0.7, so the score is unreliable."
-    result = LeaveOneOut(best_order(table["elpd_loo"], {}), table.rename_axis("n_states"), (note,) * bool(doubtful))
+    result = LeaveOneOut(
+        best_order(table["elpd_loo"], {}), table.rename_axis("n_states"), (note,) * bool(doubtful)
+    )
     return Outcome(result.n_states, {"elpd_loo": table["elpd_loo"]}, result, result.notes)
 
 

@@ -31,7 +31,11 @@ class BootstrapTests(Result):
     notes: tuple[str, ...]
 
     def _blocks(self) -> list[Block]:
-        return [f"Bootstrap tests choose {self.n_states} states.", self.table, *note_blocks(self.notes)]
+        return [
+            f"Bootstrap tests choose {self.n_states} states.",
+            self.table,
+            *note_blocks(self.notes),
+        ]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -67,10 +71,14 @@ def _replicate(problem: Problem, task: tuple[_Test, int]) -> tuple[float, bool]:
     rng = generator(test.root, "bootstrap", test.null.n_states, draw)
     replica = problem.on(test.null.simulate_like(problem.data, rng))
     root = int(rng.integers(2**62))
-    return _statistic(Ladder(replica, test.initial, Effort(), root, Workers(), test.independent), test)
+    return _statistic(
+        Ladder(replica, test.initial, Effort(), root, Workers(), test.independent), test
+    )
 
 
-def _calibrate(study: Study, ladder: Ladder, test: _Test, draws: int) -> tuple[float, float, list[str]]:
+def _calibrate(
+    study: Study, ladder: Ladder, test: _Test, draws: int
+) -> tuple[float, float, list[str]]:
     observed, in_doubt = _statistic(ladder, test)
     tasks = [(test, draw) for draw in range(check_count(draws, "draws"))]
     simulated, doubts = np.array(study.workers.map(_replicate, ladder.problem, tasks)).T
@@ -94,7 +102,9 @@ def run(study: Study, draws: int = 99, alpha: float = 0.05) -> Outcome:
         if p_value > alpha:
             choice = order
             break
-    table = pd.DataFrame.from_dict(rows, orient="index", columns=["against", "statistic", "p_value"])
+    table = pd.DataFrame.from_dict(
+        rows, orient="index", columns=["against", "statistic", "p_value"]
+    )
     result = BootstrapTests(choice, table.rename_axis("n_states"), tuple(notes))
     return Outcome(choice, detail=result, notes=result.notes)
 

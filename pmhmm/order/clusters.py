@@ -45,7 +45,11 @@ class Clustering(Result):
         return self.model.viterbi(self.fit.data)
 
     def _blocks(self) -> list[Block]:
-        return [f"Clusters by {self.method}: {self.partition}.", self.steps, *note_blocks(self.notes)]
+        return [
+            f"Clusters by {self.method}: {self.partition}.",
+            self.steps,
+            *note_blocks(self.notes),
+        ]
 
 
 def ridgeline_ratio(weights: Array, means: Array, covs: Array) -> float:
@@ -68,7 +72,9 @@ def ridgeline_ratio(weights: Array, means: Array, covs: Array) -> float:
 def _ratio(model: FrozenHMM, pair: Groups) -> float:
     """The ridgeline ratio of two clusters, each taken as the normal with its mean and covariance."""
     mu = model.params["mu"].reshape(model.n_states, -1)
-    cov = model.params["cov"] if "cov" in model.params else model.params["sigma"][:, None, None] ** 2
+    cov = (
+        model.params["cov"] if "cov" in model.params else model.params["sigma"][:, None, None] ** 2
+    )
     weights, means, covs = [], [], []
     for group in map(list, pair):
         weights.append(model.stationary[group].sum())
@@ -106,11 +112,15 @@ def cluster_states(
 
     current: Groups = [(k,) for k in range(fit.n_states)]
     rows = [(current, entropy(current), np.nan, True)]
-    while within := [c for c in coarsenings(current) if all(np.ptp(regime[list(g)]) == 0 for g in c)]:
+    while within := [
+        c for c in coarsenings(current) if all(np.ptp(regime[list(g)]) == 0 for g in c)
+    ]:
         score, current = max((overlap(current, candidate), candidate) for candidate in within)
         rows.append((current, entropy(current), score, rows[-1][3] and score >= threshold))
     measure = "reduction" if method == "entropy" else "ratio"
-    steps = pd.DataFrame(rows, columns=["partition", "entropy", measure, "merged"]).rename_axis("step")
+    steps = pd.DataFrame(rows, columns=["partition", "entropy", measure, "merged"]).rename_axis(
+        "step"
+    )
     steps["partition"] = [[list(group) for group in groups] for groups in steps["partition"]]
     chosen = steps["partition"][steps["merged"]].iloc[-1]
     return Clustering(chosen, method, steps, fit, regimes.notes)

@@ -35,7 +35,11 @@ class CrossValidation(Result):
     notes: tuple[str, ...]
 
     def _blocks(self) -> list[Block]:
-        return [f"{self.method} chooses {self.n_states} states.", self.table, *note_blocks(self.notes)]
+        return [
+            f"{self.method} chooses {self.n_states} states.",
+            self.table,
+            *note_blocks(self.notes),
+        ]
 
 
 class _Plan(NamedTuple):
@@ -125,7 +129,9 @@ def _cross_validate(study: Study, key: str, unit: str, n_folds: int, repeats: in
         notes.append(f"{key} prefers {choice} states, but {close[0]} is within one standard error.")
     if np.any(doubtful):
         orders = table.index[np.any(doubtful, axis=0)].tolist()
-        notes.append(f"{key}: in some folds, the fits with {orders} states collapsed or did not converge.")
+        notes.append(
+            f"{key}: in some folds, the fits with {orders} states collapsed or did not converge."
+        )
     result = CrossValidation(key, choice, table, tuple(notes))
     return Outcome(choice, {key: totals}, result, result.notes)
 
@@ -144,7 +150,9 @@ def run_vfold(study: Study, folds: int = 5, repeats: int = 1, hold_out: str = "s
     return _cross_validate(study, "vfold", hold_out, check_count(folds, "folds", 2), repeats)
 
 
-def oehs(y: Any, states: Any = range(1, 6), emission: Any = "normal", **settings: Any) -> CrossValidation:
+def oehs(
+    y: Any, states: Any = range(1, 6), emission: Any = "normal", **settings: Any
+) -> CrossValidation:
     """Odd-even half-sampling: fit every second step and score the others, both ways round.
 
     Here and in the other methods, `settings` are `select_order`'s `initial`, `prior`, `estimate`,

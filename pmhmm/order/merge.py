@@ -39,7 +39,9 @@ def reduced_transition(transition: Any, partition: Any) -> Array:
     """The (K, K) matrix that has `partition` as regimes and the same long-run flows between them."""
     matrix = chain.check_probabilities(transition, "transition")
     if not chain.is_irreducible(matrix):
-        raise ValueError("The reduced matrix needs a chain in which every state can reach every other.")
+        raise ValueError(
+            "The reduced matrix needs a chain in which every state can reach every other."
+        )
     groups = chain.group_of_state(chain.check_partition(partition, len(matrix)))
     return chain.spread_out(*chain.lump(matrix, groups), groups)
 
@@ -54,7 +56,9 @@ def reduced_model(model: FrozenHMM, partition: Any) -> FrozenHMM:
     members = np.array([group + group[:1] * (size - len(group)) for group in groups])
     used = np.arange(size) < np.array([[len(group)] for group in groups])
     params = {name: value[members] for name, value in model.params.items()}
-    return FrozenHMM(between, Mixture(model.emission, size), params | {"weights": share[members] * used})
+    return FrozenHMM(
+        between, Mixture(model.emission, size), params | {"weights": share[members] * used}
+    )
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -166,7 +170,9 @@ def _test(full: Fit, restricted: Fit, bootstrap: int, root: int, workers: Worker
         if not fit.converged:
             notes.append(f"The {name} fit of the merging test is doubtful. {fit.notes[0]}")
     groups = [list(group) for group in partition]
-    return MergeTest(groups, statistic, df, p_value, chi2_p_value, boundary, restricted, tuple(notes))
+    return MergeTest(
+        groups, statistic, df, p_value, chi2_p_value, boundary, restricted, tuple(notes)
+    )
 
 
 def _check_fit(fit: Fit) -> None:
@@ -182,7 +188,11 @@ def _check_fit(fit: Fit) -> None:
 
 
 def merge_test(
-    fit: Fit, partition: Any, bootstrap: int = 0, random_seed: Seed = None, n_jobs: int | None = None
+    fit: Fit,
+    partition: Any,
+    bootstrap: int = 0,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
 ) -> MergeTest:
     """Test whether each group of `partition`, a list of lists of states, is one regime.
 
@@ -212,13 +222,17 @@ def _select(fit: Fit, alpha: float, bootstrap: int, root: int, workers: Workers)
         starts = [fit._estimate] + [current._estimate] * (current is not fit)
         tasks = [(starts, candidate) for candidate in coarsenings(partition)]
         # The candidates have equal degrees of freedom, so the likeliest has the largest p-value.
-        best = max(workers.map(_restrict, fit._problem, tasks), key=lambda f: (not f.degenerate, f.loglik))
+        best = max(
+            workers.map(_restrict, fit._problem, tasks), key=lambda f: (not f.degenerate, f.loglik)
+        )
         tests.append(_test(fit, best, bootstrap, root, workers))
         if tests[-1].p_value < alpha:
             break
         partition, current = tests[-1].partition, best
     columns = ["partition", "statistic", "df", "p_value", "boundary"]
-    steps = pd.DataFrame([[getattr(test, name) for name in columns] for test in tests], columns=columns)
+    steps = pd.DataFrame(
+        [[getattr(test, name) for name in columns] for test in tests], columns=columns
+    )
     steps["merged"] = steps["p_value"] >= alpha
     steps.index = pd.RangeIndex(1, len(steps) + 1, name="step")
     notes = dict.fromkeys(note for test in tests for note in test.notes)
@@ -226,7 +240,11 @@ def _select(fit: Fit, alpha: float, bootstrap: int, root: int, workers: Workers)
 
 
 def merge_states(
-    fit: Fit, alpha: float = 0.05, bootstrap: int = 0, random_seed: Seed = None, n_jobs: int | None = None
+    fit: Fit,
+    alpha: float = 0.05,
+    bootstrap: int = 0,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
 ) -> Merging:
     """Backward selection: join the most plausible pair of groups until a test at `alpha` rejects."""
     _check_fit(fit)

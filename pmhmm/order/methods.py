@@ -22,7 +22,10 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    **{key: Method(partial(criteria.run, key=key), True, key) for key in ("aic", "bic", "icl", "pml")},
+    **{
+        key: Method(partial(criteria.run, key=key), True, key)
+        for key in ("aic", "bic", "icl", "pml")
+    },
     **{key: Method(partial(quasi.run, key=key), False, key) for key in quasi.KEYS},
     "oehs": Method(cross_validation.run_oehs, True, "oehs", True),
     "mchs": Method(cross_validation.run_mchs, True, "mchs", True),

@@ -73,21 +73,29 @@ def run(study: Study, constant: float = 0.01) -> Outcome:
     problem, sample = study.problem, study.problem.sample
     study.require_mixture()
     if sample.values.ndim > 1 or np.ptp(sample.exposure):
-        raise DoesNotApply("it compares one distribution function, so it needs one column and no exposure.")
+        raise DoesNotApply(
+            "it compares one distribution function, so it needs one column and no exposure."
+        )
     charge = constant * np.log(problem.data.n_obs) / np.sqrt(problem.data.n_obs)
     tasks = []
     for fit in study.each_order("The mixture fit", study.mixtures.fit, study.states).values():
         for start in loosened(fit._estimate, 0.1), plain_starts(problem, fit._structure)[0]:
             tasks.append((fit._structure, conform(problem, fit._structure, start), charge))
     orders = pd.Index([structure.n_states for structure, _, _ in tasks], name="n_states")
-    table = pd.DataFrame(study.workers.map(_closest, problem, tasks), orders, ["penalised", "distance"])
+    table = pd.DataFrame(
+        study.workers.map(_closest, problem, tasks), orders, ["penalised", "distance"]
+    )
     table = table.sort_values("penalised").groupby("n_states").first()
     result = MinimumDistance(int(table["penalised"].idxmin()), table)
     return Outcome(result.n_states, detail=result)
 
 
 def min_distance(
-    y: Any, states: Any = range(1, 6), emission: Any = "normal", constant: float = 0.01, **settings: Any
+    y: Any,
+    states: Any = range(1, 6),
+    emission: Any = "normal",
+    constant: float = 0.01,
+    **settings: Any,
 ) -> MinimumDistance:
     """Minimise the distance between mixture and data, less c * sum(log weights).
 

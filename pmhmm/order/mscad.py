@@ -62,7 +62,8 @@ def _points(study: Study) -> Points:
     if len(values) < 10 * values.shape[1]:
         raise DoesNotApply("it needs at least ten fully observed steps for each coordinate.")
     if family.shape == "normal" and (
-        not np.ptp(values, axis=0).all() or np.linalg.det(np.atleast_2d(np.corrcoef(values.T))) < 1e-12
+        not np.ptp(values, axis=0).all()
+        or np.linalg.det(np.atleast_2d(np.corrcoef(values.T))) < 1e-12
     ):
         raise DoesNotApply("a column is constant, or a linear combination of the others.")
     return Points(values, sample.exposure[whole], family.shape == "poisson")
@@ -138,7 +139,9 @@ def run(study: Study, max_states: int = 15, criterion: str = "balanced_aic") -> 
     if n_obs < study.problem.data.n_obs:
         notes.append(f"MSCAD used only the {n_obs} steps with every coordinate observed.")
     if spikes.any():
-        notes.append("MSCAD passed over the part of its path where atoms collapsed onto tied values.")
+        notes.append(
+            "MSCAD passed over the part of its path where atoms collapsed onto tied values."
+        )
     if choice == n_atoms:
         notes.append(f"MSCAD fused none of its {n_atoms} atoms. Raise max_states.")
     if not fit.converged:

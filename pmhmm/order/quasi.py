@@ -60,7 +60,9 @@ def compare(study: Study, ladder: Ladder) -> QuasiLikelihood:
         table[key] = scores = -2 * loglik + cost * size
         choices[key] = best_order(scores, fits, lowest=True)
         rises = np.flatnonzero(np.diff(scores) >= 0)
-        first[key] = best_order(scores.iloc[: rises[0] + 1 if rises.size else None], fits, lowest=True)
+        first[key] = best_order(
+            scores.iloc[: rises[0] + 1 if rises.size else None], fits, lowest=True
+        )
     doubtful = [order for order, fit in fits.items() if not fit.converged]
     note = f"The quasi-likelihood fits with {doubtful} states collapsed or did not converge."
     notes = (note,) * bool(doubtful)

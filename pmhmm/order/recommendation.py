@@ -7,15 +7,29 @@ from pmhmm.display import Block
 # Each of these errs upward now and then, but seldom two at once.
 VOTERS = ("aic", "bic", "oehs", "mscad")
 # With fewer than two of them, the first of these that ran decides.
-_FALLBACKS = ("mscad", "evidence", "bic", "aic", "mchs", "oehs", "bootstrap_lrt", "aic_q", "two_step")
+_FALLBACKS = (
+    "mscad",
+    "evidence",
+    "bic",
+    "aic",
+    "mchs",
+    "oehs",
+    "bootstrap_lrt",
+    "aic_q",
+    "two_step",
+)
 _NOT_COMPARABLE = ("merge",)
 
 
-def explained(choices: Mapping[str, int], orders: Iterable[int], default: int | None = None) -> tuple[int, str]:
+def explained(
+    choices: Mapping[str, int], orders: Iterable[int], default: int | None = None
+) -> tuple[int, str]:
     """The recommendation and its reason. `default` is BIC's order, for when nothing has chosen."""
     orders = sorted(orders)
     votes = {key: choices[key] for key in VOTERS if key in choices}
-    counting = [key for key in (*_FALLBACKS, *choices) if key in choices and key not in _NOT_COMPARABLE]
+    counting = [
+        key for key in (*_FALLBACKS, *choices) if key in choices and key not in _NOT_COMPARABLE
+    ]
     if len(votes) >= 2:
         order = sorted(votes.values())[-2]
         listed = ", ".join(f"{key} {vote}" for key, vote in votes.items())
@@ -44,19 +58,42 @@ def disagreement(choices: Mapping[str, int]) -> list[Block]:
     if len(set(choices.values())) < 2:
         return []
     cautious = ("icl", "pml", "bic2_q", *_NOT_COMPARABLE)
-    counted = [order for key, order in choices.items() if key not in cautious] or list(choices.values())
+    counted = [order for key, order in choices.items() if key not in cautious] or list(
+        choices.values()
+    )
     low, high = min(counted), max(counted)
 
     def below(keys: tuple[str, ...], others: tuple[str, ...]) -> bool:
-        ours, theirs = ([choices[key] for key in group if key in choices] for group in (keys, others))
+        ours, theirs = (
+            [choices[key] for key in group if key in choices] for group in (keys, others)
+        )
         return bool(ours and theirs) and min(ours) < max(theirs)
 
     hints = (
-        (below(("bic",), ("aic", "oehs", "mchs", "vfold", "loo", "evidence")), "BIC is lower than others: the extra states are weakly supported, or only mend the shape of the family."),
+        (
+            below(("bic",), ("aic", "oehs", "mchs", "vfold", "loo", "evidence")),
+            "BIC is lower than others: the extra states are weakly supported, or only mend the shape of the family.",
+        ),
         (below(("icl", "pml"), ("bic",)), "ICL or PML is lower than BIC: some states overlap."),
-        (below(("mscad",), ("bic",)), "MSCAD is lower than BIC: some states differ in spread or in dynamics more than in mean."),
-        (below(("bic",), ("mscad",)), "MSCAD is higher than BIC: the chain has little memory, or the series is short."),
-        (below(("merge",), ("bic",)), "merge is lower than BIC: some states are parts of one regime."),
+        (
+            below(("mscad",), ("bic",)),
+            "MSCAD is lower than BIC: some states differ in spread or in dynamics more than in mean.",
+        ),
+        (
+            below(("bic",), ("mscad",)),
+            "MSCAD is higher than BIC: the chain has little memory, or the series is short.",
+        ),
+        (
+            below(("merge",), ("bic",)),
+            "merge is lower than BIC: some states are parts of one regime.",
+        ),
     )
     span = f"{low} to {high} states are" if low < high else f"{low} is the most"
-    return [" ".join([f"The methods disagree; {span} plausible.", *(hint for applies, hint in hints if applies)])]
+    return [
+        " ".join(
+            [
+                f"The methods disagree; {span} plausible.",
+                *(hint for applies, hint in hints if applies),
+            ]
+        )
+    ]

@@ -94,12 +94,20 @@ class Selection(Result):
             stars = [" *" if chosen.get(name) == order else "  " for order in column.index]
             rows[name] = [cell + star for cell, star in zip(cells, stars, strict=True)]
         columns = [f"{order}  " for order in self._table.index]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis(columns="states")
+        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis(
+            columns="states"
+        )
 
     def _comparison(self) -> list[Block]:
-        higher = [m.column for m in METHODS.values() if m.higher_is_better and m.column in self._table]
+        higher = [
+            m.column for m in METHODS.values() if m.higher_is_better and m.column in self._table
+        ]
         guide = "* marks each method's choice. Lower is better"
-        guide += f", except for loglik, {', '.join(map(str, higher))}." if higher else ", except for loglik."
+        guide += (
+            f", except for loglik, {', '.join(map(str, higher))}."
+            if higher
+            else ", except for loglik."
+        )
         choices = ", ".join(f"{key} {order}" for key, order in self.choices.items())
         return [self._marked(), guide, f"Choices: {choices or 'none'}."]
 

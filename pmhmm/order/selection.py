@@ -29,9 +29,13 @@ def plan(methods: Any, options: Mapping[str, Mapping[str, Any]]) -> list[str]:
     for key in [*keys, *options]:
         if key not in METHODS:
             raise ValueError(f"There is no method {key!r}. Choose from {list(METHODS)}.")
-        known = [n for n in inspect.signature(METHODS[key].run).parameters if n not in ("study", "key")]
+        known = [
+            n for n in inspect.signature(METHODS[key].run).parameters if n not in ("study", "key")
+        ]
         if key not in keys or not set(options.get(key, {})) <= set(known):
-            raise ValueError(f"options[{key!r}] needs that method to run, and may set only {known}.")
+            raise ValueError(
+                f"options[{key!r}] needs that method to run, and may set only {known}."
+            )
     return keys
 
 
@@ -41,7 +45,11 @@ def _fit_notes(fits: Mapping[int, Fit]) -> list[str]:
         if not fit.converged:
             extra = " No method may choose it over a sound fit." * fit.degenerate
             notes.append(f"The fit with {order} states: {fit.notes[0]}{extra}")
-    if spiky := [order for order, fit in fits.items() if fit.n_collapsed > 0.2 * fit.n_starts and fit.converged]:
+    if spiky := [
+        order
+        for order, fit in fits.items()
+        if fit.n_collapsed > 0.2 * fit.n_starts and fit.converged
+    ]:
         notes.append(
             f"With {spiky} states, many starts collapsed onto a few or tied values (spikes), and "
             "were set aside. Check for rounding, repeated values and outliers."
@@ -79,7 +87,9 @@ def _assemble(study: Study, outcomes: Mapping[str, Outcome]) -> Selection:
     fits = study.fits
 
     def of_fits(*names: str) -> dict[str, pd.Series]:
-        return {name: by_order({k: getattr(fit, name) for k, fit in fits.items()}) for name in names}
+        return {
+            name: by_order({k: getattr(fit, name) for k, fit in fits.items()}) for name in names
+        }
 
     columns = of_fits("loglik", "n_params")
     for outcome in outcomes.values():

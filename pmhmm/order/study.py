@@ -84,7 +84,9 @@ class Study:
     def new_ladder(self, problem: Problem, initial: str, independent: bool = False) -> Ladder:
         return Ladder(problem, initial, Effort(), self.root, self.workers, independent)
 
-    def each_order(self, what: str, compute: Callable[[int], Any], orders: Iterable[int]) -> dict[int, Any]:
+    def each_order(
+        self, what: str, compute: Callable[[int], Any], orders: Iterable[int]
+    ) -> dict[int, Any]:
         """Results by order. One order that fails costs a note, not the rest."""
         results = {}
         for order in orders:

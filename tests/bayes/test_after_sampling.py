@@ -7,15 +7,16 @@ from scipy import stats
 
 import pmhmm
 from pmhmm.compat import groups_of, inference_data, loo
-from tests.bayes.models import coords, poisson_model, sticky_transition
-from tests.bayes.test_user_evidence import as_draws
+from tests.bayes.models import as_draws, coords, poisson_model, sticky_transition
 
 PRIOR = pmhmm.Prior(emission={"alpha": 1, "beta": 0.5})
 
 
 @pytest.fixture(scope="module")
 def recorded(counts):
-    return pmhmm.sample(counts, 2, "poisson", PRIOR, draws=150, tune=200, chains=2, random_seed=1, progressbar=False)
+    return pmhmm.sample(
+        counts, 2, "poisson", PRIOR, draws=150, tune=200, chains=2, random_seed=1, progressbar=False
+    )
 
 
 @pytest.fixture(scope="module", params=["built in", "by hand"])
@@ -26,7 +27,9 @@ def draws(request, recorded, counts):
     groups = groups_of(recorded)
     posterior = groups["posterior"].rename(transition="P").drop_attrs()
     posterior["gap"] = posterior["mu"].diff("state").squeeze("state", drop=True)
-    return inference_data({"posterior": posterior, "observed_data": groups["observed_data"]}), poisson_model(counts, 2)
+    return inference_data(
+        {"posterior": posterior, "observed_data": groups["observed_data"]}
+    ), poisson_model(counts, 2)
 
 
 def at_draw(recorded, chain, draw):
@@ -40,7 +43,9 @@ def test_left_out_terms_are_differences_of_likelihoods(draws, recorded, counts):
     assert terms["time"].values.tolist() == np.flatnonzero(~np.isnan(counts)).tolist()
     for t in 1, 39, 44, 148:
         without = np.where(np.arange(150) == t, np.nan, counts)
-        assert terms.sel(chain=1, draw=7, time=t) == pytest.approx(hmm.loglik(counts) - hmm.loglik(without))
+        assert terms.sel(chain=1, draw=7, time=t) == pytest.approx(
+            hmm.loglik(counts) - hmm.loglik(without)
+        )
     assert loo(idata)[2].shape == (143,)
     assert "log_likelihood" not in groups_of(draws[0])
 
@@ -59,8 +64,12 @@ def test_states_gaps_and_forecasts(draws, recorded, counts):
     posterior, predictions = groups_of(idata)["posterior"], groups_of(idata)["predictions"]
     probabilities = posterior["y_state_probabilities"]
     assert probabilities.dims == ("chain", "draw", "time", "state")
-    np.testing.assert_allclose(probabilities[1, 4], at_draw(recorded, 1, 4).smooth(counts), atol=1e-10)
-    assert np.abs((posterior["y_states"] - probabilities[..., 1]).mean(("chain", "draw"))).max() < 0.12
+    np.testing.assert_allclose(
+        probabilities[1, 4], at_draw(recorded, 1, 4).smooth(counts), atol=1e-10
+    )
+    assert (
+        np.abs((posterior["y_states"] - probabilities[..., 1]).mean(("chain", "draw"))).max() < 0.12
+    )
     filled, seen = predictions["y_imputed"].values.reshape(300, -1), ~np.isnan(counts)
     assert (filled[:, seen] == counts[seen]).all()
     models = [at_draw(recorded, 0, i) for i in range(0, 150, 5)]
@@ -71,33 +80,54 @@ def test_states_gaps_and_forecasts(draws, recorded, counts):
 
 
 def test_relabel_undoes_switching_in_everything(counts, recorded):
-    model, good = poisson_model(counts, 2), groups_of(recorded)["posterior"].rename(transition="P").drop_attrs()
+    model, good = (
+        poisson_model(counts, 2),
+        groups_of(recorded)["posterior"].rename(transition="P").drop_attrs(),
+    )
     flip = np.random.default_rng(0).random((2, 150)) < 0.5
     mixed = good.copy(deep=True)
     mixed["mu"].values[flip] = good["mu"].values[flip][:, ::-1]
     mixed["P"].values[flip] = good["P"].values[flip][:, ::-1, ::-1]
     mixed["gap"] = ("chain", "draw"), np.diff(mixed["mu"])[..., 0]
     with model:
-        idata = pmhmm.relabel(pmhmm.recover_states(inference_data({"posterior": mixed}), random_seed=1))
+        idata = pmhmm.relabel(
+            pmhmm.recover_states(inference_data({"posterior": mixed}), random_seed=1)
+        )
     fixed = groups_of(idata)["posterior"]
     np.testing.assert_array_equal(fixed["P"], good["P"])
     np.testing.assert_allclose(fixed["gap"], np.diff(good["mu"])[..., 0])
     assert fixed["y_states"].sel(time=np.nanargmax(counts)).min() == 1
-    unequal = pmhmm.relabel(inference_data({"posterior": mixed}), poisson_model(counts, 2, alpha=np.array([1.0, 2.0])))
+    unequal = pmhmm.relabel(
+        inference_data({"posterior": mixed}), poisson_model(counts, 2, alpha=np.array([1.0, 2.0]))
+    )
     np.testing.assert_array_equal(groups_of(unequal)["posterior"]["mu"], mixed["mu"])
 
 
 def test_relabel_uses_every_parameter_and_keeps_real_modes_apart():
     with pm.Model(coords=coords(2)) as model:
-        emission = pm.Normal.dist(pm.Normal("mu", dims="state"), pm.Exponential("sigma", 1, dims="state"))
+        emission = pm.Normal.dist(
+            pm.Normal("mu", dims="state"), pm.Exponential("sigma", 1, dims="state")
+        )
         pmhmm.HMM("y", sticky_transition(2), emission, observed=[0.1, 3.0, -2])
     rng = np.random.default_rng(0)
     sigma = np.exp(rng.normal([0, 1.5], 0.1, (400, 2)))
     sigma[200:, 1] *= 2  # the second chain is in another mode
-    idata = as_draws(mu=rng.normal(0, 0.2, (400, 2)), sigma=rng.permuted(sigma, axis=1), P=rng.dirichlet([5, 5], (400, 2)))
-    posterior = groups_of(idata)["posterior"].rename(mu0="state").rename(sigma0="k", P0="j", P1="next_state")
-    posterior = posterior.assign(sigma=posterior["sigma"].rename(k="state"), P=posterior["P"].rename(j="state"))
-    fixed = groups_of(pmhmm.relabel(inference_data({"posterior": posterior}), model))["posterior"][["sigma"]]
+    idata = as_draws(
+        mu=rng.normal(0, 0.2, (400, 2)),
+        sigma=rng.permuted(sigma, axis=1),
+        P=rng.dirichlet([5, 5], (400, 2)),
+    )
+    posterior = (
+        groups_of(idata)["posterior"]
+        .rename(mu0="state")
+        .rename(sigma0="k", P0="j", P1="next_state")
+    )
+    posterior = posterior.assign(
+        sigma=posterior["sigma"].rename(k="state"), P=posterior["P"].rename(j="state")
+    )
+    fixed = groups_of(pmhmm.relabel(inference_data({"posterior": posterior}), model))["posterior"][
+        ["sigma"]
+    ]
     assert np.ptp(np.sign(np.diff(fixed["sigma"]))) == 0
     low, high = np.sort(az.rhat(fixed)["sigma"])
     assert low < 1.05
@@ -108,7 +138,11 @@ def test_arviz_checks_work_on_a_series_with_gaps(draws, recorded):
     checked = pmhmm.predictive_check(*draws, kind="loo", random_seed=1)
     groups = groups_of(checked)
     assert groups["observed_data"]["y"].shape == (143,)
-    assert groups["posterior_predictive"]["y"].shape == groups["log_likelihood"]["y"].shape == (2, 150, 143)
+    assert (
+        groups["posterior_predictive"]["y"].shape
+        == groups["log_likelihood"]["y"].shape
+        == (2, 150, 143)
+    )
     old = hasattr(az, "plot_ppc")
     assert (az.plot_ppc(checked) if old else az.plot_ppc_rootogram(checked)) is not None
     pit = az.loo_pit(checked, y="y") if old else az.loo_pit(checked)["y"]
@@ -123,7 +157,9 @@ def test_pymc_predicts_from_built_in_draws(recorded, counts):
         prior = pm.sample_prior_predictive(5, random_seed=1)
         predicted = pm.sample_posterior_predictive(recorded, random_seed=1, progressbar=False)
     assert groups_of(prior)["prior_predictive"]["y"].shape == (1, 5, 150)
-    assert groups_of(predicted)["posterior_predictive"]["y"].mean() == pytest.approx(np.nanmean(counts), rel=0.15)
+    assert groups_of(predicted)["posterior_predictive"]["y"].mean() == pytest.approx(
+        np.nanmean(counts), rel=0.15
+    )
     np.testing.assert_array_equal(groups_of(predicted)["observed_data"]["y"], counts)
     assert (az.plot_ppc if hasattr(az, "plot_ppc") else az.plot_ppc_dist)(predicted) is not None
     plt.close("all")
@@ -133,18 +169,34 @@ def test_a_gap_in_a_vector_is_drawn_given_its_other_cell():
     y, cov = np.array([[2.0, np.nan], [0.0, 0.1]]), np.array([[1, 0.9], [0.9, 1]])
     with pm.Model(coords=coords(2)):
         pmhmm.HMM("y", sticky_transition(2), pm.MvNormal.dist(np.zeros((2, 2)), cov), observed=y)
-        filled = groups_of(pmhmm.impute(as_draws(P=np.full((400, 2, 2), 0.5)), random_seed=1))["predictions"]
-    assert stats.kstest(filled["y_imputed"].values[..., 0, 1].ravel(), stats.norm(1.8, np.sqrt(0.19)).cdf).pvalue > 0.001
+        filled = groups_of(pmhmm.impute(as_draws(P=np.full((400, 2, 2), 0.5)), random_seed=1))[
+            "predictions"
+        ]
+    assert (
+        stats.kstest(
+            filled["y_imputed"].values[..., 0, 1].ravel(), stats.norm(1.8, np.sqrt(0.19)).cdf
+        ).pvalue
+        > 0.001
+    )
 
 
 def test_a_model_with_covariates_explains_how_to_forecast():
     with pm.Model(coords=coords(2)), pytest.raises(ValueError, match="future covariates"):
-        pmhmm.HMM("y", sticky_transition(2), pm.Normal.dist(np.arange(6.0).reshape(3, 2)), observed=np.zeros(3))
+        pmhmm.HMM(
+            "y",
+            sticky_transition(2),
+            pm.Normal.dist(np.arange(6.0).reshape(3, 2)),
+            observed=np.zeros(3),
+        )
         pmhmm.forecast(as_draws(P=np.full((4, 2, 2), 0.5)), 2)
 
 
 def test_a_model_that_does_not_match_is_refused(recorded, counts):
-    for other in pmhmm.build_model(counts, 3, "poisson"), pmhmm.build_model(counts + 1, 2, "poisson"), poisson_model(counts, 2):
+    for other in (
+        pmhmm.build_model(counts, 3, "poisson"),
+        pmhmm.build_model(counts + 1, 2, "poisson"),
+        poisson_model(counts, 2),
+    ):
         with pytest.raises(ValueError, match="does not match"):
             pmhmm.recover_states(recorded, other)
     with pytest.raises(TypeError, match="Pass model="):

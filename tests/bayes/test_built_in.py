@@ -9,7 +9,7 @@ import pmhmm
 from pmhmm import Prior
 from pmhmm.bayes.bridge import bridge, pareto_k
 from pmhmm.compat import groups_of, inference_data
-from tests.bayes.test_user_evidence import SHORT, conjugate_posterior
+from tests.bayes.models import SHORT, conjugate_posterior
 
 LAMB = Prior(stay=4, move=1, emission={"alpha": 1, "beta": 0.5})
 
@@ -26,29 +26,55 @@ def draws(*arguments, **settings):
     ],
 )
 def test_reference_evidences(read, name, hyper, expected):
-    prior, orders = Prior(4, 1, dict(zip(("alpha", "beta"), hyper, strict=True))), range(1, len(expected) + 1)
-    result = pmhmm.order.evidence(read(name)["count"], orders, "poisson", prior=prior, random_seed=1)
+    prior, orders = (
+        Prior(4, 1, dict(zip(("alpha", "beta"), hyper, strict=True))),
+        range(1, len(expected) + 1),
+    )
+    result = pmhmm.order.evidence(
+        read(name)["count"], orders, "poisson", prior=prior, random_seed=1
+    )
     assert result.table["reliable"].all()
-    assert np.all(np.abs(result.table["log_evidence"] - expected) < [0.1, 0.1, 0.1, 0.25, 0.25][: len(expected)])
+    assert np.all(
+        np.abs(result.table["log_evidence"] - expected)
+        < [0.1, 0.1, 0.1, 0.25, 0.25][: len(expected)]
+    )
     assert result.n_states == 3
     assert result.table["probability"].sum() == pytest.approx(1)
 
 
 def test_one_normal_state_has_a_closed_form(geyser):
     alpha, beta, mean, kappa, n = 2.0, 100.0, 60.0, 0.1, len(geyser)
-    idata = draws(geyser, 1, prior=Prior(emission={"alpha": alpha, "beta": beta, "mean": mean, "kappa": kappa}), draws=400)
-    scale = beta + n * geyser.var() / 2 + kappa * n * (geyser.mean() - mean) ** 2 / (2 * (kappa + n))
-    exact = gammaln(alpha + n / 2) - gammaln(alpha) + alpha * np.log(beta) - (alpha + n / 2) * np.log(scale)
+    idata = draws(
+        geyser,
+        1,
+        prior=Prior(emission={"alpha": alpha, "beta": beta, "mean": mean, "kappa": kappa}),
+        draws=400,
+    )
+    scale = (
+        beta + n * geyser.var() / 2 + kappa * n * (geyser.mean() - mean) ** 2 / (2 * (kappa + n))
+    )
+    exact = (
+        gammaln(alpha + n / 2)
+        - gammaln(alpha)
+        + alpha * np.log(beta)
+        - (alpha + n / 2) * np.log(scale)
+    )
     exact += np.log(kappa / (kappa + n)) / 2 - n / 2 * np.log(2 * np.pi)
-    assert pmhmm.marginal_likelihood(idata, random_seed=1).log_evidence == pytest.approx(exact, abs=0.01)
+    assert pmhmm.marginal_likelihood(idata, random_seed=1).log_evidence == pytest.approx(
+        exact, abs=0.01
+    )
 
 
-@pytest.mark.parametrize(("initial", "start"), [("uniform", [0.5, 0.5]), ("free", [0.5, 0.5]), ([0.1, 0.9], [0.1, 0.9])])
+@pytest.mark.parametrize(
+    ("initial", "start"), [("uniform", [0.5, 0.5]), ("free", [0.5, 0.5]), ([0.1, 0.9], [0.1, 0.9])]
+)
 def test_other_starts_equal_the_sum_over_paths(initial, start):
     idata = draws(SHORT, 2, "poisson", Prior(emission={"alpha": 1, "beta": 0.2}), initial, chains=2)
     evidence = pmhmm.marginal_likelihood(idata, random_seed=1)
     assert evidence.reliable, evidence
-    assert evidence.log_evidence == pytest.approx(conjugate_posterior(SHORT, 1.0, 0.2, np.array(start))[0], abs=0.06)
+    assert evidence.log_evidence == pytest.approx(
+        conjugate_posterior(SHORT, 1.0, 0.2, np.array(start))[0], abs=0.06
+    )
 
 
 def test_eight_fully_overlapping_states():
@@ -66,7 +92,9 @@ def test_the_standard_error_allows_for_autocorrelation():
 
     for _ in range(60):
         sticky = np.repeat(rng.normal(size=(2, 60)), 10, axis=1)
-        results.append(bridge(log_ratio(sticky), log_ratio(rng.normal(1, 1.3, 1200)), np.ones((2, 600))))
+        results.append(
+            bridge(log_ratio(sticky), log_ratio(rng.normal(1, 1.3, 1200)), np.ones((2, 600)))
+        )
     estimates, variances = np.array([result[:2] for result in results]).T
     assert abs(estimates.mean()) < 0.02
     assert estimates.std() / np.sqrt(variances.mean()) == pytest.approx(1, abs=0.3)
@@ -74,7 +102,9 @@ def test_the_standard_error_allows_for_autocorrelation():
 
 @pytest.mark.parametrize("shape", [-0.3, 0.3, 0.9])
 def test_pareto_k_recovers_a_known_tail(shape):
-    assert pareto_k(stats.genpareto.rvs(shape, size=100_000, random_state=1)) == pytest.approx(shape, abs=0.12)
+    assert pareto_k(stats.genpareto.rvs(shape, size=100_000, random_state=1)) == pytest.approx(
+        shape, abs=0.12
+    )
 
 
 def test_bad_draws_are_marked_unreliable(counts):
@@ -92,12 +122,22 @@ def test_bad_draws_are_marked_unreliable(counts):
     assert "R-hat" in doubts(lambda p: p.assign(mu=p["mu"] * (1 + p["chain"])))
     assert "not finite" in doubts(lambda p: p.assign(mu=p["mu"].where(p["draw"] != 5, np.inf)))
     assert "UNRELIABLE" in doubts(lambda p: p.assign(mu=p["mu"] * 0 + 1))
-    assert "diverged" in doubts(lambda s: s.assign(diverging=s["diverging"] | (s["draw"] < 50)), "sample_stats")
+    assert "diverged" in doubts(
+        lambda s: s.assign(diverging=s["diverging"] | (s["draw"] < 50)), "sample_stats"
+    )
 
 
 def test_an_unreliable_evidence_is_not_ranked(counts):
     options = {"evidence": {"draws": 20, "tune": 50}}
-    selection = pmhmm.select_order(counts, [1, 2], "poisson", ["bic", "evidence"], options=options, random_seed=1, progressbar=False)
+    selection = pmhmm.select_order(
+        counts,
+        [1, 2],
+        "poisson",
+        ["bic", "evidence"],
+        options=options,
+        random_seed=1,
+        progressbar=False,
+    )
     assert "evidence" not in selection.choices
     assert selection.table["probability"].isna().all()
     assert "unreliable" in repr(selection)
@@ -105,9 +145,17 @@ def test_an_unreliable_evidence_is_not_ranked(counts):
 
 def test_sensitivity_notes_when_the_choice_changes():
     y = np.random.default_rng(4).poisson(np.repeat([3, 5], 15))
-    settings = {"prior": Prior(emission={"alpha": 4, "beta": 1}), "draws": 400, "tune": 200, "random_seed": 1}
+    settings = {
+        "prior": Prior(emission={"alpha": 4, "beta": 1}),
+        "draws": 400,
+        "tune": 200,
+        "random_seed": 1,
+    }
     result = pmhmm.order.evidence(y, [1, 2], "poisson", sensitivity=2, **settings)
-    exact = [gammaln(a + y.sum()) - gammaln(a) + a * np.log(a / 4) - (a + y.sum()) * np.log(a / 4 + 30) for a in (4, 1, 16)]
+    exact = [
+        gammaln(a + y.sum()) - gammaln(a) + a * np.log(a / 4) - (a + y.sum()) * np.log(a / 4 + 30)
+        for a in (4, 1, 16)
+    ]
     np.testing.assert_allclose(result.sensitivity.loc[1], exact - gammaln(y + 1).sum(), atol=0.02)
     changed = result.sensitivity.idxmax().nunique() > 1
     assert ("changes with the prior" if changed else "is the same") in result.notes[-1]

@@ -1,48 +1,23 @@
 """The evidence of hand-written models, against published values and exact sums."""
 
-import itertools
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-import xarray as xr
 from scipy import stats
-from scipy.special import betaln, gammaln, logsumexp
 
 import pmhmm
-from pmhmm.compat import inference_data
-from pmhmm.distribution.likelihood import INTERPRETED
-from tests.bayes.models import coords, nuts, poisson_model, sticky_transition
-
-SHORT = np.array([0, 1, 0, 0, 12, 9, 11, 14, np.nan, 1, 0, 10])
-
-
-def as_draws(**variables):
-    """Independent draws, as two chains."""
-    arrays = {name: value.reshape(2, -1, *value.shape[1:]) for name, value in variables.items()}
-    dims = {name: ("chain", "draw", *(f"{name}{i}" for i in range(a.ndim - 2))) for name, a in arrays.items()}
-    return inference_data({"posterior": xr.Dataset({name: (dims[name], arrays[name]) for name in arrays})})
-
-
-def prior_draws(model, count=2000):
-    values = pm.draw(model.free_RVs, count, random_seed=1, mode=INTERPRETED)
-    return {rv.name: value for rv, value in zip(model.free_RVs, values, strict=True)}
-
-
-def conjugate_posterior(y, alpha, beta, initial):
-    """By summing over all paths: the evidence, and exact draws with each one's path."""
-    paths = np.array(list(itertools.product(range(2), repeat=len(y))))
-    member = (paths[:, :, None] == np.arange(2)) & ~np.isnan(y)[:, None]
-    shape, rate = alpha + np.einsum("ptk,t->pk", member, np.nan_to_num(y)), beta + member.sum(axis=1)
-    moves = 1 + 3 * np.eye(2) + np.einsum("pti,ptj->pij", np.eye(2)[paths[:, :-1]], np.eye(2)[paths[:, 1:]])
-    logs = (alpha * np.log(beta) - gammaln(alpha) + gammaln(shape) - shape * np.log(rate)).sum(axis=1)
-    logs += (betaln(moves[..., 0], moves[..., 1]) - betaln(4, 1)).sum(axis=1) + np.log(initial)[paths[:, 0]]
-    rng = np.random.default_rng(0)
-    picks = rng.choice(len(paths), 8000, p=np.exp(logs - logsumexp(logs)))
-    rows = rng.gamma(moves[picks])
-    draws = {"P": rows / rows.sum(axis=-1, keepdims=True), "mu": rng.gamma(shape[picks]) / rate[picks]}
-    return logsumexp(logs) - np.nansum(gammaln(y + 1)), draws
+from tests.bayes.models import (
+    SHORT,
+    as_draws,
+    conjugate_posterior,
+    coords,
+    nuts,
+    poisson_model,
+    prior_draws,
+    sticky_transition,
+)
 
 
 def one_mode(draws, count=2000):
@@ -98,17 +73,25 @@ def test_the_galaxy_mixture(read):
         variance = pm.InverseGamma("variance", 3, 20, dims="state")
         pmhmm.HMM("y", pt.tile(w, (3, 1)), pm.Normal.dist(mu, pt.sqrt(variance)), w, observed=y)
     idata = nuts(model, initvals={"mu": np.array([10.0, 21, 33])}, init="adapt_diag")
-    assert pmhmm.marginal_likelihood(idata, model, random_seed=1).log_evidence == pytest.approx(-226.79, abs=0.1)
+    assert pmhmm.marginal_likelihood(idata, model, random_seed=1).log_evidence == pytest.approx(
+        -226.79, abs=0.1
+    )
 
 
 def test_with_no_data_awkward_priors_have_evidence_one():
     with pm.Model(coords=coords(3)) as model:
         mu = pm.Normal("mu", 0, 1, dims="state", transform=pm.distributions.transforms.ordered)
         pm.VonMises("angle", 3.0, 0.5, dims="state")
-        pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.Gamma.dist(5, 5, size=2), compute_corr=False)
+        pm.LKJCholeskyCov(
+            "chol", n=2, eta=2, sd_dist=pm.Gamma.dist(5, 5, size=2), compute_corr=False
+        )
         pmhmm.HMM("y", sticky_transition(3), pm.Normal.dist(mu), observed=np.full(4, np.nan))
     rng = np.random.default_rng(1)
-    r, sd, rows = 2 * rng.beta(2, 2, 4000) - 1, rng.gamma(5, 0.2, (2, 4000)), rng.gamma(1 + 3 * np.eye(3), size=(4000, 3, 3))
+    r, sd, rows = (
+        2 * rng.beta(2, 2, 4000) - 1,
+        rng.gamma(5, 0.2, (2, 4000)),
+        rng.gamma(1 + 3 * np.eye(3), size=(4000, 3, 3)),
+    )
     idata = as_draws(
         mu=np.sort(rng.normal(size=(4000, 3))),
         angle=rng.vonmises(3.0, 0.5, (4000, 3)),
@@ -146,14 +129,20 @@ def test_other_dims_can_be_named_and_a_bare_likelihood_works():
     exact, draws = conjugate_posterior(SHORT, 1.0, 0.2, np.full(2, 0.5))
     with pm.Model(coords={"regime": range(2), "to": range(2)}) as model:
         transition = pm.Dirichlet("P", 1 + 3 * np.eye(2), dims=("regime", "to"))
-        logs = pm.logp(pm.Poisson.dist(pm.Gamma("mu", 1, 0.2, dims="regime")), np.nan_to_num(SHORT)[:, None])
+        logs = pm.logp(
+            pm.Poisson.dist(pm.Gamma("mu", 1, 0.2, dims="regime")), np.nan_to_num(SHORT)[:, None]
+        )
         pm.Potential("y", pmhmm.hmm_logp(logs * ~np.isnan(SHORT)[:, None], transition, "uniform"))
         assert not pmhmm.marginal_likelihood(one_mode(draws)).reliable
-        evidence = pmhmm.marginal_likelihood(one_mode(draws), state_dims=("regime", "to"), random_seed=1)
+        evidence = pmhmm.marginal_likelihood(
+            one_mode(draws), state_dims=("regime", "to"), random_seed=1
+        )
         assert evidence.reliable
         assert evidence.log_evidence == pytest.approx(exact, abs=0.05)
         pm.Potential("nudge", -model["mu"].sum())
-        assert "nudge" in repr(pmhmm.marginal_likelihood(one_mode(draws), state_dims=("regime", "to")))
+        assert "nudge" in repr(
+            pmhmm.marginal_likelihood(one_mode(draws), state_dims=("regime", "to"))
+        )
 
 
 @pytest.mark.parametrize(

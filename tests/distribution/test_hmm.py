@@ -40,7 +40,9 @@ def test_gaps_in_counts_are_marginalised_quietly(wrap):
 def test_a_list_of_different_distributions():
     y = np.array([0.3, np.nan, 2.5, 1.0])
     with pm.Model() as model:
-        pmhmm.HMM("y", P, [pm.Gamma.dist(2, 3), pm.StudentT.dist(4, mu=2, sigma=1)], "uniform", observed=y)
+        pmhmm.HMM(
+            "y", P, [pm.Gamma.dist(2, 3), pm.StudentT.dist(4, mu=2, sigma=1)], "uniform", observed=y
+        )
     logs = np.column_stack([stats.gamma.logpdf(y, 2, scale=1 / 3), stats.t.logpdf(y, 4, 2)])
     assert logp(model) == pytest.approx(expected(logs, initial=[0.5, 0.5]))
 
@@ -51,7 +53,9 @@ def test_time_varying_emissions_and_transitions_over_sequences():
     starts = rng.dirichlet([1, 1], 2)
     with pm.Model() as model:
         pmhmm.HMM("y", moves, pm.Normal.dist(mu, [1, 2]), starts, lengths=[2, 4], observed=y)
-    assert logp(model) == pytest.approx(expected(stats.norm.logpdf(y[:, None], mu, [1, 2]), moves, starts, [2, 4]))
+    assert logp(model) == pytest.approx(
+        expected(stats.norm.logpdf(y[:, None], mu, [1, 2]), moves, starts, [2, 4])
+    )
 
 
 @pytest.mark.parametrize("listed", [False, True])
@@ -59,14 +63,22 @@ def test_time_varying_emissions_and_transitions_over_sequences():
 def test_single_cells_of_a_correlated_vector(listed, as_data):
     y = np.array([[0.1, 1.0], [np.nan, 2.0], [np.nan, np.nan], [1.5, np.nan], [2.0, 2.0]])
     mu, cov = np.array([[0.0, 0], [2, 2]]), np.array([[[1, 0.6], [0.6, 2]], [[1, -0.5], [-0.5, 1]]])
-    emission = [pm.MvNormal.dist(m, c) for m, c in zip(mu, cov, strict=True)] if listed else pm.MvNormal.dist(mu, cov)
+    emission = (
+        [pm.MvNormal.dist(m, c) for m, c in zip(mu, cov, strict=True)]
+        if listed
+        else pm.MvNormal.dist(mu, cov)
+    )
     with pm.Model() as model:
         gaps = {"missing": pm.Data("gaps", np.isnan(y))} if as_data else {}
-        pmhmm.HMM("y", P, emission, observed=pm.Data("v", np.nan_to_num(y)) if as_data else y, **gaps)
+        pmhmm.HMM(
+            "y", P, emission, observed=pm.Data("v", np.nan_to_num(y)) if as_data else y, **gaps
+        )
     logs = np.zeros((5, 2))
     for t, k in np.ndindex(logs.shape):
         if (seen := ~np.isnan(y[t])).any():
-            logs[t, k] = stats.multivariate_normal.logpdf(y[t, seen], mu[k, seen], cov[k][np.ix_(seen, seen)])
+            logs[t, k] = stats.multivariate_normal.logpdf(
+                y[t, seen], mu[k, seen], cov[k][np.ix_(seen, seen)]
+            )
     assert logp(model) == pytest.approx(expected(logs))
 
 
@@ -75,7 +87,9 @@ def test_streams_have_their_own_gaps():
     with pm.Model() as model:
         emission = {"x": pm.Normal.dist([0, 2], 1), "n": pm.Poisson.dist([1, 8])}
         y = pmhmm.HMM("y", P, emission, observed=table)
-    logs = np.nan_to_num(stats.norm.logpdf(table[["x"]], [0, 2])) + np.nan_to_num(stats.poisson.logpmf(table[["n"]], [1, 8]))
+    logs = np.nan_to_num(stats.norm.logpdf(table[["x"]], [0, 2])) + np.nan_to_num(
+        stats.poisson.logpmf(table[["n"]], [1, 8])
+    )
     assert logp(model) == pytest.approx(expected(logs))
     assert pm.draw(y, mode=INTERPRETED).shape == (6, 2)
 
@@ -88,7 +102,11 @@ def test_no_nan_reaches_the_gradient(family):
     gradient = pytensor.function([mu], pytensor.grad(value, mu), mode=INTERPRETED)([1.0, 6.0])
 
     def exact(m):
-        return expected(stats.norm.logpdf(y[:, None], m, m / 2) if family == "normal" else stats.gamma.logpdf(y[:, None], m))
+        return expected(
+            stats.norm.logpdf(y[:, None], m, m / 2)
+            if family == "normal"
+            else stats.gamma.logpdf(y[:, None], m)
+        )
 
     np.testing.assert_allclose(gradient, oracle.finite_differences(exact, [1.0, 6.0]), atol=1e-6)
 
@@ -106,12 +124,17 @@ def test_set_data_leaves_nothing_stale(family):
     with pm.Model(coords={"time": range(6)}) as model:
         values = pm.Data("values", np.nan_to_num(COUNTS), dims="time")
         gaps = pm.Data("gaps", np.isnan(COUNTS), dims="time")
-        emission = pm.Normal.dist([1.0, 8.0], 1) if family == "normal" else pm.Poisson.dist([1.0, 8.0])
+        emission = (
+            pm.Normal.dist([1.0, 8.0], 1) if family == "normal" else pm.Poisson.dist([1.0, 8.0])
+        )
         y = pmhmm.HMM("y", P, emission, missing=gaps, observed=values, dims="time")
     density = stats.norm.logpdf if family == "normal" else stats.poisson.logpmf
     compiled = model.compile_logp()
     assert compiled({}) == pytest.approx(expected(density(COUNTS[:, None], [1, 8])))
-    new = {"values": np.ma.array([3.0, 99, 1, 5], mask=[0, 1, 0, 0]), "gaps": np.array([0, 0, 0, 1], bool)}
+    new = {
+        "values": np.ma.array([3.0, 99, 1, 5], mask=[0, 1, 0, 0]),
+        "gaps": np.array([0, 0, 0, 1], bool),
+    }
     pm.set_data(new, model=model, coords={"time": range(4)})
     now = np.array([3, np.nan, 1, np.nan])
     assert compiled({}) == pytest.approx(expected(density(now[:, None], [1, 8])))

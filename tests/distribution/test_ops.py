@@ -65,7 +65,9 @@ def test_the_gradient_goes_through_a_stationary_start(mode):
 
     point = rng.normal(size=(3, 3))
     assert function(point)[0] == pytest.approx(expected(point))
-    np.testing.assert_allclose(function(point)[1], oracle.finite_differences(expected, point), atol=1e-7)
+    np.testing.assert_allclose(
+        function(point)[1], oracle.finite_differences(expected, point), atol=1e-7
+    )
     # At the identity there is no stationary start: the point is rejected, without an exception.
     value, gradient = function(1e4 * np.eye(3))
     assert value == -np.inf
@@ -77,7 +79,9 @@ def test_the_op_works_under_blockwise_and_pickles(mode):
     logs, transition = pt.dmatrix(), pt.dmatrix()
     many = {logs: pt.dtensor3(), transition: pt.dtensor3()}
     value = vectorize_graph(pmhmm.hmm_logp(logs, transition), many)
-    inputs, outputs = pickle.loads(pickle.dumps(([*many.values()], [value, pytensor.grad(value.sum(), many[logs])])))
+    inputs, outputs = pickle.loads(
+        pickle.dumps(([*many.values()], [value, pytensor.grad(value.sum(), many[logs])]))
+    )
     rng = np.random.default_rng(1)
     arrays = rng.normal(size=(3, 4, 2)), rng.dirichlet([1, 1], (3, 2))
     values, weights = pytensor.function(inputs, outputs, mode=mode)(*arrays)

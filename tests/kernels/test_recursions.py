@@ -52,7 +52,12 @@ def test_filter_and_left_out_terms_equal_enumeration(problem):
 
 def test_sampled_paths_have_their_enumerated_probabilities():
     rng = np.random.default_rng(0)
-    problem = rng.normal(size=(4, 2)), rng.dirichlet([2, 2], (4, 2)), rng.dirichlet([2, 2], 2), [3, 1]
+    problem = (
+        rng.normal(size=(4, 2)),
+        rng.dirichlet([2, 2], (4, 2)),
+        rng.dirichlet([2, 2], 2),
+        [3, 1],
+    )
     _, logs = oracle.every_path(*problem)
     drawn = np.bincount(Trellis(*problem).sample(40_000, rng) @ [8, 4, 2, 1], minlength=16)
     assert stats.chisquare(drawn, 40_000 * np.exp(logs) / np.exp(logs).sum()).pvalue > 0.001
@@ -74,7 +79,10 @@ def test_an_outlier_is_exact(chain, position):
     y = rng.normal(size=2000)
     y[position] = 500
     logs = stats.norm.logpdf(y[:, None], 0, [1, 5])
-    trellis, (value, smoothed) = Trellis(logs, *CHAINS[chain], [2000]), oracle.in_logs(logs, *CHAINS[chain])
+    trellis, (value, smoothed) = (
+        Trellis(logs, *CHAINS[chain], [2000]),
+        oracle.in_logs(logs, *CHAINS[chain]),
+    )
     ours, weights, d_transition, d_initial = trellis.gradients()
     assert ours == pytest.approx(value, rel=1e-12)
     np.testing.assert_allclose(weights, smoothed, atol=1e-7)
@@ -86,14 +94,18 @@ def test_an_outlier_is_exact(chain, position):
 @pytest.mark.parametrize("n_states", [2, 4, 7, 8, 19])
 def test_a_long_sharp_series_is_exact_on_the_fast_path(n_states):
     rng = np.random.default_rng(n_states)
-    logs = stats.norm.logpdf(rng.normal(0, 0.01, (1000, 1)), np.linspace(-0.02, 0.02, n_states), 0.01)
+    logs = stats.norm.logpdf(
+        rng.normal(0, 0.01, (1000, 1)), np.linspace(-0.02, 0.02, n_states), 0.01
+    )
     chain = rng.dirichlet(np.full(n_states, 0.2), n_states) + 1e-30, np.full(n_states, 1 / n_states)
     value, smoothed = oracle.in_logs(logs, *chain)
     ours, weights, d_transition, _ = Trellis(logs, *chain, [1000]).gradients()
     assert value > 1000
     assert ours == pytest.approx(value, rel=1e-12)
     np.testing.assert_allclose(weights, smoothed, atol=1e-9)
-    np.testing.assert_allclose((d_transition[0] * chain[0]).sum(axis=1), smoothed[:-1].sum(axis=0), atol=1e-7)
+    np.testing.assert_allclose(
+        (d_transition[0] * chain[0]).sum(axis=1), smoothed[:-1].sum(axis=0), atol=1e-7
+    )
 
 
 def test_the_vector_exponential_is_exact_to_rounding():
@@ -115,7 +127,9 @@ def test_stationary_distribution_and_its_gradient(n_states):
     found = stationary.stationary(transition)
     np.testing.assert_allclose(found, oracle.stationary(transition), atol=1e-13)
     expected = oracle.finite_differences(lambda p: stationary.stationary(p) @ slope, transition)
-    np.testing.assert_allclose(stationary.stationary_pullback(transition, found, slope), expected, atol=1e-7)
+    np.testing.assert_allclose(
+        stationary.stationary_pullback(transition, found, slope), expected, atol=1e-7
+    )
 
 
 def test_stationary_distribution_near_the_identity():

@@ -1,0 +1,140 @@
+"""The same work done by pmhmm and by others, for `benchmarks.speed`.
+
+Run as a module, it prints four log evidences, so that a whole new process can be timed.
+"""
+
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+import pmhmm
+
+Gradient = Callable[[], Any]
+
+
+def pymc_gradients(y: np.ndarray, truth: pmhmm.FrozenHMM) -> tuple[Gradient, Gradient, np.ndarray]:
+    """One PyMC model with `pmhmm.HMM` and one with a scaled `scan`, and the point they are run at."""
+    import pymc as pm
+    import pytensor
+    import pytensor.tensor as pt
+
+    k = truth.n_states
+    point = np.concatenate(
+        [np.log(truth.transition).ravel(), truth.params["mu"] + 0.1, np.log(truth.params["sigma"])]
+    )
+
+    def by_scan(transition: Any, emission: Any) -> None:
+        def step(density: Any, predicted: Any, transition: Any) -> Any:
+            joint = predicted * density
+            mass = joint.sum(axis=-1, keepdims=True)
+            return (joint / mass) @ transition, pt.log(mass)
+
+        logs = pm.logp(emission, y.T[..., None] if len(y) > 1 else y.T)
+        top = pytensor.gradient.disconnected_grad(logs.max(axis=-1, keepdims=True))
+        start = pt.zeros_like(logs[0]) + 1 / k
+        _, terms = pytensor.scan(
+            step, pt.exp(logs - top), [start, None], transition, return_updates=False
+        )
+        pm.Potential("y", terms.sum() + top.sum())
+
+    def by_op(transition: Any, emission: Any) -> None:
+        pmhmm.HMM("y", transition, emission, "uniform", observed=list(y))
+
+    def compiled(likelihood: Callable[[Any, Any], None]) -> Gradient:
+        with pm.Model() as model:
+            logits, mu, log_sigma = (
+                pm.Normal(n, 0, 10, shape=s) for n, s in (("a", (k, k)), ("b", k), ("c", k))
+            )
+            likelihood(pt.special.softmax(logits, axis=1), pm.Normal.dist(mu, pt.exp(log_sigma)))
+        function = model.logp_dlogp_function(ravel_inputs=True)
+        function.set_extra_values({})
+        return lambda: function(point)
+
+    return compiled(by_op), compiled(by_scan), point
+
+
+def dynamax_gradient(y: np.ndarray, point: np.ndarray) -> Gradient:
+    import jax
+    import jax.numpy as jnp
+    from dynamax.hidden_markov_model.inference import hmm_filter
+    from jax.scipy.stats import norm
+
+    k = int(np.sqrt(len(point) + 1)) - 1
+
+    def log_density(x: Any, data: Any) -> Any:
+        transition = jax.nn.softmax(x[: k * k].reshape(k, k))
+        logs = norm.logpdf(data[..., None], x[k * k : -k], jnp.exp(x[-k:]))
+
+        def one(table: Any) -> Any:
+            return hmm_filter(jnp.full(k, 1 / k), transition, table).marginal_loglik
+
+        loglik = jax.vmap(one)(logs).sum() if len(data) > 1 else one(logs[0])
+        return loglik + norm.logpdf(x, 0, 10).sum()
+
+    function, arguments = (
+        jax.jit(jax.value_and_grad(log_density)),
+        (jnp.asarray(point), jnp.asarray(y)),
+    )
+    return lambda: jax.block_until_ready(function(*arguments))
+
+
+def hmmlearn_steps(y: np.ndarray, start: pmhmm.FrozenHMM, steps: int) -> np.ndarray:
+    """The means after that many EM steps."""
+    from hmmlearn.hmm import GaussianHMM
+
+    model = GaussianHMM(
+        start.n_states,
+        n_iter=steps,
+        tol=-np.inf,
+        init_params="",
+        covars_prior=0,
+        implementation="scaling",
+    )
+    model.startprob_, model.transmat_ = start.initial.copy(), start.transition.copy()
+    model.means_, model.covars_ = (
+        start.params["mu"][:, None].copy(),
+        start.params["sigma"][:, None] ** 2,
+    )
+    return model.fit(y.reshape(-1, 1), [y.shape[1]] * len(y)).means_[:, 0]
+
+
+def hmmlearn_maximum(y: np.ndarray, n_states: int) -> float:
+    from hmmlearn.hmm import GaussianHMM
+
+    settings = {"n_iter": 1000, "tol": 1e-4, "implementation": "scaling"}
+    fits = (
+        GaussianHMM(n_states, random_state=seed, **settings).fit(y[:, None]) for seed in range(10)
+    )
+    return max(fit.score(y[:, None]) for fit in fits)
+
+
+def evidences(which: str, folder: str | None = None) -> list[float]:
+    """Both ways take four chains of 1,000 draws after 500 to tune."""
+    table = (
+        pd.read_csv(Path(folder) / "fetal_lamb.csv")
+        if folder
+        else pmhmm.datasets.load("discoveries")
+    )
+    y, prior = table["count"].to_numpy(), pmhmm.Prior(4, 1, {"alpha": 1, "beta": 0.5})
+    if which == "pmhmm":
+        return list(
+            pmhmm.order.evidence(y, range(1, 5), "poisson", prior=prior, random_seed=1).table[
+                "log_evidence"
+            ]
+        )
+    import pymc as pm
+
+    found = []
+    for n_states in range(1, 5):
+        with pmhmm.build_model(y, n_states, "poisson", prior):
+            idata = pm.sample(1000, tune=500, chains=4, cores=1, random_seed=1, progressbar=False)
+            found.append(pmhmm.marginal_likelihood(idata, random_seed=1).log_evidence)
+    return found
+
+
+if __name__ == "__main__":
+    print(*evidences(*sys.argv[1:]))

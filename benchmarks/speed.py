@@ -1,0 +1,268 @@
+"""pmhmm against its peers, in one run and on one core: python -m benchmarks.speed
+
+Every figure is a ratio of times, taken after checking that the answers agree. Name sections to run
+only those: gradient, em, search, evidence, scaling, cores, limit.
+"""
+
+import os
+
+os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_X64": "1"}
+
+import argparse
+import logging
+import subprocess
+import sys
+import time
+import timeit
+import tracemalloc
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numba
+import numpy as np
+import pandas as pd
+
+import pmhmm
+from benchmarks import harness, peers
+from pmhmm.chain import Chain
+from pmhmm.estimation.em import EM, Run
+from pmhmm.estimation.problem import Estimate, Problem, Structure
+from pmhmm.kernels.inference import Trellis
+from pmhmm.kernels.simd import fma, splat, total
+
+# Sequences, steps in each, and states.
+SHAPES = [(1, 1000, 3), (1, 10_000, 4), (1, 10_000, 8), (1, 10_000, 32), (200, 50, 4)]
+
+
+def truth(n_states: int) -> pmhmm.FrozenHMM:
+    transition = 0.8 * np.eye(n_states) + 0.2 / n_states
+    params = {"mu": 2.5 * np.arange(n_states), "sigma": np.linspace(0.8, 1.2, n_states)}
+    return pmhmm.FrozenHMM(transition, "normal", params, "uniform")
+
+
+def series(n_sequences: int, n_steps: int, n_states: int) -> np.ndarray:
+    return np.array([truth(n_states).simulate(n_steps, seed)[0] for seed in range(n_sequences)])
+
+
+def label(shape: tuple[int, int, int]) -> str:
+    return f"{f'{shape[0]} x ' * (shape[0] > 1)}{shape[1]:,}, K = {shape[2]}"
+
+
+def best_times(*functions: Callable[[], Any], rounds: int = 7) -> list[float]:
+    """The least time a call of each, with the rivals taking turns so that drift hits all alike."""
+    counts = [max(int(0.05 / min(timeit.repeat(f, number=1, repeat=2))), 1) for f in functions]
+    pairs = list(zip(functions, counts, strict=True))
+    return list(
+        np.min([[timeit.timeit(f, number=n) / n for f, n in pairs] for _ in range(rounds)], axis=0)
+    )
+
+
+@contextmanager
+def one_core() -> Iterator[None]:
+    """Where the system allows, keep all threads of this process, JAX's too, on one core."""
+    tasks = Path("/proc/self/task")
+    cores = os.sched_getaffinity(0) if tasks.exists() else set()
+
+    def confine(allowed: set[int]) -> None:
+        for task in tasks.iterdir() if cores else ():
+            os.sched_setaffinity(int(task.name), allowed)
+
+    confine({min(cores, default=0)})
+    try:
+        yield
+    finally:
+        confine(cores)
+
+
+def show_ratios(title: str, rows: dict[str, dict[str, float]]) -> None:
+    table = pd.DataFrame(rows).T.rename_axis("shape")
+    table.loc["geometric mean"] = np.exp(np.log(table).mean())
+    harness.show(title, table)
+
+
+def gradient() -> None:
+    rows = {}
+    for shape in SHAPES:
+        y, model = series(*shape), truth(shape[2])
+        ours, scan, point = peers.pymc_gradients(y, model)
+        dynamax = peers.dynamax_gradient(y, point)
+        for theirs in scan, dynamax:
+            for a, b in zip(ours(), theirs(), strict=True):
+                np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-6)
+        own, other, slow = best_times(ours, dynamax, scan)
+        rows[label(shape)] = {
+            "pmhmm, ms": 1e3 * own,
+            "x dynamax": other / own,
+            "x scan": slow / own,
+        }
+    show_ratios("A compiled PyMC model's log density and gradient", rows)
+
+
+def em() -> None:
+    rows, steps = {}, 5
+    for shape in SHAPES:
+        y, model = series(*shape), truth(shape[2])
+        start = pmhmm.FrozenHMM(
+            model.transition, "normal", {"mu": model.params["mu"] + 0.7, "sigma": 2}, "uniform"
+        )
+        climber = EM(Problem.pose(list(y), "normal"), Structure(Chain(shape[2], "free")))
+        ours = partial(climber.advance, Run(Estimate.of(start).flat(), reach=0.0), steps, 0.0)
+        theirs = partial(peers.hmmlearn_steps, y, start, steps)
+        np.testing.assert_allclose(
+            ours().point[-2 * shape[2] : -shape[2]], theirs(), rtol=1e-6, atol=1e-6
+        )
+        own, other = best_times(ours, theirs)
+        # Ours ends with one more E-step, which scores the result, and is charged for it.
+        rows[label(shape)] = {"pmhmm, ms": 1e3 * own / steps, "x hmmlearn": other / own}
+    show_ratios("One plain EM step", rows)
+
+
+def search() -> None:
+    y = series(1, 10_000, 4)[0]
+    run = partial(
+        pmhmm.select_order,
+        y,
+        range(1, 7),
+        "normal",
+        ["bic"],
+        initial="free",
+        random_seed=1,
+        progressbar=False,
+    )
+    run(), (start := time.perf_counter())
+    ours, middle = run().table["loglik"], time.perf_counter()
+    theirs, end = [peers.hmmlearn_maximum(y, k) for k in range(1, 7)], time.perf_counter()
+    print(
+        f"\nBIC over 1-6 states: {middle - start:.1f} s, {(end - middle) / (middle - start):.1f}x hmmlearn."
+    )
+    print("Our maxima minus theirs:", (ours - theirs).round(3).tolist())
+
+
+def evidence(data: Path | None) -> None:
+    def timed(which: str) -> tuple[float, np.ndarray]:
+        start, command = time.perf_counter(), [sys.executable, "-m", "benchmarks.peers", which]
+        output = subprocess.run(
+            [*command, *[str(data)] * bool(data)], check=True, capture_output=True, text=True
+        ).stdout
+        return time.perf_counter() - start, np.array(output.split("\n")[-2].split(), dtype=float)
+
+    (own, ours), (other, theirs) = [
+        [timed(which) for _ in range(2)][1] for which in ("pmhmm", "loop")
+    ]
+    np.testing.assert_allclose(ours, theirs, atol=0.3)
+    name = "the lamb data" if data else "the discoveries (give --data for the lamb)"
+    print(
+        f"\nEvidence for 1-4 states on {name}, warm: {own:.1f} s, {other / own:.1f}x a loop of pm.sample."
+    )
+
+
+def scaling() -> None:
+    model, rows = truth(4), {}
+    y = model.simulate(10_000_000, 1)[0]
+    for kind in "length", "sequences":
+        costs = []
+        for size in 10**4, 10**5, 10**6, 10**7:
+            data = pmhmm.Observations(
+                y[:size], np.arange(size) // 50 if kind == "sequences" else None
+            )
+            run = partial(pmhmm.fit, data, start=model, initial="uniform", max_iter=10, tol=0)
+            seconds = min(timeit.repeat(run, number=1, repeat=2 if size > 10**6 else 5))
+            tracemalloc.start()
+            run()
+            costs.append((seconds, tracemalloc.get_traced_memory()[1]))
+            tracemalloc.stop()
+        for name, values in zip(("time", "memory"), np.transpose(costs), strict=True):
+            rows[f"{kind}, {name}"] = dict(
+                zip(("to 1e5", "to 1e6", "to 1e7"), values[1:] / values[:-1], strict=True)
+            )
+        print(
+            f"\nTen million steps by {kind}: {costs[-1][0]:.1f} s and {costs[-1][1] / 1e9:.1f} GB."
+        )
+    harness.show(
+        "Ten EM steps: the factor for ten times the steps",
+        pd.DataFrame(rows).T.rename_axis("growing"),
+    )
+
+
+def cores() -> None:
+    y, model = series(1, 10_000, 4)[0], truth(4)
+    trellis = Trellis(
+        -((y[:, None] - model.params["mu"]) ** 2) / 2, model.transition, model.initial, [len(y)]
+    )
+
+    def bare(threads: int) -> None:
+        with ThreadPoolExecutor(threads) as pool:
+            list(pool.map(lambda _: [trellis.loglik() for _ in range(2000)], range(2)))
+
+    def mchs(jobs: int) -> None:
+        pmhmm.order.mchs(y, range(1, 5), random_seed=1, n_jobs=jobs)
+
+    a, b, c, d = best_times(*(partial(f, n) for f in (bare, mchs) for n in (1, 2)), rounds=2)
+    print(f"\nTwo cores: bare kernel calls gain {a / b:.2f}x, and mchs {c / d:.2f}x.")
+
+
+@numba.njit
+def _chains(n: int, independent: bool) -> float:
+    """Vector multiply-adds: one chain that waits on itself, or eight that do not."""
+    a, b, c, d, e, f, g, h = [splat(1.0 * i) for i in range(8)]
+    x, y = splat(0.999 + 1 / n), splat(0.001)
+    for _ in range(n):
+        a = fma(a, x, y)
+        if independent:
+            b, c, d, e, f, g, h = (
+                fma(b, x, y),
+                fma(c, x, y),
+                fma(d, x, y),
+                fma(e, x, y),
+                fma(f, x, y),
+                fma(g, x, y),
+                fma(h, x, y),
+            )
+    return total(a + b + c + d + e + f + g + h)
+
+
+def limit() -> None:
+    """The least time for an E-step: the larger of its dependent chain and its arithmetic."""
+    n, rows = 10**6, {}
+    latency, eight = np.array(best_times(partial(_chains, n, False), partial(_chains, n, True))) / n
+    for shape in SHAPES:
+        steps, k = shape[0] * shape[1], shape[2]
+        # Each pass waits for a broadcast, a product, a tree of sums and the emission.
+        waiting = 2 * (3 + np.ceil(np.log2(k))) * latency * (shape[0] == 1)
+        # Three matrix-vector products, and about 30 operations a state for density and exponential.
+        working = np.ceil(k / 4) * (3 * k + 30) * eight / 8
+        climber = EM(Problem.pose(list(series(*shape)), "normal"), Structure(Chain(k, "free")))
+        (own,) = best_times(
+            partial(climber.advance, Run(Estimate.of(truth(k)).flat(), reach=0.0), 0, 0.0)
+        )
+        rows[label(shape)] = {
+            "limit, ms": 1e3 * steps * max(waiting, working),
+            "x the limit": own / steps / max(waiting, working),
+        }
+    print(
+        f"\nA vector multiply-add takes {1e9 * latency:.2f} ns in a chain and {1e9 * eight / 8:.2f} ns in a stream."
+    )
+    show_ratios("An E-step against the hardware", rows)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("sections", nargs="*")
+    parser.add_argument("--data", type=Path, help="the folder that holds fetal_lamb.csv")
+    options = parser.parse_args()
+    logging.disable(logging.WARNING)
+    sections = {f.__name__: f for f in (gradient, em, search, scaling, limit)}
+    for name, section in (sections | {"evidence": partial(evidence, options.data)}).items():
+        if name in options.sections or not options.sections:
+            with one_core():
+                section()
+    if "cores" in options.sections or not options.sections:
+        cores()
+
+
+if __name__ == "__main__":
+    main()

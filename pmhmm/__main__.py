@@ -1,0 +1,5 @@
+import sys
+
+from pmhmm.cli import main
+
+sys.exit(main())

@@ -1,0 +1,142 @@
+"""From a column of cells to numbers, labels or times. What is ambiguous is refused."""
+
+import datetime
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.tseries.api import guess_datetime_format
+
+MISSING = frozenset(
+    ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "#n/a", "#na", "nat",
+     "\\n", ".", "..", "-", "--", "?", "\u2013", "\u2014"]
+)  # fmt: skip
+_TRUTH = {"true": 1.0, "false": 0.0}
+_EXPONENT = r"(?:[eE][-+]?\d+)?"
+
+
+def _style(mark: str, thousands: str) -> re.Pattern[str]:
+    whole = rf"(?:\d+|[1-9]\d{{0,2}}(?:[{thousands} ']\d{{3}})+)"
+    return re.compile(rf"[-+]?(?:{whole}(?:[{mark}]\d*)?|[{mark}]\d+){_EXPONENT}", re.ASCII)
+
+
+_STYLES = {".": _style(".", ","), ",": _style(",", ".")}
+
+
+def tidy(cell: Any) -> Any:
+    """Text without padding, and with the plain forms of the minus sign and of spaces."""
+    if not isinstance(cell, str):
+        return cell
+    return " ".join(cell.replace("\u200b", "").replace("\ufeff", "").split()).replace("\u2212", "-")
+
+
+def is_missing(cell: Any) -> bool:
+    return isinstance(cell, str) and cell.casefold() in MISSING
+
+
+def is_number(cell: Any) -> bool:
+    if isinstance(cell, str):
+        return any(style.fullmatch(cell) for style in _STYLES.values())
+    return isinstance(cell, int | float)
+
+
+def is_value(cell: Any) -> bool:
+    """Whether a cell looks like data rather than a name."""
+    dated = isinstance(cell, str) and re.match(r"\d{1,4}[-/.:]\d{1,2}", cell)
+    return bool(is_number(cell) or dated or isinstance(cell, datetime.date | datetime.time))
+
+
+def _mark(texts: pd.Series, name: str, separator: str | None, context: pd.Series) -> str:
+    """The decimal mark: the one that all the column's numbers, or else all the file's, agree with."""
+    for cells in texts, context:
+        fits = {mark: cells.str.fullmatch(style) for mark, style in _STYLES.items()}
+        only = {mark: cells[fits[mark] & ~fits[other]] for mark, other in (".,", ",.")}
+        if cells is texts and len(only["."]) and len(only[","]):
+            raise ValueError(
+                f"Column {name!r} mixes decimal marks: {only['.'].iloc[0]!r} on line {only['.'].index[0]} "
+                f"and {only[','].iloc[0]!r} on line {only[','].index[0]}. Use one."
+            )
+        if bool(len(only["."])) != bool(len(only[","])):
+            return "." if len(only["."]) else ","
+    marked = texts[texts.str.contains("[.,]")]
+    # Points in a file that does not use semicolons are decimal points, as in 1.234.
+    if not len(marked) or (separator != ";" and not marked.str.contains(",").any()):
+        return "."
+    raise ValueError(
+        f"In column {name!r}, {marked.iloc[0]!r} on line {marked.index[0]} could have a decimal mark "
+        "or a thousands separator. Set --decimal to . or ,"
+    )
+
+
+def numbers(
+    cells: pd.Series, name: str, mark: str | None, separator: str | None, context: pd.Series
+) -> pd.Series:
+    """`cells` is indexed by line. `context` holds the file's other text cells."""
+    present = cells[~cells.map(is_missing).astype(bool)]
+    is_text = present.map(lambda cell: isinstance(cell, str)).astype(bool)
+    texts = present[is_text].astype(object)
+    if len(texts) and texts.str.casefold().isin(_TRUTH).all():
+        present = present.map(
+            lambda cell: _TRUTH[cell.casefold()] if isinstance(cell, str) else cell
+        )
+        is_text, texts = is_text & False, texts.iloc[:0]
+    odd = present[~present.map(is_number).astype(bool)]
+    if not len(odd) and len(texts):
+        mark = mark or _mark(texts, name, separator, context)
+        odd = texts[~texts.str.fullmatch(_STYLES[mark])]
+    if len(odd):
+        raise ValueError(
+            f"Line {odd.index[0]} of column {name!r} holds {odd.iloc[0]!r}, which is not a number. "
+            "Correct it, name it with --na if it marks a gap, or use --emission categorical."
+        )
+    plain = texts.str.replace("[ '.]" if mark == "," else "[ ',]", "", regex=True).str.replace(
+        ",", "."
+    )
+    return pd.concat([present[~is_text].astype(float), plain.astype(float)]).reindex(cells.index)
+
+
+def labels(cells: pd.Series) -> pd.Series:
+    """Category labels: whole numbers if all are, and otherwise text."""
+    present = cells[~cells.map(is_missing).astype(bool)].map(str)
+    if present.str.fullmatch(r"[-+]?\d+([.,]0{1,2})?").all():
+        return present.str.replace(",", ".").astype(float).reindex(cells.index)
+    return present.astype(object).reindex(cells.index)
+
+
+def times(cells: pd.Series, name: str, date_format: str | None) -> pd.Series:
+    """Dates and times. If day and month could be swapped, only an ISO date is taken on trust."""
+    if not cells.map(lambda cell: isinstance(cell, str)).any():
+        cells = cells.map(lambda cell: cell.isoformat())
+    cells = cells.map(str)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)
+        guesses = [
+            guess_datetime_format(cell, dayfirst=first)
+            for cell in cells.iloc[[0, -1]]
+            for first in (False, True)
+        ]
+    short = [f"%{a}{s}%{b}{s}%y" for s in "/.-" for a, b in ("md", "dm")]
+    formats = [date_format] if date_format else [*guesses, *short, "%H:%M:%S", "%H:%M"]
+    if not date_format and re.match(r"\d{4}-\d", cells.iloc[0]):
+        formats = ["ISO8601"]
+    parsed = [
+        pd.to_datetime(cells, format=f, errors="coerce", utc=True)
+        for f in dict.fromkeys(formats)
+        if f
+    ]
+    whole = [result for result in parsed if result.notna().all()]
+    if not whole:
+        line = min(parsed, key=lambda result: result.isna().sum()).isna().idxmax()
+        raise ValueError(
+            f"Line {line} of column {name!r} holds {cells[line]!r}, which is not a time like the others. "
+            "Correct it, or set --time-format, such as %d/%m/%Y."
+        )
+    if differing := [result for result in whole if not result.equals(whole[0])]:
+        line = np.not_equal(differing[0], whole[0]).idxmax()
+        raise ValueError(
+            f"The date {cells[line]!r} on line {line} could have the day or the month first. Set "
+            "--time-format, such as %d/%m/%Y."
+        )
+    return whole[0].dt.tz_convert(None)

@@ -1,0 +1,204 @@
+"""Pictures of one fit. `column` picks a coordinate or stream, by default the first."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from pmhmm._types import Array, Seed
+from pmhmm.estimation.checks import autocorrelation, column_labels, stationary_parts
+from pmhmm.estimation.result import Fit
+from pmhmm.plots.style import COLOURS, FAINT, INK, Figure, line, literal, panels, point, warn_on
+
+_MOST_POINTS = 20_000  # drawn in one series; a longer one shows its start
+
+
+class _Column(NamedTuple):
+    number: int
+    label: str
+    codes: Array  # the family's own values
+    heights: Array  # what goes on the axis: the values, or the positions of text labels
+    text: list[str] | None
+    marginal: Any
+
+
+def _column(fit: Fit, column: Any) -> _Column:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Pass a fit, such as selection.fits[2], not {type(fit).__name__}.")
+    parts = stationary_parts(fit.model, fit.data)
+    names = [fit.data.columns[0] if name is None else name for name, _, _ in parts]
+    if column is not None and column not in names:
+        raise ValueError(f"column must be one of {names}, not {column!r}.")
+    number = 0 if column is None else names.index(column)
+    _, codes, marginal = parts[number]
+    values, text = column_labels(fit.model, np.nan_to_num(codes), number), None
+    if values.dtype.kind not in "biuf":
+        text = [
+            literal(v) for v in column_labels(fit.model, np.arange(len(marginal.scores)), number)
+        ]
+    heights = codes if text else np.where(np.isnan(codes), np.nan, values)
+    label = literal(names[number]) if isinstance(names[number], str) else "value"
+    return _Column(number, label, codes, heights, text, marginal)
+
+
+def _finish(figure: Figure, fit: Fit) -> Figure:
+    return warn_on(figure, [] if fit.converged else list(fit.notes[:1]))
+
+
+def _value_axis(ax: Any, shown: _Column) -> None:
+    ax.set_ylabel(shown.label)
+    if shown.text:
+        ax.set_yticks(range(len(shown.text)), shown.text)
+
+
+def _times(fit: Fit) -> tuple[Any, str]:
+    index = fit.data.index
+    if index is not None and len(fit.data.lengths) == 1 and index.is_monotonic_increasing:
+        index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+        if index.dtype.kind in "iufM":
+            return index, literal(index.name or "step")
+    return pd.RangeIndex(len(fit.data)), "step"
+
+
+def states(fit: Fit, column: Any = None) -> Figure:
+    """The series marked by its most probable path, with gaps shaded, over the state probabilities."""
+    shown, data = _column(fit, column), fit.data.changed(rows=None, index=None)
+    (times, label), part = _times(fit), slice(_MOST_POINTS)
+    times, y = times[part], shown.heights[part]
+    path, smoothed = fit.model.viterbi(data)[part], fit.model.smooth(data)[part]
+    figure, ((top,), (bottom,)) = panels(
+        2, 1, (10, 4.6 + 0.15 * fit.n_states), sharex=True, height_ratios=[2, 1.1]
+    )
+    top.plot(times, y, color=FAINT, linewidth=0.6)
+    for k in range(fit.n_states):
+        top.plot(
+            times[path == k],
+            y[path == k],
+            **point(k),
+            markersize=4 if len(y) < 1500 else 2,
+            label=f"state {k}",
+        )
+        # A lane for each state, so that the probabilities need no colour to be told apart.
+        bottom.fill_between(
+            times, k, k + 0.85 * smoothed[:, k], color=line(k)["color"], step="mid", linewidth=0
+        )
+    if np.isnan(y).any():
+        edges = np.flatnonzero(np.diff(np.isnan(y), prepend=False, append=False)).reshape(-1, 2)
+        for i, (first, end) in enumerate(edges[:2000]):
+            left, right = times[max(first - 1, 0)], times[min(end, len(y) - 1)]
+            span = left + (times[first] - left) / 2, right - (right - times[end - 1]) / 2
+            top.axvspan(*span, color="#E4E4E4", linewidth=0, zorder=0, label=None if i else "gap")
+    for start in np.cumsum(data.lengths)[:-1][:200]:
+        if start < len(y):
+            top.axvline(times[start], color=INK, linewidth=0.7, linestyle=":")
+    bottom.set_yticks(np.arange(fit.n_states) + 0.4, [f"state {k}" for k in range(fit.n_states)])
+    bottom.set(
+        xlabel=label + f" (the first {len(y):,})" * (len(y) < len(data)), ylabel="probability"
+    )
+    _value_axis(top, shown)
+    figure.legend(loc="outside upper center", ncols=min(fit.n_states + 1, 8), frameon=False)
+    return _finish(figure, fit)
+
+
+def densities(fit: Fit, column: Any = None, bins: int = 30) -> Figure:
+    """Each state's distribution, weighted by its share of the steps, over the histogram."""
+    shown = _column(fit, column)
+    seen = ~np.isnan(shown.codes)
+    y, shares = (
+        shown.codes[seen],
+        np.asarray(fit.model.smooth(fit.data.changed(rows=None)))[seen].mean(axis=0),
+    )
+    figure, ((ax,),) = panels(1, 1, (7, 4))
+    discrete = shown.marginal.discrete and np.ptp(y) <= 60
+    if discrete:
+        edges = grid = np.arange(y.min() - 0.5, y.max() + 1)
+    else:
+        edges = np.histogram_bin_edges(y, bins)
+        grid = np.linspace(edges[0], edges[-1], 300)
+        if shown.marginal.discrete:
+            edges = grid = np.unique(np.floor(edges - 1e-9 * (edges == edges[0]))) + 0.5
+    ax.hist(y, edges, density=True, color="#DDDDDD", edgecolor="white", label="data")
+    # From the distribution function, averaged over the steps in case the exposure varies.
+    cumulative = np.array(
+        [
+            shown.marginal.cdf(np.full((1, 1), np.floor(x) if shown.marginal.discrete else x)).mean(
+                axis=0
+            )
+            for x in grid
+        ]
+    )
+    curves, centres = (
+        shares * np.diff(cumulative, axis=0) / np.diff(grid)[:, None],
+        (grid[1:] + grid[:-1]) / 2,
+    )
+    for k in range(fit.n_states):
+        marker = {"marker": point(k)["marker"], "markersize": 4} if discrete else {}
+        ax.plot(centres, curves[:, k], **line(k), **marker, label=f"state {k}")
+    ax.plot(centres, curves.sum(axis=1), color=INK, linewidth=2.2, alpha=0.6, label="all states")
+    if discrete and (shown.text or not np.array_equal(y, shown.heights[seen])):
+        ax.set_xticks(
+            centres, [literal(v) for v in column_labels(fit.model, centres, shown.number)]
+        )
+    ax.set(xlabel=shown.label, ylabel="probability" if discrete else "density")
+    ax.legend(frameon=False)
+    return _finish(figure, fit)
+
+
+def residuals(fit: Fit, column: Any = None, lags: int = 20, random_seed: Seed = 0) -> Figure:
+    """One-step pseudo-residuals: against normal quantiles, and their autocorrelation with 95% limits."""
+    shown, data = _column(fit, column), fit.data.changed(rows=None, index=None)
+    values = fit.model.residuals(data, "one_step", random_seed).reshape(len(data), -1)[
+        :, shown.number
+    ]
+    ordered = np.sort(values[~np.isnan(values)])
+    expected = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
+    keep = (np.abs(expected) > 2.5) | (np.arange(len(ordered)) % (len(ordered) // 2000 + 1) == 0)
+    figure, ((quantiles, memory),) = panels(1, 2, (9, 3.8))
+    quantiles.axline((0, 0), slope=1, color=INK, linestyle="--", linewidth=1)
+    quantiles.plot(expected[keep], ordered[keep], "o", markersize=3, color=COLOURS[0])
+    quantiles.set(xlabel="normal quantile", ylabel=f"residual of {shown.label}")
+    correlations, _ = autocorrelation(values, data.sequence, lags)
+    limit = 1.96 / np.sqrt(len(ordered))
+    memory.axhspan(-limit, limit, color="#E4E4E4", linewidth=0)
+    memory.axhline(0, color=INK, linewidth=0.8)
+    memory.vlines(np.arange(1, lags + 1), 0, correlations, color=COLOURS[0], linewidth=2.5)
+    memory.set(xlabel="lag", ylabel="autocorrelation")
+    memory.xaxis.get_major_locator().set_params(integer=True)
+    return _finish(figure, fit)
+
+
+def forecast(
+    fit: Fit, steps: int = 20, column: Any = None, history: int = 60, exposure: Any = None
+) -> Figure:
+    """The end of the last sequence, and a fan of the forecast's 50%, 80% and 95% intervals."""
+    shown = _column(fit, column)
+    if shown.text:
+        raise ValueError(
+            "Text labels have no order, and so no fan. Use fit.model.forecast for their draws."
+        )
+    prediction = fit.model.forecast(fit.data, steps, draws=0, exposure=exposure)
+
+    def own(values: Array) -> Array:
+        return values.reshape(steps, -1)[:, shown.number].astype(float)
+
+    past = shown.heights[-min(history, fit.data.lengths[-1]) :]
+    figure, ((ax,),) = panels(1, 1, (9, 4))
+    ax.plot(
+        np.arange(1 - len(past), 1),
+        past,
+        "o-",
+        color=INK,
+        markersize=2.5,
+        linewidth=0.8,
+        label="observed",
+    )
+    edges = np.arange(steps + 1) + 0.5
+    for level, shade in (0.95, "#D6E8F3"), (0.8, "#9CC7E1"), (0.5, "#559FCB"):
+        lower, upper = (own(prediction.quantile((1 + sign * level) / 2)) for sign in (-1, 1))
+        ax.stairs(upper, edges, baseline=lower, fill=True, color=shade, label=f"{level:.0%}")
+    ax.plot(prediction.steps, own(prediction.mean), color=INK, linestyle="--", label="mean")
+    ax.set(xlabel="steps ahead", ylabel=shown.label)
+    ax.use_sticky_edges = False
+    figure.legend(loc="outside upper center", ncols=5, frameon=False)
+    return _finish(figure, fit)

@@ -1,0 +1,139 @@
+"""Pictures of how the order was chosen."""
+
+import math
+from typing import Any
+
+import numpy as np
+from matplotlib.ticker import MaxNLocator
+
+from pmhmm.order.clusters import cluster_states
+from pmhmm.order.merge import Merging
+from pmhmm.order.methods import METHODS
+from pmhmm.order.mscad import Mscad
+from pmhmm.order.result import Selection
+from pmhmm.plots.style import COLOURS, FAINT, INK, Figure, literal, panels, warn_on
+
+_CHOICE = {
+    "marker": "*",
+    "markersize": 15,
+    "color": COLOURS[1],
+    "markeredgecolor": INK,
+    "linestyle": "none",
+}
+
+
+def _detail(result: Any, key: str) -> Any:
+    if isinstance(result, Selection):
+        if key not in result.details:
+            raise ValueError(f"This selection did not run {key!r}. Add it to methods.")
+        return result.details[key]
+    return result
+
+
+def _criterion(ax: Any, result: Selection, key: str) -> None:
+    method, table = METHODS[key], result.table
+    scores = table[method.column].replace([np.inf, -np.inf], np.nan)
+    detail = getattr(result.details.get(key), "table", {})
+    errors = detail["se"].reindex(table.index).replace(np.inf, np.nan) if "se" in detail else None
+    ax.errorbar(table.index, scores, errors, color=COLOURS[0], marker="o", markersize=4, capsize=3)
+    doubtful = table["converged"].ne(True)
+    if key == "evidence":
+        doubtful = table["evidence_reliable"].ne(True)
+    ax.plot(scores[doubtful], "X", color=COLOURS[3], markersize=10, zorder=4)
+    if key in result.choices:
+        ax.plot(result.choices[key], scores[result.choices[key]], **_CHOICE, zorder=3)
+    ax.set_title(
+        f"{key} ({'higher' if method.higher_is_better else 'lower'} is better)", fontsize="medium"
+    )
+
+
+def selection(result: Selection) -> Figure:
+    """Each method's score against the order, with a star at its choice, and all choices together.
+
+    Bars are standard errors: for cross-validation, those of the difference from the best order.
+    A cross marks a doubtful value.
+    """
+    table, choices = result.table, result.choices
+    keys = [key for key, method in METHODS.items() if method.column in table]
+    columns = min(len(keys) + 1, 4)
+    rows = math.ceil((len(keys) + 1) / columns)
+    figure, axes = panels(rows, columns, (max(2.9 * columns, 5), 2.6 * rows + 0.4))
+    for ax, key in zip(axes.flat, keys, strict=False):
+        _criterion(ax, result, key)
+    summary = axes.flat[len(keys)]
+    summary.plot(list(choices.values()), range(len(choices)), **_CHOICE | {"markersize": 11})
+    summary.set_yticks(range(len(choices)), list(choices), fontsize="small")
+    summary.set_ylim(max(len(choices), 1) - 0.4, -0.6)
+    summary.set_title("all choices", fontsize="medium")
+    orders = [*table.index, *choices.values()]
+    for ax in axes.flat[: len(keys) + 1]:
+        ax.axvline(result.recommended, color=FAINT, linestyle="--", zorder=0)
+        ax.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+        ax.set(xlabel="states", xlim=(min(orders) - 0.4, max(orders) + 0.4))
+    for ax in axes.flat[len(keys) + 1 :]:
+        ax.remove()
+    figure.suptitle(f"Recommended: {result.recommended} states (dashed line)")
+    flags = table.filter(["converged", "evidence_reliable"]).ne(True).to_numpy().any()
+    return warn_on(
+        figure, ["A cross marks a collapsed, unconverged or unreliable value."] * bool(flags)
+    )
+
+
+def mscad_path(result: Mscad | Selection) -> Figure:
+    """The atoms fusing as the penalty grows, drawn larger with their weight, and the criterion."""
+    mscad = _detail(result, "mscad")
+    path, table = mscad.path, mscad.table
+    means = list(path.columns[2:6])
+    figure, axes = panels(
+        len(means) + 1,
+        1,
+        (7, 2.6 * len(means) + 2),
+        sharex=True,
+        height_ratios=[3] * len(means) + [2],
+    )
+    for ax, name in zip(axes.flat, means, strict=False):
+        ax.scatter(path["threshold"], path[name], 4 + 60 * path["weight"], COLOURS[0], linewidths=0)
+        ax.set_ylabel(literal(name))
+    last = axes.flat[-1]
+    last.plot(table["score"].replace(np.inf, np.nan), color=INK, drawstyle="steps-mid")
+    last.plot(mscad.threshold, table["score"][mscad.threshold], **_CHOICE)
+    last.set(
+        xscale="log",
+        xlabel="penalty threshold, in standard deviations of a state",
+        ylabel=mscad.criterion,
+    )
+    for ax in axes.flat:
+        ax.axvline(mscad.threshold, color=FAINT, linestyle="--", zorder=0)
+    figure.suptitle(f"MSCAD leaves {mscad.n_states} atoms")
+    return figure
+
+
+def _groups(partition: list[list[int]]) -> str:
+    return " | ".join(" ".join(map(str, group)) for group in partition)
+
+
+def merging(result: Merging | Selection) -> Figure:
+    """The p-value of each merging step, and the decoding entropy as states of a regime are joined."""
+    regimes = _detail(result, "merge")
+    steps, clusters = regimes.steps, cluster_states(regimes)
+    figure, ((tests, entropies),) = panels(
+        1, 2, (9, 2.2 + 0.3 * max(len(steps), len(clusters.steps)))
+    )
+    rows, p_values = np.arange(len(steps)), steps["p_value"].to_numpy(dtype=float)
+    tests.barh(rows, p_values, 0.5, color=COLOURS[0])
+    for row, p_value, merged in zip(rows, p_values, steps["merged"], strict=True):
+        tests.text(
+            p_value + 0.02, row, f"{p_value:.2g}, {'merged' if merged else 'rejected'}", va="center"
+        )
+    tests.set_yticks(rows, [_groups(partition) for partition in steps["partition"]])
+    tests.set(
+        xlim=(0, 1.35), ylim=(max(len(steps), 1) - 0.5, -0.5), xlabel="p-value", xticks=[0, 0.5, 1]
+    )
+    tests.set_title(f"Regimes: {_groups(regimes.partition)}")
+    chosen = int(clusters.steps["merged"].sum()) - 1
+    entropies.plot(clusters.steps["entropy"], clusters.steps.index, "o-", color=COLOURS[0])
+    entropies.plot(clusters.steps["entropy"][chosen], chosen, **_CHOICE)
+    entropies.set_yticks(clusters.steps.index, [_groups(p) for p in clusters.steps["partition"]])
+    entropies.set(ylim=(len(clusters.steps) - 0.5, -0.5), xlabel="local decoding entropy")
+    entropies.set_title(f"Clusters: {_groups(clusters.partition)}")
+    return warn_on(figure, list(regimes.notes))

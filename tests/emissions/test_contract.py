@@ -1,0 +1,206 @@
+"""What every family must do."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pmhmm
+from pmhmm.bayes.attach import attach
+from pmhmm.bayes.builtin import BuiltIn
+from pmhmm.bayes.evidence import evidence_of
+from pmhmm.bayes.source import STATE_DIMS
+from pmhmm.bayes.specification import Specification
+from pmhmm.bayes.user_model import UserModel
+from pmhmm.compat import groups_of
+from pmhmm.estimation.em import EM, Run
+from pmhmm.estimation.problem import Estimate, Problem, Structure
+from pmhmm.estimation.starts import conform, random_starts
+from pmhmm.kernels.inference import plain
+from tests import oracle
+from tests.bayes.models import as_draws, prior_draws
+from tests.emissions.cases import CASES, TRANSITION
+
+
+@pytest.fixture(params=CASES)
+def name(request):
+    return request.param
+
+
+@functools.cache
+def fitted(name):
+    case = CASES[name]
+    return pmhmm.fit(case.data(1500), 2, case.emission, n_starts=6, random_seed=1)
+
+
+@functools.cache
+def posterior(name):
+    case = CASES[name]
+    return pmhmm.sample(
+        case.data(120),
+        2,
+        case.emission,
+        draws=200,
+        tune=150,
+        chains=1,
+        random_seed=1,
+        progressbar=False,
+    )
+
+
+def test_the_likelihood_equals_enumeration_with_scipys_density(name):
+    case = CASES[name]
+    y, model = case.data(9, seed=3), case.model
+    states = [{key: value[k] for key, value in model.params.items()} for k in range(2)]
+    values = Problem.pose(y, case.emission).sample.values
+    assert np.isnan(values).any()
+    logs = np.array(
+        [[0 if np.isnan(v).all() else case.logpdf(v, **p) for p in states] for v in values]
+    )
+    assert model.loglik(y) == pytest.approx(
+        oracle.enumerated(logs, TRANSITION, [2 / 3, 1 / 3], [9])[0]
+    )
+
+
+def test_labels_permute(name):
+    case = CASES[name]
+    y, model = case.data(50), case.model
+    swapped = pmhmm.FrozenHMM(
+        TRANSITION[::-1, ::-1], case.emission, {k: v[::-1] for k, v in model.params.items()}
+    )
+    assert swapped.loglik(y) == pytest.approx(model.loglik(y))
+    np.testing.assert_allclose(np.asarray(swapped.smooth(y))[:, ::-1], model.smooth(y), atol=1e-12)
+
+
+@pytest.mark.parametrize("prior", [None, pmhmm.Prior()], ids=["ml", "map"])
+def test_em_never_descends_and_its_fast_path_is_the_plain_one(name, prior):
+    case = CASES[name]
+    y = case.data(200)
+    if "cov" in case.params:  # the compiled routines take whole steps
+        y.mask = np.repeat(y.mask[:, :1], 2, axis=1)
+    problem, slow = (Problem.pose(y, case.emission, prior) for _ in range(2))
+    vars(slow)["routines"] = None
+    structure = Structure(pmhmm.chain.Chain(3))
+    start = conform(problem, structure, random_starts(problem, 3, 1, np.random.default_rng(0))[0])
+    runs = [Run(start.flat(), reach=0.0)] * 2
+    for _ in range(12):
+        runs = [
+            EM(p, structure).advance(run, 1, 0.0)
+            for p, run in zip((problem, slow), runs, strict=True)
+        ]
+        assert runs[0].gain > -1e-9
+        assert runs[0].objective == pytest.approx(runs[1].objective, rel=1e-10)
+        np.testing.assert_allclose(runs[0].point, runs[1].point, rtol=1e-6, atol=1e-9)
+
+
+def test_parameters_are_recovered_within_their_standard_errors(name):
+    fit, truth = fitted(name), CASES[name].model
+    assert fit.converged
+    assert not fit.n_failed
+    assert fit.loglik >= truth.loglik(fit.data)
+    for key, value in {**truth.params, "transition": TRANSITION}.items():
+        estimate = fit.model.transition if key == "transition" else fit.model.params[key]
+        assert np.all(np.abs(estimate - value) <= 4 * fit.standard_errors[key]), key
+        assert np.all(fit.standard_errors[key] <= 0.3 * np.abs(value).max()), key
+
+
+@pytest.mark.parametrize("prior", [None, pmhmm.Prior()], ids=["ml", "map"])
+def test_direct_maximisation_agrees_with_em(name, prior):
+    case = CASES[name]
+    y = case.data(300)
+    em, direct = (
+        pmhmm.fit(y, 2, case.emission, prior=prior, start=case.model, method=m)
+        for m in ("em", "direct")
+    )
+    assert em.converged
+    assert direct.converged
+    assert direct.loglik == pytest.approx(em.loglik, abs=2e-3)
+
+
+def test_residuals_of_the_true_model_are_standard_normal(name):
+    case = CASES[name]
+    y = case.data(3000, seed=5)
+    for kind in "ordinary", "one_step":
+        residuals = np.asarray(case.model.residuals(y, kind, random_seed=1)).reshape(3000, -1)
+        for column in residuals.T:
+            assert stats.kstest(column[~np.isnan(column)], "norm").pvalue > 0.001
+
+
+def test_forecast_quantiles_agree_with_its_draws(name):
+    case = CASES[name]
+    forecast = case.model.forecast(case.data(30), 3, draws=4000, random_seed=1)
+    for q in 0.1, 0.5, 0.9:
+        assert np.all(np.mean(forecast.draws <= forecast.quantile(q), axis=0) > q - 0.03)
+        assert np.all(np.mean(forecast.draws < forecast.quantile(q), axis=0) < q + 0.03)
+    assert len(forecast.to_frame()) == 3
+
+
+def test_the_samplers_density_has_the_right_gradient(name):
+    case = CASES[name]
+    spec = Specification.pose(case.data(40), 2, case.emission, None, "stationary", {})
+    coordinates = spec.coordinates(Estimate.of(case.model))
+    x = coordinates.origin + 0.1
+    density, exact = spec.density(coordinates), spec.plain_density(coordinates)
+    assert density(x)[0] == pytest.approx(exact(x)[0], rel=1e-12)
+    expected = oracle.finite_differences(lambda point: exact(plain(point))[0], x, 1e-5)
+    for function in density, exact:
+        np.testing.assert_allclose(function(x)[1], expected, rtol=1e-5, atol=1e-5)
+
+
+def test_the_pymc_model_has_the_same_likelihood_and_evidence(name):
+    case, idata = CASES[name], posterior(name)
+    model = pmhmm.build_model(case.data(120), 2, case.emission)
+    assert {rv.name for rv in model.free_RVs} == {"transition", *case.params}
+    own, theirs = attach(idata, None), attach(idata, model)
+    expected = [trellis.loglik() for trellis in own.trellises(own.series(None)[0])]
+    np.testing.assert_allclose(
+        theirs.log_likelihood(theirs.to_x(theirs.draws)), expected, rtol=1e-7
+    )
+    estimates = [
+        pmhmm.marginal_likelihood(idata, m, random_seed=1).log_evidence for m in (None, model)
+    ]
+    assert estimates[0] == pytest.approx(estimates[1], abs=0.15)
+
+
+def test_with_nothing_observed_the_evidence_is_one(name):
+    case = CASES[name]
+    y = case.data(3)
+    y = (
+        pd.DataFrame(np.nan, y.index, y.columns)
+        if hasattr(y, "columns")
+        else np.full(y.shape, np.nan)
+    )
+    assert case.model.loglik(y) == 0
+    # PyMC's draws from the prior are then exact posterior draws, for either form of the model.
+    model = pmhmm.build_model(y, 2, case.emission)
+    groups = groups_of(as_draws(**prior_draws(model)))
+    spec = Specification.pose(y, 2, case.emission, None, "stationary", {})
+    for source in BuiltIn(groups, spec), UserModel(groups, model, STATE_DIMS):
+        evidence = evidence_of(source, np.random.default_rng(1))
+        assert evidence.reliable, evidence
+        assert evidence.log_evidence == pytest.approx(0, abs=0.12)
+
+
+def test_order_methods_run_or_say_why_not(name):
+    case = CASES[name]
+    methods = ["bic", "oehs"] + ["bic_q", "merge"] * (name not in ("bernoulli", "categorical"))
+    selection = pmhmm.select_order(
+        case.data(300), [1, 2], case.emission, methods, random_seed=1, progressbar=False
+    )
+    assert set(selection.choices) == set(methods)
+    assert selection.choices["bic"] == selection.choices["oehs"] == 2
+    assert np.isfinite(
+        selection.fits[2].model.loglik(
+            selection.fits[2].model.simulate_like(selection.fits[2].data)
+        )
+    )
+
+
+def test_a_fit_survives_saving(name, tmp_path):
+    fit = fitted(name)
+    pmhmm.save(fit, tmp_path / "fit.nc")
+    loaded = pmhmm.load(tmp_path / "fit.nc")
+    assert repr(loaded) == repr(fit)
+    assert loaded.model.loglik(loaded.data) == fit.model.loglik(fit.data)

@@ -1,0 +1,133 @@
+import numpy as np
+import pytest
+
+import pmhmm
+from pmhmm.estimation import fitting
+from pmhmm.order import recommend
+
+QUICK = {"random_seed": 1, "progressbar": False}
+
+
+def test_the_lamb_gives_every_default_method(lamb, capsys):
+    selection = pmhmm.select_order(lamb, range(1, 5), "poisson", random_seed=1)
+    assert list(selection.choices) == [
+        "aic",
+        "bic",
+        "icl",
+        "pml",
+        "oehs",
+        "mchs",
+        "evidence",
+        "mscad",
+        "merge",
+    ]
+    assert {"aic": 3, "bic": 2, "evidence": 3, "mscad": 2}.items() <= selection.choices.items()
+    columns = {
+        "loglik",
+        "n_params",
+        "aic",
+        "oehs",
+        "mchs",
+        "log_evidence",
+        "log_evidence_se",
+        "probability",
+        "r_hat",
+    }
+    assert columns <= set(selection.table)
+    assert selection.table.index.name == "n_states"
+    assert selection.model_for("aic") is selection.fits[3].model
+    assert "transition" in selection.models[2].named_vars
+    assert "350.98 *" in repr(selection)
+    assert "plausible" in repr(selection)
+    assert "<table" in selection._repr_html_()
+    printed = capsys.readouterr()
+    assert not printed.out
+    assert "10/10" in printed.err
+
+
+def test_a_method_that_does_not_apply_is_skipped_or_raises():
+    y = list("aaaaabaabbbbbabbbaaaabaaabbbbbb" * 3)
+    selection = pmhmm.select_order(
+        y, [1, 2], "categorical", options={"evidence": {"draws": 150}}, **QUICK
+    )
+    assert set(selection.choices) == {"aic", "bic", "icl", "oehs", "mchs", "evidence"}
+    assert sum("Skipped" in note for note in selection.notes) == 3
+    with pytest.raises(ValueError, match="pml does not apply"):
+        pmhmm.select_order(y, [1, 2], "categorical", ["pml"], **QUICK)
+
+
+def test_one_order_that_fails_costs_only_a_note(counts, monkeypatch):
+    search = fitting.search
+
+    def failing(problem, structure, *rest):
+        if structure.n_states == 3:
+            raise ValueError("no luck")
+        return search(problem, structure, *rest)
+
+    monkeypatch.setattr(fitting, "search", failing)
+    selection = pmhmm.select_order(counts, range(1, 5), "poisson", ["bic", "oehs"], **QUICK)
+    assert list(selection.fits) == [1, 2, 4]
+    assert selection.recommended == 2
+    assert np.isnan(selection.table.loc[3, "bic"])
+    assert "failed for 3 states: no luck" in repr(selection)
+
+
+def test_map_estimates_other_starts_and_loo(counts):
+    prior = pmhmm.Prior(stay=30)
+    options = {"loo": {"draws": 200, "tune": 200, "chains": 2}, "merge": {"start": "aic"}}
+    selection = pmhmm.select_order(
+        counts,
+        [1, 2],
+        "poisson",
+        ["aic", "loo", "merge", "vfold"],
+        initial="free",
+        prior=prior,
+        estimate="map",
+        options=options,
+        **QUICK,
+    )
+    assert (
+        selection.fits[2].loglik
+        == pmhmm.fit(counts, 2, "poisson", "free", prior, random_seed=1).loglik
+    )
+    assert set(selection.choices.values()) == {2}
+    assert selection.table.loc[1, "elpd_loo"] == pytest.approx(
+        selection.table.loc[1, "loglik"], abs=6
+    )
+    assert any("edge of the range" in note for note in selection.notes)
+
+
+def test_the_recommendation_stays_among_the_fits(counts):
+    selection = pmhmm.select_order(counts, [4, 5], "poisson", ["mscad"], **QUICK)
+    assert selection.choices["mscad"] == selection.model_for("mscad").n_states == 2
+    assert selection.recommended == 4
+
+
+@pytest.mark.parametrize(
+    ("choices", "expected"),
+    [
+        ({"aic": 5, "bic": 2, "oehs": 2, "mscad": 3, "merge": 1, "icl": 1}, 3),
+        ({"aic": 4, "bic": 2}, 2),
+        ({"mscad": 3}, 3),
+        ({"icl": 2}, 2),
+    ],
+)
+def test_the_rule(choices, expected):
+    assert recommend(choices, range(1, 6)) == expected
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"methods": ["dic"]}, "no method 'dic'"),
+        ({"states": 3}, "must list the orders"),
+        ({"states": [0, 1]}, "at least 1"),
+        ({"initial": [0.5, 0.5]}, "only one order"),
+        ({"estimate": "bayes"}, "'ml' or 'map'"),
+        ({"options": {"mchs": {"folds": 3}}}, "may set only"),
+        ({"prior": pmhmm.Prior(emission={"rate": 1})}, "no 'rate'"),
+    ],
+)
+def test_bad_arguments_are_refused_before_any_work(counts, arguments, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        pmhmm.select_order(counts, emission="poisson", **arguments)
