@@ -94,7 +94,8 @@ def main() -> None:
         pooled = np.concatenate(list(runs[kind]))
         p_value = stats.kstest(pooled, "norm").pvalue
         print(
-            f"{kind} residuals: mean {pooled.mean():.3f}, sd {pooled.std():.3f}, Kolmogorov-Smirnov p {p_value:.2f}"
+            f"{kind} residuals: mean {pooled.mean():.3f}, sd {pooled.std():.3f}, "
+            f"Kolmogorov-Smirnov p {p_value:.2f}"
         )
 
     families = [replace(S6, name=family) for family in HYPER]

@@ -27,7 +27,7 @@ TWO_REGIMES = {1000: (0.858, 0.920, 0.980), 2500: (0.855, 0.917, 0.985)}
 
 
 def _partitions(fit: Any) -> dict[str, Any]:
-    """Where backward selection stops at each level. The lowest level takes every step of the others."""
+    """Where backward selection stops at each level. The lowest passes all the others."""
     steps, found = pmhmm.order.merge_states(fit, alpha=min(LEVELS)).steps, {}
     for level in LEVELS:
         taken = steps["partition"][(steps["p_value"] >= level).cummin()]

@@ -16,8 +16,12 @@ import pmhmm
 Gradient = Callable[[], Any]
 
 
-def pymc_gradients(y: np.ndarray, truth: pmhmm.FrozenHMM) -> tuple[Gradient, Gradient, np.ndarray]:
-    """One PyMC model with `pmhmm.HMM` and one with a scaled `scan`, and the point they are run at."""
+def pymc_gradients(y: np.ndarray, truth: pmhmm.FrozenHMM) -> tuple[list[Gradient], np.ndarray]:
+    """One PyMC model by `pmhmm.HMM`, by the usual `scan` and by a faster one, and their point.
+
+    The usual one works in logarithms, and is exact as the op is. The faster one rescales
+    probabilities, and can underflow. Both take all sequences in each step.
+    """
     import pymc as pm
     import pytensor
     import pytensor.tensor as pt
@@ -27,7 +31,16 @@ def pymc_gradients(y: np.ndarray, truth: pmhmm.FrozenHMM) -> tuple[Gradient, Gra
         [np.log(truth.transition).ravel(), truth.params["mu"] + 0.1, np.log(truth.params["sigma"])]
     )
 
-    def by_scan(transition: Any, emission: Any) -> None:
+    def by_log_scan(transition: Any, emission: Any) -> None:
+        def step(logs: Any, before: Any, log_transition: Any) -> Any:
+            return pt.logsumexp(before[..., None] + log_transition, axis=-2) + logs
+
+        logs = pm.logp(emission, y.T[..., None] if len(y) > 1 else y.T)
+        first = logs[0] - np.log(k)
+        forward = pytensor.scan(step, logs[1:], first, pt.log(transition), return_updates=False)
+        pm.Potential("y", pt.logsumexp(forward[-1], axis=-1).sum())
+
+    def by_scaled_scan(transition: Any, emission: Any) -> None:
         def step(density: Any, predicted: Any, transition: Any) -> Any:
             joint = predicted * density
             mass = joint.sum(axis=-1, keepdims=True)
@@ -54,7 +67,7 @@ def pymc_gradients(y: np.ndarray, truth: pmhmm.FrozenHMM) -> tuple[Gradient, Gra
         function.set_extra_values({})
         return lambda: function(point)
 
-    return compiled(by_op), compiled(by_scan), point
+    return [compiled(way) for way in (by_op, by_log_scan, by_scaled_scan)], point
 
 
 def dynamax_gradient(y: np.ndarray, point: np.ndarray) -> Gradient:

@@ -1,6 +1,8 @@
 """All default methods, the evidence among them, on clean and spoiled data.
 
 python -m benchmarks.side_by_side
+
+The evidence and mchs cost twenty times the rest, and get a fifth of the runs.
 """
 
 from functools import partial
@@ -10,37 +12,35 @@ import pandas as pd
 from benchmarks import designs, harness
 
 METHODS = ["aic", "bic", "icl", "pml", "oehs", "mchs", "evidence", "mscad", "merge"]
-# What two cores can afford: an easy and a hard design of each family, odd and even alike.
-SUBSET = [
-    f"{family}-{name}"
-    for family in ("normal", "poisson")
-    for name in ("S3-100", "S4-100", "S6-100", "S7-100", "S9-100", "S10-100")
-]
+COSTLY = ("mchs", "evidence")
+SUBSET = [f"{family}-S{number}-100" for family in ("normal", "poisson") for number in (3, 6, 7)]
 
 
-def runs(count: int, jobs: int) -> pd.DataFrame:
-    chosen = [
-        design for design in designs.mcgillivray() if design.name in SUBSET
-    ] + designs.realistic()
+def realistic(count: int, jobs: int) -> pd.DataFrame:
+    trial = partial(harness.choices, methods=[key for key in METHODS if key not in COSTLY])
+    return harness.collect("realistic", trial, designs.realistic(), count, jobs)
+
+
+def with_evidence(count: int, jobs: int) -> pd.DataFrame:
+    chosen = [d for d in designs.mcgillivray() if d.name in SUBSET] + designs.realistic()
     return harness.collect(
         "side_by_side", partial(harness.choices, methods=METHODS), chosen, count, jobs
     )
 
 
 def main() -> None:
-    options = harness.arguments(__doc__, runs=10)
-    done = runs(options.runs, options.jobs)
-    hits = harness.hits(done)[[*METHODS, "recommended"]]
+    options = harness.arguments(__doc__, runs=20)
+    hits = harness.hits(realistic(options.runs, options.jobs))
     harness.show(f"Hit rates, of {options.runs} runs", hits.groupby("design").mean())
+    harness.show("Means", hits.agg(harness.rate).to_frame("hit rate").rename_axis("method"))
+
+    done = with_evidence(max(options.runs // 5, 1), options.jobs)
+    hits = harness.hits(done)[[*METHODS, "recommended"]]
     kind = hits.index.map(lambda name: "McGillivray subset" if name in SUBSET else "realistic")
-    harness.show("Means", hits.groupby(kind).agg(harness.rate).T.rename_axis("method"))
     errors = pd.DataFrame(list(done["choices"]), index=done.index).sub(done["true_order"], axis=0)
-    ways = {
-        "too few": errors.lt(0).mean(),
-        "too many": errors.gt(0).mean(),
-        "no choice": errors.isna().mean(),
-    }
-    harness.show("How each method errs", pd.DataFrame(ways).rename_axis("method"))
+    ways = {"too few": errors.lt(0), "too many": errors.gt(0), "no choice": errors.isna()}
+    table = hits.groupby(kind).agg(harness.rate).T.assign(**{k: v.mean() for k, v in ways.items()})
+    harness.show(f"With the evidence, {len(done)} runs in all", table.rename_axis("method"))
 
 
 if __name__ == "__main__":

@@ -88,17 +88,16 @@ def gradient() -> None:
     rows = {}
     for shape in SHAPES:
         y, model = series(*shape), truth(shape[2])
-        ours, scan, point = peers.pymc_gradients(y, model)
-        dynamax = peers.dynamax_gradient(y, point)
-        for theirs in scan, dynamax:
+        (ours, *scans), point = peers.pymc_gradients(y, model)
+        rivals = [peers.dynamax_gradient(y, point), *scans]
+        for theirs in rivals:
             for a, b in zip(ours(), theirs(), strict=True):
-                np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-6)
-        own, other, slow = best_times(ours, dynamax, scan)
-        rows[label(shape)] = {
-            "pmhmm, ms": 1e3 * own,
-            "x dynamax": other / own,
-            "x scan": slow / own,
-        }
+                np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-5)
+        own, *others = best_times(ours, *rivals)
+        ratios = zip(
+            ("x dynamax", "x log scan", "x scaled scan"), np.divide(others, own), strict=True
+        )
+        rows[label(shape)] = {"pmhmm, ms": 1e3 * own} | dict(ratios)
     show_ratios("A compiled PyMC model's log density and gradient", rows)
 
 
@@ -133,11 +132,13 @@ def search() -> None:
         random_seed=1,
         progressbar=False,
     )
-    run(), (start := time.perf_counter())
+    run()
+    start = time.perf_counter()
     ours, middle = run().table["loglik"], time.perf_counter()
     theirs, end = [peers.hmmlearn_maximum(y, k) for k in range(1, 7)], time.perf_counter()
     print(
-        f"\nBIC over 1-6 states: {middle - start:.1f} s, {(end - middle) / (middle - start):.1f}x hmmlearn."
+        f"\nBIC over 1-6 states: {middle - start:.1f} s, "
+        f"{(end - middle) / (middle - start):.1f}x hmmlearn."
     )
     print("Our maxima minus theirs:", (ours - theirs).round(3).tolist())
 
@@ -156,7 +157,8 @@ def evidence(data: Path | None) -> None:
     np.testing.assert_allclose(ours, theirs, atol=0.3)
     name = "the lamb data" if data else "the discoveries (give --data for the lamb)"
     print(
-        f"\nEvidence for 1-4 states on {name}, warm: {own:.1f} s, {other / own:.1f}x a loop of pm.sample."
+        f"\nEvidence for 1-4 states on {name}, warm: {own:.1f} s, "
+        f"{other / own:.1f}x a loop of pm.sample."
     )
 
 
@@ -244,7 +246,8 @@ def limit() -> None:
             "x the limit": own / steps / max(waiting, working),
         }
     print(
-        f"\nA vector multiply-add takes {1e9 * latency:.2f} ns in a chain and {1e9 * eight / 8:.2f} ns in a stream."
+        f"\nA vector multiply-add takes {1e9 * latency:.2f} ns in a chain and "
+        f"{1e9 * eight / 8:.2f} ns in a stream."
     )
     show_ratios("An E-step against the hardware", rows)
 

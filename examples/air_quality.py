@@ -30,7 +30,8 @@ with_errors = [
 ]
 fit = min(with_errors, key=lambda fit: fit.bic)
 print(
-    f"\nAll standard errors exist with {[f.n_states for f in with_errors]} states; BIC takes {fit.n_states}.\n"
+    f"\nAll standard errors exist with {[f.n_states for f in with_errors]} states; "
+    f"BIC takes {fit.n_states}.\n"
 )
 print(fit.summary())
 

@@ -15,5 +15,6 @@ for method in "aic", "bic":
     normal, student = chosen["normal"][method], chosen["student_t"][method]
     verdict = "drew more" if normal > student else "did not draw more"
     print(
-        f"By {method.upper()}, normal states {verdict}: {normal} against {student} Student t states."
+        f"By {method.upper()}, normal states {verdict}: {normal} against "
+        f"{student} Student t states."
     )

@@ -258,7 +258,7 @@ class FrozenHMM(Result):
         return data.wrap(residuals.reshape(sample.values.shape), self.emission.column_names())
 
     def _blocks(self) -> list[Block]:
-        table = {}
+        table: dict[str, Array] = {}
         for name, value in self.params.items():
             columns = value.reshape(self.n_states, -1).T
             table |= dict(zip(entry_names(name, value.shape[1:]), columns, strict=True))

@@ -30,7 +30,7 @@ def _as_table(values: Any) -> tuple[pd.DataFrame, bool]:
         return pd.Series(list(values), dtype=None if len(values) else float).to_frame(), False
     if isinstance(values, np.ma.MaskedArray):
         kind = float if values.dtype.kind in "biuf" else object
-        values = values.astype(kind).filled(np.nan)
+        values = np.ma.filled(values.astype(kind), np.nan)
     array = np.asarray(values)
     if array.ndim not in (1, 2):
         kind_of_data = f"shape {array.shape}" if array.ndim else f"type {type(values).__name__}"

@@ -147,7 +147,7 @@ class _Reader:
         self.arrays, self.objects = arrays, list[Any]()
         for item in objects:
             kind = _CLASSES[item["class"]]
-            built = object.__new__(kind)
+            built: Any = object.__new__(kind)
             for field in dataclasses.fields(kind):
                 value = self.decode(item["fields"][field.name.lstrip("_")])
                 vars(built)[field.name] = (
@@ -206,7 +206,8 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
     if not (type(result) in _RESULTS or _is_draws(result)):
         hint = " Save its to_frame() or draws instead." * isinstance(result, Prediction)
         raise TypeError(
-            f"save(result, path) takes a model, fit, selection or draws, not {type(result).__name__}.{hint}"
+            "save(result, path) takes a model, fit, selection or draws, not "
+            f"{type(result).__name__}.{hint}"
         )
     writer, target = _Writer(), Path(path)
     if not target.parent.is_dir():

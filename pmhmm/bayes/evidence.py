@@ -53,7 +53,8 @@ class Evidence(Result):
     def _blocks(self) -> list[Block]:
         verdict = "" if self.reliable else "UNRELIABLE. "
         return [
-            f"{verdict}Log evidence {self.log_evidence:.3f} with standard error {self.se:.3f} (Pareto "
+            f"{verdict}Log evidence {self.log_evidence:.3f} with standard "
+            f"error {self.se:.3f} (Pareto "
             f"k {self.pareto_k:.2f}, R-hat {self.r_hat:.3f}, {self.divergences} divergences).",
             *note_blocks(self.notes),
         ]
@@ -104,7 +105,8 @@ def _fold(source: Source) -> tuple[Folded, list[str]]:
         folded.move(folded.x[:1], tuple(np.roll(folded.identity, 1).tolist()))
     except NotLinear:
         doubt = (
-            "The states have different transforms or bounds, so their labellings cannot be compared. "
+            "The states have different transforms or bounds, so their "
+            "labellings cannot be compared. "
             "If those rule out every other labelling, pass state_dims=()."
         )
         return Folded(source, fold=False), [doubt]
@@ -163,7 +165,8 @@ def evidence_of(source: Source, rng: np.random.Generator) -> Evidence:
         ),
         (
             r_hat <= _LARGEST_RHAT,
-            f"The chains disagree (R-hat {r_hat:.2f}): the posterior may have several modes. Take more draws.",
+            f"The chains disagree (R-hat {r_hat:.2f}): the posterior may have "
+            "several modes. Take more draws.",
         ),
         (
             divergences <= _MOST_DIVERGENT * source.size,

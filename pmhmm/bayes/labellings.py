@@ -83,7 +83,7 @@ class Folded:
         return x @ matrix + offset
 
     def _by_labelling(self, x: Array, orders: list[Order]) -> Array:
-        """The log density of each labelling of each point, apart from a likelihood common to all."""
+        """The log density of each labelling of each point, less any likelihood common to all."""
         logs = np.full((len(x), len(orders)), -np.inf)
         for column, order in zip(logs.T, orders, strict=True):
             moved = self.move(x, order)
@@ -120,7 +120,8 @@ class Folded:
             kept = kept + frontier
         if len(kept) > _MOST_IN_TARGET:
             raise ValueError(
-                f"More than the limit of {_MOST_IN_TARGET} labellings of the states have different, "
+                f"More than the limit of {_MOST_IN_TARGET} labellings of "
+                "the states have different, "
                 "real probabilities. Use one prior for all states, or fewer states."
             )
         return kept
@@ -159,8 +160,8 @@ class Folded:
         """
         orders = list(itertools.permutations(self.identity)) if self.n_states <= 4 else []
         if not orders:
-            _, landed = self._fold(self.source.from_x(proposal.draw(count, rng)[0]))
-            kinds, counts = np.unique(landed, axis=0, return_counts=True)
+            _, pilot = self._fold(self.source.from_x(proposal.draw(count, rng)[0]))
+            kinds, counts = np.unique(pilot, axis=0, return_counts=True)
             orders = _rows(kinds[np.argsort(-counts, kind="stable")[:_MOST_IN_PROPOSAL]])
         x, usable = proposal.draw(count, rng)
         landed = np.array(self._fold(self.source.from_x(x))[1])

@@ -132,7 +132,7 @@ def impute(
     random_seed: Seed = None,
     var_name: str | None = None,
 ) -> InferenceData:
-    """Add `y_imputed` to the `predictions` group: the series, with its gaps drawn given the rest."""
+    """Add `y_imputed` to the `predictions` group: the series, its gaps drawn given the rest."""
     source, rng = attach(idata, model), np.random.default_rng(random_seed)
     for series in _each(source, var_name):
         states = np.array([trellis.sample(1, rng)[0] for trellis in source.trellises(series)])

@@ -27,7 +27,7 @@ def is_ordering(link: object) -> bool:
 
 
 def without_ordering(transform: object) -> transforms.Transform | None:
-    """Permuting states must keep points in the space, so the bridge uses the transform unordered."""
+    """Permuting states must keep points in the space, so the bridge drops any ordering."""
     links = [link for link in links_of(transform) if not is_ordering(link)]
     if len(links) == len(links_of(transform)):
         return transform
@@ -35,16 +35,14 @@ def without_ordering(transform: object) -> transforms.Transform | None:
 
 
 def extra_links(model: Model, rv: Tensor) -> list[transforms.Transform]:
-    """The parts of a variable's transform that its distribution does not ask for, and may cut it."""
-    default = transforms._default_transform(rv.owner.op, rv)
-    own = [type(link) for link in links_of(default)]
-    links = links_of(model.rvs_to_transforms[rv])
-    bounded = isinstance(default, transforms.IntervalTransform)
-    return [
-        link
-        for link in links
-        if type(link) not in own or (bounded and link.args_fn is not default.args_fn)
-    ]
+    """The parts of a transform that the distribution does not ask for, and that may cut it."""
+
+    def kind(link: object) -> tuple[type, object]:
+        # Intervals differ only in the function that gives their bounds.
+        return type(link), getattr(getattr(link, "args_fn", None), "__code__", None)
+
+    own = [kind(link) for link in links_of(transforms._default_transform(rv.owner.op, rv))]
+    return [link for link in links_of(model.rvs_to_transforms[rv]) if kind(link) not in own]
 
 
 def has_likelihood_op(tensors: list[Tensor]) -> bool:
@@ -62,7 +60,8 @@ def check_proper(model: Model) -> None:
         parts = [v.owner.op for v in ancestors([rv]) if v.owner]
         if any(isinstance(op, _IMPROPER) for op in parts):
             raise ValueError(
-                f"The prior of {rv.name!r} is improper, so there is no evidence. Give it a proper one."
+                f"The prior of {rv.name!r} is improper, so there is no "
+                "evidence. Give it a proper one."
             )
 
 
@@ -75,7 +74,8 @@ def doubts(model: Model) -> tuple[str, ...]:
         if not has_likelihood_op([potential])
     ]
     found += [
-        f"PyMC does not normalise the LKJCorr prior of {rv.name!r} in every version. Use LKJCholeskyCov."
+        f"PyMC does not normalise the LKJCorr prior of {rv.name!r} in every "
+        "version. Use LKJCholeskyCov."
         for rv in model.free_RVs
         if type(rv.owner.op).__name__.startswith("LKJCorr")
     ]
@@ -101,5 +101,5 @@ def lkj_log_mass(model: Model) -> float:
             k = np.arange(1, n)
             shape = eta + (k - 1) / 2
             constant = ((2 * eta - 2 + k) * k * np.log(2) + k * betaln(shape, shape)).sum()
-            total += float(np.sum(stated)) + n + constant
+            total += np.asarray(stated).item() + n + constant
     return total

@@ -52,7 +52,7 @@ class Labeller:
         least = 1e-12 * features.var(axis=(0, 1)) + 1e-300
         self.mean = features[len(features) // 2]
         self.variance = np.broadcast_to(features.var(axis=(0, 1)) + least, self.mean.shape)
-        some, previous = features[:: max(len(features) // 2000, 1)], None
+        some, previous = features[:: max(len(features) // 2000, 1)], np.empty(0)
         for _ in range(20):
             orders = self._assign(some)
             if np.array_equal(orders, previous):
@@ -68,7 +68,7 @@ class Labeller:
             if axes:
                 value = self.scales.get(name, np.asarray)(draws[name])
                 value = np.moveaxis(value, [axis + 1 for axis in axes], range(1, len(axes) + 1))
-                own = value[(slice(None), *[np.arange(value.shape[1])] * len(axes))]
+                own = np.einsum(f"n{'k' * len(axes)}...->nk...", value)
                 own = np.nan_to_num(own.reshape(*own.shape[:2], -1), posinf=700, neginf=-700)
                 columns += [np.cos(own), np.sin(own)] if name in self.source.angles else [own]
         return np.concatenate(columns, axis=2)

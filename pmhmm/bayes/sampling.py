@@ -24,8 +24,15 @@ from pmhmm.parallel import Workers, generator, root_seed
 from pmhmm.priors import Prior
 from pmhmm.progress import stages
 
-_STATS = {"diverging": "diverging", "logp": "lp", "energy": "energy", "depth": "tree_depth",
-          "n_steps": "n_steps", "step_size": "step_size", "mean_tree_accept": "acceptance_rate"}  # fmt: skip
+_STATS = {
+    "diverging": "diverging",
+    "logp": "lp",
+    "energy": "energy",
+    "depth": "tree_depth",
+    "n_steps": "n_steps",
+    "step_size": "step_size",
+    "mean_tree_accept": "acceptance_rate",
+}
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,7 @@ class _Job(NamedTuple):
 
 
 def _interior(spec: Specification, estimate: Estimate | None) -> Estimate:
-    """A point near the EM estimate, but away from the zeros and spikes that NUTS cannot start at."""
+    """A point near the EM estimate, but off its zeros and spikes, where NUTS cannot start."""
     problem, n = spec.problem, spec.chain.n_states
     weights, counts = np.ones((len(problem.data), n)), np.zeros((n, n))
     if estimate is not None:

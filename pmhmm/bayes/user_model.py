@@ -169,7 +169,7 @@ class UserModel(Source):
     @cached_property
     def _own_transforms(self) -> Batched:
         """Whether a point is in the range of the model's own transforms, and their log Jacobian."""
-        inside, jacobians = pt.constant(True), []
+        inside, jacobians = pt.constant(np.array(True)), []
         for name, rv in self.free.items():
             if (transform := self.model.rvs_to_transforms[rv]) is not None:
                 x = transform.forward(rv, *rv.owner.inputs)
@@ -191,11 +191,9 @@ class UserModel(Source):
         log_mass, doubts = prior_mass.lkj_log_mass(self.model), prior_mass.doubts(self.model)
         if not (cut and self._cuts):
             return Normalisation(log_mass, 0.0, doubts)
-        rvs = [self.free[name] for name in self._cuts]
-        draw = compile_draws([], rvs, random_seed=int(rng.integers(2**31)))
+        draw = compile_draws([], self.model.free_RVs, random_seed=int(rng.integers(2**31)))
         columns = zip(*(draw() for _ in range(_PRIOR_DRAWS)), strict=True)
-        draws = subset(self.draws, np.zeros(_PRIOR_DRAWS, dtype=int))
-        draws |= {name: np.array(column) for name, column in zip(self._cuts, columns, strict=True)}
+        draws = {name: np.array(column) for name, column in zip(self.free, columns, strict=True)}
         share = max(self.allowed(draws).mean(), 1 / _PRIOR_DRAWS)
         return Normalisation(
             log_mass + np.log(share), np.sqrt((1 - share) / share / _PRIOR_DRAWS), doubts
@@ -203,7 +201,8 @@ class UserModel(Source):
 
     def labelling_doubt(self, likelihood_is_symmetric: bool) -> str | None:
         cure = (
-            f"Give each variable that has a state axis the dims {self.state_dims}, or name yours in "
+            "Give each variable that has a state axis the dims "
+            f"{self.state_dims}, or name yours in "
             "state_dims. If the states cannot be exchanged, pass state_dims=()."
         )
         if not self.state_dims:

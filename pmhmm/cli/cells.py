@@ -94,7 +94,8 @@ def _separator(text: str) -> str:
                 return separator
             if not names and widths[1] == 0:
                 raise ValueError(
-                    "Lines such as 1,5 could be two columns or one with decimal commas. Add a header "
+                    "Lines such as 1,5 could be two columns or one with "
+                    "decimal commas. Add a header "
                     "line, or set --separator."
                 )
     return NO_SEPARATOR

@@ -44,7 +44,10 @@ def _parser() -> argparse.ArgumentParser:
         "--emission",
         **many,
         metavar="FAMILY",
-        help=f"one, or one a column, of: {', '.join(family_names())} (default: normal, or mvnormal for several columns)",
+        help=(
+            f"one, or one a column, of: {', '.join(family_names())} (default: normal, or "
+            "mvnormal for several columns)"
+        ),
     )
     add("--states", default="1-5", help="the orders to compare, as 1-5 (the default) or 2,3,6")
     add("--methods", **many, metavar="KEY", help=f"any of: {', '.join(METHODS)}")
@@ -197,11 +200,9 @@ def main(arguments: list[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1
     except (ValueError, TypeError, OSError, MemoryError) as error:
-        message = (
-            f"{error.filename}: {error.strerror}"
-            if getattr(error, "filename", None)
-            else str(error)
-        )  # type: ignore[union-attr]
+        message = str(error)
+        if isinstance(error, OSError) and error.filename:
+            message = f"{error.filename}: {error.strerror}"
         print(f"pmhmm: error: {printable(message or 'out of memory')}", file=sys.stderr)
         return 1
     return 0

@@ -22,9 +22,11 @@ h1 { font-size: 1.6rem; } h2 { font-size: 1.2rem; margin-top: 2rem; }
 .verdict { border-left: 5px solid #0072B2; background: #F2F7FB; padding: .4rem 1rem; }
 .wide { overflow-x: auto; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: .15rem .7rem; text-align: right; white-space: pre; border-bottom: 1px solid #eee; }
+th, td { padding: .15rem .7rem; text-align: right; white-space: pre;
+         border-bottom: 1px solid #eee; }
 tbody th { text-align: left; }
-figure { margin: 1.5rem 0; } img { max-width: 100%; } figcaption, footer { color: #555; font-size: .9rem; }
+figure { margin: 1.5rem 0; } img { max-width: 100%; }
+figcaption, footer { color: #555; font-size: .9rem; }
 """
 
 
@@ -39,7 +41,8 @@ def _figure(caption: str, draw: Callable[[], Figure]) -> str:
         figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
     plt.close(figure)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    return f'<figure><img src="{source}" alt="{_text(caption)}"><figcaption>{_text(caption)}</figcaption></figure>'
+    text = _text(caption)
+    return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
 
 
 def _fit_figures(selection: Selection) -> Iterator[str]:
@@ -74,7 +77,8 @@ def report(selection: Selection, title: str, account: list[str]) -> str:
         as_html(list(account)),
         f'<div class="verdict"><p><strong>Recommended: {selection.recommended} states.</strong> ',
         f"{_text(selection.reason)}</p>{as_html(disagreement(selection.choices))}</div>",
-        f'<h2>The methods side by side</h2><div class="wide">{as_html(selection._comparison())}</div>',
+        "<h2>The methods side by side</h2>",
+        f'<div class="wide">{as_html(selection._comparison())}</div>',
         f"<h2>Notes</h2><ul>{notes}</ul>",
         *methods,
         f'<h2>The recommended model</h2><div class="wide">{fit._repr_html_()}</div>',

@@ -17,6 +17,7 @@ from pmhmm.observations import Observations
 _SUMMARY_ROW = re.compile(
     r"(grand |sub)?(totals?|sum|summe|mean|average|gesamt)\b:?", re.IGNORECASE
 )
+_FAULTY = re.compile(r"(^|[\s<>~])\d|^#|^[-+]?inf", re.IGNORECASE)
 _SENTINELS = (-99, -999, -9999, -99.9, -999.9, 999, 9999)
 
 
@@ -66,7 +67,9 @@ def _header(rows: list[Row], wanted: list[str]) -> int | None:
     candidates = [i for i, count in filled if count >= max(min(fullest, width), 1)]
     if not candidates:
         return None
-    return candidates[0] if first_data == len(top) else candidates[-1]
+    # A faulty first value, such as "about 3", must not pass for a name below a title.
+    plain = [i for i in candidates if not all(_FAULTY.search(str(cell)) for cell in rows[i].cells)]
+    return candidates[0] if first_data == len(top) or not plain else plain[-1]
 
 
 def _find(name: str, names: list[str]) -> int:
@@ -109,7 +112,8 @@ def _body(sheet: Sheet, request: Request, account: list[str]) -> pd.DataFrame:
     for row in rows:
         if any(cell != "" for cell in row.cells[len(names) :]):
             raise ValueError(
-                f"Line {row.line} has {len(row.cells)} cells, but the header has {len(names)}. Quote "
+                f"Line {row.line} has {len(row.cells)} cells, but the "
+                f"header has {len(names)}. Quote "
                 "values that hold the separator, or set --separator."
             )
         if (
@@ -130,7 +134,8 @@ def _body(sheet: Sheet, request: Request, account: list[str]) -> pd.DataFrame:
         if 0 < len(row.cells) < len([n for n in names if n]) and not _is_blank(row)
     ]:
         account.append(
-            f"{len(short)} lines, from line {short[0]}, have too few cells; the absent ones are gaps."
+            f"{len(short)} lines, from line {short[0]}, have too few cells; "
+            "the absent ones are gaps."
         )
     cells = [(row.cells + [""] * len(names))[: len(names)] for row in rows]
     return pd.DataFrame(cells, [row.line for row in rows], names, dtype=object)
@@ -153,7 +158,8 @@ def _without_padding(
         return [row for row in rows if not _is_blank(row)]
     if len(rows) > 20 and all(map(_is_blank, rows[::2])):
         raise ValueError(
-            "Every second line is blank, which could be gaps or double spacing. Remove those lines, "
+            "Every second line is blank, which could be gaps or double "
+            "spacing. Remove those lines, "
             "or write NA for the gaps."
         )
     if one_column:
@@ -195,7 +201,8 @@ def _on_grid(
     steps = grid.steps + sequence  # each sequence starts a step after the last one ends
     filled = table.set_axis(steps).reindex(range(steps[-1] + 1))
     account.append(
-        f"Steps of {times.name!r} are {grid.spacing} apart; {len(filled) - len(table):,} absent rows became gaps."
+        f"Steps of {times.name!r} are {grid.spacing} apart; "
+        f"{len(filled) - len(table):,} absent rows became gaps."
     )
     known = times.to_numpy()
     if known.dtype.kind == "M":
@@ -228,11 +235,12 @@ def read_table(raw: bytes, request: Request) -> Reading:
         read = values.numbers(cells(position), names[position], request.decimal, separator, context)
         return read.mask(read.isin(codes))
 
-    def complete(name: str) -> pd.Series:
+    def complete(name: str, blanks: Any = ()) -> pd.Series:
         column = body.iloc[:, _find(name, names)]
-        if (empty := column == "").any():
+        if (empty := column.isin(["", *blanks])).any():
             raise ValueError(
-                f"Line {empty.idxmax()} has nothing in column {name!r}. Fill it in, or remove the row."
+                f"Line {empty.idxmax()} has nothing in column {name!r}. Fill "
+                "it in, or remove the row."
             )
         return column
 
@@ -241,7 +249,8 @@ def read_table(raw: bytes, request: Request) -> Reading:
     )
     if len(kinds) != len(chosen):
         raise ValueError(
-            f"There are {len(kinds)} emissions for {len(chosen)} columns. Give one, or one for each."
+            f"There are {len(kinds)} emissions for {len(chosen)} columns. "
+            "Give one, or one for each."
         )
     table = pd.DataFrame(
         {
@@ -257,7 +266,8 @@ def read_table(raw: bytes, request: Request) -> Reading:
             ).size
         ):
             account.append(
-                f"Column {name!r} holds {odd.iloc[0]:g}, taken as a value. If it marks a gap, set --na={odd.iloc[0]:g}."
+                f"Column {name!r} holds {odd.iloc[0]:g}, taken as a value. If it marks a gap, "
+                f"set --na={odd.iloc[0]:g}."
             )
     columns = list(table.columns)
     if request.exposure:
@@ -270,8 +280,9 @@ def read_table(raw: bytes, request: Request) -> Reading:
     order = np.argsort(sequence, kind="stable")
     table, sequence = table.iloc[order].rename_axis("line"), sequence[order]
     if request.time:
-        when, position = complete(request.time), _find(request.time, names)
-        counted = not request.time_format and when.map(values.is_number).all()
+        gaps = [*request.na, *filter(values.is_missing, body.iloc[:, _find(request.time, names)])]
+        when, position = complete(request.time, gaps), _find(request.time, names)
+        counted = not request.time_format and when.map(values.is_number).mean() > 0.5
         times = (
             numbers(position)
             if counted

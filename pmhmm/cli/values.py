@@ -10,8 +10,8 @@ import pandas as pd
 from pandas.tseries.api import guess_datetime_format
 
 MISSING = frozenset(
-    ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing", "<na>", "#n/a", "#na", "nat",
-     "\\n", ".", "..", "-", "--", "?", "\u2013", "\u2014"]
+    ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing",
+     "<na>", "#n/a", "#na", "nat", "\\n", ".", "..", "-", "--", "?", "\u2013", "\u2014"]
 )  # fmt: skip
 _TRUTH = {"true": 1.0, "false": 0.0}
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
@@ -49,13 +49,14 @@ def is_value(cell: Any) -> bool:
 
 
 def _mark(texts: pd.Series, name: str, separator: str | None, context: pd.Series) -> str:
-    """The decimal mark: the one that all the column's numbers, or else all the file's, agree with."""
+    """The decimal mark that all the column's numbers, or else all the file's, agree with."""
     for cells in texts, context:
         fits = {mark: cells.str.fullmatch(style) for mark, style in _STYLES.items()}
         only = {mark: cells[fits[mark] & ~fits[other]] for mark, other in (".,", ",.")}
         if cells is texts and len(only["."]) and len(only[","]):
             raise ValueError(
-                f"Column {name!r} mixes decimal marks: {only['.'].iloc[0]!r} on line {only['.'].index[0]} "
+                f"Column {name!r} mixes decimal marks: {only['.'].iloc[0]!r} on "
+                f"line {only['.'].index[0]} "
                 f"and {only[','].iloc[0]!r} on line {only[','].index[0]}. Use one."
             )
         if bool(len(only["."])) != bool(len(only[","])):
@@ -65,7 +66,8 @@ def _mark(texts: pd.Series, name: str, separator: str | None, context: pd.Series
     if not len(marked) or (separator != ";" and not marked.str.contains(",").any()):
         return "."
     raise ValueError(
-        f"In column {name!r}, {marked.iloc[0]!r} on line {marked.index[0]} could have a decimal mark "
+        f"In column {name!r}, {marked.iloc[0]!r} on line {marked.index[0]} "
+        "could have a decimal mark "
         "or a thousands separator. Set --decimal to . or ,"
     )
 
@@ -130,7 +132,8 @@ def times(cells: pd.Series, name: str, date_format: str | None) -> pd.Series:
     if not whole:
         line = min(parsed, key=lambda result: result.isna().sum()).isna().idxmax()
         raise ValueError(
-            f"Line {line} of column {name!r} holds {cells[line]!r}, which is not a time like the others. "
+            f"Line {line} of column {name!r} holds {cells[line]!r}, which is "
+            "not a time like the others. "
             "Correct it, or set --time-format, such as %d/%m/%Y."
         )
     if differing := [result for result in whole if not result.equals(whole[0])]:

@@ -29,7 +29,8 @@ def components_of(emission: Any) -> list[Tensor]:
         op = getattr(getattr(component, "owner", None), "op", None)
         if not isinstance(op, RandomVariable | SymbolicRandomVariable):
             raise TypeError(
-                "emission must be a distribution made by .dist(), such as pm.Normal.dist(mu, sigma), "
+                "emission must be a distribution made by .dist(), such as "
+                "pm.Normal.dist(mu, sigma), "
                 f"a list of them, or a dict of either; got {component!r}."
             )
         check_dist_not_registered(component)
@@ -94,7 +95,7 @@ class Stream:
 def sized(
     components: list[Tensor], listed: bool, shape: list[Tensor]
 ) -> tuple[list[Tensor], int | None, bool]:
-    """The components drawn at every step of `shape`, the number of states, and whether they vary."""
+    """The components resized to `shape`, the number of states, and whether they vary in time."""
     ndim_supp, result, varies = components[0].owner.op.ndim_supp, [], False
     batch, now = shape[: len(shape) - ndim_supp], [peek(size) for size in shape]
     n_states: int | None = len(components)
@@ -116,7 +117,8 @@ def sized(
                 else "its last batch axis must be the state"
             )
             raise ValueError(
-                f"An emission has shape {tuple(given)}, which does not suit values of shape {steps}: "
+                f"An emission has shape {tuple(given)}, which does not suit "
+                f"values of shape {steps}: "
                 f"{rule}, and any axes before that must broadcast with the values, time first."
             )
         varies |= len(own) == len(shape) and component.type.shape[0] != 1
@@ -125,7 +127,7 @@ def sized(
 
 
 def _observed_part(cov: Tensor, seen: Tensor) -> Tensor:
-    """Zeroing a missing cell's row and column, with 1 on the diagonal, leaves the others' marginal."""
+    """Giving a missing cell the identity's row and column leaves the others' marginal."""
     return cov * seen[..., :, None] * seen[..., None, :] + pt.eye(cov.shape[-1]) * (
         1 - seen[..., None]
     )

@@ -122,7 +122,7 @@ def _streams(
     emission: Any, shapes: list[list[Tensor]]
 ) -> tuple[tuple[Stream, ...], list[Tensor], int | None]:
     several = isinstance(emission, Mapping)
-    streams, components, counts, column = [], [], set(), 0
+    streams, components, counts, column = [], list[Tensor](), set(), 0
     for item, shape in zip(emission.values() if several else [emission], shapes, strict=True):
         given, listed = emissions.components_of(item), isinstance(item, list | tuple)
         emissions.check_covariates([x for component in given for x in component.owner.inputs])

@@ -62,7 +62,8 @@ def _start(initial: Any, transition: Tensor) -> Tensor:
         return pt.ones(transition.shape[-1]) / transition.shape[-1]
     if initial != "stationary":
         raise ValueError(
-            f"initial must be 'stationary', 'uniform' or probabilities, not {initial!r}. For a free "
+            "initial must be 'stationary', 'uniform' or probabilities, "
+            f"not {initial!r}. For a free "
             "start, pass a variable such as pm.Dirichlet('initial', np.ones(K))."
         )
     if transition.ndim == 3:
@@ -100,7 +101,8 @@ def chain_inputs(
     ):
         raise ValueError(
             f"transition has shape {shape}, but must be (K, K) or (T, K, K), with T = {length} "
-            f"steps and the emission's K = {n_states} states. To give each sequence its own matrix, "
+            f"steps and the emission's K = {n_states} states. To give each "
+            "sequence its own matrix, "
             "index the matrices by each step's sequence."
         )
     _check_rows(transition, "transition")

@@ -109,7 +109,7 @@ class Family(ABC):
 
     @abstractmethod
     def marginals(self, sample: Sample, params: Params) -> list[Marginal]:
-        """Each cell's distribution, broadcasting to (T, K). A gap's is given its step's other cells."""
+        """Each cell's distribution, broadcasting to (T, K); a gap's given the cells beside it."""
 
     @abstractmethod
     def complete(

@@ -16,7 +16,7 @@ from pmhmm.observations import Observations
 
 
 class _Mixed(Marginal):
-    """A marginal over all components, averaged within each state by `weights`, (T or 1, K, size)."""
+    """A marginal of all components, mixed within each state by `weights`, (T or 1, K, size)."""
 
     def __init__(self, inner: Marginal, weights: Array) -> None:
         self.inner, self.weights, self.discrete = inner, weights, inner.discrete

@@ -32,7 +32,7 @@ def _diagonal(matrices: Array) -> Array:
 
 
 def _conditionals(sample: Sample, params: Params) -> Iterator[tuple[Array, Array, Array]]:
-    """For each pattern of gaps: its steps, their expected y - mu (K, n, D), and the covariance left."""
+    """By pattern of gaps: its steps, their expected y - mu (K, n, D), and the covariance left."""
     mu, cov = params["mu"], params["cov"]
     for cells, steps in sample.patterns:
         offsets = sample.values[steps][:, cells] - mu[:, None, cells]
@@ -72,7 +72,7 @@ class MvNormal(Family):
         }
 
     def coords(self) -> dict[str, list[Any]]:
-        return dict.fromkeys(("coordinate", "other_coordinate"), list(self.columns))
+        return {dim: list(self.columns) for dim in self.layout()["cov"].dims}
 
     def column_names(self) -> list[Any]:
         return list(self.columns)

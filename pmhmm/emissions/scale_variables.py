@@ -41,7 +41,7 @@ class CovarianceTransform(Transform):
     ndim_supp = 2
 
     def __init__(self, structure: str, size: int) -> None:
-        cells = list(zip(*np.tril_indices(size), strict=True))
+        cells = [(i, j) for i in range(size) for j in range(i + 1)]
         cells = cells if structure == "full" else [(i, i) for i in range(size)]
         self.basis = np.zeros((len(cells), size, size))
         for number, (i, j) in enumerate(cells):
@@ -68,7 +68,7 @@ class CovarianceTransform(Transform):
 
 
 def covariance(name: str, structure: str, alpha: float, beta: Array, dims: Dims) -> Tensor:
-    """A covariance matrix whose variances are InverseGamma(alpha, beta); inverse Wishart if full."""
+    """A covariance whose variances are InverseGamma(alpha, beta); inverse Wishart if full."""
     size = len(beta)
     freedom = 2 * alpha + size - 1
     distinct = 1 if structure == "spherical" else size

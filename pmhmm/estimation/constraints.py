@@ -16,7 +16,8 @@ def _shaped(name: str, given: Any, shape: tuple[int, ...]) -> Array:
     value = np.array(given, dtype=float)  # None becomes NaN
     if value.shape not in (shape, shape[1:], ()):
         raise ValueError(
-            f"fixed[{name!r}] has shape {value.shape}. Give shape {shape}, with NaN where it is free."
+            f"fixed[{name!r}] has shape {value.shape}. Give shape {shape}, "
+            "with NaN where it is free."
         )
     return np.broadcast_to(value, shape).copy()
 

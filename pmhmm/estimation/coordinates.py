@@ -46,17 +46,20 @@ class Elementwise(Block):
         self.parameter, self.link, self.template = parameter, LINKS[parameter.kind], template
         self.free = free[:1] if parameter.tied else free
         self.size = int(self.free.sum())
+        self._where = np.zeros(template.shape, dtype=bool)
+        self._where[: len(self.free)] = self.free
+        self._filled = np.broadcast_to(self.free, template.shape)
         shift, stretch = (centre, scale) if parameter.kind == "real" else (0.0, 1.0)
         self.centre, self.scale = (np.full(self.free.shape, a)[self.free] for a in (shift, stretch))
 
     def _cells(self, value: Array) -> Array:
-        return value[(..., *np.nonzero(self.free))]
+        return value[..., self._where]
 
     def constrain(self, x: Array) -> Array:
         value = np.empty(x.shape[:-1] + self.template.shape)
         value[...] = self.template
         cells = self.link.backward(self.centre + self.scale * x)
-        value[..., np.broadcast_to(self.free, self.template.shape)] = cells
+        value[..., self._filled] = cells
         return value
 
     def unconstrain(self, value: Array) -> Array:

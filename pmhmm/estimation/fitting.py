@@ -173,7 +173,8 @@ def _checked_start(problem: Problem, n_states: int, start: FrozenHMM) -> Estimat
     given = {name: np.shape(value) for name, value in start.params.items()}
     if given != wanted or start.emission.name != problem.family.name:
         raise ValueError(
-            f"The start is {start.emission.name} with parameters of shapes {given}, but this fit is "
+            f"The start is {start.emission.name} with parameters of shapes "
+            f"{given}, but this fit is "
             f"{problem.family.name} with {wanted}. Make its family and number of states agree."
         )
     for name, parameter in layout.items():

@@ -46,7 +46,7 @@ def _chain_order(atoms: Atoms) -> Array:
 
 
 def _cell_means(points: Array, count: int) -> list[Array]:
-    """The means of equally full cells, cut across the longest direction. In 1-D, quantile blocks."""
+    """The means of equally full cells, cut across the longest direction: in 1-D, quantiles."""
     if count == 1:
         return [points.mean(axis=0)]
     centred = points - points.mean(axis=0)
@@ -117,7 +117,7 @@ class Points:
 
     def path(self, counts: Array, n_atoms: int) -> list[Atoms]:
         """The estimate at each of `THRESHOLDS`, each started from the one before."""
-        atoms, path = self._start(counts, n_atoms), []
+        atoms, path = self._start(counts, n_atoms), list[Atoms]()
         for threshold in THRESHOLDS:
             if len(atoms.weights) > 1 or not path:
                 atoms = self.settled(atoms, counts, threshold)

@@ -93,7 +93,8 @@ def _compare(study: Study, posteriors: Mapping[int, InferenceData]) -> EvidenceC
     for order, evidence in estimates.items():
         if not evidence.reliable:
             notes.append(
-                f"The evidence for {order} states is unreliable, and is not ranked. {evidence.notes[0]}"
+                f"The evidence for {order} states is unreliable, and is not "
+                f"ranked. {evidence.notes[0]}"
             )
     if choice is None or table["log_evidence"].max() > sound[choice]:
         choice, table["probability"] = None, np.nan
@@ -119,7 +120,8 @@ def _with_other_priors(
         note = "The evidence's choice is the same under a wider and a narrower prior."
     else:
         note = (
-            f"The evidence's choice changes with the prior: {result.n_states} states with this one, "
+            "The evidence's choice changes with the prior: "
+            f"{result.n_states} states with this one, "
             f"{wider} with a wider and {narrower} with a narrower one."
         ).replace("None", "no reliable choice")
     return replace(result, sensitivity=table, notes=(*result.notes, note))
@@ -170,7 +172,10 @@ def run_loo(
     scores = study.each_order("Leave-one-out", score, posteriors)
     table = pd.DataFrame.from_dict(scores, orient="index", columns=["elpd_loo", "se", "n_high_k"])
     doubtful = table.index[table["n_high_k"] > 0].tolist()
-    note = f"loo: with {doubtful} states, some steps have a Pareto k above 0.7, so the score is unreliable."
+    note = (
+        f"loo: with {doubtful} states, some steps have a Pareto k above 0.7, "
+        "so the score is unreliable."
+    )
     result = LeaveOneOut(
         best_order(table["elpd_loo"], {}), table.rename_axis("n_states"), (note,) * bool(doubtful)
     )

@@ -85,8 +85,10 @@ def _calibrate(
     notes = []
     if in_doubt or doubts.mean() > 0.1:
         notes.append(
-            f"In the test of {test.null.n_states} states against {test.larger}, fits collapsed or did "
-            f"not converge for {'the data and ' * in_doubt}{int(doubts.sum())} of {draws} simulations."
+            f"In the test of {test.null.n_states} states against "
+            f"{test.larger}, fits collapsed or did "
+            "not converge for "
+            f"{'the data and ' * in_doubt}{int(doubts.sum())} of {draws} simulations."
         )
     return observed, float((np.sum(simulated >= observed - 1e-6) + 1) / (draws + 1)), notes
 
@@ -94,7 +96,7 @@ def _calibrate(
 def run(study: Study, draws: int = 99, alpha: float = 0.05) -> Outcome:
     if not 1 / (check_count(draws, "draws") + 1) <= alpha < 1:
         raise ValueError(f"{draws} draws can never reject at alpha={alpha}. Raise one of them.")
-    rows, notes, choice = {}, [], max(study.fits)
+    rows, notes, choice = {}, list[str](), max(study.fits)
     for order, larger in itertools.pairwise(study.fits):
         test = _Test(study.fits[order].model, larger, study.initial, False, study.root)
         statistic, p_value, doubts = _calibrate(study, study.ladder, test, draws)

@@ -70,7 +70,7 @@ def ridgeline_ratio(weights: Array, means: Array, covs: Array) -> float:
 
 
 def _ratio(model: FrozenHMM, pair: Groups) -> float:
-    """The ridgeline ratio of two clusters, each taken as the normal with its mean and covariance."""
+    """The ridgeline ratio of two clusters, each as the normal of its mean and covariance."""
     mu = model.params["mu"].reshape(model.n_states, -1)
     cov = (
         model.params["cov"] if "cov" in model.params else model.params["sigma"][:, None, None] ** 2

@@ -36,7 +36,7 @@ _BOUNDARY = (
 
 
 def reduced_transition(transition: Any, partition: Any) -> Array:
-    """The (K, K) matrix that has `partition` as regimes and the same long-run flows between them."""
+    """The (K, K) matrix with `partition` as regimes, and the same long-run flows between them."""
     matrix = chain.check_probabilities(transition, "transition")
     if not chain.is_irreducible(matrix):
         raise ValueError(
@@ -246,7 +246,7 @@ def merge_states(
     random_seed: Seed = None,
     n_jobs: int | None = None,
 ) -> Merging:
-    """Backward selection: join the most plausible pair of groups until a test at `alpha` rejects."""
+    """Backward selection: join the likeliest pair of groups until a test at `alpha` rejects."""
     _check_fit(fit)
     return _select(fit, alpha, bootstrap, root_seed(random_seed), Workers(n_jobs))
 

@@ -15,8 +15,10 @@ from pmhmm.order.atoms import PSEUDO_COUNT, THRESHOLDS, Atoms, Points
 from pmhmm.order.study import DoesNotApply, Outcome, Study
 from pmhmm.parallel import generator
 
-CRITERIA = ("balanced_aic", "aic", "bic", "cv")
+CRITERIA = ("balanced", "aic", "bic", "cv")
 _FOLDS = 5
+# The share of BIC's penalty in the balanced criterion. Settled on McGillivray's odd structures.
+_SHARE_OF_BIC = 0.42
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,20 +77,20 @@ def _held_out_score(points: Points, task: tuple[Array, int]) -> Array:
     return np.array([points.log_density(atoms) @ points.counts(held) for atoms in path])
 
 
-def _balanced_aic(points: Points, path: list[Atoms]) -> Array:
-    """AIC of each fused mixture, freed of SCAD's shrinkage but still charged for uneven weights.
+def _balanced(points: Points, path: list[Atoms]) -> Array:
+    """A lighter BIC of each fused mixture, freed of SCAD's shrinkage, plus the weights' penalty.
 
     A spurious Poisson atom gains much less likelihood than a normal one, which can also narrow
     the common variance, so it is charged for its rate alone.
     """
     counts, scores = points.counts(), {}
-    cost = path[0].places.shape[1] + (not points.poisson)
+    cost = _SHARE_OF_BIC * np.log(counts.sum()) * (path[0].places.shape[1] + (not points.poisson))
     for atoms in path:
         size = len(atoms.weights)
         if size not in scores:
             free = points.settled(atoms._replace(copies=np.ones(size)), counts, 0.0)
             balance = PSEUDO_COUNT * np.log(len(free.weights) * free.weights).sum()
-            scores[size] = -2 * (points.log_density(free) @ counts + balance) + 2 * cost * size
+            scores[size] = -2 * (points.log_density(free) @ counts + balance) + cost * size
     return np.array([scores[len(atoms.weights)] for atoms in path])
 
 
@@ -97,11 +99,14 @@ def _refit(study: Study, n_states: int) -> tuple[Fit, list[str]]:
     if family.shape == "poisson" or family.tied:
         return study.ladder.fit(n_states), []
     tied = replace(study.problem, family=replace(family, tied=True))
-    note = "MSCAD gives all normal states one variance, so it cannot see states that differ only in it."
+    note = (
+        "MSCAD gives all normal states one variance, so it cannot see "
+        "states that differ only in it."
+    )
     return study.new_ladder(tied, study.initial).fit(n_states), [note]
 
 
-def run(study: Study, max_states: int = 15, criterion: str = "balanced_aic") -> Outcome:
+def run(study: Study, max_states: int = 15, criterion: str = "balanced") -> Outcome:
     if criterion not in CRITERIA:
         raise ValueError(f"criterion must be one of {CRITERIA}, not {criterion!r}.")
     points = _points(study)
@@ -114,16 +119,16 @@ def run(study: Study, max_states: int = 15, criterion: str = "balanced_aic") -> 
         fold = generator(study.root, "mscad").permutation(n_obs) % _FOLDS
         tasks = [(fold == i, n_atoms) for i in range(_FOLDS)]
         scores = -2 * np.sum(study.workers.map(_held_out_score, points, tasks), axis=0)
-    elif criterion == "balanced_aic":
-        scores = _balanced_aic(points, path)
+    elif criterion == "balanced":
+        scores = _balanced(points, path)
     else:
         n_params = sizes * (path[0].places.shape[1] + 1) - 1
         scores = -2 * loglik + (2 if criterion == "aic" else np.log(n_obs)) * n_params
     # A variance at the kernel's floor means that atoms sit on tied values.
     spikes = np.array([np.linalg.eigvalsh(atoms.cov).min() < 1e-9 for atoms in path])
     scores = np.where(spikes & (sizes > 1), np.inf, scores)
-    best = len(scores) - 1 - int(scores[::-1].argmin())
-    end = max(best, int(sizes.argmin())) + 1
+    end = int(sizes.argmin()) + 1
+    best = end - 1 - int(scores[:end][::-1].argmin())
     table = pd.DataFrame(
         {"n_states": sizes, "quasi_loglik": loglik, "score": scores},
         index=pd.Index(THRESHOLDS, name="threshold"),
@@ -154,13 +159,14 @@ def mscad(
     y: Any,
     emission: Any = "normal",
     max_states: int = 15,
-    criterion: str = "balanced_aic",
+    criterion: str = "balanced",
     **settings: Any,
 ) -> Mscad:
     """Fuse `max_states` atoms under a growing SCAD penalty, and choose a point on the path.
 
     For Poisson states, and for normal states (numbers or vectors) with one common variance. The
     unit and origin of normal data have no effect. `criterion` chooses lambda: "aic", "bic" or
-    five-fold "cv" as in the thesis, or "balanced_aic", which also charges for uneven weights.
+    five-fold "cv" as in the thesis, or "balanced": 0.42 of BIC's penalty, and a charge for
+    uneven weights.
     """
     return run(Study(y, [1], emission, **settings), max_states, criterion).detail

@@ -72,12 +72,14 @@ def disagreement(choices: Mapping[str, int]) -> list[Block]:
     hints = (
         (
             below(("bic",), ("aic", "oehs", "mchs", "vfold", "loo", "evidence")),
-            "BIC is lower than others: the extra states are weakly supported, or only mend the shape of the family.",
+            "BIC is lower than others: the extra states are weakly supported, or only "
+            "mend the shape of the family.",
         ),
         (below(("icl", "pml"), ("bic",)), "ICL or PML is lower than BIC: some states overlap."),
         (
             below(("mscad",), ("bic",)),
-            "MSCAD is lower than BIC: some states differ in spread or in dynamics more than in mean.",
+            "MSCAD is lower than BIC: some states differ in spread or in "
+            "dynamics more than in mean.",
         ),
         (
             below(("bic",), ("mscad",)),

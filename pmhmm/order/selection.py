@@ -62,7 +62,8 @@ def _fit_notes(fits: Mapping[int, Fit]) -> list[str]:
         )
     if edge := [k for k, f in checked.items() if any(mask.any() for mask in f.boundary.values())]:
         notes.append(
-            f"With {edge} states, some estimates are on the boundary, where standard errors do not exist."
+            f"With {edge} states, some estimates are on the boundary, where "
+            "standard errors do not exist."
         )
     return notes
 

@@ -44,7 +44,7 @@ def _orders(states: Any) -> tuple[int, ...]:
 
 
 class Study:
-    """One series and a range of orders, with the fits that methods share, made when first needed."""
+    """One series and a range of orders, with the fits that methods share, made on demand."""
 
     def __init__(
         self,
@@ -108,7 +108,8 @@ class Study:
         most = self.problem.family.max_components(self.problem.sample)
         if most < max(n_states or self.states[-1], 2):
             raise DoesNotApply(
-                f"mixtures of more than {int(most)} {self.problem.family.name} component(s) are not "
+                f"mixtures of more than {int(most)} "
+                f"{self.problem.family.name} component(s) are not "
                 "identifiable from single steps. Use a method that sees the order in time, such as "
                 "BIC, or pmhmm.order.quasi_likelihood on blocks."
             )

@@ -57,5 +57,5 @@ def two_step(
     block: int = 1,
     **settings: Any,
 ) -> TwoStep:
-    """Lower a quasi-likelihood criterion's "global" or "first" choice to where the gains are real."""
+    """Lower a quasi-likelihood criterion's "global" or "first" choice to where gains are real."""
     return run(Study(y, states, emission, **settings), criterion, maximum, block).detail

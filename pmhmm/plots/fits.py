@@ -62,7 +62,7 @@ def _times(fit: Fit) -> tuple[Any, str]:
 
 
 def states(fit: Fit, column: Any = None) -> Figure:
-    """The series marked by its most probable path, with gaps shaded, over the state probabilities."""
+    """The series marked by its most probable path, gaps shaded, over the state probabilities."""
     shown, data = _column(fit, column), fit.data.changed(rows=None, index=None)
     (times, label), part = _times(fit), slice(_MOST_POINTS)
     times, y = times[part], shown.heights[part]
@@ -146,7 +146,7 @@ def densities(fit: Fit, column: Any = None, bins: int = 30) -> Figure:
 
 
 def residuals(fit: Fit, column: Any = None, lags: int = 20, random_seed: Seed = 0) -> Figure:
-    """One-step pseudo-residuals: against normal quantiles, and their autocorrelation with 95% limits."""
+    """One-step pseudo-residuals against normal quantiles, and their autocorrelation."""
     shown, data = _column(fit, column), fit.data.changed(rows=None, index=None)
     values = fit.model.residuals(data, "one_step", random_seed).reshape(len(data), -1)[
         :, shown.number

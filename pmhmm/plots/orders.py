@@ -104,7 +104,7 @@ def mscad_path(result: Mscad | Selection) -> Figure:
     )
     for ax in axes.flat:
         ax.axvline(mscad.threshold, color=FAINT, linestyle="--", zorder=0)
-    figure.suptitle(f"MSCAD leaves {mscad.n_states} atoms")
+    figure.suptitle(f"Atoms left by MSCAD: {mscad.n_states}")
     return figure
 
 
@@ -113,7 +113,7 @@ def _groups(partition: list[list[int]]) -> str:
 
 
 def merging(result: Merging | Selection) -> Figure:
-    """The p-value of each merging step, and the decoding entropy as states of a regime are joined."""
+    """Each merging step's p-value, and the decoding entropy as states of a regime are joined."""
     regimes = _detail(result, "merge")
     steps, clusters = regimes.steps, cluster_states(regimes)
     figure, ((tests, entropies),) = panels(

@@ -1,6 +1,5 @@
 """The evidence of hand-written models, against published values and exact sums."""
 
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -57,7 +56,7 @@ def test_an_ordered_transform_on_unequal_priors_is_renormalised():
 @pytest.mark.parametrize("ordered", [False, True])
 def test_the_lamb_model_by_hand(lamb, ordered):
     with poisson_model(lamb, 3, ordered=ordered) as model:
-        idata = nuts(model, 1500, target_accept=0.9)
+        idata = nuts(model, nuts_sampler="nutpie", chains=4)
         evidence = pmhmm.marginal_likelihood(idata, random_seed=1)
     assert evidence.reliable, evidence
     assert evidence.log_evidence == pytest.approx(-180.08, abs=0.1)

@@ -9,7 +9,7 @@ from pmhmm.order.atoms import Points
 from tests import oracle
 
 
-@pytest.mark.parametrize("criterion", ["balanced_aic", "aic", "bic", "cv"])
+@pytest.mark.parametrize("criterion", ["balanced", "aic", "bic", "cv"])
 def test_the_lamb_has_two_atoms(lamb, criterion):
     result = mscad(lamb, "poisson", criterion=criterion, random_seed=1)
     assert result.n_states == result.model.n_states == 2

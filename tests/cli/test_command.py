@@ -1,0 +1,127 @@
+import io
+import json
+import os
+import signal
+import subprocess
+import sys
+import time
+from html.parser import HTMLParser
+
+import pandas as pd
+import pytest
+
+import pmhmm
+from pmhmm.cli import main
+
+QUICK = ["--states", "1-3", "--methods", "aic,bic", "mscad", "merge", "--seed", "1"]
+NAME = "<script>$\\bad{$\x1b[31m[red]"
+
+
+def test_json_from_standard_input_equals_the_library(counts, capsys, monkeypatch):
+    text = pd.DataFrame({"n": counts[:-1]}).to_csv(index=False)
+    monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(text.encode())))
+    assert main(["select", "-", "--emission", "poisson", "--json", *QUICK]) == 0
+    printed = capsys.readouterr()
+    result = json.loads(printed.out)
+    assert result["recommended"] == 2
+    assert result["table"][1]["bic"] == pytest.approx(pmhmm.fit(counts, 2, "poisson").bic)
+    assert "149 steps, 6 gaps, 1 sequence" in printed.err
+
+
+def test_the_report_is_self_contained_and_names_stay_text(counts, tmp_path, capsys):
+    data, page, saved = (tmp_path / name for name in ("data.csv", "report.html", "result.nc"))
+    pd.DataFrame({NAME: counts}).to_csv(data, index=False)
+    assert (
+        main(
+            [
+                "select",
+                str(data),
+                "--emission",
+                "poisson",
+                "--report",
+                str(page),
+                "--save",
+                str(saved),
+                *QUICK,
+            ]
+        )
+        == 0
+    )
+    printed, tags = capsys.readouterr(), []
+    assert "\x1b" not in printed.out + printed.err
+    assert repr(pmhmm.load(saved)) in printed.out
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.feed(page.read_text(encoding="utf-8"))
+    assert not {"script", "link"} & {tag for tag, _ in tags}
+    assert [a["src"][:14] for tag, a in tags if tag == "img"] == ["data:image/png"] * 7
+    assert "Recommended: 2 states" in page.read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize(
+    ("emissions", "family"), [([], "mvnormal"), (["--emission", "lognormal", "normal"], "streams")]
+)
+def test_several_columns(capsys, emissions, family):
+    assert (
+        main(
+            [
+                "select",
+                "--example",
+                "airquality",
+                "--column",
+                "ozone,wind",
+                "--states",
+                "2",
+                "--methods",
+                "bic",
+                *emissions,
+            ]
+        )
+        == 0
+    )
+    assert f"37 gaps, 1 sequence; {family}" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["absent.csv"], "No such file"),
+        (["--example", "geyser", "--column", "duration", "--emission", "poisson"], "(line 2)"),
+        (["--example", "geyser", "--states", "5-1"], "--states"),
+        (["--example", "geyser", "--states", "1-99999999999"], "limit"),
+        (["--example", "geyser", "--methods", "dic"], "no method"),
+        (["--example", "geyser", "--save", "no/such/folder.nc"], "Cannot write"),
+        (["data.csv", "--report", "data.csv"], "is the data file"),
+    ],
+)
+def test_an_error_is_one_line(arguments, message, capsys):
+    assert main(["select", *arguments]) == 1
+    printed = capsys.readouterr()
+    assert not printed.out
+    assert printed.err.count("\n") == 1
+    assert message in printed.err
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
+def test_ctrl_c_stops_the_work_and_its_workers():
+    script = (
+        "import signal, sys; signal.signal(signal.SIGINT, signal.default_int_handler); "
+        "from pmhmm.cli import main; sys.exit(main(sys.argv[1:]))"
+    )
+    arguments = ["select", "--example", "sp500", "--states", "1-30", "--jobs", "2"]
+    process = subprocess.Popen(
+        [sys.executable, "-c", script, *arguments],
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+    )
+    try:
+        process.stderr.readline()
+        time.sleep(6)
+        process.send_signal(signal.SIGINT)
+        # The pipe closes only when every worker that shares it has gone.
+        assert "pmhmm: interrupted" in process.communicate(timeout=60)[1]
+        assert process.returncode == 130
+    finally:
+        if process.poll() is None:
+            os.killpg(process.pid, signal.SIGKILL)

@@ -1,0 +1,134 @@
+import os
+from pathlib import Path
+
+import h5netcdf
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+
+import pmhmm
+from pmhmm.compat import groups_of
+from pmhmm.order.methods import METHODS
+
+FIXTURES = Path(__file__).parent / "fixtures"
+
+
+def everything():
+    """A selection with every method. The fixtures are this, saved under each version of PyMC."""
+    y = np.log(pmhmm.datasets.load("airquality")["ozone"])
+    nuts = {"draws": 30, "tune": 100, "chains": 2}
+    options = {
+        "evidence": nuts,
+        "loo": nuts,
+        "bootstrap_lrt": {"draws": 19},
+        "mchs": {"repeats": 1},
+    }
+    return pmhmm.select_order(
+        y, [1, 2], "normal", list(METHODS), options=options, random_seed=1, progressbar=False
+    )
+
+
+def test_a_whole_selection_comes_back(tmp_path):
+    selection = everything()
+    pmhmm.save(selection, tmp_path / "all.nc")
+    loaded = pmhmm.load(tmp_path / "all.nc")
+    assert repr(loaded) == repr(selection)
+    assert repr(loaded.details) == repr(selection.details)
+    pd.testing.assert_frame_equal(loaded.table, selection.table)
+    pd.testing.assert_frame_equal(
+        loaded.fits[2].model.smooth(loaded.fits[2].data),
+        selection.fits[2].model.smooth(selection.fits[2].data),
+        check_freq=False,
+    )
+    for name, group in groups_of(selection.posteriors[2]).items():
+        xr.testing.assert_identical(groups_of(loaded.posteriors[2])[name], group)
+    assert not loaded.fits[2].model.transition.flags.writeable
+    assert list(tmp_path.iterdir()) == [tmp_path / "all.nc"]
+
+
+@pytest.mark.parametrize("name", ["format1_pymc5.nc", "format1_pymc6.nc"])
+def test_files_from_released_formats_open_whole(name):
+    selection = pmhmm.load(FIXTURES / name)
+    fit = selection.fits[2]
+    assert fit.model.loglik(fit.data) == pytest.approx(-125.890, abs=1e-3)
+    assert fit.data.index[0] == pd.Timestamp("1973-05-01")
+    assert np.isfinite(fit.standard_errors["mu"]).all()
+    assert "Recommended: 2" in repr(selection)
+    assert all(repr(detail) for detail in selection.details.values())
+    assert len(selection.details) == len(METHODS) - 4
+    assert groups_of(pmhmm.compute_log_likelihood(selection.posteriors[2]))["log_likelihood"][
+        "y"
+    ].shape == (2, 30, 116)
+    assert "sigma" in selection.models[2].named_vars
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.date_range("2024-03-30", periods=6, freq="12h", tz="Europe/Paris"),
+        pd.period_range("2020-01", periods=6, freq="M"),
+        pd.MultiIndex.from_product([["é", "b"], [1, 2, 3]], names=["who", None]),
+    ],
+)
+def test_indexes_constraints_and_priors_are_kept(index, tmp_path):
+    data = pmhmm.Observations(
+        pd.Series([0, 1, 7, 9, None, 8], index),
+        list("ababab"),
+        [1, 2, 1, 2, 1, 2],
+        [0, -1, -1, 1, -1, -1],
+    )
+    fit = pmhmm.fit(
+        data, 2, "poisson", prior=pmhmm.Prior(3), fixed={"mu": [0.5, None]}, random_seed=1
+    )
+    pmhmm.save(fit, tmp_path / "fit.nc")
+    loaded = pmhmm.load(tmp_path / "fit.nc")
+    assert repr(loaded.summary()) == repr(fit.summary())
+    assert loaded.data.index.equals(index)
+    assert loaded.prior == fit.prior
+
+
+def test_a_model_with_mixture_emissions(counts, tmp_path):
+    model = pmhmm.order.merge_test(
+        pmhmm.fit(counts, 3, "poisson", random_seed=1), [[0], [1, 2]]
+    ).model
+    pmhmm.save(model, tmp_path / "model.nc")
+    assert pmhmm.load(tmp_path / "model.nc").loglik(counts) == model.loglik(counts)
+
+
+@pytest.fixture
+def saved(tmp_path):
+    pmhmm.save(pmhmm.FrozenHMM([[1]], "poisson", {"mu": [np.pi]}), tmp_path / "model.nc")
+    return tmp_path / "model.nc"
+
+
+def test_damage_is_noticed(saved):
+    good, number = saved.read_bytes(), np.float64(np.pi).tobytes()
+    assert number in good
+    for bad in (
+        good[: len(good) // 2],
+        b"",
+        b"not netcdf",
+        good.replace(number, np.float64(3).tobytes()),
+    ):
+        saved.write_bytes(bad)
+        with pytest.raises(ValueError, match="damaged"):
+            pmhmm.load(saved)
+
+
+def test_a_newer_format_is_refused(saved):
+    with h5netcdf.File(saved, "a") as file:
+        file.attrs["pmhmm_format_version"] = 99
+    with pytest.raises(ValueError, match="Upgrade pmhmm"):
+        pmhmm.load(saved)
+
+
+def test_a_failed_write_keeps_the_old_file(saved, monkeypatch):
+    def full_disk(_):
+        raise OSError("No space left on device")
+
+    monkeypatch.setattr(os, "fsync", full_disk)
+    with pytest.raises(OSError, match="No space"):
+        pmhmm.save(pmhmm.FrozenHMM([[1]], "poisson", {"mu": [1]}), saved)
+    assert pmhmm.load(saved).params["mu"] == np.pi
+    assert list(saved.parent.iterdir()) == [saved]
