@@ -1,0 +1,74 @@
+"""All order studies in one table and one figure, docs/overview.png: python -m benchmarks.overview
+
+It does whatever runs of the other studies are still missing.
+"""
+
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pandas as pd
+
+from benchmarks import celeux_durand, harness, mcgillivray, side_by_side
+
+METHODS = ["aic", "bic", "icl", "pml", "oehs", "mscad", "merge", "recommended"]
+# The rule was chosen on these and on McGillivray's odd structures, and is judged on the rest.
+SETTLED_ON = ("three-p1-350", "three-p3-350", "five-1400", "normal-one-100", "poisson-one-100")
+
+
+def situation(name: str) -> str:
+    if "-S" in name:
+        family, _, n = name.split("-")
+        return f"McGillivray: {family}, n = {n}"
+    if name.startswith(("three", "five")):
+        return f"Celeux and Durand: {name.split('-')[0]} states, n = {name.split('-')[-1]}"
+    return (
+        "one state"
+        if "one-" in name
+        else "uneven means"
+        if "uneven" in name
+        else name.replace("-", " ")
+    )
+
+
+def main() -> None:
+    options = harness.arguments(__doc__, runs=50)
+    studies = (mcgillivray.runs, 1), (celeux_durand.runs, 0.6), (side_by_side.realistic, 0.4)
+    runs = [study(max(round(share * options.runs), 1), options.jobs) for study, share in studies]
+    hits = pd.concat(map(harness.hits, runs))[METHODS]
+    by_design = hits.groupby(hits.index.astype(str), sort=False).mean()
+    settled = [
+        name in SETTLED_ON or mcgillivray.part(name) == "odd structures" for name in by_design.index
+    ]
+    halves = by_design.groupby(["settled on" if own else "held out" for own in settled])
+    harness.show(
+        "Mean hit rate over designs",
+        halves.mean().map("{:.3f}".format).assign(designs=halves.size()).rename_axis("half"),
+    )
+
+    table = (
+        by_design.groupby(by_design.index.map(situation), sort=False)
+        .mean()
+        .rename_axis("situation")
+    )
+    harness.show("By situation", table)
+    figure, ax = plt.subplots(figsize=(9, 0.32 * len(table) + 1), layout="constrained")
+    ax.imshow(table, cmap="Blues", vmin=0, vmax=1.15, aspect="auto")
+    for i, row in enumerate(table.to_numpy()):
+        for j, share in enumerate(row):
+            ax.text(
+                j,
+                i,
+                f"{100 * share:.0f}",
+                ha="center",
+                va="center",
+                color="white" if share > 0.65 else "black",
+            )
+    ax.set_xticks(range(len(METHODS)), [*METHODS[:-1], "the rule"])
+    ax.set_yticks(range(len(table)), table.index)
+    ax.tick_params(labeltop=True, labelbottom=False, length=0)
+    ax.set_title("Per cent of runs that found the true order", pad=10)
+    figure.savefig(Path(__file__).parents[1] / "docs" / "overview.png", dpi=90)
+
+
+if __name__ == "__main__":
+    main()

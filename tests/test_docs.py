@@ -1,0 +1,107 @@
+"""The examples, the manual's code and the docstrings all run, and the package keeps its shape."""
+
+import ast
+import doctest
+import importlib
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import pmhmm
+from pmhmm.distribution.likelihood import INTERPRETED
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+@pytest.mark.parametrize(
+    "page", [page for page in PAGES if CODE.search(page.read_text())], ids=lambda page: page.name
+)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    namespace = {"__name__": "manual"}
+    for block in CODE.findall(page.read_text()):
+        exec(compile(block, page.name, "exec"), namespace)
+
+
+def test_links_lead_somewhere():
+    for page in PAGES:
+        for target in re.findall(r"\]\(([^)#:]+)[^)]*\)", page.read_text()):
+            assert (page.parent / target).exists(), f"{page.name}: {target}"
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"),
+    [
+        ("air_quality", "A visit to state 1"),
+        ("elk", "step_mu"),
+        ("heavy_tails", "By BIC, normal states"),
+        ("pymc_model", "Log evidence"),
+    ],
+)
+def test_an_example_runs_on_the_shipped_data(name, expected, capsys, monkeypatch):
+    monkeypatch.setattr(sys, "argv", [name])
+    runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
+    assert expected in capsys.readouterr().out
+
+
+def test_the_elk_model_gives_the_reference_likelihood(data_folder):
+    import pymc as pm
+
+    elk = runpy.run_path(str(ROOT / "examples" / "elk.py"))
+    model = elk["elk_model"](pd.read_csv(data_folder / "elk.csv"))
+    fixed = pm.do(model, {name: np.array(value) for name, value in elk["ESTIMATES"].items()})
+    assert fixed.compile_logp(mode=INTERPRETED)({}) == pytest.approx(-1884.7805, abs=1e-3)
+
+
+@pytest.mark.parametrize("module", ["frozen", "estimation.fitting", "order.selection"])
+def test_docstring_examples(module):
+    result = doctest.testmod(importlib.import_module(f"pmhmm.{module}"))
+    assert result.attempted
+    assert not result.failed
+
+
+def test_the_api_page_is_up_to_date():
+    page = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
+    assert (ROOT / "docs" / "api.md").read_text() == page, "Run python docs/make_api.py"
+
+
+LAYERS = [
+    "_types limits compat",
+    "display parallel progress",
+    "kernels",
+    "observations",
+    "chain",
+    "emissions",
+    "priors",
+    "distribution",
+    "prediction",
+    "frozen",
+    "estimation",
+    "bayes",
+    "order",
+    "plots storage datasets",
+    "cli",
+    "__init__ __main__",
+]
+
+
+def test_imports_point_one_way():
+    height = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
+    for path in (ROOT / "pmhmm").rglob("*.py"):
+        own = path.relative_to(ROOT / "pmhmm").parts[0].removesuffix(".py")
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pmhmm"):
+                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
+                    assert height[name] <= height[own], f"{path.name} imports {name}"
+
+
+def test_every_public_name_resolves():
+    for module in pmhmm, pmhmm.order, pmhmm.emissions, pmhmm.plots:
+        assert all(hasattr(module, name) for name in module.__all__)
