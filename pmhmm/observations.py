@@ -20,6 +20,12 @@ _HOW = (
 )
 
 
+def _unmasked(values: Any) -> Array:
+    if not np.ma.is_masked(values):
+        return np.asarray(values)
+    return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
+
+
 def _as_table(values: Any) -> tuple[pd.DataFrame, bool]:
     """One sequence as a table with a column a coordinate, and whether a step is a vector."""
     if isinstance(values, pd.DataFrame):
@@ -28,10 +34,7 @@ def _as_table(values: Any) -> tuple[pd.DataFrame, bool]:
         return values.to_frame(0 if values.name is None else values.name), False
     if isinstance(values, list | tuple | range):
         return pd.Series(list(values), dtype=None if len(values) else float).to_frame(), False
-    if isinstance(values, np.ma.MaskedArray):
-        kind = float if values.dtype.kind in "biuf" else object
-        values = np.ma.filled(values.astype(kind), np.nan)
-    array = np.asarray(values)
+    array = _unmasked(values)
     if array.ndim not in (1, 2):
         kind_of_data = f"shape {array.shape}" if array.ndim else f"type {type(values).__name__}"
         raise ValueError(f"Cannot read data of {kind_of_data} as a series. {_HOW}")
@@ -86,8 +89,8 @@ def _encode(column: pd.Series) -> tuple[Array, tuple[str, ...] | None]:
 def _per_step(values: Any, name: str, n_steps: int) -> Array:
     """An argument with an entry for each step, given whole or one array a sequence."""
     if isinstance(values, list | tuple) and values and np.ndim(values[0]) == 1:
-        values = np.concatenate(values)
-    array = np.asarray(values)
+        values = np.concatenate([_unmasked(part) for part in values])
+    array = _unmasked(values)
     if array.shape != (n_steps,):
         raise ValueError(f"{name} has shape {array.shape}. Give one entry a step: {n_steps}.")
     return array

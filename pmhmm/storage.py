@@ -59,6 +59,14 @@ def _is_draws(value: Any) -> bool:
     return isinstance(value, xr.DataTree) or type(value).__name__ == "InferenceData"
 
 
+def _zone_name(zone: Any) -> str:
+    """A name that pandas can read back. The instants are the same in any zone."""
+    try:
+        return str(pd.Timestamp(0, tz=str(zone)).tz)
+    except (KeyError, ValueError):
+        return "UTC"
+
+
 class _Writer:
     """Turns a result into a tree of JSON values, with its numeric arrays set aside."""
 
@@ -86,7 +94,7 @@ class _Writer:
             return {
                 "index": self.array(index.tz_convert(None).to_numpy()),
                 "names": names,
-                "zone": str(index.tz),
+                "zone": _zone_name(index.tz),
             }
         return {"index": self.array(index.to_numpy()), "names": names}
 

@@ -83,6 +83,11 @@ def test_bad_data_get_the_position_the_value_and_the_rule(y, emission, message):
         pmhmm.fit(y, 2, emission)
 
 
+def test_a_masked_state_is_unknown():
+    data = Observations([1, 2], known_states=np.ma.array([1, 0], mask=[0, 1]))
+    assert data.known_states.tolist() == [1, -1]
+
+
 def test_bad_extras_are_refused():
     for extra, message in [
         ({"exposure": [1, 0]}, "exposure at position 1"),

@@ -1,5 +1,6 @@
 """Evaluating a model's graph at many draws at once, through NumPy, with nothing to compile."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -7,14 +8,23 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pytensor.graph import rewrite_graph, vectorize_graph
+from pytensor.compile.mode import Mode
+from pytensor.graph import node_rewriter, rewrite_graph, vectorize_graph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
 
 from pmhmm._types import Array, Params, Tensor
-from pmhmm.distribution.likelihood import INTERPRETED
 
 _CELLS_AT_ONCE = 1_000_000
+_AS_IT_IS = Mode(linker="py", optimizer="merge")
+
+
+@node_rewriter([pt.add, pt.mul])
+def _in_pairs(graph: Any, node: Any) -> list[Tensor] | None:
+    """NumPy has no sum or product of three arrays, so PyTensor would go element by element."""
+    if len(node.inputs) <= 2:
+        return None
+    return [functools.reduce(node.op, node.inputs).astype(node.outputs[0].dtype)]
 
 
 class Batched:
@@ -32,7 +42,8 @@ class Batched:
         self._one: Any = None
 
     def _function(self, inputs: list[Tensor], outputs: list[Tensor]) -> Any:
-        return pytensor.function(inputs, outputs, mode=INTERPRETED, on_unused_input="ignore")
+        outputs = rewrite_graph(outputs, include=(), custom_rewrite=in2out(_in_pairs))
+        return pytensor.function(inputs, outputs, mode=_AS_IT_IS, on_unused_input="ignore")
 
     def _together(self, arrays: list[Array]) -> list[Array]:
         if self._many is None:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pmhmm._types import Array, InferenceData, Model, Seed
 from pmhmm.bayes.attach import attach
-from pmhmm.bayes.relabel import HOLDS_STATES
+from pmhmm.bayes.relabel import HOLDS_STATES, OVER_STATES
 from pmhmm.bayes.source import NEEDS_COVARIATES, Series, Source
 from pmhmm.compat import inference_data
 from pmhmm.emissions.marginals import Table
@@ -40,12 +40,14 @@ def _add(
     index = {dim: source.groups["posterior"][dim].values for dim in ("chain", "draw")}
     variable = xr.DataArray(source.by_chain(values), index | coords, (*index, *coords), attrs=attrs)
     dataset = source.groups.get(group, xr.Dataset()).drop_vars(name, errors="ignore")
-    stale = [
-        d
-        for d in coords
-        if d in dataset.dims and not dataset[d].equals(variable[d].reset_coords(drop=True))
-    ]
-    source.groups[group] = dataset.drop_dims(stale).assign({name: variable})
+    for dim in coords:  # another variable may use this dim for other steps
+        if any(dim in other.dims for other in dataset.data_vars.values()):
+            if not np.array_equal(dataset[dim], variable[dim]):
+                variable = variable.rename({dim: f"{name}_{dim}"})
+        else:
+            dataset = dataset.drop_dims(dim, errors="ignore")
+    dataset = dataset.drop_dims([f"{name}_{dim}" for dim in coords], errors="ignore")
+    source.groups[group] = dataset.assign({name: variable})
 
 
 def _steps(series: Series, chosen: Any = slice(None)) -> dict[str, Any]:
@@ -114,7 +116,7 @@ def recover_states(
             f"{series.name}_states",
             states,
             _steps(series),
-            **{HOLDS_STATES: 1},
+            **{HOLDS_STATES: series.name},
         )
         _add(
             source,
@@ -122,6 +124,7 @@ def recover_states(
             f"{series.name}_state_probabilities",
             probabilities,
             _steps(series) | labels,
+            **{OVER_STATES: series.name},
         )
     return inference_data(source.groups)
 
@@ -170,6 +173,11 @@ def forecast(
             [_path_ahead(trellis, steps, rng) for trellis in source.trellises(series)]
         )
         values = source.emit_ahead(series, states, rng, exposure)
+        if "predictions" in source.groups:  # an earlier forecast of this series is replaced
+            old = [f"{series.name}_forecast", f"{series.name}_forecast_states"]
+            source.groups["predictions"] = source.groups["predictions"].drop_vars(
+                old, errors="ignore"
+            )
         _add(source, "predictions", f"{series.name}_forecast", values, horizon | _cells(series))
         _add(
             source,
@@ -177,7 +185,7 @@ def forecast(
             f"{series.name}_forecast_states",
             states,
             horizon,
-            **{HOLDS_STATES: 1},
+            **{HOLDS_STATES: series.name},
         )
     return inference_data(source.groups)
 

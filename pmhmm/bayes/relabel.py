@@ -14,7 +14,9 @@ from pmhmm.bayes.attach import attach
 from pmhmm.bayes.source import Source, permute, subset
 from pmhmm.compat import inference_data
 
-HOLDS_STATES = "pmhmm_holds_states"  # marks a variable whose values are labels
+# Attributes that name the HMM whose states are a variable's values, or its last axis.
+HOLDS_STATES = "pmhmm_states_of"
+OVER_STATES = "pmhmm_over_states_of"
 
 
 @np.errstate(all="ignore")
@@ -94,7 +96,11 @@ def _relabelled(source: Source, variable: Any, orders: Array) -> Any:
     if not {"chain", "draw"} <= set(variable.dims):
         return variable
     variable = variable.transpose("chain", "draw", ...)
-    axes, holds_states = source.state_axes(variable.dims[2:]), variable.attrs.get(HOLDS_STATES)
+    axes, holds_states = source.state_axes(variable.dims[2:]), HOLDS_STATES in variable.attrs
+    if owner := variable.attrs.get(HOLDS_STATES, variable.attrs.get(OVER_STATES)):
+        if not source.follows_axes(owner):
+            return variable
+        axes = () if holds_states else (variable.ndim - 3,)
     if not (axes or holds_states):
         return variable
     values = permute(source.flat(variable), axes, orders)

@@ -53,7 +53,7 @@ class Nuts:
 
 class _Job(NamedTuple):
     chain: Chain
-    start: Estimate
+    estimate: Estimate | None
     nuts: Nuts
     seed: int
 
@@ -108,7 +108,7 @@ def _run_chain(problem: Problem, job: _Job) -> tuple[Params, dict[str, Array]]:
     from nutpie.compiled_pyfunc import from_pyfunc
 
     spec = Specification(problem, job.chain)
-    coordinates = spec.coordinates(job.start)
+    coordinates = spec.coordinates(_interior(spec, job.estimate))
     density, centre = spec.density(coordinates), coordinates.origin
     squeezed = _OnePeriod(density, centre, coordinates.periodic)
     jitter = 0.1 / np.sqrt(len(problem.data))
@@ -186,9 +186,8 @@ class Posteriors:
         self._specs = {chain.n_states: Specification(problem, chain) for chain in chains}
         jobs = []
         for chain, estimate in chains.items():
-            start = _interior(self._specs[chain.n_states], estimate)
             seeds = generator(root, "nuts", chain.n_states).integers(2**62, size=nuts.chains)
-            jobs += [_Job(chain, start, nuts, int(seed)) for seed in seeds]
+            jobs += [_Job(chain, estimate, nuts, int(seed)) for seed in seeds]
         self._results = list(zip(jobs, workers.map(_attempt, problem, jobs), strict=True))
 
     def of(self, n_states: int) -> InferenceData:

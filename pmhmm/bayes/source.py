@@ -72,6 +72,7 @@ class Source(ABC):
             )
         self.shape = posterior.sizes["chain"], posterior.sizes["draw"]
         self.size = self.shape[0] * self.shape[1]
+        self.dims = dims
         self.draws = {name: self.flat(posterior[name]) for name in dims}
         self.axes = {name: self.state_axes(own) for name, own in dims.items()}
         sizes = {self.draws[name].shape[a + 1] for name, axes in self.axes.items() for a in axes}
@@ -103,6 +104,10 @@ class Source(ABC):
             by_state = np.moveaxis(draws[name].mean(axis=0), self.axes[name][0], 0)
             return by_state.reshape(self.n_states, -1)[:, 0]
         return np.arange(self.n_states)
+
+    def follows_axes(self, name: str) -> bool:
+        """Whether permuting the marked axes permutes the states of this HMM variable."""
+        return True
 
     def refreshed(self, posterior: Any) -> Any:
         """The posterior after relabelling, with whatever is derived from it made anew."""

@@ -130,7 +130,12 @@ class Specification:
         constant = laws.Dirichlet(self.concentration).logpdf(uniform).sum()
         constant -= (self.concentration - 1).sum() * np.log(1 / n)
         constant += laws.Dirichlet(np.ones(n)).logpdf(uniform[0]) * (self.chain.mode == FREE)
-        return _shifted(target, constant)
+
+        def density(x: Array) -> tuple[float, Array]:
+            value, gradient = target(x)
+            return value + constant, gradient
+
+        return density
 
     def density(self, coordinates: Coordinates) -> Density:
         """`plain_density`, as one compiled call where the family allows."""
@@ -166,7 +171,12 @@ class Specification:
         )
         x = coordinates.origin
         constant = exact(x)[0] - log_posterior(x, *arguments)[0]
-        return _shifted(lambda x: log_posterior(np.array(x), *arguments), constant)
+
+        def compiled(x: Array) -> tuple[float, Array]:
+            value, gradient = log_posterior(x, *arguments)
+            return value + constant, gradient
+
+        return compiled
 
     def pymc_model(self) -> Model:
         import pymc as pm
@@ -209,12 +219,14 @@ class Specification:
         import xarray as xr
 
         data, names = self.problem.data, self.problem.family.column_names()
-        index = data.index
-        usable = index is not None and index.nlevels == 1 and index.is_unique and data.rows is None
-        if usable and isinstance(index, pd.DatetimeIndex) and index.tz is not None:
+        index: Any = data.index
+        index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
+        if getattr(index, "tz", None) is not None:
             index = index.tz_convert(None)
-        elif not usable or np.asarray(index).dtype.kind not in "iufM":
+        if index is None or not index.is_unique or np.asarray(index).dtype.kind not in "iufM":
             index = np.arange(len(data))
+        if data.rows is not None:  # sequences lie end to end, and each step keeps its row's label
+            index = index[data.rows]
         coords = {"time": np.asarray(index)} | (
             {} if names is None else {"column": list(map(str, names))}
         )
@@ -266,14 +278,6 @@ class Specification:
         stay, move, hyper = record["prior"]
         problem = Problem(data, family, Prior(stay, move, dict(hyper)))
         return cls(problem, Chain(record["n_states"], record["initial"]))
-
-
-def _shifted(density: Density, constant: float) -> Density:
-    def shifted(x: Array) -> tuple[float, Array]:
-        value, gradient = density(x)
-        return value + constant, gradient
-
-    return shifted
 
 
 def build_model(

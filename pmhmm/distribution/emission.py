@@ -148,7 +148,8 @@ def conditioned(stream: Stream, components: list[Tensor], value: Tensor) -> list
     return draws
 
 
-def _partly_observed_normal(component: Tensor, value: Tensor, gaps: Tensor, pattern: Any) -> Tensor:
+def _vector_normal(component: Tensor, value: Tensor, gaps: Tensor, pattern: Any) -> Tensor:
+    """The density of the observed cells. Unlike PyMC's, it solves no system at each step."""
     mu, cov = component.owner.op.dist_params(component.owner)
     seen = kinds = 1.0 * ~gaps
     which: Any = slice(None)
@@ -182,8 +183,8 @@ def _log_density(component: Tensor, value: Tensor, state_axis: bool, known: Any)
     may_be_partial = ndim_supp and (
         known is None or np.any(known.any(support) != known.all(support))
     )
-    if may_be_partial and isinstance(component.owner.op, pm.MvNormal):
-        return _partly_observed_normal(component, value, gaps, known)
+    if isinstance(component.owner.op, pm.MvNormal):
+        return _vector_normal(component, value, gaps, known)
     if may_be_partial:
         value = CheckAndRaise(ValueError, PARTLY_MISSING)(
             value, pt.neq(whole, gaps.all(axis=support)).all()

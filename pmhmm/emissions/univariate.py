@@ -31,8 +31,8 @@ class Univariate(Family):
     """The base of families whose step is one number.
 
     A subclass sets `name` and `parameters`, and writes `marginal`, `from_moments`,
-    `default_prior`, `priors` and `pymc`. The M-step and gradients are then numerical. Its methods
-    never see a gap. In them, `p` holds the parameters, whose last axis is the state.
+    `default_prior`, `priors` and `pymc`. The M-step and gradients are then numerical. It need not
+    handle gaps. In its methods, `p` holds the parameters, whose last axis is the state.
     """
 
     parameters: ClassVar[dict[str, Parameter]]
@@ -114,10 +114,14 @@ class Univariate(Family):
     def decode(self, values: Array) -> Any:
         return values.astype(np.int64) if self.discrete else values
 
+    @np.errstate(all="ignore")
     def log_density(self, sample: Sample, params: Params) -> Array:
+        if not self.discrete:  # few values repeat, and finding those would take a sort
+            logs = self.logpdf(sample.values[:, None], params, sample.exposure[:, None])
+            logs[~sample.seen] = 0
+            return logs
         y, exposure, of_step, _ = sample.levels
-        with np.errstate(all="ignore"):
-            logs = self.logpdf(y[:, None], params, exposure[:, None])
+        logs = self.logpdf(y[:, None], params, exposure[:, None])
         return np.concatenate([logs, np.zeros((1, logs.shape[1]))]).take(of_step, axis=0)
 
     def marginals(self, sample: Sample, params: Params) -> list[Marginal]:

@@ -26,6 +26,11 @@ def _forbidden_cells(forbidden: Any, n_states: int) -> Array:
     given = np.asarray(forbidden if isinstance(forbidden, np.ndarray) else list(forbidden))
     if given.dtype == bool and given.shape == (n_states, n_states):
         return given
+    if given.shape == (2, 2) and n_states == 2 and not all(isinstance(p, tuple) for p in forbidden):
+        raise ValueError(
+            "forbidden could be a mask or two pairs. Write a mask with True and False, or pairs "
+            "as tuples: [(1, 0)]."
+        )
     mask = np.zeros((n_states, n_states), dtype=bool)
     if given.size:
         if (

@@ -16,6 +16,13 @@ from pmhmm.kernels.recursion import workspace
 _CELLS_A_CALL = 100_000_000
 
 
+def _large_workspace(n_steps: int, n_states: int) -> Array:
+    """`workspace` from NumPy, which asks for huge pages, aligned to a cache line."""
+    width = workspace(1, n_states).shape[2]
+    memory = np.zeros(2 * n_steps * width + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: memory.size - 8].reshape(2, n_steps, width)
+
+
 class Run(NamedTuple):
     """Where one start has got to. `gain` is what its latest stretch added to the objective."""
 
@@ -33,7 +40,7 @@ class EM:
     def __init__(self, problem: Problem, structure: Structure) -> None:
         self.problem, self.structure = problem, structure
         n_states, chain = structure.n_states, structure.chain
-        self.space = workspace(len(problem.data), n_states)
+        self.space = _large_workspace(len(problem.data), n_states)
         self.stretch = max(_CELLS_A_CALL // (self.space[0].size * (1 + n_states // 8)), 3)
         routines = None if structure.held.values else problem.routines
         if routines is None:

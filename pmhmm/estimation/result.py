@@ -98,8 +98,10 @@ class Fit(Result):
 
     @cached_property
     def icl(self) -> float:
-        """BIC on the joint likelihood of the data and the Viterbi path."""
-        return self._penalised(self._problem.trellis(self._estimate).viterbi()[1])
+        """BIC on the joint likelihood of the data and the Viterbi path of the observed steps."""
+        known = self.data.known_states
+        kept = self.data.seen if known is None else self.data.seen | (known >= 0)
+        return self._penalised(self._problem.trellis(self._estimate).best_joint(kept))
 
     @cached_property
     def pml(self) -> float:

@@ -80,10 +80,26 @@ class Trellis:
 
     def viterbi(self) -> tuple[Array, float]:
         """The most probable path, and its log joint density with the data."""
-        path, value = paths.viterbi(*self._arrays)
+        matrix = np.minimum(np.arange(len(self.log_emission)), len(self.transition) - 1)
+        path, value = paths.viterbi(*self._arrays, matrix)
         if not np.isfinite(value):
             self.log_predicted()
         return path, value
+
+    def best_joint(self, kept: Array) -> float:
+        """Viterbi's value for the states at the `kept` steps, with the others summed out.
+
+        The transitions must be constant, and the other steps gaps.
+        """
+        steps, firsts = np.flatnonzero(kept), np.cumsum(self.lengths) - self.lengths
+        sequence = np.searchsorted(firsts, steps, side="right") - 1
+        opens = np.diff(sequence, prepend=-1) > 0
+        moves = np.where(opens, steps - firsts[sequence], np.diff(steps, prepend=0))
+        distinct, matrix = np.unique(moves, return_inverse=True)
+        powers = np.array([np.linalg.matrix_power(self.transition[0], n) for n in distinct])
+        initial = self.initial[0] @ powers[matrix[opens]]
+        lengths = np.unique(sequence, return_counts=True)[1]
+        return paths.viterbi(self.log_emission[steps], powers, initial, lengths, matrix)[1]
 
     def sample(self, draws: int, rng: np.random.Generator) -> Array:
         """Paths given the data, (draws, T)."""

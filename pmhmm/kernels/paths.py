@@ -8,9 +8,9 @@ from pmhmm.kernels.jit import helper, kernel
 
 @kernel
 def viterbi(
-    log_emission: Array, transition: Array, initial: Array, lengths: Array
+    log_emission: Array, transition: Array, initial: Array, lengths: Array, matrix: Array
 ) -> tuple[Array, float]:
-    """The most probable path, and its log joint density with the data."""
+    """The most probable path, and its log joint density. `matrix` says which leads into a step."""
     n_steps, n_states = log_emission.shape
     path, origin = np.zeros(n_steps, np.int64), np.zeros((n_steps, n_states), np.int16)
     best, before = np.zeros(n_states), np.zeros(n_states)
@@ -22,7 +22,7 @@ def viterbi(
             best[k] = np.log(initial[min(sequence, len(initial) - 1), k]) + log_emission[first, k]
         for t in range(first + 1, last + 1):
             best, before = before, best
-            m = min(t, len(transition) - 1)
+            m = matrix[t]
             for j in range(n_states):
                 top = -np.inf
                 for i in range(n_states):

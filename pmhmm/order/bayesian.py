@@ -70,10 +70,11 @@ def _sample(study: Study, prior: Prior, orders: list[int], nuts: Nuts) -> dict[i
 
 
 def _posteriors(study: Study, orders: list[int], nuts: Nuts) -> dict[int, InferenceData]:
-    """Under the study's prior. The Bayesian methods share them."""
-    study.posteriors |= _sample(
-        study, study.prior, [k for k in orders if k not in study.posteriors], nuts
-    )
+    """Under the study's prior. Methods with the same settings share them."""
+    if study.sampled_with != nuts:
+        study.posteriors, study.sampled_with = {}, nuts
+    missing = [order for order in orders if order not in study.posteriors]
+    study.posteriors |= _sample(study, study.prior, missing, nuts)
     return {order: study.posteriors[order] for order in orders if order in study.posteriors}
 
 

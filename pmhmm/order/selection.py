@@ -177,4 +177,8 @@ def select_order(
                 if methods is not None:
                     raise DoesNotApply(f"{key} does not apply: {error}") from None
                 study.notes.append(f"Skipped {key}, which does not apply: {error}")
+            except (ValueError, ArithmeticError) as error:
+                if methods is not None or key in (options or {}):
+                    raise
+                study.notes.append(f"Skipped {key}, which failed: {error}")
         return _assemble(study, outcomes)

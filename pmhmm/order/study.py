@@ -79,6 +79,7 @@ class Study:
         self.ladder = self.new_ladder(self.problem, initial)
         self.mixtures = self.new_ladder(self.problem, "stationary", independent=True)
         self.posteriors: dict[int, InferenceData] = {}
+        self.sampled_with: object = None
         self.notes: list[str] = []
 
     def new_ladder(self, problem: Problem, initial: str, independent: bool = False) -> Ladder:

@@ -201,3 +201,23 @@ def test_a_model_that_does_not_match_is_refused(recorded, counts):
             pmhmm.recover_states(recorded, other)
     with pytest.raises(TypeError, match="Pass model="):
         pmhmm.relabel(as_draws(mu=np.ones((4, 2))))
+
+
+def test_two_series_with_their_own_gaps_dims_and_contrasts():
+    mu = np.random.default_rng(0).normal([-5, 5], 0.1, (40, 2))
+    mu[20:] = mu[20:, ::-1]
+    with pm.Model(coords={"regime": range(2), "time": range(3)}):
+        means = pm.Normal("mu", 0, 5, dims="regime")
+        pm.Deterministic("contrast", means - means[0], dims="regime")
+        half = np.full((2, 2), 0.5)
+        pmhmm.HMM("a", half, pm.Normal.dist(means), observed=[-5, 5, 5], dims="time")
+        pmhmm.HMM("b", half, pm.Normal.dist([0, 9]), observed=[9, np.nan, 9], dims="time")
+        posterior = groups_of(as_draws(mu=mu))["posterior"].rename(mu0="regime")
+        posterior["contrast"] = posterior["mu"] - posterior["mu"][..., 0]
+        idata = pmhmm.compute_log_likelihood(inference_data({"posterior": posterior}))
+        groups = groups_of(pmhmm.relabel(pmhmm.recover_states(idata), state_dims=["regime"]))
+    assert [groups["log_likelihood"][name].shape[-1] for name in "ab"] == [3, 2]
+    average = groups["posterior"].mean(("chain", "draw"))
+    np.testing.assert_allclose(average["contrast"], [0, 10], atol=0.1)
+    np.testing.assert_allclose(average["a_state_probabilities"][:, 1], [0, 1, 1], atol=1e-6)
+    assert average["b_states"][0] == 1

@@ -158,3 +158,16 @@ def test_too_many_states_are_refused():
     idata = as_draws(P=np.full((20, 9, 9), 1 / 9), mu=np.ones((20, 9)))
     with pytest.raises(ValueError, match="limit of 8"):
         pmhmm.marginal_likelihood(idata, poisson_model(SHORT, 9))
+
+
+@pytest.mark.parametrize("shared", [False, True])
+def test_series_that_can_swap_labels_alone_are_noticed(shared):
+    draws = conjugate_posterior(SHORT, 1.0, 0.2, np.full(2, 0.5))[1]
+    with pm.Model(coords=coords(2)):
+        mu, other = (pm.Gamma(name, 1, 0.2, dims="state") for name in ("mu", "other"))
+        for name, rate in ("a", mu), ("b", mu + other if shared else other):
+            pmhmm.HMM(name, np.full((2, 2), 0.5), pm.Poisson.dist(rate), observed=SHORT)
+        evidence = pmhmm.marginal_likelihood(
+            as_draws(mu=draws["mu"][:500], other=draws["mu"][500:1000])
+        )
+    assert ("swap labels alone" in " ".join(evidence.notes)) != shared

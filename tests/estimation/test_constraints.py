@@ -72,6 +72,7 @@ def test_with_every_state_known_the_fit_is_counting(method):
         ({"fixed": {"mu": [1, 2, 3]}}, "has shape"),
         ({"fixed": {"mu": 0}}, "impossible under the constraints"),
         ({"forbidden": [(0, 0), (0, 1)]}, "Row 0"),
+        ({"forbidden": np.array([[0, 0], [1, 0]])}, "a mask or two pairs"),
         ({"forbidden": [(0, 2)]}, "list of pairs"),
     ],
 )

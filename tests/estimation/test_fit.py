@@ -17,14 +17,25 @@ def two_clusters(n=200):
 
 
 def test_icl_and_pml_by_hand(counts):
-    result, y = fit(counts, 2, "poisson", random_seed=1), counts
+    y = counts[~np.isnan(counts)]
+    result = fit(y, 2, "poisson", random_seed=1)
     model, penalty = result.model, 4 * np.log(143)
     path, density = model.viterbi(y), stats.poisson.pmf(y[:, None], model.params["mu"])
     joint = np.log(model.initial[path[0]]) + np.log(model.transition[path[:-1], path[1:]]).sum()
     assert result.icl == pytest.approx(
-        penalty - 2 * (joint + np.nansum(np.log(density[range(150), path])))
+        penalty - 2 * (joint + np.nansum(np.log(density[range(143), path])))
     )
     assert result.pml == pytest.approx(penalty - 2 * np.nansum(np.log(density @ model.stationary)))
+
+
+def test_icl_sums_out_the_states_at_gaps():
+    y = np.array([np.nan, 0, 9, np.nan, np.nan, 7, 1, np.nan])
+    result = fit(y, 2, "poisson", "uniform", fixed={"transition": [[0.8, 0.2], [0.4, 0.6]]})
+    model = result.model
+    logs = np.nan_to_num(stats.poisson.logpmf(y[:, None], model.params["mu"]))
+    paths, joint = oracle.every_path(logs, model.transition, model.initial, [8])
+    best = np.bincount(paths[:, ~np.isnan(y)] @ [1, 2, 4, 8], np.exp(joint)).max()
+    assert result.icl == pytest.approx(-2 * np.log(best) + 2 * np.log(4))
 
 
 @pytest.mark.parametrize(
