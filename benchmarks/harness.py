@@ -59,7 +59,7 @@ def collect(
             file.write("\n")
             for row in track(rows, name, total=len(todo), console=Console(stderr=True)):
                 file.write(json.dumps(row) + "\n")
-    table = pd.DataFrame(finished(name))
+    table = pd.DataFrame(finished(name)).drop_duplicates(["design", "run"])
     table = table[table["design"].isin(by_name) & (table["run"] < runs)]
     return table.assign(design=pd.Categorical(table["design"], list(by_name)))
 

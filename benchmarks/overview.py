@@ -34,7 +34,7 @@ def main() -> None:
     options = harness.arguments(__doc__, runs=50)
     studies = (mcgillivray.runs, 1), (celeux_durand.runs, 0.6), (side_by_side.realistic, 0.4)
     runs = [study(max(round(share * options.runs), 1), options.jobs) for study, share in studies]
-    hits = pd.concat(map(harness.hits, runs))[METHODS]
+    hits = pd.concat(map(harness.hits, runs))[METHODS].astype(float)
     by_design = hits.groupby(hits.index.astype(str), sort=False).mean()
     settled = [
         name in SETTLED_ON or mcgillivray.part(name) == "odd structures" for name in by_design.index
@@ -50,7 +50,6 @@ def main() -> None:
         .mean()
         .rename_axis("situation")
     )
-    harness.show("By situation", table)
     figure, ax = plt.subplots(figsize=(9, 0.32 * len(table) + 1), layout="constrained")
     ax.imshow(table, cmap="Blues", vmin=0, vmax=1.15, aspect="auto")
     for i, row in enumerate(table.to_numpy()):
@@ -58,7 +57,7 @@ def main() -> None:
             ax.text(
                 j,
                 i,
-                f"{100 * share:.0f}",
+                f"{100 * share:.0f}".replace("nan", ""),
                 ha="center",
                 va="center",
                 color="white" if share > 0.65 else "black",

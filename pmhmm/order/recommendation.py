@@ -6,7 +6,7 @@ from pmhmm.display import Block
 
 # Each of these errs upward now and then, but seldom two at once.
 VOTERS = ("aic", "bic", "oehs", "mscad")
-# With fewer than two of them, the first of these that ran decides.
+# With fewer than three of them, the first of these that ran decides.
 _FALLBACKS = (
     "mscad",
     "evidence",
@@ -30,7 +30,7 @@ def explained(
     counting = [
         key for key in (*_FALLBACKS, *choices) if key in choices and key not in _NOT_COMPARABLE
     ]
-    if len(votes) >= 2:
+    if len(votes) >= 3:
         order = sorted(votes.values())[-2]
         listed = ", ".join(f"{key} {vote}" for key, vote in votes.items())
         reason = f"It is the largest order that at least two of these reach: {listed}."
@@ -47,8 +47,8 @@ def explained(
 def recommend(choices: Mapping[str, int], orders: Iterable[int]) -> int:
     """The order that `select_order` recommends among `orders`, given the methods' `choices`.
 
-    It is the largest order that at least two of AIC, BIC, OEHS and MSCAD reach. If fewer than two
-    of those ran, it is the choice of the best single method that did.
+    It is the largest order that at least two of AIC, BIC, OEHS and MSCAD reach. If fewer than three
+    of those ran, it is the choice of the first of MSCAD, the evidence, BIC and the rest that did.
     """
     return explained(choices, orders)[0]
 
@@ -83,7 +83,8 @@ def disagreement(choices: Mapping[str, int]) -> list[Block]:
         ),
         (
             below(("bic",), ("mscad",)),
-            "MSCAD is higher than BIC: the chain has little memory, or the series is short.",
+            "MSCAD is higher than BIC: either the chain has little memory, or the states are "
+            "skewed or heavy-tailed, and then BIC and merge are the better guides.",
         ),
         (
             below(("merge",), ("bic",)),
