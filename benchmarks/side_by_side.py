@@ -2,7 +2,7 @@
 
 python -m benchmarks.side_by_side
 
-The evidence and mchs cost twenty times the rest, and get a fifth of the runs.
+The evidence and mchs cost twenty times the rest, and get a tenth of the runs.
 """
 
 from functools import partial
@@ -34,7 +34,7 @@ def main() -> None:
     harness.show(f"Hit rates, of {options.runs} runs", hits.groupby("design").mean())
     harness.show("Means", hits.agg(harness.rate).to_frame("hit rate").rename_axis("method"))
 
-    done = with_evidence(max(options.runs // 5, 1), options.jobs)
+    done = with_evidence(max(options.runs // 10, 1), options.jobs)
     hits = harness.hits(done)[[*METHODS, "recommended"]]
     kind = hits.index.map(lambda name: "McGillivray subset" if name in SUBSET else "realistic")
     errors = pd.DataFrame(list(done["choices"]), index=done.index).sub(done["true_order"], axis=0)
