@@ -7,17 +7,7 @@ from pmhmm.display import Block
 # Each of these errs upward now and then, but seldom two at once.
 VOTERS = ("aic", "bic", "oehs", "mscad")
 # With fewer than three of them, the first of these that ran decides.
-_FALLBACKS = (
-    "mscad",
-    "evidence",
-    "bic",
-    "aic",
-    "mchs",
-    "oehs",
-    "bootstrap_lrt",
-    "aic_q",
-    "two_step",
-)
+_FALLBACKS = ("mscad", "bic", "mchs", "aic", "oehs", "evidence", "aic_q", "two_step")
 _NOT_COMPARABLE = ("merge",)
 
 
@@ -48,7 +38,7 @@ def recommend(choices: Mapping[str, int], orders: Iterable[int]) -> int:
     """The order that `select_order` recommends among `orders`, given the methods' `choices`.
 
     It is the largest order that at least two of AIC, BIC, OEHS and MSCAD reach. If fewer than three
-    of those ran, it is the choice of the first of MSCAD, the evidence, BIC and the rest that did.
+    of those ran, it is the choice of the first of MSCAD, BIC and the rest that did.
     """
     return explained(choices, orders)[0]
 
