@@ -44,9 +44,11 @@ def ladder_for(study: Study, block: int) -> Ladder:
     if check_count(block, "block") == 1:
         study.require_mixture()
         return study.mixtures
-    data = study.problem.data
-    blocks = data.take(np.arange(len(data)), np.cumsum(data.position % block == 0))
-    return study.new_ladder(study.problem.on(blocks), "stationary")
+    if block not in study.block_ladders:
+        data = study.problem.data
+        blocks = data.take(np.arange(len(data)), np.cumsum(data.position % block == 0))
+        study.block_ladders[block] = study.new_ladder(study.problem.on(blocks), "stationary")
+    return study.block_ladders[block]
 
 
 def compare(study: Study, ladder: Ladder) -> QuasiLikelihood:

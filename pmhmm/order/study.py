@@ -78,6 +78,7 @@ class Study:
         self.initial, self.root, self.workers = initial, root_seed(random_seed), Workers(n_jobs)
         self.ladder = self.new_ladder(self.problem, initial)
         self.mixtures = self.new_ladder(self.problem, "stationary", independent=True)
+        self.block_ladders: dict[int, Ladder] = {}
         self.posteriors: dict[int, InferenceData] = {}
         self.sampled_with: object = None
         self.notes: list[str] = []
