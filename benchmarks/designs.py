@@ -174,3 +174,54 @@ def realistic() -> list[Design]:
         chain("variance-only", _sticky(2, 0.95), [0, 0], [1, 3]),
         chain("one-state", [[1]], [0], 1),
     ]
+
+
+def _as_users_fit(name: str, transition: Any, n: int, **params: Any) -> Design:
+    """Normal or Poisson states, to be fitted with the default family."""
+    family = "normal" if "sigma" in params else "poisson"
+    return Design(name, FrozenHMM(transition, family, params), n, family, len(transition))
+
+
+def null_one() -> list[Design]:
+    return [
+        _as_users_fit("one normal, 200 steps", [[1]], 200, mu=0, sigma=1),
+        _as_users_fit("one Poisson, 200 steps", [[1]], 200, mu=7),
+    ]
+
+
+def null_two() -> list[Design]:
+    chain = _tenths("91", "28")
+    return [
+        _as_users_fit("two normal, 200 steps", chain, 200, mu=[0, 4], sigma=[1, 1.5]),
+        _as_users_fit("two Poisson, 200 steps", chain, 200, mu=[2, 9]),
+    ]
+
+
+def null_regimes() -> list[Design]:
+    """The first two states form one regime."""
+    three = [[0.5, 0.4, 0.1], [0.5, 0.4, 0.1], [0.1, 0.08, 0.82]]
+    normal = {"mu": [0, 4, 8], "sigma": 1}
+    return [
+        _as_users_fit("two normal in one, 300 steps", _uniform(2), 300, mu=[0, 4], sigma=1),
+        _as_users_fit("three normal in two, 300 steps", three, 300, **normal),
+        _as_users_fit("three normal in two, 1,500 steps", three, 1500, **normal),
+        _as_users_fit("three Poisson in two, 300 steps", three, 300, mu=[1, 6, 15]),
+    ]
+
+
+def unseen() -> list[Design]:
+    """Plain HMMs that share no means, spreads, chain or length with a design that was tuned on."""
+    cycle = _tenths("640", "064", "406")
+    return [
+        _as_users_fit("normal, one state", [[1]], 250, mu=10, sigma=2),
+        _as_users_fit("normal, two, short", _sticky(2, 0.85), 80, mu=[0, 2.5], sigma=1),
+        _as_users_fit("normal, two, sds 1 and 3", _sticky(2, 0.9), 1000, mu=[0, 5], sigma=[1, 3]),
+        _as_users_fit("normal, two, one mean", _sticky(2, 0.96), 600, mu=0, sigma=[0.5, 1.5]),
+        _as_users_fit("normal, three, cycle", cycle, 250, mu=[0, 2, 6], sigma=[0.6, 0.8, 1.5]),
+        _as_users_fit("normal, three, far apart", _sticky(3, 0.8), 300, mu=[0, 7, 200], sigma=1.3),
+        _as_users_fit("normal, four", _sticky(4, 0.88), 700, mu=[0, 2, 5, 9], sigma=[0.7, 1, 1, 2]),
+        _as_users_fit("Poisson, one state", [[1]], 250, mu=12),
+        _as_users_fit("Poisson, two, low", _sticky(2, 0.93), 150, mu=[0.4, 2.5]),
+        _as_users_fit("Poisson, three, cycle", cycle, 250, mu=[2, 8, 19]),
+        _as_users_fit("Poisson, four", _sticky(4, 0.88), 700, mu=[3, 9, 18, 32]),
+    ]

@@ -72,16 +72,13 @@ def choices(
     selection = pmhmm.select_order(
         design.draw(rng), states, design.emission, methods, random_seed=rng, progressbar=False
     )
-    return {"choices": dict(selection.choices), "table": selection.table.round(3).to_dict("list")}
+    return {"choices": dict(selection.choices), "recommended": selection.recommended}
 
 
 def hits(runs: pd.DataFrame) -> pd.DataFrame:
     """Whether each method, and the recommendation, found the true order in each run."""
     chosen = pd.DataFrame(list(runs["choices"]), index=runs.index)
-    chosen["recommended"] = [
-        pmhmm.order.recommend(made, range(1, len(table["loglik"]) + 1))
-        for made, table in zip(runs["choices"], runs["table"], strict=True)
-    ]
+    chosen["recommended"] = runs["recommended"]
     return chosen.eq(runs["true_order"], axis=0).set_index(runs["design"])
 
 

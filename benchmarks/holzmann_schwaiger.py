@@ -30,7 +30,7 @@ def _partitions(fit: Any) -> dict[str, Any]:
     """Where backward selection stops at each level. The lowest passes all the others."""
     steps, found = pmhmm.order.merge_states(fit, alpha=min(LEVELS)).steps, {}
     for level in LEVELS:
-        taken = steps["partition"][(steps["p_value"] >= level).cummin()]
+        taken = steps["partition"][(steps["p_value"] > level).cummin()]
         found[str(level)] = taken.iloc[-1] if len(taken) else [[k] for k in range(fit.n_states)]
     return found
 

@@ -15,7 +15,7 @@ from benchmarks import designs, harness
 
 PUBLISHED = {
     "Thai spells": {"aic_q": 4, "bic_q": 4, "bic2_q": 4, "two_step": 4},
-    "cot deaths": {"aic_q": 4, "bic_q": 2, "bic2_q": 2},
+    "cot deaths": {"aic_q": 4, "bic_q": 2, "bic2_q": 2, "two_step": 2},
     "sv40_NC_001669": {"aic": 4, "bic": 2, "aic_q": 4, "bic_q": 2, "two_step": 3},
     "lambda_NC_001416": {"aic": 4, "bic": 3, "aic_q": 4, "bic_q": 4, "two_step": 4},
 }

@@ -1,5 +1,8 @@
 """Everything that differs between the stacks of PyMC 5 and PyMC 6."""
 
+import importlib
+import sys
+import warnings
 from importlib.metadata import version
 from typing import Any
 
@@ -8,6 +11,15 @@ from pmhmm._types import InferenceData
 
 def _major(package: str) -> int:
     return int(version(package).split(".")[0])
+
+
+def quietly_imported(name: str) -> Any:
+    """ArviZ, or a package that imports it. ArviZ 0.23 warns of its next version once a day."""
+    if name in sys.modules:
+        return importlib.import_module(name)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        return importlib.import_module(name)
 
 
 def gradient_method(function: Any) -> type:
@@ -32,15 +44,11 @@ def inference_data(groups: dict[str, Any]) -> InferenceData:
         import xarray as xr
 
         return xr.DataTree.from_dict(groups)
-    import arviz as az
-
-    return az.InferenceData(**groups, warn_on_custom_groups=False)
+    return quietly_imported("arviz").InferenceData(**groups, warn_on_custom_groups=False)
 
 
 def loo(idata: InferenceData) -> tuple[float, float, Any]:
     """The leave-one-out estimate, its standard error, and each term's Pareto k."""
-    import arviz as az
-
-    result = az.loo(idata, pointwise=True)
+    result = quietly_imported("arviz").loo(idata, pointwise=True)
     elpd = result.elpd if _major("arviz") >= 1 else result.elpd_loo
     return float(elpd), float(result.se), result.pareto_k.values

@@ -3,7 +3,7 @@
 import html
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -26,6 +26,12 @@ def number(value: float) -> str:
     if not np.isfinite(value):
         return "-" if np.isnan(value) else str(value)
     return f"{value:.2f}" if 100 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def listing(items: Sequence[Any], most: int = 10) -> str:
+    """The first few items, and how many more there are."""
+    more = f" and {len(items) - most:,} more" * (len(items) > most)
+    return ", ".join(map(repr, items[:most])) + more
 
 
 def _cells(table: pd.DataFrame) -> pd.DataFrame:

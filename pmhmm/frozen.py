@@ -16,7 +16,7 @@ from pmhmm.emissions.lookup import as_family
 from pmhmm.emissions.sample import Sample
 from pmhmm.kernels import paths
 from pmhmm.kernels.inference import Trellis, plain
-from pmhmm.limits import check_count, check_size
+from pmhmm.limits import MAX_CELLS, check_count, check_size
 from pmhmm.observations import Observations, as_observations
 from pmhmm.prediction import Prediction
 
@@ -120,7 +120,7 @@ class FrozenHMM(Result):
         names = self.emission.column_names()
         if names is not None and isinstance(y, np.ndarray) and y.shape == (1, len(names)):
             y = [y]  # the model knows that this is one step
-        data = as_observations(y)
+        data = as_observations(y, names is not None)
         check_size(self.n_states, len(data))
         sample = self.emission.prepare(data)
         table = emission_table(self.emission, sample, dict(self.params), data.known_states)
@@ -150,7 +150,7 @@ class FrozenHMM(Result):
     def sample_states(self, y: Any, draws: int | None = None, random_seed: Seed = None) -> Any:
         """A path drawn given the data, shape (T,), or an array (draws, T) of them."""
         data, _, trellis = self._read(y)
-        count = 1 if draws is None else check_count(draws, "draws")
+        count = 1 if draws is None else check_count(draws, "draws", most=MAX_CELLS)
         check_size(1, count * len(data))
         drawn = trellis.sample(count, np.random.default_rng(random_seed))
         return data.wrap(drawn[0]) if draws is None else np.asarray(data.wrap(drawn.T)).T
@@ -164,7 +164,7 @@ class FrozenHMM(Result):
         self, n_steps: int, random_seed: Seed = None, exposure: Any = None
     ) -> tuple[Any, Array]:
         """A new sequence and its states. The values are an array, or a DataFrame for streams."""
-        check_size(self.n_states, check_count(n_steps, "n_steps"))
+        check_size(self.n_states, check_count(n_steps, "n_steps", most=MAX_CELLS))
         rng = np.random.default_rng(random_seed)
         states = self._paths(self.initial, [n_steps], rng)
         blank = blank_sample(self.emission, n_steps, exposure)
@@ -173,7 +173,8 @@ class FrozenHMM(Result):
 
     def simulate_like(self, y: Any, random_seed: Seed = None) -> Observations:
         """New data with the sequences, gaps and exposure of `y`, as a bootstrap needs."""
-        data, rng = as_observations(y), np.random.default_rng(random_seed)
+        data = as_observations(y, self.emission.column_names() is not None)
+        rng = np.random.default_rng(random_seed)
         states = self._paths(self.initial, data.lengths, rng)
         blank = self.emission.prepare(data.hiding(np.ones(len(data), dtype=bool)))
         new = self.emission.encode(
@@ -206,9 +207,8 @@ class FrozenHMM(Result):
         `exposure` is that of the future steps. The parameters count as known; `pmhmm.forecast`
         carries their uncertainty too.
         """
-        check_size(
-            self.n_states, check_count(steps, "steps") * max(check_count(draws, "draws", 0), 1)
-        )
+        steps = check_count(steps, "steps", most=MAX_CELLS)
+        check_size(self.n_states, steps * max(check_count(draws, "draws", 0, MAX_CELLS), 1))
         data, _, trellis = self._read(y)
         if data.exposure is not None and exposure is None:
             raise ValueError("The data have an exposure, so give one for the future steps too.")
@@ -223,7 +223,7 @@ class FrozenHMM(Result):
     def impute(self, y: Any, draws: int = 200, random_seed: Seed = None) -> Prediction:
         """The values at each step with a gap, given all the data."""
         data, sample, trellis = self._read(y)
-        check_size(1, check_count(draws, "draws", 0) * len(data))
+        check_size(1, check_count(draws, "draws", 0, MAX_CELLS) * len(data))
         gaps = np.flatnonzero(~sample.cells.all(axis=1))
         if data.exposure is not None and not np.all(data.exposure[gaps] > 0):
             raise ValueError("To fill a gap, its exposure must be known. Give each a positive one.")

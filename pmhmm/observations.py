@@ -1,6 +1,6 @@
 """The one place where data is shaped and checked."""
 
-import numbers
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -8,89 +8,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmhmm import data_notes, shaping
 from pmhmm._types import Array
 from pmhmm.display import read_only
 from pmhmm.limits import check_size
 
-_ARRAYS = (np.ndarray, pd.Series, pd.DataFrame)
-_HOW = (
-    "For one series of vectors, pass an array of shape (T, D) or a DataFrame. For one series of "
-    "numbers, pass shape (T,). For several sequences, pass a list of arrays: "
-    "[np.array(s) for s in sequences]."
-)
-
-
-def _unmasked(values: Any) -> Array:
-    if not np.ma.is_masked(values):
-        return np.asarray(values)
-    return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
-
-
-def _as_table(values: Any) -> tuple[pd.DataFrame, bool]:
-    """One sequence as a table with a column a coordinate, and whether a step is a vector."""
-    if isinstance(values, pd.DataFrame):
-        return values, True
-    if isinstance(values, pd.Series):
-        return values.to_frame(0 if values.name is None else values.name), False
-    if isinstance(values, list | tuple | range):
-        return pd.Series(list(values), dtype=None if len(values) else float).to_frame(), False
-    array = _unmasked(values)
-    if array.ndim not in (1, 2):
-        kind_of_data = f"shape {array.shape}" if array.ndim else f"type {type(values).__name__}"
-        raise ValueError(f"Cannot read data of {kind_of_data} as a series. {_HOW}")
-    return pd.DataFrame(array), array.ndim == 2
-
-
-def _join(values: Any) -> tuple[pd.DataFrame, bool, bool, list[int]]:
-    """All sequences end to end: the table, is_vector, has_index, and the lengths."""
-    if isinstance(values, Mapping):
-        values = pd.DataFrame(values)
-    nested = isinstance(values, list | tuple) and any(
-        isinstance(item, (list, tuple, *_ARRAYS)) for item in values
-    )
-    if not nested:
-        if (
-            isinstance(values, np.ndarray)
-            and values.ndim == 2
-            and values.shape[0] == 1 < values.size
-        ):
-            raise ValueError(f"Shape {values.shape} could be one step or one series. {_HOW}")
-        table, is_vector = _as_table(values)
-        return table, is_vector, isinstance(values, pd.Series | pd.DataFrame), [len(table)]
-    if any(isinstance(item, list | tuple) for item in values):
-        flat = all(isinstance(s, list | tuple) and all(np.ndim(v) == 0 for v in s) for s in values)
-        if not flat or len({len(item) for item in values}) == 1:
-            raise ValueError(f"Nested lists could be rows or sequences. {_HOW}")
-    tables, kinds = zip(*map(_as_table, values), strict=True)
-    if not any(kinds):
-        tables = tuple(table.set_axis(tables[0].columns, axis=1) for table in tables)
-    if any(set(table.columns) != set(tables[0].columns) for table in tables):
-        raise ValueError("The sequences have different columns. Give each the same ones.")
-    has_index = all(isinstance(item, pd.Series | pd.DataFrame) for item in values)
-    table = pd.concat(tables, keys=range(len(tables)), names=["sequence"])
-    return table, any(kinds), has_index, [len(table) for table in tables]
-
-
-def _encode(column: pd.Series) -> tuple[Array, tuple[str, ...] | None]:
-    """A column as floats. Text becomes positions in its sorted labels, which are returned too."""
-    if column.dtype.kind in "mMc":
-        raise TypeError(
-            f"Column {column.name!r} has type {column.dtype}. Pass real numbers or text labels, "
-            "and keep times in the index."
-        )
-    if column.dtype.kind not in "biuf":
-        column = column.astype(object)
-        if not all(isinstance(value, numbers.Real | np.bool_) for value in column.dropna()):
-            codes, labels = pd.factorize(column.map(str, na_action="ignore"), sort=True)
-            return np.where(codes < 0, np.nan, codes), tuple(labels)
-    return column.to_numpy(dtype=float, na_value=np.nan), None
+ON_ITS_SIDE = "Time must run down the rows: if the table is on its side, pass its transpose."
 
 
 def _per_step(values: Any, name: str, n_steps: int) -> Array:
     """An argument with an entry for each step, given whole or one array a sequence."""
     if isinstance(values, list | tuple) and values and np.ndim(values[0]) == 1:
-        values = np.concatenate([_unmasked(part) for part in values])
-    array = _unmasked(values)
+        values = np.concatenate([shaping.unmasked(part) for part in values])
+    array = shaping.unmasked(values)
     if array.shape != (n_steps,):
         raise ValueError(f"{name} has shape {array.shape}. Give one entry a step: {n_steps}.")
     return array
@@ -103,7 +33,8 @@ class Observations:
     Parameters
     ----------
     values : array, masked array, Series, DataFrame, or a list of those
-        Time runs down the rows: shape (T,) or (T, D). A list of arrays is several sequences.
+        Time runs down the rows: shape (T,) or (T, D). A list of arrays is several sequences,
+        as is a Series of lists or a dict of unequal arrays.
         NaN, None and masked entries are gaps. Text is read as category labels.
     groups : array of shape (T,), or the name of a column, optional
         The sequence that each row belongs to. Rows of different sequences may be interleaved.
@@ -134,8 +65,8 @@ class Observations:
         self, values: Any, groups: Any = None, exposure: Any = None, known_states: Any = None
     ) -> None:
         if isinstance(values, np.ndarray) and values.ndim:
-            check_size(1, len(values))
-        table, is_vector, has_index, lengths = _join(values)
+            check_size(1, values.size)
+        table, is_vector, has_index, lengths = shaping.join(values)
         extras = {"groups": groups, "exposure": exposure, "known_states": known_states}
         for name, extra in extras.items():
             if isinstance(extra, str):
@@ -145,16 +76,16 @@ class Observations:
             extras[name] = None if extra is None else _per_step(extra, name, len(table))
         if min(lengths) == 0 or table.shape[1] == 0:
             raise ValueError("A sequence is empty. Give each at least one step; NaN marks a gap.")
-        encoded = [_encode(column) for _, column in table.items()]
+        codes, labels = shaping.encode(table)
         rows = None
         if extras["groups"] is not None:
             rows, lengths = _group(extras["groups"], len(lengths))
         order = slice(None) if rows is None else rows
         self._set(
-            values=np.column_stack([codes for codes, _ in encoded])[order],
+            values=codes[order],
             lengths=np.array(lengths, dtype=np.int64),
             columns=tuple(table.columns),
-            labels=tuple(labels for _, labels in encoded),
+            labels=labels,
             is_vector=is_vector,
             exposure=_numbers(extras["exposure"], "exposure", order),
             known_states=_numbers(extras["known_states"], "known_states", order),
@@ -169,7 +100,7 @@ class Observations:
             object.__setattr__(self, name, frozen)
 
     def _check(self) -> None:
-        for column in range(len(self.columns)):
+        for column in np.flatnonzero(np.isinf(self.values).any(axis=0)):
             self.require(np.isinf(self.values[:, column]), "values must be finite", column)
         if self.exposure is not None:
             bad = np.flatnonzero(self.seen & ~((self.exposure > 0) & np.isfinite(self.exposure)))
@@ -195,6 +126,30 @@ class Observations:
         counts = len(self), self.n_gaps, len(self.lengths)
         words = "step", "gap", "sequence"
         return ", ".join(f"{n:,} {w}{'s' * (n != 1)}" for n, w in zip(counts, words, strict=True))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Signs that the rows are not the steps that they are taken for."""
+        notes = []
+        if (strays := data_notes.stray_sequences(self.lengths)).size:
+            notes.append(
+                f"{strays.size:,} sequence(s) have only one step or two, among long ones; the first "
+                f"is at {self.where(self.lengths[: strays[0]].sum())}. Check for a mistyped group."
+            )
+        if self.index is not None:
+            index = self.index if self.rows is None else self.index[self.rows]
+            notes.append(data_notes.about_times(index, self.sequence) or "")
+        if any(own and 1 < len(own) == self.n_obs for own in self.labels):
+            notes.append(
+                "No label occurs twice. If each is a whole sequence, such as a strand of DNA, "
+                "split it into steps: [np.array(list(s)) for s in sequences]."
+            )
+        return tuple(filter(None, notes))
+
+    def warn(self) -> None:
+        """Raise the `notes` as warnings, where a result has no place for them."""
+        for note in self.notes:
+            warnings.warn(note, stacklevel=4)
 
     @property
     def seen(self) -> Array:
@@ -311,11 +266,14 @@ def _group(groups: Array, n_sequences: int) -> tuple[Array | None, list[int]]:
 def _numbers(values: Array | None, name: str, order: Any) -> Array | None:
     if values is None:
         return None
-    codes, labels = _encode(pd.Series(values, name=name))
+    codes, labels = shaping.encode_column(pd.Series(values, name=name))
     if labels is not None:
         raise ValueError(f"{name} holds text, such as {labels[-1]!r}. It must be numbers.")
     return codes[order]
 
 
-def as_observations(data: Any) -> Observations:
+def as_observations(data: Any, vectors: bool | None = None) -> Observations:
+    """`vectors` says whether the model's steps have several cells, if that is known."""
+    if isinstance(data, Mapping):
+        data = shaping.from_mapping(data, vectors)
     return data if isinstance(data, Observations) else Observations(data)

@@ -10,6 +10,7 @@ import numpy as np
 from threadpoolctl import ThreadpoolController
 
 from pmhmm._types import Seed
+from pmhmm.limits import MAX_WORKERS, check_count
 
 R = TypeVar("R")
 
@@ -44,6 +45,8 @@ class Workers:
     """Maps functions over tasks under `n_jobs`, which has joblib's meaning."""
 
     def __init__(self, n_jobs: int | None = 1) -> None:
+        if n_jobs is not None and n_jobs > 0:
+            check_count(int(n_jobs), "n_jobs", most=MAX_WORKERS)
         self.n_jobs = n_jobs
         self.count = 1 if n_jobs == 1 else joblib.effective_n_jobs(n_jobs)
         self._sent: dict[int, tuple[Any, Any]] = {}

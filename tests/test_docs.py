@@ -76,6 +76,8 @@ LAYERS = [
     "_types limits compat",
     "display parallel progress",
     "kernels",
+    "calendars shaping",
+    "data_notes",
     "observations",
     "chain",
     "emissions",

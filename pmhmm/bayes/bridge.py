@@ -6,14 +6,15 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from pmhmm._types import Array
+from pmhmm.compat import quietly_imported
 from pmhmm.emissions.parameters import wrap_angle
 
 
 def effective_size(values: Array) -> float:
     """For the mean of draws shaped (chain, draw)."""
-    import arviz as az
     import xarray as xr
 
+    az = quietly_imported("arviz")
     if not np.ptp(values) > 0:
         return float(values.size)
     ess = float(az.ess(xr.Dataset({"v": (("chain", "draw"), values)}), method="mean")["v"])
@@ -22,9 +23,9 @@ def effective_size(values: Array) -> float:
 
 def worst_rhat(values: Array) -> float:
     """The largest rank-normalised split R-hat of draws shaped (chain, draw, quantity)."""
-    import arviz as az
     import xarray as xr
 
+    az = quietly_imported("arviz")
     if len(values) == 1:  # compare the halves of a single chain
         values = values[:, : values.shape[1] // 2 * 2].reshape(2, -1, values.shape[2])
     values = values[..., np.ptp(values, axis=(0, 1)) > 0]

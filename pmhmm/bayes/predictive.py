@@ -165,7 +165,7 @@ def forecast(
     uncertainty of the parameters. `exposure` is that of the future steps, for a built-in family.
     """
     source, rng = attach(idata, model), np.random.default_rng(random_seed)
-    if check_count(steps, "steps") * source.size > MAX_CELLS:
+    if check_count(steps, "steps", most=None) * source.size > MAX_CELLS:
         raise ValueError(f"steps times draws is above the limit of {MAX_CELLS:,}. Ask for fewer.")
     horizon = {"horizon": np.arange(1, steps + 1)}
     for series in source.series(var_name):

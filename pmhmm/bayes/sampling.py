@@ -14,12 +14,12 @@ from pmhmm.bayes.builtin import BuiltIn
 from pmhmm.bayes.relabel import relabelled_groups
 from pmhmm.bayes.specification import RECORD, Density, Specification
 from pmhmm.chain import Chain
-from pmhmm.compat import groups_of, inference_data
+from pmhmm.compat import groups_of, inference_data, quietly_imported
 from pmhmm.estimation.fitting import Ladder
 from pmhmm.estimation.problem import Estimate, Problem, Structure
 from pmhmm.estimation.search import Effort
 from pmhmm.estimation.starts import conform, loosened
-from pmhmm.limits import check_count
+from pmhmm.limits import MAX_CELLS, MAX_DRAWS, MAX_WORKERS, check_count
 from pmhmm.parallel import Workers, generator, root_seed
 from pmhmm.priors import Prior
 from pmhmm.progress import stages
@@ -45,10 +45,15 @@ class Nuts:
     target_accept: float = 0.85
 
     def __post_init__(self) -> None:
-        for name in "draws", "tune", "chains":
-            check_count(getattr(self, name), name)
+        for name, most in ("draws", MAX_DRAWS), ("tune", MAX_DRAWS), ("chains", MAX_WORKERS):
+            check_count(getattr(self, name), name, most=most)
+        check_count(self.size, "chains times (draws + tune)", most=MAX_DRAWS)
         if not 0 < self.target_accept < 1:
             raise ValueError(f"target_accept must lie between 0 and 1, not {self.target_accept}.")
+
+    @property
+    def size(self) -> int:
+        return int(self.chains) * (int(self.draws) + int(self.tune))
 
 
 class _Job(NamedTuple):
@@ -104,15 +109,13 @@ class _OnePeriod:
 
 
 def _run_chain(problem: Problem, job: _Job) -> tuple[Params, dict[str, Array]]:
-    import nutpie
-    from nutpie.compiled_pyfunc import from_pyfunc
-
+    nutpie = quietly_imported("nutpie")
     spec = Specification(problem, job.chain)
     coordinates = spec.coordinates(_interior(spec, job.estimate))
     density, centre = spec.density(coordinates), coordinates.origin
     squeezed = _OnePeriod(density, centre, coordinates.periodic)
     jitter = 0.1 / np.sqrt(len(problem.data))
-    model = from_pyfunc(
+    model = quietly_imported("nutpie.compiled_pyfunc").from_pyfunc(
         coordinates.size,
         lambda: squeezed if squeezed.periodic.any() else density,
         lambda *_: lambda x: {"x": x},
@@ -184,6 +187,8 @@ class Posteriors:
         workers: Workers,
     ) -> None:
         self._specs = {chain.n_states: Specification(problem, chain) for chain in chains}
+        n_params = sum(problem.n_params(Structure(chain)) for chain in chains)
+        check_count(nuts.size * n_params, "Draws times parameters", 0, MAX_CELLS)
         jobs = []
         for chain, estimate in chains.items():
             seeds = generator(root, "nuts", chain.n_states).integers(2**62, size=nuts.chains)
@@ -226,8 +231,8 @@ def sample(
     problem, estimate = spec.problem, None
     with stages(["EM start", "NUTS"], progressbar) as begin:
         if problem.sample.seen.any():
+            problem.check_estimable()
             likelihood = Problem(problem.data, problem.family)
-            likelihood.check_estimable()
             estimate = (
                 Ladder(likelihood, "stationary", Effort(), root, workers).fit(n_states)._estimate
             )

@@ -60,6 +60,7 @@ class Specification:
                 "values or known states), which change the prior and which states are alike. Use "
                 "pmhmm.fit, or write the model with pmhmm.HMM."
             )
+        problem.data.warn()
         return cls(problem, Chain(order, initial))
 
     @property

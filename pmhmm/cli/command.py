@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import pmhmm
 from pmhmm.cli.table import Reading, Request, read_table
 from pmhmm.display import printable
+from pmhmm.emissions import Gamma
 from pmhmm.emissions.lookup import as_family, family_names
 from pmhmm.limits import check_size
 from pmhmm.order.methods import METHODS
@@ -50,6 +51,12 @@ def _parser() -> argparse.ArgumentParser:
         ),
     )
     add("--states", default="1-5", help="the orders to compare, as 1-5 (the default) or 2,3,6")
+    add(
+        "--initial",
+        choices=["stationary", "uniform", "free"],
+        default="stationary",
+        help="the distribution of each sequence's first state (default: stationary)",
+    )
     add("--methods", **many, metavar="KEY", help=f"any of: {', '.join(METHODS)}")
     add("--seed", type=int, help="makes the result repeatable")
     add("--jobs", type=int, help="worker processes; -1 for all cores")
@@ -72,6 +79,7 @@ def _parser() -> argparse.ArgumentParser:
         metavar="TEXT",
         help="a further mark of a gap, as --na=-999",
     )
+    add("--only-na", action="store_true", help="only empty cells and the --na marks are gaps")
     return parser
 
 
@@ -111,18 +119,33 @@ def _read(options: argparse.Namespace, emissions: list[str]) -> Reading:
         "decimal",
         "sheet",
         "time_format",
+        "only_na",
     )
     categorical = tuple(as_family(name).takes_labels for name in emissions) or (False,)
     settings = {name: getattr(options, name) for name in passed}
     return read_table(raw, Request(tuple(columns), categorical, na=tuple(options.na), **settings))
 
 
-def _emission(names: list[str], columns: tuple[Any, ...]) -> Any:
+def _family(name: str, column: int, reading: Reading) -> Any:
+    """A track has steps of length zero wherever the animal rests."""
+    zeros = int((reading.data.values[:, column] == 0).sum())
+    if name != "gamma" or not zeros:
+        return name
+    reading.account.append(
+        f"Column {reading.data.columns[column]!r} holds {zeros:,} zero(s), which no gamma gives, "
+        "so each state has a point mass at zero."
+    )
+    return Gamma(zero_mass=True)
+
+
+def _emission(names: list[str], reading: Reading) -> Any:
+    columns = reading.data.columns
     if len(columns) == 1:
-        return names[0] if names else "normal"
+        return _family(names[0], 0, reading) if names else "normal"
     if not names or as_family(names[0]).column_names() is not None:
         return names[0] if names else "mvnormal"
-    return dict(zip(columns, names * len(columns) if len(names) == 1 else names, strict=True))
+    each = names * len(columns) if len(names) == 1 else names
+    return {columns[i]: _family(name, i, reading) for i, name in enumerate(each)}
 
 
 def _check_outputs(options: argparse.Namespace) -> None:
@@ -146,7 +169,7 @@ def _as_json(selection: Selection, reading: Reading) -> str:
     }
     return json.dumps(
         {
-            "data": {"columns": data.columns, **counts},
+            "data": {"columns": data.columns, **counts, "account": reading.account},
             "recommended": selection.recommended,
             "reason": selection.reason,
             "choices": dict(selection.choices),
@@ -165,14 +188,13 @@ def _select(options: argparse.Namespace) -> None:
         raise ValueError("--jobs cannot be 0, and --seed cannot be negative.")
     _check_outputs(options)
     reading = _read(options, names)
-    emission, methods = _emission(names, reading.data.columns), _listed(options.methods) or None
+    emission, methods = _emission(names, reading), _listed(options.methods) or None
     # Checking first keeps an error from being buried under the account and the progress bar.
     plan(methods, {})
-    Study(reading.data, states, emission)
+    settings = {"initial": options.initial, "random_seed": options.seed, "n_jobs": options.jobs}
+    Study(reading.data, states, emission, **settings)
     print(*map(printable, reading.account), sep="\n", file=sys.stderr)
-    selection = pmhmm.select_order(
-        reading.data, states, emission, methods, random_seed=options.seed, n_jobs=options.jobs
-    )
+    selection = pmhmm.select_order(reading.data, states, emission, methods, **settings)
     print(_as_json(selection, reading) if options.json else selection, flush=True)
     if options.save:
         pmhmm.save(selection, options.save)

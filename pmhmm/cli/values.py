@@ -1,18 +1,17 @@
-"""From a column of cells to numbers, labels or times. What is ambiguous is refused."""
+"""From a column of cells to numbers or labels. What is ambiguous is refused."""
 
 import datetime
 import re
-import warnings
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from pandas.tseries.api import guess_datetime_format
 
 MISSING = frozenset(
     ["", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "null", "none", "nil", "missing",
      "<na>", "#n/a", "#na", "nat", "\\n", ".", "..", "-", "--", "?", "\u2013", "\u2014"]
 )  # fmt: skip
+# What programs write for a gap.
+_NEVER_LABELS = ("", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "#N/A", "NULL", "null", "\\N")
 _TRUTH = {"true": 1.0, "false": 0.0}
 _EXPONENT = r"(?:[eE][-+]?\d+)?"
 
@@ -48,7 +47,9 @@ def is_value(cell: Any) -> bool:
     return bool(is_number(cell) or dated or isinstance(cell, datetime.date | datetime.time))
 
 
-def _mark(texts: pd.Series, name: str, separator: str | None, context: pd.Series) -> str:
+def _mark(
+    texts: pd.Series, name: str, separator: str | None, context: pd.Series, account: list[str]
+) -> str:
     """The decimal mark that all the column's numbers, or else all the file's, agree with."""
     for cells in texts, context:
         fits = {mark: cells.str.fullmatch(style) for mark, style in _STYLES.items()}
@@ -65,6 +66,13 @@ def _mark(texts: pd.Series, name: str, separator: str | None, context: pd.Series
     # Points in a file that does not use semicolons are decimal points, as in 1.234.
     if not len(marked) or (separator != ";" and not marked.str.contains(",").any()):
         return "."
+    # Spreadsheets write semicolons where the comma is the decimal mark.
+    if separator == ";" and not marked.str.contains(".", regex=False).any():
+        account.append(
+            f"In column {name!r}, the comma of {marked.iloc[0]!r} was read as a decimal mark, as "
+            "semicolons imply. If it separates thousands, set --decimal ."
+        )
+        return ","
     raise ValueError(
         f"In column {name!r}, {marked.iloc[0]!r} on line {marked.index[0]} "
         "could have a decimal mark "
@@ -73,7 +81,12 @@ def _mark(texts: pd.Series, name: str, separator: str | None, context: pd.Series
 
 
 def numbers(
-    cells: pd.Series, name: str, mark: str | None, separator: str | None, context: pd.Series
+    cells: pd.Series,
+    name: str,
+    mark: str | None,
+    separator: str | None,
+    context: pd.Series,
+    account: list[str],
 ) -> pd.Series:
     """`cells` is indexed by line. `context` holds the file's other text cells."""
     present = cells[~cells.map(is_missing).astype(bool)]
@@ -86,7 +99,7 @@ def numbers(
         is_text, texts = is_text & False, texts.iloc[:0]
     odd = present[~present.map(is_number).astype(bool)]
     if not len(odd) and len(texts):
-        mark = mark or _mark(texts, name, separator, context)
+        mark = mark or _mark(texts, name, separator, context, account)
         odd = texts[~texts.str.fullmatch(_STYLES[mark])]
     if len(odd):
         raise ValueError(
@@ -99,47 +112,17 @@ def numbers(
     return pd.concat([present[~is_text].astype(float), plain.astype(float)]).reindex(cells.index)
 
 
-def labels(cells: pd.Series) -> pd.Series:
+def gaps_among_labels(cells: pd.Series) -> pd.Series:
+    """Words such as None and nil can be answers, so among other words they are labels."""
+    gaps = cells.map(is_missing).astype(bool)
+    if cells[~gaps].map(is_number).all():
+        return gaps
+    return cells.isin(_NEVER_LABELS)
+
+
+def labels(cells: pd.Series, gaps: pd.Series) -> pd.Series:
     """Category labels: whole numbers if all are, and otherwise text."""
-    present = cells[~cells.map(is_missing).astype(bool)].map(str)
+    present = cells[~gaps].map(str)
     if present.str.fullmatch(r"[-+]?\d+([.,]0{1,2})?").all():
         return present.str.replace(",", ".").astype(float).reindex(cells.index)
     return present.astype(object).reindex(cells.index)
-
-
-def times(cells: pd.Series, name: str, date_format: str | None) -> pd.Series:
-    """Dates and times. If day and month could be swapped, only an ISO date is taken on trust."""
-    if not cells.map(lambda cell: isinstance(cell, str)).any():
-        cells = cells.map(lambda cell: cell.isoformat())
-    cells = cells.map(str)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", UserWarning)
-        guesses = [
-            guess_datetime_format(cell, dayfirst=first)
-            for cell in cells.iloc[[0, -1]]
-            for first in (False, True)
-        ]
-    short = [f"%{a}{s}%{b}{s}%y" for s in "/.-" for a, b in ("md", "dm")]
-    formats = [date_format] if date_format else [*guesses, *short, "%H:%M:%S", "%H:%M"]
-    if not date_format and re.match(r"\d{4}-\d", cells.iloc[0]):
-        formats = ["ISO8601"]
-    parsed = [
-        pd.to_datetime(cells, format=f, errors="coerce", utc=True)
-        for f in dict.fromkeys(formats)
-        if f
-    ]
-    whole = [result for result in parsed if result.notna().all()]
-    if not whole:
-        line = min(parsed, key=lambda result: result.isna().sum()).isna().idxmax()
-        raise ValueError(
-            f"Line {line} of column {name!r} holds {cells[line]!r}, which is "
-            "not a time like the others. "
-            "Correct it, or set --time-format, such as %d/%m/%Y."
-        )
-    if differing := [result for result in whole if not result.equals(whole[0])]:
-        line = np.not_equal(differing[0], whole[0]).idxmax()
-        raise ValueError(
-            f"The date {cells[line]!r} on line {line} could have the day or the month first. Set "
-            "--time-format, such as %d/%m/%Y."
-        )
-    return whole[0].dt.tz_convert(None)

@@ -6,10 +6,10 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 from scipy import stats
-from scipy.special import betaln, xlog1py, xlogy
 
 from pmhmm._types import Array, Hyper, Params, Tensor
 from pmhmm.emissions import laws
+from pmhmm.emissions.count_densities import binomial_logpmf
 from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.parameters import PROBABILITY, Held
 from pmhmm.emissions.sample import Sample
@@ -32,7 +32,7 @@ class Binomial(Univariate):
 
     def __post_init__(self) -> None:
         if self.n is not None:
-            object.__setattr__(self, "n", check_count(self.n, "The number of trials"))
+            object.__setattr__(self, "n", check_count(self.n, "The number of trials", most=2**53))
 
     def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
         rest = dict(params)
@@ -57,8 +57,7 @@ class Binomial(Univariate):
         return Marginal(stats.binom, n=exposure.astype(np.int64), p=p["p"])
 
     def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
-        ways = -betaln(y + 1, exposure - y + 1) - np.log1p(exposure)
-        return ways + xlogy(y, p["p"]) + xlog1py(exposure - y, -p["p"])
+        return binomial_logpmf(y, exposure, p["p"])
 
     def sort_key(self, params: Params) -> Array:
         return params["p"]

@@ -16,7 +16,8 @@ from pmhmm.emissions.parameters import COVARIANCES, Held, Parameter
 from pmhmm.emissions.sample import Sample
 from pmhmm.kernels import mvnormal as compiled
 from pmhmm.kernels.normal import LOG_ROOT_TAU
-from pmhmm.observations import Observations
+from pmhmm.limits import MAX_COLUMNS
+from pmhmm.observations import ON_ITS_SIDE, Observations
 
 
 def _cholesky(cov: Array) -> Array:
@@ -63,6 +64,11 @@ class MvNormal(Family):
         if self.covariance not in COVARIANCES:
             raise ValueError(f"covariance must be one of {COVARIANCES}, not {self.covariance!r}.")
         object.__setattr__(self, "columns", tuple(self.columns))
+        if len(self.columns) > MAX_COLUMNS:
+            raise ValueError(
+                f"{len(self.columns):,} columns is above the limit of {MAX_COLUMNS:,} for a normal "
+                f"vector. {ON_ITS_SIDE}"
+            )
 
     def layout(self) -> dict[str, Parameter]:
         size, dims = len(self.columns), ("coordinate", "other_coordinate")

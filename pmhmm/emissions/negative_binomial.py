@@ -5,10 +5,10 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy import stats
-from scipy.special import gammaln, xlogy
 
 from pmhmm._types import Array, Hyper, Params, Tensor
 from pmhmm.emissions import laws
+from pmhmm.emissions.count_densities import negative_binomial_logpmf
 from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.parameters import RATE, Parameter
 from pmhmm.emissions.sample import Sample
@@ -32,15 +32,12 @@ class NegativeBinomial(Counts):
         return Marginal(stats.nbinom, n=alpha, p=alpha / (alpha + p["mu"] * exposure))
 
     def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
-        alpha, odds = p["alpha"], p["mu"] * exposure / p["alpha"]
-        ways = gammaln(y + alpha) - gammaln(alpha) - gammaln(y + 1)
-        return ways + xlogy(y, odds) - (y + alpha) * np.log1p(odds)
+        return negative_binomial_logpmf(y, p["mu"] * exposure, p["alpha"])
 
     def sort_key(self, params: Params) -> Array:
         return params["mu"]
 
     def from_moments(self, mean: Array, variance: Array) -> Params:
-        mean = mean + 1e-3 * mean.mean() + 1e-12
         return {"mu": mean, "alpha": np.clip(mean**2 / np.maximum(variance - mean, 1e-30), 0.5, 30)}
 
     def default_prior(self, sample: Sample) -> Hyper:

@@ -9,6 +9,7 @@ from scipy.special import gammaln, xlogy
 
 from pmhmm._types import Array, Hyper, Params, Tensor
 from pmhmm.emissions import laws
+from pmhmm.emissions.count_densities import poisson_logpmf, poisson_peak
 from pmhmm.emissions.family import Routines
 from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.parameters import RATE, Held
@@ -17,10 +18,6 @@ from pmhmm.emissions.univariate import Counts
 from pmhmm.kernels import poisson as compiled
 
 _NO_PRIOR = {"alpha": 1.0, "beta": 0.0}
-
-
-def poisson_logpmf(y: Array, mean: Array) -> Array:
-    return xlogy(y, mean) - mean - gammaln(y + 1)
 
 
 @dataclass(frozen=True)
@@ -45,7 +42,7 @@ class Poisson(Counts):
         return params["mu"]
 
     def from_moments(self, mean: Array, variance: Array) -> Params:
-        return {"mu": mean + 1e-3 * mean.mean() + 1e-12}
+        return {"mu": mean}
 
     def update(
         self, sample: Sample, weights: Array, params: Params, hyper: Hyper | None, held: Held
@@ -57,10 +54,11 @@ class Poisson(Counts):
 
     def routines(self, sample: Sample, hyper: Hyper | None) -> Routines:
         h, y = hyper or _NO_PRIOR, np.nan_to_num(sample.values)
-        data = np.array(
-            [y, sample.exposure * sample.seen, xlogy(y, sample.exposure) - gammaln(y + 1)]
-        )
-        return Routines(compiled, data, np.array([hyper is not None, h["alpha"], h["beta"]]))
+        constant, large = xlogy(y, sample.exposure) - gammaln(y + 1), y > compiled.LARGE
+        constant[large] = poisson_peak(y[large])
+        data = np.array([y, sample.exposure * sample.seen, constant])
+        settings = np.array([hyper is not None, h["alpha"], h["beta"], large.any()])
+        return Routines(compiled, data, settings)
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         return {"mu": laws.Gamma(hyper["alpha"], hyper["beta"])}

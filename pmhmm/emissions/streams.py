@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pmhmm._types import Array, Hyper, Params, Tensor
+from pmhmm.display import listing
 from pmhmm.emissions.family import Family
 from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.parameters import Held, Parameter
@@ -44,7 +45,7 @@ class Streams(Family):
         if absent:
             raise ValueError(
                 f"The data have no column {absent[0]!r}. Pass a DataFrame with a column for each "
-                f"stream; this one has {list(data.columns)}."
+                f"stream; this one has {listing(data.columns)}."
             )
         return [data.select([data.columns.index(s)], is_vector=True) for s, _ in self.families]
 

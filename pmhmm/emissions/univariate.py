@@ -14,7 +14,7 @@ from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.numerical import Surface
 from pmhmm.emissions.parameters import Held, Parameter
 from pmhmm.emissions.sample import Sample
-from pmhmm.observations import Observations
+from pmhmm.observations import ON_ITS_SIDE, Observations
 
 Objective = Callable[[Params], Array]
 
@@ -98,6 +98,8 @@ class Univariate(Family):
                 f"The {self.name} family takes one column, but the data have {len(data.columns)}. "
                 "Pick one, use 'mvnormal', or give a dict from column to family. If the columns "
                 "are sequences, pass them as a list of arrays."
+                + f" {ON_ITS_SIDE}"
+                * (len(data.columns) > len(data))
             )
         if data.exposure is None or not self.takes_exposure:
             return data.values[:, 0], np.full(len(data), self.default_exposure())
@@ -215,6 +217,13 @@ class Counts(Univariate):
 
     def allows(self, y: Array, exposure: Array) -> Array:
         return (y >= 0) & (y == np.floor(y))
+
+    def guess(self, sample: Sample, weights: Array) -> Params:
+        y, exposure = sample.levels.y, sample.levels.exposure
+        mean, variance = weighted_moments(y / exposure, sample.pool(weights))
+        # Off zero, which EM cannot leave, but by less than any state's spread.
+        lift = min(1e-3 * mean.mean(), 0.1 / exposure.max(initial=1e-300)) + 1e-12
+        return self.from_moments(mean + lift, variance)
 
     def default_prior(self, sample: Sample) -> Hyper:
         events, exposure = sample.values[sample.seen].sum(), sample.exposure[sample.seen].sum()

@@ -1,5 +1,6 @@
 """Does the model look like the data? Moments, frequencies and the shape of the residuals."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -7,8 +8,9 @@ import pandas as pd
 from scipy import stats
 
 from pmhmm._types import Array
+from pmhmm.display import listing
 from pmhmm.frozen import FrozenHMM
-from pmhmm.limits import check_count
+from pmhmm.limits import check_bins, check_count
 from pmhmm.observations import Observations
 
 _MISFIT_LEVEL = 0.001
@@ -24,16 +26,6 @@ def autocorrelation(values: Array, sequence: Array, lags: int) -> tuple[Array, A
         correlations.append(np.nansum(products) / (pairs + lag) if pairs else np.nan)
         counts.append(pairs)
     return np.array(correlations) / (np.nanmean(centred**2) or np.nan), np.array(counts)
-
-
-def _long_run(model: FrozenHMM) -> Array:
-    weights = model.stationary
-    if not np.all(weights > 0):
-        raise ValueError(
-            "This check describes the long run, which a reducible chain does not reflect. "
-            "Use the residuals instead."
-        )
-    return weights
 
 
 def stationary_parts(model: FrozenHMM, data: Observations) -> list[tuple[Any, Array, Any]]:
@@ -54,10 +46,11 @@ def column_labels(model: FrozenHMM, codes: Array, column: int) -> Array:
     return decoded.iloc[:, column].to_numpy()
 
 
-def moments(model: FrozenHMM, data: Observations, lags: int) -> pd.DataFrame:
-    """McGillivray (2012, 2.1.1), with the moments averaged over any exposure."""
-    weights, shape, tables = _long_run(model), (len(data), model.n_states), {}
-    rows = ["mean", "variance", *(f"acf {lag + 1}" for lag in range(check_count(lags, "lags", 0)))]
+def moments(model: FrozenHMM, weights: Array, data: Observations, lags: int) -> pd.DataFrame:
+    """McGillivray (2012, 2.1.1), for states in the shares `weights`, averaged over any exposure."""
+    shape, tables = (len(data), model.n_states), {}
+    check_count(lags, "lags", 0, 10_000)
+    rows = ["mean", "variance", *(f"acf {lag + 1}" for lag in range(lags))]
     for column, (name, codes, marginal) in enumerate(stationary_parts(model, data)):
         seen = ~np.isnan(codes)
         means, variances = (np.broadcast_to(a, shape) for a in (marginal.mean(), marginal.var()))
@@ -85,14 +78,17 @@ def moments(model: FrozenHMM, data: Observations, lags: int) -> pd.DataFrame:
     return tables[None] if None in tables else pd.concat(tables, axis=1)
 
 
-def frequencies(model: FrozenHMM, data: Observations, bins: Any, column: Any) -> pd.DataFrame:
+def frequencies(
+    model: FrozenHMM, weights: Array, data: Observations, bins: Any, column: Any
+) -> pd.DataFrame:
+    check_bins(bins)
     parts = stationary_parts(model, data)
     names = [name for name, _, _ in parts]
     if column not in names and (column is not None or len(names) > 1):
         raise ValueError(f"column must be one of {names}, not {column!r}.")
     number = names.index(column) if column in names else 0
     _, values, marginal = parts[number]
-    seen, weights = ~np.isnan(values), _long_run(model)
+    seen = ~np.isnan(values)
 
     def expected_up_to(edge: float) -> float:
         below = marginal.cdf(np.full((1, 1), edge)) @ weights
@@ -111,34 +107,48 @@ def frequencies(model: FrozenHMM, data: Observations, bins: Any, column: Any) ->
     return pd.DataFrame({"observed": observed, "expected": expected}, index=index)
 
 
+def _odd_shape(column: Array, level: float) -> tuple[float, str] | None:
+    values = column[~np.isnan(column)]
+    skew, kurtosis = stats.skew(values), stats.kurtosis(values)
+    size = max(2 * abs(skew), abs(kurtosis))
+    if stats.normaltest(values).pvalue < level and size > 0.4:
+        return size, f"skewness {skew:.2f}, excess kurtosis {kurtosis:.2f}"
+    return None
+
+
+def _memory(column: Array, sequence: Array, level: float) -> tuple[float, str] | None:
+    correlations, pairs = autocorrelation(column, sequence, 5)
+    correlations = np.nan_to_num(correlations)
+    largest = correlations[np.abs(correlations).argmax()]
+    if stats.chi2.sf(pairs @ correlations**2, 5) < level and abs(largest) > 0.08:
+        return abs(largest), f"up to {largest:.2f}"
+    return None
+
+
 def misfit(model: FrozenHMM, data: Observations, rng: np.random.Generator) -> list[str]:
-    """What the one-step residuals say is wrong, and what to try.
+    """What the one-step residuals say is wrong, and what to try: one finding of each kind.
 
     A sign must be both significant at 0.1% and large, since a long series rejects any model.
     """
     data = data.changed(rows=None, index=None)
     residuals = model.residuals(data, "one_step", rng).reshape(len(data), -1)
+    columns = {
+        name: column
+        for name, column in zip(model.emission.column_names() or [None], residuals.T, strict=True)
+        if np.count_nonzero(~np.isnan(column)) >= 30 and np.nanmax(column) > np.nanmin(column)
+    }
+    level = _MISFIT_LEVEL / max(len(columns), 1)
+    kinds = {
+        "are not normal ({}), so extra states may only mend the shape. Try "
+        f"{model.emission.alternative}.": partial(_odd_shape, level=level),
+        "are autocorrelated ({}). Try more states, removing a trend or season, or lagged values "
+        "in a PyMC model.": partial(_memory, sequence=data.sequence, level=level),
+    }
     findings = []
-    for name, column in zip(model.emission.column_names() or [None], residuals.T, strict=True):
-        values, where = column[~np.isnan(column)], "" if name is None else f" of {name!r}"
-        if len(values) < 30 or not np.ptp(values):
-            continue
-        skew, kurtosis = stats.skew(values), stats.kurtosis(values)
-        if (
-            stats.normaltest(values).pvalue < _MISFIT_LEVEL
-            and max(2 * abs(skew), abs(kurtosis)) > 0.4
-        ):
-            findings.append(
-                f"the residuals{where} are not normal (skewness {skew:.2f}, excess kurtosis "
-                f"{kurtosis:.2f}), so extra states may only mend the shape. Try "
-                f"{model.emission.alternative}."
-            )
-        correlations, pairs = autocorrelation(column, data.sequence, 5)
-        correlations = np.nan_to_num(correlations)
-        largest = correlations[np.abs(correlations).argmax()]
-        if stats.chi2.sf(pairs @ correlations**2, 5) < _MISFIT_LEVEL and abs(largest) > 0.08:
-            findings.append(
-                f"the residuals{where} are autocorrelated (up to {largest:.2f}). Try more states, "
-                "removing a trend or season, or lagged values in a PyMC model."
-            )
+    for wording, check in kinds.items():
+        if signs := {name: sign for name, column in columns.items() if (sign := check(column))}:
+            worst = max(signs, key=signs.__getitem__)
+            where = "" if worst is None else f" of {listing(list(signs), 5)}"
+            figures = signs[worst][1] + f" in {worst!r}" * (len(signs) > 1)
+            findings.append(f"the residuals{where} {wording.replace('{}', figures, 1)}")
     return findings

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pmhmm.estimation.problem import Estimate, Problem
+from pmhmm.kernels.normal import EMPTY_BELOW
 
 # A state that is this much narrower than the others is a spike if it has this few steps (and one
 # more for each further coordinate), or nearly all its weight on one value.
@@ -22,5 +23,22 @@ def collapsed_states(problem: Problem, estimate: Estimate) -> list[int]:
         others = (mass @ spreads - mass[:, None] * spreads) / (mass.sum() - mass + 1e-300)[:, None]
         few = mass < FEW_STEPS + spreads.shape[1] - 0.5
         tied = problem.family.top_share(problem.sample, weights) > ON_ONE_VALUE
-        collapsed = (few | tied) & (spreads < NARROW * others).any(axis=1)
+        collapsed = (few | tied) & (mass >= EMPTY_BELOW) & (spreads < NARROW * others).any(axis=1)
     return np.flatnonzero(collapsed).tolist()
+
+
+def bounded_loglik(problem: Problem, spike: Estimate, sound: Estimate) -> float:
+    """A spike's log-likelihood, without what it gains by being narrower than the data can show.
+
+    Its density is capped at the peak of a `sound` estimate or, for single values, at one over
+    the usual distance between neighbouring ones, if that is higher.
+    """
+    sample, trellis = problem.sample, problem.trellis(spike)
+    cap = problem.table(sound.params)[sample.seen].max()
+    distinct = np.unique(sample.values[~np.isnan(sample.values)])
+    if sample.cells.shape[1] == 1 and len(distinct) > 1:
+        cap = max(cap, -np.log(np.median(np.diff(distinct))))
+    for state in collapsed_states(problem, spike):
+        logs = trellis.log_emission[:, state]
+        logs[sample.seen] = np.minimum(logs[sample.seen], cap)
+    return trellis.loglik()

@@ -4,12 +4,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmhmm._types import Array
-from pmhmm.emissions.parameters import COVARIANCES
+from pmhmm._types import Array, Params
+from pmhmm.emissions.parameters import COVARIANCES, Held
 from pmhmm.estimation.problem import Problem, Structure
 from pmhmm.kernels import em
 from pmhmm.kernels.inference import plain
 from pmhmm.kernels.jit import address
+from pmhmm.kernels.normal import EMPTY_BELOW
 from pmhmm.kernels.recursion import workspace
 
 # Compiled code cannot be interrupted, so it returns after about this many table cells.
@@ -74,12 +75,23 @@ class EM:
         table[:, n_states:] = 0  # a rejected jump can leave NaN in the padding
         return 0.0 if problem.hyper is None else problem.family.log_prior(params, problem.hyper)
 
+    def _held(self, params: Params, weights: Array) -> Held:
+        """What the user fixed, and the empty states if they could collapse."""
+        problem, held = self.problem, self.structure.held
+        if problem.hyper is not None or problem.family.discrete:
+            return held
+        empty = problem.sample.seen @ weights < EMPTY_BELOW
+        if not empty.any():
+            return held
+        own = [name for name, item in problem.family.layout().items() if not item.tied]
+        frozen = {name: held(name, np.where(empty, params[name].T, np.nan).T) for name in own}
+        return Held(held.values | frozen)
+
     def _update(self, theta: Array, _data: None, _settings: None, weights: Array) -> float:
         problem, n_states = self.problem, self.structure.n_states
         family, sample, params = problem.family, problem.sample, problem.params_of(theta, n_states)
-        new = family.update(
-            sample, weights[:, :n_states], params, problem.hyper, self.structure.held
-        )
+        weights = weights[:, :n_states]
+        new = family.update(sample, weights, params, problem.hyper, self._held(params, weights))
         for name, value in params.items():
             value[...] = new[name]
         return float(np.any(family.spreads(sample, params) < 2))

@@ -75,6 +75,11 @@ class Ladder:
             raise self._errors[n_states]
         return self._fits[n_states]
 
+    def spike(self, n_states: int) -> Estimate | None:
+        """The highest collapsed estimate that the search of an order met."""
+        found = self._found.get(n_states)
+        return found.spike if found else None
+
 
 def fit(
     y: Any,

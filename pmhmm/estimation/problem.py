@@ -14,8 +14,10 @@ from pmhmm.emissions.parameters import Held
 from pmhmm.emissions.sample import Sample
 from pmhmm.frozen import FrozenHMM, emission_table
 from pmhmm.kernels.inference import Trellis
-from pmhmm.observations import Observations, as_observations
+from pmhmm.observations import ON_ITS_SIDE, Observations, as_observations
 from pmhmm.priors import Prior, check_prior
+
+_WIDEST_BY_PRIOR = 300
 
 
 class Estimate(NamedTuple):
@@ -67,7 +69,7 @@ class Problem:
     def pose(cls, y: Any, emission: Any, prior: Prior | None = None) -> "Problem":
         """Check what the user gave, and settle the family."""
         family = as_family(emission)
-        data = family.narrow(as_observations(y))
+        data = family.narrow(as_observations(y, family.column_names() is not None))
         problem = cls(data, family.bind(data), None if prior is None else check_prior(prior))
         _ = problem.sample, problem.hyper
         return problem
@@ -84,6 +86,14 @@ class Problem:
     def check_estimable(self) -> None:
         if not self.sample.seen.any():
             raise ValueError("Nothing is observed, so there is nothing to fit. Check the data.")
+        n_obs, width = self.data.n_obs, len(self.data.columns)
+        full = any(item.kind == "full" for item in self.family.layout().values())
+        # A prior can stand in for the missing steps, up to a point.
+        if full and width > max(n_obs, 0 if self.prior is None else _WIDEST_BY_PRIOR):
+            raise ValueError(
+                f"{n_obs:,} steps cannot give the covariance of {width:,} columns. {ON_ITS_SIDE} "
+                "Otherwise use fewer columns, or covariance='diagonal'."
+            )
         self.family.check_estimable(self.sample)
 
     @cached_property

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from functools import cached_property
 from typing import Any
 
@@ -15,10 +15,17 @@ from pmhmm.estimation.collapse import collapsed_states
 from pmhmm.estimation.problem import Estimate, Problem, Structure
 from pmhmm.estimation.search import Found
 from pmhmm.frozen import FrozenHMM, entry_names
+from pmhmm.kernels.chain_step import STATIONARY
 from pmhmm.kernels.inference import log_sum_exp
+from pmhmm.kernels.normal import EMPTY_BELOW
 from pmhmm.observations import Observations
 from pmhmm.parallel import Workers, root_seed
 from pmhmm.priors import Prior
+
+_FELL = (
+    "If that is max_iter, raise it. If not, rounding error made the likelihood fall: rescale the "
+    "data, or try method='direct'."
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -57,7 +64,9 @@ class Fit(Result):
             estimate = estimate.reordered(np.argsort(key, kind="stable"))
         model = FrozenHMM(estimate.transition, problem.family, estimate.params, estimate.initial)
         loglik = problem.trellis(Estimate.of(model)).loglik()
-        return cls(model, loglik, *found[2:], _problem=problem, _structure=structure)
+        kept = {item.name for item in fields(cls)} & set(found._fields)
+        outcome = {name: getattr(found, name) for name in kept}
+        return cls(model, loglik, **outcome, _problem=problem, _structure=structure)
 
     @property
     def data(self) -> Observations:
@@ -85,6 +94,21 @@ class Fit(Result):
     def _estimate(self) -> Estimate:
         return Estimate.of(self.model)
 
+    @cached_property
+    def _visits(self) -> Array:
+        """The expected number of observed steps in each state."""
+        return self.data.seen @ self._problem.trellis(self._estimate).gradients()[1]
+
+    @property
+    def _shares(self) -> Array:
+        """The distribution of a single step's state.
+
+        A chain that does not start in its stationary distribution may never come near it.
+        """
+        if self._structure.chain.mode == STATIONARY:
+            return self.model.stationary
+        return self._visits / self._visits.sum()
+
     def _penalised(self, loglik: float) -> float:
         return float(-2 * loglik + self.n_params * np.log(self.n_obs))
 
@@ -110,7 +134,7 @@ class Fit(Result):
         if max(self.n_states, 2) > problem.family.max_components(problem.sample):
             return np.nan
         with np.errstate(divide="ignore"):
-            logs = problem.table(self._estimate.params) + np.log(self.model.stationary)
+            logs = problem.table(self._estimate.params) + np.log(self._shares)
         return self._penalised(log_sum_exp(logs).sum())
 
     @cached_property
@@ -169,12 +193,13 @@ class Fit(Result):
         return self.model.residuals(self.data, kind, random_seed)
 
     def moments(self, lags: int = 10) -> pd.DataFrame:
-        """The model's stationary mean, variance and autocorrelations beside the sample's."""
-        return noted(checks.moments(self.model, self.data, lags), note_blocks(self.notes))
+        """The model's mean, variance and autocorrelations beside the sample's."""
+        table = checks.moments(self.model, self._shares, self.data, lags)
+        return noted(table, note_blocks(self.notes))
 
     def frequencies(self, bins: Any = 10, column: Any = None) -> pd.DataFrame:
         """Observed and expected frequencies: of each count or label, or within `bins`."""
-        table = checks.frequencies(self.model, self.data, bins, column)
+        table = checks.frequencies(self.model, self._shares, self.data, bins, column)
         return noted(table, note_blocks(self.notes))
 
     @property
@@ -188,7 +213,13 @@ class Fit(Result):
                 "where the likelihood has no bound. Use fewer states, a tied variance or a prior."
             )
         elif not self.converged:
-            notes.append(f"Not converged after {self.n_iter} steps. Raise max_iter.")
+            cure = _FELL if self.n_failed else "Raise max_iter."  # a run that fell counts as failed
+            notes.append(f"Not converged after {self.n_iter} steps. {cure}")
+        if empty := np.flatnonzero(self._visits < EMPTY_BELOW).tolist():
+            notes.append(
+                f"Empty: no step belongs to states {empty}, so their parameters mean nothing. "
+                "Start them nearer to the data, or use fewer states."
+            )
         if self.n_collapsed and not self.degenerate:
             notes.append(
                 f"{self.n_collapsed} of {self.n_starts} starts collapsed onto a few or tied values "
@@ -196,7 +227,7 @@ class Fit(Result):
             )
         if self.n_failed:
             notes.append(f"{self.n_failed} of {self.n_starts} starts failed and were skipped.")
-        return tuple(notes)
+        return (*notes, *self.data.notes)
 
     def _headline(self) -> list[Block]:
         kind = "Maximum-likelihood" if self.prior is None else "MAP"

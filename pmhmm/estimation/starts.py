@@ -1,8 +1,10 @@
 """Starting points. Each comes from weights on the steps, so one recipe serves every family."""
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.cluster.vq import kmeans2, vq
 from scipy.ndimage import uniform_filter1d
 
 from pmhmm._types import Array, Params
@@ -10,6 +12,10 @@ from pmhmm.emissions.parameters import COVARIANCES
 from pmhmm.estimation.problem import Estimate, Problem, Structure
 
 _CELLS_AT_ONCE = 200_000
+_CLUSTERED_STEPS = 2_000
+# How a state is cut in two: low against high values, its centre against its tails, by the values
+# nearby in time; or a rare state is added, on a stretch of time or on a narrow band of values.
+_WAYS = ("size", "tails", "nearby", "window", "band")
 
 
 def conform(problem: Problem, structure: Structure, estimate: Estimate) -> Estimate:
@@ -92,6 +98,7 @@ class _Windows:
         self.n_seen = int(sample.seen.sum())
         self.rank = np.cumsum(sample.seen)[:, None] - 1
         self.longest = max(self.n_seen / n_states, 1)
+        self.shortest = sample.cells.shape[1] - 1  # a covariance needs more steps than columns
         overall = problem.family.guess(sample, np.ones((len(problem.data), 1)))
         logs = problem.family.log_density(sample, overall)[sample.seen, 0]
         # Half of the windows sit where one state explains the data worst.
@@ -102,18 +109,38 @@ class _Windows:
         rng = self.rng
         centre = np.searchsorted(self.chance[:-1], rng.random(count))
         half = np.where(rng.random(count) < 0.6, 0, self.longest ** rng.random(count) / 2)
-        inside = np.abs(self.rank - centre) <= half
+        inside = np.abs(self.rank - centre) <= np.maximum(half, self.shortest)
         rest = 0.02 * 20 ** rng.random(count)
         return inside * ((1 - rest) / inside.sum(axis=0)) + rest / self.n_seen
+
+
+def _standardised(columns: Array) -> Array:
+    spread = columns.std(axis=1, keepdims=True)
+    return (columns - columns.mean(axis=1, keepdims=True)) / np.where(spread > 0, spread, 1)
+
+
+def _clusters(points: Array, seen: Array, n_states: int, rng: np.random.Generator) -> Array:
+    """Weights from a few rounds of k-means, on some of the observed steps."""
+    some = points[rng.permutation(np.flatnonzero(seen))[:_CLUSTERED_STEPS]]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a cluster may be empty; it is only a start
+        centres = kmeans2(some, n_states, rng.integers(1, 8), minit="++", seed=rng)[0]
+    return (vq(points, centres)[0][:, None] == np.arange(n_states)) + 1e-3
 
 
 def random_starts(
     problem: Problem, n_states: int, count: int, rng: np.random.Generator
 ) -> list[Estimate]:
     windows, uniform, starts = _Windows(problem, n_states, rng), np.full(n_states, 1 / n_states), []
-    for size in _batches(count, len(problem.data) * n_states):
-        weights = _with_known(problem, windows.draw(size * n_states), n_states)
-        params = problem.family.guess(problem.sample, weights)
+    n_columns, seen = problem.sample.cells.shape[1], problem.sample.seen
+    points = _standardised(_columns(problem)).T if n_columns > 1 else np.empty(0)
+    for size in _batches(count, len(problem.data) * n_states * n_columns):
+        weights = windows.draw(size * n_states)
+        # The more columns, the less a few steps say about a state, and the more clusters do.
+        for i in range(size if n_columns > 1 else 0):
+            if rng.random() < (n_columns - 1) / (n_columns + 1):
+                weights[:, i * n_states :][:, :n_states] = _clusters(points, seen, n_states, rng)
+        params = problem.family.guess(problem.sample, _with_known(problem, weights, n_states))
         for i in range(size):
             own = _rows(params, i * n_states, n_states)
             starts.append(Estimate(_random_transition(n_states, rng), uniform, own))
@@ -137,15 +164,27 @@ def split_starts(
     weights = trellis.gradients()[1] * problem.sample.seen[:, None] + 1e-12
     cumulative, windows = np.cumsum(weights, axis=0), _Windows(problem, n_old + 1, rng)
 
-    def halves(state: int, way: int) -> list[Array]:
-        own, column = weights[:, state], columns[rng.integers(len(columns))]
-        if way == 3:
+    def coordinate(own: Array) -> Array:
+        """One column, or the direction in which a state's vectors spread most."""
+        if len(columns) == 1 or rng.random() < 2 / (len(columns) + 1):
+            return columns[rng.integers(len(columns))]
+        centred = _standardised(columns)
+        centred -= (centred @ own / own.sum())[:, None]
+        return np.linalg.eigh((centred * own) @ centred.T)[1][:, -1] @ centred
+
+    def halves(state: int, way: str) -> list[Array]:
+        own = weights[:, state]
+        if way == "window":
             return [own, windows.draw(1)[:, 0]]
-        if way == 0:  # low against high values
-            key = column
-        elif way == 1:  # centre against tails
+        key = column = coordinate(own)
+        if way == "band":
+            middle = column[np.searchsorted(cumulative[:-1, state], rng.random() * own.sum())]
+            width = rng.uniform(0.15, 0.5) * np.sqrt(np.cov(column, aweights=own, ddof=0)) + 1e-300
+            near = np.exp(-0.5 * np.minimum(np.abs(column - middle) / width, 9) ** 2)
+            return [own, own * near]
+        if way == "tails":
             key = trellis.log_emission[:, state]
-        else:  # by the values nearby
+        elif way == "nearby":
             span = int(2 * (len(own) / 8 + 1) ** rng.random())
             key = uniform_filter1d(column - column.mean(), span)
         pivot = key[
@@ -155,8 +194,9 @@ def split_starts(
         return [own * (1 - upper), own * upper]
 
     starts: list[Estimate] = []
-    for size in _batches(count, 2 * len(weights)):
-        plans = [(i % n_old, i // n_old % 4) for i in range(len(starts), len(starts) + size)]
+    for size in _batches(count, 2 * columns.size):
+        numbers = range(len(starts), len(starts) + size)
+        plans = [(i % n_old, _WAYS[i // n_old % len(_WAYS)]) for i in numbers]
         cut = np.column_stack([half for plan in plans for half in halves(*plan)])
         guesses = problem.family.guess(problem.sample, cut)
         for i, (state, way) in enumerate(plans):
@@ -165,12 +205,17 @@ def split_starts(
                 if not item.tied:
                     params[name][[state, -1]] = guesses[name][2 * i : 2 * i + 2]
             pair, fresh = [state, n_old], _random_transition(n_old + 1, rng)
-            if way == 3:
+            if way == "band":
+                share = rng.uniform(0.03, 0.15)
+                transition[:, pair] *= 2 * (1 - share), 2 * share
+            elif way == "window":
                 transition[:, state] *= 2
                 transition[:, -1], transition[-1] = 0.1 * fresh[:, -1], fresh[-1]
             else:
                 transition[:, pair] *= fresh[:, pair] / fresh[:, pair].mean(axis=1, keepdims=True)
                 transition[pair] += rng.choice([0, 0.5]) * fresh[pair]
             transition /= transition.sum(axis=1, keepdims=True)
-            starts.append(loosened(Estimate(transition, initial, params), 0.03))
+            starts.append(
+                loosened(Estimate(transition, initial, params), 0.003 if way == "band" else 0.03)
+            )
     return starts

@@ -3,7 +3,8 @@
 The rows of `features` are a 1 and then the standardised coordinates (normal), or the exposure and
 the count (Poisson). Its length is a multiple of 4, and `counts` says how often each column occurs.
 Gaps are measured in standard deviations of a state: Mahalanobis distance for normal atoms, and
-differences of 2 sqrt(rate) for Poisson ones.
+differences of 2 sqrt(rate) for Poisson ones. With a `unit`, the penalty is on the gaps between
+single means instead, in the data's own units, of which a feature holds that many.
 """
 
 import numpy as np
@@ -96,6 +97,12 @@ def _gap(atoms: Array, k: int, root: Array) -> float:
 
 
 @helper
+def _raw_gap(atoms: Array, k: int, poisson: bool) -> float:
+    a, b = atoms[k, 0], atoms[k + 1, 0]
+    return abs(b**2 - a**2) / 4 if poisson else abs(b - a)
+
+
+@helper
 def _solve_chain(mass: Array, springs: Array, pull: Array) -> None:
     """Overwrite `pull` with the resting places of masses joined by springs (Thomas's method)."""
     n, diagonal = len(mass), mass.copy()
@@ -138,6 +145,7 @@ def settle(
     copies: Array,
     cov: Array,
     poisson: bool,
+    unit: float,
     threshold: float,
     strength: float,
     pseudo_count: float,
@@ -159,19 +167,25 @@ def settle(
                 n_obs + pseudo_count * copies[:n].sum()
             )
             if k < n - 1:
-                gap = max(_gap(atoms, k, root), 1e-6)
+                gap = unit * _raw_gap(atoms, k, poisson) if unit else _gap(atoms, k, root)
+                gap = max(gap, 1e-6 * (unit or 1.0))
                 slope = min(threshold, max(SCAD_A * threshold - gap, 0.0) / (SCAD_A - 1))
-                springs[k] = strength * slope / gap
+                springs[k] = strength * slope / gap * (unit**2 * cov[0, 0] if unit else 1.0)
             mass[k] = sums[k, 0] + 1e-8
             for i in range(n_dims):
                 pull[k, i] = sums[k, 1 + i] + 1e-8 * atoms[k, i]
-            if poisson:  # a Newton step on the real objective, in 2 sqrt(rate)
+            if poisson and unit:  # a scoring step on the real objective, in the rate
+                rate = atoms[k, 0] ** 2 / 4
+                mass[k], pull[k, 0] = mass[k] / rate, (sums[k, 1] + 1e-8) / rate
+            elif poisson:  # a Newton step on the real objective, in 2 sqrt(rate)
                 events = sums[k, 1] + 1e-8
                 mass[k] = 2 * events / atoms[k, 0] ** 2 + mass[k] / 2
                 pull[k, 0] = 4 * events / atoms[k, 0]
         _solve_chain(mass, springs, pull)
         change = 0.0
         for k in range(n):
+            if poisson and unit:
+                pull[k, 0] = 2 * np.sqrt(pull[k, 0])
             for i in range(n_dims):
                 change = max(change, abs(pull[k, i] - atoms[k, i]) * root[i, i])
                 atoms[k, i] = pull[k, i]
@@ -181,7 +195,7 @@ def settle(
                 for k in range(n):
                     a, b = atoms[k, i], atoms[k, j]
                     scatter += sums[k, 0] * a * b - a * sums[k, 1 + j] - b * sums[k, 1 + i]
-                    if k < n - 1:
+                    if k < n - 1 and not unit:
                         scatter += springs[k] * (atoms[k + 1, i] - a) * (atoms[k + 1, j] - b)
                 new = scatter / n_obs + (1e-10 if i == j else 0.0)
                 change = max(change, abs(new - cov[i, j]) * root[i, i] * root[j, j])

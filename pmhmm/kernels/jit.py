@@ -27,10 +27,13 @@ _ROUTINE = types.float64(_VECTOR, _MATRIX, _VECTOR, _MATRIX)
 
 def _compile(compiler: Callable[..., Any], function: Any, **options: Any) -> Any:
     function.__qualname__ = f"{function.__name__}_{DIGEST}"
+    # Numba hands a caller's fastmath down to what it calls, and caches the result for everyone.
+    # PyTensor turns it on, and its reordering would undo the rounding in `simd.exp`.
+    options |= {"error_model": "numpy", "fastmath": False}
     try:
-        return compiler(cache=True, error_model="numpy", **options)(function)
+        return compiler(cache=True, **options)(function)
     except RuntimeError:  # no folder is writable: compile in every process instead
-        return compiler(error_model="numpy", **options)(function)
+        return compiler(**options)(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pmhmm._types import Array
 from pmhmm.kernels.jit import helper
-from pmhmm.kernels.normal import CHUNK, LOG_ROOT_TAU
+from pmhmm.kernels.normal import CHUNK, EMPTY_BELOW, LOG_ROOT_TAU
 from pmhmm.kernels.simd import fma, load, splat, splat_from, store
 
 FULL, DIAGONAL, SPHERICAL = range(3)
@@ -95,6 +95,8 @@ def update(theta: Array, data: Array, settings: Array, weights: Array) -> float:
     sums = _moments(mu, data, weights)
     mass, pooled = sums[n_dims, n_dims], np.zeros((n_dims, n_dims))
     for k in range(len(mu)):
+        if mass[k] < EMPTY_BELOW and not tied:
+            continue
         for i in range(n_dims):
             shift = sums[n_dims, i, k] / (mass[k] + 1e-300)
             mu[k, i] += shift
@@ -103,6 +105,8 @@ def update(theta: Array, data: Array, settings: Array, weights: Array) -> float:
                 pooled[i, j] += sums[i, j, k]
     collapsed, all_mass = 0.0, mass[: len(mu)].sum()
     for k in range(len(mu)):
+        if mass[k] < EMPTY_BELOW and not tied:
+            continue
         trace = 0.0
         for i in range(n_dims):
             for j in range(i + 1):

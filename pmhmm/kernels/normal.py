@@ -15,6 +15,9 @@ from pmhmm.kernels.simd import fma, load, splat, splat_from, store
 LOG_ROOT_TAU = 0.5 * math.log(2 * math.pi)
 # Steps handled for one block of states before the next, so that wide tables stay in cache.
 CHUNK = 128
+# A state with fewer expected steps than this is empty. The M-step leaves it where it is, for it
+# would otherwise collapse onto the nearest value and end the fit of the other states.
+EMPTY_BELOW = 0.01
 
 
 @kernel
@@ -86,6 +89,8 @@ def update(theta: Array, data: Array, settings: Array, weights: Array) -> float:
     tied, floor, has_prior, alpha, beta, mean, kappa = settings
     n_states, sums = len(theta) // 2, _moments(theta, data, weights)
     for k in range(n_states):
+        if sums[0, k] < EMPTY_BELOW and not (tied or has_prior):
+            continue
         offset = mean - theta[k]
         linear = sums[1, k] + kappa * offset
         shift = linear / (sums[0, k] + kappa + 1e-300)
@@ -97,6 +102,8 @@ def update(theta: Array, data: Array, settings: Array, weights: Array) -> float:
         mass, square = sums[0, k], sums[2, k]
         if tied:
             mass, square = sums[0, :n_states].sum(), sums[2, :n_states].sum()
+        elif mass < EMPTY_BELOW:
+            continue
         variance = (square + 2 * beta) / (mass + 2 * (alpha + 1) * has_prior + 1e-300)
         if not variance > floor**2:
             variance, collapsed = floor**2, 1.0

@@ -1,7 +1,8 @@
 """Compiled routines of the Poisson family.
 
 `theta` is the rates. The rows of `data` are the counts, the exposures and the part of the log
-density that no rate changes, all 0 at a gap. `settings` is (has_prior, alpha, beta).
+density that no rate changes, all 0 at a gap. For a count above `LARGE`, that part is the density
+at its peak. `settings` is (has_prior, alpha, beta, whether any count is that large).
 """
 
 import math
@@ -13,6 +14,8 @@ from pmhmm.kernels.jit import helper
 from pmhmm.kernels.simd import fma, load, splat, splat_from, store
 
 SMALLEST_RATE = 1e-100
+# Above this count, the terms of y log(mean) - mean - log(y!) are too large to subtract.
+LARGE = 1e5
 
 
 @helper
@@ -31,7 +34,7 @@ def _totals(data: Array, weights: Array) -> Array:
 
 
 def density(theta: Array, data: Array, settings: Array, table: Array) -> float:
-    has_prior, alpha, beta = settings
+    has_prior, alpha, beta, any_large = settings
     n_steps, width = table.shape
     terms, log_prior = np.zeros((2, width)), 0.0
     for k in range(len(theta)):
@@ -44,11 +47,18 @@ def density(theta: Array, data: Array, settings: Array, table: Array) -> float:
         for t in range(n_steps):
             value = fma(splat_from(data, t), log_rate, splat_from(data, 2 * n_steps + t))
             store(table, t * width + k, fma(splat_from(data, n_steps + t), minus_rate, value))
+    for t in range(n_steps if any_large else 0):
+        count = data[0, t]
+        for k in range(len(theta) if count > LARGE else 0):
+            mean = max(theta[k], SMALLEST_RATE) * data[1, t]
+            near = abs(mean - count) < count / 2
+            log_ratio = np.log1p((mean - count) / count) if near else np.log(mean / count)
+            table[t, k] = data[2, t] + (count * log_ratio - (mean - count))
     return log_prior
 
 
 def update(theta: Array, data: Array, settings: Array, weights: Array) -> float:
-    _, alpha, beta = settings
+    _, alpha, beta, _ = settings
     sums = _totals(data, weights)
     for k in range(len(theta)):
         theta[k] = max((sums[0, k] + (alpha - 1)) / (sums[1, k] + beta + 1e-300), SMALLEST_RATE)
@@ -57,7 +67,7 @@ def update(theta: Array, data: Array, settings: Array, weights: Array) -> float:
 
 def gradient(theta: Array, data: Array, settings: Array, weights: Array) -> float:
     """Overwrite `theta` with the gradient of the weighted log density plus the log prior."""
-    _, alpha, beta = settings
+    _, alpha, beta, _ = settings
     sums = _totals(data, weights)
     for k in range(len(theta)):
         theta[k] = (sums[0, k] + (alpha - 1)) / theta[k] - sums[1, k] - beta

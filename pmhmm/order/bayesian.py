@@ -200,8 +200,7 @@ def evidence(
     and note whether the choice changes.
     """
     study = Study(y, states, emission, **settings)
-    result = run_evidence(study, sensitivity, draws, tune, chains, target_accept).detail
-    return replace(result, notes=(*result.notes, *study.notes))
+    return study.alone(run_evidence, sensitivity, draws, tune, chains, target_accept)
 
 
 def loo(
@@ -215,6 +214,4 @@ def loo(
     **settings: Any,
 ) -> LeaveOneOut:
     """Compare orders by how well their posteriors predict each step from all the others."""
-    study = Study(y, states, emission, **settings)
-    result = run_loo(study, draws, tune, chains, target_accept).detail
-    return replace(result, notes=(*result.notes, *study.notes))
+    return Study(y, states, emission, **settings).alone(run_loo, draws, tune, chains, target_accept)

@@ -18,6 +18,7 @@ from pmhmm.estimation.search import Effort
 from pmhmm.frozen import FrozenHMM
 from pmhmm.limits import check_count
 from pmhmm.order.atoms import PSEUDO_COUNT
+from pmhmm.order.simulated_tests import check_level, simulated_p_value
 from pmhmm.order.study import Outcome, Study
 from pmhmm.parallel import Workers, generator
 
@@ -90,12 +91,11 @@ def _calibrate(
             "not converge for "
             f"{'the data and ' * in_doubt}{int(doubts.sum())} of {draws} simulations."
         )
-    return observed, float((np.sum(simulated >= observed - 1e-6) + 1) / (draws + 1)), notes
+    return observed, simulated_p_value(observed, simulated), notes
 
 
 def run(study: Study, draws: int = 99, alpha: float = 0.05) -> Outcome:
-    if not 1 / (check_count(draws, "draws") + 1) <= alpha < 1:
-        raise ValueError(f"{draws} draws can never reject at alpha={alpha}. Raise one of them.")
+    check_level(alpha, check_count(draws, "draws"), "draws")
     rows, notes, choice = {}, list[str](), max(study.fits)
     for order, larger in itertools.pairwise(study.fits):
         test = _Test(study.fits[order].model, larger, study.initial, False, study.root)
@@ -120,7 +120,7 @@ def bootstrap_lrt(
     **settings: Any,
 ) -> BootstrapTests:
     """Test each order against the next, from the smallest, until one is not rejected at `alpha`."""
-    return run(Study(y, states, emission, **settings), draws, alpha).detail
+    return Study(y, states, emission, **settings).alone(run, draws, alpha)
 
 
 def modified_lrt(
@@ -137,4 +137,6 @@ def modified_lrt(
     ladder = study.new_ladder(penalised, "stationary", independent=True)
     test = _Test(study.ladder.fit(2).model, n_states, "stationary", True, study.root)
     statistic, p_value, notes = _calibrate(study, ladder, test, draws)
-    return ModifiedTest(statistic, p_value, tuple(notes))
+    if 1 / (draws + 1) > 0.05:
+        notes.append(f"With {draws} draws, p cannot fall to 0.05. Take at least 19.")
+    return study.noted(ModifiedTest(statistic, p_value, tuple(notes)))

@@ -17,10 +17,15 @@ from pmhmm.chain import group_of_state
 from pmhmm.display import Block, Result, note_blocks
 from pmhmm.estimation.result import Fit
 from pmhmm.frozen import FrozenHMM
+from pmhmm.kernels.inference import log_sum_exp
 from pmhmm.order.merge import MergeTest, Merging, coarsenings, reduced_model
 from pmhmm.order.study import DoesNotApply
 
 _THRESHOLDS = {"entropy": 0.05, "ridgeline_ratio": 0.8, "ridgeline_unimodal": 1.0}
+# The last merge always removes all the entropy, however little there was. Two clusters overlap
+# only if the data leave this share of the doubt about which is which: for two like normals,
+# if they are under about 4.5 standard deviations apart.
+_LEAST_DOUBT = 0.05
 Groups = Sequence[Sequence[int]]
 
 
@@ -57,16 +62,16 @@ def ridgeline_ratio(weights: Array, means: Array, covs: Array) -> float:
 
     All their modes and saddles lie on one curve, the ridgeline (Ray and Lindsay 2005).
     """
-    precisions, blend = np.linalg.inv(covs), expit(np.linspace(-15, 15, 3001))
-    shares = np.column_stack([1 - blend, blend])
+    precisions, blend = np.linalg.inv(covs), np.linspace(-30, 30, 6001)
+    shares = expit(np.column_stack([-blend, blend]))
     pulls = shares @ np.einsum("kij,kj->ki", precisions, means)
     points = np.linalg.solve(np.einsum("ak,kij->aij", shares, precisions), pulls[..., None])[..., 0]
     offsets = points[:, None] - means
     squares = np.einsum("aki,kij,akj->ak", offsets, precisions, offsets)
-    density = np.exp(-squares / 2) @ (weights / np.sqrt(np.linalg.det(covs)))
+    density = log_sum_exp(np.log(weights) - (squares + np.linalg.slogdet(covs)[1]) / 2)
     # The deepest dip is the point furthest below the peaks on both of its sides.
     peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    return float(np.min(density / peaks).round(9))
+    return float(np.exp(np.min(density - peaks)).round(9))
 
 
 def _ratio(model: FrozenHMM, pair: Groups) -> float:
@@ -91,8 +96,9 @@ def cluster_states(
     """Join overlapping states within each regime, and decode the clusters.
 
     "entropy" merges while the local decoding entropy falls by at least the share `threshold`
-    (0.05). For normal states, "ridgeline_ratio" merges while a pair's ratio is at least
-    `threshold` (0.8), and "ridgeline_unimodal" while a pair has a single mode.
+    (0.05); a pair that the data tell apart counts as no fall. For normal states, "ridgeline_ratio"
+    merges while a pair's ratio is at least `threshold` (0.8), and "ridgeline_unimodal" while a
+    pair has a single mode.
     """
     if method not in _THRESHOLDS:
         raise ValueError(f"method must be one of {list(_THRESHOLDS)}, not {method!r}.")
@@ -106,9 +112,12 @@ def cluster_states(
         return float(sum(entr(smoothed[:, list(group)].sum(axis=1)).sum() for group in groups))
 
     def overlap(old: Groups, new: Groups) -> float:
-        if method == "entropy":
-            return 1 - entropy(new) / (entropy(old) + 1e-300)
-        return _ratio(fit.model, [group for group in old if group not in new])
+        pair = [group for group in old if group not in new]
+        if method != "entropy":
+            return _ratio(fit.model, pair)
+        sizes = np.array([smoothed[:, list(group)].sum() for group in pair]) + 1e-300
+        fall, without_data = entropy(old) - entropy(new), sizes @ np.log(sizes.sum() / sizes)
+        return fall / entropy(old) if fall > _LEAST_DOUBT * without_data else 0.0
 
     current: Groups = [(k,) for k in range(fit.n_states)]
     rows = [(current, entropy(current), np.nan, True)]

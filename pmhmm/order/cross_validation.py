@@ -102,6 +102,7 @@ def _score_fold(problem: Problem, task: tuple[_Plan, int, int]) -> tuple[Array, 
 
 def _cross_validate(study: Study, key: str, unit: str, n_folds: int, repeats: int) -> Outcome:
     data = study.problem.data
+    check_count(check_count(repeats, "repeats") * n_folds, "Repeats times folds")
     available = len(data.lengths) if unit == "sequences" else data.n_obs
     if available < n_folds or (unit == "odd-even" and data.lengths.max() < 2):
         raise DoesNotApply(f"the data are too few to split into {n_folds} folds by {unit}.")
@@ -111,7 +112,7 @@ def _cross_validate(study: Study, key: str, unit: str, n_folds: int, repeats: in
     if unit == "odd-even":  # every second step of a chain moves by the squared matrix
         full = {k: e._replace(transition=e.transition @ e.transition) for k, e in full.items()}
     plan = _Plan(unit, n_folds, "stationary" if few else study.initial, study.root, full)
-    tasks = [(plan, r, f) for r in range(check_count(repeats, "repeats")) for f in range(n_folds)]
+    tasks = [(plan, r, f) for r in range(repeats) for f in range(n_folds)]
     scores, doubtful = zip(*study.workers.map(_score_fold, study.problem, tasks), strict=True)
     by_batch = np.sum(scores, axis=0) / repeats
     totals = by_order(dict(zip(full, by_batch.sum(axis=1), strict=True)))
@@ -158,14 +159,14 @@ def oehs(
     Here and in the other methods, `settings` are `select_order`'s `initial`, `prior`, `estimate`,
     `random_seed` and `n_jobs`.
     """
-    return run_oehs(Study(y, states, emission, **settings)).detail
+    return Study(y, states, emission, **settings).alone(run_oehs)
 
 
 def mchs(
     y: Any, states: Any = range(1, 6), emission: Any = "normal", repeats: int = 10, **settings: Any
 ) -> CrossValidation:
     """Monte Carlo half-sampling: make a random half of the steps gaps, and score it on its own."""
-    return run_mchs(Study(y, states, emission, **settings), repeats).detail
+    return Study(y, states, emission, **settings).alone(run_mchs, repeats)
 
 
 def vfold(
@@ -178,4 +179,4 @@ def vfold(
     **settings: Any,
 ) -> CrossValidation:
     """V-fold cross-validation, holding out random "steps" or whole "sequences"."""
-    return run_vfold(Study(y, states, emission, **settings), folds, repeats, hold_out).detail
+    return Study(y, states, emission, **settings).alone(run_vfold, folds, repeats, hold_out)

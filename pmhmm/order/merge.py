@@ -26,6 +26,7 @@ from pmhmm.frozen import FrozenHMM
 from pmhmm.kernels.chain_step import STATIONARY
 from pmhmm.limits import check_count
 from pmhmm.order import criteria
+from pmhmm.order.simulated_tests import check_level, simulated_p_value
 from pmhmm.order.study import DoesNotApply, Outcome, Study
 from pmhmm.parallel import Workers, generator, root_seed
 
@@ -163,8 +164,7 @@ def _test(full: Fit, restricted: Fit, bootstrap: int, root: int, workers: Worker
     boundary = bool(flows.min() * len(problem.data) < 0.01)
     if check_count(bootstrap, "bootstrap", 0):
         tasks = [(restricted.model, partition, root, draw) for draw in range(bootstrap)]
-        exceed = np.sum(np.array(workers.map(_replicate, problem, tasks)) >= statistic - 1e-6)
-        p_value = float((exceed + 1) / (bootstrap + 1))
+        p_value = simulated_p_value(statistic, workers.map(_replicate, problem, tasks))
     notes = [_BOUNDARY] * (boundary and not bootstrap)
     for name, fit in ("full", full), ("restricted", restricted):
         if not fit.converged:
@@ -215,8 +215,7 @@ def coarsenings(partition: Sequence[Sequence[int]]) -> list[chain.Partition]:
 
 
 def _select(fit: Fit, alpha: float, bootstrap: int, root: int, workers: Workers) -> Merging:
-    if not 0 < alpha < 1:
-        raise ValueError(f"alpha must lie between 0 and 1, such as 0.05; got {alpha}.")
+    check_level(alpha, bootstrap, "bootstrap")
     partition, current, tests = [[k] for k in range(fit.n_states)], fit, []
     while len(partition) > 1:
         starts = [fit._estimate] + [current._estimate] * (current is not fit)
@@ -226,14 +225,14 @@ def _select(fit: Fit, alpha: float, bootstrap: int, root: int, workers: Workers)
             workers.map(_restrict, fit._problem, tasks), key=lambda f: (not f.degenerate, f.loglik)
         )
         tests.append(_test(fit, best, bootstrap, root, workers))
-        if tests[-1].p_value < alpha:
+        if tests[-1].p_value <= alpha:
             break
         partition, current = tests[-1].partition, best
     columns = ["partition", "statistic", "df", "p_value", "boundary"]
     steps = pd.DataFrame(
         [[getattr(test, name) for name in columns] for test in tests], columns=columns
     )
-    steps["merged"] = steps["p_value"] >= alpha
+    steps["merged"] = steps["p_value"] > alpha
     steps.index = pd.RangeIndex(1, len(steps) + 1, name="step")
     notes = dict.fromkeys(note for test in tests for note in test.notes)
     return Merging(partition, steps, current, tuple(notes))

@@ -10,7 +10,7 @@ import pandas as pd
 from pmhmm.display import Block, FrozenDict, Result, note_blocks
 from pmhmm.estimation.fitting import Ladder
 from pmhmm.estimation.result import Fit
-from pmhmm.limits import check_count
+from pmhmm.limits import MAX_CELLS, check_count
 from pmhmm.order.study import Outcome, Study, best_order, by_order
 
 KEYS = ("aic_q", "bic_q", "bic2_q")
@@ -41,7 +41,7 @@ class QuasiLikelihood(Result):
 
 
 def ladder_for(study: Study, block: int) -> Ladder:
-    if check_count(block, "block") == 1:
+    if check_count(block, "block", most=MAX_CELLS) == 1:
         study.require_mixture()
         return study.mixtures
     if block not in study.block_ladders:
@@ -86,4 +86,4 @@ def quasi_likelihood(
     all transition parameters are counted. Ryden advises blocks longer than twice the order.
     """
     study = Study(y, states, emission, **settings)
-    return compare(study, ladder_for(study, block))
+    return study.noted(compare(study, ladder_for(study, block)))

@@ -2,7 +2,11 @@
 
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from pmhmm.display import Block
+from pmhmm.estimation.collapse import bounded_loglik
+from pmhmm.order.study import Study
 
 # Each of these errs upward now and then, but seldom two at once.
 VOTERS = ("aic", "bic", "oehs", "mscad")
@@ -32,6 +36,27 @@ def explained(
     if nearest != order:
         reason = f"It is the sound fit nearest to {order}. {reason.replace('It is', 'That is')}"
     return nearest, reason
+
+
+def beyond_one(study: Study) -> tuple[int, str] | None:
+    """The least order whose spike refutes one state, and why.
+
+    The methods pass over spikes, so one state can win among them for want of any rival.
+    """
+    one = study.fits[1]
+    for order, fit in study.fits.items():
+        spike = study.ladder.spike(order)
+        if order == 1 or spike is None:
+            continue
+        loglik = bounded_loglik(study.problem, spike, one._estimate)
+        if -2 * loglik + fit.n_params * np.log(fit.n_obs) < one.bic:
+            return order, (
+                f"One state is too few: {order} have a better BIC even when a state that collapses "
+                "onto a few or tied values gains nothing by being narrow. No method may choose "
+                "such a fit, so take this as a lower bound. Look for a repeated value or an "
+                "outlier, and fit with a prior or a tied variance."
+            )
+    return None
 
 
 def recommend(choices: Mapping[str, int], orders: Iterable[int]) -> int:

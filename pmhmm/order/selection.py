@@ -11,9 +11,9 @@ from pmhmm.display import FrozenDict
 from pmhmm.estimation.checks import misfit
 from pmhmm.estimation.result import Fit
 from pmhmm.order.methods import METHODS
-from pmhmm.order.recommendation import explained
+from pmhmm.order.recommendation import beyond_one, explained
 from pmhmm.order.result import Selection
-from pmhmm.order.study import DoesNotApply, Outcome, Study, by_order
+from pmhmm.order.study import DoesNotApply, Outcome, RejectedByData, Study, by_order
 from pmhmm.parallel import generator
 from pmhmm.priors import Prior
 from pmhmm.progress import stages
@@ -100,8 +100,11 @@ def _assemble(study: Study, outcomes: Mapping[str, Outcome]) -> Selection:
     choices = {key: o.choice for key, o in outcomes.items() if o.choice is not None}
     sound = {order: fit for order, fit in fits.items() if not fit.degenerate} or fits
     recommended, reason = explained(choices, sound, min(sound, key=lambda order: sound[order].bic))
+    if recommended == 1:
+        recommended, reason = beyond_one(study) or (recommended, reason)
     findings = misfit(fits[recommended].model, study.problem.data, generator(study.root, "misfit"))
     notes = [
+        *study.problem.data.notes,
         *_fit_notes(fits),
         *(f"Misfit with {recommended} states: {finding}" for finding in findings),
         *_range_notes(choices, list(fits)),
@@ -147,7 +150,8 @@ def select_order(
     methods : list of str, optional
         By default "aic", "bic", "icl", "pml", "oehs", "mchs", "evidence", "mscad" and "merge",
         where they apply. The others are "aic_q", "bic_q", "bic2_q", "vfold", "loo", "two_step",
-        "min_distance" and "bootstrap_lrt". One that is named here but does not apply raises.
+        "min_distance" and "bootstrap_lrt". One that is named here but does not apply raises,
+        unless it is the values that rule it out.
     initial : "stationary", "uniform" or "free"
     prior : Prior, optional
         Always used by the Bayesian methods, and by the others with `estimate="map"`.
@@ -174,7 +178,7 @@ def select_order(
             try:
                 outcomes[key] = METHODS[key].run(study, **(options or {}).get(key, {}))
             except DoesNotApply as error:
-                if methods is not None:
+                if methods is not None and not isinstance(error, RejectedByData):
                     raise DoesNotApply(f"{key} does not apply: {error}") from None
                 study.notes.append(f"Skipped {key}, which does not apply: {error}")
             except (ValueError, ArithmeticError) as error:

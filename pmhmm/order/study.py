@@ -1,7 +1,7 @@
 """The small interface between `select_order` and its methods."""
 
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,6 +21,10 @@ from pmhmm.priors import Prior, check_prior
 
 class DoesNotApply(ValueError):
     """A method is not valid for these data or this family."""
+
+
+class RejectedByData(DoesNotApply):
+    """The values contradict what a method assumes, which the user could not know beforehand."""
 
 
 @dataclass(frozen=True)
@@ -85,6 +89,13 @@ class Study:
 
     def new_ladder(self, problem: Problem, initial: str, independent: bool = False) -> Ladder:
         return Ladder(problem, initial, Effort(), self.root, self.workers, independent)
+
+    def alone(self, run: Callable[..., Outcome], *options: Any) -> Any:
+        """A method's own result, with the notes that `select_order` would have added."""
+        return self.noted(run(self, *options).detail)
+
+    def noted(self, result: Any) -> Any:
+        return replace(result, notes=(*result.notes, *self.problem.data.notes, *self.notes))
 
     def each_order(
         self, what: str, compute: Callable[[int], Any], orders: Iterable[int]

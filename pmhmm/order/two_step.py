@@ -58,4 +58,4 @@ def two_step(
     **settings: Any,
 ) -> TwoStep:
     """Lower a quasi-likelihood criterion's "global" or "first" choice to where gains are real."""
-    return run(Study(y, states, emission, **settings), criterion, maximum, block).detail
+    return Study(y, states, emission, **settings).alone(run, criterion, maximum, block)

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 from pmhmm._types import Array, Seed
 from pmhmm.estimation.checks import autocorrelation, column_labels, stationary_parts
 from pmhmm.estimation.result import Fit
+from pmhmm.limits import check_bins, check_count
 from pmhmm.plots.style import COLOURS, FAINT, INK, Figure, line, literal, panels, point, warn_on
 
 _MOST_POINTS = 20_000  # drawn in one series; a longer one shows its start
@@ -43,7 +44,7 @@ def _column(fit: Fit, column: Any) -> _Column:
 
 
 def _finish(figure: Figure, fit: Fit) -> Figure:
-    return warn_on(figure, [] if fit.converged else list(fit.notes[:1]))
+    return warn_on(figure, [*fit.notes[: not fit.converged], *fit.data.notes])
 
 
 def _value_axis(ax: Any, shown: _Column) -> None:
@@ -103,6 +104,7 @@ def states(fit: Fit, column: Any = None) -> Figure:
 
 def densities(fit: Fit, column: Any = None, bins: int = 30) -> Figure:
     """Each state's distribution, weighted by its share of the steps, over the histogram."""
+    check_bins(bins)
     shown = _column(fit, column)
     seen = ~np.isnan(shown.codes)
     y, shares = (
@@ -158,7 +160,7 @@ def residuals(fit: Fit, column: Any = None, lags: int = 20, random_seed: Seed = 
     quantiles.axline((0, 0), slope=1, color=INK, linestyle="--", linewidth=1)
     quantiles.plot(expected[keep], ordered[keep], "o", markersize=3, color=COLOURS[0])
     quantiles.set(xlabel="normal quantile", ylabel=f"residual of {shown.label}")
-    correlations, _ = autocorrelation(values, data.sequence, lags)
+    correlations, _ = autocorrelation(values, data.sequence, check_count(lags, "lags", most=10_000))
     limit = 1.96 / np.sqrt(len(ordered))
     memory.axhspan(-limit, limit, color="#E4E4E4", linewidth=0)
     memory.axhline(0, color=INK, linewidth=0.8)

@@ -135,7 +135,9 @@ def spiky_series():
     yield pmhmm.datasets.load("geyser")["duration"].to_numpy()
 
 
-@pytest.mark.parametrize("y", spiky_series(), ids=["outlier", "zeros", "rounded", "durations"])
+@pytest.mark.parametrize(
+    "y", list(spiky_series()), ids=["outlier", "zeros", "rounded", "durations"]
+)
 def test_a_spike_never_wins_unflagged(y):
     selection = pmhmm.select_order(
         y, range(1, 5), "normal", ["aic", "bic"], random_seed=1, progressbar=False
