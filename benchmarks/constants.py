@@ -1,4 +1,4 @@
-"""The tuned constants of MSCAD and minimum distance: python -m benchmarks.constants
+"""The tuned constants of MSCAD: python -m benchmarks.constants
 
 Each candidate is scored on the designs that may choose it, and on others that only judge it.
 """
@@ -11,12 +11,10 @@ import pandas as pd
 
 from benchmarks import designs, harness
 from benchmarks.designs import Design
-from pmhmm import order
 from pmhmm.order.atoms import Points, Tuning
 from pmhmm.order.mscad import balanced
 
 SLOPES, START_VARIANCES, SHARES = (0.1, 0.3, 1.0), (0.1, 0.36, 1.0), (0.3, 0.42, 0.55, 0.7, 1.0)
-DISTANCE_CONSTANTS = (0.01, 0.02, 0.03, 0.05)
 
 
 def mscad(design: Design, rng: np.random.Generator) -> dict[str, Any]:
@@ -32,15 +30,6 @@ def mscad(design: Design, rng: np.random.Generator) -> dict[str, Any]:
     return {"choices": found}
 
 
-def min_distance(design: Design, rng: np.random.Generator) -> dict[str, Any]:
-    y, states = design.draw(rng), range(1, design.true_order + 2)
-    found = {
-        str(constant): order.min_distance(y, states, design.emission, constant, random_seed=rng)
-        for constant in DISTANCE_CONSTANTS
-    }
-    return {"choices": {constant: result.n_states for constant, result in found.items()}}
-
-
 def _errors(runs: pd.DataFrame) -> pd.DataFrame:
     chosen = pd.DataFrame(list(runs["choices"]), index=runs.index)
     return chosen.sub(runs["true_order"], axis=0).set_index(runs["design"].astype(str))
@@ -54,20 +43,6 @@ def main() -> None:
     table = pd.DataFrame({"chosen on": hits[chooses].mean(), "judged on": hits[~chooses].mean()})
     table = table.sort_values("chosen on", ascending=False).map("{:.3f}".format)
     harness.show("MSCAD's hit rates", table.rename_axis("slope, start variance, share of BIC"))
-
-    # The least constant whose worst rate of too many states is at most 5%.
-    names = (
-        "normal-one-100",
-        "normal-one-400",
-        "poisson-one-100",
-        "normal-S3-100",
-        "normal-S6-400",
-    )
-    some = [design for design in everything if design.name in names]
-    runs = harness.collect("distance", min_distance, some, 5 * options.runs, options.jobs)
-    errors = _errors(runs).rename_axis("design")
-    harness.show("Minimum distance: too many states", (errors > 0).groupby("design").mean())
-    harness.show("Minimum distance: too few states", (errors < 0).groupby("design").mean())
 
 
 if __name__ == "__main__":

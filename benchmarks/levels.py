@@ -36,13 +36,16 @@ def merging(design: Design, rng: Rng, bootstrap: int) -> dict[str, Any]:
     fit = pmhmm.fit(design.draw(rng), design.model.n_states, design.emission, random_seed=rng)
     partition = [[0, 1], *([k] for k in range(2, fit.n_states))]
     test = order.merge_test(fit, partition, bootstrap, random_seed=rng)
-    return {"rejects": test.p_value <= ALPHA, "noted": bool(test.notes)}
+    return {"rejects": test.p_value <= ALPHA}
 
 
-def min_distance(design: Design, rng: Rng) -> dict[str, Any]:
+def min_distance(design: Design, rng: Rng, alpha: float | None) -> dict[str, Any]:
     k = design.true_order
-    result = order.min_distance(design.draw(rng), range(1, k + 3), design.emission, random_seed=rng)
-    return {"rejects": result.n_states > k, "too few": result.n_states < k}
+    y, states = design.draw(rng), range(k, k + 3)
+    result = order.min_distance(
+        y, states, design.emission, alpha=alpha, draws=DRAWS, random_seed=rng
+    )
+    return {"rejects": result.n_states > k}
 
 
 def main() -> None:
@@ -53,15 +56,15 @@ def main() -> None:
         "modified_lrt": (modified_lrt, two),
         "merging, chi-square": (partial(merging, bootstrap=0), regimes),
         "merging, bootstrap": (partial(merging, bootstrap=DRAWS), regimes),
-        "min_distance": (min_distance, one + two),
+        "min_distance": (partial(min_distance, alpha=ALPHA), one + two),
+        "min_distance, as published": (partial(min_distance, alpha=None), one + two),
     }
     for name, (trial, nulls) in studies.items():
         file = "level_" + name.replace(", ", "_")
         runs = harness.collect(file, trial, nulls, options.runs, options.jobs)
         for design, own in runs.groupby("design"):
-            others = {key: own[key].mean() for key in ("noted", "too few") if key in own}
-            rows[name, design] = {"rejects": harness.rate(own["rejects"]), **others}
-    table = pd.DataFrame.from_dict(rows, orient="index").astype(object).fillna("")
+            rows[name, design] = {"rejects": harness.rate(own["rejects"])}
+    table = pd.DataFrame.from_dict(rows, orient="index")
     harness.show(f"Shares of {options.runs} runs", table.rename_axis(["test", "design"]))
 
 

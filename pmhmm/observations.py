@@ -101,7 +101,7 @@ class Observations:
 
     def _check(self) -> None:
         for column in np.flatnonzero(np.isinf(self.values).any(axis=0)):
-            self.require(np.isinf(self.values[:, column]), "values must be finite", column)
+            self.require(np.isinf(self.values[:, column]), "values must be finite", int(column))
         if self.exposure is not None:
             bad = np.flatnonzero(self.seen & ~((self.exposure > 0) & np.isfinite(self.exposure)))
             if bad.size:
@@ -133,8 +133,8 @@ class Observations:
         notes = []
         if (strays := data_notes.stray_sequences(self.lengths)).size:
             notes.append(
-                f"{strays.size:,} sequence(s) have only one step or two, among long ones; the first "
-                f"is at {self.where(self.lengths[: strays[0]].sum())}. Check for a mistyped group."
+                f"{strays.size:,} sequence(s) have only one step or two, among long ones; the "
+                f"first is at {self.where(self.lengths[: strays[0]].sum())}. Check for a mistyped group."
             )
         if self.index is not None:
             index = self.index if self.rows is None else self.index[self.rows]

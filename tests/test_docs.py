@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 import pmhmm
-from pmhmm.distribution.likelihood import INTERPRETED
+from pmhmm.distribution.tensors import INTERPRETED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]

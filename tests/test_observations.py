@@ -1,3 +1,6 @@
+import re
+from decimal import Decimal
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -108,3 +111,68 @@ def test_sizes_beyond_the_limits_are_refused_before_allocating():
         pmhmm.fit(np.broadcast_to(1.0, 10**11), 2)
     with pytest.raises(ValueError, match="limit of 100"):
         pmhmm.select_order(Y, range(1, 10**12), "poisson")
+
+
+PARTS = [[1.0, 2.0, 5.0], [3.0, 1.0], [4.0, 4.0, 2.0, 1.0]]
+LONG = pd.DataFrame({"id": np.repeat(list("abc"), [3, 2, 4]), "x": np.concatenate(PARTS)})
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        LONG.groupby("id")["x"].apply(list),
+        LONG.groupby("id")["x"].apply(tuple),
+        LONG.groupby("id")["x"].apply(np.array),
+        LONG.groupby("id").agg(list),
+        np.array(PARTS, dtype=object),
+        dict(zip("abc", PARTS, strict=True)),
+        [[Decimal(value) for value in part] for part in PARTS],
+    ],
+)
+def test_containers_of_sequences_are_sequences(values):
+    data = Observations(values)
+    assert data.lengths.tolist() == [3, 2, 4]
+    assert data.values[:, 0].tolist() == LONG["x"].tolist()
+
+
+def test_grouped_labels_are_sequences_and_recurring_tuples_are_labels():
+    labels = LONG.assign(x=LONG["x"].map("v{:.0f}".format)).groupby("id")["x"].apply(list)
+    assert pmhmm.fit(labels, 1, "categorical").n_obs == 9
+    pairs = Observations(pd.Series([("a", 1), ("b", 1), ("a", 1)]))
+    assert (pairs.lengths.tolist(), pairs.values[:, 0].tolist()) == ([3], [0, 1, 0])
+
+
+DAYS = pd.date_range("2020-01-01", periods=60)
+
+
+@pytest.mark.parametrize(
+    ("index", "note"),
+    [
+        (DAYS, None),
+        (pd.bdate_range("2020-01-01", periods=60), None),
+        (pd.date_range("2020-01-31", periods=60, freq="BME"), None),
+        (pd.date_range("2020-03-28", periods=60, freq="h", tz="Europe/Berlin"), None),
+        (np.random.default_rng(0).permutation(60), None),
+        (DAYS[np.random.default_rng(0).permutation(60)], "out of order.*sort_index"),
+        (DAYS[::-1], "out of order"),
+        (DAYS.delete([10, 11, 30]), "lacks 3 step.*asfreq"),
+        (DAYS.to_period().delete(10), "lacks 1 step"),
+        (pd.Index(DAYS.date).delete(10), "lacks 1 step"),
+        (pd.Index(np.arange(1950, 2010), name="year").delete(5), "lacks 1 step"),
+        (DAYS.insert(5, DAYS[5]), "repeats a time"),
+    ],
+)
+def test_an_index_of_times_that_are_not_successive_gets_a_note(index, note):
+    y = pd.Series(np.random.default_rng(0).normal(size=len(index)), index)
+    selection = pmhmm.select_order(y, [1], methods=["bic"], progressbar=False)
+    for result in pmhmm.fit(y, 1), selection:
+        found = [text for text in result.notes if "The index" in text]
+        assert len(found) == bool(note)
+        assert not note or re.search(note, found[0])
+
+
+def test_a_stray_sequence_gets_a_note():
+    y, groups = np.random.default_rng(0).normal(size=200), ["a"] * 100 + ["b"] * 100
+    assert not pmhmm.fit(Observations(y, groups), 1).notes
+    groups[150] = "b`"
+    assert "one step" in repr(pmhmm.fit(Observations(y, groups), 1))

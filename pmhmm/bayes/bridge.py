@@ -88,6 +88,24 @@ class Bridge(NamedTuple):
     variance: float
     pareto_k: float
     converged: bool
+    consistent: bool
+
+
+def _consistent(posterior: Array, below: Array, proposal: Array, above: Array) -> bool:
+    """Whether both ends of the bridge agree on the mean log ratio, which is centred on 0.
+
+    The terms reweight each set of draws to one distribution between the two. That fails if the
+    "posterior" draws come from something else, such as a variational approximation.
+    """
+    means, variance = [], 0.0
+    for ratios, terms in (posterior, below), (proposal, above):
+        ratios, weights = np.clip(ratios, -3, 3), terms / terms.mean()
+        means.append(np.mean(weights * ratios))
+        influence = weights * (ratios - means[-1])
+        size = effective_size(influence) if influence.ndim == 2 else influence.size
+        variance += influence.var() / size
+    # A small difference, however sure, moves the estimate by less than that difference.
+    return not abs(means[0] - means[1]) > max(5 * np.sqrt(variance), 0.05)
 
 
 @np.errstate(all="ignore")
@@ -105,11 +123,12 @@ def bridge(posterior: Array, proposal: Array, weights: Array) -> Bridge:
         below = weights / (share * np.exp(posterior - estimate) + 1 - share)
         change = np.log(above.mean() / below.mean())
         if not np.isfinite(change):
-            return Bridge(np.nan, np.inf, np.nan, False)
+            return Bridge(np.nan, np.inf, np.nan, False, True)
         estimate += change
         if converged := abs(change) < 1e-9:
             break
     variance = above.var() / above.mean() ** 2 / len(above)
     variance += below.var() / below.mean() ** 2 / effective_size(below)
     tails = np.array([pareto_k(above), pareto_k(below.ravel())])
-    return Bridge(estimate, variance, np.fmax.reduce(tails), bool(converged))
+    consistent = _consistent(posterior - estimate, below, proposal - estimate, above)
+    return Bridge(estimate, variance, np.fmax.reduce(tails), bool(converged), consistent)

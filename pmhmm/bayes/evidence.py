@@ -136,7 +136,7 @@ def evidence_of(source: Source, rng: np.random.Generator) -> Evidence:
             source, "The draws do not vary in every direction. The chains are stuck; sample again."
         )
     mass = source.normalisation(rng, folded.cut)
-    estimates, variances, tails, settled = map(np.array, zip(*bridges, strict=True))
+    estimates, variances, tails, settled, consistent = map(np.array, zip(*bridges, strict=True))
     se = float(np.sqrt(variances.sum() / 4 + mass.se**2))
     quantities = np.column_stack([np.where(folded.periodic, np.sin(folded.x), folded.x), logs])
     r_hat, divergences = worst_rhat(source.by_chain(quantities)), _divergences(source)
@@ -145,6 +145,11 @@ def evidence_of(source: Source, rng: np.random.Generator) -> Evidence:
         (
             settled.all(),
             "The bridge iteration did not converge: the proposal misses the posterior.",
+        ),
+        (
+            consistent.all(),
+            "The draws do not follow this model's posterior, as those of ADVI or another "
+            "approximation do not. Draw with pm.sample.",
         ),
         (
             source.size >= max(_LEAST_DRAWS, 10 * folded.x.shape[1]),

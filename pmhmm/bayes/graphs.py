@@ -8,6 +8,7 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
+from pymc.pytensorf import rvs_in_graph
 from pytensor.compile.mode import Mode
 from pytensor.graph import node_rewriter, rewrite_graph, vectorize_graph
 from pytensor.graph.replace import clone_replace
@@ -38,6 +39,11 @@ class Batched:
         reject = in2out(local_check_parameter_to_ninf_switch)
         outputs = rewrite_graph(outputs, include=(), custom_rewrite=reject)
         self.outputs = rewrite_graph(outputs, include=("canonicalize", "stabilize"))
+        if rvs_in_graph(self.outputs):
+            raise ValueError(
+                "The model holds a random variable that is not one of its own, so its density is "
+                "random. Give each parameter of a distribution a name in the model."
+            )
         self._many: Any = None
         self._one: Any = None
 

@@ -15,8 +15,9 @@ from pmhmm._types import Array, Model, Params, Tensor
 from pmhmm.bayes import prior_mass
 from pmhmm.bayes.graphs import Batched
 from pmhmm.bayes.source import Normalisation, Source, subset
+from pmhmm.distribution.gaps import as_floats
 from pmhmm.distribution.hmm import HMMRV
-from pmhmm.distribution.likelihood import INTERPRETED, peek, peek_shape
+from pmhmm.distribution.tensors import INTERPRETED, peek, peek_shape
 
 _MISMATCH = "The model does not match the draws"
 _PRIOR_BATCH, _PRIOR_DRAWS = 1000, 40_000
@@ -36,9 +37,12 @@ class ModelDensity(Source):
         super().__init__(
             groups, {n: model.named_vars_to_dims.get(n) or () for n in self.free}, state_dims
         )
+        if any(rv.dtype == "float32" for rv in self.free.values()):
+            self.rounding = 1e-5
         self.hmms = {rv.name: rv for rv in model.observed_RVs if isinstance(rv.owner.op, HMMRV)}
         self.observed = {
-            rv.name: np.asarray(peek(model.rvs_to_values[rv])) for rv in model.observed_RVs
+            rv.name: np.asarray(peek(as_floats(model.rvs_to_values[rv])))
+            for rv in model.observed_RVs
         }
         self.cells = 100 + sum(v.size for v in self.observed.values()) * max(self.n_states, 2) ** 2
         self.cells += 10_000 * len(model.potentials)
@@ -108,7 +112,8 @@ class ModelDensity(Source):
     def _backward(self) -> Batched:
         """The variables' values, and then the log Jacobian."""
         xs = {
-            name: pt.tensor(dtype="float64", shape=shape) for name, shape in self._x_shapes.items()
+            name: pt.tensor(dtype=self.free[name].dtype, shape=shape)
+            for name, shape in self._x_shapes.items()
         }
         by_rv = {rv: xs[name] for name, rv in self.free.items()}
         jacobian = _total(
@@ -129,7 +134,9 @@ class ModelDensity(Source):
         return dict(zip(self.free, values, strict=True)), jacobian
 
     def to_x(self, draws: Params) -> Array:
-        return np.hstack([part.reshape(len(part), -1) for part in self._forward(draws)])
+        return np.hstack(
+            [part.reshape(len(part), -1) for part in self._forward(draws)], dtype=float
+        )
 
     def from_x(self, x: Array) -> Params:
         return self._unpack(x)[0]
@@ -219,9 +226,8 @@ class ModelDensity(Source):
                 now = self._likelihood(few)[0] + self._prior(few)[0] + self._own_transforms(few)[1]
                 # Some samplers record the energy, which has the other sign.
                 misses = [np.abs(d - np.nanmedian(d)) for d in (now - then, now + then)]
-                if min(np.nanmedian(miss) for miss in misses) > 1e-3 + 1e-9 * np.nanmedian(
-                    np.abs(then)
-                ):
+                allowed = 1e-3 + 10 * self.rounding * np.nanmedian(np.abs(then))
+                if min(np.nanmedian(miss) for miss in misses) > allowed:
                     raise ValueError(
                         f"{_MISMATCH}: their recorded log density is not this model's."
                     )

@@ -8,8 +8,8 @@ from pytensor.graph.traversal import ancestors
 from scipy.special import betaln
 
 from pmhmm._types import Model, Tensor
-from pmhmm.distribution.likelihood import peek
 from pmhmm.distribution.ops import Likelihood
+from pmhmm.distribution.tensors import peek
 
 _IMPROPER = (pm.Flat, pm.HalfFlat, pm.ICAR)
 

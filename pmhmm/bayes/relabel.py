@@ -31,7 +31,7 @@ def alike(source: Source, log_density: Callable[[Params], Array]) -> Array:
             swap = np.arange(source.n_states)
             swap[[a, b]] = b, a
             after = log_density(source.permuted(few, swap))
-            if usable.any() and np.allclose(after[usable], before[usable], rtol=1e-10, atol=1e-6):
+            if usable.any() and source.same(after[usable], before[usable]):
                 classes[b] = a
     return classes
 

@@ -57,6 +57,7 @@ class Source(ABC):
     """`dims` names the axes of each free variable, and `state_dims` those that are states."""
 
     angles: frozenset[str] = frozenset()
+    rounding = 1e-10
 
     def __init__(
         self, groups: dict[str, Any], dims: dict[str, tuple[str, ...]], state_dims: tuple[str, ...]
@@ -81,6 +82,10 @@ class Source(ABC):
                 f"The dims {state_dims} differ in length. Name those of one chain in state_dims."
             )
         self.n_states = sizes.pop() if sizes else 1
+
+    def same(self, a: Array, b: Array) -> bool:
+        """Whether two log densities differ by no more than the rounding of the model's floats."""
+        return np.allclose(a, b, rtol=self.rounding, atol=max(100 * self.rounding, 1e-6))
 
     def flat(self, variable: Any) -> Array:
         values = variable.transpose("chain", "draw", ...).values

@@ -1,11 +1,10 @@
 """The hidden states of any PyMC model: which of them can swap, and what they emit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.distributions.shape_utils import change_dist_size
 from pymc.pytensorf import compile as compile_draws
 from pytensor.graph.traversal import ancestors
 
@@ -14,8 +13,9 @@ from pmhmm.bayes import prior_mass
 from pmhmm.bayes.graphs import Batched
 from pmhmm.bayes.model_density import ModelDensity
 from pmhmm.bayes.source import NEEDS_COVARIATES, Series, subset
+from pmhmm.distribution.gaps import as_floats
 from pmhmm.distribution.hmm import HMMRV, pieces
-from pmhmm.distribution.likelihood import INTERPRETED, peek_shape
+from pmhmm.distribution.tensors import INTERPRETED, peek, peek_shape
 from pmhmm.kernels.checked import check_shapes
 from pmhmm.kernels.inference import Trellis
 
@@ -70,7 +70,7 @@ class UserModel(ModelDensity):
                 variants.append(variant)
         likelihood, prior = self._likelihood(few)[0], self._prior(few)[0]
         return np.ptp(likelihood) > 1e-9 and any(
-            np.allclose(self._likelihood(variant)[0], likelihood, rtol=1e-10, atol=1e-6)
+            self.same(self._likelihood(variant)[0], likelihood)
             and np.max(self._prior(variant)[0] - prior) > -10
             for variant in variants
         )
@@ -99,7 +99,10 @@ class UserModel(ModelDensity):
             return False
         moved = before[0][..., order], before[1][..., order, :][..., order], before[2][..., order]
         constant = [False] + [np.allclose(part, part[:1]) for part in before[1:]]
-        return all(c or np.allclose(a, b) for c, a, b in zip(constant, moved, after, strict=True))
+        return all(
+            c or np.allclose(a, b, atol=100 * self.rounding)
+            for c, a, b in zip(constant, moved, after, strict=True)
+        )
 
     # The series
 
@@ -111,7 +114,8 @@ class UserModel(ModelDensity):
             )
         found = []
         for own in [name] if name else self.hmms:
-            values, given = self.observed[own], self.model.named_vars_to_dims.get(own) or ()
+            values = np.asarray(peek(self._series_values(self.hmms[own])))
+            given = self.model.named_vars_to_dims.get(own) or ()
             dims = (*given, *(f"{own}_dim_{axis}" for axis in range(len(given), values.ndim)))
             labels = [self.model.coords.get(dim) for dim in dims]
             coords = {
@@ -122,9 +126,14 @@ class UserModel(ModelDensity):
         return found
 
     def _pieces(self, rv: Tensor) -> Batched:
-        return self._batched(
-            list(pieces(rv.owner.op, rv.owner.inputs, self.model.rvs_to_values[rv])), self.cells
-        )
+        # Values go in first: PyMC copies the graph of some emissions to derive their density,
+        # and the copies of the model's variables would be drawn from their priors.
+        inputs = self._of_values(rv.owner.inputs)
+        parts = list(pieces(rv.owner.op, inputs, self.model.rvs_to_values[rv]))
+        return Batched(self.values, parts, self.cells)
+
+    def _series_values(self, rv: Tensor) -> Tensor:
+        return as_floats(self.model.rvs_to_values[rv], missing=rv.owner.inputs[4])
 
     def trellises(self, series: Series) -> Iterator[Trellis]:
         for chunk in self._pieces(self.hmms[series.name]).chunks(self.draws):
@@ -138,29 +147,36 @@ class UserModel(ModelDensity):
                 )
                 yield trellis
 
-    def _draw(self, graphs: list[Tensor], rng: np.random.Generator) -> Iterator[list[Array]]:
-        inputs, seed = list(self.values.values()), int(rng.integers(2**31))
-        draw = compile_draws(
-            inputs,
-            self._of_values(graphs),
-            random_seed=seed,
+    def _drawer(self, graph: Tensor, rng: np.random.Generator) -> Callable[[int], Array]:
+        """A function that draws `graph` afresh, given the posterior draw of that number."""
+        compiled = compile_draws(
+            list(self.values.values()),
+            self._of_values([graph])[0],
+            random_seed=int(rng.integers(2**31)),
             mode=INTERPRETED,
             on_unused_input="ignore",
         )
-        return (draw(*map(np.asarray, point)) for point in zip(*self.draws.values(), strict=True))
+
+        def draw(number: int) -> Array:
+            point = [np.asarray(self.draws[n][number], x.dtype) for n, x in self.values.items()]
+            try:
+                return compiled(*point)
+            except NotImplementedError as error:
+                raise ValueError(
+                    "The emission cannot be drawn from. Give its CustomDist `random` or `dist`."
+                ) from error
+
+        return draw
 
     def emit(
         self, series: Series, states: Array, rng: np.random.Generator, keep: bool = False
     ) -> Array:
         rv = self.hmms[series.name]
         options = rv.owner.op.by_state(
-            rv.owner.inputs[5:], self.model.rvs_to_values[rv] if keep else None
+            rv.owner.inputs[5:], self._series_values(rv) if keep else None
         )
-        steps = np.arange(states.shape[1])
-        values = np.array(
-            [o[steps, path] for (o,), path in zip(self._draw([options], rng), states, strict=True)],
-            dtype=float,
-        )
+        draw, steps = self._drawer(options, rng), np.arange(states.shape[1])
+        values = np.array([draw(i)[steps, path] for i, path in enumerate(states)], dtype=float)
         return np.where(np.isnan(series.values), values, series.values) if keep else values
 
     def emit_ahead(
@@ -169,12 +185,11 @@ class UserModel(ModelDensity):
         rv, steps = self.hmms[series.name], np.arange(states.shape[1])
         if exposure is not None or any(stream.varies for stream in rv.owner.op.streams):
             raise ValueError(NEEDS_COVARIATES)
-        resized = [
-            change_dist_size(c, (len(steps), *c.shape[1 : c.ndim - c.owner.op.ndim_supp]))
-            for c in rv.owner.inputs[5:]
+        # PyMC resizes a CustomDist with the parameters that it first had, not the model's present
+        # ones. So the future is cut from as many draws of the series' own length as it needs.
+        draw = self._drawer(rv.owner.op.by_state(rv.owner.inputs[5:]), rng)
+        repeats = range(0, len(steps), len(series.values))
+        ahead = [
+            np.concatenate([draw(i) for _ in repeats])[steps, path] for i, path in enumerate(states)
         ]
-        drawn = self._draw([rv.owner.op.by_state(resized)], rng)
-        return np.array(
-            [options[steps, path] for (options,), path in zip(drawn, states, strict=True)],
-            dtype=float,
-        )
+        return np.array(ahead, dtype=float)

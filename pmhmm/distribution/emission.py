@@ -1,13 +1,15 @@
 """Any PyMC `.dist()` as an emission: its shape, and its log density with gaps marginalised."""
 
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
-from pymc.distributions.distribution import SymbolicRandomVariable
 from pymc.distributions.shape_utils import change_dist_size
+from pymc.logprob.utils import replace_rvs_by_values
+from pymc.pytensorf import rvs_in_graph
 from pymc.util import check_dist_not_registered
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
@@ -15,7 +17,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 
 from pmhmm._types import Tensor
-from pmhmm.distribution.likelihood import peek, peek_shape
+from pmhmm.distribution.tensors import is_draw, peek, peek_shape
 
 PARTLY_MISSING = (
     "A step has only some cells missing, which can be marginalised for MvNormal alone. Make the "
@@ -26,8 +28,7 @@ PARTLY_MISSING = (
 def components_of(emission: Any) -> list[Tensor]:
     components = list(emission) if isinstance(emission, list | tuple) else [emission]
     for component in components or [None]:
-        op = getattr(getattr(component, "owner", None), "op", None)
-        if not isinstance(op, RandomVariable | SymbolicRandomVariable):
+        if not is_draw(component):
             raise TypeError(
                 "emission must be a distribution made by .dist(), such as "
                 "pm.Normal.dist(mu, sigma), "
@@ -42,6 +43,8 @@ def components_of(emission: Any) -> list[Tensor]:
 
 
 def is_discrete(component: Tensor) -> bool:
+    if isinstance(component.owner.op, pm.Censored):  # an infinite bound makes counts floats
+        return is_discrete(component.owner.inputs[0])
     return not component.dtype.startswith("float")
 
 
@@ -69,12 +72,14 @@ class Stream:
     """Where one emission's components are among the HMM's, and its cells among the values.
 
     `columns` is None for the whole value. `varies` says whether the emission depends on time.
+    PyMC hands `logp` some components as bare expressions, so what they are is recorded here.
     """
 
     first: int
     count: int
     listed: bool
     ndim_supp: int
+    discrete: bool
     columns: int | tuple[int, int] | None
     varies: bool
 
@@ -123,7 +128,30 @@ def sized(
             )
         varies |= len(own) == len(shape) and component.type.shape[0] != 1
         result.append(change_dist_size(component, size))
+        if result[-1].ndim != len(size) + ndim_supp:
+            raise ValueError(
+                "An emission ignores the size that it is asked for. In the `dist` function of a "
+                "CustomDist, pass size=size to the distribution."
+            )
     return result, n_states, varies
+
+
+def check_density(component: Tensor) -> None:
+    """Refuse a component whose log density PyMC cannot derive, or would leave random."""
+    model = pm.Model.get_context(error_if_none=False)
+    unknowns = {rv: rv.type() for rv in getattr(model, "basic_RVs", ())}
+    alone = replace_rvs_by_values([component], rvs_to_values=unknowns)[0]
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            usable = not rvs_in_graph(pm.logp(alone, alone.type()))
+    except (NotImplementedError, RuntimeError):
+        usable = False
+    if not usable:
+        raise ValueError(
+            f"PyMC has no log density for the emission {component}. Give a CustomDist its `logp`, "
+            "or a `dist` that is an invertible expression of one distribution."
+        )
 
 
 def _observed_part(cov: Tensor, seen: Tensor) -> Tensor:
@@ -165,19 +193,21 @@ def _vector_normal(component: Tensor, value: Tensor, gaps: Tensor, pattern: Any)
     return -0.5 * (z**2 + np.log(2 * np.pi) * seen).sum(axis=-1) - log_root
 
 
-def _log_density(component: Tensor, value: Tensor, state_axis: bool, known: Any) -> Tensor:
+def _log_density(
+    stream: Stream, component: Tensor, value: Tensor, known: Any, n_states: Tensor
+) -> Tensor:
     """`known` is the value's gaps if they cannot change."""
-    ndim_supp = component.owner.op.ndim_supp
+    ndim_supp = stream.ndim_supp
     support = tuple(range(-ndim_supp, 0))
     gaps = pt.isnan(value) if known is None else pt.constant(known)
     whole = ~gaps.any(axis=support) if support else ~gaps
     if known is None or known.any():
         # A gap borrows a value that was observed, whose density and gradient are then dropped.
         rows = value.reshape((-1, *value.shape[value.ndim - ndim_supp :]), ndim=ndim_supp + 1)
-        spare = 0.0 if is_discrete(component) else 0.5
+        spare = 0.0 if stream.discrete else 0.5
         donor = pt.switch(whole.any(), rows[whole.ravel().argmax()], spare)
         value = pt.switch(gaps, donor, value)
-    if state_axis:
+    if not stream.listed:
         value, gaps = (pt.expand_dims(x, -ndim_supp - 1) for x in (value, gaps))
         whole = whole[..., None]
     may_be_partial = ndim_supp and (
@@ -185,11 +215,14 @@ def _log_density(component: Tensor, value: Tensor, state_axis: bool, known: Any)
     )
     if isinstance(component.owner.op, pm.MvNormal):
         return _vector_normal(component, value, gaps, known)
+    if not stream.listed and not isinstance(component.owner.op, RandomVariable):
+        # PyMC derives the density of an expression only for a value of its whole shape.
+        value = pt.repeat(value, n_states, axis=value.ndim - ndim_supp - 1)
     if may_be_partial:
         value = CheckAndRaise(ValueError, PARTLY_MISSING)(
             value, pt.neq(whole, gaps.all(axis=support)).all()
         )
-    if is_discrete(component):
+    if stream.discrete:
         fractional = pt.neq(value, pt.floor(value))
         fractional = fractional.any(axis=support) if support else fractional
         logs = pt.switch(fractional, -np.inf, pm.logp(component, value.astype(component.dtype)))
@@ -198,11 +231,13 @@ def _log_density(component: Tensor, value: Tensor, state_axis: bool, known: Any)
     return logs if known is not None and not known.any() else pt.switch(whole, logs, 0.0)
 
 
-def log_emission(stream: Stream, components: list[Tensor], value: Tensor) -> Tensor:
+def log_emission(
+    stream: Stream, components: list[Tensor], value: Tensor, n_states: Tensor
+) -> Tensor:
     """One stream's log density, shape (T, K), with zeros where it is missing."""
     known = stream.cells(np.isnan(value.data)) if isinstance(value, Constant) else None
     parts = [
-        _log_density(c, stream.cells(value), not stream.listed, known)
+        _log_density(stream, c, stream.cells(value), known, n_states)
         for c in stream.own(components)
     ]
     logs = pt.stack(parts, axis=-1) if stream.listed else parts[0]

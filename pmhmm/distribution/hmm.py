@@ -17,9 +17,11 @@ from pytensor.graph.traversal import explicit_graph_inputs
 from pmhmm._types import Tensor
 from pmhmm.distribution import emission as emissions
 from pmhmm.distribution.emission import Stream
-from pmhmm.distribution.likelihood import chain_inputs, peek_shape
-from pmhmm.distribution.observed import read_observed, with_gaps
+from pmhmm.distribution.gaps import accept_gaps, as_floats
+from pmhmm.distribution.likelihood import chain_inputs
+from pmhmm.distribution.observed import read_observed
 from pmhmm.distribution.ops import Likelihood, NormalLikelihood, StatePath
+from pmhmm.distribution.tensors import peek_shape
 
 
 class HMMRV(SymbolicRandomVariable):
@@ -65,15 +67,11 @@ class Pieces(NamedTuple):
     lengths: Tensor
 
 
-def _masked(value: Tensor, missing: Tensor) -> Tensor:
-    value = value.astype("float64")
-    return value if missing.ndim == 0 else with_gaps(value, missing)
-
-
 def pieces(op: HMMRV, inputs: list[Tensor], value: Tensor) -> Pieces:
     _, transition, initial, lengths, missing, *components = inputs
-    value = _masked(value, missing)
-    logs = [emissions.log_emission(stream, components, value) for stream in op.streams]
+    value = as_floats(value, missing)
+    n_states = transition.shape[-1]
+    logs = [emissions.log_emission(stream, components, value, n_states) for stream in op.streams]
     return Pieces(sum(logs[1:], logs[0]), transition, initial, lengths)
 
 
@@ -88,7 +86,7 @@ def _constant_normal(op: HMMRV, inputs: list[Tensor], value: Tensor) -> Tensor |
         p[0] + pt.zeros(transition.shape[-1])
         for p in component.owner.op.dist_params(component.owner)
     )
-    value = _masked(value, missing)
+    value = as_floats(value, missing)
     if isinstance(value, Constant):
         seen = ~np.isnan(value.data)
         data = pt.constant(np.array([np.where(seen, value.data, 0), seen]))
@@ -132,7 +130,15 @@ def _streams(
             width = int(peek_shape(pt.empty(shape[1:]))[0] or 1) if len(shape) > 1 else 1
             columns, column = (column, column + width) if len(shape) > 1 else column, column + width
         streams.append(
-            Stream(len(components), len(own), listed, given[0].owner.op.ndim_supp, columns, varies)
+            Stream(
+                first=len(components),
+                count=len(own),
+                listed=listed,
+                ndim_supp=given[0].owner.op.ndim_supp,
+                discrete=emissions.is_discrete(given[0]),
+                columns=columns,
+                varies=varies,
+            )
         )
         components += own
         counts.add(n_states)
@@ -189,6 +195,9 @@ class HMM(Distribution):
         if observed is None:
             arguments = transition, emission, initial, lengths, missing
             return super().__new__(cls, name, *arguments, _keep_dtype=True, **kwargs)
+        for item in emission.values() if isinstance(emission, Mapping) else [emission]:
+            for component in emissions.components_of(item):
+                emissions.check_density(component)
         values, implied, parts = read_observed(observed, emission, missing)
         if implied is not None and lengths is not None:
             raise ValueError("Give either a list of sequences or lengths, not both.")
@@ -237,4 +246,5 @@ class HMM(Distribution):
         draw = options[pt.arange(options.shape[0]), StatePath()(*inner[1:4], uniforms)]
         draw = draw if _keep_dtype else draw.astype("float64")
         op = HMMRV(inputs=inner, outputs=[next_rng, draw], ndim_supp=draw.ndim, streams=streams)
+        op.output_types[op.default_output] = accept_gaps(draw.type)
         return op(*inputs)

@@ -4,36 +4,15 @@ from typing import Any
 
 import numpy as np
 import pytensor.tensor as pt
-from pymc.pytensorf import constant_fold
-from pytensor.compile.mode import Mode
-from pytensor.graph.basic import Constant
 from pytensor.tensor.blockwise import Blockwise
 
 from pmhmm import chain
-from pmhmm._types import Array, Tensor
+from pmhmm._types import Tensor
 from pmhmm.distribution.ops import Likelihood, Stationary
+from pmhmm.distribution.tensors import is_random, peek, peek_shape, typical_values
 
-# Runs a graph through NumPy, which needs no compiler.
-INTERPRETED = Mode(linker="py", optimizer="fast_compile")
-
-
-def peek(tensor: Tensor) -> Array | None:
-    """A tensor's present value, with any random variable drawn, or None if it has none."""
-    if isinstance(tensor, Constant):
-        return np.asarray(tensor.data)
-    try:
-        with np.errstate(all="ignore"):
-            return np.asarray(tensor.copy().eval(mode=INTERPRETED))
-    except Exception:  # a free input, or a prior that cannot be drawn
-        return None
-
-
-def peek_shape(tensor: Tensor) -> tuple[int | None, ...]:
-    """A tensor's present shape, as far as it is known."""
-    if None not in tensor.type.shape:
-        return tensor.type.shape
-    shape = peek(pt.as_tensor(constant_fold([tensor.shape], raise_not_constant=False)[0]))
-    return tensor.type.shape if shape is None else tuple(shape.tolist())
+_TRIALS = 12  # of a random matrix, before a fault counts as part of its structure
+_TOLERANCE = 1e-4
 
 
 def stationary_distribution(transition: Any) -> Tensor:
@@ -50,9 +29,29 @@ def _differ(size: int | None, *allowed: int | None) -> bool:
 
 
 def _check_rows(rows: Tensor, name: str) -> None:
-    value = peek(rows)
-    if value is not None and (isinstance(rows, Constant) or np.isfinite(value).all()):
-        chain.check_probabilities(value, name, tolerance=1e-4)
+    """Random rows may be wrong at some points, which the likelihood rejects, but not at all."""
+    if not is_random([rows]):
+        if (value := peek(rows)) is not None:
+            chain.check_probabilities(value, name, _TOLERANCE)
+        return
+    value = None
+    for value in typical_values(rows, _TRIALS):
+        if np.all(np.abs(value.sum(axis=-1) - 1) <= _TOLERANCE):
+            return
+    if value is not None:
+        chain.check_probabilities(value, name, _TOLERANCE)
+
+
+def _check_irreducible(transition: Tensor) -> None:
+    values = typical_values(transition, _TRIALS) if is_random([transition]) else [peek(transition)]
+    possible = None
+    for value in values:
+        if value is not None:
+            possible = value != 0 if possible is None else possible | (value != 0)
+            if chain.is_irreducible(possible):
+                return
+    if possible is not None:
+        raise ValueError(chain.REDUCIBLE)
 
 
 def _start(initial: Any, transition: Tensor) -> Tensor:
@@ -68,8 +67,7 @@ def _start(initial: Any, transition: Tensor) -> Tensor:
         )
     if transition.ndim == 3:
         raise ValueError("Transitions that vary have no stationary start. Pass `initial`.")
-    if isinstance(transition, Constant) and not chain.is_irreducible(transition.data):
-        raise ValueError(chain.REDUCIBLE)
+    _check_irreducible(transition)
     return stationary_distribution(transition)
 
 

@@ -1,6 +1,5 @@
 """What a user passes as `observed`, as one tensor of floats with NaN at the gaps."""
 
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,41 +7,28 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
-from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pmhmm._types import Array, Tensor
 from pmhmm.distribution.emission import PARTLY_MISSING, components_of, is_discrete
-from pmhmm.distribution.likelihood import peek
+from pmhmm.distribution.gaps import guard_data, with_gaps
+from pmhmm.distribution.tensors import peek
 from pmhmm.observations import Observations, as_observations
 
 _FROM_ZERO = (pm.Poisson, pm.NegativeBinomial, pm.Binomial, pm.Bernoulli, pm.Categorical)
-
-
-def _set_without_mask(shared: SharedVariable, value: Any, *args: Any, **kwargs: Any) -> None:
-    if np.ma.is_masked(value):
-        if not shared.dtype.startswith("float"):
-            raise ValueError(
-                f"{shared.name!r} holds integers, which cannot mark a gap. Create it from floats, "
-                "or pass the gaps as HMM(missing=pm.Data(...))."
-            )
-        value = value.astype(shared.dtype).filled(np.nan)
-    type(shared).set_value(shared, value, *args, **kwargs)
 
 
 def _tensor(values: Any, emission: Any, missing: Any) -> tuple[Tensor, Array | None]:
     """One stream's values, and the lengths of its sequences if it has several."""
     lengths, data = None, None
     if isinstance(values, Variable):
-        # pm.set_data lets a masked array through, and compiled code would read under the mask.
-        for leaf in graph_inputs([values]):
-            if isinstance(leaf, SharedVariable) and hasattr(leaf, "dtype"):
-                leaf.set_value = functools.partial(_set_without_mask, leaf)
+        guard_data(values)
         tensor = values.astype("float64")
     else:
         data = as_observations(values)
         data.require_numbers()
+        data.warn()
         if data.exposure is not None or data.known_states is not None:
             raise ValueError(
                 "HMM takes no exposure or known states from Observations. Put an exposure into the "
@@ -64,17 +50,6 @@ def _tensor(values: Any, emission: Any, missing: Any) -> tuple[Tensor, Array | N
         isinstance(leaf, Constant) for leaf in graph_inputs([tensor])
     )
     return pt.constant(now) if constant else tensor, lengths
-
-
-def with_gaps(values: Tensor, missing: Any) -> Tensor:
-    """NaN where `missing`, a mask of steps or of cells, is set."""
-    mask = pt.as_tensor(missing if isinstance(missing, Variable) else np.asarray(missing))
-    now, marks = peek(values), peek(mask)
-    if now is not None and marks is not None and marks.shape not in (now.shape, now.shape[:1]):
-        raise ValueError(
-            f"missing has shape {marks.shape}, but the values have {now.shape}. Make them agree."
-        )
-    return pt.switch(pt.shape_padright(pt.neq(mask, 0), values.ndim - mask.ndim), np.nan, values)
 
 
 def _check_values(data: Observations, emission: Any) -> None:

@@ -36,9 +36,13 @@ def bounded_loglik(problem: Problem, spike: Estimate, sound: Estimate) -> float:
     sample, trellis = problem.sample, problem.trellis(spike)
     cap = problem.table(sound.params)[sample.seen].max()
     distinct = np.unique(sample.values[~np.isnan(sample.values)])
-    if sample.cells.shape[1] == 1 and len(distinct) > 1:
+    gridded = sample.cells.shape[1] == 1 and len(distinct) > 1
+    if gridded:
         cap = max(cap, -np.log(np.median(np.diff(distinct))))
-    for state in collapsed_states(problem, spike):
+    # A run stops at its first spike, when others may be on their way.
+    spreads = problem.family.spreads(sample, spike.params)
+    narrow = gridded | (spreads < NARROW * spreads.max(axis=0, initial=0)).any(axis=1)
+    for state in {*collapsed_states(problem, spike), *np.flatnonzero(narrow)}:
         logs = trellis.log_emission[:, state]
         logs[sample.seen] = np.minimum(logs[sample.seen], cap)
     return trellis.loglik()

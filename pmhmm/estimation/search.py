@@ -19,7 +19,8 @@ from pmhmm.parallel import Workers
 CLIMBERS: dict[str, type[EM] | type[Direct]] = {"em": EM, "direct": Direct}
 # The steps that a run has taken by the end of each round, and the share of the runs in the round.
 Rounds = tuple[tuple[int | None, float], ...]
-_ROUNDS: Rounds = ((9, 1.0), (33, 1 / 3), (123, 1 / 10), (None, 1 / 40))
+_FIRST_ROUND = 9
+_ROUNDS: Rounds = ((_FIRST_ROUND, 1.0), (33, 1 / 3), (123, 1 / 10), (None, 1 / 40))
 # A state that the data do not need has many low maxima, whose first steps say nothing of their
 # height. A long series, which gets few starts, then gets more of them in a slower race.
 _PATIENT_ROUNDS: Rounds = ((33, 1.0), (123, 1 / 4), (None, 1 / 25))
@@ -64,7 +65,7 @@ class Effort:
         """The starts in all for an order that has a state to spare."""
         if self.n_starts is not None or structure.chain.partition is not None:
             return 0
-        return min(_PATIENT_STARTS, _enough(structure), 5 * self._affordable(problem))
+        return min(_PATIENT_STARTS, 5 * self._affordable(problem))
 
 
 def _enough(structure: Structure) -> int:
@@ -99,7 +100,7 @@ def _advance(problem: Problem, leg: _Leg) -> list[Run]:
         if run.steps < last or not run.steps:
             run = climber.advance(run, last - run.steps, leg.effort.tol)
         ends = run.status != em.RUNNING or run.steps >= leg.effort.max_iter
-        if run.status in _SOUND and (ends or run.steps > _ROUNDS[0][0] + 1):
+        if run.status in _SOUND and (ends or run.steps > _FIRST_ROUND + 1):
             estimate = problem.estimate_of(run.point, leg.structure.n_states)
             if collapsed_states(problem, estimate):
                 run = run._replace(status=em.COLLAPSED)

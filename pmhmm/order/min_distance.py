@@ -10,16 +10,27 @@ from scipy.optimize import minimize
 from pmhmm._types import Array
 from pmhmm.display import Block, Result
 from pmhmm.estimation.coordinates import Coordinates
+from pmhmm.estimation.fitting import Ladder
 from pmhmm.estimation.problem import Estimate, Problem, Structure
+from pmhmm.estimation.result import Fit
+from pmhmm.estimation.search import Effort
 from pmhmm.estimation.starts import conform, loosened, plain_starts
+from pmhmm.frozen import FrozenHMM
+from pmhmm.limits import check_count
+from pmhmm.order.simulated_tests import check_level, simulated_p_value
 from pmhmm.order.study import DoesNotApply, Outcome, Study
+from pmhmm.parallel import Workers, generator
 
 _GRID = 120  # values at which the optimiser compares the distribution functions
+_Task = tuple[Structure, Estimate, float]  # a start, and the weight of the penalty
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class MinimumDistance(Result):
-    """Each order's Kolmogorov-Smirnov `distance` to the data, and that distance `penalised`."""
+    """Each order's Kolmogorov-Smirnov `distance` to the data, and that distance `penalised`.
+
+    Orders below the one with the least penalised distance have the `p_value` of their distance.
+    """
 
     n_states: int
     table: pd.DataFrame
@@ -29,7 +40,7 @@ class MinimumDistance(Result):
 
 
 @np.errstate(all="ignore")
-def _closest(problem: Problem, task: tuple[Structure, Estimate, float]) -> tuple[float, float]:
+def _closest(problem: Problem, task: _Task) -> tuple[float, float]:
     """The penalised and plain distance of the best mixture near a start."""
     structure, start, charge = task
     values, counts = np.unique(problem.sample.values[problem.sample.seen], return_counts=True)
@@ -69,25 +80,52 @@ def _closest(problem: Problem, task: tuple[Structure, Estimate, float]) -> tuple
     return min(score(x), score(found.x[1:]))
 
 
-def run(study: Study, constant: float = 0.01) -> Outcome:
+def _starts(problem: Problem, mixture: Fit, charge: float) -> list[_Task]:
+    structure = mixture._structure
+    starts = loosened(mixture._estimate, 0.1), plain_starts(problem, structure)[0]
+    return [(structure, conform(problem, structure, start), charge) for start in starts]
+
+
+def _replicate(problem: Problem, task: tuple[FrozenHMM, float, int, int]) -> float:
+    """The least distance at the true order, for a series simulated with the data's own gaps."""
+    null, charge, root, draw = task
+    rng = generator(root, "distance", null.n_states, draw)
+    replica = problem.on(null.simulate_like(problem.data, rng))
+    mixtures = Ladder(replica, "stationary", Effort(), int(rng.integers(2**62)), Workers(), True)
+    starts = _starts(replica, mixtures.fit(null.n_states), charge)
+    return min(_closest(replica, start) for start in starts)[1]
+
+
+def run(
+    study: Study, constant: float = 0.01, alpha: float | None = 0.05, draws: int = 39
+) -> Outcome:
     problem, sample = study.problem, study.problem.sample
     study.require_mixture()
     if sample.values.ndim > 1 or np.ptp(sample.exposure):
         raise DoesNotApply(
             "it compares one distribution function, so it needs one column and no exposure."
         )
+    if alpha is not None:
+        check_level(alpha, check_count(draws, "draws"), "draws")
     charge = constant * np.log(problem.data.n_obs) / np.sqrt(problem.data.n_obs)
-    tasks = []
-    for fit in study.each_order("The mixture fit", study.mixtures.fit, study.states).values():
-        for start in loosened(fit._estimate, 0.1), plain_starts(problem, fit._structure)[0]:
-            tasks.append((fit._structure, conform(problem, fit._structure, start), charge))
+    mixtures = study.each_order("The mixture fit", study.mixtures.fit, study.states)
+    tasks = [task for fit in mixtures.values() for task in _starts(problem, fit, charge)]
     orders = pd.Index([structure.n_states for structure, _, _ in tasks], name="n_states")
     table = pd.DataFrame(
         study.workers.map(_closest, problem, tasks), orders, ["penalised", "distance"]
     )
     table = table.sort_values("penalised").groupby("n_states").first()
-    result = MinimumDistance(int(table["penalised"].idxmin()), table)
-    return Outcome(result.n_states, detail=result)
+    choice = int(table["penalised"].idxmin())
+    # The penalty alone lets noise add a state to a quarter of the samples that have only one.
+    for order in table.index[table.index < choice].tolist() if alpha is not None else []:
+        null = study.ladder.fit(order).model
+        replicates = [(null, charge, study.root, draw) for draw in range(draws)]
+        simulated = study.workers.map(_replicate, problem, replicates)
+        table.loc[order, "p_value"] = simulated_p_value(table.loc[order, "distance"], simulated)
+        if table.loc[order, "p_value"] > alpha:
+            choice = order
+            break
+    return Outcome(choice, detail=MinimumDistance(choice, table))
 
 
 def min_distance(
@@ -95,10 +133,15 @@ def min_distance(
     states: Any = range(1, 6),
     emission: Any = "normal",
     constant: float = 0.01,
+    *,
+    alpha: float | None = 0.05,
+    draws: int = 39,
     **settings: Any,
 ) -> MinimumDistance:
     """Minimise the distance between mixture and data, less c * sum(log weights).
 
-    c is `constant` * log(n) / sqrt(n). The choice is sensitive to it.
+    c is `constant` * log(n) / sqrt(n). A smaller order is kept if its distance is one that chance
+    gives, at the level `alpha`, in `draws` series simulated from its hidden Markov model.
+    `alpha=None` leaves that test out, and is the estimator as published.
     """
-    return run(Study(y, states, emission, **settings), constant).detail
+    return run(Study(y, states, emission, **settings), constant, alpha, draws).detail

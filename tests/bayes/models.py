@@ -9,7 +9,7 @@ from scipy.special import betaln, gammaln, logsumexp
 
 import pmhmm
 from pmhmm.compat import inference_data
-from pmhmm.distribution.likelihood import INTERPRETED
+from pmhmm.distribution.tensors import INTERPRETED
 
 
 def coords(n_states):

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
 
 import pmhmm
+from pmhmm.compat import groups_of, inference_data
 from tests.bayes.models import (
     SHORT,
     as_draws,
@@ -171,3 +173,39 @@ def test_series_that_can_swap_labels_alone_are_noticed(shared):
             as_draws(mu=draws["mu"][:500], other=draws["mu"][500:1000])
         )
     assert ("swap labels alone" in " ".join(evidence.notes)) != shared
+
+
+@pytest.mark.parametrize("centre", [0.6, 10])
+def test_draws_of_a_mean_field_approximation_are_not_reliable(centre):
+    rng = np.random.default_rng(0)
+    design = np.column_stack([np.ones(30), rng.normal(centre, 1, 30)])
+    y = design @ [1, 0.5] + rng.normal(size=30)
+    with pm.Model() as model:
+        pm.Normal("y", design @ pm.Normal("b", 0, 5, shape=2), 1, observed=y)
+    precision = design.T @ design + np.eye(2) / 25
+    mean = np.linalg.solve(precision, design.T @ y)
+
+    def evidence(cov):
+        draws = as_draws(b=rng.multivariate_normal(mean, cov, 4000))
+        return pmhmm.marginal_likelihood(draws, model, random_seed=1)
+
+    right = evidence(np.linalg.inv(precision))
+    exact = stats.multivariate_normal.logpdf(y, cov=np.eye(30) + 25 * design @ design.T)
+    assert right.reliable
+    assert right.log_evidence == pytest.approx(exact, abs=0.01)
+    # The best mean-field approximation, which ADVI looks for.
+    assert "ADVI" in evidence(np.diag(1 / np.diag(precision))).notes[0]
+
+
+def test_a_model_in_single_precision():
+    exact, draws = conjugate_posterior(SHORT, 1.0, 0.2, np.full(2, 0.5))
+    idata = as_draws(**{name: value[:2000].astype("float32") for name, value in draws.items()})
+    named = {"mu0": "state", "P0": "state", "P1": "next_state"}
+    idata = inference_data({"posterior": groups_of(idata)["posterior"].rename(named)})
+    with pytensor.config.change_flags(floatX="float32"):
+        model = poisson_model(SHORT, 2, 1.0, 0.2, initial="uniform")
+        mu = groups_of(pmhmm.relabel(idata, model))["posterior"]["mu"].values
+        evidence = pmhmm.marginal_likelihood(idata, model, random_seed=1)
+    assert np.mean(mu[..., 0] < mu[..., 1]) > 0.99
+    assert evidence.reliable, evidence
+    assert evidence.log_evidence == pytest.approx(exact, abs=0.05)

@@ -7,6 +7,7 @@ import sys
 import time
 from html.parser import HTMLParser
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -125,3 +126,24 @@ def test_ctrl_c_stops_the_work_and_its_workers():
     finally:
         if process.poll() is None:
             os.killpg(process.pid, signal.SIGKILL)
+
+
+def test_gamma_with_zeros_and_a_free_start(tmp_path, capsys):
+    steps = np.random.default_rng(0).gamma(3, np.repeat([1, 20], 60))
+    steps[[3, 17]] = 0
+    pd.DataFrame({"step": steps}).to_csv(tmp_path / "track.csv", index=False)
+    options = ["--emission", "gamma", "--initial", "free", "--states", "2", "--methods", "bic"]
+    assert main(["select", str(tmp_path / "track.csv"), *options, "--json", "--seed", "1"]) == 0
+    printed = capsys.readouterr()
+    fit = pmhmm.fit(steps, 2, pmhmm.emissions.Gamma(zero_mass=True), "free", random_seed=1)
+    assert json.loads(printed.out)["table"][0]["bic"] == pytest.approx(fit.bic)
+    assert "point mass at zero" in printed.err
+
+
+def test_the_first_command_prints_no_warning(tmp_path):
+    # ArviZ 0.23 warns once a day, and keeps the date in the user's cache folder.
+    fresh = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
+    options = ["--example", "discoveries", "--states", "1", "--methods", "evidence"]
+    command = [sys.executable, "-m", "pmhmm", "select", *options]
+    done = subprocess.run(command, env=fresh, capture_output=True, text=True, check=True)
+    assert "Warning" not in done.stderr

@@ -139,3 +139,25 @@ def test_what_is_ambiguous_names_its_cause(content, settings, message):
     settings = dict(settings)
     with pytest.raises(ValueError, match=message):
         read(content, *settings.pop("columns", ("x",)), **settings)
+
+
+def test_semicolons_imply_the_decimal_comma():
+    reading = read("day;x\n1;160,571\n2;98,250\n3;7,125\n", "x")
+    assert reading.data.values[:, 0].tolist() == [160.571, 98.25, 7.125]
+    assert "comma" in " ".join(reading.account)
+
+
+def test_none_is_a_label_among_words_and_the_user_sets_the_gaps():
+    text = "x\n" + "None\nMild\nNA\nSevere\n" * 5
+
+    def gaps(**settings):
+        return read(text, "x", categorical=(True,), **settings).data.n_gaps
+
+    assert (gaps(), gaps(na=("None",)), gaps(only_na=True)) == (5, 10, 0)
+    assert gaps(only_na=True, na=("Mild",)) == 5
+
+
+def test_a_mistyped_group_is_pointed_out():
+    names = ["a"] * 30 + ["b"] * 10 + ["b'"] + ["b"] * 19
+    reading = read("id,x\n" + "".join(f"{name},1\n" for name in names), "x", group="id")
+    assert "mistyped name on line 42" in " ".join(reading.account)

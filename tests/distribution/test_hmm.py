@@ -1,5 +1,6 @@
 import warnings
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pymc as pm
@@ -7,11 +8,13 @@ import pytensor
 import pytensor.tensor as pt
 import pytest
 from pytensor.graph.traversal import ancestors
-from scipy import stats
+from scipy import special, stats
 
 import pmhmm
-from pmhmm.distribution.likelihood import INTERPRETED
+from pmhmm.compat import groups_of
+from pmhmm.distribution.tensors import INTERPRETED
 from tests import oracle
+from tests.bayes.models import as_draws
 
 P = np.array([[0.9, 0.1], [0.3, 0.7]])
 START = oracle.stationary(P)
@@ -186,3 +189,78 @@ def test_a_transposed_random_matrix_is_caught_before_sampling():
     with pm.Model(), pytest.raises(ValueError, match="transposed"):
         transition = pm.Dirichlet("P", np.ones((3, 3))).T
         pmhmm.HMM("y", transition, pm.Poisson.dist([1, 2, 3]), observed=COUNTS)
+
+
+@pytest.mark.parametrize(
+    "prior",
+    [lambda: pm.Beta("p", 2, 2), lambda: pt.sigmoid(pm.Flat("p")), lambda: pm.Data("p", 0.9)],
+)
+def test_a_change_point_needs_its_start(prior):
+    with pm.Model():
+        p = prior()
+        transition = pt.stack([pt.stack([p, 1 - p]), pt.as_tensor([0.0, 1.0])])
+        with pytest.raises(ValueError, match="reducible"):
+            pmhmm.HMM("y", transition, pm.Poisson.dist([1, 8]), observed=COUNTS)
+        with pytest.raises(ValueError, match="reducible"):
+            pmhmm.hmm_logp(np.zeros((6, 2)), transition)
+        pmhmm.HMM("y", transition, pm.Poisson.dist([1, 8]), [1, 0], observed=COUNTS)
+
+
+def test_zeros_that_a_prior_draws_by_underflow_are_no_structure():
+    for _ in range(10):
+        with pm.Model():
+            sparse = pm.Dirichlet("P", np.full((2, 2), 1e-4))
+            pmhmm.HMM("y", sparse, pm.Poisson.dist([1, 8]), observed=COUNTS)
+
+
+@pytest.mark.parametrize("clipped", [False, True])
+def test_transitions_by_ordered_logit(clipped):
+    cuts, lean = np.array([-1.0, 0.2, 0.5, 2]), np.linspace(-2, 2, 5)[:, None]
+    with pm.Model() as model:
+        points = pm.Normal("cuts", shape=4, transform=pm.distributions.transforms.ordered)
+        below = pt.concatenate([pt.zeros((5, 1)), pt.sigmoid(points - lean), pt.ones((5, 1))], 1)
+        moves = pt.diff(below, axis=1)
+        moves = pt.maximum(moves, 0) if clipped else moves
+        pmhmm.HMM("y", moves, pm.Poisson.dist(np.arange(1, 6)), observed=COUNTS)
+    point = {"cuts_ordered__": np.r_[cuts[0], np.log(np.diff(cuts))]}
+    exact = np.diff(special.expit(cuts - lean), prepend=0, append=1)
+    logs = stats.poisson.logpmf(COUNTS[:, None], np.arange(1, 6))
+    assert model.observedlogp.eval(point, mode=INTERPRETED) == pytest.approx(
+        expected(logs, exact, oracle.stationary(exact))
+    )
+
+
+def test_a_negative_probability_has_no_density():
+    p = pt.dscalar()
+    moves = pt.stack([pt.stack([p, 1 - p]), pt.as_tensor([0.5, 0.5])])
+    value = pmhmm.hmm_logp(np.zeros((3, 2)), moves, "uniform")
+    assert value.eval({p: 1.01}, mode=INTERPRETED) == -np.inf
+
+
+@pytest.mark.parametrize("family", ["poisson", "normal"])
+@pytest.mark.parametrize(
+    "wrap", [np.array, pd.Series, lambda y: np.ma.array(np.nan_to_num(y), mask=np.isnan(y))]
+)
+def test_observing_a_series_with_gaps_later(family, wrap):
+    with pm.Model() as model:
+        mu = pm.Gamma("mu", 2, 1, shape=2)
+        emission = pm.Poisson.dist(mu) if family == "poisson" else pm.Normal.dist(mu)
+        pmhmm.HMM("y", P, emission, shape=6)
+    observed = pm.observe(model.copy(), {"y": wrap(COUNTS)})
+    density = stats.norm.logpdf if family == "normal" else stats.poisson.logpmf
+    exact = expected(density(COUNTS[:, None], [1, 8]))
+    point = {"mu_log__": np.log([1, 8])}
+    assert observed.copy().observedlogp.eval(point, mode=INTERPRETED) == pytest.approx(exact)
+    idata = as_draws(mu=np.tile([1.0, 8.0], (2, 1)))
+    terms = groups_of(pmhmm.compute_log_likelihood(idata, observed, "one_step"))["log_likelihood"]
+    assert terms["y"][0, 0].shape == (4,)
+    assert terms["y"][0, 0].sum() == pytest.approx(exact)
+
+
+def test_a_copied_model_keeps_the_mask_of_new_data():
+    with pm.Model() as model:
+        pmhmm.HMM("y", P, pm.Poisson.dist([1.0, 8.0]), observed=pm.Data("v", np.zeros(6)))
+    for copy in model.copy(), cloudpickle.loads(cloudpickle.dumps(model)):
+        copy.set_data("v", np.ma.array(np.nan_to_num(COUNTS), mask=np.isnan(COUNTS)))
+        assert type(copy["v"].get_value()) is np.ndarray
+        np.testing.assert_array_equal(copy["v"].get_value(), COUNTS)

@@ -10,7 +10,7 @@ from hypothesis import given
 from pytensor.graph import vectorize_graph
 
 import pmhmm
-from pmhmm.distribution.likelihood import INTERPRETED
+from pmhmm.distribution.tensors import INTERPRETED
 from tests import oracle
 
 

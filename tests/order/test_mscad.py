@@ -2,8 +2,10 @@ import numpy as np
 import pytest
 from scipy.special import gammaln, logsumexp
 
+import pmhmm
 from benchmarks import designs
 from pmhmm import FrozenHMM, Observations
+from pmhmm.emissions import Normal
 from pmhmm.order import mscad
 from pmhmm.order.atoms import Points
 from tests import oracle
@@ -90,3 +92,55 @@ def test_a_small_study_finds_most_orders():
 def test_other_families_are_refused(counts):
     with pytest.raises(ValueError, match="normal or Poisson"):
         mscad(counts, "negative_binomial")
+
+
+def drawn(mu, sigma, seed, n=600):
+    stay = 0.1 / len(mu) + 0.9 * np.eye(len(mu))
+    family = ("poisson", {"mu": mu}) if sigma is None else ("normal", {"mu": mu, "sigma": sigma})
+    return FrozenHMM(stay, *family).simulate(n, seed)[0]
+
+
+@pytest.mark.parametrize(
+    ("mu", "sigma"), [([0, 10, 1000], 1), ([-1e4, 0, 6, 300], 1), ([2, 20, 50_000], None)]
+)
+def test_a_far_state_does_not_hide_the_near_ones(mu, sigma):
+    emission = "normal" if sigma else "poisson"
+    found = [mscad(drawn(mu, sigma, seed), emission, random_seed=1).n_states for seed in range(6)]
+    assert min(found) == len(mu) == np.median(found)
+
+
+def test_nor_does_one_wild_value():
+    for seed in range(4):
+        y = drawn([0, 6], 1, seed)
+        y[100] = 999
+        result = mscad(y, Normal(tied=True), random_seed=1)
+        atoms = result.path.query("threshold == @result.threshold")["mu"].to_numpy()
+        assert all(np.abs(atoms - mean).min() < 0.5 for mean in (0, 6))
+
+
+@pytest.mark.parametrize(("mu", "sigma"), [([0, 5], [1, 3]), ([0, 0], [0.5, 1.5])])
+def test_no_vote_where_the_data_reject_one_variance(mu, sigma):
+    for seed in range(3):
+        y = drawn(mu, sigma, seed, 1000)
+        methods = ["aic", "bic", "mscad"]
+        selection = pmhmm.select_order(
+            y, range(1, 4), "normal", methods, progressbar=False, random_seed=1
+        )
+        assert "mscad" not in selection.choices
+        assert selection.recommended == 2
+        assert any("reject one variance" in note for note in selection.notes)
+    with pytest.raises(ValueError, match="reject one variance"):
+        mscad(y, random_seed=1)
+    assert mscad(y, Normal(tied=True), random_seed=1).n_states > 1
+
+
+def test_the_thesis_variant_has_its_ranges_and_depends_on_the_unit():
+    result = mscad(drawn([1, 9], None, 0, 400), "poisson", variant="thesis", random_seed=1)
+    assert (result.n_states, result.criterion) == (2, "cv")
+    assert result.table.index[[0, -1]].tolist() == [0.4, 1.6]
+    y = drawn([0, 3], 1, 0, 400)
+    settings = {"emission": Normal(tied=True), "variant": "thesis", "criterion": "bic"}
+    plain, shrunk = mscad(y, **settings), mscad(y / 100, **settings)
+    assert plain.table.index[[0, -1]].tolist() == [0.2, 1.5]
+    assert (plain.n_states, shrunk.n_states) == (2, 1)
+    assert "depends on the unit" in repr(plain)

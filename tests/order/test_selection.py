@@ -131,3 +131,29 @@ def test_the_rule(choices, expected):
 def test_bad_arguments_are_refused_before_any_work(counts, arguments, message):
     with pytest.raises((ValueError, TypeError), match=message):
         pmhmm.select_order(counts, emission="poisson", **arguments)
+
+
+ON = np.arange(300) // 15 % 2
+
+
+@pytest.mark.parametrize(
+    "series",
+    [
+        lambda r: ON * r.normal(1500, 50, 300),
+        lambda r: np.where(np.arange(300) == 100, 999, r.normal(5 * ON, 1)),
+    ],
+    ids=["off and on", "one wild value"],
+)
+def test_one_state_does_not_win_for_want_of_a_sound_rival(series):
+    y = series(np.random.default_rng(0))
+    selection = pmhmm.select_order(
+        y, range(1, 4), "normal", ["aic", "bic", "oehs", "mscad"], **QUICK
+    )
+    assert selection.recommended == 2
+    assert "lower bound" in selection.reason
+
+
+@pytest.mark.parametrize(("sd", "n", "seed"), [(3, 150, 0), (0.7, 100, 4)])
+def test_spikes_on_rounded_values_do_not_refute_one_state(sd, n, seed):
+    y = np.random.default_rng(seed).normal(0, sd, n).round()
+    assert pmhmm.select_order(y, range(1, 6), "normal", ["aic", "bic"], **QUICK).recommended == 1

@@ -1,0 +1,65 @@
+"""Each spelling of regular times gives no gap, and one gap for a row that is left out."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from pmhmm.cli.table import Request, read_table
+
+N = 60
+DAYS = pd.date_range("1995-12-10", periods=N)
+MONTHS = pd.date_range("1995-01-01", periods=N, freq="MS")
+QUARTERS = pd.period_range("1950Q1", periods=N, freq="Q")
+HOURS = pd.date_range("2021-03-27", periods=N, freq="h", tz="Europe/Berlin")
+WEEKS = pd.date_range("2020-06-01", periods=N, freq="7D")
+JITTER = pd.to_timedelta(np.random.default_rng(0).integers(-120, 121, N), "s")
+
+SPELLINGS = {
+    "digits of days": DAYS.strftime("%Y%m%d"),
+    "digits of days, day first": DAYS.strftime("%d%m%Y"),
+    "digits of days, short year": DAYS.strftime("%y%m%d"),
+    "day of the year": DAYS.strftime("%Y%j"),
+    "digits of months": MONTHS.strftime("%Y%m"),
+    "digits of first days": MONTHS.strftime("%Y%m%d"),
+    "digits of hours": HOURS.tz_convert(None).strftime("%Y%m%d%H"),
+    "digits of weeks": WEEKS.strftime("%G%V"),
+    "weeks": WEEKS.strftime("%G-W%V"),
+    "named months": MONTHS.strftime("%b %Y"),
+    "month ends": pd.date_range("1995-01-31", periods=N, freq="ME").strftime("%F"),
+    "business month ends": pd.date_range("1995-01-31", periods=N, freq="BME").strftime("%F"),
+    "weekdays": pd.bdate_range("1995-01-02", periods=N).strftime("%F"),
+    "quarters": QUARTERS.astype(str),
+    "quarters, year last": QUARTERS.strftime("Q%q %Y"),
+    "quarters as decimals": QUARTERS.strftime("%Y.%q"),
+    "hours across a clock change": [time.isoformat() for time in HOURS],
+    "days across a clock change": pd.date_range("2021-03-01", periods=N, tz="Europe/Berlin"),
+    "hours with jitter": (HOURS.tz_convert(None) + JITTER).strftime("%F %T"),
+    "plain numbers": 19950101 + np.arange(N),
+}
+
+
+def read(times):
+    text = "t,x\n" + "".join(f"{time},{i}\n" for i, time in enumerate(times))
+    return read_table(text.encode(), Request(("x",), time="t")).data
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", SPELLINGS)
+def test_regular_times(name):
+    times = list(SPELLINGS[name])
+    assert len(read(times)) == N
+    holed = read(times[:40] + times[41:])
+    assert np.flatnonzero(~holed.seen).tolist() == [40]
+
+
+def test_a_slip_among_digit_dates_is_refused():
+    times = list(SPELLINGS["digits of days"])
+    times[5] = "19951315"
+    with pytest.raises(ValueError, match="Line 7"):
+        read(times)
+
+
+def test_times_that_are_really_uneven_are_refused():
+    minutes = np.cumsum(np.random.default_rng(0).integers(20, 100, N))
+    with pytest.raises(ValueError, match="must be regular"):
+        read(DAYS[0] + pd.to_timedelta(minutes, "min"))
