@@ -8,14 +8,26 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from benchmarks import celeux_durand, harness, mcgillivray, side_by_side
+from benchmarks import celeux_durand, designs, harness, mcgillivray, side_by_side, unseen
 
 METHODS = ["aic", "bic", "icl", "pml", "oehs", "mscad", "merge", "recommended"]
 # The rule was chosen on these and on McGillivray's odd structures, and is judged on the rest.
 SETTLED_ON = ("three-p1-350", "three-p3-350", "five-1400", "normal-one-100", "poisson-one-100")
+UNSEEN = [design.name for design in designs.unseen()]
+REALISTIC = [design.name for design in designs.realistic()]
+
+
+def kind(name: str) -> str:
+    if name in SETTLED_ON or mcgillivray.part(name) == "odd structures":
+        return "tuned on"
+    if name in UNSEEN:
+        return "unseen"
+    return "realistic" if name in REALISTIC else "like those tuned on"
 
 
 def situation(name: str) -> str:
+    if name in UNSEEN:
+        return f"unseen: {name.split(',')[0]}"
     if "-S" in name:
         family, _, n = name.split("-")
         return f"McGillivray: {family}, n = {n}"
@@ -32,17 +44,19 @@ def situation(name: str) -> str:
 
 def main() -> None:
     options = harness.arguments(__doc__, runs=50)
-    studies = (mcgillivray.runs, 1), (celeux_durand.runs, 0.6), (side_by_side.realistic, 0.4)
+    studies = (
+        (mcgillivray.runs, 1),
+        (celeux_durand.runs, 0.6),
+        (side_by_side.realistic, 0.4),
+        (unseen.runs, 1),
+    )
     runs = [study(max(round(share * options.runs), 1), options.jobs) for study, share in studies]
     hits = pd.concat(map(harness.hits, runs))[METHODS].astype(float)
     by_design = hits.groupby(hits.index.astype(str), sort=False).mean()
-    settled = [
-        name in SETTLED_ON or mcgillivray.part(name) == "odd structures" for name in by_design.index
-    ]
-    halves = by_design.groupby(["settled on" if own else "held out" for own in settled])
+    kinds = by_design.groupby(by_design.index.map(kind), sort=False)
     harness.show(
         "Mean hit rate over designs",
-        halves.mean().map("{:.3f}".format).assign(designs=halves.size()).rename_axis("half"),
+        kinds.mean().assign(designs=kinds.size()).rename_axis("kind"),
     )
 
     table = (

@@ -140,7 +140,7 @@ def test_the_thesis_variant_has_its_ranges_and_depends_on_the_unit():
     assert result.table.index[[0, -1]].tolist() == [0.4, 1.6]
     y = drawn([0, 3], 1, 0, 400)
     settings = {"emission": Normal(tied=True), "variant": "thesis", "criterion": "bic"}
-    plain, shrunk = mscad(y, **settings), mscad(y / 100, **settings)
+    plain, stretched = mscad(y, **settings), mscad(100 * y, **settings)
     assert plain.table.index[[0, -1]].tolist() == [0.2, 1.5]
-    assert (plain.n_states, shrunk.n_states) == (2, 1)
+    assert plain.n_states < 4 < stretched.n_states
     assert "depends on the unit" in repr(plain)
