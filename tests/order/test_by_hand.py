@@ -33,6 +33,25 @@ def mixture_maximum(y, size, balance=0.0):
     return parts(best.x)[0]
 
 
+def test_the_three_quasi_criteria():
+    y = np.random.default_rng(0).poisson(np.repeat([2.0, 9.0], 60))
+    row = order.quasi_likelihood(y, [2], "poisson", random_seed=1).table.loc[2]
+    expected = -2 * mixture_maximum(y, 2) + 3 * np.array([2, np.log(120), 2 * np.log(120)])
+    np.testing.assert_allclose(row[["aic_q", "bic_q", "bic2_q"]], expected, atol=0.01)
+
+
+def test_the_standard_error_of_a_held_out_difference():
+    truth = FrozenHMM([[0.9, 0.1], [0.2, 0.8]], "poisson", {"mu": [1, 8]})
+    parts = [truth.simulate(60, seed)[0] for seed in range(4)]
+    table = order.vfold(parts, [1, 2], "poisson", 4, hold_out="sequences", random_seed=1).table
+    gaps = []
+    for i, held in enumerate(parts):
+        one, two = (pmhmm.fit(parts[:i] + parts[i + 1 :], k, "poisson").model for k in (1, 2))
+        gaps.append(one.loglik(held) - two.loglik(held))
+    assert table.loc[1, "difference"] == pytest.approx(sum(gaps), abs=0.1)
+    assert table.loc[1, "se"] == pytest.approx(4 * stats.sem(gaps), abs=0.1)
+
+
 def test_the_second_step_lowers_the_first():
     y = np.random.default_rng(8).poisson(np.repeat([4.0, 6.0], 100))
     result = order.two_step(y, range(1, 4), "poisson", random_seed=1)
@@ -148,6 +167,25 @@ def test_normal_atoms_maximise_the_penalised_likelihood(threshold, piece):
 
     best = optimize.minimize(lambda x: -objective(x), found, method="Nelder-Mead").x
     np.testing.assert_allclose(found, best, rtol=5e-4)
+
+
+def test_the_scores_that_choose_lambda():
+    y = np.random.default_rng(0).poisson(np.repeat([2.0, 60.0], [150, 50]))
+
+    def scores(criterion):
+        table = order.mscad(y, "poisson", 2, criterion, random_seed=1).table
+        return table.drop_duplicates("n_states").set_index("n_states")
+
+    # So far apart, each count belongs to one atom, and the estimates have a closed form.
+    weights = (np.array([150, 50]) + BALANCE) / (200 + 2 * BALANCE)
+    logs = stats.poisson.logpmf(y[:, None], [y[:150].mean(), y[150:].mean()])
+    two, one = logsumexp(logs, axis=1, b=weights).sum(), stats.poisson.logpmf(y, y.mean()).sum()
+    uneven = BALANCE * np.log(2 * weights).sum()
+    balanced = [-2 * (two + uneven), -2 * one] + 0.42 * np.log(200) * np.array([2, 1])
+    np.testing.assert_allclose(scores("balanced").loc[[2, 1], "score"], balanced, atol=0.01)
+    assert scores("aic").loc[2, "score"] == pytest.approx(-2 * two + 6, abs=0.01)
+    assert scores("bic").loc[2, "score"] == pytest.approx(-2 * two + 3 * np.log(200), abs=0.01)
+    assert 0 < scores("cv").loc[2, "score"] + 2 * two < 15
 
 
 def test_the_thesis_penalises_n_times_scad_of_the_raw_gap():
