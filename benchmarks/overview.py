@@ -1,6 +1,7 @@
-"""All order studies in one table and one figure, docs/overview.png: python -m benchmarks.overview
+"""The studies of single values in a table and a figure.
 
-It does whatever runs of the other studies are still missing.
+`python -m benchmarks.overview` writes docs/overview.png. It first does whatever runs of the other
+studies are still missing.
 """
 
 from pathlib import Path
@@ -8,11 +9,11 @@ from pathlib import Path
 import matplotlib.pyplot as plt
 import pandas as pd
 
-from benchmarks import celeux_durand, designs, harness, mcgillivray, side_by_side, unseen
+from benchmarks import designs, harness, mcgillivray, side_by_side, unseen
 
 METHODS = ["aic", "bic", "icl", "pml", "oehs", "mscad", "merge", "recommended"]
 # The rule was chosen on these and on McGillivray's odd structures, and is judged on the rest.
-SETTLED_ON = ("three-p1-350", "three-p3-350", "five-1400", "normal-one-100", "poisson-one-100")
+SETTLED_ON = ("normal-one-100", "poisson-one-100")
 UNSEEN = [design.name for design in designs.unseen()]
 REALISTIC = [design.name for design in designs.realistic()]
 
@@ -31,8 +32,6 @@ def situation(name: str) -> str:
     if "-S" in name:
         family, _, n = name.split("-")
         return f"McGillivray: {family}, n = {n}"
-    if name.startswith(("three", "five")):
-        return f"Celeux and Durand: {name.split('-')[0]} states, n = {name.split('-')[-1]}"
     return (
         "one state"
         if "one-" in name
@@ -44,12 +43,7 @@ def situation(name: str) -> str:
 
 def main() -> None:
     options = harness.arguments(__doc__, runs=50)
-    studies = (
-        (mcgillivray.runs, 1),
-        (celeux_durand.runs, 0.6),
-        (side_by_side.realistic, 0.4),
-        (unseen.runs, 1),
-    )
+    studies = (mcgillivray.runs, 1), (side_by_side.realistic, 0.4), (unseen.runs, 1)
     runs = [study(max(round(share * options.runs), 1), options.jobs) for study, share in studies]
     hits = pd.concat(map(harness.hits, runs))[METHODS].astype(float)
     by_design = hits.groupby(hits.index.astype(str), sort=False).mean()

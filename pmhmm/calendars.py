@@ -13,12 +13,13 @@ JITTER = 0.25
 _EXACT = 0.02
 # Whole numbers such as 4 and 5 apart are not one step with jitter; days 6 and 7 apart are.
 _FINE_STEP = 6.5
-_YEARS = (1700, 2200)
+_YEARS = (1600, 2400)
 _DIGIT_FORMATS = {
-    6: ("%Y%m", "%y%m%d"),
+    5: ("%y%j",),
+    6: ("%Y%m", "%y%m%d", "%m%Y", "%d%m%y", "%m%d%y"),
     7: ("%Y%j",),
-    8: ("%Y%m%d", "%d%m%Y", "%m%d%Y"),
-    10: ("%Y%m%d%H",),
+    8: ("%Y%m%d", "%d%m%Y", "%m%d%Y", "%y%m%d%H"),
+    10: ("%Y%m%d%H", "%y%m%d%H%M"),
     12: ("%Y%m%d%H%M",),
     14: ("%Y%m%d%H%M%S",),
 }
@@ -50,6 +51,21 @@ class Grid(NamedTuple):
         return int(np.maximum(self.moves - 1, 0).sum())
 
     @property
+    def is_dense(self) -> bool:
+        return not self.strays.any() and 2 * self.n_absent < len(self.distances)
+
+    @property
+    def recurring_gap(self) -> int:
+        """The length of a gap that comes back like clockwork, or 0. Few real gaps do."""
+        rows = np.flatnonzero(self.moves > 1)
+        if len(rows) < 3:
+            return 0
+        beats, counts = np.unique(
+            np.column_stack([np.diff(rows), self.moves[rows[1:]]]), axis=0, return_counts=True
+        )
+        return int(beats[counts.argmax(), 1]) - 1 if counts.max() > 0.7 * counts.sum() else 0
+
+    @property
     def spacing(self) -> str:
         return f"{self.step:g}{self.calendar.unit}"
 
@@ -74,11 +90,14 @@ def of_dates(local: Array, universal: Array | None = None) -> Iterator[Calendar]
             if np.ptp(days - edge) <= np.timedelta64(7, "D"):
                 yield _counted(local, edge, " month(s)", "M")
         # Markets and offices close at weekends, which are then no gaps.
-        weekdays = np.unique(days.astype(np.int64) % 7)
-        if np.is_busday(days).all() and len(weekdays) == 5 and len(days) > 10:
-            ticks = np.busday_count(days[0], days).astype(float)
+        week = np.isin(np.arange(7), (days.astype(np.int64) + 3) % 7)  # from Monday
+        if week.sum() in (5, 6) and len(days) > (20 if week[5:].any() else 10):
+            ticks = np.busday_count(days[0], days, week).astype(float)
             yield Calendar(
-                local, ticks, " weekday(s)", lambda at: np.busday_offset(days[0], at.astype(int))
+                local,
+                ticks,
+                " weekday(s)",
+                lambda at: np.busday_offset(days[0], at.astype(int), weekmask=week),
             )
         yield _counted(local, days, " day(s)", "D")
         if np.ptp(local - days) == np.timedelta64(0, "s"):
@@ -137,13 +156,25 @@ def _in_digits(numbers: Array) -> Iterator[Calendar]:
             return
 
 
+def _on_a_clock(numbers: Array) -> Iterator[Calendar]:
+    """Times of day in digits, as 0930 or 093000."""
+    hours, minutes, seconds = (numbers // 100**place % 100 for place in (2, 1, 0))
+    whole = not np.any(numbers % 1) and 0 <= numbers.min() <= numbers.max() < 240_000
+    if whole and max(minutes.max(), seconds.max()) < 60 and np.ptp(numbers // 100) >= 2:
+        ticks = 3600 * hours + 60 * minutes + seconds
+        yield Calendar(ticks, ticks, " second(s)" if numbers.max() > 2400 else " minute(s)")
+
+
 def of_numbers(numbers: Array, sequence: Array) -> list[Calendar]:
     """Numbers as they are, unless they are unevenly spaced and all spell dates."""
     plain = Calendar(numbers, numbers)
     grid = _grid(plain, sequence)
     if not (grid.n_absent or grid.strays.any()):
         return [plain]
-    return list(_in_digits(numbers)) or [plain]
+    clocks = [c for c in _on_a_clock(numbers) if not _grid(c, sequence).strays.any()]
+    dates = list(_in_digits(numbers))
+    # A counter may spell dates by chance, but dates read as a counter have many gaps.
+    return [*dates, plain, *clocks] if not dates or grid.is_dense else dates
 
 
 def _step(gaps: Array) -> float:

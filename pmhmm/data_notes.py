@@ -10,6 +10,7 @@ from pmhmm import calendars
 from pmhmm._types import Array
 
 _NAMED_AS_TIME = re.compile(r"(time|date|year|quarter|month|week|day|hour)s?", re.IGNORECASE)
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 
 
 def stray_sequences(lengths: Array) -> Array:
@@ -19,7 +20,9 @@ def stray_sequences(lengths: Array) -> Array:
 
 
 def _calendars(level: pd.Index, sequence: Array) -> Any:
-    if level.inferred_type in ("date", "datetime"):
+    if level.inferred_type == "string" and _ISO_DATE.match(str(level[0])):
+        level = pd.to_datetime(level, utc=True, errors="coerce", format="ISO8601")
+    elif level.inferred_type in ("date", "datetime"):
         level = pd.to_datetime(level, utc=True, errors="coerce")
     if level.hasnans:
         return None

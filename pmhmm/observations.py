@@ -132,9 +132,10 @@ class Observations:
         """Signs that the rows are not the steps that they are taken for."""
         notes = []
         if (strays := data_notes.stray_sequences(self.lengths)).size:
+            first = self.where(self.lengths[: strays[0]].sum())
             notes.append(
                 f"{strays.size:,} sequence(s) have only one step or two, among long ones; the "
-                f"first is at {self.where(self.lengths[: strays[0]].sum())}. Check for a mistyped group."
+                f"first is at {first}. Check for a mistyped group."
             )
         if self.index is not None:
             index = self.index if self.rows is None else self.index[self.rows]

@@ -1,12 +1,14 @@
 """From the many forms that data come in to one table of numbers, its sequences end to end."""
 
 import numbers
-from collections.abc import Mapping, Set
+from collections.abc import Mapping, Sequence, Set
 from decimal import Decimal
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
+from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pmhmm._types import Array
 
@@ -54,7 +56,7 @@ def from_mapping(values: Mapping[Any, Any], vectors: bool | None = None) -> Any:
 
     Series of unequal length are aligned as columns by their index, unless that cannot be meant.
     """
-    items = list(values.values())
+    items = [_as_array(item) for item in values.values()]
     if not items or not all(isinstance(item, _SEQUENCES) for item in items):
         return pd.DataFrame(values)
     parts = [_sequence(item) for item in items]
@@ -71,22 +73,43 @@ def from_mapping(values: Mapping[Any, Any], vectors: bool | None = None) -> Any:
     return parts
 
 
+def _as_array(item: Any) -> Any:
+    """Other libraries' containers of steps, as NumPy's. Anything else stays as it is."""
+    if isinstance(item, (*_SEQUENCES, str, bytes)):
+        return item
+    if isinstance(item, ExtensionArray | pd.Index):
+        return np.asarray(item, dtype=object)
+    foreign = isinstance(item, Sequence) or (hasattr(item, "__array__") and np.ndim(item))
+    return np.asarray(item) if foreign else item
+
+
 def _holds_sequences(cells: Any) -> bool:
     """Whether each cell is a whole sequence, as `groupby(...).apply(list)` gives."""
     if cells.dtype != object or not any(isinstance(cell, _SEQUENCES) for cell in cells):
         return False
     present = [cell for cell in cells if isinstance(cell, _SEQUENCES) or not pd.isna(cell)]
-    if all(isinstance(cell, tuple) and len(cell) == len(present[0]) for cell in present):
-        return len({str(cell) for cell in present}) == len(cells)  # tuples that recur are labels
+    sizes = {len(cell) if isinstance(cell, _SEQUENCES) else None for cell in present}
+    like_rows = len(sizes) == 1 and len(present[0]) < len(cells)
+    tuples = like_rows and all(isinstance(cell, tuple) for cell in present)
+    if tuples and len({str(cell) for cell in present}) < len(cells):
+        return False  # short tuples that recur are labels
     if not all(isinstance(cell, _SEQUENCES) for cell in cells):
         raise ValueError(f"Some cells hold single values, and others whole sequences. {_HOW}")
+    index = getattr(cells, "index", pd.RangeIndex(0))
+    grouped = index.names[0] is not None and not isinstance(index, pd.DatetimeIndex)
+    if like_rows and not grouped:
+        raise ValueError(f"Cells of equal length could be steps or sequences. {_HOW}")
     return True
 
 
 def _unpacked(values: Any) -> Any:
     """A container of sequences as a list of them. Anything else stays as it is."""
+    if isinstance(values, SeriesGroupBy | DataFrameGroupBy):
+        raise TypeError("Pass the ungrouped values, with Observations(values, groups=...).")
     if isinstance(values, Mapping):
         values = from_mapping(values)
+    elif isinstance(values, list | tuple) and not all(map(np.isscalar, values[:100])):
+        values = [_as_array(item) for item in values]
     if isinstance(values, pd.DataFrame) and values.shape[1] and (values.dtypes == "O").all():
         if all(_holds_sequences(column) for _, column in values.items()):
             return [from_mapping(row.to_dict(), True) for _, row in values.iterrows()]

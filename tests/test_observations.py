@@ -4,6 +4,7 @@ from decimal import Decimal
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import pmhmm
 from pmhmm import FrozenHMM, Observations
@@ -125,6 +126,8 @@ LONG = pd.DataFrame({"id": np.repeat(list("abc"), [3, 2, 4]), "x": np.concatenat
         LONG.groupby("id")["x"].apply(np.array),
         LONG.groupby("id").agg(list),
         np.array(PARTS, dtype=object),
+        [pd.array(part, dtype="Float64") for part in PARTS],
+        [xr.DataArray(part) for part in PARTS],
         dict(zip("abc", PARTS, strict=True)),
         [[Decimal(value) for value in part] for part in PARTS],
     ],
@@ -142,6 +145,15 @@ def test_grouped_labels_are_sequences_and_recurring_tuples_are_labels():
     assert (pairs.lengths.tolist(), pairs.values[:, 0].tolist()) == ([3], [0, 1, 0])
 
 
+def test_a_column_of_short_lists_could_be_vectors():
+    rows = pd.Series(np.arange(20.0).reshape(10, 2).tolist())
+    with pytest.raises(ValueError, match="steps or sequences"):
+        Observations(rows)
+    assert Observations(rows.rename_axis("id")).lengths.tolist() == [2] * 10
+    histories = pd.Series([tuple("aabab"), tuple("abbbb"), tuple("aabab")])
+    assert Observations(histories).lengths.tolist() == [5] * 3
+
+
 DAYS = pd.date_range("2020-01-01", periods=60)
 
 
@@ -155,6 +167,7 @@ DAYS = pd.date_range("2020-01-01", periods=60)
         (np.random.default_rng(0).permutation(60), None),
         (DAYS[np.random.default_rng(0).permutation(60)], "out of order.*sort_index"),
         (DAYS[::-1], "out of order"),
+        (DAYS[::-1].strftime("%F"), "out of order"),
         (DAYS.delete([10, 11, 30]), "lacks 3 step.*asfreq"),
         (DAYS.to_period().delete(10), "lacks 1 step"),
         (pd.Index(DAYS.date).delete(10), "lacks 1 step"),

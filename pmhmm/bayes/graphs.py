@@ -8,13 +8,13 @@ import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.logprob.utils import local_check_parameter_to_ninf_switch
-from pymc.pytensorf import rvs_in_graph
 from pytensor.compile.mode import Mode
 from pytensor.graph import node_rewriter, rewrite_graph, vectorize_graph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
 
 from pmhmm._types import Array, Params, Tensor
+from pmhmm.distribution.tensors import is_random
 
 _CELLS_AT_ONCE = 1_000_000
 _AS_IT_IS = Mode(linker="py", optimizer="merge")
@@ -39,7 +39,7 @@ class Batched:
         reject = in2out(local_check_parameter_to_ninf_switch)
         outputs = rewrite_graph(outputs, include=(), custom_rewrite=reject)
         self.outputs = rewrite_graph(outputs, include=("canonicalize", "stabilize"))
-        if rvs_in_graph(self.outputs):
+        if is_random(self.outputs):
             raise ValueError(
                 "The model holds a random variable that is not one of its own, so its density is "
                 "random. Give each parameter of a distribution a name in the model."

@@ -27,6 +27,8 @@ _OFFSET = r"(?<=\d)\s*(?:Z|UTC|GMT|(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?)$"
 _OTHER_FORMATS = [
     *(f"%{a}{s}%{b}{s}%y" for s in "/.-" for a, b in ("md", "dm")),
     *("%H:%M:%S", "%H:%M", "%b %Y", "%B %Y", "%b-%y", "%b-%Y", "%Y %b", "%Y-%b", "%m/%Y", "%Y/%m"),
+    *("%d-%b-%y", "%b%Y", "%m-%Y", "%m/%y", "%H:%M:%S.%f", "%m/%d/%Y %I:%M %p"),
+    *(f"%{a}/%{b}/%y %H:%M" for a, b in ("md", "dm")),
 ]
 
 
@@ -103,7 +105,8 @@ def of_text(cells: pd.Series, date_format: str | None) -> list[Calendar]:
 def of_numbers(cells: pd.Series, numbers: Array, sequence: Array) -> list[Calendar]:
     """The same for a column whose cells are these numbers."""
     found = calendars.of_numbers(numbers, sequence)
-    if not found[0].unit and calendars.best_grid(found, sequence).n_absent:
+    grid = calendars.best_grid(found, sequence)
+    if not grid.calendar.unit and not grid.is_dense:
         typo = calendars.misdated(numbers)
         _refuse_unread(cells, pd.Series(np.arange(len(cells)) == typo, cells.index))
     return found
@@ -120,7 +123,7 @@ def _check(grid: Grid, cells: pd.Series) -> None:
         (
             grid.distances < 0,
             "is out of order, as it comes before",
-            "Sort the rows by time, or use --group",
+            "Sort the rows by time or use --group; if they are in order, set --time-format",
         ),
         (
             grid.strays,
@@ -161,4 +164,9 @@ def on_grid(
         + f", give or take {jitter:.0%} of that" * bool(jitter >= 0.01)
         + f"; {grid.n_absent:,} absent rows became gaps."
     )
+    if grid.recurring_gap:
+        account += (
+            f" CHECK THIS: a gap of {grid.recurring_gap:,} step(s) recurs at a fixed beat, as when "
+            "times are misread. If the rows are successive steps, leave out --time."
+        )
     return table.set_axis(steps).reindex(every).set_axis(index), sequence[before], account

@@ -9,15 +9,15 @@ import pymc as pm
 import pytensor.tensor as pt
 from pymc.distributions.shape_utils import change_dist_size
 from pymc.logprob.utils import replace_rvs_by_values
-from pymc.pytensorf import rvs_in_graph
 from pymc.util import check_dist_not_registered
+from pytensor.gradient import disconnected_grad
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 
 from pmhmm._types import Tensor
-from pmhmm.distribution.tensors import is_draw, peek, peek_shape
+from pmhmm.distribution.tensors import is_draw, is_random, peek, peek_shape
 
 PARTLY_MISSING = (
     "A step has only some cells missing, which can be marginalised for MvNormal alone. Make the "
@@ -72,7 +72,8 @@ class Stream:
     """Where one emission's components are among the HMM's, and its cells among the values.
 
     `columns` is None for the whole value. `varies` says whether the emission depends on time.
-    PyMC hands `logp` some components as bare expressions, so what they are is recorded here.
+    PyMC hands `logp` some components as bare expressions, so what they are is recorded here:
+    `mixed` says that the states have different kinds of distribution.
     """
 
     first: int
@@ -80,6 +81,7 @@ class Stream:
     listed: bool
     ndim_supp: int
     discrete: bool
+    mixed: bool
     columns: int | tuple[int, int] | None
     varies: bool
 
@@ -131,7 +133,8 @@ def sized(
         if result[-1].ndim != len(size) + ndim_supp:
             raise ValueError(
                 "An emission ignores the size that it is asked for. In the `dist` function of a "
-                "CustomDist, pass size=size to the distribution."
+                "CustomDist, pass size=size to the distribution; for vectors, also give a "
+                "signature such as '(n)->(n)'."
             )
     return result, n_states, varies
 
@@ -144,13 +147,18 @@ def check_density(component: Tensor) -> None:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            usable = not rvs_in_graph(pm.logp(alone, alone.type()))
+            logs = pm.logp(alone, alone.type())
     except (NotImplementedError, RuntimeError):
-        usable = False
-    if not usable:
+        logs = None
+    if logs is None or is_random([logs]):
         raise ValueError(
             f"PyMC has no log density for the emission {component}. Give a CustomDist its `logp`, "
             "or a `dist` that is an invertible expression of one distribution."
+        )
+    if logs.ndim != component.ndim - component.owner.op.ndim_supp:
+        raise ValueError(
+            f"The log density of the emission {component} must have a term for each value. Do not "
+            "sum it; for vectors, give the CustomDist a signature such as '(n)->(n)'."
         )
 
 
@@ -193,6 +201,17 @@ def _vector_normal(component: Tensor, value: Tensor, gaps: Tensor, pattern: Any)
     return -0.5 * (z**2 + np.log(2 * np.pi) * seen).sum(axis=-1) - log_root
 
 
+def _where_possible(component: Tensor, value: Tensor) -> Tensor:
+    """The log density, with no slope at a value that only another state can emit.
+
+    The slope there may be infinite, and times the state's probability of zero would be NaN.
+    """
+    logs = disconnected_grad(pm.logp(component, value))
+    impossible = pt.eq(logs, -np.inf)
+    safe = pt.switch(impossible, value[logs.argmax()], value)
+    return pt.switch(impossible, -np.inf, pm.logp(component, safe))
+
+
 def _log_density(
     stream: Stream, component: Tensor, value: Tensor, known: Any, n_states: Tensor
 ) -> Tensor:
@@ -225,7 +244,10 @@ def _log_density(
     if stream.discrete:
         fractional = pt.neq(value, pt.floor(value))
         fractional = fractional.any(axis=support) if support else fractional
-        logs = pt.switch(fractional, -np.inf, pm.logp(component, value.astype(component.dtype)))
+        whole_numbers = value.astype("int64")  # the component's own type may be too narrow
+        logs = pt.switch(fractional, -np.inf, pm.logp(component, whole_numbers))
+    elif stream.mixed and value.ndim == 1:
+        logs = _where_possible(component, value)
     else:
         logs = pm.logp(component, value)
     return logs if known is not None and not known.any() else pt.switch(whole, logs, 0.0)

@@ -136,6 +136,7 @@ def _streams(
                 listed=listed,
                 ndim_supp=given[0].owner.op.ndim_supp,
                 discrete=emissions.is_discrete(given[0]),
+                mixed=len({type(component.owner.op) for component in given}) > 1,
                 columns=columns,
                 varies=varies,
             )

@@ -13,9 +13,10 @@ from pymc.pytensorf import constant_fold, find_rng_nodes
 from pytensor.compile.mode import Mode
 from pytensor.graph.basic import Constant
 from pytensor.graph.replace import clone_replace
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.traversal import ancestors, walk
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Shape, Shape_i
 
 from pmhmm._types import Array, Tensor
 
@@ -49,16 +50,25 @@ def is_draw(tensor: Tensor) -> bool:
 
 
 def is_random(tensors: list[Tensor]) -> bool:
-    return any(map(is_draw, ancestors(tensors)))
+    """Whether they depend on the value of a draw, and not just on its shape."""
+
+    def inputs(tensor: Tensor) -> list[Tensor]:
+        node = tensor.owner
+        return [] if node is None or isinstance(node.op, Shape | Shape_i) else node.inputs
+
+    return any(map(is_draw, walk(tensors, inputs)))
 
 
 def _as_a_sampler_sees(tensor: Tensor) -> Tensor:
-    """Prior draws ignore transforms such as `ordered`, so draw where the sampler moves instead."""
+    """Prior draws ignore transforms such as `ordered`, so draw where the sampler moves instead.
+
+    That also serves for a prior that cannot be drawn from.
+    """
     model, used = pm.Model.get_context(error_if_none=False), set(ancestors([tensor]))
     points = {}
     for rv in used.intersection(getattr(model, "free_RVs", ())):
         transform = model.rvs_to_transforms[rv]
-        if transform is not None or isinstance(rv.owner.op, pm.Flat):
+        if transform is not None or peek(rv) is None:
             shape = peek_shape(rv if transform is None else transform.forward(rv, *rv.owner.inputs))
             points[rv] = pm.Normal.dist(shape=shape).astype(rv.dtype)
     if not points:

@@ -40,7 +40,7 @@ def binomial_logpmf(y: Array, n: Array, p: Array) -> Array:
 
 def negative_binomial_logpmf(y: Array, mean: Array, alpha: Array) -> Array:
     odds = mean / alpha
-    if np.any(y > LARGE):
+    if np.any(y > LARGE) or np.any(alpha > 10 * LARGE):
         return _split(alpha, y, 1 / (1 + odds), odds / (1 + odds)) - np.log1p(y / alpha)
     ways = gammaln(y + alpha) - gammaln(alpha) - gammaln(y + 1)
     return ways + xlogy(y, odds) - (y + alpha) * np.log1p(odds)

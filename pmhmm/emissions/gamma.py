@@ -15,6 +15,24 @@ from pmhmm.emissions.parameters import POSITIVE, PROBABILITY, Parameter
 from pmhmm.emissions.sample import Sample
 from pmhmm.emissions.univariate import Objective, Univariate, weighted_moments
 
+# Above this shape, the textbook formulas subtract terms so large that the difference is lost.
+_LARGE_SHAPE = 1e4
+
+
+def _peak(shape: Array) -> Array:
+    """The log density at the mean, if the mean is 1."""
+    stirling = 0.5 * np.log(shape / (2 * np.pi)) - 1 / (12 * shape)
+    return np.where(shape > _LARGE_SHAPE, stirling, shape * (np.log(shape) - 1) - gammaln(shape))
+
+
+@np.errstate(all="ignore")
+def _deviance(y: Array, mean: Array, shape: Array) -> Array:
+    """r - 1 - log r, for the ratio r of a value to the mean, with the digits that `shape` needs."""
+    miss, log_ratio = (y - mean) / mean, np.log(y) - np.log(mean)
+    if np.any(shape > _LARGE_SHAPE):
+        log_ratio = np.where(np.abs(miss) < 0.5, np.log1p(miss), log_ratio)
+    return miss - log_ratio
+
 
 @dataclass(frozen=True)
 class Gamma(Univariate):
@@ -47,24 +65,32 @@ class Gamma(Univariate):
         arguments = {"a": (p["mu"] / p["sigma"]) ** 2, "scale": p["sigma"] ** 2 / p["mu"]}
         return WithZeros(p.get("psi", np.ones(1)), stats.gamma, **arguments)
 
-    def _log_terms(self, p: Params, zeros: Array, count: Array, total: Array, logs: Array) -> Array:
-        """The log density from its sufficient statistics."""
-        shape, rate = (p["mu"] / p["sigma"]) ** 2, p["mu"] / p["sigma"] ** 2
-        terms = count * (shape * np.log(rate) - gammaln(shape)) + (shape - 1) * logs - rate * total
-        if self.zero_mass:
-            terms = terms + xlogy(count, p["psi"]) + xlog1py(zeros, -p["psi"])
-        return terms
-
-    @staticmethod
-    def _statistics(y: Array) -> list[Array]:
-        return [1.0 * (y == 0), 1.0 * (y > 0), y, np.log(np.where(y > 0, y, 1))]
+    def _with_zeros(self, terms: Array, p: Params, zeros: Array, count: Array) -> Array:
+        if not self.zero_mass:
+            return terms
+        return terms + xlogy(count, p["psi"]) + xlog1py(zeros, -p["psi"])
 
     def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
-        return self._log_terms(p, *self._statistics(y))
+        shape, above = (p["mu"] / p["sigma"]) ** 2, 1.0 * (y > 0)
+        y = np.where(y > 0, y, 1)
+        terms = _peak(shape) - shape * _deviance(y, p["mu"], shape) - np.log(y)
+        return self._with_zeros(above * terms, p, 1 - above, above)
 
     def expected(self, sample: Sample, pooled: Array) -> Objective:
-        sums = [statistic @ pooled for statistic in self._statistics(sample.levels.y)]
-        return lambda p: self._log_terms(p, *sums)
+        above = sample.levels.y > 0
+        y, weights, zeros = sample.levels.y[above], pooled[above], pooled[~above].sum(axis=0)
+        count, logs = weights.sum(axis=0), np.log(y) @ weights
+        mean, variance = weighted_moments(y, weights)
+        mean = np.where(mean > 0, mean, 1.0)
+        rough_shape = mean**2 / (variance + 1e-30 * mean**2)
+        scatter = np.einsum("uk,uk->k", _deviance(y[:, None], mean, rough_shape), weights)
+
+        def objective(p: Params) -> Array:
+            shape = (p["mu"] / p["sigma"]) ** 2
+            each = _peak(shape) - shape * _deviance(mean, p["mu"], shape)
+            return self._with_zeros(count * each - shape * scatter - logs, p, zeros, count)
+
+        return objective
 
     def width(self, p: Params) -> Array:
         return p["sigma"] / p["mu"]
@@ -74,7 +100,7 @@ class Gamma(Univariate):
 
     def spreads(self, sample: Sample, params: Params) -> Array:
         # The density loses its digits below this coefficient of variation.
-        return self.width(params)[:, None] / max(float(sample.floor), 1e-4)
+        return self.width(params)[:, None] / max(float(sample.floor), 1e-8)
 
     def sort_key(self, params: Params) -> Array:
         return params["mu"] * params.get("psi", 1.0)
@@ -87,7 +113,7 @@ class Gamma(Univariate):
         y, pooled = sample.levels.y, sample.pool(weights) + 1e-12
         mean, variance = weighted_moments(y[y > 0], pooled[y > 0])
         mean = np.where(mean > 0, mean, 1.0)
-        guess = {"mu": mean, "sigma": np.maximum(np.sqrt(variance), 1e-3 * mean)}
+        guess = {"mu": mean, "sigma": np.maximum(np.sqrt(variance), 1e-6 * mean)}
         if self.zero_mass:
             guess["psi"] = np.clip(weighted_moments(1.0 * (y > 0), pooled)[0], 0.01, 0.99)
         return guess

@@ -1,7 +1,7 @@
 """Negative binomial states."""
 
-from dataclasses import dataclass
-from typing import Any, ClassVar
+from dataclasses import dataclass, replace
+from typing import Any, Self
 
 import numpy as np
 from scipy import stats
@@ -13,19 +13,27 @@ from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.parameters import RATE, Parameter
 from pmhmm.emissions.sample import Sample
 from pmhmm.emissions.univariate import Counts
+from pmhmm.observations import Observations
 
 
 @dataclass(frozen=True)
 class NegativeBinomial(Counts):
     """Counts with mean m = `mu` times the exposure, and variance m + m^2 / `alpha`.
 
-    A fit stops `alpha` at 100,000, where the state is as good as Poisson.
+    A fit stops `alpha` where the state is as good as Poisson: at `max_alpha`, or at a thousand
+    times the largest count if that is more.
     Prior: mu ~ Gamma(`alpha`, rate `beta`), and the parameter alpha ~ InverseGamma(`shape_alpha`,
     `shape_beta`).
     """
 
     name = "negative_binomial"
-    parameters: ClassVar = {"mu": RATE, "alpha": Parameter("positive", lower=1e-4, upper=1e5)}
+    max_alpha: float = 1e5
+
+    def layout(self) -> dict[str, Parameter]:
+        return {"mu": RATE, "alpha": Parameter("positive", lower=1e-4, upper=self.max_alpha)}
+
+    def bind(self, data: Observations) -> Self:
+        return replace(self, max_alpha=float(np.nanmax(1e3 * data.values, initial=self.max_alpha)))
 
     def marginal(self, p: Params, exposure: Array) -> Marginal:
         alpha = p["alpha"]
@@ -38,7 +46,8 @@ class NegativeBinomial(Counts):
         return params["mu"]
 
     def from_moments(self, mean: Array, variance: Array) -> Params:
-        return {"mu": mean, "alpha": np.clip(mean**2 / np.maximum(variance - mean, 1e-30), 0.5, 30)}
+        alpha = mean**2 / np.maximum(variance - mean, 1e-30)
+        return {"mu": mean, "alpha": np.clip(alpha, 0.5, np.maximum(mean, 30))}
 
     def default_prior(self, sample: Sample) -> Hyper:
         return super().default_prior(sample) | {"shape_alpha": 1.0, "shape_beta": 2.0}

@@ -34,6 +34,14 @@ SPELLINGS = {
     "hours across a clock change": [time.isoformat() for time in HOURS],
     "days across a clock change": pd.date_range("2021-03-01", periods=N, tz="Europe/Berlin"),
     "hours with jitter": (HOURS.tz_convert(None) + JITTER).strftime("%F %T"),
+    "digits of days, short year last": DAYS.strftime("%d%m%y"),
+    "digits of hours, short year": HOURS.tz_convert(None).strftime("%y%m%d%H"),
+    "digits of old months": [f"{1659 + i // 12}{i % 12 + 1:02}" for i in range(N)],
+    "digits of a clock": pd.date_range("2020-01-01 09:00", periods=N, freq="5min").strftime("%H%M"),
+    "a week from Sunday": pd.bdate_range("2020-01-05", periods=N, freq="C", weekmask="1111001"),
+    "short named months": DAYS.strftime("%d-%b-%y"),
+    "a counter that nearly spells dates": 10308 + np.arange(N),
+    "a counter that spells dates": 101030 + np.arange(N),
     "plain numbers": 19950101 + np.arange(N),
 }
 
@@ -50,6 +58,15 @@ def test_regular_times(name):
     assert len(read(times)) == N
     holed = read(times[:40] + times[41:])
     assert np.flatnonzero(~holed.seen).tolist() == [40]
+
+
+def test_gaps_that_recur_like_clockwork_are_pointed_out():
+    def account(times):
+        text = "t,x\n" + "".join(f"{time},1\n" for time in times)
+        return " ".join(read_table(text.encode(), Request(("x",), time="t")).account)
+
+    assert "a gap of 8 step(s) recurs" in account(QUARTERS.strftime("%Y0%q"))
+    assert "recurs" not in account(DAYS.delete([5, 9, 20, 21, 33, 50]))
 
 
 def test_a_slip_among_digit_dates_is_refused():

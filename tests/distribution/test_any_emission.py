@@ -122,6 +122,18 @@ CASES = {
         COUNTS,
         lambda m: stats.lognorm(1, scale=m),
     ),
+    "off and on": Case(
+        lambda mu: [pm.DiracDelta.dist(0.0), pm.Gamma.dist(mu[1], 1)],
+        COUNTS,
+        lambda v, m: np.hstack([v == 0, stats.gamma.pdf(v, m[1])]),
+        lambda m: np.array([1, stats.gamma.cdf(CUT, m[1])]),
+    ),
+    "off and large counts": Case(
+        lambda mu: [pm.DiracDelta.dist(0), pm.Poisson.dist(64 * mu[1])],
+        np.array([np.nan, 0, 256, np.nan, 250, 0]),
+        lambda v, m: np.hstack([v == 0, stats.poisson.pmf(v, 64 * m[1])]),
+        lambda m: np.array([1, 0]),
+    ),
     "custom": like(lambda mu: pm.CustomDist.dist(mu, dist=student), REALS, lambda m: stats.t(4, m)),
     "custom list": like(
         lambda mu: [pm.CustomDist.dist(mu[0], dist=student), student(mu[1], None)],
@@ -156,6 +168,7 @@ def build(emission, y):
     return model
 
 
+@np.errstate(divide="ignore")
 def exact(case, mu=MU, y=None):
     y = case.y if y is None else y
     logs = np.where(np.isnan(y)[:, None], 0, np.log(case.density(y[:, None], mu)))
@@ -188,7 +201,7 @@ def test_states_and_pointwise_terms(built):
     case, model = built
     total, smoothed = exact(case)
     posterior = groups_of(pmhmm.recover_states(at_mu(2), model))["posterior"]
-    np.testing.assert_allclose(posterior["y_state_probabilities"][1, 0], smoothed, rtol=1e-6)
+    np.testing.assert_allclose(posterior["y_state_probabilities"][1, 0], smoothed, atol=1e-9)
     terms = groups_of(pmhmm.compute_log_likelihood(at_mu(2), model))["log_likelihood"]["y"]
     without = [exact(case, y=np.where(np.arange(6) == t, np.nan, case.y))[0] for t in (1, 2, 4, 5)]
     np.testing.assert_allclose(terms[1, 0], total - np.array(without), rtol=1e-6)
@@ -212,7 +225,7 @@ def test_imputed_and_future_values(built):
         np.testing.assert_allclose(share, states @ case.below(MU), atol=2 / np.sqrt(N_DRAWS))
     # The horizon is longer than the series, and must not repeat its draws.
     future = drawn["y_forecast"].values.reshape(N_DRAWS, 8)
-    assert np.mean(future[:, 0] == future[:, 6]) < 0.35
+    assert np.mean(future[:, 0] == future[:, 6]) < 0.6
 
 
 @pytest.mark.slow
@@ -243,6 +256,7 @@ def test_an_emission_without_draws_still_has_states():
         ({"dist": lambda m, size: m + pm.Normal.dist(size=size).sin()}, "no log density"),
         ({"dist": lambda m, size: student(m, size) + student(0, size)}, "no log density"),
         ({"dist": lambda m, size: student(student(m, size), size)}, "no log density"),
+        ({"logp": lambda value, m: normal_logp(value, m).sum()}, "a term for each value"),
         ({"random": lambda m, rng, size: rng.normal(m, size=size)}, "no log density"),
     ],
 )

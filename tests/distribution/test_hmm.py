@@ -193,7 +193,12 @@ def test_a_transposed_random_matrix_is_caught_before_sampling():
 
 @pytest.mark.parametrize(
     "prior",
-    [lambda: pm.Beta("p", 2, 2), lambda: pt.sigmoid(pm.Flat("p")), lambda: pm.Data("p", 0.9)],
+    [
+        lambda: pm.Beta("p", 2, 2),
+        lambda: pt.sigmoid(pm.Flat("p")),
+        lambda: pm.Data("p", 0.9),
+        lambda: pt.sigmoid(pm.CustomDist("p", logp=lambda v: -(v**2))),
+    ],
 )
 def test_a_change_point_needs_its_start(prior):
     with pm.Model():

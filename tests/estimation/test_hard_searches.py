@@ -97,6 +97,21 @@ def test_huge_counts_converge(emission, step):
     assert found.loglik == pytest.approx(stats.norm.logpdf(y, mean, mean**0.5).sum() + chain, abs=6)
 
 
+@pytest.mark.parametrize("mean", [1e4, 1e7])
+def test_the_negative_binomial_reaches_the_poisson_at_any_size(mean):
+    y = np.random.default_rng(0).poisson(mean + 6 * np.sqrt(mean) * ON)
+    nested = fit(y, 2, "poisson", random_seed=1).loglik
+    assert fit(y, 2, "negative_binomial", random_seed=1).loglik > nested - 0.05
+
+
+@pytest.mark.parametrize("level", [1e5, 1e7])
+def test_gamma_states_far_narrower_than_their_means(level):
+    y = np.random.default_rng(0).normal(level + 50 * ON, 10)
+    found = fit(y, 2, "gamma", random_seed=1)
+    assert not found.degenerate
+    assert found.loglik == pytest.approx(fit(y, 2, "normal", random_seed=1).loglik, abs=0.05)
+
+
 # The best of ten starts of hmmlearn 0.3.3: GaussianHMM(K, n_iter=500, tol=1e-4, random_state=0..9).
 @pytest.mark.parametrize(
     ("seed", "spacing", "stay", "n_states", "theirs"),
