@@ -58,10 +58,10 @@ def summarise(idata):
 @pytest.mark.parametrize(
     "settings",
     [
-        {"cores": 2, "mp_ctx": "spawn"},
+        pytest.param({"cores": 2, "mp_ctx": "spawn"}, marks=pytest.mark.slow),
         {"cores": 2, "mp_ctx": "fork"},
-        {"nuts_sampler": "nutpie"},
-        {"nuts_sampler": "numpyro"},
+        pytest.param({"nuts_sampler": "nutpie"}, marks=pytest.mark.slow),
+        pytest.param({"nuts_sampler": "numpyro"}, marks=pytest.mark.slow),
     ],
     ids=["spawn", "fork", "nutpie", "numpyro"],
 )
@@ -78,6 +78,7 @@ def test_each_sampler_gives_the_reference_posterior_and_the_evidence(model, sett
     )
 
 
+@pytest.mark.slow
 def test_find_map_and_advi(model):
     np.testing.assert_allclose(
         pm.find_MAP(model=model, progressbar=False)["mu"], MEANS[:2], atol=0.05

@@ -55,6 +55,7 @@ def test_an_ordered_transform_on_unequal_priors_is_renormalised():
     assert evidence.log_evidence == pytest.approx(exact + np.log(kept / 0.8), abs=0.05)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("ordered", [False, True])
 def test_the_lamb_model_by_hand(lamb, ordered):
     with poisson_model(lamb, 3, ordered=ordered) as model:
@@ -66,6 +67,7 @@ def test_the_lamb_model_by_hand(lamb, ordered):
         pmhmm.marginal_likelihood(idata, poisson_model(lamb, 3, alpha=3.0, ordered=ordered))
 
 
+@pytest.mark.slow
 def test_the_galaxy_mixture(read):
     y = read("galaxies")["velocity_corrected"].to_numpy() / 1000
     with pm.Model(coords=coords(3)) as model:

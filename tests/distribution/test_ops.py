@@ -74,7 +74,9 @@ def test_the_gradient_goes_through_a_stationary_start(mode):
     assert mode == "JAX" or np.isfinite(gradient).all()
 
 
-@pytest.mark.parametrize("mode", [INTERPRETED, "NUMBA"], ids=["python", "numba"])
+@pytest.mark.parametrize(
+    "mode", [INTERPRETED, pytest.param("NUMBA", marks=pytest.mark.slow)], ids=["python", "numba"]
+)
 def test_the_op_works_under_blockwise_and_pickles(mode):
     logs, transition = pt.dmatrix(), pt.dmatrix()
     many = {logs: pt.dtensor3(), transition: pt.dtensor3()}
