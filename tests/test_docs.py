@@ -45,6 +45,7 @@ def test_links_lead_somewhere():
         ("pymc_model", "Log evidence"),
     ],
 )
+@pytest.mark.slow
 def test_an_example_runs_on_the_shipped_data(name, expected, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")

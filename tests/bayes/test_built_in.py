@@ -77,6 +77,7 @@ def test_other_starts_equal_the_sum_over_paths(initial, start):
     )
 
 
+@pytest.mark.slow
 def test_eight_fully_overlapping_states():
     idata = draws(np.full(2, np.nan), 8, "poisson", LAMB)
     evidence = pmhmm.marginal_likelihood(idata, random_seed=1)

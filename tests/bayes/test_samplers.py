@@ -94,6 +94,7 @@ def test_find_map_and_advi(model):
     assert np.all(np.abs(summarise(approximation.sample(500, random_seed=1))[0] - MEANS) < SDS)
 
 
+@pytest.mark.slow
 def test_sequential_monte_carlo_and_graphviz(counts):
     with pm.Model(coords=coords(2)) as model:
         transition = pm.Dirichlet("P", np.ones((2, 2)), dims=("state", "next_state"))

@@ -140,6 +140,7 @@ def test_gamma_with_zeros_and_a_free_start(tmp_path, capsys):
     assert "point mass at zero" in printed.err
 
 
+@pytest.mark.slow
 def test_the_first_command_prints_no_warning(tmp_path):
     # ArviZ 0.23 warns once a day, and keeps the date in the user's cache folder.
     fresh = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}

@@ -164,6 +164,7 @@ def test_the_pymc_model_has_the_same_likelihood_and_evidence(name):
     assert estimates[0] == pytest.approx(estimates[1], abs=0.15)
 
 
+@pytest.mark.slow
 def test_with_nothing_observed_the_evidence_is_one(name):
     case = CASES[name]
     y = case.data(3)

@@ -48,6 +48,7 @@ def test_the_same_program_finds_the_same_fits():
         assert len(fit.summary())
 
 
+@pytest.mark.slow
 def test_a_users_own_family_goes_through_everything():
     waits, family = program.table()["wait"], program.Geometric()
     with pytest.raises(ValueError, match=family.rule):
