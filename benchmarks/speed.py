@@ -28,11 +28,12 @@ import pandas as pd
 
 import pmhmm
 from benchmarks import harness, peers
-from pmhmm.chain import Chain
 from pmhmm.estimation.em import EM, Run
-from pmhmm.estimation.problem import Estimate, Problem, Structure
 from pmhmm.kernels.inference import Trellis
 from pmhmm.kernels.simd import fma, splat, total
+from pmhmm.model.engine import Engine
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Estimate, Structure
 
 # Sequences, steps in each, and states.
 SHAPES = [(1, 1000, 3), (1, 10_000, 4), (1, 10_000, 8), (1, 10_000, 32), (200, 50, 4)]
@@ -101,6 +102,14 @@ def gradient() -> None:
     show_ratios("A compiled PyMC model's log density and gradient", rows)
 
 
+def plain_em(y: np.ndarray, start: pmhmm.FrozenHMM, steps: int) -> Callable[[], Run]:
+    """Steps with a free start and no acceleration."""
+    problem = Problem.pose(list(y), "normal")
+    structure = Structure(problem.family, start.n_states, initial="free")
+    run = Run(structure.point(Estimate.of(start)), reach=0.0)
+    return partial(EM(Engine(problem, structure)).advance, run, steps, 0.0)
+
+
 def em() -> None:
     rows, steps = {}, 5
     for shape in SHAPES:
@@ -108,8 +117,7 @@ def em() -> None:
         start = pmhmm.FrozenHMM(
             model.transition, "normal", {"mu": model.params["mu"] + 0.7, "sigma": 2}, "uniform"
         )
-        climber = EM(Problem.pose(list(y), "normal"), Structure(Chain(shape[2], "free")))
-        ours = partial(climber.advance, Run(Estimate.of(start).flat(), reach=0.0), steps, 0.0)
+        ours = plain_em(y, start, steps)
         theirs = partial(peers.hmmlearn_steps, y, start, steps)
         np.testing.assert_allclose(
             ours().point[-2 * shape[2] : -shape[2]], theirs(), rtol=1e-6, atol=1e-6
@@ -237,10 +245,7 @@ def limit() -> None:
         waiting = 2 * (3 + np.ceil(np.log2(k))) * latency * (shape[0] == 1)
         # Three matrix-vector products, and about 30 operations a state for density and exponential.
         working = np.ceil(k / 4) * (3 * k + 30) * eight / 8
-        climber = EM(Problem.pose(list(series(*shape)), "normal"), Structure(Chain(k, "free")))
-        (own,) = best_times(
-            partial(climber.advance, Run(Estimate.of(truth(k)).flat(), reach=0.0), 0, 0.0)
-        )
+        (own,) = best_times(plain_em(series(*shape), truth(k), steps=0))
         rows[label(shape)] = {
             "limit, ms": 1e3 * steps * max(waiting, working),
             "x the limit": own / steps / max(waiting, working),

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import pmhmm
-from pmhmm.prediction import Prediction
+from pmhmm.model.prediction import Prediction
 
 
 def _signature(name: str, item: Any) -> str:
@@ -55,7 +55,7 @@ def page() -> str:
         "Made from the docstrings by `python docs/make_api.py`. Only these names are public.",
     ]
     results = [Prediction]
-    for module in pmhmm, pmhmm.order, pmhmm.emissions, pmhmm.plots, pmhmm.datasets:
+    for module in pmhmm, pmhmm.order, pmhmm.emissions, pmhmm.chains, pmhmm.plots, pmhmm.datasets:
         parts += [
             f"## {module.__name__}",
             f"```text\n{module.__doc__.strip()}\n```" * (module is pmhmm.datasets),

@@ -1,11 +1,12 @@
 """Hidden Markov models for PyMC, and every sound way to choose the number of states."""
 
 import importlib
+import sys
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from pmhmm import datasets, emissions, order
-from pmhmm.bayes.evidence import Evidence, marginal_likelihood
+from pmhmm import chains, datasets, emissions, order
+from pmhmm.bayes.evidence.estimate import Evidence, marginal_likelihood
 from pmhmm.bayes.predictive import (
     compute_log_likelihood,
     forecast,
@@ -16,19 +17,19 @@ from pmhmm.bayes.predictive import (
 from pmhmm.bayes.relabel import relabel
 from pmhmm.bayes.sampling import sample
 from pmhmm.bayes.specification import build_model
+from pmhmm.data.observations import Observations
 from pmhmm.estimation.fitting import fit
 from pmhmm.estimation.result import Fit
-from pmhmm.frozen import FrozenHMM
-from pmhmm.observations import Observations
+from pmhmm.model.frozen import FrozenHMM
 from pmhmm.order.result import Selection
 from pmhmm.order.selection import select_order
-from pmhmm.priors import Prior
+from pmhmm.parameters.prior import Prior
 
 if TYPE_CHECKING:
     from pmhmm import plots
     from pmhmm.distribution.hmm import HMM
     from pmhmm.distribution.likelihood import hmm_logp, stationary_distribution
-    from pmhmm.storage import load, save
+    from pmhmm.storage.files import load, save
 
 __version__ = version("pmhmm")
 __all__ = [
@@ -40,6 +41,7 @@ __all__ = [
     "Prior",
     "Selection",
     "build_model",
+    "chains",
     "compute_log_likelihood",
     "datasets",
     "emissions",
@@ -59,6 +61,16 @@ __all__ = [
     "select_order",
     "stationary_distribution",
 ]
+
+# The first release had these modules at the top, where programs and pickles may look for them.
+_MOVED = {
+    "frozen": "model.frozen",
+    "observations": "data.observations",
+    "prediction": "model.prediction",
+    "priors": "parameters.prior",
+}
+for _old, _new in _MOVED.items():
+    globals()[_old] = sys.modules[f"pmhmm.{_old}"] = sys.modules[f"pmhmm.{_new}"]
 
 # PyMC, Matplotlib and xarray take seconds to import, which a fit or a worker should not pay.
 _ON_FIRST_USE = {

@@ -1,7 +1,9 @@
 """The examples, the manual's code and the docstrings all run, and the package keeps its shape."""
 
 import ast
+import collections
 import doctest
+import graphlib
 import importlib
 import re
 import runpy
@@ -61,7 +63,7 @@ def test_the_elk_model_gives_the_reference_likelihood(data_folder):
     assert fixed.compile_logp(mode=INTERPRETED)({}) == pytest.approx(-1884.7805, abs=1e-3)
 
 
-@pytest.mark.parametrize("module", ["frozen", "estimation.fitting", "order.selection"])
+@pytest.mark.parametrize("module", ["model.frozen", "estimation.fitting", "order.selection"])
 def test_docstring_examples(module):
     result = doctest.testmod(importlib.import_module(f"pmhmm.{module}"))
     assert result.attempted
@@ -74,37 +76,69 @@ def test_the_api_page_is_up_to_date():
 
 
 LAYERS = [
-    "_types limits compat",
-    "display parallel progress",
+    "support",
     "kernels",
-    "calendars shaping",
-    "data_notes",
-    "observations",
-    "chain",
+    "tracing",
+    "data",
+    "parameters",
+    "chains",
     "emissions",
-    "priors",
+    "model",
     "distribution",
-    "prediction",
-    "frozen",
     "estimation",
     "bayes",
     "order",
-    "plots storage datasets",
+    "datasets",
+    "plots",
+    "storage",
+    "__init__",
     "cli",
-    "__init__ __main__",
+    "__main__",
 ]
+SOURCES = {path: ast.parse(path.read_text()) for path in (ROOT / "pmhmm").rglob("*.py")}
+
+
+def package_of(path):
+    return path.relative_to(ROOT / "pmhmm").parts[0].removesuffix(".py")
+
+
+def imported_files(tree):
+    for node in ast.walk(tree):
+        if isinstance(node, ast.ImportFrom) and node.module.startswith("pmhmm"):
+            base = ROOT / node.module.replace(".", "/")
+            for alias in node.names:
+                own = base / alias.name
+                files = own / "__init__.py", own.with_suffix(".py"), base.with_suffix(".py")
+                yield next((file for file in files if file in SOURCES), base / "__init__.py")
 
 
 def test_imports_point_one_way():
-    height = {name: level for level, names in enumerate(LAYERS) for name in names.split()}
-    for path in (ROOT / "pmhmm").rglob("*.py"):
-        own = path.relative_to(ROOT / "pmhmm").parts[0].removesuffix(".py")
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("pmhmm"):
-                for name in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert height[name] <= height[own], f"{path.name} imports {name}"
+    imports = {path: set(imported_files(tree)) for path, tree in SOURCES.items()}
+    for path, files in imports.items():
+        for file in files:
+            assert LAYERS.index(package_of(file)) <= LAYERS.index(package_of(path)), (path, file)
+    graphlib.TopologicalSorter(imports).prepare()  # raises on a circle
+
+
+def test_no_private_name_crosses_a_package():
+    defined, used = collections.defaultdict(set), set()
+    for path, tree in SOURCES.items():
+        for node in ast.walk(tree):
+            if isinstance(node, ast.FunctionDef | ast.ClassDef):
+                defined[node.name].add(package_of(path))
+            elif isinstance(getattr(node, "ctx", None), ast.Store):
+                defined[getattr(node, "id", getattr(node, "attr", ""))].add(package_of(path))
+            elif isinstance(node, ast.Attribute | ast.alias | ast.keyword):
+                name = getattr(node, "attr", None) or getattr(node, "name", None)
+                used.add((name or getattr(node, "arg", None) or "", package_of(path)))
+    private = re.compile(r"_[^_].*[^_]")
+    assert not [
+        (name, package)
+        for name, package in used
+        if private.fullmatch(name) and defined[name] and package not in defined[name]
+    ]
 
 
 def test_every_public_name_resolves():
-    for module in pmhmm, pmhmm.order, pmhmm.emissions, pmhmm.plots:
+    for module in pmhmm, pmhmm.order, pmhmm.emissions, pmhmm.chains, pmhmm.plots:
         assert all(hasattr(module, name) for name in module.__all__)

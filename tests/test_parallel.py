@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info
 
 import pmhmm
-from pmhmm.parallel import Workers
+from pmhmm.support.parallel import Workers
 
 
 def select(y, methods, **settings):

@@ -8,8 +8,9 @@ import pytest
 import xarray as xr
 
 import pmhmm
-from pmhmm.compat import groups_of
-from pmhmm.order.methods import METHODS
+from pmhmm.emissions import Mixture, Normal, WithOutliers
+from pmhmm.order.methods.table import METHODS
+from pmhmm.support.compat import groups_of
 
 FIXTURES = Path(__file__).parent / "fixtures"
 
@@ -27,6 +28,35 @@ def everything():
     return pmhmm.select_order(
         y, [1, 2], "normal", list(METHODS), options=options, random_seed=1, progressbar=False
     )
+
+
+def wrapped():
+    """With what format 2 added. The fixture format2_wrapped.nc is this, saved."""
+    air = pmhmm.datasets.load("airquality")
+    streams = {"ozone": WithOutliers("weibull"), "temperature": Mixture(Normal(tied=True), 2)}
+    return pmhmm.select_order(
+        air[list(streams)],
+        [1, 2],
+        streams,
+        ["bic", "evidence"],
+        chain="sticky",
+        initial=[0.25, 0.75],
+        fixed={"keep": 0.8},
+        options={"evidence": {"draws": 30, "tune": 100, "chains": 2}},
+        random_seed=1,
+        progressbar=False,
+    )
+
+
+def test_a_released_file_keeps_its_chain_wrappers_and_constraints():
+    old, new = pmhmm.load(FIXTURES / "format2_wrapped.nc"), wrapped()
+    fit = old.fits[2]
+    assert (fit.chain, fit.chain_params["keep"], fit.n_params) == (pmhmm.chains.Sticky(), 0.8, 13)
+    assert fit.model.emission == new.fits[2].model.emission
+    assert fit.model.loglik(fit.data) == pytest.approx(new.fits[2].loglik, abs=0.01)
+    assert fit.standard_errors["keep"] == 0
+    states = groups_of(pmhmm.recover_states(old.posteriors[2]))["posterior"]["y_states"]
+    assert states.shape == (2, 30, 153)
 
 
 def test_a_whole_selection_comes_back(tmp_path):
@@ -47,7 +77,7 @@ def test_a_whole_selection_comes_back(tmp_path):
     assert list(tmp_path.iterdir()) == [tmp_path / "all.nc"]
 
 
-@pytest.mark.parametrize("name", ["format1_pymc5.nc", "format1_pymc6.nc"])
+@pytest.mark.parametrize("name", ["format1_pymc5.nc", "format1_pymc6.nc", "format2_pymc6.nc"])
 def test_files_from_released_formats_open_whole(name):
     selection = pmhmm.load(FIXTURES / name)
     fit = selection.fits[2]

@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 
-from pmhmm._types import InferenceData, Model
 from pmhmm.bayes.builtin import BuiltIn
-from pmhmm.bayes.source import STATE_DIMS, Source
+from pmhmm.bayes.source import Source
 from pmhmm.bayes.specification import RECORD, Specification
-from pmhmm.compat import groups_of
+from pmhmm.parameters.kinds import STATE_DIMS
+from pmhmm.support.compat import groups_of
+from pmhmm.support.types import InferenceData, Model
 
 
 def attach(

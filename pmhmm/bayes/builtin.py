@@ -6,58 +6,61 @@ from typing import Any
 
 import numpy as np
 
-from pmhmm._types import Array, Params
-from pmhmm.bayes.source import STATE_DIMS, Series, Source, subset
-from pmhmm.bayes.specification import Density, Specification
-from pmhmm.emissions.family import blank_sample
-from pmhmm.emissions.sample import Sample
-from pmhmm.estimation.problem import Estimate
+from pmhmm.bayes.source import Series, Source
+from pmhmm.bayes.specification import Specification
+from pmhmm.emissions.base.family import blank_sample
+from pmhmm.emissions.base.sample import Sample
 from pmhmm.kernels.inference import Trellis
+from pmhmm.model.coordinates import Coordinates
+from pmhmm.model.density import Density
+from pmhmm.model.structure import Estimate
+from pmhmm.parameters.kinds import STATE_DIMS
+from pmhmm.support.types import Array, Params
 
 
 class BuiltIn(Source):
     """The joint density is evaluated whole, and is all counted as the likelihood."""
 
     def __init__(self, groups: dict[str, Any], spec: Specification) -> None:
-        super().__init__(groups, spec.dims(), STATE_DIMS)
-        if self.n_states != spec.chain.n_states:
+        layout = spec.structure.layout
+        super().__init__(
+            groups, {n: item.variable_dims for n, item in layout.items()}, STATE_DIMS, spec
+        )
+        if self.n_states != spec.structure.n_states:
             raise ValueError(
                 "Some states have been cut from these draws. Select only chains and draws."
             )
         self.spec, self.family = spec, spec.problem.family
-        self.angles = frozenset(
-            n for n, item in self.family.layout().items() if item.kind == "angle"
-        )
-        sound = np.all(
-            [np.isfinite(v).reshape(self.size, -1).all(axis=1) for v in self.draws.values()], axis=0
-        )
-        self.coordinates = spec.coordinates(spec.estimates(subset(self.draws, [sound.argmax()]))[0])
+        self.angles = frozenset(name for name, item in layout.items() if item.kind == "angle")
+        points = spec.points(self.draws)
+        template = points[np.isfinite(points).all(axis=1).argmax()]
+        self.coordinates = Coordinates(spec.problem, spec.structure, template)
 
     @cached_property
     def _density(self) -> Density:
-        return self.spec.density(self.coordinates)
+        return self.spec.density(self.coordinates.template)
 
     @cached_property
     def _estimates(self) -> list[Estimate]:
         return self.spec.estimates(self.draws)
 
     def sort_key(self, draws: Params) -> Array:
-        params = self.spec.with_states(draws)
+        params = self.spec.structure.named(self.spec.points(draws))
         means = {name: value.mean(axis=0) for name, value in params.items()}
         means |= {name: np.angle(np.exp(1j * params[name]).mean(axis=0)) for name in self.angles}
-        return self.family.sort_key(means)
+        return self.family.sort_key({name: means[name] for name in self.family.layout()})
 
     def to_x(self, draws: Params) -> Array:
-        return self.spec.to_x(self.coordinates, draws)
+        return self.coordinates.unconstrain(self.spec.points(draws))
 
     def from_x(self, x: Array) -> Params:
-        return self.spec.from_x(self.coordinates, x)
+        return self.spec.variables(self.coordinates.constrain(x))
 
     def periodic(self) -> Array:
         return self.coordinates.periodic
 
     def log_likelihood(self, x: Array) -> Array:
-        return np.array([self._density(point)[0] for point in x])
+        return self._density.at_each(x)
 
     def log_prior(self, x: Array) -> Array:
         return np.zeros(len(x))

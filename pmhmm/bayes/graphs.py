@@ -13,8 +13,8 @@ from pytensor.graph import node_rewriter, rewrite_graph, vectorize_graph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
 
-from pmhmm._types import Array, Params, Tensor
 from pmhmm.distribution.tensors import is_random
+from pmhmm.support.types import Array, Params, Tensor
 
 _CELLS_AT_ONCE = 1_000_000
 _AS_IT_IS = Mode(linker="py", optimizer="merge")

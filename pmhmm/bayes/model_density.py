@@ -11,13 +11,14 @@ from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile as compile_draws
 from pytensor.graph.basic import Constant
 
-from pmhmm._types import Array, Model, Params, Tensor
 from pmhmm.bayes import prior_mass
 from pmhmm.bayes.graphs import Batched
 from pmhmm.bayes.source import Normalisation, Source, subset
+from pmhmm.bayes.specification import RECORD
 from pmhmm.distribution.gaps import as_floats
 from pmhmm.distribution.hmm import HMMRV
 from pmhmm.distribution.tensors import INTERPRETED, peek, peek_shape
+from pmhmm.support.types import Array, Model, Params, Tensor
 
 _MISMATCH = "The model does not match the draws"
 _PRIOR_BATCH, _PRIOR_DRAWS = 1000, 40_000
@@ -35,7 +36,10 @@ class ModelDensity(Source):
         if not self.free:
             raise ValueError("The model has no free variables.")
         super().__init__(
-            groups, {n: model.named_vars_to_dims.get(n) or () for n in self.free}, state_dims
+            groups,
+            {n: model.named_vars_to_dims.get(n) or () for n in self.free},
+            state_dims,
+            getattr(model, RECORD, None),
         )
         if any(rv.dtype == "float32" for rv in self.free.values()):
             self.rounding = 1e-5

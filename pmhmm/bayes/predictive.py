@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
-from pmhmm._types import Array, InferenceData, Model, Seed
 from pmhmm.bayes.attach import attach
 from pmhmm.bayes.relabel import HOLDS_STATES, OVER_STATES
 from pmhmm.bayes.source import NEEDS_COVARIATES, Series, Source
-from pmhmm.compat import inference_data
-from pmhmm.emissions.marginals import Table
+from pmhmm.emissions.base.marginals import Table
 from pmhmm.kernels import paths
 from pmhmm.kernels.inference import Trellis, plain
-from pmhmm.limits import MAX_CELLS, check_count
+from pmhmm.support.compat import inference_data
+from pmhmm.support.limits import MAX_CELLS, check_count
+from pmhmm.support.types import Array, InferenceData, Model, Seed
 
 KINDS = ("loo", "one_step", "sequence")
 

@@ -7,9 +7,9 @@ from pymc.distributions.multivariate import _LKJCholeskyCov
 from pytensor.graph.traversal import ancestors
 from scipy.special import betaln
 
-from pmhmm._types import Model, Tensor
 from pmhmm.distribution.ops import Likelihood
 from pmhmm.distribution.tensors import peek
+from pmhmm.support.types import Model, Tensor
 
 _IMPROPER = (pm.Flat, pm.HalfFlat, pm.ICAR)
 

@@ -9,10 +9,11 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import logit
 
-from pmhmm._types import Array, InferenceData, Model, Params
 from pmhmm.bayes.attach import attach
 from pmhmm.bayes.source import Source, permute, subset
-from pmhmm.compat import inference_data
+from pmhmm.model.labellings import Labellings, Order
+from pmhmm.support.compat import inference_data
+from pmhmm.support.types import Array, InferenceData, Model, Params
 
 # Attributes that name the HMM whose states are a variable's values, or its last axis.
 HOLDS_STATES = "pmhmm_states_of"
@@ -20,31 +21,30 @@ OVER_STATES = "pmhmm_over_states_of"
 
 
 @np.errstate(all="ignore")
-def alike(source: Source, log_density: Callable[[Params], Array]) -> Array:
-    """A number for each state, equal for states that can swap without changing `log_density`."""
-    classes = np.arange(source.n_states)
+def keeps(source: Source, log_density: Callable[[Params], Array]) -> Callable[[Order], bool]:
+    """A test of whether an order of the states leaves `log_density` as it is."""
     few = subset(source.draws, np.linspace(0, source.size - 1, 8).astype(int))
     before = log_density(few)
     usable = np.isfinite(before)
-    for a, b in itertools.combinations(range(source.n_states), 2):
-        if classes[a] == a and classes[b] == b:
-            swap = np.arange(source.n_states)
-            swap[[a, b]] = b, a
-            after = log_density(source.permuted(few, swap))
-            if usable.any() and source.same(after[usable], before[usable]):
-                classes[b] = a
-    return classes
+
+    @np.errstate(all="ignore")
+    def test(order: Order) -> bool:
+        after = log_density(source.permuted(few, np.array(order)))
+        return bool(usable.any()) and source.same(after[usable], before[usable])
+
+    return test
 
 
 class Labeller:
     """A rule that gives each point the labelling closest to a reference.
 
     The reference is a mean and a variance for every parameter of every state, found by alternating
-    assignment and averaging. Only states of the same class change places.
+    assignment and averaging. It chooses among the given `labellings`.
     """
 
-    def __init__(self, source: Source, draws: Params, classes: Array) -> None:
-        self.source, self.barrier = source, 1e12 * (classes[:, None] != classes)
+    def __init__(self, source: Source, draws: Params, labellings: Labellings) -> None:
+        self.source, classes = source, labellings.classes
+        self.barriers = [1e12 * (classes[list(turn), None] != classes) for turn in labellings.turns]
         # Logarithms stop a skewed parameter from hiding the others.
         self.scales: dict[str, Callable[[Array], Array]] = {}
         for name, value in draws.items():
@@ -80,11 +80,16 @@ class Labeller:
             ((features - m) ** 2 / v).sum(axis=2)
             for m, v in zip(self.mean, self.variance, strict=True)
         ]
-        costs = np.minimum(np.stack(each, axis=1), 1e10) + self.barrier
-        orders = costs.argmin(axis=2)
-        for i in np.flatnonzero((np.diff(np.sort(orders, axis=1), axis=1) == 0).any(axis=1)):
-            orders[i] = linear_sum_assignment(costs[i])[1]
-        return orders
+        distances = np.minimum(np.stack(each, axis=1), 1e10)
+        found, totals = [], []
+        for barrier in self.barriers:
+            costs = distances + barrier
+            orders = costs.argmin(axis=2)
+            for i in np.flatnonzero((np.diff(np.sort(orders, axis=1), axis=1) == 0).any(axis=1)):
+                orders[i] = linear_sum_assignment(costs[i])[1]
+            found.append(orders)
+            totals.append(np.take_along_axis(costs, orders[..., None], axis=2).sum(axis=(1, 2)))
+        return np.array(found)[np.argmin(totals, axis=0), np.arange(len(features))]
 
     def __call__(self, draws: Params) -> Array:
         """For each draw, the order of its states that matches the reference."""
@@ -116,20 +121,24 @@ def relabelled_groups(source: Source) -> dict[str, Any]:
             source.allowed(draws), source.log_likelihood(x) + source.log_prior(x), -np.inf
         )
 
-    classes = alike(source, joint) if source.n_states > 1 else np.zeros(1, dtype=int)
-    if len(set(classes)) == source.n_states:
-        symmetric = not alike(source, lambda d: source.log_likelihood(source.to_x(d))).any()
-        if doubt := source.labelling_doubt(symmetric):
+    groups, draws = dict(source.groups), source.components.sorted(source.draws)
+    posterior = groups["posterior"].transpose("chain", "draw", ...)
+    for name in (name for names in source.components.keys for name in names):
+        posterior[name] = posterior[name].copy(data=source.by_chain(draws[name]))
+        groups["posterior"] = posterior
+    labellings = source.labellings
+    if labellings.size > 1:
+        labellings = labellings.keeping(keeps(source, joint))
+    if labellings.size == 1:
+        kept = keeps(source, lambda d: source.log_likelihood(source.to_x(d)))
+        if doubt := source.labelling_doubt(source.labellings.keeping(kept).complete):
             warnings.warn(f"The draws were not relabelled. {doubt}", stacklevel=3)
-        return source.groups
-    orders = Labeller(source, source.draws, classes)(source.draws)
-    key, ranking = (
-        source.sort_key(source.permuted(source.draws, orders)),
-        np.arange(source.n_states),
-    )
-    for members in (np.flatnonzero(classes == c) for c in set(classes)):
-        ranking[members] = members[np.argsort(key[members], kind="stable")]
-    groups = dict(source.groups)
+        return groups
+    orders = Labeller(source, draws, labellings)(draws)
+    key, rankings = source.sort_key(source.permuted(draws, orders)), np.array(labellings.turns)
+    for ranking, members in itertools.product(rankings, labellings.members()):
+        ranking[members] = ranking[members][np.argsort(key[ranking[members]], kind="stable")]
+    ranking = min(rankings, key=lambda order: key[order].tolist())
     for name in {"posterior", "posterior_predictive", "predictions", "log_prior"} & set(groups):
         variables = groups[name].data_vars.items()
         groups[name] = groups[name].assign(

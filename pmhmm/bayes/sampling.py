@@ -3,26 +3,30 @@
 No PyTensor graph is compiled, so new data and other orders start at once.
 """
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmhmm._types import Array, InferenceData, Params, Seed
 from pmhmm.bayes.builtin import BuiltIn
 from pmhmm.bayes.relabel import relabelled_groups
-from pmhmm.bayes.specification import RECORD, Density, Specification
-from pmhmm.chain import Chain
-from pmhmm.compat import groups_of, inference_data, quietly_imported
+from pmhmm.bayes.roles import other_roles
+from pmhmm.bayes.specification import RECORD, Specification
+from pmhmm.bayes.warm_up import has_ridge, interior
 from pmhmm.estimation.fitting import Ladder
-from pmhmm.estimation.problem import Estimate, Problem, Structure
+from pmhmm.estimation.result import solution_of
 from pmhmm.estimation.search import Effort
-from pmhmm.estimation.starts import conform, loosened
-from pmhmm.limits import MAX_CELLS, MAX_DRAWS, MAX_WORKERS, check_count
-from pmhmm.parallel import Workers, generator, root_seed
-from pmhmm.priors import Prior
-from pmhmm.progress import stages
+from pmhmm.model.description import Description
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Estimate, Structure
+from pmhmm.parameters.prior import Prior
+from pmhmm.support.compat import groups_of, inference_data, low_rank_adaptation, quietly_imported
+from pmhmm.support.limits import MAX_CELLS, MAX_DRAWS, MAX_WORKERS, check_count, check_size
+from pmhmm.support.parallel import Workers, generator, root_seed
+from pmhmm.support.progress import stages
+from pmhmm.support.types import Array, InferenceData, Params, Seed
 
 _STATS = {
     "diverging": "diverging",
@@ -57,67 +61,22 @@ class Nuts:
 
 
 class _Job(NamedTuple):
-    chain: Chain
+    structure: Structure
     estimate: Estimate | None
     nuts: Nuts
     seed: int
 
 
-def _interior(spec: Specification, estimate: Estimate | None) -> Estimate:
-    """A point near the EM estimate, but off its zeros and spikes, where NUTS cannot start."""
-    problem, n = spec.problem, spec.chain.n_states
-    weights, counts = np.ones((len(problem.data), n)), np.zeros((n, n))
-    if estimate is not None:
-        _, weights, slopes, _ = problem.trellis(estimate).gradients()
-        weights, counts = weights + 0.5 / len(weights), slopes[0] * estimate.transition
-    start = Estimate(
-        counts + spec.concentration,
-        np.full(n, 1 / n),
-        problem.family.guess(problem.sample, weights),
-    )
-    if estimate is None:  # with no data to go by, each variable starts at the unit of its scale
-        coordinates = spec.coordinates(_usable(spec, start))
-        return coordinates.estimate_of(coordinates.constrain(np.zeros(coordinates.size)))
-    return loosened(_usable(spec, start), 1e-6)
-
-
-def _usable(spec: Specification, estimate: Estimate) -> Estimate:
-    return conform(spec.problem, Structure(spec.chain), estimate)
-
-
-class _OnePeriod:
-    """Angles squeezed into the turn around the start.
-
-    On a periodic coordinate, a trajectory that is fast enough circles for ever without a U-turn.
-    """
-
-    def __init__(self, density: Density, centre: Array, periodic: Array) -> None:
-        self.density, self.centre, self.periodic = density, centre[periodic], periodic
-
-    def unsqueezed(self, z: Array) -> tuple[Array, Array, Array]:
-        """The coordinates, the log Jacobian, and how far toward the cut each angle is."""
-        x, turn = z.copy(), np.tanh((z[..., self.periodic] - self.centre) / np.pi)
-        x[..., self.periodic] = self.centre + np.pi * turn
-        return x, np.log1p(-(turn**2)).sum(axis=-1), turn
-
-    @np.errstate(divide="ignore")
-    def __call__(self, z: Array) -> tuple[float, Array]:
-        x, log_jacobian, turn = self.unsqueezed(z)
-        value, gradient = self.density(x)
-        gradient[self.periodic] = gradient[self.periodic] * (1 - turn**2) - 2 * turn / np.pi
-        return value + float(log_jacobian), gradient
-
-
 def _run_chain(problem: Problem, job: _Job) -> tuple[Params, dict[str, Array]]:
     nutpie = quietly_imported("nutpie")
-    spec = Specification(problem, job.chain)
-    coordinates = spec.coordinates(_interior(spec, job.estimate))
-    density, centre = spec.density(coordinates), coordinates.origin
-    squeezed = _OnePeriod(density, centre, coordinates.periodic)
-    jitter = 0.1 / np.sqrt(len(problem.data))
+
+    spec = Specification(problem, job.structure)
+    density = spec.density(interior(spec, job.estimate), one_turn=True)
+    coordinates = density.coordinates
+    centre, jitter = coordinates.origin, 0.1 / np.sqrt(len(problem.data))
     model = quietly_imported("nutpie.compiled_pyfunc").from_pyfunc(
         coordinates.size,
-        lambda: squeezed if squeezed.periodic.any() else density,
+        lambda: density,
         lambda *_: lambda x: {"x": x},
         [np.dtype(float)],
         [(coordinates.size,)],
@@ -135,6 +94,7 @@ def _run_chain(problem: Problem, job: _Job) -> tuple[Params, dict[str, Array]]:
         save_warmup=False,
         progress_bar=False,
         blocking=False,  # a blocking call would swallow Ctrl-C and return part of the draws
+        **(low_rank_adaptation(nutpie) if has_ridge(density) else {}),
     )
     try:
         groups = groups_of(sampler.wait())
@@ -142,11 +102,19 @@ def _run_chain(problem: Problem, job: _Job) -> tuple[Params, dict[str, Array]]:
         sampler.cancel()
         raise
     stats = {ours: groups["sample_stats"][theirs].values[0] for theirs, ours in _STATS.items()}
-    x, log_jacobian, _ = squeezed.unsqueezed(groups["posterior"]["x"].values[0])
-    return spec.from_x(coordinates, x), stats | {"lp": stats["lp"] - log_jacobian}
+    points = coordinates.constrain(groups["posterior"]["x"].values[0])
+    if coordinates.periodic.any():  # the squeeze is no part of the model
+        plain = spec.density(coordinates.template)
+        stats["lp"] = plain.at_each(plain.coordinates.unconstrain(points))
+    draws = spec.variables(points)
+    if "transition" not in draws:
+        draws["transition"] = np.array([job.structure.estimate(p).transition for p in points])
+    return draws, stats
 
 
 def _attempt(problem: Problem, job: _Job) -> Any:
+    if not job.structure.n_params:
+        return ValueError("Every parameter is fixed, so there is nothing to draw. Free one.")
     try:
         return _run_chain(problem, job)
     except (RuntimeError, ValueError, ArithmeticError) as error:
@@ -181,22 +149,22 @@ class Posteriors:
     def __init__(
         self,
         problem: Problem,
-        chains: Mapping[Chain, Estimate | None],
+        starts: Mapping[Structure, Estimate | None],
         nuts: Nuts,
         root: int,
         workers: Workers,
     ) -> None:
-        self._specs = {chain.n_states: Specification(problem, chain) for chain in chains}
-        n_params = sum(problem.n_params(Structure(chain)) for chain in chains)
+        self._specs = {each.n_states: Specification(problem, each) for each in starts}
+        n_params = sum(structure.n_params for structure in starts)
         check_count(nuts.size * n_params, "Draws times parameters", 0, MAX_CELLS)
         jobs = []
-        for chain, estimate in chains.items():
-            seeds = generator(root, "nuts", chain.n_states).integers(2**62, size=nuts.chains)
-            jobs += [_Job(chain, estimate, nuts, int(seed)) for seed in seeds]
+        for structure, estimate in starts.items():
+            seeds = generator(root, "nuts", structure.n_states).integers(2**62, size=nuts.chains)
+            jobs += [_Job(structure, estimate, nuts, int(seed)) for seed in seeds]
         self._results = list(zip(jobs, workers.map(_attempt, problem, jobs), strict=True))
 
     def of(self, n_states: int) -> InferenceData:
-        own = [result for job, result in self._results if job.chain.n_states == n_states]
+        own = [result for job, result in self._results if job.structure.n_states == n_states]
         return _assemble(self._specs[n_states], own)
 
 
@@ -207,6 +175,9 @@ def sample(
     prior: Prior | None = None,
     initial: Any = "stationary",
     *,
+    chain: Any = "markov",
+    forbidden: Any = None,
+    fixed: Any = None,
     draws: int = 1000,
     tune: int = 500,
     chains: int = 4,
@@ -214,27 +185,27 @@ def sample(
     random_seed: Seed = None,
     progressbar: bool = True,
     n_jobs: int | None = None,
-    **constraints: Any,
 ) -> InferenceData:
     """Draw from the posterior of a built-in family by NUTS, starting from the EM estimate.
 
     The draws are relabelled, ready for ArviZ. They record their model, so the functions that work
     on draws need no `model`. The arguments are those of `pmhmm.fit` and `pm.sample`, but `prior`
-    defaults to `Prior()`, a "free" start is uniform on the simplex, and constraints are refused.
+    defaults to `Prior()`, and a "free" start is uniform on the simplex. A fixed value has no prior.
     """
-    spec = Specification.pose(y, n_states, emission, prior, initial, constraints)
-    nuts, root, workers = (
-        Nuts(draws, tune, chains, target_accept),
-        root_seed(random_seed),
-        Workers(n_jobs),
-    )
-    problem, estimate = spec.problem, None
+    order = check_size(n_states)
+    description = Description.pose(chain, initial, forbidden, fixed, order)
+    spec = Specification.pose(y, emission, prior, description, order)
+    nuts, workers = Nuts(draws, tune, chains, target_accept), Workers(n_jobs)
+    problem, root, estimate = spec.problem, root_seed(random_seed), None
     with stages(["EM start", "NUTS"], progressbar) as begin:
         if problem.sample.seen.any():
             problem.check_estimable()
-            likelihood = Problem(problem.data, problem.family)
-            estimate = (
-                Ladder(likelihood, "stationary", Effort(), root, workers).fit(n_states)._estimate
+            ladder = Ladder(
+                Problem(problem.data, problem.family), description, Effort(), root, workers
             )
+            estimate = solution_of(ladder.fit(order)).estimate
         begin("NUTS")
-        return Posteriors(problem, {spec.chain: estimate}, nuts, root, workers).of(n_states)
+        idata = Posteriors(problem, {spec.structure: estimate}, nuts, root, workers).of(order)
+    if doubt := other_roles(spec, groups_of(idata)):
+        warnings.warn(doubt, stacklevel=2)
+    return idata

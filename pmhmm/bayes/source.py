@@ -5,14 +5,17 @@ A set of draws is a dict of arrays whose first axis runs over all chains end to 
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmhmm._types import Array, Params
+from pmhmm.bayes.specification import Specification
 from pmhmm.kernels.inference import Trellis
+from pmhmm.model.labellings import Labellings
+from pmhmm.parameters.components import ComponentOrder
+from pmhmm.support.types import Array, Params
 
-STATE_DIMS = ("state", "next_state")
 NEEDS_COVARIATES = (
     "This model depends on time, so a forecast needs its future covariates. Extend the data and "
     "the covariates with pm.set_data, mark the new steps as missing, and call pmhmm.impute."
@@ -54,14 +57,22 @@ def permute(value: Array, axes: tuple[int, ...], orders: Array) -> Array:
 
 
 class Source(ABC):
-    """`dims` names the axes of each free variable, and `state_dims` those that are states."""
+    """`dims` names the axes of each free variable, and `state_dims` those that are states.
+
+    `spec` is given if pmhmm built the model, and so knows its symmetries.
+    """
 
     angles: frozenset[str] = frozenset()
     rounding = 1e-10
 
     def __init__(
-        self, groups: dict[str, Any], dims: dict[str, tuple[str, ...]], state_dims: tuple[str, ...]
+        self,
+        groups: dict[str, Any],
+        dims: dict[str, tuple[str, ...]],
+        state_dims: tuple[str, ...],
+        spec: Specification | None,
     ) -> None:
+        self.built_from = spec
         self.groups, self.state_dims, posterior = groups, state_dims, groups["posterior"]
         if absent := [name for name in dims if name not in posterior]:
             raise ValueError(
@@ -82,6 +93,20 @@ class Source(ABC):
                 f"The dims {state_dims} differ in length. Name those of one chain in state_dims."
             )
         self.n_states = sizes.pop() if sizes else 1
+
+    @cached_property
+    def labellings(self) -> Labellings:
+        """The renumberings of the states that lead to another point of the same model."""
+        if self.built_from is None or self.built_from.structure.n_states != self.n_states:
+            return Labellings.every(self.n_states)
+        return self.built_from.structure.labellings
+
+    @cached_property
+    def components(self) -> ComponentOrder:
+        if self.built_from is None:
+            return ComponentOrder({}, {}, {})
+        structure = self.built_from.structure
+        return ComponentOrder(structure.family_layout, structure.pattern, self.draws)
 
     def same(self, a: Array, b: Array) -> bool:
         """Whether two log densities differ by no more than the rounding of the model's floats."""

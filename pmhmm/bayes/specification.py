@@ -1,216 +1,120 @@
 """A built-in model: its posterior density, its PyMC form, and its record in the draws."""
 
 import json
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pmhmm._types import Array, InferenceData, Model, Params
-from pmhmm.chain import Chain
-from pmhmm.compat import groups_of
-from pmhmm.emissions import laws, lookup
-from pmhmm.emissions.family import variable_dims
-from pmhmm.emissions.parameters import LINKS
-from pmhmm.estimation.coordinates import Coordinates, Elementwise
-from pmhmm.estimation.problem import Estimate, Problem, Structure
-from pmhmm.estimation.target import Target
-from pmhmm.kernels.chain_step import FREE, STATIONARY
-from pmhmm.kernels.inference import plain
-from pmhmm.kernels.jit import address
-from pmhmm.kernels.posterior import log_posterior
-from pmhmm.kernels.recursion import workspace
-from pmhmm.limits import check_size
-from pmhmm.observations import Observations
-from pmhmm.priors import Prior, check_prior
+from pmhmm.chains import base as chains
+from pmhmm.data.observations import Observations
+from pmhmm.emissions.base import lookup
+from pmhmm.model.coordinates import Coordinates
+from pmhmm.model.density import Density
+from pmhmm.model.description import Description
+from pmhmm.model.engine import Engine
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Estimate, Structure
+from pmhmm.parameters.kinds import STATE_DIMS
+from pmhmm.parameters.prior import Prior, check_prior
+from pmhmm.support.compat import groups_of
+from pmhmm.support.limits import check_size
+from pmhmm.support.types import Array, InferenceData, Model, Params, Tensor
 
+# The attribute of draws, and of a built model, that says which model it is.
 RECORD = "pmhmm_specification"
-Density = Callable[[Array], tuple[float, Array]]
 
 
 @dataclass(frozen=True, eq=False)
 class Specification:
-    """A problem with a prior, and a chain."""
+    """A problem with a prior, and a structure."""
 
     problem: Problem
-    chain: Chain
+    structure: Structure
 
     @classmethod
     def pose(
-        cls,
-        y: Any,
-        n_states: int,
-        emission: Any,
-        prior: Prior | None,
-        initial: Any,
-        constraints: dict[str, Any],
+        cls, y: Any, emission: Any, prior: Prior | None, description: Description, n_states: int
     ) -> "Specification":
-        if unknown := set(constraints) - {"forbidden", "fixed"}:
-            raise TypeError(f"There is no argument {unknown.pop()!r}.")
-        order = check_size(n_states)
         problem = Problem.pose(y, emission, check_prior(prior))
-        check_size(order, len(problem.data))
-        if (
-            any(value is not None for value in constraints.values())
-            or problem.data.known_states is not None
-        ):
+        check_size(n_states, len(problem.data))
+        if problem.data.known_states is not None:
             raise ValueError(
-                "The built-in Bayesian models take no constraints (forbidden transitions, fixed "
-                "values or known states), which change the prior and which states are alike. Use "
-                "pmhmm.fit, or write the model with pmhmm.HMM."
+                "The built-in Bayesian models take no known states. Use pmhmm.fit, or write the "
+                "model with pmhmm.HMM."
             )
         problem.data.warn()
-        return cls(problem, Chain(order, initial))
+        return cls(problem, description.at(problem.family, n_states))
 
     @property
     def prior(self) -> Prior:
         return check_prior(self.problem.prior)
 
-    @property
-    def concentration(self) -> Array:
-        return self.prior.concentration(self.chain.n_states)
-
     # Parameter values, under the names and shapes of the model's variables
 
     def dims(self) -> dict[str, tuple[str, ...]]:
-        dims: dict[str, tuple[str, ...]] = {"transition": ("state", "next_state")}
-        dims |= {"initial": ("state",)} if self.chain.mode == FREE else {}
-        return dims | {
-            name: variable_dims(item) for name, item in self.problem.family.layout().items()
-        }
+        own = {name: item.variable_dims for name, item in self.structure.layout.items()}
+        return {"transition": STATE_DIMS} | own
 
     def coords(self) -> dict[str, Any]:
-        states = dict.fromkeys(("state", "next_state"), np.arange(self.chain.n_states))
+        states = dict.fromkeys(STATE_DIMS, np.arange(self.structure.n_states))
         return states | self.problem.family.coords()
 
-    def with_states(self, draws: Params) -> Params:
-        """The emission parameters of many draws, with a tied one repeated for each state."""
-        return {
-            name: np.repeat(draws[name][:, None], self.chain.n_states, axis=1)
-            if item.tied
-            else draws[name]
-            for name, item in self.problem.family.layout().items()
-        }
+    def points(self, draws: Params) -> Array:
+        layout, n = self.structure.layout, self.structure.n_states
+        full = (item.repeated(draws[name], n) for name, item in layout.items())
+        return np.concatenate([value.reshape(len(value), -1) for value in full], axis=1)
 
-    def to_x(self, coordinates: Coordinates, draws: Params) -> Array:
-        start = {"start": draws["initial"][:, None]} if self.chain.mode == FREE else {}
-        return coordinates.unconstrain(
-            {"between": draws["transition"]} | start | self.with_states(draws)
-        )
-
-    def from_x(self, coordinates: Coordinates, x: Array) -> Params:
-        values, n = coordinates.constrain(x), self.chain.n_states
-        draws = {"transition": np.broadcast_to(values["between"], (len(x), n, n))}
-        if self.chain.mode == FREE:
-            draws["initial"] = np.broadcast_to(values["start"], (len(x), 1, n))[:, 0]
-        for name, item in self.problem.family.layout().items():
-            value = np.broadcast_to(values[name], (len(x), n, *item.shape))
-            draws[name] = value[:, 0] if item.tied else value
-        return {name: np.array(value) for name, value in draws.items()}
+    def variables(self, points: Array) -> Params:
+        layout, values = self.structure.layout, self.structure.named(points)
+        return {name: np.array(item.distinct(values[name])) for name, item in layout.items()}
 
     def estimates(self, draws: Params) -> list[Estimate]:
-        params, transitions = self.with_states(draws), draws["transition"]
-        starts = draws.get("initial", [None] * len(transitions))
-        return [
-            Estimate(
-                matrix, self.chain.start(matrix, starts[i]), {k: v[i] for k, v in params.items()}
-            )
-            for i, matrix in enumerate(transitions)
-        ]
+        return [self.structure.estimate(point) for point in self.points(draws)]
 
     # The posterior
 
-    def coordinates(self, template: Estimate) -> Coordinates:
-        return Coordinates(self.problem, Structure(self.chain), template)
+    def density(self, template: Array, one_turn: bool = False) -> Density:
+        """The log posterior, with every constant, in the coordinates around a point."""
+        coordinates = Coordinates(self.problem, self.structure, template, one_turn=one_turn)
+        engine = Engine(self.problem, self.structure, conditional=True)
+        return Density(engine, coordinates, jacobian=True)
 
-    def plain_density(self, coordinates: Coordinates) -> Density:
-        """The log posterior in `coordinates`, with every constant, and its gradient."""
-        target, n = Target(self.problem, coordinates, jacobian=True), self.chain.n_states
-        uniform = np.full((n, n), 1 / n)
-        constant = laws.Dirichlet(self.concentration).logpdf(uniform).sum()
-        constant -= (self.concentration - 1).sum() * np.log(1 / n)
-        constant += laws.Dirichlet(np.ones(n)).logpdf(uniform[0]) * (self.chain.mode == FREE)
+    def _pymc_variables(self) -> dict[str, Tensor]:
+        from pmhmm.parameters.variables import variable
 
-        def density(x: Array) -> tuple[float, Array]:
-            value, gradient = target(x)
-            return value + constant, gradient
-
-        return density
-
-    def density(self, coordinates: Coordinates) -> Density:
-        """`plain_density`, as one compiled call where the family allows."""
-        routines, exact, n = (
-            self.problem.routines,
-            self.plain_density(coordinates),
-            self.chain.n_states,
-        )
-        if routines is None or self.chain.mode == FREE:
-            return exact
-        source, links = [], []
-        for name, item in self.problem.family.layout().items():
-            block, where = coordinates.blocks[name], coordinates.slices[name]
-            assert isinstance(block, Elementwise)
-            source.append(np.broadcast_to(np.arange(where.start, where.stop), n))
-            rows = block.centre, block.scale, LINKS[item.kind].jacobian_slope(np.ones(1))
-            links.append([np.broadcast_to(row, n) for row in rows])
-        reference = getattr(coordinates.blocks.get("between"), "reference", [0])
-        start = np.full(n, np.nan) if self.chain.mode == STATIONARY else self.chain.start(np.eye(n))
-        arguments = (
-            *(address(routines.module.density), address(routines.module.gradient)),
-            *(
-                plain(routines.data),
-                plain(routines.settings),
-                plain(self.problem.data.lengths, np.int64),
-            ),
-            *(plain(reference, np.int64), self.concentration, plain(start)),
-            *(
-                np.concatenate(source),
-                plain(np.hstack(links)),
-                workspace(len(self.problem.data), n),
-            ),
-        )
-        x = coordinates.origin
-        constant = exact(x)[0] - log_posterior(x, *arguments)[0]
-
-        def compiled(x: Array) -> tuple[float, Array]:
-            value, gradient = log_posterior(x, *arguments)
-            return value + constant, gradient
-
-        return compiled
+        problem, structure = self.problem, self.structure
+        p = {}
+        for name, law in problem.chain_priors(structure).items():
+            p[name] = variable(name, law, structure.layout[name], structure.pattern[name])
+        # A prior may depend on the parameters after it. Until those exist, any value will do.
+        layout = structure.family_layout
+        p |= {name: item.typical(structure.pattern[name]) for name, item in layout.items()}
+        for name, item in reversed(layout.items()):
+            law = problem.family.priors(problem.hyper or {}, p)[name]
+            p[name] = variable(name, law, item, structure.pattern[name])
+        return p
 
     def pymc_model(self) -> Model:
         import pymc as pm
 
+        from pmhmm.chains.traced import transition_tensor
         from pmhmm.distribution.hmm import HMM
 
-        problem, n, dims = self.problem, self.chain.n_states, self.dims()
-        groups = self.data_groups()
-        observed = groups["observed_data"]["y"]
-        with pm.Model(
-            coords=self.coords() | {k: observed[k].values for k in observed.dims}
-        ) as model:
-            # PyMC has no simplex of one element.
-            if n == 1:
-                transition = pm.Deterministic(
-                    "transition", pm.math.ones((1, 1)), dims=dims["transition"]
-                )
-            else:
-                transition = pm.Dirichlet("transition", self.concentration, dims=dims["transition"])
-            initial = self.chain.initial
-            if self.chain.mode == FREE:
-                initial = pm.Dirichlet("initial", np.ones(n), dims="state") if n > 1 else "uniform"
-            emission = problem.family.pymc_emission(problem.sample, problem.hyper or {})
-            values = problem.family.pymc_observed(problem.sample)
-            HMM(
-                "y",
-                transition,
-                emission,
-                initial,
-                problem.data.lengths,
-                observed=values,
-                dims=observed.dims,
-            )
+        problem, structure, family = self.problem, self.structure, self.problem.family
+        y = self.data_groups()["observed_data"]["y"]
+        with pm.Model(coords=self.coords() | {dim: y[dim].values for dim in y.dims}) as model:
+            p = self._pymc_variables()
+            if "transition" not in p:
+                matrix = transition_tensor(structure.chain, p, structure.n_states)
+                p["transition"] = pm.Deterministic("transition", matrix, dims=STATE_DIMS)
+            emission = family.pymc_emission({k: p[k] for k in family.layout()}, problem.sample)
+            observed: Any = problem.sample.values
+            if isinstance(emission, dict):
+                observed = dict(zip(emission, observed.T, strict=True))
+            initial, lengths = p.get("initial", structure.initial), problem.data.lengths
+            HMM("y", p["transition"], emission, initial, lengths, observed=observed, dims=y.dims)
+        setattr(model, RECORD, self)
         return model
 
     # The record
@@ -242,12 +146,14 @@ class Specification:
         }
 
     def record(self) -> str:
-        initial = self.chain.initial
+        structure, initial = self.structure, self.structure.initial
         return json.dumps(
             {
                 "family": lookup.to_record(self.problem.family),
-                "n_states": self.chain.n_states,
+                "n_states": structure.n_states,
+                "chain": chains.to_record(structure.chain),
                 "initial": initial if isinstance(initial, str) else initial.tolist(),
+                "fixed": {name: value.tolist() for name, value in structure.fixed.items()},
                 "prior": [
                     float(self.prior.stay),
                     float(self.prior.move),
@@ -278,7 +184,12 @@ class Specification:
         )
         stay, move, hyper = record["prior"]
         problem = Problem(data, family, Prior(stay, move, dict(hyper)))
-        return cls(problem, Chain(record["n_states"], record["initial"]))
+        # The first release recorded neither a chain nor fixed values.
+        chain = chains.from_record(record.get("chain", {"name": "markov", "options": {}}))
+        fixed = {name: np.array(value) for name, value in record.get("fixed", {}).items()}
+        initial = record["initial"]
+        start = initial if isinstance(initial, str) else np.array(initial)
+        return cls(problem, Structure(family, record["n_states"], chain, start, fixed))
 
 
 def build_model(
@@ -287,11 +198,16 @@ def build_model(
     emission: Any = "normal",
     prior: Prior | None = None,
     initial: Any = "stationary",
-    **constraints: Any,
+    *,
+    chain: Any = "markov",
+    forbidden: Any = None,
+    fixed: Any = None,
 ) -> Model:
     """The PyMC model of a built-in family. The arguments are those of `pmhmm.sample`.
 
-    Its variables are `transition`, the family's parameters, `initial` if that is "free", and the
-    observed `y`, in which category labels are their positions.
+    Its variables are `transition`, the chain's and the family's parameters, `initial` if that is
+    "free", and the observed `y`, in which category labels are their positions.
     """
-    return Specification.pose(y, n_states, emission, prior, initial, constraints).pymc_model()
+    order = check_size(n_states)
+    description = Description.pose(chain, initial, forbidden, fixed, order)
+    return Specification.pose(y, emission, prior, description, order).pymc_model()

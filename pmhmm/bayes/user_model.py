@@ -8,7 +8,6 @@ import pymc as pm
 from pymc.pytensorf import compile as compile_draws
 from pytensor.graph.traversal import ancestors
 
-from pmhmm._types import Array, Tensor
 from pmhmm.bayes import prior_mass
 from pmhmm.bayes.graphs import Batched
 from pmhmm.bayes.model_density import ModelDensity
@@ -18,6 +17,7 @@ from pmhmm.distribution.hmm import HMMRV, pieces
 from pmhmm.distribution.tensors import INTERPRETED, peek, peek_shape
 from pmhmm.kernels.checked import check_shapes
 from pmhmm.kernels.inference import Trellis
+from pmhmm.support.types import Array, Tensor
 
 
 class UserModel(ModelDensity):
@@ -29,7 +29,7 @@ class UserModel(ModelDensity):
             f"{self.state_dims}, or name yours in "
             "state_dims. If the states cannot be exchanged, pass state_dims=()."
         )
-        if not self.state_dims:
+        if not self.state_dims or self.built_from is not None:
             return None
         if not any(self.axes.values()):
             doubt = f"No state axes were found, so other labellings are not accounted for. {cure}"
@@ -76,7 +76,8 @@ class UserModel(ModelDensity):
         )
 
     def follows_axes(self, name: str) -> bool:
-        return name in self.hmms and self._emissions_permute(self.hmms[name])
+        built = self.built_from is not None and name == "y"
+        return built or (name in self.hmms and self._emissions_permute(self.hmms[name]))
 
     def _has_states(self) -> bool:
         """Whether the likelihood has hidden states or mixture components that could swap."""

@@ -10,15 +10,16 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import pmhmm
-from pmhmm.cli.table import Reading, Request, read_table
-from pmhmm.display import printable
+from pmhmm.chains.base import chain_names
+from pmhmm.cli.reading.table import Reading, Request, read_table
 from pmhmm.emissions import Gamma
-from pmhmm.emissions.lookup import as_family, family_names
-from pmhmm.limits import check_size
-from pmhmm.order.methods import METHODS
+from pmhmm.emissions.base.lookup import as_family, family_names
+from pmhmm.order.methods.table import METHODS
 from pmhmm.order.result import Selection
 from pmhmm.order.selection import plan
 from pmhmm.order.study import Study
+from pmhmm.support.display import printable
+from pmhmm.support.limits import check_size
 
 _EXAMPLE_EMISSIONS = {"discoveries": "poisson", "airquality": "lognormal"}
 
@@ -51,6 +52,12 @@ def _parser() -> argparse.ArgumentParser:
         ),
     )
     add("--states", default="1-5", help="the orders to compare, as 1-5 (the default) or 2,3,6")
+    add(
+        "--chain",
+        choices=chain_names(),
+        default="markov",
+        help="how the states follow one another (default: markov)",
+    )
     add(
         "--initial",
         choices=["stationary", "uniform", "free"],
@@ -191,7 +198,8 @@ def _select(options: argparse.Namespace) -> None:
     emission, methods = _emission(names, reading), _listed(options.methods) or None
     # Checking first keeps an error from being buried under the account and the progress bar.
     plan(methods, {})
-    settings = {"initial": options.initial, "random_seed": options.seed, "n_jobs": options.jobs}
+    settings = {"chain": options.chain, "initial": options.initial}
+    settings |= {"random_seed": options.seed, "n_jobs": options.jobs}
     Study(reading.data, states, emission, **settings)
     print(*map(printable, reading.account), sep="\n", file=sys.stderr)
     selection = pmhmm.select_order(reading.data, states, emission, methods, **settings)

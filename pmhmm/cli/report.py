@@ -10,10 +10,10 @@ from importlib.metadata import version
 import matplotlib.pyplot as plt
 
 from pmhmm import plots
-from pmhmm.display import as_html, printable
 from pmhmm.order.recommendation import disagreement
-from pmhmm.order.result import Selection
+from pmhmm.order.result import Selection, comparison
 from pmhmm.plots.style import Figure
+from pmhmm.support.display import as_html, printable
 
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
@@ -78,7 +78,7 @@ def report(selection: Selection, title: str, account: list[str]) -> str:
         f'<div class="verdict"><p><strong>Recommended: {selection.recommended} states.</strong> ',
         f"{_text(selection.reason)}</p>{as_html(disagreement(selection.choices))}</div>",
         "<h2>The methods side by side</h2>",
-        f'<div class="wide">{as_html(selection._comparison())}</div>',
+        f'<div class="wide">{as_html(comparison(selection))}</div>',
         f"<h2>Notes</h2><ul>{notes}</ul>",
         *methods,
         f'<h2>The recommended model</h2><div class="wide">{fit._repr_html_()}</div>',

@@ -16,8 +16,8 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 
-from pmhmm._types import Tensor
 from pmhmm.distribution.tensors import is_draw, is_random, peek, peek_shape
+from pmhmm.support.types import Tensor
 
 PARTLY_MISSING = (
     "A step has only some cells missing, which can be marginalised for MvNormal alone. Make the "

@@ -10,8 +10,8 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 from pytensor.tensor.type import TensorType
 
-from pmhmm._types import Tensor
 from pmhmm.distribution.tensors import peek
+from pmhmm.support.types import Tensor
 
 
 def with_gaps(values: Tensor, missing: Any) -> Tensor:

@@ -14,7 +14,6 @@ from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import explicit_graph_inputs
 
-from pmhmm._types import Tensor
 from pmhmm.distribution import emission as emissions
 from pmhmm.distribution.emission import Stream
 from pmhmm.distribution.gaps import accept_gaps, as_floats
@@ -22,6 +21,7 @@ from pmhmm.distribution.likelihood import chain_inputs
 from pmhmm.distribution.observed import read_observed
 from pmhmm.distribution.ops import Likelihood, NormalLikelihood, StatePath
 from pmhmm.distribution.tensors import peek_shape
+from pmhmm.support.types import Tensor
 
 
 class HMMRV(SymbolicRandomVariable):

@@ -8,11 +8,11 @@ import numpy as np
 from jax.scipy.special import logsumexp
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pmhmm._types import Tensor
 from pmhmm.distribution import ops
 from pmhmm.kernels.checked import check_shapes
 from pmhmm.kernels.inference import plain
 from pmhmm.kernels.logspace import LOG_SLOPE_CAP
+from pmhmm.support.types import Tensor
 
 
 def _layout(

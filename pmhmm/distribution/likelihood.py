@@ -6,10 +6,10 @@ import numpy as np
 import pytensor.tensor as pt
 from pytensor.tensor.blockwise import Blockwise
 
-from pmhmm import chain
-from pmhmm._types import Tensor
+from pmhmm.chains import matrices
 from pmhmm.distribution.ops import Likelihood, Stationary
 from pmhmm.distribution.tensors import is_random, peek, peek_shape, typical_values
+from pmhmm.support.types import Tensor
 
 _TRIALS = 12  # of a random matrix, before a fault counts as part of its structure
 _TOLERANCE = 1e-4
@@ -32,14 +32,14 @@ def _check_rows(rows: Tensor, name: str) -> None:
     """Random rows may be wrong at some points, which the likelihood rejects, but not at all."""
     if not is_random([rows]):
         if (value := peek(rows)) is not None:
-            chain.check_probabilities(value, name, _TOLERANCE)
+            matrices.check_probabilities(value, name, _TOLERANCE)
         return
     value = None
     for value in typical_values(rows, _TRIALS):
         if np.all(np.abs(value.sum(axis=-1) - 1) <= _TOLERANCE):
             return
     if value is not None:
-        chain.check_probabilities(value, name, _TOLERANCE)
+        matrices.check_probabilities(value, name, _TOLERANCE)
 
 
 def _check_irreducible(transition: Tensor) -> None:
@@ -48,10 +48,10 @@ def _check_irreducible(transition: Tensor) -> None:
     for value in values:
         if value is not None:
             possible = value != 0 if possible is None else possible | (value != 0)
-            if chain.is_irreducible(possible):
+            if matrices.is_irreducible(possible):
                 return
     if possible is not None:
-        raise ValueError(chain.REDUCIBLE)
+        raise ValueError(matrices.REDUCIBLE)
 
 
 def _start(initial: Any, transition: Tensor) -> Tensor:

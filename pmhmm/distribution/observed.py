@@ -10,11 +10,11 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
-from pmhmm._types import Array, Tensor
+from pmhmm.data.observations import Observations, as_observations
 from pmhmm.distribution.emission import PARTLY_MISSING, components_of, is_discrete
 from pmhmm.distribution.gaps import guard_data, with_gaps
 from pmhmm.distribution.tensors import peek
-from pmhmm.observations import Observations, as_observations
+from pmhmm.support.types import Array, Tensor
 
 _FROM_ZERO = (pm.Poisson, pm.NegativeBinomial, pm.Binomial, pm.Bernoulli, pm.Categorical)
 

@@ -12,11 +12,11 @@ from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from pmhmm._types import Array, Tensor
-from pmhmm.compat import gradient_method
 from pmhmm.kernels import checked, stationary
 from pmhmm.kernels.inference import plain
 from pmhmm.kernels.jit import DIGEST
+from pmhmm.support.compat import gradient_method
+from pmhmm.support.types import Array, Tensor
 
 
 def _own(array: Array) -> Array:

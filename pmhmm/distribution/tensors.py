@@ -18,7 +18,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pmhmm._types import Array, Tensor
+from pmhmm.support.types import Array, Tensor
 
 # Runs a graph through NumPy, which needs no compiler.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")

@@ -1,38 +1,54 @@
 """Emission families, and the parts for writing one more."""
 
 from pmhmm.emissions import laws
+from pmhmm.emissions.base.marginals import Marginal
+from pmhmm.emissions.base.univariate import Univariate
+from pmhmm.emissions.beta import Beta
+from pmhmm.emissions.beta_binomial import BetaBinomial
 from pmhmm.emissions.binomial import Bernoulli, Binomial
 from pmhmm.emissions.categorical import Categorical
 from pmhmm.emissions.gamma import Gamma
 from pmhmm.emissions.lognormal import LogNormal
-from pmhmm.emissions.marginals import Marginal
+from pmhmm.emissions.mixture import Mixture
 from pmhmm.emissions.mvnormal import MvNormal
 from pmhmm.emissions.negative_binomial import NegativeBinomial
 from pmhmm.emissions.normal import Normal
-from pmhmm.emissions.parameters import POSITIVE, PROBABILITY, REAL
+from pmhmm.emissions.outliers import WithOutliers
 from pmhmm.emissions.poisson import Poisson
+from pmhmm.emissions.skew_t import SkewT
 from pmhmm.emissions.student_t import StudentT
-from pmhmm.emissions.univariate import Univariate
 from pmhmm.emissions.von_mises import VonMises
+from pmhmm.emissions.weibull import Weibull
+from pmhmm.emissions.wrapped_cauchy import WrappedCauchy
+from pmhmm.emissions.zero_inflated_negative_binomial import ZeroInflatedNegativeBinomial
 from pmhmm.emissions.zero_inflated_poisson import ZeroInflatedPoisson
+from pmhmm.parameters.kinds import POSITIVE, PROBABILITY, REAL
 
 __all__ = [
     "POSITIVE",
     "PROBABILITY",
     "REAL",
     "Bernoulli",
+    "Beta",
+    "BetaBinomial",
     "Binomial",
     "Categorical",
     "Gamma",
     "LogNormal",
     "Marginal",
+    "Mixture",
     "MvNormal",
     "NegativeBinomial",
     "Normal",
     "Poisson",
+    "SkewT",
     "StudentT",
     "Univariate",
     "VonMises",
+    "Weibull",
+    "WithOutliers",
+    "WrappedCauchy",
+    "ZeroInflatedNegativeBinomial",
     "ZeroInflatedPoisson",
     "laws",
 ]

@@ -7,15 +7,60 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pmhmm._types import Array, Hyper, Params, Tensor
-from pmhmm.emissions import laws
-from pmhmm.emissions.marginals import Marginal, Table
-from pmhmm.emissions.parameters import Held, Parameter
-from pmhmm.emissions.sample import Sample
-from pmhmm.emissions.univariate import Univariate
-from pmhmm.observations import Observations
+from pmhmm.data.observations import Observations
+from pmhmm.emissions.base.marginals import Marginal, Table
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.site import Part, Site
+from pmhmm.emissions.base.univariate import Univariate
+from pmhmm.kernels import shares, tables
+from pmhmm.kernels.calls import Call, bind
+from pmhmm.kernels.recursion import blank_table
+from pmhmm.parameters import laws
+from pmhmm.parameters.kinds import Parameter, as_rows
+from pmhmm.parameters.layout import Layout
+from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 MAX_CATEGORIES = 10_000
+
+
+class _CategoricalPart(Part):
+    """The table has a row for each category, and a last one for gaps."""
+
+    def __init__(self, site: Site, size: int) -> None:
+        self.site, self.size = site, size
+        self.p, self.counts, self.fixed = (
+            array.reshape(-1, size) for array in (site.values, site.slopes, site.fixed)
+        )
+        self.level = np.nan_to_num(site.sample.values, nan=size).astype(np.int64)
+        self.prior = site.hyper and laws.Dirichlet(site.hyper["alpha"]).given(self.fixed)
+
+    def forward(self) -> list[Call]:
+        site, logs = self.site, blank_table(self.size + 1, self.site.n_states)
+        shape = {"n_rows": site.n_states, "n_columns": self.size}
+        calls = [
+            bind(tables.transpose, source=self.p, target=logs, **shape, logs=True),
+            bind(tables.spread, by_level=logs, level=self.level, table=site.table, add=site.add),
+        ]
+        if self.prior:
+            terms = {"prior_counts": self.prior.counts.ravel(), "constant": self.prior.constant}
+            calls.append(bind(shares.dirichlet, values=site.values, **terms))
+        return calls
+
+    def backward(self) -> list[Call]:
+        site, pooled = self.site, blank_table(self.size + 1, self.site.n_states)
+        shape = {"n_rows": self.size, "n_columns": site.n_states}
+        calls = [
+            bind(tables.pool, weights=site.weights, level=self.level, by_level=pooled),
+            bind(tables.transpose, source=pooled, target=self.counts, **shape, logs=False),
+        ]
+        if self.prior:
+            counts = self.prior.counts.ravel()
+            calls.append(bind(shares.add_counts, prior_counts=counts, counts=site.slopes))
+        return calls
+
+    def update(self) -> list[Call]:
+        step = bind(shares.normalise, counts=self.counts, fixed=self.fixed, rows=self.p)
+        return [*self.backward(), step]
 
 
 @dataclass(frozen=True)
@@ -43,7 +88,7 @@ class Categorical(Univariate):
     def _labels(self) -> Array:
         return np.array(self.categories)
 
-    def layout(self) -> dict[str, Parameter]:
+    def layout(self) -> Layout:
         return {"p": Parameter("simplex", 0.0, 1.0, shape=self._labels.shape, dims=("category",))}
 
     def coords(self) -> dict[str, list[Any]]:
@@ -81,8 +126,8 @@ class Categorical(Univariate):
         numeric = self._labels.dtype.kind in "biuf"
         return Table(p["p"], 1.0 * self._labels if numeric else np.full(len(self._labels), np.nan))
 
-    def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
-        return np.log(p["p"].T[y[:, 0].astype(int)])
+    def part(self, site: Site) -> Part:
+        return _CategoricalPart(site, len(self._labels))
 
     def sort_key(self, params: Params) -> Array:
         scores = self.marginal(params, np.ones(1)).mean()
@@ -91,24 +136,10 @@ class Categorical(Univariate):
     def max_components(self, sample: Sample) -> float:
         return 1
 
-    def _counts(self, sample: Sample, weights: Array, hyper: Hyper | None = None) -> Array:
+    def guess(self, sample: Sample, weights: Array) -> Params:
         counts = np.zeros((weights.shape[1], len(self._labels)))
         counts[:, sample.levels.y.astype(int)] = sample.pool(weights).T
-        return counts if hyper is None else counts + (np.asarray(hyper["alpha"]) - 1)
-
-    def guess(self, sample: Sample, weights: Array) -> Params:
-        p = Held().rows("p", self._counts(sample, weights))
-        return {"p": 0.99 * p + 0.01 / p.shape[1]}
-
-    def update(
-        self, sample: Sample, weights: Array, params: Params, hyper: Hyper | None, held: Held
-    ) -> Params:
-        return {"p": held.rows("p", self._counts(sample, weights, hyper))}
-
-    def gradient(
-        self, sample: Sample, weights: Array, params: Params, hyper: Hyper | None
-    ) -> Params:
-        return {"p": self._counts(sample, weights, hyper) / (params["p"] + 1e-300)}
+        return {"p": 0.99 * as_rows(counts) + 0.01 / counts.shape[1]}
 
     def default_prior(self, sample: Sample) -> Hyper:
         return {"alpha": np.ones(len(self._labels))}

@@ -6,32 +6,15 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import stats
-from scipy.special import gammaln, xlog1py, xlogy
 
-from pmhmm._types import Array, Hyper, Params, Tensor
-from pmhmm.emissions import laws
-from pmhmm.emissions.marginals import Marginal, WithZeros
-from pmhmm.emissions.parameters import POSITIVE, PROBABILITY, Parameter
-from pmhmm.emissions.sample import Sample
-from pmhmm.emissions.univariate import Objective, Univariate, weighted_moments
-
-# Above this shape, the textbook formulas subtract terms so large that the difference is lost.
-_LARGE_SHAPE = 1e4
-
-
-def _peak(shape: Array) -> Array:
-    """The log density at the mean, if the mean is 1."""
-    stirling = 0.5 * np.log(shape / (2 * np.pi)) - 1 / (12 * shape)
-    return np.where(shape > _LARGE_SHAPE, stirling, shape * (np.log(shape) - 1) - gammaln(shape))
-
-
-@np.errstate(all="ignore")
-def _deviance(y: Array, mean: Array, shape: Array) -> Array:
-    """r - 1 - log r, for the ratio r of a value to the mean, with the digits that `shape` needs."""
-    miss, log_ratio = (y - mean) / mean, np.log(y) - np.log(mean)
-    if np.any(shape > _LARGE_SHAPE):
-        log_ratio = np.where(np.abs(miss) < 0.5, np.log1p(miss), log_ratio)
-    return miss - log_ratio
+from pmhmm.emissions.base.marginals import Marginal, WithZeros
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.univariate import Univariate, weighted_moments
+from pmhmm.parameters import laws
+from pmhmm.parameters.kinds import POSITIVE, PROBABILITY
+from pmhmm.parameters.layout import Layout
+from pmhmm.support.types import Array, Hyper, Params, Tensor
+from pmhmm.tracing.functions import log_ratio, stirling_error
 
 
 @dataclass(frozen=True)
@@ -45,62 +28,40 @@ class Gamma(Univariate):
 
     name = "gamma"
     rule = "gamma values must be above 0 (or 0, with emissions.Gamma(zero_mass=True))"
+    least_width = 1e-8
     zero_mass: bool = False
 
-    def layout(self) -> dict[str, Parameter]:
-        return {"mu": POSITIVE, "sigma": POSITIVE} | (
-            {"psi": PROBABILITY} if self.zero_mass else {}
-        )
+    def layout(self) -> Layout:
+        zeros = {"psi": PROBABILITY} if self.zero_mass else {}
+        return {"mu": POSITIVE, "sigma": POSITIVE} | zeros
 
     def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
         return replace(self, zero_mass=self.zero_mass or "psi" in params), dict(params)
 
-    def allows(self, y: Array, exposure: Array) -> Array:
-        return y >= 0 if self.zero_mass else y > 0
-
-    def working(self, y: Array) -> Array:
-        return np.log(y)
+    def logpdf(self, y: Any, p: Params, exposure: Any) -> Any:
+        mu, psi = p["mu"], p.get("psi", 1.0)
+        # The peak less a deviance: the textbook formula loses its digits at a large shape.
+        shape, miss = (mu / p["sigma"]) ** 2, (y - mu) / mu
+        peak = 0.5 * np.log(shape / (2 * np.pi)) - stirling_error(shape) + np.log(psi)
+        above = peak - shape * (miss - log_ratio(y / mu, miss)) - np.log(y)
+        with np.errstate(divide="ignore"):
+            return np.where(y > 0, above, np.log1p(-psi))
 
     def marginal(self, p: Params, exposure: Array) -> Marginal:
         arguments = {"a": (p["mu"] / p["sigma"]) ** 2, "scale": p["sigma"] ** 2 / p["mu"]}
         return WithZeros(p.get("psi", np.ones(1)), stats.gamma, **arguments)
 
-    def _with_zeros(self, terms: Array, p: Params, zeros: Array, count: Array) -> Array:
-        if not self.zero_mass:
-            return terms
-        return terms + xlogy(count, p["psi"]) + xlog1py(zeros, -p["psi"])
+    def domain(self) -> str:
+        return "positive"
 
-    def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
-        shape, above = (p["mu"] / p["sigma"]) ** 2, 1.0 * (y > 0)
-        y = np.where(y > 0, y, 1)
-        terms = _peak(shape) - shape * _deviance(y, p["mu"], shape) - np.log(y)
-        return self._with_zeros(above * terms, p, 1 - above, above)
+    def allows(self, y: Array, exposure: Array) -> Array:
+        return y >= 0 if self.zero_mass else y > 0
 
-    def expected(self, sample: Sample, pooled: Array) -> Objective:
-        above = sample.levels.y > 0
-        y, weights, zeros = sample.levels.y[above], pooled[above], pooled[~above].sum(axis=0)
-        count, logs = weights.sum(axis=0), np.log(y) @ weights
-        mean, variance = weighted_moments(y, weights)
-        mean = np.where(mean > 0, mean, 1.0)
-        rough_shape = mean**2 / (variance + 1e-30 * mean**2)
-        scatter = np.einsum("uk,uk->k", _deviance(y[:, None], mean, rough_shape), weights)
+    def working(self, y: Any) -> Any:
+        return np.log(y)
 
-        def objective(p: Params) -> Array:
-            shape = (p["mu"] / p["sigma"]) ** 2
-            each = _peak(shape) - shape * _deviance(mean, p["mu"], shape)
-            return self._with_zeros(count * each - shape * scatter - logs, p, zeros, count)
-
-        return objective
-
-    def width(self, p: Params) -> Array:
+    def width(self, p: Params) -> Any:
         return p["sigma"] / p["mu"]
-
-    def step_units(self, p: Params) -> Params:
-        return {"mu": np.minimum(self.width(p), 1)}
-
-    def spreads(self, sample: Sample, params: Params) -> Array:
-        # The density loses its digits below this coefficient of variation.
-        return self.width(params)[:, None] / max(float(sample.floor), 1e-8)
 
     def sort_key(self, params: Params) -> Array:
         return params["mu"] * params.get("psi", 1.0)

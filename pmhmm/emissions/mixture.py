@@ -1,128 +1,169 @@
-"""States that are themselves mixtures: the emissions of a reduced model."""
+"""States that are themselves mixtures."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import Any, NoReturn
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
 
 import numpy as np
 
-from pmhmm._types import Array, Params
-from pmhmm.emissions.family import Family
-from pmhmm.emissions.marginals import Marginal, Table
-from pmhmm.emissions.parameters import Parameter
-from pmhmm.emissions.sample import Sample
-from pmhmm.kernels.inference import log_sum_exp
-from pmhmm.observations import Observations
+from pmhmm.emissions.base.blends import BlendPart, Wrapper
+from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.site import Part, Site
+from pmhmm.kernels import shares
+from pmhmm.kernels.calls import Call, bind
+from pmhmm.parameters import laws
+from pmhmm.parameters.kinds import Parameter
+from pmhmm.parameters.layout import Layout
+from pmhmm.support.limits import MAX_STATES, check_count
+from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 
-class _Mixed(Marginal):
-    """A marginal of all components, mixed within each state by `weights`, (T or 1, K, size)."""
+class _MixturePart(BlendPart):
+    def __init__(self, mixture: "Mixture", site: Site) -> None:
+        size = site.n_states * mixture.n_components
+        rows, slopes, self.fixed = (
+            array[:size].reshape(site.n_states, -1)
+            for array in (site.values, site.slopes, site.fixed)
+        )
+        super().__init__(mixture, site, slice(size, None), rows, np.empty(0))
+        self.counts = slopes
+        self.prior = site.hyper and laws.Dirichlet(site.hyper["weights"]).given(self.fixed)
 
-    def __init__(self, inner: Marginal, weights: Array) -> None:
-        self.inner, self.weights, self.discrete = inner, weights, inner.discrete
+    def _with_prior(self) -> list[Call]:
+        if not self.prior:
+            return []
+        counts = self.counts.ravel()
+        return [bind(shares.add_counts, prior_counts=self.prior.counts.ravel(), counts=counts)]
 
-    def _average(self, values: Array) -> Array:
-        _, n_states, size = self.weights.shape
-        values = values + np.zeros((1, n_states * size))
-        return (values.reshape(-1, n_states, size) * self.weights).sum(axis=-1)
+    def forward(self) -> list[Call]:
+        if not self.prior:
+            return super().forward()
+        terms = {"prior_counts": self.prior.counts.ravel(), "constant": self.prior.constant}
+        return [*super().forward(), bind(shares.dirichlet, values=self.shares.ravel(), **terms)]
 
-    def cdf(self, y: Array) -> Array:
-        return self._average(self.inner.cdf(y))
+    def backward(self) -> list[Call]:
+        return super().backward() + self._with_prior()
 
-    def sf(self, y: Array) -> Array:
-        return self._average(self.inner.sf(y))
-
-    def mass(self, y: Array) -> Array:
-        return self._average(self.inner.mass(y))
-
-    def bracket(self, q: float) -> tuple[Array, Array]:
-        return self.inner.bracket(q)
-
-    def mean(self) -> Array:
-        return self._average(self.inner.mean())
-
-    def var(self) -> Array:
-        return self._average(self.inner.var() + self.inner.mean() ** 2) - self.mean() ** 2
-
-    def mixed_mean(self, weights: Array) -> Array:
-        return self.inner.mixed_mean((weights[..., None] * self.weights).reshape(len(weights), -1))
+    def update(self) -> list[Call]:
+        step = bind(shares.normalise, counts=self.counts, fixed=self.fixed, rows=self.shares)
+        return [*super().update(), *self._with_prior(), step]
 
 
 @dataclass(frozen=True)
-class Mixture(Family):
-    """Each state mixes `size` components of one family by its row of `weights`.
+class Mixture(Wrapper):
+    """Each state mixes `n_components` of one `family`, by its row of `weights`.
 
-    The component's parameters have shape (K, size, ...). A state that needs fewer components pads
-    with weight 0. It can be scored, decoded and simulated, but is fitted as a restricted chain.
+    The family's parameters have shape (K, n_components, ...), and a tied one is the same in all.
+    Prior: the family's for each component, and each state's weights ~ Dirichlet(`weights`).
     """
 
     name = "mixture"
-    component: Family
-    size: int
+    own_prior: ClassVar = {"weights": 1.0}
+    n_components: int
 
-    def layout(self) -> dict[str, Parameter]:
-        inner = self.component.layout().items()
-        stacked = {name: Parameter("real", shape=(self.size, *item.shape)) for name, item in inner}
-        return {"weights": Parameter("simplex", shape=(self.size,))} | stacked
-
-    def _flat(self, params: Mapping[str, Array]) -> Params:
-        inner = self.component.layout().items()
-        return {name: params[name].reshape(-1, *item.shape) for name, item in inner}
-
-    def column_names(self) -> list[Any] | None:
-        return self.component.column_names()
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        size = check_count(self.n_components, "n_components", most=MAX_STATES)
+        object.__setattr__(self, "n_components", size)
 
     @property
-    def takes_exposure(self) -> bool:
-        return self.component.takes_exposure
+    def title(self) -> str:
+        return f"{self.n_components}-component {self.family.title} mixture"
 
-    def read(self, data: Observations) -> Sample:
-        return self.component.read(data)
+    @property
+    def _prefix(self) -> str:
+        """Merging the states of a fitted mixture gives a mixture of mixtures."""
+        return "outer_" * sum(name.endswith("weights") for name in self.family.layout())
 
-    def decode(self, values: Array) -> Any:
-        return self.component.decode(values)
+    def layout(self) -> Layout:
+        size, dim = self.n_components, f"{self._prefix}component"
+        weights = Parameter("simplex", 0.0, 1.0, shape=(size,), dims=(dim,))
+        return {f"{self._prefix}weights": weights} | {
+            name: replace(p, shape=(size, *p.shape), dims=(dim, *p.dims), mixed=p.mixed + 1)
+            for name, p in self.family.layout().items()
+        }
 
-    def encode(self, values: Array, like: Observations) -> Observations:
-        return self.component.encode(values, like)
+    def coords(self) -> dict[str, list[Any]]:
+        return super().coords() | {f"{self._prefix}component": list(range(self.n_components))}
 
-    def _joint(self, sample: Sample, params: Params) -> Array:
-        logs = self.component.log_density(sample, self._flat(params))
-        with np.errstate(divide="ignore"):
-            return logs.reshape(len(logs), -1, self.size) + np.log(params["weights"])
+    def _flat(self, params: Mapping[str, Array]) -> Params:
+        """With the components of all states as the states."""
+        return {
+            name: params[name].reshape(-1, *p.shape) for name, p in self.family.layout().items()
+        }
 
-    def _responsibilities(self, sample: Sample, params: Params) -> Array:
-        joint = np.maximum(self._joint(sample, params), -1e300)
-        return np.exp(joint - log_sum_exp(joint)[..., None])
+    def components(self, params: Params) -> list[tuple[Family, Params]]:
+        names, size = self.family.layout(), self.n_components
+        return [(self.family, {name: params[name][:, c] for name in names}) for c in range(size)]
 
-    def log_density(self, sample: Sample, params: Params) -> Array:
-        return np.where(sample.seen[:, None], log_sum_exp(self._joint(sample, params)), 0.0)
+    def shares(self, params: Params) -> Array:
+        return params[f"{self._prefix}weights"]
 
-    def marginals(self, sample: Sample, params: Params) -> list[Marginal]:
-        given_rest = self._responsibilities(sample, params)
-        inner = self.component.marginals(sample, self._flat(params))
-        return [
-            _Mixed(marginal, np.where(seen[:, None, None], params["weights"], given_rest))
-            for marginal, seen in zip(inner, sample.cells.T, strict=True)
-        ]
+    def part(self, site: Site) -> Part:
+        return _MixturePart(self, site)
 
-    def complete(
-        self, sample: Sample, params: Params, states: Array, rng: np.random.Generator
-    ) -> Array:
-        chances = self._responsibilities(sample, params)[np.arange(len(states)), states]
-        components = Table(chances, np.arange(self.size)).draw(len(states), rng)
-        return self.component.complete(
-            sample, self._flat(params), states * self.size + components, rng
-        )
+    def check_estimable(self, sample: Sample) -> None:
+        if self._prefix:
+            raise ValueError("A mixture of mixtures is one larger mixture. Fit that instead.")
+        if self.n_components > (most := self.family.max_components(sample)):
+            raise ValueError(
+                f"These data identify no mixture of more than {int(most)} {self.family.title} "
+                "component(s). Use fewer components."
+            )
+        self.family.check_estimable(sample)
+
+    def max_components(self, sample: Sample) -> float:
+        # Single steps show the components, but not which state each belongs to.
+        return 1 if self.n_components > 1 else self.family.max_components(sample)
+
+    def guess(self, sample: Sample, weights: Array) -> Params:
+        """Components share out a state's steps by size, or from its centre to its tails."""
+        size, rng = self.n_components, np.random.default_rng(0)
+        values = np.nan_to_num(sample.values.reshape(len(weights), -1))
+        split = np.empty((*weights.shape, size))
+        for k, own in enumerate((weights * sample.cells.any(axis=1)[:, None] + 1e-300).T):
+            order = np.argsort(values[:, k % values.shape[1]], kind="stable")
+            rank = np.empty(len(own))
+            rank[order] = (np.cumsum(own[order]) - own[order] / 2) / own.sum()
+            if k > 1 and rng.random() < 0.4:
+                rank = np.abs(2 * rank - 1)
+            cuts = np.cumsum(rng.dirichlet(np.full(size, 3.0)))[:-1]
+            chosen = np.searchsorted(cuts, rank)[:, None] == np.arange(size)
+            split[:, k] = own[:, None] * (chosen + 0.02)
+        flat = self.family.guess(sample, split.reshape(len(weights), -1))
+        mass = split.sum(axis=0)
+        inner = {name: value.reshape(-1, size, *value.shape[1:]) for name, value in flat.items()}
+        return {"weights": mass / mass.sum(axis=1, keepdims=True)} | inner
 
     def sort_key(self, params: Params) -> Array:
-        keys = self.component.sort_key(self._flat(params)).reshape(-1, self.size)
-        return (keys * params["weights"]).sum(axis=1)
+        keys = self.family.sort_key(self._flat(params)).reshape(-1, self.n_components)
+        return (keys * self.shares(params)).sum(axis=1)
 
-    def _refuse(self, *_: Any, **__: Any) -> NoReturn:
-        raise ValueError(
-            "Mixture emissions are not fitted directly. Fit the component family with a state for "
-            "each component, and pass that fit to pmhmm.order.merge_test."
-        )
+    def spreads(self, sample: Sample, params: Params) -> Array:
+        spreads = self.family.spreads(sample, self._flat(params))
+        return spreads.reshape(-1, self.n_components, spreads.shape[1]).min(axis=1)
 
-    check_estimable = guess = update = gradient = _refuse
-    default_prior = log_prior = pymc_emission = _refuse
+    def spikes(self, sample: Sample, params: Params, weights: Callable[[], Array]) -> Array:
+        def of_components() -> Array:
+            joint = weights()[..., None] * self.responsibilities(sample, params)
+            return joint.reshape(len(joint), -1)
+
+        found = self.family.spikes(sample, self._flat(params), of_components)
+        return np.asarray(found.reshape(-1, self.n_components).any(axis=1))
+
+    def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
+        weights = laws.Dirichlet(np.full(self.n_components, hyper["weights"]))
+        return {"weights": weights} | self.family.priors(self.inner_hyper(hyper), p)
+
+    def pymc_emission(self, p: dict[str, Tensor], sample: Sample, n_axes: int = 1) -> Any:
+        import pymc as pm
+
+        own = {name: p[name] for name in self.family.layout()}
+        components = self.family.pymc_emission(own, sample, n_axes + 1)
+        if isinstance(components, dict) or np.any(sample.seen != sample.cells.all(axis=1)):
+            raise ValueError(
+                "PyMC has no mixture of streams, or of vectors with some cells missing. Use "
+                "pmhmm.sample, which needs no PyMC model."
+            )
+        return pm.Mixture.dist(p["weights"], components)

@@ -6,18 +6,19 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import stats
-from scipy.special import gammaln, multigammaln
 
-from pmhmm._types import Array, Hyper, Params, Tensor
-from pmhmm.emissions.family import Family, Routines, variable_dims
-from pmhmm.emissions.marginals import Marginal
+from pmhmm.data.observations import ON_ITS_SIDE, Observations
+from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.marginals import Marginal
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.site import Part, Site
+from pmhmm.emissions.base.vectors import VectorPart
 from pmhmm.emissions.normal import conjugate_default, widen_conjugate
-from pmhmm.emissions.parameters import COVARIANCES, Held, Parameter
-from pmhmm.emissions.sample import Sample
-from pmhmm.kernels import mvnormal as compiled
-from pmhmm.kernels.normal import LOG_ROOT_TAU
-from pmhmm.limits import MAX_COLUMNS
-from pmhmm.observations import ON_ITS_SIDE, Observations
+from pmhmm.parameters import laws
+from pmhmm.parameters.kinds import COVARIANCES, Parameter
+from pmhmm.parameters.layout import Layout
+from pmhmm.support.limits import MAX_COLUMNS
+from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 
 def _cholesky(cov: Array) -> Array:
@@ -70,7 +71,7 @@ class MvNormal(Family):
                 f"vector. {ON_ITS_SIDE}"
             )
 
-    def layout(self) -> dict[str, Parameter]:
+    def layout(self) -> Layout:
         size, dims = len(self.columns), ("coordinate", "other_coordinate")
         return {
             "mu": Parameter("real", shape=(size,), dims=dims[:1]),
@@ -82,6 +83,9 @@ class MvNormal(Family):
 
     def column_names(self) -> list[Any]:
         return list(self.columns)
+
+    def domain(self) -> str:
+        return "vector"
 
     def bind(self, data: Observations) -> Self:
         return replace(self, columns=self.columns or data.columns)
@@ -119,15 +123,9 @@ class MvNormal(Family):
                         f"{list(self.columns[:i])}. Drop it, or use covariance='diagonal'."
                     )
 
-    def log_density(self, sample: Sample, params: Params) -> Array:
-        logs = np.zeros((len(sample.values), len(params["mu"])))
-        for cells, steps in sample.patterns:
-            lower = _cholesky(params["cov"][:, cells][:, :, cells])
-            offsets = sample.values[steps][:, cells] - params["mu"][:, None, cells]
-            z = offsets @ np.linalg.inv(lower).mT
-            constant = np.log(_diagonal(lower)).sum(axis=1) + cells.sum() * LOG_ROOT_TAU
-            logs[steps] = -0.5 * np.einsum("kni,kni->nk", z, z) - constant
-        return logs
+    def part(self, site: Site) -> Part:
+        prior = site.hyper and self._covariance_prior(site.hyper).terms()
+        return VectorPart(site, self.covariance, self.tied, prior or None)
 
     def marginals(self, sample: Sample, params: Params) -> list[Marginal]:
         shape = (len(sample.values), *params["mu"].shape)
@@ -174,77 +172,9 @@ class MvNormal(Family):
         cov = self._structured(cov + ridge[:, :, None] * np.eye(len(self.columns)))
         return {"mu": sample.centre + mean, "cov": cov}
 
-    def _prior_terms(self, hyper: Hyper) -> tuple[float, Array, float]:
-        """The covariance's log prior is constant - (power log|cov| + tr(scale / cov)) / 2."""
-        size, alpha, beta = len(self.columns), hyper["alpha"], np.asarray(hyper["beta"])
-        if self.covariance == "full":
-            half = alpha + (size - 1) / 2
-            constant = half * np.log(beta).sum() - multigammaln(half, size)
-            return 2 * (alpha + size), np.diag(2 * beta), constant
-        if self.covariance == "diagonal":
-            return 2 * alpha + 2, np.diag(2 * beta), (alpha * np.log(beta) - gammaln(alpha)).sum()
-        constant = alpha * np.log(beta.mean()) - gammaln(alpha)
-        return (2 * alpha + 2) / size, 2 * beta.mean() / size * np.eye(size), constant
-
-    def _statistics(
-        self, sample: Sample, weights: Array, params: Params, hyper: Hyper | None
-    ) -> tuple[Array, Array, Array, Array]:
-        """Expected counts for mu and for cov, and sums and squares about mu, prior included."""
-        mass, sums = np.full(weights.shape[1], 1e-300), np.zeros(params["mu"].shape)
-        squares = np.zeros(params["cov"].shape)
-        for steps, offsets, left in _conditionals(sample, params):
-            w = weights[steps].T
-            weighted = offsets * w[:, :, None]
-            mass, sums = mass + w.sum(axis=1), sums + (w[:, None] @ offsets)[:, 0]
-            squares += weighted.mT @ offsets + w.sum(axis=1)[:, None, None] * left
-        if hyper is None:
-            return mass, mass, sums, squares
-        power, scale, _ = self._prior_terms(hyper)
-        share, pull = 1 / len(mass) if self.tied else 1, hyper["mean"] - params["mu"]
-        squares += hyper["kappa"] * pull[:, :, None] * pull[:, None] + share * scale
-        return (
-            mass + hyper["kappa"],
-            mass + 1 + share * power,
-            sums + hyper["kappa"] * pull,
-            squares,
-        )
-
-    def update(
-        self, sample: Sample, weights: Array, params: Params, hyper: Hyper | None, held: Held
-    ) -> Params:
-        mass, count, sums, squares = self._statistics(sample, weights, params, hyper)
-        mu = held("mu", params["mu"] + sums / mass[:, None])
-        shift = mu - params["mu"]
-        cross = shift[:, :, None] * (sums - mass[:, None] * shift / 2)[:, None]
-        squares = squares - cross - cross.mT
-        if self.tied:
-            squares[:], count = squares.sum(axis=0), np.full(len(count), count.sum())
-        cov = self._structured(squares / count[:, None, None])
-        if not np.all(self.spreads(sample, {"cov": cov}) > 1):
-            ridge = 1e-12 * _diagonal(cov) + sample.floor**2
-            cov = self._structured(cov + ridge[:, :, None] * np.eye(len(self.columns)))
-        return {"mu": mu, "cov": held("cov", cov)}
-
-    def gradient(
-        self, sample: Sample, weights: Array, params: Params, hyper: Hyper | None
-    ) -> Params:
-        _, count, sums, squares = self._statistics(sample, weights, params, hyper)
-        precision = np.linalg.inv(params["cov"])
-        return {
-            "mu": np.einsum("kij,kj->ki", precision, sums),
-            "cov": (precision @ squares @ precision - count[:, None, None] * precision) / 2,
-        }
-
     def spreads(self, sample: Sample, params: Params) -> Array:
         floor = np.maximum(sample.floor, 1e-6 * np.sqrt(np.abs(_diagonal(params["cov"]))))
         return np.nan_to_num(_diagonal(_cholesky(params["cov"])) / floor)
-
-    def routines(self, sample: Sample, hyper: Hyper | None) -> Routines | None:
-        if hyper is not None or np.any(sample.seen != sample.cells.all(axis=1)):
-            return None
-        data = np.array([*np.where(sample.cells, sample.values, sample.centre).T, sample.seen])
-        settings = [COVARIANCES.index(self.covariance), self.tied, *sample.floor]
-        return Routines(compiled, data, np.array(settings, dtype=float))
 
     def default_prior(self, sample: Sample) -> Hyper:
         return conjugate_default(sample)
@@ -252,24 +182,16 @@ class MvNormal(Family):
     def widen(self, hyper: Hyper, factor: float) -> Hyper:
         return widen_conjugate(hyper, factor)
 
-    def log_prior(self, params: Params, hyper: Hyper) -> float:
-        power, scale, constant = self._prior_terms(hyper)
-        lower = _cholesky(params["cov"])
-        inverse, log_root = np.linalg.inv(lower), np.log(_diagonal(lower)).sum(axis=1)
-        z = np.einsum("kij,kj->ki", inverse, params["mu"] - hyper["mean"])
-        means = (np.log(hyper["kappa"]) / 2 - LOG_ROOT_TAU - hyper["kappa"] * z**2 / 2).sum()
-        covs = constant - power * log_root - (inverse**2).sum(axis=1) @ np.diag(scale) / 2
-        return float(means - log_root.sum() + (covs[0] if self.tied else covs.sum()))
-
-    def pymc_emission(self, sample: Sample, hyper: Hyper, prefix: str = "") -> Tensor:
-        import pymc as pm
-
-        from pmhmm.emissions.scale_variables import covariance
-
-        dims = {name: variable_dims(item, prefix) for name, item in self.layout().items()}
+    def _covariance_prior(self, hyper: Hyper) -> laws.Covariance:
         beta = np.asarray(hyper["beta"])
         beta = np.full(len(beta), beta.mean()) if self.covariance == "spherical" else beta
-        cov = covariance(prefix + "cov", self.covariance, hyper["alpha"], beta, dims["cov"])
-        mean = np.asarray(hyper["mean"])
-        mu = pm.MvNormal(prefix + "mu", mean, cov=cov / hyper["kappa"], dims=dims["mu"])
-        return pm.MvNormal.dist(mu, cov=cov)
+        return laws.Covariance(self.covariance, hyper["alpha"], beta)
+
+    def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
+        mu = laws.MvNormal(np.asarray(hyper["mean"]), p["cov"] / hyper["kappa"])
+        return {"mu": mu, "cov": self._covariance_prior(hyper)}
+
+    def pymc_emission(self, p: dict[str, Tensor], sample: Sample, n_axes: int = 1) -> Any:
+        import pymc as pm
+
+        return pm.MvNormal.dist(p["mu"], cov=p["cov"])

@@ -6,14 +6,17 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
-from pmhmm._types import Array, Hyper, Params, Tensor
-from pmhmm.emissions import laws
-from pmhmm.emissions.count_densities import negative_binomial_logpmf
-from pmhmm.emissions.marginals import Marginal
-from pmhmm.emissions.parameters import RATE, Parameter
-from pmhmm.emissions.sample import Sample
-from pmhmm.emissions.univariate import Counts
-from pmhmm.observations import Observations
+from pmhmm.data.observations import Observations
+from pmhmm.emissions.base.count_densities import (
+    negative_binomial_logpmf,
+)
+from pmhmm.emissions.base.marginals import Marginal
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.supports import Counts
+from pmhmm.parameters import laws
+from pmhmm.parameters.kinds import RATE, Parameter
+from pmhmm.parameters.layout import Layout
+from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 
 @dataclass(frozen=True)
@@ -29,7 +32,7 @@ class NegativeBinomial(Counts):
     name = "negative_binomial"
     max_alpha: float = 1e5
 
-    def layout(self) -> dict[str, Parameter]:
+    def layout(self) -> Layout:
         return {"mu": RATE, "alpha": Parameter("positive", lower=1e-4, upper=self.max_alpha)}
 
     def bind(self, data: Observations) -> Self:
@@ -39,11 +42,8 @@ class NegativeBinomial(Counts):
         alpha = p["alpha"]
         return Marginal(stats.nbinom, n=alpha, p=alpha / (alpha + p["mu"] * exposure))
 
-    def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
+    def logpdf(self, y: Any, p: Params, exposure: Any) -> Any:
         return negative_binomial_logpmf(y, p["mu"] * exposure, p["alpha"])
-
-    def sort_key(self, params: Params) -> Array:
-        return params["mu"]
 
     def from_moments(self, mean: Array, variance: Array) -> Params:
         alpha = mean**2 / np.maximum(variance - mean, 1e-30)

@@ -6,16 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from pmhmm._types import Array, Hyper, Params, Tensor
-from pmhmm.emissions import laws
-from pmhmm.emissions.family import Routines
-from pmhmm.emissions.marginals import Marginal
-from pmhmm.emissions.parameters import REAL, Held, Parameter
-from pmhmm.emissions.sample import Sample
-from pmhmm.emissions.univariate import Univariate
-from pmhmm.kernels import normal as compiled
-
-NO_PRIOR = {"alpha": 0.0, "beta": 0.0, "mean": 0.0, "kappa": 0.0}
+from pmhmm.emissions.base.formulas import Ratio, Terms
+from pmhmm.emissions.base.marginals import Marginal
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.univariate import Univariate
+from pmhmm.parameters import laws
+from pmhmm.parameters.kinds import REAL, Parameter
+from pmhmm.parameters.layout import Layout
+from pmhmm.support.types import Array, Hyper, Params, Tensor
+from pmhmm.tracing.functions import total
 
 
 def conjugate_default(sample: Sample) -> Hyper:
@@ -48,13 +47,13 @@ class Normal(Univariate):
     alternative = "'student_t' for heavy tails, or 'gamma' or 'lognormal' for skew"
     tied: bool = False
 
-    def layout(self) -> dict[str, Parameter]:
+    def layout(self) -> Layout:
         return {"mu": REAL, "sigma": Parameter("sd", lower=0.0, tied=self.tied)}
 
     def marginal(self, p: Params, exposure: Array) -> Marginal:
         return Marginal(stats.norm, loc=p["mu"], scale=p["sigma"])
 
-    def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
+    def logpdf(self, y: Any, p: Params, exposure: Any) -> Any:
         return laws.Normal(p["mu"], p["sigma"]).logpdf(y)
 
     def width(self, p: Params) -> Array:
@@ -66,26 +65,18 @@ class Normal(Univariate):
     def from_moments(self, mean: Array, variance: Array) -> Params:
         return {"mu": mean, "sigma": np.sqrt(variance)}
 
-    def update(
-        self, sample: Sample, weights: Array, params: Params, hyper: Hyper | None, held: Held
-    ) -> Params:
-        h, has_prior = hyper or NO_PRIOR, hyper is not None
-        y, pooled = self.working(sample.levels.y), sample.pool(weights)
-        mass = pooled.sum(axis=0) + 1e-300
-        pull = (y - sample.centre) @ pooled + h["kappa"] * (h["mean"] - sample.centre)
-        mu = held("mu", sample.centre + pull / (mass + h["kappa"]))
-        squares = ((y[:, None] - mu) ** 2 * pooled).sum(axis=0) + h["kappa"] * (mu - h["mean"]) ** 2
-        mass += has_prior
-        if self.tied:
-            squares[:], mass[:] = squares.sum(), mass.sum()
-        variance = (squares + 2 * h["beta"]) / (mass + 2 * (h["alpha"] + 1) * has_prior)
-        return {"mu": mu, "sigma": held("sigma", np.maximum(np.sqrt(variance), sample.floor))}
-
-    def routines(self, sample: Sample, hyper: Hyper | None) -> Routines:
-        y = np.where(sample.seen, self.working(sample.values), sample.centre)
-        prior = [(hyper or NO_PRIOR)[key] for key in NO_PRIOR]
-        settings = np.array([self.tied, sample.floor, hyper is not None, *prior], dtype=float)
-        return Routines(compiled, np.array([y, sample.seen]), settings)
+    def closed_form(self, terms: Terms) -> dict[str, Ratio]:
+        mu, h = terms.p["mu"], terms.hyper or {"mean": 0.0, "kappa": 0.0}
+        offset = self.working(terms.y) - mu
+        mass, first = total(1.0), total(offset)
+        pull = first + h["kappa"] * (h["mean"] - mu)
+        shift = terms.free["mu"] * pull / (mass + h["kappa"] + 1e-300)
+        squares = total(offset**2) - shift * (2 * first - shift * mass)
+        if terms.hyper is not None:
+            share = terms.counted["sigma"]
+            squares += h["kappa"] * (mu + shift - h["mean"]) ** 2 + 2 * share * h["beta"]
+            mass += 1 + 2 * share * (h["alpha"] + 1)
+        return {"mu": Ratio(mu + shift, 1.0), "sigma": Ratio(squares, mass)}
 
     def default_prior(self, sample: Sample) -> Hyper:
         return conjugate_default(sample)

@@ -7,17 +7,13 @@ import numpy as np
 from scipy import stats
 from scipy.special import betaln
 
-from pmhmm._types import Array, Hyper, Params, Tensor
-from pmhmm.emissions import laws
-from pmhmm.emissions.marginals import Marginal
+from pmhmm.emissions.base.marginals import Marginal
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.univariate import Univariate
 from pmhmm.emissions.normal import conjugate_default, conjugate_priors, widen_conjugate
-from pmhmm.emissions.parameters import REAL, Parameter
-from pmhmm.emissions.sample import Sample
-from pmhmm.emissions.univariate import Objective, Univariate
-
-
-def _log_peak(p: Params) -> Array:
-    return -betaln(p["nu"] / 2, 0.5) - np.log(p["sigma"] * np.sqrt(p["nu"]))
+from pmhmm.parameters import laws
+from pmhmm.parameters.kinds import REAL, Parameter
+from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 
 @dataclass(frozen=True)
@@ -28,6 +24,7 @@ class StudentT(Univariate):
     """
 
     name = "student_t"
+    alternative = "'skew_t' for skew"
     parameters: ClassVar = {
         "mu": REAL,
         "sigma": Parameter("sd", lower=0.0),
@@ -37,23 +34,10 @@ class StudentT(Univariate):
     def marginal(self, p: Params, exposure: Array) -> Marginal:
         return Marginal(stats.t, df=p["nu"], loc=p["mu"], scale=p["sigma"])
 
-    def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
-        squares = ((y - p["mu"]) / p["sigma"]) ** 2
-        return _log_peak(p) - (p["nu"] + 1) / 2 * np.log1p(squares / p["nu"])
-
-    def expected(self, sample: Sample, pooled: Array) -> Objective:
-        # With time as the last axis and no temporaries, NumPy does this several times faster.
-        weights, mass = np.ascontiguousarray(pooled.T), pooled.sum(axis=0)
-
-        def objective(p: Params) -> Array:
-            terms = sample.levels.y - p["mu"][..., None]
-            terms *= terms
-            terms *= 1 / (p["nu"] * p["sigma"] ** 2)[..., None]
-            terms += 1
-            tails = np.vecdot(np.log(terms, out=terms), weights)
-            return mass * _log_peak(p) - (p["nu"] + 1) / 2 * tails
-
-        return objective
+    def logpdf(self, y: Any, p: Params, exposure: Any) -> Any:
+        scale = p["sigma"] * np.sqrt(p["nu"])
+        peak = -betaln(p["nu"] / 2, 0.5) - np.log(scale)
+        return peak - (p["nu"] + 1) / 2 * np.log(1 + ((y - p["mu"]) / scale) ** 2)
 
     def width(self, p: Params) -> Array:
         return p["sigma"]

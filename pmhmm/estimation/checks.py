@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from pmhmm._types import Array
-from pmhmm.display import listing
-from pmhmm.frozen import FrozenHMM
-from pmhmm.limits import check_bins, check_count
-from pmhmm.observations import Observations
+from pmhmm.data.observations import Observations
+from pmhmm.model.frozen import FrozenHMM
+from pmhmm.support.display import listing
+from pmhmm.support.limits import check_bins, check_count
+from pmhmm.support.types import Array
 
 _MISFIT_LEVEL = 0.001
 

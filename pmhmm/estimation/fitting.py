@@ -5,25 +5,26 @@ from typing import Any
 
 import numpy as np
 
-from pmhmm._types import Seed
-from pmhmm.chain import Chain
-from pmhmm.estimation.constraints import constrained
-from pmhmm.estimation.problem import Estimate, Problem, Structure
-from pmhmm.estimation.result import Fit
+from pmhmm.estimation.result import Fit, fit_of
 from pmhmm.estimation.search import Effort, Found, climb_from, search
-from pmhmm.estimation.starts import plain_starts
-from pmhmm.frozen import FrozenHMM
-from pmhmm.limits import check_size
-from pmhmm.parallel import Workers, generator, root_seed
-from pmhmm.priors import Prior
+from pmhmm.model.description import Description
+from pmhmm.model.frozen import FrozenHMM
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Estimate, Structure
+from pmhmm.parameters.prior import Prior
+from pmhmm.support.limits import check_size
+from pmhmm.support.parallel import Workers, generator, root_seed
+from pmhmm.support.types import Seed
 
 
-def check_map_prior(problem: Problem) -> None:
+def check_map_prior(problem: Problem, structure: Structure) -> None:
     if problem.prior is None or problem.hyper is None:
         return
-    params = plain_starts(problem, Structure(Chain(1)))[0].params
-    if min(problem.prior.stay, problem.prior.move) < 1 or not problem.family.has_mode(
-        problem.hyper, params
+    layout = structure.family_layout
+    params = {name: item.typical(structure.pattern[name]) for name, item in layout.items()}
+    laws = problem.chain_priors(structure) | problem.family.priors(problem.hyper, params)
+    if min(problem.prior.stay, problem.prior.move) < 1 or not all(
+        law.has_mode() for law in laws.values()
     ):
         raise ValueError(
             "This prior's density is infinite at a boundary, so there is no MAP estimate. Make "
@@ -34,45 +35,43 @@ def check_map_prior(problem: Problem) -> None:
 class Ladder:
     """Fits of every order to one problem. Each starts also from splits of the one below.
 
-    With `independent`, they are mixtures with no memory. `extra` adds a start to some orders.
+    `extra` adds a start to some orders.
     """
 
     def __init__(
         self,
         problem: Problem,
-        initial: str,
+        description: Description,
         effort: Effort,
         root: int,
         workers: Workers,
-        independent: bool = False,
         extra: Mapping[int, Estimate] | None = None,
     ) -> None:
-        self.extra = extra or {}
-        self.problem, self.initial, self.effort = problem, initial, effort
-        self.root, self.workers, self.independent = root, workers, independent
+        self.problem, self.description, self.effort = problem, description, effort
+        self.root, self.workers, self.extra = root, workers, extra or {}
         self._found: dict[int, Found | None] = {0: None}
         self._fits: dict[int, Fit] = {}
         self._errors: dict[int, Exception] = {}
 
-    def _structure(self, n_states: int) -> Structure:
-        partition = (tuple(range(n_states)),) if self.independent else None
-        return Structure(Chain(n_states, self.initial, partition=partition))
+    def _search(self, order: int) -> Found:
+        structure = self.description.at(self.problem.family, order)
+        rng, smaller = generator(self.root, "starts", order), self._found[order - 1]
+        extra = [self.extra[order]] if order in self.extra else []
+        return search(self.problem, structure, smaller, self.effort, rng, self.workers, extra)
+
+    def found(self, n_states: int) -> Found:
+        for order in range(len(self._found), n_states + 1):
+            try:
+                self._found[order] = self._search(order)
+            except (ValueError, ArithmeticError, LookupError) as error:
+                self._found[order], self._errors[order] = None, error
+        if (found := self._found[n_states]) is None:
+            raise self._errors[n_states]
+        return found
 
     def fit(self, n_states: int) -> Fit:
-        for order in range(len(self._found), n_states + 1):
-            rng, smaller = generator(self.root, "starts", order), self._found[order - 1]
-            try:
-                structure = self._structure(order)
-                extra = [self.extra[order]] if order in self.extra else []
-                found = search(
-                    self.problem, structure, smaller, self.effort, rng, self.workers, extra
-                )
-                self._found[order] = found
-                self._fits[order] = Fit.of(self.problem, structure, found, sort=True)
-            except (ValueError, ArithmeticError) as error:
-                self._found[order], self._errors[order] = None, error
-        if n_states in self._errors:
-            raise self._errors[n_states]
+        if n_states not in self._fits:
+            self._fits[n_states] = fit_of(self.problem, self.found(n_states), sort=True)
         return self._fits[n_states]
 
     def spike(self, n_states: int) -> Estimate | None:
@@ -89,6 +88,7 @@ def fit(
     prior: Prior | None = None,
     random_seed: Seed = None,
     *,
+    chain: Any = "markov",
     start: FrozenHMM | None = None,
     method: str = "em",
     forbidden: Any = None,
@@ -112,6 +112,8 @@ def fit(
         The distribution of each sequence's first state. Only "free" adds parameters.
     prior : Prior, optional
         Gives the posterior mode, on the scale in which the prior is stated.
+    chain : "markov", "independent", "sticky" or an object from `pmhmm.chains`
+        How the states follow one another.
     start : FrozenHMM, optional
         Climb from here alone, and keep its order of states.
     method : "em" or "direct"
@@ -119,7 +121,7 @@ def fit(
     forbidden : boolean array of shape (K, K), or list of pairs (from, to), optional
         Transitions that cannot happen.
     fixed : dict, optional
-        Values for "transition" or the family's parameters, with NaN where they are free.
+        Values for the chain's or the family's parameters, with NaN where they are free.
     n_starts : int, optional
         By default from 10 to 200, with more for short series and many states.
     max_iter, tol : int, float
@@ -142,24 +144,19 @@ def fit(
     problem = Problem.pose(y, _family_to_fit(emission, start), prior)
     check_size(order, len(problem.data))
     problem.check_estimable()
-    check_map_prior(problem)
-    structure = constrained(problem, order, initial, forbidden, fixed)
-    effort, root, workers = (
-        Effort(method, n_starts, max_iter, tol),
-        root_seed(random_seed),
-        Workers(n_jobs),
-    )
+    description = Description.pose(chain, initial, forbidden, fixed, order)
+    structure = description.at(problem.family, order)
+    check_map_prior(problem, structure)
+    effort, workers = Effort(method, n_starts, max_iter, tol), Workers(n_jobs)
+    root = root_seed(random_seed)
+
     if start is not None:
         found = climb_from(problem, structure, [_checked_start(problem, order, start)], effort)
-    elif (
-        structure.chain.labels_states
-        or structure.held.values
-        or problem.data.known_states is not None
-    ):
+    elif problem.data.known_states is not None:
         found = search(problem, structure, None, effort, generator(root, "starts", order), workers)
     else:
-        return Ladder(problem, initial, effort, root, workers).fit(order)
-    return Fit.of(problem, structure, found, sort=False)
+        return Ladder(problem, description, effort, root, workers).fit(order)
+    return fit_of(problem, found, sort=False)
 
 
 def _family_to_fit(emission: Any, start: FrozenHMM | None) -> Any:

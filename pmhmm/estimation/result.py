@@ -1,31 +1,49 @@
 """The result of a fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from pmhmm._types import Array, Seed
-from pmhmm.display import Block, FrozenDict, Result, note_blocks, noted, read_only
+from pmhmm.chains import Chain, Independent, Markov
+from pmhmm.data.observations import Observations
 from pmhmm.estimation import checks, uncertainty
 from pmhmm.estimation.collapse import collapsed_states
-from pmhmm.estimation.problem import Estimate, Problem, Structure
 from pmhmm.estimation.search import Found
-from pmhmm.frozen import FrozenHMM, entry_names
-from pmhmm.kernels.chain_step import STATIONARY
+from pmhmm.kernels.constants import EMPTY_BELOW
 from pmhmm.kernels.inference import log_sum_exp
-from pmhmm.kernels.normal import EMPTY_BELOW
-from pmhmm.observations import Observations
-from pmhmm.parallel import Workers, root_seed
-from pmhmm.priors import Prior
+from pmhmm.model.frozen import FrozenHMM, entry_names
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Estimate, Structure
+from pmhmm.parameters.components import ComponentOrder
+from pmhmm.parameters.prior import Prior
+from pmhmm.support.display import (
+    Block,
+    FrozenDict,
+    Result,
+    blocks_of,
+    note_blocks,
+    noted,
+    read_only,
+)
+from pmhmm.support.parallel import Workers, root_seed
+from pmhmm.support.types import Array, Seed
 
 _FELL = (
     "If that is max_iter, raise it. If not, rounding error made the likelihood fall: rescale the "
     "data, or try method='direct'."
 )
+
+
+class Solution(NamedTuple):
+    """What lies behind a fit."""
+
+    problem: Problem
+    structure: Structure
+    estimate: Estimate
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -53,28 +71,25 @@ class Fit(Result):
     n_starts: int
     n_collapsed: int
     n_failed: int
-    _problem: Problem = field(kw_only=True)
-    _structure: Structure = field(kw_only=True)
-
-    @classmethod
-    def of(cls, problem: Problem, structure: Structure, found: Found, sort: bool) -> "Fit":
-        estimate = found.estimate
-        if sort:
-            key = problem.family.sort_key(estimate.params)
-            estimate = estimate.reordered(np.argsort(key, kind="stable"))
-        model = FrozenHMM(estimate.transition, problem.family, estimate.params, estimate.initial)
-        loglik = problem.trellis(Estimate.of(model)).loglik()
-        kept = {item.name for item in fields(cls)} & set(found._fields)
-        outcome = {name: getattr(found, name) for name in kept}
-        return cls(model, loglik, **outcome, _problem=problem, _structure=structure)
+    _solution: Solution = field(kw_only=True)
 
     @property
     def data(self) -> Observations:
-        return self._problem.data
+        return self._solution.problem.data
 
     @property
     def prior(self) -> Prior | None:
-        return self._problem.prior
+        return self._solution.problem.prior
+
+    @property
+    def chain(self) -> Chain:
+        return self._solution.structure.chain
+
+    @property
+    def chain_params(self) -> Mapping[str, Array]:
+        """The chain's own parameters, from which the model's transition matrix follows."""
+        own = self._solution.estimate.chain or {}
+        return FrozenDict((name, read_only(value)) for name, value in own.items())
 
     @property
     def n_states(self) -> int:
@@ -83,21 +98,17 @@ class Fit(Result):
     @cached_property
     def n_params(self) -> int:
         """The number of free parameters. Tied ones count once, and fixed ones not at all."""
-        return self._problem.n_params(self._structure)
+        return self._solution.structure.n_params
 
     @cached_property
     def n_obs(self) -> int:
         """The number of steps with anything observed."""
         return self.data.n_obs
 
-    @property
-    def _estimate(self) -> Estimate:
-        return Estimate.of(self.model)
-
     @cached_property
     def _visits(self) -> Array:
         """The expected number of observed steps in each state."""
-        return self.data.seen @ self._problem.trellis(self._estimate).gradients()[1]
+        return self.data.seen @ self._solution.problem.weights(self._solution.estimate)
 
     @property
     def _shares(self) -> Array:
@@ -105,7 +116,7 @@ class Fit(Result):
 
         A chain that does not start in its stationary distribution may never come near it.
         """
-        if self._structure.chain.mode == STATIONARY:
+        if self._solution.structure.starts("stationary"):
             return self.model.stationary
         return self._visits / self._visits.sum()
 
@@ -125,23 +136,22 @@ class Fit(Result):
         """BIC on the joint likelihood of the data and the Viterbi path of the observed steps."""
         known = self.data.known_states
         kept = self.data.seen if known is None else self.data.seen | (known >= 0)
-        return self._penalised(self._problem.trellis(self._estimate).best_joint(kept))
+        problem, _, estimate = self._solution
+        return self._penalised(problem.trellis(estimate).best_joint(kept))
 
     @cached_property
     def pml(self) -> float:
         """BIC on the likelihood of single steps. NaN where their mixture is not identifiable."""
-        problem = self._problem
+        problem, _, estimate = self._solution
         if max(self.n_states, 2) > problem.family.max_components(problem.sample):
             return np.nan
         with np.errstate(divide="ignore"):
-            logs = problem.table(self._estimate.params) + np.log(self._shares)
+            logs = problem.table(estimate.params) + np.log(self._shares)
         return self._penalised(log_sum_exp(logs).sum())
 
     @cached_property
     def _curvature(self) -> uncertainty.Curvature:
-        return uncertainty.curvature(
-            self._problem, self._structure, self._estimate, self.degenerate
-        )
+        return uncertainty.curvature(*self._solution, self.degenerate)
 
     @property
     def standard_errors(self) -> Mapping[str, Array]:
@@ -177,12 +187,13 @@ class Fit(Result):
         """
         if not 0 < level < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
-        pieces = self._problem, self._structure, self.model, level
+        problem, structure, estimate = self._solution
         if method == "wald":
-            limits, notes = uncertainty.wald(*pieces, self._curvature.errors), self._curvature.notes
+            limits = uncertainty.wald(structure, estimate, level, self._curvature.errors)
+            notes = self._curvature.notes
         elif method == "bootstrap":
             limits, notes = uncertainty.bootstrap(
-                *pieces, draws, root_seed(random_seed), Workers(n_jobs)
+                problem, structure, estimate, level, draws, root_seed(random_seed), Workers(n_jobs)
             )
         else:
             raise ValueError(f"method must be 'wald' or 'bootstrap', not {method!r}.")
@@ -207,7 +218,7 @@ class Fit(Result):
         """Reasons to doubt the fit."""
         notes = []
         if self.degenerate:
-            states = collapsed_states(self._problem, self._estimate)
+            states = collapsed_states(self._solution.problem, self._solution.estimate)
             notes.append(
                 f"Degenerate: a state has collapsed onto a few or tied values (states {states}), "
                 "where the likelihood has no bound. Use fewer states, a tied variance or a prior."
@@ -219,6 +230,13 @@ class Fit(Result):
             notes.append(
                 f"Empty: no step belongs to states {empty}, so their parameters mean nothing. "
                 "Start them nearer to the data, or use fewer states."
+            )
+        problem, structure, _ = self._solution
+        memoryless = isinstance(self.chain, Independent) and not structure.fixed
+        if memoryless and self.n_states > problem.family.max_components(problem.sample):
+            notes.append(
+                f"Not identified: without memory, these data cannot tell {self.n_states} "
+                f"{problem.family.title} states apart. Use fewer states, or another chain."
             )
         if self.n_collapsed and not self.degenerate:
             notes.append(
@@ -233,14 +251,15 @@ class Fit(Result):
         kind = "Maximum-likelihood" if self.prior is None else "MAP"
         criteria = {"AIC": self.aic, "BIC": self.bic, "ICL": self.icl, "PML": self.pml}
         scores = ", ".join(f"{k} {v:.2f}" for k, v in criteria.items() if not np.isnan(v))
+        chain = f", with the {self.chain.name} chain" * (type(self.chain) is not Markov)
         return [
-            f"{kind} fit to {self.data.describe()}" + "; converged." * self.converged,
+            f"{kind} fit to {self.data.describe()}{chain}" + "; converged." * self.converged,
             f"Log-likelihood {self.loglik:.3f} with {self.n_params} parameters; {scores}.",
         ]
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each estimate with its standard error and Wald interval. It prints with the notes."""
-        values = uncertainty.quantities(self._structure, self._estimate)
+        values = uncertainty.quantities(self._solution.structure, self._solution.estimate)
         intervals, tables = self.intervals(level), []
         for name, value in values.items():
             arrays = value, self.standard_errors[name], *intervals[name], self.boundary[name]
@@ -250,4 +269,41 @@ class Fit(Result):
         return noted(pd.concat(tables), self._headline() + note_blocks(intervals.notes))
 
     def _blocks(self) -> list[Block]:
-        return self._headline() + self.model._blocks() + note_blocks(self.notes)
+        return self._headline() + blocks_of(self.model) + note_blocks(self.notes)
+
+
+def solution_of(fit: Fit) -> Solution:
+    return fit._solution
+
+
+def assembled(model: FrozenHMM, solution: Solution, **outcome: Any) -> Fit:
+    """A fit from its parts. `outcome` has its other fields."""
+    return Fit(model, **outcome, _solution=solution)
+
+
+def _sorted(structure: Structure, estimate: Estimate) -> Estimate:
+    """States that nothing tells apart in order of size, and likewise their components."""
+    one = {name: value[None] for name, value in estimate.params.items()}
+    one = ComponentOrder(structure.family_layout, structure.pattern, one).sorted(one)
+    estimate = estimate._replace(params={name: value[0] for name, value in one.items()})
+    if not structure.exchangeable:
+        return estimate
+    key = structure.family.sort_key(estimate.params)
+    return structure.reordered(estimate, np.argsort(key, kind="stable"))
+
+
+def fit_of(problem: Problem, found: Found, sort: bool) -> Fit:
+    estimate = _sorted(found.structure, found.estimate) if sort else found.estimate
+    model = FrozenHMM(estimate.transition, problem.family, estimate.params, estimate.initial)
+    estimate = Estimate.of(model)._replace(chain=estimate.chain)
+    return assembled(
+        model,
+        Solution(problem, found.structure, estimate),
+        loglik=problem.trellis(estimate).loglik(),
+        converged=found.converged,
+        degenerate=found.degenerate,
+        n_iter=found.n_iter,
+        n_starts=found.n_starts,
+        n_collapsed=found.n_collapsed,
+        n_failed=found.n_failed,
+    )

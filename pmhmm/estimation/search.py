@@ -1,8 +1,9 @@
 """The search for the highest sound maximum: many starts race, and the laggards drop out."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,11 +11,12 @@ from pmhmm.estimation import starts
 from pmhmm.estimation.collapse import collapsed_states
 from pmhmm.estimation.direct import Direct
 from pmhmm.estimation.em import EM, Run
-from pmhmm.estimation.problem import Estimate, Problem, Structure
 from pmhmm.kernels import em
-from pmhmm.kernels.chain_step import FREE
-from pmhmm.limits import MAX_CELLS, check_count
-from pmhmm.parallel import Workers
+from pmhmm.model.engine import Engine
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Estimate, Structure
+from pmhmm.support.limits import MAX_CELLS, check_count
+from pmhmm.support.parallel import Workers
 
 CLIMBERS: dict[str, type[EM] | type[Direct]] = {"em": EM, "direct": Direct}
 # The steps that a run has taken by the end of each round, and the share of the runs in the round.
@@ -30,12 +32,16 @@ _SOUND = (em.RUNNING, em.CONVERGED, em.FELL)
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard to search. The fields are arguments of `pmhmm.fit`."""
+    """How hard to search. The fields are arguments of `pmhmm.fit`, but for `light`.
+
+    That is for the many fits of a chain with few parameters that some order methods need.
+    """
 
     method: str = "em"
     n_starts: int | None = None
     max_iter: int = 5000
     tol: float = 1e-6
+    light: bool = False
 
     def __post_init__(self) -> None:
         if self.method not in CLIMBERS:
@@ -49,32 +55,39 @@ class Effort:
     def count(self, problem: Problem, structure: Structure) -> int:
         """Short series have the most local maxima, and are the cheapest to start often."""
         if self.n_starts is not None:  # all starts are held at once
-            most = MAX_CELLS // max(problem.n_params(structure), 1)
+            most = MAX_CELLS // max(structure.n_params, 1)
             return check_count(self.n_starts, "n_starts", most=most)
-        extra = structure.n_states - 1
-        if structure.chain.partition is not None:
+        extra = _n_components(structure) - 1
+        if self.light:
             return 6 * extra * min(problem.sample.cells.shape[1], 3)
         least = min(6 + 4 * extra, 30)
         return int(np.clip(self._affordable(problem), least, _enough(structure)))
 
     def _affordable(self, problem: Problem) -> int:
-        slow = problem.routines is None or self.method == "direct"
+        slow = not problem.compiled or self.method == "direct"
         return (30_000 if slow else 100_000) // (len(problem.data) + (200 if slow else 0))
 
-    def patient_count(self, problem: Problem, structure: Structure) -> int:
+    def patient_count(self, problem: Problem) -> int:
         """The starts in all for an order that has a state to spare."""
-        if self.n_starts is not None or structure.chain.partition is not None:
+        if self.n_starts is not None or self.light:
             return 0
         return min(_PATIENT_STARTS, 5 * self._affordable(problem))
 
 
+def _n_components(structure: Structure) -> int:
+    """The states, or all their components if they are mixtures."""
+    sizes = (math.prod(item.shape[: item.mixed]) for item in structure.family_layout.values())
+    return structure.n_states * max(sizes)
+
+
 def _enough(structure: Structure) -> int:
-    return min(15 * (structure.n_states - 1) ** 2 + 10, 200)
+    return min(15 * (_n_components(structure) - 1) ** 2 + 10, 200)
 
 
 class Found(NamedTuple):
     """The winner of a search, and what became of the starts. `spike` is the highest set aside."""
 
+    structure: Structure
     estimate: Estimate
     objective: float
     converged: bool
@@ -86,24 +99,36 @@ class Found(NamedTuple):
     spike: Estimate | None
 
 
+class _Lane:
+    """One worker's share of a search. It keeps its climber, unless it goes to another process."""
+
+    def __init__(self, structure: Structure, effort: Effort) -> None:
+        self.structure, self.effort = structure, effort
+        self.climber: EM | Direct | None = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Lane, (self.structure, self.effort)
+
+
 class _Leg(NamedTuple):
-    structure: Structure
-    effort: Effort
+    lane: _Lane
     runs: list[Run]
     until: int | None
 
 
 def _advance(problem: Problem, leg: _Leg) -> list[Run]:
-    climber, advanced = CLIMBERS[leg.effort.method](problem, leg.structure), []
+    lane, effort, advanced = leg.lane, leg.lane.effort, []
+    climber = lane.climber = lane.climber or CLIMBERS[effort.method](
+        Engine(problem, lane.structure)
+    )
     for run in leg.runs:
-        last = min(leg.until or leg.effort.max_iter, leg.effort.max_iter)
+        last = min(leg.until or effort.max_iter, effort.max_iter)
         if run.steps < last or not run.steps:
-            run = climber.advance(run, last - run.steps, leg.effort.tol)
-        ends = run.status != em.RUNNING or run.steps >= leg.effort.max_iter
-        if run.status in _SOUND and (ends or run.steps > _FIRST_ROUND + 1):
-            estimate = problem.estimate_of(run.point, leg.structure.n_states)
-            if collapsed_states(problem, estimate):
-                run = run._replace(status=em.COLLAPSED)
+            run = climber.advance(run, last - run.steps, effort.tol)
+        ends = run.status != em.RUNNING or run.steps >= effort.max_iter
+        checked = run.status in _SOUND and (ends or run.steps > _FIRST_ROUND + 1)
+        if checked and collapsed_states(problem, lane.structure.estimate(run.point)):
+            run = run._replace(status=em.COLLAPSED)
         advanced.append(run)
     return advanced
 
@@ -120,33 +145,48 @@ def _contenders(runs: list[Run], waiting: list[int], places: int) -> list[int]:
     return chosen[:places]
 
 
-def race(
-    problem: Problem,
-    structure: Structure,
-    points: list[Estimate],
-    effort: Effort,
-    workers: Workers,
-    rounds: Rounds = _ROUNDS,
-    earlier: Sequence[Run] = (),
-) -> list[Run]:
-    """Runs from `points`, and any `earlier` ones, taken as far as their rank deserves."""
-    runs = [*earlier, *(Run(starts.conform(problem, structure, point).flat()) for point in points)]
-    for until, share in rounds if len(runs) > 1 else rounds[-1:]:
-        places = int(np.ceil(share * len(runs)))
-        waiting = [i for i, run in enumerate(runs) if run.status == em.RUNNING]
-        # A run that collapses or fails gives its place to the next in line.
-        while places and (chosen := _contenders(runs, waiting, places)):
-            parts = [part for i in range(workers.count) if (part := chosen[i :: workers.count])]
-            legs = [_Leg(structure, effort, [runs[i] for i in part], until) for part in parts]
-            for part, advanced in zip(parts, workers.map(_advance, problem, legs), strict=True):
-                for i, run in zip(part, advanced, strict=True):
-                    runs[i] = run
-                    waiting.remove(i)
-                    places -= run.status in _SOUND
-    return runs
+class Race:
+    """The runs of one structure so far."""
+
+    def __init__(
+        self, problem: Problem, structure: Structure, effort: Effort, workers: Workers
+    ) -> None:
+        self.problem, self.structure, self.workers = problem, structure, workers
+        self.lanes = [_Lane(structure, effort) for _ in range(workers.count)]
+        self.runs: list[Run] = []
+
+    def enter(
+        self, points: Sequence[Estimate], rounds: Rounds = _ROUNDS, join: bool = False
+    ) -> None:
+        """Take each start as far as its rank deserves. With `join`, the earlier runs compete."""
+        apart, runs = ([], self.runs) if join else (self.runs, [])
+        runs = [*runs, *(Run(self.structure.point(point)) for point in points)]
+        for until, share in rounds if len(runs) > 1 else rounds[-1:]:
+            places = int(np.ceil(share * len(runs)))
+            waiting = [i for i, run in enumerate(runs) if run.status == em.RUNNING]
+            # A run that collapses or fails gives its place to the next in line.
+            while places and (chosen := _contenders(runs, waiting, places)):
+                parts = [
+                    chosen[i :: len(self.lanes)] for i in range(min(len(self.lanes), len(chosen)))
+                ]
+                legs = [
+                    _Leg(lane, [runs[i] for i in part], until)
+                    for lane, part in zip(self.lanes, parts, strict=False)
+                ]
+                for part, advanced in zip(
+                    parts, self.workers.map(_advance, self.problem, legs), strict=True
+                ):
+                    for i, run in zip(part, advanced, strict=True):
+                        runs[i] = run
+                        waiting.remove(i)
+                        places -= run.status in _SOUND
+        self.runs = apart + runs
+
+    def winner(self, least: float = -np.inf) -> Found:
+        return _winner(self.structure, self.runs, least)
 
 
-def _winner(problem: Problem, structure: Structure, runs: list[Run], least: float) -> Found:
+def _winner(structure: Structure, runs: list[Run], least: float) -> Found:
     """The best sound run. A spike wins only if no sound run reaches `least`."""
     usable = [run for run in runs if np.isfinite(run.objective) and run.status != em.FAILED]
     if not usable:
@@ -164,7 +204,8 @@ def _winner(problem: Problem, structure: Structure, runs: list[Run], least: floa
     spikes = [run for run in usable if run.status == em.COLLAPSED]
     spike = max(spikes, key=lambda run: run.objective, default=None)
     return Found(
-        problem.estimate_of(best.point, structure.n_states),
+        structure,
+        structure.estimate(best.point),
         best.objective,
         converged=best.status == em.CONVERGED,
         degenerate=best.status == em.COLLAPSED,
@@ -172,7 +213,7 @@ def _winner(problem: Problem, structure: Structure, runs: list[Run], least: floa
         n_starts=len(runs),
         n_collapsed=sum(run.status == em.COLLAPSED for run in runs),
         n_failed=sum(run.status in (em.FAILED, em.FELL) for run in runs),
-        spike=spike and problem.estimate_of(spike.point, structure.n_states),
+        spike=spike and structure.estimate(spike.point),
     )
 
 
@@ -184,16 +225,29 @@ def climb_from(
     workers: Workers | None = None,
 ) -> Found:
     """The best maximum that these starts lead to."""
-    runs = race(problem, structure, points, effort, workers or Workers())
-    return _winner(problem, structure, runs, -np.inf)
+    race = Race(problem, structure, effort, workers or Workers())
+    race.enter(points)
+    return race.winner()
 
 
-def _has_spare_state(problem: Problem, structure: Structure, best: Found, smaller: Found) -> bool:
+def _has_spare_state(problem: Problem, best: Found, smaller: Found) -> bool:
     """Whether the last state gains less than BIC charges for it."""
-    n, layout = structure.n_states, problem.family.layout().values()
-    added = 2 * (n - 1) + sum(item.n_free(n) - item.n_free(n - 1) for item in layout)
+    added = best.structure.n_params - smaller.structure.n_params
     gain = problem.trellis(best.estimate).loglik() - problem.trellis(smaller.estimate).loglik()
     return bool(2 * gain < added * np.log(problem.data.n_obs))
+
+
+def _at_least_as_high(race: Race, smaller: Found) -> float:
+    """The objective that this order must reach, because it contains the `smaller` fit."""
+    least, structure = smaller.objective - 1e-6, race.structure
+    high = [run.status in _SOUND for run in race.runs if run.objective >= least]
+    if any(high) or not any(run.status in _SOUND for run in race.runs):
+        return least
+    twin = starts.duplicated(smaller.estimate, int(smaller.estimate.initial.argmax()))
+    if not high:
+        race.enter([twin])
+    nested = race.problem.trellis(structure.conformed(twin)).loglik() >= least - 1e-3
+    return least if nested else -np.inf
 
 
 def search(
@@ -207,36 +261,33 @@ def search(
 ) -> Found:
     """The default strategy: plain, random and `extra` starts, and splits of the `smaller` fit."""
     n_states, count = structure.n_states, effort.count(problem, structure)
-    points = starts.plain_starts(problem, structure)[: max(count, 1)]
-    if n_states == 1:
+    points = starts.plain_starts(problem, n_states)[: max(count, 1)]
+    if _n_components(structure) == 1:
         return climb_from(problem, structure, points, effort, workers)
     smaller = None if smaller is None or smaller.degenerate else smaller
+    labelled = not structure.exchangeable
 
-    def fresh(wanted: int) -> list[Estimate]:
-        splits = (
-            starts.split_starts(problem, smaller.estimate, wanted * 2 // 3, rng) if smaller else []
-        )
-        return splits + starts.random_starts(problem, n_states, wanted - len(splits), rng)
+    def fresh(wanted: int, ways: tuple[str, ...] = starts.WAYS) -> list[Estimate]:
+        new = []
+        if labelled and structure.reducible:
+            new += starts.segment_starts(problem, n_states, wanted // 3, rng)
+        if smaller:
+            splits = (wanted - len(new)) * 2 // 3
+            new += starts.split_starts(problem, smaller.estimate, splits, rng, labelled, ways)
+        return new + starts.random_starts(problem, n_states, wanted - len(new), rng)
 
-    def best() -> Found:
-        return _winner(problem, structure, runs, -np.inf)
-
-    points += fresh(count - len(points))
-    runs, least = race(problem, structure, [*points, *extra], effort, workers), -np.inf
-    more = effort.patient_count(problem, structure) - count
-    if more > 0 and smaller and _has_spare_state(problem, structure, best(), smaller):
-        runs = race(problem, structure, fresh(more), effort, workers, _PATIENT_ROUNDS, runs)
+    race, least = Race(problem, structure, effort, workers), -np.inf
+    race.enter([*points, *fresh(count - len(points)), *extra])
+    more = effort.patient_count(problem) - count
+    if more > 0 and smaller and _has_spare_state(problem, race.winner(), smaller):
+        race.enter(fresh(more, starts.SPARE_WAYS), _PATIENT_ROUNDS, join=True)
+    if labelled and effort.n_starts is None and problem.data.known_states is None:
+        race.enter(starts.relabelled(race.winner().estimate))
     # Under a prior, the objectives of different orders cannot be compared.
     if smaller is not None and problem.prior is None and not problem.balance:
-        least = smaller.objective - 1e-6
-        climbed = any(run.status in _SOUND for run in runs)
-        if climbed and not any(run.objective >= least for run in runs):
-            twin = starts.duplicated(smaller.estimate, int(smaller.estimate.initial.argmax()))
-            runs += race(problem, structure, [twin], effort, workers)
-    found = _winner(problem, structure, runs, least)
-    if structure.chain.mode == FREE and effort.n_starts is None and found.converged:
+        least = _at_least_as_high(race, smaller)
+    found = race.winner(least)
+    if structure.starts("free") and effort.n_starts is None and found.converged:
         # A free start soon sits on one state, and EM cannot move it once the states have moved.
-        anew = found.estimate._replace(initial=np.full(n_states, 1 / n_states))
-        runs += race(problem, structure, [anew], effort, workers)
-        found = _winner(problem, structure, runs, least)
-    return found
+        race.enter([found.estimate._replace(initial=np.full(n_states, 1 / n_states))])
+    return race.winner(least)

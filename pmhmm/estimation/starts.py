@@ -7,37 +7,27 @@ import numpy as np
 from scipy.cluster.vq import kmeans2, vq
 from scipy.ndimage import uniform_filter1d
 
-from pmhmm._types import Array, Params
-from pmhmm.emissions.parameters import COVARIANCES
-from pmhmm.estimation.problem import Estimate, Problem, Structure
+from pmhmm.model.labellings import Labellings
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Estimate
+from pmhmm.support.types import Array, Params
 
 _CELLS_AT_ONCE = 200_000
 _CLUSTERED_STEPS = 2_000
+_MOST_ORDERS = 45
 # How a state is cut in two: low against high values, its centre against its tails, by the values
 # nearby in time; or a rare state is added, on a stretch of time or on a narrow band of values.
-_WAYS = ("size", "tails", "nearby", "window", "band")
-
-
-def conform(problem: Problem, structure: Structure, estimate: Estimate) -> Estimate:
-    """The nearest point that respects the ties, the fixed values and the chain's structure."""
-    params = {}
-    for name, item in problem.family.layout().items():
-        value = estimate.params[name]
-        if item.tied:
-            value = np.broadcast_to(value.mean(axis=0), value.shape)
-        if item.kind == "simplex":
-            value = structure.held.rows(name, value)
-        elif item.kind not in ("real", *COVARIANCES):
-            value = np.minimum(np.maximum(value, item.lower), item.upper)
-        params[name] = structure.held(name, value)
-    transition = structure.chain.conform(estimate.transition)
-    return Estimate(transition, structure.chain.start(transition, estimate.initial), params)
+WAYS = ("size", "tails", "nearby", "window", "band")
+# A state that the data do not need fits best on a chance bump, which only a band near it finds.
+SPARE_WAYS = ("band", "band", "size", "band", "window", "tails", "nearby")
 
 
 def loosened(estimate: Estimate, amount: float = 0.01) -> Estimate:
     """With the chain moved off its zeros, which EM can only leave very slowly."""
     uniform = amount / len(estimate.initial)
-    transition, initial = ((1 - amount) * p + uniform for p in estimate[:2])
+    transition, initial = (
+        (1 - amount) * p + uniform for p in (estimate.transition, estimate.initial)
+    )
     return Estimate(transition, initial, estimate.params)
 
 
@@ -65,15 +55,18 @@ def _columns(problem: Problem) -> Array:
     return np.where(np.isnan(values), means[:, None], values)
 
 
-def plain_starts(problem: Problem, structure: Structure) -> list[Estimate]:
+def _progress(problem: Problem) -> Array:
+    """How far through its sequence each step is, from 0 to 1."""
+    return problem.data.position / np.repeat(problem.data.lengths, problem.data.lengths)
+
+
+def plain_starts(problem: Problem, n_states: int) -> list[Estimate]:
     """States that share out the values by size, and states that share out time."""
-    n_states, data = structure.n_states, problem.data
-    seen = problem.sample.seen
+    data, seen = problem.data, problem.sample.seen
     rank = np.empty(len(data))
     rank[np.argsort(np.where(seen, _columns(problem)[0], np.inf), kind="stable")] = range(len(data))
-    progress = data.position / np.repeat(data.lengths, data.lengths)
     starts = []
-    for share in (rank / seen.sum(), progress)[: 1 + (n_states > 1)]:
+    for share in (rank / seen.sum(), _progress(problem))[: 1 + (n_states > 1)]:
         weights = ((share * n_states).astype(int)[:, None] == np.arange(n_states)) + 0.01
         params = problem.family.guess(problem.sample, _with_known(problem, weights))
         uniform = np.full(n_states, 1 / n_states)
@@ -147,6 +140,27 @@ def random_starts(
     return starts
 
 
+def segment_starts(
+    problem: Problem, n_states: int, count: int, rng: np.random.Generator
+) -> list[Estimate]:
+    """States that follow one another, as around change points."""
+    progress, uniform, starts = _progress(problem), np.full(n_states, 1 / n_states), []
+    for _ in range(count):
+        segment = np.searchsorted(np.sort(rng.random(n_states - 1)), progress)
+        weights = (segment[:, None] == np.arange(n_states)) + 0.1 / len(progress)
+        params = problem.family.guess(problem.sample, _with_known(problem, weights))
+        leave = min(n_states / problem.data.lengths.mean(), 0.5)
+        starts.append(Estimate((1 - leave) * np.eye(n_states) + leave * uniform, uniform, params))
+    return starts
+
+
+def relabelled(estimate: Estimate) -> list[Estimate]:
+    """The same states in other roles: all orders of a few states, or one swap among more."""
+    every = Labellings.every(len(estimate.initial))
+    orders = list(every.each())[1:] if every.size <= _MOST_ORDERS else every.moves()[:_MOST_ORDERS]
+    return [loosened(estimate.reordered(np.array(order)), 1e-3) for order in orders]
+
+
 def duplicated(smaller: Estimate, state: int) -> Estimate:
     """The same process with one state written twice, and so of the same likelihood."""
     larger = smaller.reordered(np.append(np.arange(len(smaller.initial)), state))
@@ -156,9 +170,17 @@ def duplicated(smaller: Estimate, state: int) -> Estimate:
 
 
 def split_starts(
-    problem: Problem, smaller: Estimate, count: int, rng: np.random.Generator
+    problem: Problem,
+    smaller: Estimate,
+    count: int,
+    rng: np.random.Generator,
+    adjacent: bool,
+    ways: tuple[str, ...] = WAYS,
 ) -> list[Estimate]:
-    """The fit with one state fewer, with a state cut in two or a new one added."""
+    """The fit with one state fewer, with a state cut in two or a new one added.
+
+    The new state comes last, or if `adjacent` beside the one that it came from.
+    """
     n_old, columns = len(smaller.initial), _columns(problem)
     trellis = problem.trellis(smaller)
     weights = trellis.gradients()[1] * problem.sample.seen[:, None] + 1e-12
@@ -196,11 +218,12 @@ def split_starts(
     starts: list[Estimate] = []
     for size in _batches(count, 2 * columns.size):
         numbers = range(len(starts), len(starts) + size)
-        plans = [(i % n_old, _WAYS[i // n_old % len(_WAYS)]) for i in numbers]
+        plans = [(i % n_old, ways[i // n_old % len(ways)]) for i in numbers]
         cut = np.column_stack([half for plan in plans for half in halves(*plan)])
         guesses = problem.family.guess(problem.sample, cut)
         for i, (state, way) in enumerate(plans):
-            transition, initial, params = duplicated(smaller, state)
+            twin = duplicated(smaller, state)
+            transition, initial, params = twin.transition, twin.initial, twin.params
             for name, item in problem.family.layout().items():
                 if not item.tied:
                     params[name][[state, -1]] = guesses[name][2 * i : 2 * i + 2]
@@ -215,7 +238,10 @@ def split_starts(
                 transition[:, pair] *= fresh[:, pair] / fresh[:, pair].mean(axis=1, keepdims=True)
                 transition[pair] += rng.choice([0, 0.5]) * fresh[pair]
             transition /= transition.sum(axis=1, keepdims=True)
-            starts.append(
-                loosened(Estimate(transition, initial, params), 0.003 if way == "band" else 0.03)
+            start = loosened(
+                Estimate(transition, initial, params), 0.003 if way == "band" else 0.03
             )
+            if adjacent:
+                start = start.reordered(np.insert(np.arange(n_old), state + rng.integers(2), n_old))
+            starts.append(start)
     return starts

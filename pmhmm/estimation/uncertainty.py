@@ -7,19 +7,22 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import ndtri
 
-from pmhmm import chain
-from pmhmm._types import Array, Params
-from pmhmm.display import FrozenDict, as_text, note_blocks
-from pmhmm.emissions.parameters import LINKS, wrap_angle
-from pmhmm.estimation.coordinates import Coordinates
-from pmhmm.estimation.problem import Estimate, Problem, Structure
+from pmhmm.chains import matrices
 from pmhmm.estimation.search import Effort, climb_from
 from pmhmm.estimation.starts import loosened
-from pmhmm.estimation.target import Target
-from pmhmm.frozen import FrozenHMM, entry_names
-from pmhmm.kernels.chain_step import FREE
-from pmhmm.limits import check_count
-from pmhmm.parallel import Workers, generator
+from pmhmm.kernels.calls import Plan
+from pmhmm.model.coordinates import Coordinates
+from pmhmm.model.density import Density
+from pmhmm.model.engine import Engine
+from pmhmm.model.frozen import FrozenHMM, entry_names
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Estimate, Structure
+from pmhmm.parameters.kinds import COVARIANCES, LINKS, wrap_angle
+from pmhmm.parameters.layout import flattened
+from pmhmm.support.display import FrozenDict, as_text, note_blocks
+from pmhmm.support.limits import check_count
+from pmhmm.support.parallel import Workers, generator
+from pmhmm.support.types import Array, Params
 
 # A probability or rate that accounts for fewer expected events than this is on the boundary.
 _NO_EVENTS = 0.01
@@ -48,34 +51,43 @@ class Curvature(NamedTuple):
 
 def quantities(structure: Structure, estimate: Estimate) -> Params:
     """Everything that gets a standard error."""
-    start = {"initial": estimate.initial} if structure.chain.mode == FREE else {}
+    start = {"initial": estimate.initial} if structure.starts("free") else {}
     derived = {
-        "stationary": chain.stationary(estimate.transition),
-        "sojourn_times": chain.sojourn_times(estimate.transition),
+        "stationary": matrices.stationary(estimate.transition),
+        "sojourn_times": matrices.sojourn_times(estimate.transition),
     }
-    return estimate.params | {"transition": estimate.transition} | start | derived
+    return (
+        estimate.params
+        | (estimate.chain or {})
+        | {"transition": estimate.transition}
+        | start
+        | derived
+    )
 
 
-def _on_boundary(problem: Problem, free: Coordinates, estimate: Estimate) -> Params:
-    weights = problem.trellis(estimate).gradients()[1]
-    values, mass = free.values_of(estimate), weights.sum(axis=0)
-    group_mass = (free.member @ mass)[:, None]
-    pinned = {
-        "between": values["between"] * group_mass < _NO_EVENTS,
-        "share": values["share"] * group_mass < _NO_EVENTS,
-        "start": values["start"] * len(problem.data.lengths) < _NO_EVENTS,
-    }
+def _on_boundary(engine: Engine, estimate: Estimate, point: Array) -> Params:
+    problem, structure = engine.problem, engine.structure
+    engine.values[:], mass = point, problem.weights(estimate).sum(axis=0)
+    Plan(engine.chain.forward())()
+    # The expected events behind each value: for a probability, of it and of its complement.
+    events = np.zeros(len(point))
+    events[: structure.chain_size] = engine.chain.events(mass, len(problem.data.lengths))
     exposure = 1.0 if problem.data.exposure is None else np.nanmean(problem.data.exposure)
-    for name, item in problem.family.layout().items():
-        value = values[name]
-        events = (mass * exposure).reshape(-1, *[1] * len(item.shape))
-        pinned[name] = np.zeros(value.shape, dtype=bool)
-        if item.kind == "positive":
-            pinned[name] = (value <= 1.01 * item.lower) | (value >= 0.99 * item.upper)
+    pinned, of_chain = {}, structure.named(events)
+    for name, value in structure.named(point).items():
+        item, pinned[name] = structure.layout[name], np.zeros(value.shape, dtype=bool)
+        if item.kind in ("positive", "probability"):
+            near = 0.99 * item.upper if item.upper < 0.99 or item.kind == "positive" else 1.0
+            pinned[name] = (value <= 1.01 * item.lower) | (value >= near)
+        if name in structure.chain_layout:
+            pinned[name] |= (of_chain[name] < _NO_EVENTS) & (item.kind != "real")
+            continue
+        steps = np.full(len(mass), mass.sum()) if item.tied else mass
+        steps = (steps * exposure).reshape(-1, *[1] * len(item.shape))
         if item.may_be_zero or item.kind in ("probability", "simplex"):
-            pinned[name] |= value * events < _NO_EVENTS
+            pinned[name] |= value * steps < _NO_EVENTS
         if item.kind == "probability":
-            pinned[name] |= (1 - value) * events < _NO_EVENTS
+            pinned[name] |= (1 - value) * steps < _NO_EVENTS
     return pinned
 
 
@@ -86,11 +98,11 @@ def _slopes(function: Callable[[Array], Array], x: Array, steps: Array) -> Array
     return np.array(rows).reshape(len(x), len(function(x)))
 
 
-def _covariance(target: Target, x: Array) -> Array | None:
+def _covariance(density: Density, x: Array) -> Array | None:
     """The inverse of the observed information, if it has one."""
 
     def gradient(point: Array) -> Array:
-        return target(point)[1]
+        return density(point)[1]
 
     steps = np.full(len(x), 1e-4)
     information = -_slopes(gradient, x, steps)
@@ -111,13 +123,14 @@ def curvature(
     problem: Problem, structure: Structure, estimate: Estimate, degenerate: bool
 ) -> Curvature:
     """Estimates on the boundary are held there, and the rest follow by the delta method."""
-    here, everything = quantities(structure, estimate), Coordinates(problem, structure, estimate)
-    inside = Coordinates(problem, structure, estimate, _on_boundary(problem, everything, estimate))
-    layout = problem.family.layout()
+    engine, layout = Engine(problem, structure), structure.layout
+    here, centre = quantities(structure, estimate), flattened(layout, structure.values(estimate))
+    everything = Coordinates(problem, structure, centre)
+    inside = Coordinates(problem, structure, centre, _on_boundary(engine, estimate, centre))
 
     def sensitivity(coordinates: Coordinates, x: Array) -> Array:
         def change(point: Array) -> Array:
-            moved = quantities(structure, coordinates.estimate_of(coordinates.constrain(point)))
+            moved = quantities(structure, structure.estimate(coordinates.constrain(point[None])[0]))
             changes = {name: moved[name] - here[name] for name in here}
             angles = [name for name, item in layout.items() if item.kind == "angle"]
             changes |= {name: wrap_angle(changes[name]) for name in angles}
@@ -132,7 +145,7 @@ def curvature(
     values = np.concatenate([value.ravel() for value in here.values()])
     could_vary = (np.abs(sensitivity(everything, anywhere)) > 0).any(axis=0)
     stuck = could_vary & ~(np.abs(slopes) > 1e-9 * np.minimum(np.abs(values), 1)).any(axis=0)
-    covariance = None if degenerate else _covariance(Target(problem, inside), x)
+    covariance = None if degenerate else _covariance(Density(engine, inside), x)
     if covariance is None:
         errors = np.where(could_vary, np.nan, 0.0)
     else:
@@ -162,19 +175,17 @@ def curvature(
 
 
 @np.errstate(all="ignore")
-def wald(
-    problem: Problem, structure: Structure, model: FrozenHMM, level: float, errors: Params
-) -> Limits:
-    z, layout, limits = ndtri((1 + level) / 2), problem.family.layout(), {}
-    for name, value in quantities(structure, Estimate.of(model)).items():
+def wald(structure: Structure, estimate: Estimate, level: float, errors: Params) -> Limits:
+    z, layout, limits = ndtri((1 + level) / 2), structure.layout, {}
+    for name, value in quantities(structure, estimate).items():
         kind = layout[name].kind if name in layout else "simplex"
         kind = {"simplex": "probability", "angle": "real"}.get(kind, kind)
         least = 1.0 if name == "sojourn_times" else 0.0
         link = LINKS["positive"] if least else LINKS.get(kind, LINKS["real"])
         reach = z * errors[name] / link.slope(value - least)
         ends = [least + link.backward(link.forward(value - least) + r) for r in (-reach, reach)]
-        if value.ndim == 3:  # the variances of a covariance matrix stay positive
-            variances = np.eye(value.shape[1], dtype=bool)
+        if kind in COVARIANCES:  # the variances stay positive
+            variances = np.eye(value.shape[-1], dtype=bool)
             logs = [value * np.exp(r / value) for r in (-reach, reach)]
             ends = [np.where(variances, log, end) for log, end in zip(logs, ends, strict=True)]
         lower, upper = (np.where(errors[name] == 0, value, end) for end in ends)
@@ -182,33 +193,32 @@ def wald(
     return limits
 
 
-def _refit(problem: Problem, task: tuple[Structure, FrozenHMM, int, int]) -> Params | None:
-    structure, model, root, draw = task
+def _refit(problem: Problem, task: tuple[Structure, Estimate, int, int]) -> Params | None:
+    structure, truth, root, draw = task
+    model = FrozenHMM(truth.transition, problem.family, truth.params, truth.initial)
     replica = problem.on(model.simulate_like(problem.data, generator(root, "intervals", draw)))
-    truth = Estimate.of(model)
     try:
         found = climb_from(replica, structure, [loosened(truth)], Effort())
     except ValueError:
         return None
     estimate = found.estimate
-    labelled = structure.held.values or problem.data.known_states is not None
-    if not (labelled or structure.chain.labels_states or structure.chain.partition):
+    if structure.exchangeable and problem.data.known_states is None:
         # Match each new state to the old one that explains the same steps.
-        old, new = (replica.trellis(e).gradients()[1] for e in (truth, estimate))
-        estimate = estimate.reordered(linear_sum_assignment(old.T @ new, maximize=True)[1])
+        shared = replica.weights(truth).T @ replica.weights(estimate)
+        estimate = structure.reordered(estimate, linear_sum_assignment(shared, maximize=True)[1])
     return quantities(structure, estimate) if found.converged else None
 
 
 def bootstrap(
     problem: Problem,
     structure: Structure,
-    model: FrozenHMM,
+    estimate: Estimate,
     level: float,
     draws: int,
     root: int,
     workers: Workers,
 ) -> tuple[Limits, tuple[str, ...]]:
-    tasks = [(structure, model, root, draw) for draw in range(check_count(draws, "draws", 2))]
+    tasks = [(structure, estimate, root, draw) for draw in range(check_count(draws, "draws", 2))]
     refits = [refit for refit in workers.map(_refit, problem, tasks) if refit is not None]
     if len(refits) < draws / 2:
         raise ValueError(
@@ -219,11 +229,11 @@ def bootstrap(
     for name in refits[0]:
         values = np.array([refit[name] for refit in refits])
         if name in layout and layout[name].kind == "angle":
-            values = model.params[name] + wrap_angle(values - model.params[name])
+            values = estimate.params[name] + wrap_angle(values - estimate.params[name])
         lower, upper = np.quantile(
             values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="nearest"
         )
-        limits[name] = lower, upper
+        limits[name] = np.asarray(lower), np.asarray(upper)
     lost = draws - len(refits)
     note = f"{lost} of {draws} bootstrap fits collapsed or did not converge, and were left out."
     return limits, (note,) * (lost > 0)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from pmhmm._types import Array
 from pmhmm.kernels import normal, paths, recursion
 from pmhmm.kernels.jit import kernel
+from pmhmm.support.types import Array
 
 
 @kernel

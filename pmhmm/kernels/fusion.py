@@ -9,10 +9,10 @@ single means instead, in the data's own units, of which a feature holds that man
 
 import numpy as np
 
-from pmhmm._types import Array
 from pmhmm.kernels.jit import helper, kernel
 from pmhmm.kernels.mvnormal import cholesky
 from pmhmm.kernels.simd import exp, fma, load, maximum, splat, splat_from, store, total
+from pmhmm.support.types import Array
 
 SCAD_A = 3.7
 FUSED_BELOW = 0.02
@@ -21,7 +21,7 @@ FUSED_BELOW = 0.02
 @helper
 def _inverse_root(cov: Array) -> Array:
     """The inverse of the Cholesky factor."""
-    lower, inverse = cholesky(cov), np.zeros(cov.shape)
+    lower, inverse = cholesky(cov, np.arange(len(cov))), np.zeros(cov.shape)
     for i in range(len(cov)):
         inverse[i, i] = 1 / lower[i, i]
         for j in range(i):

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from pmhmm._types import Array
 from pmhmm.kernels import logspace, paths, recursion
+from pmhmm.support.types import Array
 
 
 def plain(values: Any, dtype: Any = np.float64) -> Array:

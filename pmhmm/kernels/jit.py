@@ -1,4 +1,4 @@
-"""How kernels are compiled, cached and handed to one another."""
+"""How kernels are compiled and cached."""
 
 import functools
 import hashlib
@@ -9,20 +9,12 @@ from pathlib import Path
 from typing import Any
 
 import numba
-from llvmlite import ir
-from numba import types
 from numba.core import event
-from numba.extending import intrinsic, overload
-
-from pmhmm._types import Array
 
 # Numba checks only a kernel's own file, so a changed callee would leave a stale cache behind.
 DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()[:10]
-
-_VECTOR, _MATRIX = types.float64[::1], types.float64[:, ::1]
-_ROUTINE = types.float64(_VECTOR, _MATRIX, _VECTOR, _MATRIX)
 
 
 def _compile(compiler: Callable[..., Any], function: Any, **options: Any) -> Any:
@@ -46,38 +38,9 @@ def helper(function: Callable[..., Any]) -> Any:
     return _compile(numba.njit, function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-@functools.cache
-def _compiled_routine(function: Callable[..., float]) -> Any:
-    return _compile(functools.partial(numba.cfunc, _ROUTINE), function)
-
-
-def address(function: Callable[..., float]) -> int:
-    """Compile a family's routine for `invoke`. The address holds in this process only."""
-    return int(_compiled_routine(function).address)
-
-
-def invoke(routine: Any, theta: Array, data: Array, settings: Array, table: Array) -> float:
-    """Call a family's routine: a function in Python, an `address` in compiled code.
-
-    Calling by address lets one cached EM loop serve every family.
-    """
-    return routine(theta, data, settings, table)
-
-
-@intrinsic
-def _call(_: Any, routine: Any, theta: Any, data: Any, settings: Any, table: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        shape = ir.FunctionType(ir.DoubleType(), [arg.type for arg in args[1:]])
-        return builder.call(builder.inttoptr(args[0], shape.as_pointer()), args[1:])
-
-    return types.float64(types.int64, *_ROUTINE.args), generate
-
-
-@overload(invoke, strict=False)
-def _invoke(*_: Any) -> Any:
-    return lambda routine, theta, data, settings, table: _call(
-        routine, theta, data, settings, table
-    )
+def entry_point(function: Callable[..., float], signature: Any) -> Any:
+    """Compile now, as a C function that other machine code can call by its address."""
+    return _compile(functools.partial(numba.cfunc, signature), function)
 
 
 class _CompileNotice(event.Listener):

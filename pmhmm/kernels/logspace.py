@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pmhmm._types import Array
 from pmhmm.kernels.jit import helper, kernel
+from pmhmm.support.types import Array
 
 # The slope at a zero probability can exceed any double. Capped, it leaves the chain rule finite.
 LOG_SLOPE_CAP = 345.0

@@ -1,49 +1,75 @@
-"""Compiled maximum-likelihood routines of the multivariate normal, for whole or empty steps.
+"""The multivariate normal, for the steps that have one pattern of observed cells at a time.
 
-`theta` is the means, then the covariance matrices. The rows of `data` are the coordinates and a
-0/1 mark of being observed. `settings` is (structure, tied) and then a floor for each coordinate.
+`columns` holds the observed values of those `steps`, with a row for each of the `cells`.
 """
 
 import numpy as np
 
-from pmhmm._types import Array
+from pmhmm.kernels.calls import routine
+from pmhmm.kernels.constants import CHUNK, EMPTY_BELOW, LOG_ROOT_TAU
 from pmhmm.kernels.jit import helper
-from pmhmm.kernels.normal import CHUNK, EMPTY_BELOW, LOG_ROOT_TAU
 from pmhmm.kernels.simd import fma, load, splat, splat_from, store
+from pmhmm.support.types import Array
 
 FULL, DIAGONAL, SPHERICAL = range(3)
 
 
 @helper
-def _unpack(theta: Array, n_dims: int) -> tuple[Array, Array]:
-    n_states = len(theta) // (n_dims + n_dims**2)
-    mu = theta[: n_states * n_dims].reshape((n_states, n_dims))
-    return mu, theta[n_states * n_dims :].reshape((n_states, n_dims, n_dims))
-
-
-@helper
-def cholesky(matrix: Array) -> Array:
-    """The lower factor, with NaN instead of an exception if there is none."""
-    lower = np.zeros(matrix.shape)
-    for i in range(len(matrix)):
+def cholesky(matrix: Array, cells: Array) -> Array:
+    """The lower factor of some rows and columns, with NaN if there is none."""
+    lower = np.zeros((len(cells), len(cells)))
+    for i in range(len(cells)):
         for j in range(i + 1):
-            rest = matrix[i, j]
+            rest = matrix[cells[i], cells[j]]
             for k in range(j):
                 rest -= lower[i, k] * lower[j, k]
             lower[i, j] = np.sqrt(rest) if i == j else rest / lower[j, j]
     return lower
 
 
-def density(theta: Array, data: Array, settings: Array, table: Array) -> float:
-    n_dims, (n_steps, width) = len(data) - 1, table.shape
-    mu, cov = _unpack(theta, n_dims)
+@helper
+def _product(left: Array, right: Array) -> Array:
+    """left @ right.T"""
+    result = np.zeros((len(left), len(right)))
+    for i in range(len(left)):
+        for j in range(len(right)):
+            for m in range(left.shape[1]):
+                result[i, j] += left[i, m] * right[j, m]
+    return result
+
+
+@helper
+def _precision(matrix: Array, cells: Array) -> tuple[Array, float]:
+    """The inverse of some rows and columns, among zeros, and their log determinant."""
+    lower, root, log_determinant = cholesky(matrix, cells), np.zeros(matrix.shape), 0.0
+    for i in range(len(cells)):
+        log_determinant += 2 * np.log(lower[i, i])
+        for j in range(i + 1):
+            rest = 1.0 if i == j else 0.0
+            for m in range(j, i):
+                rest -= lower[i, m] * root[cells[j], m]
+            root[cells[j], i] = rest / lower[i, i]
+    return _product(root, root), log_determinant
+
+
+@routine
+def clear(values: Array) -> float:
+    values.fill(0.0)
+    return 0.0
+
+
+@routine
+def add_densities(
+    mu: Array, cov: Array, cells: Array, steps: Array, columns: Array, table: Array
+) -> float:
+    (n_dims, n_steps), width = columns.shape, table.shape[1]
     # With states in the lanes: means, inverse pivots, negated factors, and the constant.
     means, pivots, top = np.zeros((n_dims, width)), np.zeros((n_dims, width)), np.zeros(width)
-    factors, whitened = np.zeros((n_dims, n_dims, width)), np.zeros((n_dims, CHUNK, 4))
+    factors, whitened = np.zeros((n_dims, n_dims, width)), np.empty((n_dims, CHUNK, 4))
     for k in range(len(mu)):
-        lower = cholesky(cov[k])
+        lower = cholesky(cov[k], cells)
         for i in range(n_dims):
-            means[i, k], pivots[i, k] = mu[k, i], 1 / lower[i, i]
+            means[i, k], pivots[i, k] = mu[k, cells[i]], 1 / lower[i, i]
             top[k] -= np.log(lower[i, i]) + LOG_ROOT_TAU
             for j in range(i):
                 factors[i, j, k] = -lower[i, j]
@@ -51,74 +77,202 @@ def density(theta: Array, data: Array, settings: Array, table: Array) -> float:
         for k in range(0, width, 4):
             for i in range(n_dims):
                 mean, pivot = load(means, i * width + k), load(pivots, i * width + k)
+                constant = load(top, k) if i == 0 else splat(0.0)
                 for s in range(min(CHUNK, n_steps - first)):
-                    t = first + s
-                    z = splat_from(data, i * n_steps + t) - mean
+                    z = splat_from(columns, i * n_steps + first + s) - mean
                     for j in range(i):
                         factor = load(factors, (i * n_dims + j) * width + k)
                         z = fma(factor, load(whitened, 4 * (j * CHUNK + s)), z)
-                    z = z * pivot
+                    z, cell = z * pivot, steps[first + s] * width + k
                     store(whitened, 4 * (i * CHUNK + s), z)
-                    so_far = load(table, t * width + k) if i else load(top, k)
-                    seen = splat_from(data, n_dims * n_steps + t)
-                    store(table, t * width + k, fma(z * splat(-0.5), z, so_far) * seen)
+                    store(table, cell, fma(z * splat(-0.5), z, load(table, cell) + constant))
     return 0.0
 
 
 @helper
-def _moments(mu: Array, data: Array, weights: Array) -> Array:
-    """Weighted products of the centred coordinates and a last one that is always 1."""
-    n_rows, (n_steps, width) = len(data), weights.shape
-    centre, sums = np.zeros((n_rows, width)), np.zeros((n_rows, n_rows, width))
+def _moments(mu: Array, cells: Array, steps: Array, columns: Array, weights: Array) -> Array:
+    """Weighted products of the centred columns and of a last one that is always 1."""
+    (n_dims, n_steps), width = columns.shape, weights.shape[1]
+    centre, sums = np.zeros((n_dims, width)), np.zeros((n_dims + 1, n_dims + 1, width))
+    gaps, weighted = np.ones((n_dims + 1, CHUNK, 4)), np.empty((CHUNK, 4))
     for k in range(len(mu)):
-        for i in range(n_rows - 1):
-            centre[i, k] = mu[k, i]
+        for i in range(n_dims):
+            centre[i, k] = mu[k, cells[i]]
     for first in range(0, n_steps, CHUNK):
+        count = min(CHUNK, n_steps - first)
         for k in range(0, width, 4):
-            for i in range(n_rows):
+            for i in range(n_dims + 1):
+                for s in range(count):
+                    at = 4 * (i * CHUNK + s)
+                    if i < n_dims:
+                        value = splat_from(columns, i * n_steps + first + s)
+                        store(gaps, at, value - load(centre, i * width + k))
+                    weight = load(weights, steps[first + s] * width + k)
+                    store(weighted, 4 * s, weight * load(gaps, at))
                 for j in range(i + 1):
-                    left, right = load(centre, i * width + k), load(centre, j * width + k)
-                    cell = (i * n_rows + j) * width + k
+                    cell = (i * (n_dims + 1) + j) * width + k
                     running = load(sums, cell)
-                    for t in range(first, min(first + CHUNK, n_steps)):
-                        seen = splat_from(data, (n_rows - 1) * n_steps + t)
-                        a = (splat_from(data, i * n_steps + t) - left) * seen
-                        b = splat_from(data, j * n_steps + t) - right
-                        running = running + a * b * load(weights, t * width + k)
+                    for s in range(0, 4 * count, 4):
+                        running = running + load(weighted, s) * load(gaps, 4 * j * CHUNK + s)
                     store(sums, cell, running)
     return sums
 
 
-def update(theta: Array, data: Array, settings: Array, weights: Array) -> float:
-    structure, tied, n_dims = settings[0], settings[1], len(data) - 1
-    mu, cov = _unpack(theta, n_dims)
-    sums = _moments(mu, data, weights)
-    mass, pooled = sums[n_dims, n_dims], np.zeros((n_dims, n_dims))
+@routine
+def add_moments(
+    mu: Array,
+    cov: Array,
+    cells: Array,
+    steps: Array,
+    columns: Array,
+    weights: Array,
+    mass: Array,
+    sums: Array,
+    squares: Array,
+) -> float:
+    """The expected count of steps, and the sums and squares of whole vectors about `mu`."""
+    seen, n_dims = len(cells), mu.shape[1]
+    moments = _moments(mu, cells, steps, columns, weights)
     for k in range(len(mu)):
-        if mass[k] < EMPTY_BELOW and not tied:
-            continue
+        first, second = np.zeros((1, n_dims)), np.zeros((n_dims, n_dims))
+        for i in range(seen):
+            first[0, cells[i]] = moments[seen, i, k]
+            for j in range(i + 1):
+                second[cells[i], cells[j]] = second[cells[j], cells[i]] = moments[i, j, k]
+        if seen < n_dims:  # a missing cell is its regression on the others, plus what that leaves
+            gain = _product(cov[k], _precision(cov[k], cells)[0])
+            first, explained = _product(first, gain), _product(gain, cov[k])
+            second = _product(_product(gain, second), gain)
+            for i in range(n_dims):
+                for j in range(n_dims):
+                    second[i, j] += moments[seen, seen, k] * (cov[k, i, j] - explained[i, j])
+        mass[k] += moments[seen, seen, k]
         for i in range(n_dims):
-            shift = sums[n_dims, i, k] / (mass[k] + 1e-300)
+            sums[k, i] += first[0, i]
+            for j in range(n_dims):
+                squares[k, i, j] += second[i, j]
+    return 0.0
+
+
+@routine
+def log_prior(
+    mu: Array,
+    cov: Array,
+    of_mu: Array,
+    of_cov: Array,
+    mean: Array,
+    kappa: float,
+    power: float,
+    scale: Array,
+    constant: float,
+) -> float:
+    """A covariance has constant - (power log|cov| + tr(diag(scale) / cov)) / 2.
+
+    `of_mu` and `of_cov` say how much of each state's two terms counts.
+    """
+    value, n_dims = 0.0, len(mean)
+    for k in range(len(mu)):
+        precision, log_determinant = _precision(cov[k], np.arange(n_dims))
+        distance = trace = 0.0
+        for i in range(n_dims):
+            trace += scale[i] * precision[i, i]
+            for j in range(n_dims):
+                distance += (mu[k, i] - mean[i]) * precision[i, j] * (mu[k, j] - mean[j])
+        peak = n_dims * (np.log(kappa) / 2 - LOG_ROOT_TAU) - log_determinant / 2
+        value += of_mu[k] * (peak - kappa * distance / 2)
+        value += of_cov[k] * (constant - (power * log_determinant + trace) / 2)
+    return value
+
+
+@routine
+def add_prior(
+    mu: Array,
+    of_mu: Array,
+    of_cov: Array,
+    mean: Array,
+    kappa: float,
+    power: float,
+    scale: Array,
+    mass: Array,
+    count: Array,
+    sums: Array,
+    squares: Array,
+) -> float:
+    """The prior as imagined steps. `mass` counts them for the mean, and `count` for the rest."""
+    for k in range(len(mu)):
+        count[k] = mass[k] + of_mu[k] + of_cov[k] * power
+        mass[k] += of_mu[k] * kappa
+        for i in range(len(mean)):
+            pull = of_mu[k] * kappa * (mean[i] - mu[k, i])
+            sums[k, i] += pull
+            squares[k, i, i] += of_cov[k] * scale[i]
+            for j in range(len(mean)):
+                squares[k, i, j] += pull * (mean[j] - mu[k, j])
+    return 0.0
+
+
+@routine
+def pull_back(
+    cov: Array, count: Array, sums: Array, squares: Array, d_mu: Array, d_cov: Array
+) -> float:
+    n_dims = sums.shape[1]
+    for k in range(len(cov)):
+        precision = _precision(cov[k], np.arange(n_dims))[0]
+        first = _product(sums[k : k + 1], precision)
+        second = _product(_product(precision, squares[k]), precision)
+        for i in range(n_dims):
+            d_mu[k, i] = first[0, i]
+            for j in range(n_dims):
+                d_cov[k, i, j] = (second[i, j] - count[k] * precision[i, j]) / 2
+    return 0.0
+
+
+@helper
+def _lift(cov: Array, floor: Array) -> float:
+    """Make a matrix that has collapsed usable again, and count it."""
+    lower, singular = cholesky(cov, np.arange(len(floor))), False
+    for i in range(len(floor)):
+        singular |= not lower[i, i] > max(floor[i], 1e-6 * np.sqrt(cov[i, i]))
+    for i in range(len(floor) if singular else 0):
+        cov[i, i] = max(cov[i, i], 0.0) * (1 + 1e-12) + floor[i] ** 2
+    return 1.0 * singular
+
+
+@routine
+def maximise(
+    mu: Array,
+    cov: Array,
+    free_mu: Array,
+    free_cov: Array,
+    mass: Array,
+    count: Array,
+    sums: Array,
+    squares: Array,
+    structure: int,
+    tied: bool,
+    floor: Array,
+) -> float:
+    n_dims = len(floor)
+    pooled, all_count, collapsed = np.zeros((n_dims, n_dims)), 0.0, 0.0
+    for k in range(len(mu)):
+        moves = free_mu[k] and (count[k] >= EMPTY_BELOW or tied)
+        all_count += count[k]
+        for i in range(n_dims):
+            shift = sums[k, i] / (mass[k] + 1e-300) if moves else 0.0
             mu[k, i] += shift
             for j in range(i + 1):
-                sums[i, j, k] -= shift * sums[n_dims, j, k]
-                pooled[i, j] += sums[i, j, k]
-    collapsed, all_mass = 0.0, mass[: len(mu)].sum()
+                squares[k, i, j] -= shift * sums[k, j]
+                pooled[i, j] += squares[k, i, j]
     for k in range(len(mu)):
-        if mass[k] < EMPTY_BELOW and not tied:
+        if not free_cov[k] or (count[k] < EMPTY_BELOW and not tied):
             continue
         trace = 0.0
         for i in range(n_dims):
             for j in range(i + 1):
-                value = pooled[i, j] / all_mass if tied else sums[i, j, k] / (mass[k] + 1e-300)
+                value = pooled[i, j] / all_count if tied else squares[k, i, j] / count[k]
                 cov[k, i, j] = cov[k, j, i] = value if i == j or structure == FULL else 0.0
             trace += cov[k, i, i]
         for i in range(n_dims if structure == SPHERICAL else 0):
             cov[k, i, i] = trace / n_dims
-        lower, singular = cholesky(cov[k]), False
-        for i in range(n_dims):
-            singular |= not lower[i, i] > max(settings[2 + i], 1e-6 * np.sqrt(cov[k, i, i]))
-        for i in range(n_dims if singular else 0):
-            cov[k, i, i] = max(cov[k, i, i], 0.0) * (1 + 1e-12) + settings[2 + i] ** 2
-            collapsed = 1.0
+        collapsed += _lift(cov[k], floor)
     return collapsed

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pmhmm._types import Array
 from pmhmm.kernels.jit import helper, kernel
+from pmhmm.support.types import Array
 
 
 @kernel

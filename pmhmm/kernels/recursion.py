@@ -6,16 +6,23 @@ step t; `initial` is (1, K) or has a row for each sequence; and `lengths` sums t
 
 import numpy as np
 
-from pmhmm._types import Array
+from pmhmm.kernels.calls import routine
 from pmhmm.kernels.jit import helper, kernel
 from pmhmm.kernels.logspace import log_pass
 from pmhmm.kernels.scaled import SAFE, scaled_pass
+from pmhmm.support.types import Array
+
+
+@routine
+def padded(n_states: int) -> int:
+    """The length of a row of states in a table: a whole number of vectors."""
+    return 4 if n_states <= 4 else (n_states + 7) // 8 * 8
 
 
 @kernel
 def workspace(n_steps: int, n_states: int) -> Array:
-    """Room for a table of log densities and for state weights, with padded rows."""
-    width = 4 if n_states <= 4 else (n_states + 7) // 8 * 8
+    """Room for a table of log densities and for state weights."""
+    width = padded(n_states)
     space = np.empty((2, n_steps, width))
     if width > n_states:
         space.fill(0.0)
@@ -64,6 +71,19 @@ def forward_backward(
     return value
 
 
+@routine
+def recurse(
+    table: Array,
+    transition: Array,
+    initial: Array,
+    lengths: Array,
+    weights: Array,
+    d_transition: Array,
+    d_initial: Array,
+) -> float:
+    return forward_backward(table, transition, initial, lengths, weights, d_transition, d_initial)
+
+
 @kernel
 def value_and_gradients(
     log_emission: Array, transition: Array, initial: Array, lengths: Array
@@ -83,3 +103,9 @@ def value_and_gradients(
         for k in range(n_states):
             packed[t, k] = weights[t, k]
     return value, packed, d_transition, d_initial
+
+
+def blank_table(n_steps: int, n_states: int) -> Array:
+    """From NumPy, which asks for huge pages, and aligned to a cache line."""
+    memory = np.zeros(n_steps * padded(n_states) + 8)
+    return memory[-memory.ctypes.data % 64 // 8 :][: memory.size - 8].reshape(n_steps, -1)

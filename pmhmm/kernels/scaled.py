@@ -7,7 +7,6 @@ Rows are padded to a whole number of vectors: 4 lanes for up to four states, els
 
 import numpy as np
 
-from pmhmm._types import Array
 from pmhmm.kernels.jit import helper
 from pmhmm.kernels.simd import (
     exp,
@@ -21,6 +20,7 @@ from pmhmm.kernels.simd import (
     store,
     total,
 )
+from pmhmm.support.types import Array
 
 SAFE = 1e-40
 _RESCALE_BELOW = 1e-60

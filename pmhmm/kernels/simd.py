@@ -5,18 +5,17 @@ These are portable LLVM vectors, not instructions of one processor. Offsets coun
 the start of a C-contiguous array and are not checked.
 """
 
-import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
+from pmhmm.kernels import elementary
+
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
-_INTEGERS = ir.VectorType(ir.IntType(64), 4)
 # Smaller exponentials become 0, which keeps products clear of slow subnormal numbers.
 _EXP_FLOOR = -300.0
 
@@ -39,18 +38,8 @@ def _emit(signature: Any, build: Callable[..., Any]) -> Any:
     return signature, lambda context, builder, _, args: build(builder, *args)
 
 
-def _constant(value: float) -> Any:
-    return ir.Constant(_VECTOR, [value] * 4)
-
-
 def _shuffle(builder: Any, quad: Any, lanes: list[int]) -> Any:
     return builder.shuffle_vector(quad, quad, ir.Constant(ir.VectorType(ir.IntType(32), 4), lanes))
-
-
-def _fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
-    shape = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-    function = cgutils.get_or_insert_function(builder.module, shape, "llvm.fmuladd.v4f64")
-    return builder.call(function, [a, b, c])
 
 
 def _max(builder: Any, a: Any, b: Any) -> Any:
@@ -82,7 +71,7 @@ def store(_: Any, array: Any, offset: Any, quad: Any) -> Any:
 
 
 def _splat(builder: Any, value: Any) -> Any:
-    quad = builder.insert_element(_constant(0.0), value, ir.IntType(32)(0))
+    quad = builder.insert_element(elementary.constant(_VECTOR, 0.0), value, ir.IntType(32)(0))
     return _shuffle(builder, quad, [0] * 4)
 
 
@@ -112,7 +101,7 @@ def lane(_: Any, quad: Any, index: Any) -> Any:
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c."""
-    return _emit(_QUAD(_QUAD, _QUAD, _QUAD), _fma)
+    return _emit(_QUAD(_QUAD, _QUAD, _QUAD), elementary.fma)
 
 
 @intrinsic
@@ -132,25 +121,13 @@ def largest(_: Any, quad: Any) -> Any:
 
 @intrinsic
 def exp(_: Any, quad: Any) -> Any:
-    """exp(x) for x <= 0, to rounding error: 2^n times a Taylor series of the remainder."""
+    """For x <= 0."""
+    return _emit(_QUAD(_QUAD), lambda b, x: elementary.exp(b, x, _EXP_FLOOR))
 
-    def build(b: Any, x: Any) -> Any:
-        # Adding 1.5 * 2^52 rounds to an integer and leaves it, with its bias, in the low bits.
-        magic = _constant(1.5 * 2.0**52 + 1023)
-        rounded = _fma(b, x, _constant(1 / math.log(2)), magic)
-        n = b.fsub(rounded, magic)
-        rest = _fma(b, n, _constant(-0.6931471803691238), x)
-        rest = _fma(b, n, _constant(-1.9082149292705877e-10), rest)
-        terms = [_constant(1 / math.factorial(k)) for k in range(13)]
-        while len(terms) > 1:  # Estrin's scheme has a shorter chain of dependence than Horner's
-            pairs = [_fma(b, hi, rest, lo) for lo, hi in zip(terms[::2], terms[1::2], strict=False)]
-            terms = pairs + terms[2 * len(pairs) :]
-            rest = b.fmul(rest, rest)
-        power = b.shl(b.bitcast(rounded, _INTEGERS), ir.Constant(_INTEGERS, [52] * 4))
-        value = b.fmul(terms[0], b.bitcast(power, _VECTOR))
-        return b.select(b.fcmp_ordered("<", x, _constant(_EXP_FLOOR)), _constant(0.0), value)
 
-    return _emit(_QUAD(_QUAD), build)
+@intrinsic
+def log(_: Any, quad: Any) -> Any:
+    return _emit(_QUAD(_QUAD), elementary.log)
 
 
 def _define(python_operator: Any, instruction: str) -> None:
@@ -166,3 +143,4 @@ def _define(python_operator: Any, instruction: str) -> None:
 _define(operator.add, "fadd")
 _define(operator.sub, "fsub")
 _define(operator.mul, "fmul")
+_define(operator.truediv, "fdiv")

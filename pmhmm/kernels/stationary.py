@@ -6,8 +6,8 @@ matrix is to the identity.
 
 import numpy as np
 
-from pmhmm._types import Array
 from pmhmm.kernels.jit import helper, kernel
+from pmhmm.support.types import Array
 
 
 @helper

@@ -4,9 +4,10 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from pmhmm.display import Block
 from pmhmm.estimation.collapse import bounded_loglik
+from pmhmm.estimation.result import solution_of
 from pmhmm.order.study import Study
+from pmhmm.support.display import Block
 
 # Each of these errs upward now and then, but seldom two at once.
 VOTERS = ("aic", "bic", "oehs", "mscad")
@@ -48,7 +49,7 @@ def beyond_one(study: Study) -> tuple[int, str] | None:
         spike = study.ladder.spike(order)
         if order == 1 or spike is None:
             continue
-        loglik = bounded_loglik(study.problem, spike, one._estimate)
+        loglik = bounded_loglik(study.problem, spike, solution_of(one).estimate)
         if -2 * loglik + fit.n_params * np.log(fit.n_obs) < one.bic:
             return order, (
                 f"One state is too few: {order} have a better BIC even when a state that collapses "

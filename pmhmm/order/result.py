@@ -3,16 +3,17 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import pandas as pd
 
-from pmhmm._types import InferenceData, Model
 from pmhmm.bayes.specification import Specification
-from pmhmm.display import Block, Result, note_blocks, number
 from pmhmm.estimation.result import Fit
-from pmhmm.frozen import FrozenHMM
-from pmhmm.order.methods import METHODS
+from pmhmm.model.frozen import FrozenHMM
+from pmhmm.order.methods.table import METHODS
 from pmhmm.order.recommendation import disagreement
+from pmhmm.support.display import Block, Result, note_blocks, number
+from pmhmm.support.types import InferenceData, Model
 
 _DECIMALS = {"n_params": 0, "probability": 3, "log_evidence_se": 3, "divergences": 0}
 
@@ -98,25 +99,38 @@ class Selection(Result):
             columns="states"
         )
 
-    def _comparison(self) -> list[Block]:
-        higher = [
-            m.column for m in METHODS.values() if m.higher_is_better and m.column in self._table
-        ]
-        guide = "* marks each method's choice. Lower is better"
-        guide += (
-            f", except for loglik, {', '.join(map(str, higher))}."
-            if higher
-            else ", except for loglik."
-        )
-        choices = ", ".join(f"{key} {order}" for key, order in self.choices.items())
-        return [self._marked(), guide, f"Choices: {choices or 'none'}."]
-
     def _blocks(self) -> list[Block]:
         fit = self.fits[self.recommended]
+        chain = self.fits[max(self.fits)].chain.name
         return [
-            f"Number of states for {fit.data.describe()}; {fit.model.emission.name} emissions",
-            *self._comparison(),
+            f"Number of states for {fit.data.describe()}; {fit.model.emission.title} emissions"
+            + f", {chain} chain" * (chain != "markov"),
+            *comparison(self),
             f"Recommended: {self.recommended}. {self.reason}",
             *disagreement(self.choices),
             *note_blocks(self.notes),
         ]
+
+
+def comparison(selection: Selection) -> list[Block]:
+    """The methods side by side."""
+    higher = [
+        m.column for m in METHODS.values() if m.higher_is_better and m.column in selection._table
+    ]
+    guide = "* marks each method's choice. Lower is better"
+    guide += (
+        f", except for loglik, {', '.join(map(str, higher))}." if higher else ", except for loglik."
+    )
+    choices = ", ".join(f"{key} {order}" for key, order in selection.choices.items())
+    return [selection._marked(), guide, f"Choices: {choices or 'none'}."]
+
+
+def selection_of(
+    table: pd.DataFrame, chosen_models: Mapping[str, FrozenHMM], **fields: Any
+) -> Selection:
+    return Selection(**fields, _table=table, _chosen_models=chosen_models)
+
+
+def own_models(selection: Selection) -> Mapping[str, FrozenHMM]:
+    """The models of those methods whose choice is not one of the `fits`."""
+    return selection._chosen_models

@@ -6,17 +6,17 @@ from typing import Any
 
 import pandas as pd
 
-from pmhmm._types import Seed
-from pmhmm.display import FrozenDict
 from pmhmm.estimation.checks import misfit
 from pmhmm.estimation.result import Fit
-from pmhmm.order.methods import METHODS
+from pmhmm.order.methods.table import METHODS
 from pmhmm.order.recommendation import beyond_one, explained
 from pmhmm.order.result import Selection
 from pmhmm.order.study import DoesNotApply, Outcome, RejectedByData, Study, by_order
-from pmhmm.parallel import generator
-from pmhmm.priors import Prior
-from pmhmm.progress import stages
+from pmhmm.parameters.prior import Prior
+from pmhmm.support.display import FrozenDict
+from pmhmm.support.parallel import generator
+from pmhmm.support.progress import stages
+from pmhmm.support.types import Seed
 
 # Above this many parameters, the Hessian would cost more than the fit.
 _MOST_PARAMS_CHECKED = 200
@@ -130,7 +130,10 @@ def select_order(
     emission: Any = "normal",
     methods: Any = None,
     *,
-    initial: str = "stationary",
+    chain: Any = "markov",
+    initial: Any = "stationary",
+    forbidden: Any = None,
+    fixed: Any = None,
     prior: Prior | None = None,
     estimate: str = "ml",
     options: Mapping[str, Mapping[str, Any]] | None = None,
@@ -152,7 +155,9 @@ def select_order(
         where they apply. The others are "aic_q", "bic_q", "bic2_q", "vfold", "loo", "two_step",
         "min_distance" and "bootstrap_lrt". One that is named here but does not apply raises,
         unless it is the values that rule it out.
-    initial : "stationary", "uniform" or "free"
+    chain, initial, forbidden, fixed
+        As in `pmhmm.fit`. Arrays describe the largest order, and a smaller order takes their first
+        states. Each of the last three may instead be a function of the number of states.
     prior : Prior, optional
         Always used by the Bayesian methods, and by the others with `estimate="map"`.
     estimate : "ml" or "map"
@@ -170,7 +175,9 @@ def select_order(
     {'aic': 2}
     """
     keys, outcomes = plan(methods, options or {}), {}
-    study = Study(y, states, emission, initial, prior, estimate, random_seed, n_jobs)
+    study = Study(
+        y, states, emission, initial, prior, estimate, random_seed, n_jobs, chain, forbidden, fixed
+    )
     with stages(["fits", *keys], progressbar) as begin:
         _ = study.fits
         for key in keys:

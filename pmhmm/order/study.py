@@ -2,21 +2,26 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pmhmm._types import InferenceData, Seed
+from pmhmm.chains import Independent, Markov
 from pmhmm.estimation.fitting import Ladder, check_map_prior
-from pmhmm.estimation.problem import Problem
 from pmhmm.estimation.result import Fit
 from pmhmm.estimation.search import Effort
-from pmhmm.frozen import FrozenHMM
-from pmhmm.limits import check_size
-from pmhmm.parallel import Workers, root_seed
-from pmhmm.priors import Prior, check_prior
+from pmhmm.model.description import Description
+from pmhmm.model.frozen import FrozenHMM
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Structure
+from pmhmm.parameters.prior import Prior, check_prior
+from pmhmm.support.limits import check_size
+from pmhmm.support.parallel import Workers, root_seed
+from pmhmm.support.types import InferenceData, Seed
+
+MIXTURE_EFFORT = Effort(light=True)
 
 
 class DoesNotApply(ValueError):
@@ -47,6 +52,11 @@ def _orders(states: Any) -> tuple[int, ...]:
     return orders
 
 
+def _only(names: tuple[str, ...], fixed: Any, *n_states: int) -> dict[str, Any]:
+    given = fixed(*n_states) if n_states else fixed
+    return {name: value for name, value in (given or {}).items() if name in names}
+
+
 class Study:
     """One series and a range of orders, with the fits that methods share, made on demand."""
 
@@ -60,15 +70,13 @@ class Study:
         estimate: str = "ml",
         random_seed: Seed = None,
         n_jobs: int | None = None,
+        chain: Any = "markov",
+        forbidden: Any = None,
+        fixed: Any = None,
     ) -> None:
         self.states, self.prior = _orders(states), check_prior(prior)
         if estimate not in ("ml", "mle", "map"):
             raise ValueError(f"estimate must be 'ml' or 'map', not {estimate!r}.")
-        if not isinstance(initial, str) or initial not in ("stationary", "uniform", "free"):
-            raise ValueError(
-                "To compare orders, initial must be 'stationary', 'uniform' or 'free': a vector "
-                f"suits only one order. Got {initial!r}."
-            )
         self.problem = Problem.pose(y, emission, self.prior if estimate == "map" else None)
         if self.problem.data.known_states is not None:
             raise ValueError(
@@ -78,17 +86,47 @@ class Study:
         check_size(self.states[-1], len(self.problem.data))
         self.problem.check_estimable()
         self.problem.family.hyperparameters(self.problem.sample, self.prior.emission)
-        check_map_prior(self.problem)
-        self.initial, self.root, self.workers = initial, root_seed(random_seed), Workers(n_jobs)
-        self.ladder = self.new_ladder(self.problem, initial)
-        self.mixtures = self.new_ladder(self.problem, "stationary", independent=True)
+        self.description = Description.pose(chain, initial, forbidden, fixed, self.states[-1])
+        self.structures = {order: self._structure(order) for order in reversed(self.states)}
+        check_map_prior(self.problem, self.structures[self.states[-1]])
+        self.root, self.workers = root_seed(random_seed), Workers(n_jobs)
+        self.ladder = self.new_ladder(self.problem, self.description)
+        self.mixtures = self.new_ladder(self.problem, self._memoryless(), MIXTURE_EFFORT)
         self.block_ladders: dict[int, Ladder] = {}
         self.posteriors: dict[int, InferenceData] = {}
         self.sampled_with: object = None
         self.notes: list[str] = []
 
-    def new_ladder(self, problem: Problem, initial: str, independent: bool = False) -> Ladder:
-        return Ladder(problem, initial, Effort(), self.root, self.workers, independent)
+    def _structure(self, order: int) -> Structure:
+        try:
+            return self.description.at(self.problem.family, order)
+        except ValueError as error:
+            initial = self.description.initial
+            plain = isinstance(initial, str) and not self.description.fixed
+            if len(self.states) == 1 or (plain and self.description.forbidden is None):
+                raise
+            raise ValueError(
+                f"With {order} state(s): {error} Arrays describe the largest order, and a smaller "
+                "one takes their first states; or give a function of the number of states."
+            ) from None
+
+    def _memoryless(self) -> Description:
+        """The independent chain, with the values that are fixed in the emissions."""
+        given, names = self.description.fixed, tuple(self.problem.family.layout())
+        fixed = partial(_only, names, given) if callable(given) else _only(names, given)
+        return Description(Independent(), fixed=fixed, largest=self.states[-1])
+
+    def new_ladder(
+        self, problem: Problem, description: Description, effort: Effort | None = None
+    ) -> Ladder:
+        return Ladder(problem, description, effort or Effort(), self.root, self.workers)
+
+    def require_no_constraints(self, markov: bool = False) -> None:
+        """For methods that fit models of their own, which would ignore the user's."""
+        if any(s.fixed or not isinstance(s.initial, str) for s in self.structures.values()):
+            raise DoesNotApply("it cannot keep forbidden moves, fixed values or a given start.")
+        if markov and type(self.description.chain) is not Markov:
+            raise DoesNotApply(f"it needs the Markov chain, not the {self.description.chain.name}.")
 
     def alone(self, run: Callable[..., Outcome], *options: Any) -> Any:
         """A method's own result, with the notes that `select_order` would have added."""
@@ -122,7 +160,7 @@ class Study:
         if most < max(n_states or self.states[-1], 2):
             raise DoesNotApply(
                 f"mixtures of more than {int(most)} "
-                f"{self.problem.family.name} component(s) are not "
+                f"{self.problem.family.title} component(s) are not "
                 "identifiable from single steps. Use a method that sees the order in time, such as "
                 "BIC, or pmhmm.order.quasi_likelihood on blocks."
             )

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from pmhmm._types import Array, Seed
 from pmhmm.estimation.checks import autocorrelation, column_labels, stationary_parts
 from pmhmm.estimation.result import Fit
-from pmhmm.limits import check_bins, check_count
 from pmhmm.plots.style import COLOURS, FAINT, INK, Figure, line, literal, panels, point, warn_on
+from pmhmm.support.limits import check_bins, check_count
+from pmhmm.support.types import Array, Seed
 
 _MOST_POINTS = 20_000  # drawn in one series; a longer one shows its start
 

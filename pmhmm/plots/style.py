@@ -5,7 +5,7 @@ from typing import Any
 
 import matplotlib.pyplot as plt
 
-from pmhmm.display import printable
+from pmhmm.support.display import printable
 
 # The palette of Okabe and Ito, which stays distinct without colour vision.
 COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#B8A800")

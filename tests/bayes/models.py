@@ -8,8 +8,8 @@ import xarray as xr
 from scipy.special import betaln, gammaln, logsumexp
 
 import pmhmm
-from pmhmm.compat import inference_data
 from pmhmm.distribution.tensors import INTERPRETED
+from pmhmm.support.compat import inference_data
 
 
 def coords(n_states):

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import pmhmm
-from pmhmm.compat import groups_of, inference_data, loo
+from pmhmm.support.compat import groups_of, inference_data, loo
 from tests.bayes.models import as_draws, coords, poisson_model, sticky_transition
 
 PRIOR = pmhmm.Prior(emission={"alpha": 1, "beta": 0.5})

@@ -7,8 +7,8 @@ from scipy.special import gammaln
 
 import pmhmm
 from pmhmm import Prior
-from pmhmm.bayes.bridge import bridge, pareto_k
-from pmhmm.compat import groups_of, inference_data
+from pmhmm.bayes.evidence.bridge import bridge, pareto_k
+from pmhmm.support.compat import groups_of, inference_data
 from tests.bayes.models import SHORT, conjugate_posterior
 
 LAMB = Prior(stay=4, move=1, emission={"alpha": 1, "beta": 0.5})

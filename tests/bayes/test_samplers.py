@@ -7,7 +7,7 @@ import pymc as pm
 import pytest
 
 import pmhmm
-from pmhmm.compat import groups_of
+from pmhmm.support.compat import groups_of
 from tests.bayes.models import coords, nuts
 
 MEANS, SDS = np.array([3.0215, 8.8273, 0.6666, 0.9269]), np.array([0.2245, 0.1106, 0.1012, 0.0284])

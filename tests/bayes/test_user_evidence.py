@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 import pmhmm
-from pmhmm.compat import groups_of, inference_data
+from pmhmm.support.compat import groups_of, inference_data
 from tests.bayes.models import (
     SHORT,
     as_draws,

@@ -148,3 +148,10 @@ def test_the_first_command_prints_no_warning(tmp_path):
     command = [sys.executable, "-m", "pmhmm", "select", *options]
     done = subprocess.run(command, env=fresh, capture_output=True, text=True, check=True)
     assert "Warning" not in done.stderr
+
+
+def test_the_chain_reaches_the_fits(counts, tmp_path, capsys):
+    pd.DataFrame({"n": counts}).to_csv(tmp_path / "data.csv", index=False)
+    flags = ["--emission", "poisson", "--chain", "sticky", "--methods", "bic", "--states", "1-3"]
+    assert main(["select", str(tmp_path / "data.csv"), "--json", *flags]) == 0
+    assert [row["n_params"] for row in json.loads(capsys.readouterr().out)["table"]] == [1, 4, 6]

@@ -11,8 +11,8 @@ import pytest
 from scipy import stats
 
 import pmhmm
-from pmhmm.compat import groups_of
 from pmhmm.distribution.tensors import INTERPRETED
+from pmhmm.support.compat import groups_of
 from tests import oracle
 from tests.bayes.models import as_draws, nuts
 

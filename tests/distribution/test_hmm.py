@@ -11,8 +11,8 @@ from pytensor.graph.traversal import ancestors
 from scipy import special, stats
 
 import pmhmm
-from pmhmm.compat import groups_of
 from pmhmm.distribution.tensors import INTERPRETED
+from pmhmm.support.compat import groups_of
 from tests import oracle
 from tests.bayes.models import as_draws
 

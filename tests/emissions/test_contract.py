@@ -10,15 +10,19 @@ from scipy import stats
 import pmhmm
 from pmhmm.bayes.attach import attach
 from pmhmm.bayes.builtin import BuiltIn
-from pmhmm.bayes.evidence import evidence_of
-from pmhmm.bayes.source import STATE_DIMS
+from pmhmm.bayes.evidence.estimate import evidence_of
 from pmhmm.bayes.specification import Specification
 from pmhmm.bayes.user_model import UserModel
-from pmhmm.compat import groups_of
+from pmhmm.bayes.warm_up import has_ridge, interior
 from pmhmm.estimation.em import EM, Run
-from pmhmm.estimation.problem import Estimate, Problem, Structure
-from pmhmm.estimation.starts import conform, random_starts
+from pmhmm.estimation.starts import random_starts
 from pmhmm.kernels.inference import plain
+from pmhmm.model.description import Description
+from pmhmm.model.engine import Engine
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Estimate, Structure
+from pmhmm.parameters.kinds import STATE_DIMS
+from pmhmm.support.compat import groups_of
 from tests import oracle
 from tests.bayes.models import as_draws, prior_draws
 from tests.emissions.cases import CASES, TRANSITION
@@ -75,24 +79,19 @@ def test_labels_permute(name):
 
 
 @pytest.mark.parametrize("prior", [None, pmhmm.Prior()], ids=["ml", "map"])
-def test_em_never_descends_and_its_fast_path_is_the_plain_one(name, prior):
-    case = CASES[name]
-    y = case.data(200)
-    if "cov" in case.params:  # the compiled routines take whole steps
-        y.mask = np.repeat(y.mask[:, :1], 2, axis=1)
-    problem, slow = (Problem.pose(y, case.emission, prior) for _ in range(2))
-    vars(slow)["routines"] = None
-    structure = Structure(pmhmm.chain.Chain(3))
-    start = conform(problem, structure, random_starts(problem, 3, 1, np.random.default_rng(0))[0])
-    runs = [Run(start.flat(), reach=0.0)] * 2
+def test_em_never_descends(name, prior):
+    problem = Problem.pose(CASES[name].data(200), CASES[name].emission, prior)
+    assert problem.compiled == (name != "own")
+    structure = Structure(problem.family, 3)
+    start = random_starts(problem, 3, 1, np.random.default_rng(0))[0]
+    climber, run = EM(Engine(problem, structure)), Run(structure.point(start), reach=0.0)
     for _ in range(12):
-        runs = [
-            EM(p, structure).advance(run, 1, 0.0)
-            for p, run in zip((problem, slow), runs, strict=True)
-        ]
-        assert runs[0].gain > -1e-9
-        assert runs[0].objective == pytest.approx(runs[1].objective, rel=1e-10)
-        np.testing.assert_allclose(runs[0].point, runs[1].point, rtol=1e-6, atol=1e-9)
+        run = climber.advance(run, 1, 0.0)
+        assert run.gain > -1e-9
+    if prior is None:
+        assert run.objective == pytest.approx(
+            problem.trellis(structure.estimate(run.point)).loglik()
+        )
 
 
 def test_parameters_are_recovered_within_their_standard_errors(name):
@@ -137,20 +136,26 @@ def test_forecast_quantiles_agree_with_its_draws(name):
     assert len(forecast.to_frame()) == 3
 
 
-def test_the_samplers_density_has_the_right_gradient(name):
-    case = CASES[name]
-    spec = Specification.pose(case.data(40), 2, case.emission, None, "stationary", {})
-    coordinates = spec.coordinates(Estimate.of(case.model))
-    x = coordinates.origin + 0.1
-    density, exact = spec.density(coordinates), spec.plain_density(coordinates)
-    assert density(x)[0] == pytest.approx(exact(x)[0], rel=1e-12)
-    expected = oracle.finite_differences(lambda point: exact(plain(point))[0], x, 1e-5)
-    for function in density, exact:
-        np.testing.assert_allclose(function(x)[1], expected, rtol=1e-5, atol=1e-5)
+@pytest.mark.parametrize("constrained", [False, True])
+def test_the_samplers_density_has_the_right_gradient(name, constrained):
+    case, fixed = CASES[name], {}
+    for key, value in case.model.params.items() if constrained else ():
+        fixed[key] = value.copy()
+        fixed[key][1 if case.model.emission.layout()[key].tied is False else ...] = np.nan
+    prior = pmhmm.Prior(emission={"weights": 3} if "weights" in case.params else {})
+    spec = Specification.pose(case.data(40), case.emission, prior, Description(fixed=fixed), 2)
+    density = spec.density(spec.structure.point(Estimate.of(case.model)), one_turn=True)
+    x = density.coordinates.origin + 0.1
+    expected = oracle.finite_differences(lambda point: density(plain(point))[0], x, 1e-5)
+    np.testing.assert_allclose(density(x)[1], expected, rtol=1e-5, atol=1e-5)
 
 
 def test_the_pymc_model_has_the_same_likelihood_and_evidence(name):
     case, idata = CASES[name], posterior(name)
+    if name == "mixture of tied vectors":
+        with pytest.raises(ValueError, match="needs no PyMC model"):
+            pmhmm.build_model(case.data(120), 2, case.emission)
+        return
     model = pmhmm.build_model(case.data(120), 2, case.emission)
     assert {rv.name for rv in model.free_RVs} == {"transition", *case.params}
     own, theirs = attach(idata, None), attach(idata, model)
@@ -177,16 +182,21 @@ def test_with_nothing_observed_the_evidence_is_one(name):
     # PyMC's draws from the prior are then exact posterior draws, for either form of the model.
     model = pmhmm.build_model(y, 2, case.emission)
     groups = groups_of(as_draws(**prior_draws(model)))
-    spec = Specification.pose(y, 2, case.emission, None, "stationary", {})
+    spec = Specification.pose(y, case.emission, None, Description(), 2)
     for source in BuiltIn(groups, spec), UserModel(groups, model, STATE_DIMS):
         evidence = evidence_of(source, np.random.default_rng(1))
+        if name == "mixture of tied vectors":  # eight means that scale with one heavy-tailed matrix
+            assert abs(evidence.log_evidence) < 3 * evidence.se < 0.75
+            continue
         assert evidence.reliable, evidence
         assert evidence.log_evidence == pytest.approx(0, abs=0.12)
 
 
 def test_order_methods_run_or_say_why_not(name):
     case = CASES[name]
-    methods = ["bic", "oehs"] + ["bic_q", "merge"] * (name not in ("bernoulli", "categorical"))
+    methods = ["bic", "oehs"] + ["bic_q", "merge"] * (
+        name not in ("bernoulli", "categorical") and "mixture" not in name
+    )
     selection = pmhmm.select_order(
         case.data(300), [1, 2], case.emission, methods, random_seed=1, progressbar=False
     )
@@ -205,3 +215,22 @@ def test_a_fit_survives_saving(name, tmp_path):
     loaded = pmhmm.load(tmp_path / "fit.nc")
     assert repr(loaded) == repr(fit)
     assert loaded.model.loglik(loaded.data) == fit.model.loglik(fit.data)
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"), [("normal", False), ("gamma", False), ("skew_t", True), ("beta", True)]
+)
+def test_the_sampler_is_told_of_parameters_that_trade_off(name, expected):
+    fit = fitted(name)
+    spec = Specification.pose(fit.data, CASES[name].emission, None, Description(), 2)
+    assert has_ridge(spec.density(interior(spec, Estimate.of(fit.model)))) == expected
+
+
+def test_the_sampler_starts_off_the_boundary():
+    y = np.random.default_rng(0).poisson(9, 500) + 1
+    fit = pmhmm.fit(y, 1, "zero_inflated_poisson")
+    assert fit.boundary["psi"]
+    spec = Specification.pose(y, "zero_inflated_poisson", None, Description(), 1)
+    start = spec.structure.named(interior(spec, Estimate.of(fit.model)))
+    # With no zeros, psi is Beta(501, 1), whose logit has its mode at odds of 501.
+    assert 1 - start["psi"] == pytest.approx(1 / 502, rel=0.05)

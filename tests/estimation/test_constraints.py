@@ -82,8 +82,43 @@ def test_impossible_constraints_are_refused(counts, arguments, message):
 
 
 @pytest.mark.parametrize("function", [pmhmm.sample, pmhmm.build_model])
-def test_the_bayesian_side_refuses_constraints(counts, function):
-    with pytest.raises(ValueError, match="take no constraints"):
-        function(counts, 2, "poisson", forbidden=[(0, 1)])
-    with pytest.raises(ValueError, match="take no constraints"):
+def test_the_bayesian_side_refuses_known_states(counts, function):
+    with pytest.raises(ValueError, match="take no known states"):
         function(Observations(counts, known_states=np.zeros(150)), 2, "poisson")
+
+
+def onward(n_states):
+    return ~(np.eye(n_states, dtype=bool) | np.eye(n_states, k=1, dtype=bool))
+
+
+def test_select_order_counts_change_points():
+    means = [3, 0, 3, 1.5]
+    y = np.random.default_rng(1).normal(np.repeat(means, [30, 90, 25, 60]), 0.5)
+    model = {"initial": np.eye(5)[0], "forbidden": onward(5), "fixed": {"sigma": 0.5}}
+    quiet = {"random_seed": 1, "progressbar": False}
+    methods = ["bic", "icl", "oehs", "mchs", "aic_q"]
+    selection = pmhmm.select_order(y, range(1, 6), "normal", methods, **model, **quiet)
+    assert selection.choices["bic"] == 4
+    assert selection.choices["oehs"] >= 4
+    assert selection.table["n_params"].tolist() == [1, 3, 5, 7, 9]
+    assert selection.details["aic_q"].table["n_params"].tolist() == [1, 3, 5, 7, 9]
+    np.testing.assert_allclose(selection.fits[4].model.params["mu"], means, atol=0.25)
+    model |= {"initial": lambda n: np.eye(n)[0], "forbidden": onward}
+    again = pmhmm.select_order(y, range(1, 6), "normal", "bic", **model, **quiet)
+    np.testing.assert_allclose(again.table["bic"], selection.table["bic"])
+    for method in "merge", "mscad":
+        with pytest.raises(ValueError, match="cannot keep forbidden moves"):
+            pmhmm.select_order(y, [1, 2], "normal", method, **model, **quiet)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"initial": [0, 0, 1]}, "With 2 state.*no probability"),
+        ({"initial": [0.5, 0.5]}, "describe the largest order"),
+        ({"forbidden": [(1, 0)]}, "With 2 state.*reducible"),
+    ],
+)
+def test_constraints_that_do_not_suit_an_order_are_refused(counts, arguments, message):
+    with pytest.raises(ValueError, match=message):
+        pmhmm.select_order(counts, [1, 2, 3], "poisson", "bic", **arguments)

@@ -6,7 +6,8 @@ from scipy import optimize, stats
 import pmhmm
 from pmhmm import FrozenHMM, Observations, Prior, fit
 from pmhmm.emissions import MvNormal, Normal
-from pmhmm.estimation.em import EM
+from pmhmm.kernels.calls import in_python
+from pmhmm.model.engine import Engine
 from tests import oracle
 
 
@@ -171,14 +172,17 @@ def test_a_redundant_column_is_named(column):
 
 
 def test_a_failing_start_is_counted_and_skipped(monkeypatch):
-    original, calls = EM._update, iter(range(10**6))
+    original, calls = Engine.update, iter(range(10**6))
 
-    def flaky(*arguments):
+    def flaky():
         if next(calls) == 25:
             raise np.linalg.LinAlgError
-        return original(*arguments)
+        return 0.0
 
-    monkeypatch.setattr(EM, "_update", flaky)
+    def update(self):
+        return [in_python(flaky)] * (self.structure.n_states == 2) + original(self)
+
+    monkeypatch.setattr(Engine, "update", update)
     result = fit(two_clusters(), 2, "student_t", fixed={"nu": 5}, n_starts=8, random_seed=1)
     assert result.converged
     assert result.n_failed == 1
@@ -186,12 +190,15 @@ def test_a_failing_start_is_counted_and_skipped(monkeypatch):
 
 
 def test_a_falling_objective_is_not_convergence(monkeypatch):
-    def downhill(self, theta, *_):
-        theta += 0.3
-        return 0.0
+    def downhill(self):
+        def step():
+            self.site.values[:] += 0.3
+            return 0.0
+
+        return [in_python(step)]
 
     start = fit(two_clusters(), 2, "student_t", n_starts=2, random_seed=1).model
-    monkeypatch.setattr(EM, "_update", downhill)
+    monkeypatch.setattr(Engine, "update", downhill)
     assert not fit(two_clusters(), start=start).converged
 
 

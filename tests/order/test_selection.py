@@ -122,7 +122,7 @@ def test_the_rule(choices, expected):
         ({"methods": ["dic"]}, "no method 'dic'"),
         ({"states": 3}, "must list the orders"),
         ({"states": [0, 1]}, "at least 1"),
-        ({"initial": [0.5, 0.5]}, "only one order"),
+        ({"initial": [0.5, 0.5]}, "Give 5 probabilities"),
         ({"estimate": "bayes"}, "'ml' or 'map'"),
         ({"options": {"mchs": {"folds": 3}}}, "may set only"),
         ({"prior": pmhmm.Prior(emission={"rate": 1})}, "no 'rate'"),

@@ -1,5 +1,6 @@
 """Programs written for a release still run, and the files that it saved still open."""
 
+import importlib
 import json
 from pathlib import Path
 
@@ -14,7 +15,7 @@ RELEASE = Path(__file__).parent / "84fa7fb"
 OFFERED = json.loads((RELEASE / "interface.json").read_text())
 READINGS = json.loads((RELEASE / "readings.json").read_text())
 # Defaults that are spelt differently now, and mean the same.
-RESPELT = {"criterion='balanced'": "criterion=None"}
+RESPELT = {"criterion='balanced'": "criterion=None", "**constraints": "forbidden=None"}
 
 
 def still_accepts(then, now):
@@ -63,3 +64,10 @@ def test_a_users_own_family_goes_through_everything():
     evidence = pmhmm.marginal_likelihood(program.draws(), random_seed=1)
     assert evidence.log_evidence == pytest.approx(READINGS["evidence"][0], abs=0.15)
     assert "p" in pmhmm.build_model(waits, 2, family).named_vars
+
+
+def test_modules_that_held_public_classes_can_still_be_imported():
+    homes = {"frozen": "FrozenHMM", "observations": "Observations", "priors": "Prior"}
+    homes |= {"storage": "save", "order.methods": "METHODS", "prediction": "Prediction"}
+    for module, name in homes.items():
+        assert hasattr(importlib.import_module(f"pmhmm.{module}"), name)

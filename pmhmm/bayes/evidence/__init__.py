@@ -1,0 +1,1 @@
+"""The marginal likelihood, by bridge sampling over the labellings of the states."""

@@ -1,0 +1,142 @@
+"""A chain at work on a flat vector: its matrix and start, their pullback, and its M-step."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pmhmm.chains.base import Chain
+from pmhmm.chains.matrices import start_of
+from pmhmm.chains.traced import symbols, traced_prior, traced_transition, wiring
+from pmhmm.kernels import chains as kernels
+from pmhmm.kernels.calls import Call, Plan, bind
+from pmhmm.kernels.shares import dirichlet
+from pmhmm.parameters.kinds import LINKS, SHARES
+from pmhmm.parameters.laws import Dirichlet, Law
+from pmhmm.parameters.layout import Layout, views
+from pmhmm.support.types import Array
+from pmhmm.tracing.graph import ONE, as_node
+
+
+def with_start(chain: Chain, n_states: int, initial: str | Array) -> Layout:
+    """The chain's parameters, and the start if that is free."""
+    start = {"initial": dataclasses.replace(SHARES, shape=(n_states,))}
+    return chain.layout(n_states) | (
+        start if isinstance(initial, str) and initial == "free" else {}
+    )
+
+
+class ChainPart:
+    """Calls that read `values` and write `slopes`. The recursion reads `transition` and `start`,
+    and leaves their gradients in `d_transition` and `d_start`.
+    """
+
+    def __init__(
+        self,
+        chain: Chain,
+        n_states: int,
+        initial: str | Array,
+        values: Array,
+        slopes: Array,
+        fixed: Array,
+        priors: Mapping[str, Law],
+    ) -> None:
+        self.layout, n = with_start(chain, n_states, initial), n_states
+        p = symbols(self.layout, n)
+        matrix, start = traced_transition(chain, p, n), p.get("initial")
+        if isinstance(initial, str) and initial == "stationary":
+            start = chain.stationary(p, n)
+        elif start is None:
+            start = start_of(np.eye(n), initial)
+        self.places = views(self.layout, n, np.arange(len(values)))
+        counts, log_prior = np.zeros(len(values)), 0.0
+        self.constant = 0.0
+        for name, law in priors.items():
+            own = fixed[self.places[name]]
+            if isinstance(law, Dirichlet):
+                counts[self.places[name]], constant = law.given(own)
+                self.constant += constant
+            else:
+                log_prior += traced_prior(law, p[name], np.isnan(own))
+        cells = (*matrix, *map(as_node, [ONE] * n if start is None else start), as_node(log_prior))
+        kinds = [item.kind for name, item in self.layout.items() for _ in self.places[name].flat]
+        self.wiring = wiring(cells, tuple(kinds))
+        self.has_prior, self.n_states = bool(priors), n
+        self.cells, self.d_cells = np.zeros(len(cells)), np.ones(len(cells))
+        self.transition, self.d_transition = (
+            array[: n * n].reshape(1, n, n) for array in (self.cells, self.d_cells)
+        )
+        self.start, self.d_start = (array[None, n * n : -1] for array in (self.cells, self.d_cells))
+        n_slots = self.wiring.program.n_slots if self.wiring.program else 0
+        self.known = np.concatenate([values, self.wiring.constants, np.zeros(n_slots)])
+        self.arguments: dict[str, Any] = self.wiring._asdict() | {
+            "values": values,
+            "slopes": slopes,
+            "fixed": fixed,
+            "prior_counts": counts,
+            "through_start": np.zeros(len(values)),
+            "cells": self.cells,
+            "d_cells": self.d_cells,
+            "known": self.known,
+            "program": Plan(self._traced(len(values), n_slots)),
+            "n": n,
+            "solve": start is None,
+        }
+
+    def _traced(self, n_values: int, n_slots: int) -> list[Call]:
+        if self.wiring.program is None:
+            return []
+        return [self.wiring.program.bind(self.known[:n_values, None], self.known[-n_slots:, None])]
+
+    def forward(self) -> list[Call]:
+        """Their sum is the log prior."""
+        calls = [bind(kernels.build, **self.arguments)]
+        if self.has_prior:
+            calls.append(bind(dirichlet, **self.arguments, constant=self.constant))
+        return calls
+
+    def backward(self) -> list[Call]:
+        return [bind(kernels.pull_back, **self.arguments)]
+
+    def update(self) -> list[Call]:
+        size = len(self.arguments["values"])
+        links, limits = np.zeros(size, np.int64), np.zeros((2, size))
+        rows, singles = [], []
+        for name, item in self.layout.items():
+            places = self.places[name]
+            if item.kind == "simplex":
+                rows += [(row[0], row[-1] + 1) for row in places.reshape(-1, item.shape[-1])]
+            else:
+                singles += [i for i in places.flat if np.isnan(self.arguments["fixed"][i])]
+                links[places], limits[0, places] = LINKS[item.kind].code, item.lower
+                limits[1, places] = item.upper
+        step = bind(
+            kernels.maximise,
+            **self.arguments,
+            rows=np.array(rows, np.int64).reshape(-1, 2),
+            singles=np.array(singles, np.int64),
+            links=links,
+            lower=limits[0],
+            upper=limits[1],
+            forward=Plan(self.forward()),
+        )
+        return [*self.backward(), step]
+
+    def events(self, visits: Array, n_sequences: int) -> Array:
+        """How many expected moves or starts depend on each value, after `forward`."""
+        of_row = np.append(visits, n_sequences * ("initial" in self.layout))
+        by_cell = np.append(np.repeat(of_row, self.n_states), 0.0)
+        moved = by_cell[self.wiring.of_cell] * np.abs(self.known[self.wiring.where])
+        return np.bincount(self.wiring.of_value, moved, len(self.arguments["values"]))
+
+
+def fit_to_matrix(chain: Chain, transition: Array, values: Array, fixed: Array) -> None:
+    """Move `values` to where the chain's matrix is near `transition`."""
+    part = ChainPart(chain, len(transition), "uniform", values, np.zeros(len(values)), fixed, {})
+    forward, update = Plan(part.forward()), Plan(part.update())
+    for _ in range(25):
+        forward()
+        possible = part.transition > 0
+        part.d_transition[...] = possible * transition / np.where(possible, part.transition, 1)
+        update()

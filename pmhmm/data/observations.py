@@ -1,0 +1,281 @@
+"""The one place where data is shaped and checked."""
+
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pmhmm.data import notes as data_notes
+from pmhmm.data import shaping
+from pmhmm.support.display import read_only
+from pmhmm.support.limits import check_size
+from pmhmm.support.types import Array
+
+ON_ITS_SIDE = "Time must run down the rows: if the table is on its side, pass its transpose."
+
+
+def _per_step(values: Any, name: str, n_steps: int) -> Array:
+    """An argument with an entry for each step, given whole or one array a sequence."""
+    if isinstance(values, list | tuple) and values and np.ndim(values[0]) == 1:
+        values = np.concatenate([shaping.unmasked(part) for part in values])
+    array = shaping.unmasked(values)
+    if array.shape != (n_steps,):
+        raise ValueError(f"{name} has shape {array.shape}. Give one entry a step: {n_steps}.")
+    return array
+
+
+@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Observations:
+    """One or more sequences, with gaps.
+
+    Parameters
+    ----------
+    values : array, masked array, Series, DataFrame, or a list of those
+        Time runs down the rows: shape (T,) or (T, D). A list of arrays is several sequences,
+        as is a Series of lists or a dict of unequal arrays.
+        NaN, None and masked entries are gaps. Text is read as category labels.
+    groups : array of shape (T,), or the name of a column, optional
+        The sequence that each row belongs to. Rows of different sequences may be interleaved.
+    exposure : array of shape (T,), or the name of a column, optional
+        What multiplies the rate of a count, or the number of trials of a binomial.
+    known_states : array of shape (T,), optional
+        The state at the steps where it is known, and NaN or -1 elsewhere.
+
+    Attributes
+    ----------
+    values : ndarray of shape (T, D)
+        The sequences end to end. In a text column, positions in that column's `labels`.
+    lengths : ndarray
+        The number of steps in each sequence.
+    """
+
+    values: Array
+    lengths: Array
+    columns: tuple[Any, ...]
+    labels: tuple[tuple[str, ...] | None, ...]
+    is_vector: bool
+    exposure: Array | None
+    known_states: Array | None
+    rows: Array | None  # each step's row in the user's data, where they differ
+    index: pd.Index | None
+
+    def __init__(
+        self, values: Any, groups: Any = None, exposure: Any = None, known_states: Any = None
+    ) -> None:
+        if isinstance(values, np.ndarray) and values.ndim:
+            check_size(1, values.size)
+        table, is_vector, has_index, lengths = shaping.join(values)
+        extras = {"groups": groups, "exposure": exposure, "known_states": known_states}
+        for name, extra in extras.items():
+            if isinstance(extra, str):
+                if extra not in table.columns:
+                    raise ValueError(f"{name}={extra!r} is not among {list(table.columns)}.")
+                extra, table = table[extra], table.drop(columns=extra)
+            extras[name] = None if extra is None else _per_step(extra, name, len(table))
+        if min(lengths) == 0 or table.shape[1] == 0:
+            raise ValueError("A sequence is empty. Give each at least one step; NaN marks a gap.")
+        codes, labels = shaping.encode(table)
+        rows = None
+        if extras["groups"] is not None:
+            rows, lengths = _group(extras["groups"], len(lengths))
+        order = slice(None) if rows is None else rows
+        self._set(
+            values=codes[order],
+            lengths=np.array(lengths, dtype=np.int64),
+            columns=tuple(table.columns),
+            labels=labels,
+            is_vector=is_vector,
+            exposure=_numbers(extras["exposure"], "exposure", order),
+            known_states=_numbers(extras["known_states"], "known_states", order),
+            rows=rows,
+            index=table.index if has_index else None,
+        )
+        self._check()
+
+    def _set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            frozen = read_only(value, value.dtype) if isinstance(value, np.ndarray) else value
+            object.__setattr__(self, name, frozen)
+
+    def _check(self) -> None:
+        for column in np.flatnonzero(np.isinf(self.values).any(axis=0)):
+            self.require(np.isinf(self.values[:, column]), "values must be finite", int(column))
+        if self.exposure is not None:
+            bad = np.flatnonzero(self.seen & ~((self.exposure > 0) & np.isfinite(self.exposure)))
+            if bad.size:
+                raise ValueError(
+                    f"The exposure at {self.where(bad[0])} is {self.exposure[bad[0]]:g}. "
+                    "It must be positive wherever there is a value; make that step NaN otherwise."
+                )
+        if self.known_states is not None:
+            known = np.nan_to_num(self.known_states, nan=-1)
+            if np.any((known < -1) | (known % 1 != 0)):
+                raise ValueError("known_states must hold states from 0, and NaN or -1 elsewhere.")
+            self._set(known_states=known.astype(np.int64))
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def __repr__(self) -> str:
+        return f"Observations({self.describe()})"
+
+    def describe(self) -> str:
+        """The counts of steps, gaps and sequences, in words."""
+        counts = len(self), self.n_gaps, len(self.lengths)
+        words = "step", "gap", "sequence"
+        return ", ".join(f"{n:,} {w}{'s' * (n != 1)}" for n, w in zip(counts, words, strict=True))
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """Signs that the rows are not the steps that they are taken for."""
+        notes = []
+        if (strays := data_notes.stray_sequences(self.lengths)).size:
+            first = self.where(self.lengths[: strays[0]].sum())
+            notes.append(
+                f"{strays.size:,} sequence(s) have only one step or two, among long ones; the "
+                f"first is at {first}. Check for a mistyped group."
+            )
+        if self.index is not None:
+            index = self.index if self.rows is None else self.index[self.rows]
+            notes.append(data_notes.about_times(index, self.sequence) or "")
+        if any(own and 1 < len(own) == self.n_obs for own in self.labels):
+            notes.append(
+                "No label occurs twice. If each is a whole sequence, such as a strand of DNA, "
+                "split it into steps: [np.array(list(s)) for s in sequences]."
+            )
+        return tuple(filter(None, notes))
+
+    def warn(self) -> None:
+        """Raise the `notes` as warnings, where a result has no place for them."""
+        for note in self.notes:
+            warnings.warn(note, stacklevel=4)
+
+    @property
+    def seen(self) -> Array:
+        """Whether anything is observed at each step."""
+        return np.asarray(~np.isnan(self.values).all(axis=1))
+
+    @property
+    def n_obs(self) -> int:
+        """The number of steps with anything observed."""
+        return int(self.seen.sum())
+
+    @property
+    def n_gaps(self) -> int:
+        """The number of missing cells."""
+        return int(np.isnan(self.values).sum())
+
+    @property
+    def sequence(self) -> Array:
+        """The number of the sequence that each step is in."""
+        return np.repeat(np.arange(len(self.lengths)), self.lengths)
+
+    @property
+    def position(self) -> Array:
+        """How far into its sequence each step is."""
+        starts = np.cumsum(self.lengths) - self.lengths
+        return np.arange(len(self)) - np.repeat(starts, self.lengths)
+
+    def where(self, step: int) -> str:
+        """A step, as the user would look for it."""
+        row = int(step if self.rows is None else self.rows[step])
+        place = f"position {row}"
+        if self.index is not None and self.index.nlevels == 1 and self.index[row] != row:
+            place += f" ({self.index.name or 'index'} {self.index[row]})"
+        elif len(self.lengths) > 1:
+            place += f" (step {self.position[step]} of sequence {self.sequence[step]})"
+        return place
+
+    def require(self, bad: Array, rule: str, column: int = 0) -> None:
+        """Raise for the first step marked `bad`, giving its position, its value and the rule."""
+        if not bad.any():
+            return
+        step, labels = int(np.argmax(bad)), self.labels[column]
+        value = self.values[step, column]
+        shown = f"{value:.12g}" if labels is None else repr(labels[int(value)])
+        name = self.columns[column]
+        within = f" of column {name!r}" if self.is_vector or isinstance(name, str) else ""
+        raise ValueError(
+            f"The value at {self.where(step)}{within} is {shown}, but {rule}. "
+            "Correct it, make it NaN if it is missing, or choose another emission."
+        )
+
+    def require_numbers(self) -> None:
+        """Raise if any column holds text."""
+        for column, labels in enumerate(self.labels):
+            if labels is not None:
+                words = np.flatnonzero(pd.to_numeric(pd.Series(labels), errors="coerce").isna())
+                codes = self.values[:, column]
+                bad = np.isin(codes, words) if words.size else ~np.isnan(codes)
+                self.require(bad, "this emission needs numbers, not text", column)
+
+    def changed(self, **fields: Any) -> "Observations":
+        """A copy with some attributes replaced, unchecked."""
+        copy = object.__new__(Observations)
+        copy.__dict__.update(self.__dict__)
+        copy._set(**fields)
+        return copy
+
+    def hiding(self, hidden: Array) -> "Observations":
+        """The same steps, with those marked `hidden` made gaps."""
+        return self.changed(values=np.where(hidden[:, None], np.nan, self.values))
+
+    def take(self, steps: Array, sequence: Array | None = None) -> "Observations":
+        """Only these steps, closed up. `sequence` numbers their sequences anew."""
+        sequence = self.sequence[steps] if sequence is None else sequence
+        return self.changed(
+            values=self.values[steps],
+            lengths=np.unique(sequence, return_counts=True)[1].astype(np.int64),
+            exposure=None if self.exposure is None else self.exposure[steps],
+            known_states=None if self.known_states is None else self.known_states[steps],
+            rows=None,
+            index=None,
+        )
+
+    def select(self, columns: list[int], is_vector: bool) -> "Observations":
+        """Only these columns."""
+        return self.changed(
+            values=self.values[:, columns],
+            columns=tuple(self.columns[i] for i in columns),
+            labels=tuple(self.labels[i] for i in columns),
+            is_vector=is_vector,
+        )
+
+    def wrap(self, per_step: Array, columns: Any = None) -> Any:
+        """A per-step result in the user's order of rows, with their pandas index if any."""
+        if self.rows is not None:
+            per_step = per_step[np.argsort(self.rows)]
+        if self.index is None:
+            return per_step
+        if per_step.ndim == 1:
+            return pd.Series(per_step, index=self.index)
+        return pd.DataFrame(per_step, index=self.index, columns=columns)
+
+
+def _group(groups: Array, n_sequences: int) -> tuple[Array | None, list[int]]:
+    if n_sequences > 1:
+        raise ValueError("Give either a list of sequences or groups, not both.")
+    codes, _ = pd.factorize(groups)
+    if codes.min() < 0:
+        raise ValueError(f"The group at position {codes.argmin()} is missing. Give each row one.")
+    interleaved = np.any(np.diff(codes) < 0)
+    return np.argsort(codes, kind="stable") if interleaved else None, np.bincount(codes).tolist()
+
+
+def _numbers(values: Array | None, name: str, order: Any) -> Array | None:
+    if values is None:
+        return None
+    codes, labels = shaping.encode_column(pd.Series(values, name=name))
+    if labels is not None:
+        raise ValueError(f"{name} holds text, such as {labels[-1]!r}. It must be numbers.")
+    return codes[order]
+
+
+def as_observations(data: Any, vectors: bool | None = None) -> Observations:
+    """`vectors` says whether the model's steps have several cells, if that is known."""
+    if isinstance(data, Mapping):
+        data = shaping.from_mapping(data, vectors)
+    return data if isinstance(data, Observations) else Observations(data)

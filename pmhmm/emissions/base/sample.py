@@ -1,0 +1,117 @@
+"""The data as one family sees it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pmhmm.support.types import Array
+
+
+class Levels(NamedTuple):
+    """The distinct observed pairs of value and exposure. Densities are computed once for each."""
+
+    y: Array
+    exposure: Array
+    of_step: Array  # a gap points one past the last level
+    pooling: sparse.csr_array
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Values with NaN at gaps, their exposure, and for streams a sample for each.
+
+    `working` maps values to the scale on which the family's locations and spreads live.
+    """
+
+    values: Array
+    exposure: Array
+    working: Callable[[Array], Array] = np.asarray
+    parts: tuple["Sample", ...] = ()
+
+    def take(self, steps: Array) -> "Sample":
+        parts = tuple(part.take(steps) for part in self.parts)
+        return Sample(self.values[steps], self.exposure[steps], self.working, parts)
+
+    @cached_property
+    def cells(self) -> Array:
+        """Whether each cell is observed, (T, D)."""
+        return ~np.isnan(self.values.reshape(len(self.values), -1))
+
+    @cached_property
+    def seen(self) -> Array:
+        return np.asarray(self.cells.any(axis=1))
+
+    @cached_property
+    def has_gaps(self) -> bool:
+        return not self.seen.all()
+
+    @cached_property
+    def exposed(self) -> bool:
+        return bool(np.any(self.exposure != 1))
+
+    @cached_property
+    def derived(self) -> dict[Any, Any]:
+        """What traced formulas have computed from these data."""
+        return {}
+
+    @cached_property
+    def distinct(self) -> "Sample":
+        """A step for each level, and a last one that is a gap."""
+        y, exposure = self.levels.y, self.levels.exposure
+        return Sample(np.append(y, np.nan), np.append(exposure, 1.0), self.working)
+
+    @cached_property
+    def levels(self) -> Levels:
+        steps = np.flatnonzero(self.seen)
+        pairs = self.values[steps]
+        if self.exposed:
+            pairs = pairs + 1j * self.exposure[steps]
+        _, first, level = np.unique(pairs, return_index=True, return_inverse=True)
+        of_step = np.full(len(self.values), len(first))
+        of_step[steps] = level
+        shape = (len(first), len(self.values))
+        pooling = sparse.csr_array((np.ones(len(steps)), (level, steps)), shape=shape)
+        return Levels(self.values[steps[first]], self.exposure[steps[first]], of_step, pooling)
+
+    def pool(self, weights: Array) -> Array:
+        """Weights of steps, (T, K), summed for each level."""
+        return self.levels.pooling @ weights
+
+    @cached_property
+    def patterns(self) -> list[tuple[Array, Array]]:
+        """For vectors: each set of observed cells that occurs, and the steps where it does."""
+        if self.cells.all():
+            return [(self.cells[0], np.arange(len(self.cells)))]
+        kinds, kind = np.unique(self.cells, axis=0, return_inverse=True)
+        return [(cells, np.flatnonzero(kind == i)) for i, cells in enumerate(kinds) if cells.any()]
+
+    @cached_property
+    def _summary(self) -> Array:
+        with np.errstate(divide="ignore"):
+            columns = self.working(self.values).reshape(len(self.values), -1).T
+        rows = []
+        for column in columns:
+            column = np.sort(column[np.isfinite(column)])
+            centre = column.mean() if column.size else 0.0
+            gaps = np.diff(column)
+            gaps = gaps[gaps > 0]
+            scale = column.std() if gaps.size else abs(centre) or 1.0
+            rows.append((centre, scale, max(1e-3 * gaps.min(initial=scale), 1e-12 * scale)))
+        return np.array(rows).T.reshape(3, *self.values.shape[1:])
+
+    @property
+    def centre(self) -> Array:
+        return self._summary[0]
+
+    @property
+    def scale(self) -> Array:
+        return self._summary[1]
+
+    @property
+    def floor(self) -> Array:
+        """A spread so far below the closest two values that a state with it covers only one."""
+        return self._summary[2]

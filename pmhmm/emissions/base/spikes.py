@@ -1,0 +1,36 @@
+"""Recognising a spike: a state that has shrunk onto a few values, or onto tied ones."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.kernels.constants import COLLAPSED_BELOW, EMPTY_BELOW
+from pmhmm.support.types import Array
+
+# A state that is this much narrower than the others is a spike if it has this few steps (and one
+# more for each further coordinate), or nearly all its weight on one value.
+NARROW = 0.1
+FEW_STEPS = 6
+ON_ONE_VALUE = 0.95
+
+
+def _top_share(sample: Sample, weights: Array) -> Array:
+    """How much of each state's weight lies on one single value."""
+    if sample.values.ndim > 1:
+        return np.zeros(weights.shape[1])
+    with np.errstate(divide="ignore"):  # a mass at zero is not part of the density
+        pooled = sample.pool(weights)[np.isfinite(sample.working(sample.levels.y))]
+    return pooled.max(axis=0, initial=0) / (pooled.sum(axis=0) + 1e-6)
+
+
+def find_spikes(sample: Sample, spreads: Array, get_weights: Callable[[], Array]) -> Array:
+    collapsed = np.asarray((spreads < COLLAPSED_BELOW).any(axis=1))
+    if collapsed.any() or not np.any(spreads < NARROW * spreads.max(axis=0)):
+        return collapsed
+    weights = get_weights()
+    mass = weights[sample.seen].sum(axis=0)
+    others = (mass @ spreads - mass[:, None] * spreads) / (mass.sum() - mass + 1e-300)[:, None]
+    few = mass < FEW_STEPS + spreads.shape[1] - 0.5
+    tied = _top_share(sample, weights) > ON_ONE_VALUE
+    return (few | tied) & (mass >= EMPTY_BELOW) & (spreads < NARROW * others).any(axis=1)

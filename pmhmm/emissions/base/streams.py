@@ -1,0 +1,192 @@
+"""Several columns that are independent given the state, each with its own family and gaps."""
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pmhmm.data.observations import Observations
+from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.marginals import Marginal
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.site import Part, Site
+from pmhmm.kernels.calls import Call
+from pmhmm.parameters.laws import Law
+from pmhmm.parameters.layout import Layout, size_of
+from pmhmm.support.display import listing
+from pmhmm.support.types import Array, Hyper, Params, Tensor
+
+
+def _prefixed(stream: Any, items: Mapping[str, Any]) -> dict[str, Any]:
+    return {f"{stream}_{name}": value for name, value in items.items()}
+
+
+def _own(stream: Any, family: Family, items: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: items[f"{stream}_{key}"] for key in family.layout() if f"{stream}_{key}" in items}
+
+
+class _Together(Part):
+    def __init__(self, parts: list[Part]) -> None:
+        self.parts = parts
+
+    def forward(self) -> list[Call]:
+        return [call for part in self.parts for call in part.forward()]
+
+    def backward(self) -> list[Call]:
+        return [call for part in self.parts for call in part.backward()]
+
+    def update(self) -> list[Call]:
+        return [call for part in self.parts for call in part.update()]
+
+
+@dataclass(frozen=True)
+class Streams(Family):
+    """What a dict from column to family becomes. A stream's name goes before its parameters'."""
+
+    name = "streams"
+    families: tuple[tuple[Any, Family], ...] = ()
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "families", tuple(tuple(pair) for pair in self.families))
+        if not self.families or any(f.column_names() is not None for _, f in self.families):
+            raise ValueError("Give one or more streams, each with a family of single values.")
+
+    def _each(self, sample: Sample, params: Params) -> Iterator[tuple[Any, Family, Sample, Params]]:
+        for (stream, family), part in zip(self.families, sample.parts, strict=True):
+            yield stream, family, part, _own(stream, family, params)
+
+    def _columns(self, data: Observations) -> list[Observations]:
+        absent = [stream for stream, _ in self.families if stream not in data.columns]
+        if absent:
+            raise ValueError(
+                f"The data have no column {absent[0]!r}. Pass a DataFrame with a column for each "
+                f"stream; this one has {listing(data.columns)}."
+            )
+        return [data.select([data.columns.index(s)], is_vector=True) for s, _ in self.families]
+
+    def layout(self) -> Layout:
+        return {
+            f"{stream}_{name}": replace(item, dims=tuple(f"{stream}_{dim}" for dim in item.dims))
+            for stream, family in self.families
+            for name, item in family.layout().items()
+        }
+
+    def coords(self) -> dict[str, list[Any]]:
+        return {
+            k: v for s, family in self.families for k, v in _prefixed(s, family.coords()).items()
+        }
+
+    def column_names(self) -> list[Any]:
+        return [stream for stream, _ in self.families]
+
+    @property
+    def takes_exposure(self) -> bool:
+        return any(family.takes_exposure for _, family in self.families)
+
+    def narrow(self, data: Observations) -> Observations:
+        self._columns(data)
+        return data.select([data.columns.index(s) for s in self.column_names()], is_vector=True)
+
+    def bind(self, data: Observations) -> Self:
+        pairs = zip(self.families, self._columns(data), strict=True)
+        return replace(self, families=tuple((s, family.bind(own)) for (s, family), own in pairs))
+
+    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+        families, rest = [], dict(params)
+        for stream, family in self.families:
+            prefix = f"{stream}_"
+            own = {k.removeprefix(prefix): rest.pop(k) for k in list(rest) if k.startswith(prefix)}
+            family, own = family.bind_params(own)
+            families.append((stream, family))
+            rest |= _prefixed(stream, own)
+        return replace(self, families=tuple(families)), rest
+
+    def read(self, data: Observations) -> Sample:
+        pairs = zip(self.families, self._columns(data), strict=True)
+        parts = tuple(family.read(column) for (_, family), column in pairs)
+        return Sample(np.column_stack([p.values for p in parts]), np.ones(len(data)), parts=parts)
+
+    def decode(self, values: Array) -> Any:
+        return pd.DataFrame({s: f.decode(values[:, i]) for i, (s, f) in enumerate(self.families)})
+
+    def check_estimable(self, sample: Sample) -> None:
+        for stream, family, part, _ in self._each(sample, {}):
+            if not part.seen.any():
+                raise ValueError(f"Nothing is observed in column {stream!r}. Drop that stream.")
+            family.check_estimable(part)
+
+    def part(self, site: Site) -> Part:
+        parts, start = [], 0
+        for stream, family, sample, _ in self._each(site.sample, {}):
+            end = start + size_of(family.layout(), site.n_states)
+            hyper, add = site.hyper and site.hyper[stream], site.add or start > 0
+            parts.append(
+                family.part(site.cut(slice(start, end), sample=sample, hyper=hyper, add=add))
+            )
+            start = end
+        return _Together(parts)
+
+    def marginals(self, sample: Sample, params: Params) -> list[Marginal]:
+        return [family.marginals(part, p)[0] for _, family, part, p in self._each(sample, params)]
+
+    def complete(
+        self, sample: Sample, params: Params, states: Array, rng: np.random.Generator
+    ) -> Array:
+        streams = self._each(sample, params)
+        return np.column_stack([f.complete(part, p, states, rng) for _, f, part, p in streams])
+
+    def sort_key(self, params: Params) -> Array:
+        stream, family = self.families[0]
+        return family.sort_key(_own(stream, family, params))
+
+    def max_components(self, sample: Sample) -> float:
+        best = max(family.max_components(part) for _, family, part, _ in self._each(sample, {}))
+        if np.isinf(best) or len(self.families) < 3:
+            return best
+        # Kruskal's condition, as Sidiropoulos and Bro (2000) extend it to many streams.
+        sizes, k = np.array([len(part.levels.y) for part in sample.parts]), 1
+        while np.minimum(sizes, k + 1).sum() >= 2 * (k + 1) + len(sizes) - 1:
+            k += 1
+        return max(best, k)
+
+    def guess(self, sample: Sample, weights: Array) -> Params:
+        guess: Params = {}
+        for stream, family, part, _ in self._each(sample, {}):
+            guess |= _prefixed(stream, family.guess(part, weights))
+        return guess
+
+    def spreads(self, sample: Sample, params: Params) -> Array:
+        return np.hstack([f.spreads(part, p) for _, f, part, p in self._each(sample, params)])
+
+    def spikes(self, sample: Sample, params: Params, weights: Callable[[], Array]) -> Array:
+        streams = self._each(sample, params)
+        return np.any([f.spikes(part, p, weights) for _, f, part, p in streams], axis=0)
+
+    def units(self, sample: Sample) -> dict[str, tuple[Array, Array]]:
+        streams = self._each(sample, {})
+        return {k: v for s, f, part, _ in streams for k, v in _prefixed(s, f.units(part)).items()}
+
+    def default_prior(self, sample: Sample) -> Hyper:
+        return self.hyperparameters(sample, {})
+
+    def hyperparameters(self, sample: Sample, given: Mapping[Any, Any]) -> Hyper:
+        for key, value in given.items():
+            if key not in self.column_names() or not isinstance(value, Mapping):
+                raise ValueError(
+                    f"For streams, the prior's emission maps each of {self.column_names()} to a "
+                    f"dict of its own; got {key!r}: {value!r}."
+                )
+        streams = self._each(sample, {})
+        return {s: family.hyperparameters(part, given.get(s, {})) for s, family, part, _ in streams}
+
+    def widen(self, hyper: Hyper, factor: float) -> Hyper:
+        return {stream: family.widen(hyper[stream], factor) for stream, family in self.families}
+
+    def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, Law]:
+        each = (_prefixed(s, f.priors(hyper[s], _own(s, f, p))) for s, f in self.families)
+        return {name: law for laws in each for name, law in laws.items()}
+
+    def pymc_emission(self, p: dict[str, Tensor], sample: Sample, n_axes: int = 1) -> Any:
+        return {s: f.pymc_emission(own, part, n_axes) for s, f, part, own in self._each(sample, p)}

@@ -1,0 +1,144 @@
+"""A family of single values, built from a few short methods."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pmhmm.data.observations import ON_ITS_SIDE, Observations
+from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.formulas import Ratio, Terms
+from pmhmm.emissions.base.marginals import Marginal
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.singles import SinglesPart
+from pmhmm.emissions.base.site import Part, Site
+from pmhmm.parameters.layout import Layout
+from pmhmm.support.types import Array, Params, Tensor
+
+
+def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
+    """The mean and variance of `values` under each column of `weights`."""
+    mass = weights.sum(axis=0) + 1e-300
+    mean = values @ weights / mass
+    return mean, ((values[:, None] - mean) ** 2 * weights).sum(axis=0) / mass
+
+
+@dataclass(frozen=True)
+class Univariate(Family):
+    """The base of families whose step is one number.
+
+    A subclass sets `name` and `parameters`, and writes `logpdf`, `marginal`, `from_moments`,
+    `default_prior` and `priors`. It need not handle gaps. In its methods, `p` holds the
+    parameters, whose last axis is the state.
+    """
+
+    parameters: ClassVar[Layout]
+    discrete: ClassVar[bool] = False
+    rule: ClassVar[str] = "values must be numbers"
+    # Below this width the density loses its digits, so a state counts as collapsed.
+    least_width: ClassVar[float] = 0.0
+
+    def logpdf(self, y: Any, p: Params, exposure: Any) -> Any:
+        """The log density. If it is made of NumPy's functions, pmhmm compiles it."""
+        return self.marginal(p, exposure).logpdf(y)
+
+    @abstractmethod
+    def marginal(self, p: Params, exposure: Array) -> Marginal:
+        """The distribution, from SciPy."""
+
+    def from_moments(self, mean: Array, variance: Array) -> Params:
+        """Rough parameters with this mean and variance, on the `working` scale."""
+        raise NotImplementedError(f"{type(self).__name__} must define from_moments or guess.")
+
+    def pymc(self, p: dict[str, Tensor], exposure: Any) -> Tensor:
+        """The distribution, as a PyMC `.dist()`. By default it is made from `logpdf`."""
+        from pmhmm.emissions.base.custom import custom_distribution
+
+        return custom_distribution(self, p, exposure)
+
+    def allows(self, y: Array, exposure: Array) -> Array:
+        """Which values are in the support. `rule` says it in words."""
+        return np.ones(len(y), dtype=bool)
+
+    def working(self, y: Any) -> Any:
+        """The values on the scale where states have a location and a width."""
+        return y
+
+    def width(self, p: Params) -> Any:
+        """A continuous state's width on the `working` scale. It nears 0 in a collapse."""
+        lower, upper = (self.marginal(p, np.ones(1)).bracket(q)[1] for q in (0.31, 0.69))
+        return self.working(upper) - self.working(lower)
+
+    def closed_form(self, terms: Terms) -> dict[str, Ratio] | None:
+        """The exact M-step, if there is one. Otherwise EM takes a Newton step."""
+        return None
+
+    def layout(self) -> Layout:
+        return self.parameters
+
+    def domain(self) -> str | None:
+        anywhere = type(self).allows is Univariate.allows and not self.discrete
+        return "real" if anywhere else None
+
+    def default_exposure(self) -> float:
+        return 1.0
+
+    def column(self, data: Observations) -> tuple[Array, Array]:
+        """The one column of values, and its exposure."""
+        if len(data.columns) != 1:
+            raise ValueError(
+                f"The {self.name} family takes one column, but the data have {len(data.columns)}. "
+                "Pick one, use 'mvnormal', or give a dict from column to family. If the columns "
+                "are sequences, pass them as a list of arrays."
+                + f" {ON_ITS_SIDE}"
+                * (len(data.columns) > len(data))
+            )
+        if data.exposure is None or not self.takes_exposure:
+            return data.values[:, 0], np.full(len(data), self.default_exposure())
+        usable = data.exposure > 0
+        typical = np.ceil(np.median(data.exposure[usable])) if usable.any() else 1.0
+        return data.values[:, 0], np.where(usable, data.exposure, typical)
+
+    def read(self, data: Observations) -> Sample:
+        y, exposure = self.column(data)
+        data.require_numbers()
+        data.require(~np.isnan(y) & ~self.allows(y, exposure), self.rule)
+        return Sample(y, exposure, self.working)
+
+    def decode(self, values: Array) -> Any:
+        return values.astype(np.int64) if self.discrete else values
+
+    def part(self, site: Site) -> Part:
+        return SinglesPart(self, site)
+
+    def marginals(self, sample: Sample, params: Params) -> list[Marginal]:
+        varies = np.any(sample.exposure != sample.exposure[0])
+        return [self.marginal(params, sample.exposure[:, None] if varies else sample.exposure[:1])]
+
+    def complete(
+        self, sample: Sample, params: Params, states: Array, rng: np.random.Generator
+    ) -> Array:
+        values, gaps = sample.values.copy(), ~sample.seen
+        chosen = {name: value[states[gaps]] for name, value in params.items()}
+        if gaps.any():
+            values[gaps] = self.marginal(chosen, sample.exposure[gaps]).draw(int(gaps.sum()), rng)
+        return values
+
+    def pymc_emission(self, p: dict[str, Tensor], sample: Sample, n_axes: int = 1) -> Any:
+        varies = np.any(sample.exposure != sample.exposure[0])
+        exposure = sample.exposure.reshape(-1, *[1] * n_axes) if varies else sample.exposure[0]
+        return self.pymc(p, exposure)
+
+    def sort_key(self, params: Params) -> Array:
+        return self.marginal(params, np.ones(1)).mean()
+
+    def guess(self, sample: Sample, weights: Array) -> Params:
+        y = self.working(sample.levels.y) / sample.levels.exposure
+        mean, variance = weighted_moments(y, sample.pool(weights))
+        return self.from_moments(mean, np.maximum(variance, (100 * sample.floor) ** 2))
+
+    def spreads(self, sample: Sample, params: Params) -> Array:
+        if self.discrete:
+            return super().spreads(sample, params)
+        return self.width(params)[:, None] / max(float(sample.floor), self.least_width)

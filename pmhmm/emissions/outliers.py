@@ -1,0 +1,164 @@
+"""States that now and then give way to one wide distribution."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from scipy.special import betaln
+
+from pmhmm.data.observations import Observations
+from pmhmm.emissions.base.blends import BlendPart, Wrapper
+from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.site import Part, Site
+from pmhmm.emissions.wide import wide_family, wide_params
+from pmhmm.kernels import tables
+from pmhmm.kernels.calls import Call, bind
+from pmhmm.parameters import laws
+from pmhmm.parameters.kinds import Parameter
+from pmhmm.parameters.layout import Layout
+from pmhmm.support.types import Array, Hyper, Params, Tensor
+
+SHARE = Parameter("probability", lower=1e-15, upper=0.5, tied=True)
+
+
+class _OutlierPart(BlendPart):
+    def __init__(self, wrapper: "WithOutliers", site: Site) -> None:
+        n, (wide, params) = site.n_states, wrapper.wide_states(1)
+        outside = wide.log_density(site.sample, params).ravel()
+        super().__init__(wrapper, site, slice(n, None), np.zeros((n, 2)), outside)
+        alpha = beta = 1.0
+        if site.hyper is not None and site.counted(site.fixed[0]):
+            alpha, beta = site.hyper["outlier_alpha"], site.hyper["outlier_beta"]
+        self.given = {"share": site.values[:n], "counts": self.counts, "alpha": alpha, "beta": beta}
+
+    def forward(self) -> list[Call]:
+        constant = -float(betaln(self.given["alpha"], self.given["beta"]))
+        split = bind(tables.split_share, **self.given, shares=self.shares, constant=constant)
+        return [split, *super().forward()]
+
+    def backward(self) -> list[Call]:
+        return [
+            *super().backward(),
+            bind(tables.share_slope, **self.given, slopes=self.site.slopes),
+        ]
+
+    def update(self) -> list[Call]:
+        step = bind(tables.share_step, **self.given, lower=SHARE.lower, upper=SHARE.upper)
+        return super().update() + [step] * bool(np.isnan(self.site.fixed[0]))
+
+
+@dataclass(frozen=True)
+class WithOutliers(Wrapper):
+    """A step is from `family` or, with probability `outlier_share`, from one wide distribution.
+
+    That distribution is the same in all states, and is not estimated. A fit spreads it over the
+    data, unless `wide` gives its parameters. The share adds one parameter, and stops at a half.
+    Prior: the family's, and outlier_share ~ Beta(`outlier_alpha`, `outlier_beta`).
+    """
+
+    name = "with_outliers"
+    own_prior: ClassVar = {"outlier_alpha": 1.0, "outlier_beta": 19.0}
+    wide: Any = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if "outlier_share" in self.family.layout():
+            raise ValueError(f"The {self.family.title} family has outliers already.")
+        wide_family(self.family)
+        if self.wide is not None:
+            given = {name: np.asarray(v, float).tolist() for name, v in dict(self.wide).items()}
+            object.__setattr__(self, "wide", given)
+
+    @property
+    def title(self) -> str:
+        return f"{self.family.title} (with outliers)"
+
+    def layout(self) -> Layout:
+        return {"outlier_share": SHARE} | self.family.layout()
+
+    def bind(self, data: Observations) -> Self:
+        bound = super().bind(data)
+        wide = self.wide or wide_params(bound.family, bound.read(data))
+        return replace(bound, wide=wide)
+
+    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+        bound, rest = super().bind_params(params)
+        if self.wide is None:
+            bound = replace(bound, wide=wide_params(bound.family, None))
+        bound.wide_states(1)
+        return bound, rest
+
+    def wide_states(self, n_states: int) -> tuple[Family, Params]:
+        """The wide distribution, as that many equal states."""
+        family, params = wide_family(self.family), {}
+        if set(self.wide) != set(family.layout()):
+            raise ValueError(f"wide must give {list(family.layout())} of a {family.name} family.")
+        for name, item in family.layout().items():
+            params[name] = np.broadcast_to(self.wide[name], item.full_shape(n_states))
+            if problem := item.problem(params[name]):
+                raise ValueError(f"wide[{name!r}] must be {problem}; got {self.wide[name]}.")
+        return family, params
+
+    def _inner(self, params: Mapping[str, Any]) -> Params:
+        return {name: params[name] for name in self.family.layout()}
+
+    def components(self, params: Params) -> list[tuple[Family, Params]]:
+        return [(self.family, self._inner(params)), self.wide_states(len(params["outlier_share"]))]
+
+    def shares(self, params: Params) -> Array:
+        return np.column_stack([1 - params["outlier_share"], params["outlier_share"]])
+
+    def part(self, site: Site) -> Part:
+        return _OutlierPart(self, site)
+
+    def check_estimable(self, sample: Sample) -> None:
+        if self.max_components(sample) < 1:
+            raise ValueError("These data have too few possible values to tell outliers apart.")
+        self.family.check_estimable(sample)
+
+    def max_components(self, sample: Sample) -> float:
+        most = self.family.max_components(sample)
+        return most - (self.domain() == "trials" and sample.exposure.max() < 2 * most)
+
+    def guess(self, sample: Sample, weights: Array) -> Params:
+        """Twice more without the steps that look like outliers, which would widen every state."""
+        guess = {"outlier_share": np.full(weights.shape[1], 0.03)}
+        guess |= self.family.guess(sample, weights)
+        for _ in range(2 * bool(sample.seen.any())):
+            usual = self.responsibilities(sample, guess)[..., 0]
+            guess |= self.family.guess(sample, weights * (usual + 1e-12))
+        return guess
+
+    def sort_key(self, params: Params) -> Array:
+        return self.family.sort_key(self._inner(params))
+
+    def spreads(self, sample: Sample, params: Params) -> Array:
+        return self.family.spreads(sample, self._inner(params))
+
+    def spikes(self, sample: Sample, params: Params, weights: Callable[[], Array]) -> Array:
+        def of_usual_steps() -> Array:
+            return weights() * self.responsibilities(sample, params)[..., 0]
+
+        return self.family.spikes(sample, self._inner(params), of_usual_steps)
+
+    def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
+        share = laws.Beta(hyper["outlier_alpha"], hyper["outlier_beta"])
+        return {"outlier_share": share} | self.family.priors(self.inner_hyper(hyper), p)
+
+    def pymc_emission(self, p: dict[str, Tensor], sample: Sample, n_axes: int = 1) -> Any:
+        import pymc as pm
+
+        has_point_mass = "psi" in p and self.domain() == "positive"
+        if has_point_mass or np.any(sample.seen != sample.cells.all(axis=1)):
+            raise ValueError(
+                "PyMC has no mixture of vectors with some cells missing, or of a density with a "
+                "point mass. Use pmhmm.sample, which needs no PyMC model."
+            )
+        wide, params = self.wide_states(1)
+        parts = [
+            self.family.pymc_emission(self._inner(p), sample, n_axes),
+            wide.pymc_emission({name: value[0] for name, value in params.items()}, sample, n_axes),
+        ]
+        return pm.Mixture.dist(pm.math.stack([1 - p["outlier_share"], p["outlier_share"]]), parts)

@@ -1,0 +1,62 @@
+"""Wrapped Cauchy states, for angles."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pmhmm.emissions.base.marginals import Marginal, OnCircle
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.supports import Angles
+from pmhmm.parameters import laws
+from pmhmm.parameters.kinds import ANGLE, PROBABILITY
+from pmhmm.support.types import Array, Hyper, Params
+
+
+class _Distribution:
+    """SciPy's wrapped Cauchy has no direction, covers a single turn, and refuses rho = 0."""
+
+    @staticmethod
+    def cdf(y: Array, rho: Array, loc: Array) -> Array:
+        turns, rest = np.divmod(y - loc + np.pi, 2 * np.pi)
+        return (
+            turns + np.arctan2((1 - rho) * np.sin(rest / 2), (1 + rho) * np.cos(rest / 2)) / np.pi
+        )
+
+    @staticmethod
+    def rvs(rho: Array, loc: Array, size: int, random_state: np.random.Generator) -> Array:
+        return loc + 2 * np.arctan((1 - rho) / (1 + rho) * random_state.standard_cauchy(size))
+
+
+@dataclass(frozen=True)
+class WrappedCauchy(Angles):
+    """Angles in radians with mean direction `mu`, and a mean vector of length `rho`, below 1.
+
+    Prior: mu ~ VonMises(`mean`, `kappa`) and rho ~ Beta(`alpha`, `beta`).
+    """
+
+    name = "wrapped_cauchy"
+    parameters: ClassVar = {"mu": ANGLE, "rho": PROBABILITY}
+    least_width = 1e-7
+
+    def logpdf(self, y: Any, p: Params, exposure: Any) -> Any:
+        rho, chord = p["rho"], 2 * np.sin(y / 2 - p["mu"] / 2)
+        return np.log((1 - rho) * (1 + rho) / (2 * np.pi)) - np.log((1 - rho) ** 2 + rho * chord**2)
+
+    def marginal(self, p: Params, exposure: Array) -> Marginal:
+        return OnCircle(p["rho"], _Distribution, rho=p["rho"], loc=p["mu"])
+
+    def width(self, p: Params) -> Any:
+        return 1 - p["rho"]
+
+    def from_resultant(self, length: Array) -> Params:
+        return {"rho": length}
+
+    def default_prior(self, sample: Sample) -> Hyper:
+        return {"mean": 0.0, "kappa": 0.1, "alpha": 1.0, "beta": 2.0}
+
+    def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
+        return {
+            "mu": laws.VonMises(hyper["mean"], hyper["kappa"]),
+            "rho": laws.Beta(hyper["alpha"], hyper["beta"]),
+        }

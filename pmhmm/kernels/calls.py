@@ -1,0 +1,151 @@
+"""Lists of calls that compiled code can run, so that one cached loop serves every model.
+
+A call is the address of a function and the address of its arguments, which are bound once. The
+function is a routine of this package, traced code, or Python. Each returns a number, and a plan
+adds those up.
+"""
+
+import ctypes
+import functools
+import inspect
+import struct
+import threading
+from collections.abc import Callable, Generator, Iterable
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, register_jitable
+
+from pmhmm.kernels.jit import entry_point, kernel
+from pmhmm.support.types import Array
+
+F = TypeVar("F", bound=Callable[..., Any])
+_CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)
+
+
+class Call(NamedTuple):
+    entry: int
+    arguments: Array
+    kept: Any  # whatever owns the memory that these point to
+    compiled: bool = True
+
+
+class Plan:
+    """Calls in order. Compiled code runs it with `run(plan.table)`."""
+
+    def __init__(self, calls: Iterable[Call]) -> None:
+        self.calls = list(calls)
+        pairs = [(call.entry, address(call.arguments)) for call in self.calls]
+        self.table = np.array(pairs, dtype=np.int64).reshape(-1, 2)
+
+    def __call__(self) -> float:
+        value = run(self.table)
+        raise_pending()
+        return value
+
+
+def routine(function: F) -> F:
+    """Mark a function for `bind`, or for use inside one that is. It is compiled with its caller."""
+    return register_jitable(error_model="numpy", fastmath=False)(function)
+
+
+def address(array: Array) -> int:
+    if not array.flags.c_contiguous or array.itemsize != 8:
+        raise TypeError("Compiled code takes only contiguous arrays of float64 or int64.")
+    return array.ctypes.data
+
+
+@functools.cache
+def _entry(function: Callable[..., float], kinds: tuple[tuple[bool, int], ...]) -> Any:
+    def enter(arguments: Any) -> float:
+        return function(*arguments[0])
+
+    members = []
+    for real, ndim in kinds:
+        scalar = types.float64 if real else types.int64
+        members.append(types.Array(scalar, ndim, "C") if ndim else scalar)
+    enter.__name__ = function.__name__
+    return entry_point(enter, types.float64(types.CPointer(types.Tuple(members))))
+
+
+@functools.cache
+def _names(function: Callable[..., float]) -> tuple[str, ...]:
+    return tuple(inspect.signature(function).parameters)
+
+
+def bind(function: Callable[..., float], **arguments: Any) -> Call:
+    """A routine with its arrays, plans and numbers, laid out as Numba lays out a tuple of them."""
+    words, kinds = list[int](), []
+    for name in _names(function):
+        given = arguments[name]
+        value = given.table if isinstance(given, Plan) else given
+        if isinstance(value, np.ndarray):
+            # No owner and no parent, so that Numba counts no references.
+            words += 0, 0, value.size, 8, address(value), *value.shape, *value.strides
+            kinds.append((value.dtype.kind == "f", value.ndim))
+        else:
+            real = isinstance(value, float)
+            words.append(struct.unpack("q", struct.pack("d", value))[0] if real else int(value))
+            kinds.append((real, 0))
+    entry = _entry(function, tuple(kinds))
+    return Call(entry.address, np.array(words, np.int64), (entry, arguments))
+
+
+@intrinsic
+def _call(_: Any, entry: Any, arguments: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = ir.IntType(8).as_pointer()
+        function = builder.inttoptr(
+            args[0], ir.FunctionType(ir.DoubleType(), [pointer]).as_pointer()
+        )
+        return builder.call(function, [builder.inttoptr(args[1], pointer)])
+
+    return types.float64(types.int64, types.int64), generate
+
+
+@kernel
+def run(plan: Array) -> float:
+    value = 0.0
+    for i in range(len(plan)):
+        value += _call(plan[i, 0], plan[i, 1])
+    return value
+
+
+class _Pending(threading.local):
+    """An exception cannot pass through compiled code, so it waits here."""
+
+    error: BaseException | None = None
+
+
+_PENDING = _Pending()
+
+
+def raise_pending() -> None:
+    """Raise what a Python call raised, once the compiled code around it has returned."""
+    if (error := _PENDING.error) is not None:
+        _PENDING.error = None
+        raise error
+
+
+def _resumable(function: Callable[[], float]) -> Generator[float, Any, None]:
+    """A generator resumes inside its `try`. A function would lose a Ctrl-C on its way in."""
+    value = 0.0
+    while True:
+        try:
+            while True:
+                yield value
+                value = np.nan if _PENDING.error else function()
+        except GeneratorExit:
+            return
+        except BaseException as error:
+            _PENDING.error, value = error, np.nan
+
+
+def in_python(function: Callable[[], float]) -> Call:
+    steps = _resumable(function)
+    next(steps)
+    callback = _CALLBACK(steps.send)
+    entry = ctypes.cast(callback, ctypes.c_void_p).value or 0
+    return Call(entry, np.zeros(1, np.int64), callback, compiled=False)

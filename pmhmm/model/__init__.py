@@ -1,0 +1,1 @@
+"""What a model is: its parts put together, its coordinates and its density."""

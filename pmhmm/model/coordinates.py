@@ -1,0 +1,208 @@
+"""The free parameters of a model as one unconstrained vector, x.
+
+Direct maximisation, standard errors, NUTS and the bridge all work in these coordinates.
+"""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pmhmm.kernels import coordinates as kernels
+from pmhmm.kernels.calls import Call, Plan, bind
+from pmhmm.kernels.constants import TURN
+from pmhmm.kernels.inference import plain
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Structure
+from pmhmm.parameters.kinds import COVARIANCES, LINKS, Parameter
+from pmhmm.support.types import Array, Params
+
+
+def _numbered(varied: Array, first: int) -> Array:
+    return np.where(varied, first + np.cumsum(varied).reshape(varied.shape) - 1, kernels.FIXED)
+
+
+class Block(ABC):
+    """One parameter. `source` gives its cells' places in x, and `constant` is of its log Jacobian.
+
+    That is the Jacobian from x to the scale on which the parameter's prior is stated.
+    """
+
+    source: Array
+    size: int
+    constant = 0.0
+    limits = (-60.0, 60.0)
+
+    @abstractmethod
+    def unconstrain(self, values: Array) -> Array:
+        """From a row of the parameter's cells for each point."""
+
+    @abstractmethod
+    def calls(self, values: Array, slopes: Array, jacobian: float, **x: Array) -> tuple[Call, Call]:
+        """From `x` to the values, and from their slopes to the `gradient`."""
+
+
+class Singles(Block):
+    def __init__(
+        self, item: Parameter, free: Array, first: int, centre: Array, scale: Array, turns: bool
+    ) -> None:
+        self.item, self.link, self.code = item, LINKS[item.kind], LINKS[item.kind].code
+        distinct = (free & (np.arange(free.size) == 0).reshape(free.shape)) if item.tied else free
+        self.distinct, self.size = distinct.ravel(), int(distinct.sum())
+        self.source = np.full(free.size, first) if item.tied else _numbered(free.ravel(), first)
+        self.centre, self.scale = (np.full(free.shape, a, float).ravel() for a in (centre, scale))
+        self.power = self.distinct * (2.0 if item.kind == "sd" else 1.0)
+        self.constant = np.log(self.scale[self.distinct] * self.power[self.distinct]).sum()
+        self.code = TURN if turns else self.code
+        with np.errstate(divide="ignore"):
+            self.limits = tuple(self.link.forward(np.array([item.lower, item.upper])))
+
+    def unconstrain(self, values: Array) -> Array:
+        linked = self.link.forward(np.maximum(values[:, self.distinct], self.item.lower))
+        return (linked - self.centre[self.distinct]) / self.scale[self.distinct]
+
+    def calls(self, values: Array, slopes: Array, jacobian: float, **x: Array) -> tuple[Call, Call]:
+        given: dict[str, Any] = x | {"values": values.reshape(-1), "slopes": slopes.reshape(-1)}
+        given |= {"source": self.source, "link": self.code, "power": jacobian * self.power}
+        given |= {"centre": self.centre, "scale": self.scale}
+        return bind(kernels.singles, **given), bind(kernels.singles_gradient, **given)
+
+
+class Simplexes(Block):
+    """Rows of probabilities, as log ratios to the largest free cell of each row."""
+
+    def __init__(self, template: Array, free: Array, first: int) -> None:
+        template, free = (array.reshape(-1, array.shape[-1]) for array in (template, free))
+        self.room = 1 - np.where(free, 0, template).sum(axis=1)
+        self.reference = np.where(free, template, -1).argmax(axis=1)
+        self.varied = free & (np.arange(free.shape[1]) != self.reference[:, None])
+        self.source = np.where(
+            free & ~self.varied, kernels.REFERENCE, _numbered(self.varied, first)
+        )
+        self.size = int(self.varied.sum())
+
+    def unconstrain(self, values: Array) -> Array:
+        logs = np.log(values.reshape(-1, *self.varied.shape) + 1e-300)
+        reference = logs[:, np.arange(len(self.varied)), self.reference]
+        return (logs - reference[..., None])[:, self.varied]
+
+    def calls(self, values: Array, slopes: Array, jacobian: float, **x: Array) -> tuple[Call, Call]:
+        given: dict[str, Any] = x | {"source": self.source, "room": self.room, "jacobian": jacobian}
+        given |= {"rows": values.reshape(self.source.shape)}
+        counts = slopes.reshape(self.source.shape)
+        return bind(kernels.simplexes, **given), bind(
+            kernels.simplexes_gradient, **given, counts=counts
+        )
+
+
+class Covariances(Block):
+    """Covariance matrices, as Cholesky factors in units of the data with a log diagonal."""
+
+    def __init__(self, item: Parameter, free: Array, first: int, scale: Array) -> None:
+        n, full, spherical = len(scale), item.kind == "full", item.kind == "spherical"
+        self.scale = np.full(n, scale.mean()) if spherical else plain(scale)
+        self.rows, self.columns = np.tril_indices(n) if full else np.diag_indices(n)
+        self.each = 1 if spherical else len(self.rows)
+        varied = np.flatnonzero(free[..., 0, 0])
+        self.distinct = varied[:1] if item.tied else varied
+        self.size = self.each * len(self.distinct)
+        places = first + np.arange(self.size).reshape(-1, self.each)
+        self.source = np.full((free.size // n**2, n, n), kernels.FIXED)
+        self.source[varied[:, None], self.rows, self.columns] = places
+        self.power = np.zeros(self.source.shape[:2])
+        self.power[self.distinct, : self.each] = n + 1.0 - np.arange(n) if full else 2.0
+        constants = np.log(2) + (n + 1 if full else 2) * np.log(self.scale[: self.each])
+        self.constant = len(self.distinct) * constants.sum()
+
+    def unconstrain(self, values: Array) -> Array:
+        matrices = values.reshape(-1, *self.source.shape)[:, self.distinct]
+        entries = (np.linalg.cholesky(matrices) / self.scale[:, None])[..., self.rows, self.columns]
+        diagonal = self.rows == self.columns
+        entries[..., diagonal] = np.log(entries[..., diagonal])
+        return entries[..., : self.each].reshape(len(values), self.size)
+
+    def calls(self, values: Array, slopes: Array, jacobian: float, **x: Array) -> tuple[Call, Call]:
+        shape = self.source.shape
+        given: dict[str, Any] = x | {"source": self.source, "scale": self.scale}
+        given |= {"power": jacobian * self.power, "factors": np.zeros(shape)}
+        given |= {"matrices": values.reshape(shape), "slopes": slopes.reshape(shape)}
+        return bind(kernels.covariances, **given), bind(kernels.covariances_gradient, **given)
+
+
+class Coordinates:
+    """The blocks of a structure around a point. `pinned` masks further cells to hold there.
+
+    With `one_turn`, each angle is squeezed into the turn around its `template` value. A sampler
+    needs that, for on a periodic coordinate a fast trajectory circles for ever without a U-turn.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        structure: Structure,
+        template: Array,
+        pinned: Params | None = None,
+        one_turn: bool = False,
+    ) -> None:
+        self.structure, self.template, self.size = structure, template, 0
+        self.blocks: dict[str, Block] = {}
+        units = problem.family.units(problem.sample)
+        for name, value in structure.named(template).items():
+            item, (centre, scale) = structure.layout[name], units.get(name, (0.0, 1.0))
+            free = np.isnan(structure.pattern[name]) & ~(pinned or {}).get(name, np.False_)
+            if item.kind == "simplex":
+                block: Block = Simplexes(value, free, self.size)
+            elif item.kind in COVARIANCES:
+                block = Covariances(item, free, self.size, np.asarray(scale))
+            else:
+                turns = one_turn and item.kind == "angle"
+                own: Any = (centre, scale) if item.kind == "real" else (value * turns, 1.0)
+                block = Singles(item, np.asarray(free), self.size, own[0], own[1], turns)
+            if block.size:
+                self.blocks[name], self.size = block, self.size + block.size
+
+    def _each(self, of_block: list[Any]) -> Array:
+        return np.repeat(of_block, [block.size for block in self.blocks.values()], axis=0)
+
+    @property
+    def origin(self) -> Array:
+        """The template's coordinates."""
+        return self.unconstrain(self.template[None])[0]
+
+    @property
+    def periodic(self) -> Array:
+        """Which coordinates are angles."""
+        return self._each([self.structure.layout[name].kind == "angle" for name in self.blocks]) > 0
+
+    @property
+    def limits(self) -> Array:
+        """Rows of lower and upper bounds on x."""
+        return self._each([block.limits for block in self.blocks.values()])
+
+    def calls(
+        self, x: Array, values: Array, slopes: Array, gradient: Array, jacobian: bool
+    ) -> tuple[list[Call], list[Call]]:
+        """From x to the point `values`, whose other cells are set now, and back to the gradient."""
+        values[:] = self.template
+        own, own_slopes = self.structure.named(values), self.structure.named(slopes)
+        pairs = [
+            block.calls(own[name], own_slopes[name], float(jacobian), x=x, gradient=gradient)
+            for name, block in self.blocks.items()
+        ]
+        return [forward for forward, _ in pairs], [backward for _, backward in pairs]
+
+    @cached_property
+    def _mapping(self) -> tuple[Plan, Array, Array]:
+        x, values = np.zeros(self.size), np.zeros(len(self.template))
+        return Plan(self.calls(x, values, values, x, jacobian=False)[0]), x, values
+
+    def constrain(self, x: Array) -> Array:
+        """The point for each row of x."""
+        plan, own_x, values = self._mapping
+        return kernels.at_each(plain(x), plan.table, own_x, values)[1]
+
+    def unconstrain(self, points: Array) -> Array:
+        values = self.structure.named(points)
+        parts = [b.unconstrain(values[n].reshape(len(points), -1)) for n, b in self.blocks.items()]
+        return np.concatenate([np.empty((len(points), 0)), *parts], axis=1)

@@ -1,0 +1,45 @@
+"""The one compiled density of the coordinates, with its gradient."""
+
+import numpy as np
+
+from pmhmm.kernels.calls import Plan, raise_pending
+from pmhmm.kernels.coordinates import at_each, value_and_gradient
+from pmhmm.kernels.inference import plain
+from pmhmm.model.coordinates import Coordinates
+from pmhmm.model.engine import Engine
+from pmhmm.support.types import Array
+
+# Compiled code cannot be interrupted, so it returns after about this many table cells.
+CELLS_A_CALL = 100_000_000
+
+
+class Density:
+    """What EM maximises, or with `jacobian` the density that NUTS samples, with every constant.
+
+    The gradient is that of the M-step's objective at the current weights (Fisher's identity). It
+    takes over the engine, which can serve only one density at a time.
+    """
+
+    def __init__(self, engine: Engine, coordinates: Coordinates, jacobian: bool = False) -> None:
+        self.engine, self.coordinates = engine, coordinates
+        self._x, self._gradient = np.zeros(coordinates.size), np.zeros(coordinates.size)
+        forward, backward = coordinates.calls(
+            self._x, engine.values, engine.slopes, self._gradient, jacobian
+        )
+        self._value = Plan(forward + engine.forward)
+        self._both = Plan(self._value.calls + engine.backward() + backward)
+        self._constant = float(jacobian * sum(b.constant for b in coordinates.blocks.values()))
+
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        value = value_and_gradient(x, self._both.table, self._x, self._gradient)
+        raise_pending()
+        return value + self._constant, self._gradient.copy()
+
+    def at_each(self, x: Array) -> Array:
+        """The value for each row of x."""
+        values, size = np.empty(len(x)), max(CELLS_A_CALL // self.engine.site.table.size, 1)
+        for first in range(0, len(x), size):
+            rows = slice(first, first + size)
+            values[rows] = at_each(plain(x[rows]), self._value.table, self._x, np.empty(0))[0]
+            raise_pending()
+        return np.where(np.isfinite(values), values + self._constant, -np.inf)

@@ -1,0 +1,183 @@
+"""What the user says of a model apart from its family, checked and made into a structure."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pmhmm.chains.base import Chain, as_chain
+from pmhmm.chains.markov import Markov
+from pmhmm.chains.matrices import REDUCIBLE, check_initial, check_probabilities
+from pmhmm.emissions.base.family import Family
+from pmhmm.model.structure import Structure
+from pmhmm.parameters.kinds import STATE_DIMS, Parameter
+from pmhmm.support.types import Array, Params
+
+STARTS = ("stationary", "uniform", "free")
+
+
+def _forbidden_cells(forbidden: Any, n_states: int) -> Array:
+    given = np.asarray(forbidden if isinstance(forbidden, np.ndarray) else list(forbidden))
+    if given.dtype == bool and given.shape == (n_states, n_states):
+        return given
+    if given.shape == (2, 2) and n_states == 2 and not all(isinstance(p, tuple) for p in forbidden):
+        raise ValueError(
+            "forbidden could be a mask or two pairs. Write a mask with True and False, or pairs "
+            "as tuples: [(1, 0)]."
+        )
+    mask = np.zeros((n_states, n_states), dtype=bool)
+    if given.size:
+        if (
+            given.dtype.kind not in "iu"
+            or given.shape[1:] != (2,)
+            or not np.isin(given, range(n_states)).all()
+        ):
+            raise ValueError(
+                f"forbidden must be a boolean array of shape {mask.shape}, or a list of pairs "
+                f"(from, to) of states from 0 to {n_states - 1}."
+            )
+        mask[given[:, 0], given[:, 1]] = True
+    return mask
+
+
+def _resized(value: Array, parameter: Parameter, n_states: int) -> Array:
+    """The first states of a larger order, or with free ones added to a smaller."""
+    dims = ("state",) * parameter.per_state + parameter.dims
+    for axis in (axis for axis, dim in enumerate(dims) if dim in STATE_DIMS):
+        kept = np.moveaxis(value, axis, 0)[:n_states]
+        added = np.full((n_states - len(kept), *kept.shape[1:]), np.nan)
+        value = np.moveaxis(np.concatenate([kept, added]), 0, axis)
+    return value
+
+
+def _checked_rows(name: str, value: Array) -> Array:
+    """With the free cells of a full row fixed at 0."""
+    room, free = 1 - np.nansum(value, axis=-1), np.isnan(value)
+    wrong = (room < -1e-9) | (~free.any(axis=-1) & (room > 1e-9)) | (value < 0).any(axis=-1)
+    if wrong.any():
+        whole = "the transition matrix" if name == "transition" else f"fixed[{name!r}]"
+        part = f"Row {np.argmax(wrong)} of {whole}" if value.ndim > 1 else whole
+        raise ValueError(
+            f"{part} cannot sum to 1 with its fixed and forbidden entries. Free an entry, or "
+            "correct the fixed ones."
+        )
+    return np.where(free & (room[..., None] < 1e-12), 0.0, value)
+
+
+def _checked(name: str, parameter: Parameter, value: Array) -> Array:
+    if parameter.kind == "simplex":
+        return _checked_rows(name, value)
+    together = value.size if parameter.tied else math.prod(parameter.shape[parameter.mixed :])
+    free = np.isnan(value).reshape(-1, together if parameter.per_state else 1)
+    if "next_state" not in parameter.dims and np.any(free.any(axis=1) != free.all(axis=1)):
+        part = "for all states" if parameter.tied else "for a whole state"
+        raise ValueError(f"Fix {name} {part} or not at all.")
+    if problem := parameter.problem(parameter.typical(value)):
+        raise ValueError(f"fixed[{name!r}] must be {problem}; got {value.tolist()}.")
+    return value
+
+
+def _check_matrix(structure: Structure) -> None:
+    matrix, n = structure.typical_matrix, structure.n_states
+    name = f"the {structure.chain.name} chain's transition"
+    if matrix.shape != (n, n):
+        raise ValueError(f"With {n} states, {name} must have shape {(n, n)}, not {matrix.shape}.")
+    check_probabilities(matrix, name)
+    if structure.starts("stationary") and structure.reducible:
+        raise ValueError(REDUCIBLE)
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    """The arguments of `pmhmm.fit` that have these names.
+
+    Arrays describe `largest` states, and a smaller order takes their first states. Each of
+    `initial`, `forbidden` and `fixed` may instead be a function of the number of states.
+    """
+
+    chain: Chain = field(default_factory=Markov)
+    initial: Any = "stationary"
+    forbidden: Any = None
+    fixed: Any = None
+    largest: int | None = None
+
+    @classmethod
+    def pose(
+        cls, chain: Any, initial: Any, forbidden: Any, fixed: Any, largest: int
+    ) -> "Description":
+        if not (forbidden is None or callable(forbidden) or isinstance(forbidden, np.ndarray)):
+            forbidden = list(forbidden)  # an iterator would serve only the first order
+        return cls(as_chain(chain), initial, forbidden, fixed, largest)
+
+    def _given(self, name: str, n_states: int) -> tuple[Any, int]:
+        """An argument, and the number of states that it describes."""
+        value = getattr(self, name)
+        return (value(n_states), n_states) if callable(value) else (value, self.largest or n_states)
+
+    def _initial(self, n_states: int) -> str | Array:
+        given, size = self._given("initial", n_states)
+        start = check_initial(given, size, STARTS)
+        if isinstance(start, str) or size == n_states:
+            return start
+        kept = np.append(start, np.zeros(n_states))[:n_states]
+        if not kept.sum():
+            raise ValueError(f"initial gives no probability to the first {n_states} state(s).")
+        return kept / kept.sum()
+
+    def _fixed(self, family: Family, n_states: int, initial: str | Array) -> Params:
+        given, size = self._given("fixed", n_states)
+        if not isinstance(given, Mapping | None):
+            raise TypeError("fixed must be a dict from parameter to values, as {'sigma': 1.0}.")
+        described, own = (
+            Structure(family, n, self.chain, initial).layout for n in (size, n_states)
+        )
+        fixed = {}
+        for name, entry in (given or {}).items():
+            if name not in own:
+                raise ValueError(f"Cannot fix {name!r}. The parameters are {list(own)}.")
+            item, value = described[name], np.array(entry, dtype=float)  # None becomes NaN
+            shape = item.full_shape(size)
+            if value.shape not in (shape, shape[1:], item.variable_shape(size), ()):
+                raise ValueError(
+                    f"fixed[{name!r}] has shape {value.shape}. Give shape {shape}, "
+                    "with NaN where it is free."
+                )
+            if value.shape == shape or (value.ndim and "next_state" in item.dims):
+                value = _resized(np.broadcast_to(value, shape), item, n_states)
+            fixed[name] = np.broadcast_to(value, own[name].full_shape(n_states)).copy()
+        return fixed
+
+    def _forbid(self, fixed: Params, n_states: int) -> None:
+        given, size = self._given("forbidden", n_states)
+        mask = np.zeros((n_states, n_states), dtype=bool)
+        if given is not None:
+            mask[:size, :size] = _forbidden_cells(given, size)[:n_states, :n_states]
+        if not mask.any():
+            return
+        if "transition" not in self.chain.layout(n_states):
+            raise ValueError(
+                f"The {self.chain.name} chain has no parameter for each move, so none can be "
+                "forbidden. Use chain='markov'."
+            )
+        moves = fixed.setdefault("transition", np.full(mask.shape, np.nan))
+        if np.any(moves[mask] > 0):
+            raise ValueError("A transition is both forbidden and fixed above 0. Choose one.")
+        moves[mask] = 0
+
+    def at(self, family: Family, n_states: int) -> Structure:
+        initial, chain = self._initial(n_states), self.chain
+        if both := {"transition", "initial", *chain.layout(n_states)} & set(family.layout()):
+            raise ValueError(f"The chain and the family both have {both.pop()!r}. Rename one.")
+        fixed = self._fixed(family, n_states, initial)
+        self._forbid(fixed, n_states)
+        if n_states == 1:  # it can only stay, whatever the chain
+            own = type(chain) is Markov and self.largest == 1
+            chain, fixed = Markov(), {k: v for k, v in fixed.items() if own or k in family.layout()}
+        layout = Structure(family, n_states, chain, initial).layout
+        fixed = {k: _checked(k, layout[k], v) for k, v in fixed.items() if not np.isnan(v).all()}
+        structure = Structure(family, n_states, chain, initial, fixed)
+        if fixed or type(chain) is not Markov:
+            _check_matrix(structure)
+        return structure

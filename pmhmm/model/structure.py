@@ -1,0 +1,158 @@
+"""A model with a given number of states, and the values of its parameters."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from pmhmm.chains import matrices
+from pmhmm.chains.base import Chain
+from pmhmm.chains.markov import Markov
+from pmhmm.chains.part import fit_to_matrix, with_start
+from pmhmm.emissions.base.family import Family
+from pmhmm.model.frozen import FrozenHMM
+from pmhmm.model.labellings import Labellings, labellings_of
+from pmhmm.parameters.kinds import as_rows, wrap_angle
+from pmhmm.parameters.layout import Layout, flattened, size_of, views
+from pmhmm.support.types import Array, Params
+
+
+class Estimate(NamedTuple):
+    """Parameter values, unchecked. Without `chain`, its parameters follow from the matrix."""
+
+    transition: Array
+    initial: Array
+    params: Params
+    chain: Params | None = None
+
+    @classmethod
+    def of(cls, model: FrozenHMM) -> "Estimate":
+        return cls(model.transition, model.initial, dict(model.params))
+
+    def reordered(self, order: Array) -> "Estimate":
+        """State k of the result is state `order[k]`."""
+        params = {name: value[order] for name, value in self.params.items()}
+        return Estimate(self.transition[order][:, order], self.initial[order], params)
+
+
+@dataclass(frozen=True, eq=False)
+class Structure:
+    """A family and a chain, a start, and `fixed` values that are NaN where they are free.
+
+    A point holds all the parameters end to end, the chain's first.
+    """
+
+    family: Family
+    n_states: int
+    chain: Chain = field(default_factory=Markov)
+    initial: str | Array = "stationary"
+    fixed: Params = field(default_factory=dict)
+
+    def starts(self, how: str) -> bool:
+        return isinstance(self.initial, str) and self.initial == how
+
+    @cached_property
+    def chain_layout(self) -> Layout:
+        return with_start(self.chain, self.n_states, self.initial)
+
+    @cached_property
+    def family_layout(self) -> Layout:
+        return self.family.layout()
+
+    @cached_property
+    def layout(self) -> Layout:
+        return self.chain_layout | self.family_layout
+
+    @cached_property
+    def chain_size(self) -> int:
+        return size_of(self.chain_layout, self.n_states)
+
+    def named(self, points: Array) -> Params:
+        return views(self.layout, self.n_states, points)
+
+    @cached_property
+    def fixed_point(self) -> Array:
+        point = np.full(size_of(self.layout, self.n_states), np.nan)
+        for name, cells in self.named(point).items():
+            cells[...] = self.fixed.get(name, np.nan)
+        return point
+
+    @cached_property
+    def pattern(self) -> Params:
+        """`fixed`, with an entry for every parameter."""
+        return self.named(self.fixed_point)
+
+    @cached_property
+    def n_chain_params(self) -> int:
+        return sum(item.n_free(self.pattern[name]) for name, item in self.chain_layout.items())
+
+    @cached_property
+    def n_params(self) -> int:
+        return sum(item.n_free(self.pattern[name]) for name, item in self.layout.items())
+
+    @cached_property
+    def labellings(self) -> Labellings:
+        """The ways to renumber the states that keep the chain and the fixed values."""
+        return labellings_of(self.chain, self.n_states, self.layout, self.fixed)
+
+    @cached_property
+    def exchangeable(self) -> bool:
+        """Whether nothing tells the states apart."""
+        even = isinstance(self.initial, str) or np.ptp(self.initial) == 0
+        return bool(even and self.labellings.complete)
+
+    @cached_property
+    def typical_matrix(self) -> Array:
+        """A transition matrix that this model can have, with no needless zeros."""
+        layout, rng = self.chain.layout(self.n_states), np.random.default_rng(0)
+        p = {name: item.typical(self.pattern[name], rng) for name, item in layout.items()}
+        return self.chain.matrix(p, self.n_states)
+
+    @cached_property
+    def reducible(self) -> bool:
+        """Whether some state can never be reached from another."""
+        return not matrices.is_irreducible(self.typical_matrix)
+
+    def _chain_near(self, transition: Array) -> Params:
+        layout, rows = self.chain.layout(self.n_states), as_rows(transition)
+        if (guess := self.chain.guess(rows)) is not None:
+            return guess
+        typical = {name: item.typical(self.pattern[name]) for name, item in layout.items()}
+        values = flattened(layout, typical)
+        fit_to_matrix(self.chain, rows, values, self.fixed_point[: len(values)])
+        return views(layout, self.n_states, values)
+
+    def values(self, estimate: Estimate) -> Params:
+        chain = estimate.chain or self._chain_near(estimate.transition)
+        given = {"initial": estimate.initial} | chain | estimate.params
+        return {name: np.asarray(given[name]) for name in self.layout}
+
+    def point(self, estimate: Estimate) -> Array:
+        """The nearest that respects the ranges, the ties, the fixed values and the chain."""
+        values = self.values(estimate)
+        for name, item in self.layout.items():
+            values[name] = item.nearest(values[name], self.pattern[name])
+        return flattened(self.layout, values)
+
+    def estimate_of(self, values: Params) -> Estimate:
+        chain = {name: values[name] for name in self.chain_layout if name != "initial"}
+        params = {name: values[name] for name in self.family_layout}
+        for name, item in self.family_layout.items():
+            if item.kind == "angle":
+                turned = np.isnan(self.pattern[name]) & (np.abs(params[name]) > np.pi)
+                params[name] = np.where(turned, wrap_angle(params[name]), params[name])
+        matrix = self.chain.matrix(chain, self.n_states)
+        start = values["initial"] if self.starts("free") else self.initial
+        return Estimate(matrix, matrices.start_of(matrix, start), params, chain)
+
+    def estimate(self, point: Array) -> Estimate:
+        return self.estimate_of(self.named(point))
+
+    def conformed(self, estimate: Estimate) -> Estimate:
+        return self.estimate(self.point(estimate))
+
+    def reordered(self, estimate: Estimate, order: Array) -> Estimate:
+        """For an `order` among the `labellings`."""
+        values = self.values(estimate).items()
+        return self.estimate_of({name: self.layout[name].reordered(v, order) for name, v in values})

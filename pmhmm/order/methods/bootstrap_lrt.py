@@ -1,0 +1,141 @@
+"""Likelihood-ratio tests of the order, calibrated by parametric bootstrap.
+
+The statistic has no chi-square limit, so its distribution is simulated from the smaller model,
+with the data's own gaps. Each simulated series gets the same search as the real one.
+"""
+
+import itertools
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmhmm.estimation.fitting import Ladder
+from pmhmm.estimation.search import Effort
+from pmhmm.model.description import Description
+from pmhmm.model.frozen import FrozenHMM
+from pmhmm.model.problem import Problem
+from pmhmm.order.methods.mscad.atoms import PSEUDO_COUNT
+from pmhmm.order.methods.simulated_tests import check_level, simulated_p_value
+from pmhmm.order.study import Outcome, Study
+from pmhmm.support.display import Block, Result, note_blocks
+from pmhmm.support.limits import check_count
+from pmhmm.support.parallel import Workers, generator
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BootstrapTests(Result):
+    """Tests of each order against the next. `n_states` is the first that is not rejected."""
+
+    n_states: int
+    table: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def _blocks(self) -> list[Block]:
+        return [
+            f"Bootstrap tests choose {self.n_states} states.",
+            self.table,
+            *note_blocks(self.notes),
+        ]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ModifiedTest(Result):
+    """The modified quasi-likelihood-ratio test. A small p-value speaks for more than two states."""
+
+    statistic: float
+    p_value: float
+    notes: tuple[str, ...]
+
+    def _blocks(self) -> list[Block]:
+        title = f"Two states against more: statistic {self.statistic:.3f}, p = {self.p_value:.4g}."
+        return [title, *note_blocks(self.notes)]
+
+
+class _Test(NamedTuple):
+    null: FrozenHMM
+    larger: int
+    description: Description
+    effort: Effort
+    root: int
+
+
+def _statistic(ladder: Ladder, test: _Test) -> tuple[float, bool]:
+    """Twice the gain, to which a spike adds nothing, and whether either fit is in doubt."""
+    small, large = ladder.fit(test.null.n_states), ladder.fit(test.larger)
+    gain = 0.0 if large.degenerate else 2 * (large.loglik - small.loglik)
+    return max(gain, 0.0), not (small.converged and large.converged)
+
+
+def _replicate(problem: Problem, task: tuple[_Test, int]) -> tuple[float, bool]:
+    test, draw = task
+    rng = generator(test.root, "bootstrap", test.null.n_states, draw)
+    replica = problem.on(test.null.simulate_like(problem.data, rng))
+    root = int(rng.integers(2**62))
+    return _statistic(Ladder(replica, test.description, test.effort, root, Workers()), test)
+
+
+def _calibrate(
+    study: Study, ladder: Ladder, test: _Test, draws: int
+) -> tuple[float, float, list[str]]:
+    observed, in_doubt = _statistic(ladder, test)
+    tasks = [(test, draw) for draw in range(check_count(draws, "draws"))]
+    simulated, doubts = np.array(study.workers.map(_replicate, ladder.problem, tasks)).T
+    notes = []
+    if in_doubt or doubts.mean() > 0.1:
+        notes.append(
+            f"In the test of {test.null.n_states} states against "
+            f"{test.larger}, fits collapsed or did "
+            "not converge for "
+            f"{'the data and ' * in_doubt}{int(doubts.sum())} of {draws} simulations."
+        )
+    return observed, simulated_p_value(observed, simulated), notes
+
+
+def run(study: Study, draws: int = 99, alpha: float = 0.05) -> Outcome:
+    check_level(alpha, check_count(draws, "draws"), "draws")
+    rows, notes, choice = {}, list[str](), max(study.fits)
+    for order, larger in itertools.pairwise(study.fits):
+        test = _Test(study.fits[order].model, larger, study.description, Effort(), study.root)
+        statistic, p_value, doubts = _calibrate(study, study.ladder, test, draws)
+        rows[order], notes = (larger, statistic, p_value), notes + doubts
+        if p_value > alpha:
+            choice = order
+            break
+    table = pd.DataFrame.from_dict(
+        rows, orient="index", columns=["against", "statistic", "p_value"]
+    )
+    result = BootstrapTests(choice, table.rename_axis("n_states"), tuple(notes))
+    return Outcome(choice, detail=result, notes=result.notes)
+
+
+def bootstrap_lrt(
+    y: Any,
+    states: Any = range(1, 6),
+    emission: Any = "normal",
+    draws: int = 99,
+    alpha: float = 0.05,
+    **settings: Any,
+) -> BootstrapTests:
+    """Test each order against the next, from the smallest, until one is not rejected at `alpha`."""
+    return Study(y, states, emission, **settings).alone(run, draws, alpha)
+
+
+def modified_lrt(
+    y: Any, emission: Any = "normal", n_states: int = 4, draws: int = 99, **settings: Any
+) -> ModifiedTest:
+    """Dannemann and Holzmann's test of two states against up to `n_states`.
+
+    It compares independent mixtures fitted with the penalty log(20) * sum(log weights), and
+    simulates from the two-state hidden Markov model.
+    """
+    study = Study(y, [2, check_count(n_states, "n_states", 3)], emission, **settings)
+    study.require_mixture()
+    penalised = replace(study.problem, prior=None, balance=PSEUDO_COUNT)
+    ladder = study.new_ladder(penalised, study.mixtures.description, study.mixtures.effort)
+    test = _Test(study.ladder.fit(2).model, n_states, ladder.description, ladder.effort, study.root)
+    statistic, p_value, notes = _calibrate(study, ladder, test, draws)
+    if 1 / (draws + 1) > 0.05:
+        notes.append(f"With {draws} draws, p cannot fall to 0.05. Take at least 19.")
+    return study.noted(ModifiedTest(statistic, p_value, tuple(notes)))

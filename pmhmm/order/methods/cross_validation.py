@@ -1,0 +1,198 @@
+"""Cross-validated likelihood (Celeux and Durand 2008): odd-even, Monte Carlo and v-fold."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmhmm.chains import Markov
+from pmhmm.data.observations import Observations
+from pmhmm.estimation.fitting import Ladder
+from pmhmm.estimation.result import solution_of
+from pmhmm.estimation.search import Effort
+from pmhmm.estimation.starts import loosened
+from pmhmm.model.description import Description
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Estimate
+from pmhmm.order.study import DoesNotApply, Outcome, Study, best_order, by_order
+from pmhmm.support.display import Block, Result, note_blocks
+from pmhmm.support.limits import check_count
+from pmhmm.support.parallel import Workers, generator
+from pmhmm.support.types import Array
+
+# The paper's ten starts for each random fold. Held-out scores are far noisier than this tolerance.
+_FOLD_EFFORT = Effort(n_starts=10, max_iter=1000, tol=1e-3)
+_HALF_EFFORT = Effort(n_starts=30)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class CrossValidation(Result):
+    """Held-out log-likelihoods, summed over folds and averaged over repeats. Higher is better.
+
+    `table` also has each order's `difference` from the best, and that difference's `se`.
+    """
+
+    method: str
+    n_states: int
+    table: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def _blocks(self) -> list[Block]:
+        return [
+            f"{self.method} chooses {self.n_states} states.",
+            self.table,
+            *note_blocks(self.notes),
+        ]
+
+
+class _Plan(NamedTuple):
+    """What all folds share. `unit` is "odd-even", "steps" or "sequences"."""
+
+    unit: str
+    n_folds: int
+    description: Description
+    closed_up: bool  # whether the steps of a fold become neighbours, instead of leaving gaps
+    root: int
+    full: dict[int, Estimate]
+
+
+def _held_out(data: Observations, plan: _Plan, repeat: int, fold: int) -> Array:
+    if plan.unit == "odd-even":
+        return data.position % 2 == fold
+    rng = generator(plan.root, "folds", plan.n_folds, repeat)
+    if plan.unit == "sequences":
+        return (rng.permutation(len(data.lengths)) % plan.n_folds == fold)[data.sequence]
+    held = np.zeros(len(data), dtype=bool)
+    held[data.seen] = rng.permutation(data.n_obs) % plan.n_folds == fold
+    return held
+
+
+def _batches(data: Observations, unit: str) -> Array:
+    """Stretches whose scores are nearly independent, for the standard error."""
+    if unit == "sequences":
+        return data.sequence
+    return np.maximum(np.cumsum(data.seen) - 1, 0) // int(np.sqrt(data.n_obs))
+
+
+def _score_fold(problem: Problem, task: tuple[_Plan, int, int]) -> tuple[Array, list[bool]]:
+    """Each order's held-out log-likelihood in each batch, and whether its fit was in doubt."""
+    plan, repeat, fold = task
+    data = problem.data
+    held, batches = _held_out(data, plan, repeat, fold), _batches(data, plan.unit)
+    n_batches = batches.max() + 1
+    if plan.closed_up:
+        train, test, batches = data.take(~held), data.take(held), batches[held]
+    else:
+        train, test = data.hiding(held), data.hiding(~held)
+    training, testing = problem.on(train), problem.on(test)
+    try:
+        training.check_estimable()
+    except ValueError as error:
+        raise DoesNotApply(f"a training fold cannot be fitted. {error}") from error
+    effort = _HALF_EFFORT if plan.unit == "odd-even" else _FOLD_EFFORT
+    root = int(generator(plan.root, "fold starts", repeat, fold).integers(2**62))
+    ladder = Ladder(training, plan.description, effort, root, Workers(), extra=plan.full)
+    scores, doubtful = np.full((len(plan.full), n_batches), np.nan), []
+    for row, order in zip(scores, plan.full, strict=True):
+        try:
+            found = ladder.found(order)
+        except ValueError:
+            doubtful.append(True)
+            continue
+        row[:] = np.bincount(batches, testing.trellis(found.estimate).one_step_terms(), n_batches)
+        doubtful.append(not found.converged)
+    return scores, doubtful
+
+
+def _cross_validate(study: Study, key: str, unit: str, n_folds: int, repeats: int) -> Outcome:
+    data = study.problem.data
+    check_count(check_count(repeats, "repeats") * n_folds, "Repeats times folds")
+    available = len(data.lengths) if unit == "sequences" else data.n_obs
+    if available < n_folds or (unit == "odd-even" and data.lengths.max() < 2):
+        raise DoesNotApply(f"the data are too few to split into {n_folds} folds by {unit}.")
+    description, structures = study.description, study.structures.values()
+    # A free start fitted to few sequences is all on one state, and would swamp the scores.
+    few = len(data.lengths) < 10 or unit == "odd-even"
+    if few and all(each.starts("free") and "initial" not in each.fixed for each in structures):
+        reducible = any(each.reducible for each in structures)
+        description = replace(description, initial="uniform" if reducible else "stationary")
+    full = {order: loosened(solution_of(fit).estimate) for order, fit in study.fits.items()}
+    # Every second step of a chain moves by the squared matrix, which only a free one can be.
+    squared = unit == "odd-even" and all(
+        type(each.chain) is Markov
+        and "transition" not in each.fixed
+        and isinstance(each.initial, str)
+        for each in structures
+    )
+    if squared:
+        full = {k: e._replace(transition=e.transition @ e.transition) for k, e in full.items()}
+    plan = _Plan(unit, n_folds, description, squared or unit == "sequences", study.root, full)
+    tasks = [(plan, r, f) for r in range(repeats) for f in range(n_folds)]
+    scores, doubtful = zip(*study.workers.map(_score_fold, study.problem, tasks), strict=True)
+    by_batch = np.sum(scores, axis=0) / repeats
+    totals = by_order(dict(zip(full, by_batch.sum(axis=1), strict=True)))
+    choice = best_order(totals, study.fits)
+    if choice is None:
+        raise DoesNotApply("no order gives the held-out steps a finite score.")
+    with np.errstate(invalid="ignore"):
+        gaps = by_batch - by_batch[list(full).index(choice)]
+        count = gaps.shape[1]
+        se = np.sqrt(count**2 / max(count - 1, 1) * gaps.var(axis=1))
+    table = pd.DataFrame({key: totals, "difference": totals - totals[choice], "se": se})
+    close = table.index[(table.index < choice) & (-table["difference"] <= table["se"])]
+    notes = []
+    if len(close):
+        notes.append(f"{key} prefers {choice} states, but {close[0]} is within one standard error.")
+    if np.any(doubtful):
+        orders = table.index[np.any(doubtful, axis=0)].tolist()
+        notes.append(
+            f"{key}: in some folds, the fits with {orders} states collapsed or did not converge."
+        )
+    result = CrossValidation(key, choice, table, tuple(notes))
+    return Outcome(choice, {key: totals}, result, result.notes)
+
+
+def run_oehs(study: Study) -> Outcome:
+    return _cross_validate(study, "oehs", "odd-even", 2, 1)
+
+
+def run_mchs(study: Study, repeats: int = 10) -> Outcome:
+    return _cross_validate(study, "mchs", "steps", 2, repeats)
+
+
+def run_vfold(study: Study, folds: int = 5, repeats: int = 1, hold_out: str = "steps") -> Outcome:
+    if hold_out not in ("steps", "sequences"):
+        raise ValueError(f"hold_out must be 'steps' or 'sequences', not {hold_out!r}.")
+    return _cross_validate(study, "vfold", hold_out, check_count(folds, "folds", 2), repeats)
+
+
+def oehs(
+    y: Any, states: Any = range(1, 6), emission: Any = "normal", **settings: Any
+) -> CrossValidation:
+    """Odd-even half-sampling: fit every second step and score the others, both ways round.
+
+    Here and in the other methods, `settings` are `select_order`'s `chain`, `initial`, `forbidden`,
+    `fixed`, `prior`, `estimate`, `random_seed` and `n_jobs`.
+    """
+    return Study(y, states, emission, **settings).alone(run_oehs)
+
+
+def mchs(
+    y: Any, states: Any = range(1, 6), emission: Any = "normal", repeats: int = 10, **settings: Any
+) -> CrossValidation:
+    """Monte Carlo half-sampling: make a random half of the steps gaps, and score it on its own."""
+    return Study(y, states, emission, **settings).alone(run_mchs, repeats)
+
+
+def vfold(
+    y: Any,
+    states: Any = range(1, 6),
+    emission: Any = "normal",
+    folds: int = 5,
+    repeats: int = 1,
+    hold_out: str = "steps",
+    **settings: Any,
+) -> CrossValidation:
+    """V-fold cross-validation, holding out random "steps" or whole "sequences"."""
+    return Study(y, states, emission, **settings).alone(run_vfold, folds, repeats, hold_out)

@@ -1,0 +1,274 @@
+"""Merging states into regimes by likelihood-ratio tests (Holzmann and Schwaiger 2014).
+
+States form one regime when they leave alike and are entered in constant shares. The model is then
+the same as one with a single state in their place, whose emission is their mixture.
+"""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import stats
+
+from pmhmm.chains import Markov, matrices
+from pmhmm.chains.regimes import Regimes
+from pmhmm.emissions.mixture import Mixture
+from pmhmm.estimation.result import Fit, fit_of, solution_of
+from pmhmm.estimation.search import Effort, climb_from
+from pmhmm.estimation.starts import loosened
+from pmhmm.model.frozen import FrozenHMM
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Estimate, Structure
+from pmhmm.order.methods import criteria
+from pmhmm.order.methods.simulated_tests import check_level, simulated_p_value
+from pmhmm.order.study import DoesNotApply, Outcome, Study
+from pmhmm.support.display import Block, Result, note_blocks
+from pmhmm.support.limits import check_count
+from pmhmm.support.parallel import Workers, generator, root_seed
+from pmhmm.support.types import Array, Seed
+
+_BOUNDARY = (
+    "A transition between regimes is estimated at zero, where the chi-square p-value is not valid. "
+    "Pass bootstrap=199 for one that is."
+)
+
+
+def reduced_transition(transition: Any, partition: Any) -> Array:
+    """The (K, K) matrix with `partition` as regimes, and the same long-run flows between them."""
+    matrix = matrices.check_probabilities(transition, "transition")
+    if not matrices.is_irreducible(matrix):
+        raise ValueError(
+            "The reduced matrix needs a chain in which every state can reach every other."
+        )
+    groups = matrices.group_of_state(matrices.check_partition(partition, len(matrix)))
+    return matrices.spread_out(*matrices.lump(matrix, groups), groups)
+
+
+def reduced_model(model: FrozenHMM, partition: Any) -> FrozenHMM:
+    """The stationary model with a state for each group, whose emission mixes the group's states."""
+    groups = matrices.check_partition(partition, model.n_states)
+    between, share = matrices.lump(model.transition, matrices.group_of_state(groups))
+    size = max(map(len, groups))
+    if size == 1:
+        return FrozenHMM(between, model.emission, model.params)
+    members = np.array([group + group[:1] * (size - len(group)) for group in groups])
+    used = np.arange(size) < np.array([[len(group)] for group in groups])
+    params = {name: value[members] for name, value in model.params.items()}
+    mixture = Mixture(model.emission, size)
+    return FrozenHMM(
+        between, mixture, params | {next(iter(mixture.layout())): share[members] * used}
+    )
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class MergeTest(Result):
+    """The test that `partition`'s groups are regimes. A small p-value says that they are not.
+
+    Attributes
+    ----------
+    p_value : float
+        From the bootstrap if one was asked for, and otherwise `chi2_p_value`.
+    boundary : bool
+        Whether a transition between groups is zero, where the chi-square limit fails.
+    fit : Fit
+        The fit under the restriction, with the states labelled as in the full fit.
+    """
+
+    partition: list[list[int]]
+    statistic: float
+    df: int
+    p_value: float
+    chi2_p_value: float
+    boundary: bool
+    fit: Fit
+    notes: tuple[str, ...]
+
+    @cached_property
+    def model(self) -> FrozenHMM:
+        """The reduced model, with mixture emissions and the likelihood of `fit`."""
+        return reduced_model(self.fit.model, self.partition)
+
+    def _blocks(self) -> list[Block]:
+        title = (
+            f"Regimes {self.partition}: statistic {self.statistic:.3f} on {self.df} degrees of "
+            f"freedom, p = {self.p_value:.4g}."
+        )
+        return [title, *note_blocks(self.notes)]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Merging(Result):
+    """The regimes that backward selection found.
+
+    Attributes
+    ----------
+    steps : DataFrame
+        The most plausible merge at each step, with its test. The last may be rejected.
+    fit : Fit
+        The fit restricted to `partition`.
+    """
+
+    partition: list[list[int]]
+    steps: pd.DataFrame
+    fit: Fit
+    notes: tuple[str, ...]
+
+    @property
+    def n_states(self) -> int:
+        """The number of regimes."""
+        return len(self.partition)
+
+    @cached_property
+    def model(self) -> FrozenHMM:
+        """The reduced model, with mixture emissions and the likelihood of `fit`."""
+        return reduced_model(self.fit.model, self.partition)
+
+    def _blocks(self) -> list[Block]:
+        title = f"{self.fit.n_states} states form {self.n_states} regimes: {self.partition}."
+        return [title, *[self.steps] * bool(len(self.steps)), *note_blocks(self.notes)]
+
+
+def _refitted(problem: Problem, starts: list[Estimate], partition: Any = None) -> Fit:
+    chain = Markov() if partition is None else Regimes(partition)
+    structure = Structure(problem.family, len(starts[0].initial), chain)
+    found = climb_from(problem, structure, starts, Effort(tol=1e-5))
+    return fit_of(problem, found, sort=False)
+
+
+def _statistic(full: Fit, restricted: Fit) -> float:
+    if restricted.loglik > full.loglik + 1e-3:  # so the full fit was a local maximum
+        full = _refitted(solution_of(full).problem, [Estimate.of(restricted.model)])
+    return max(2 * (full.loglik - restricted.loglik), 0.0)
+
+
+def _restrict(problem: Problem, task: tuple[list[Estimate], matrices.Partition]) -> Fit:
+    starts, partition = task
+    return _refitted(problem, [loosened(start, 1e-3) for start in starts], partition)
+
+
+def _replicate(problem: Problem, task: tuple[FrozenHMM, matrices.Partition, int, int]) -> float:
+    null, partition, root, draw = task
+    replica = problem.on(null.simulate_like(problem.data, generator(root, "merge", draw)))
+    full = _refitted(replica, [loosened(Estimate.of(null))])
+    return _statistic(full, _restrict(replica, ([Estimate.of(full.model)], partition)))
+
+
+def _test(full: Fit, restricted: Fit, bootstrap: int, root: int, workers: Workers) -> MergeTest:
+    assert isinstance(restricted.chain, Regimes)
+    partition, problem = restricted.chain.partition, solution_of(full).problem
+    k, r = full.n_states, len(partition)
+    statistic, df = _statistic(full, restricted), k**2 - 2 * k - r**2 + 2 * r
+    p_value = chi2_p_value = float(stats.chi2.sf(statistic, df)) if df else 1.0
+    member = np.eye(r)[matrices.group_of_state(partition)]
+    flows = member.T @ (restricted.model.stationary[:, None] * restricted.model.transition) @ member
+    boundary = bool(flows.min() * len(problem.data) < 0.01)
+    if check_count(bootstrap, "bootstrap", 0):
+        tasks = [(restricted.model, partition, root, draw) for draw in range(bootstrap)]
+        p_value = simulated_p_value(statistic, workers.map(_replicate, problem, tasks))
+    notes = [_BOUNDARY] * (boundary and not bootstrap)
+    for name, fit in ("full", full), ("restricted", restricted):
+        if not fit.converged:
+            notes.append(f"The {name} fit of the merging test is doubtful. {fit.notes[0]}")
+    groups = [list(group) for group in partition]
+    return MergeTest(
+        groups, statistic, df, p_value, chi2_p_value, boundary, restricted, tuple(notes)
+    )
+
+
+def _check_fit(fit: Fit) -> None:
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Pass the result of pmhmm.fit, not {type(fit).__name__}.")
+    structure = solution_of(fit).structure
+    free = Structure(structure.family, fit.n_states)
+    constrained = fit.n_params != free.n_params or fit.data.known_states is not None
+    if not structure.starts("stationary") or fit.prior is not None or constrained:
+        raise DoesNotApply(
+            "The merging test needs a maximum-likelihood fit of a Markov chain with a stationary "
+            "start and no constraints. Fit again with the defaults."
+        )
+
+
+def merge_test(
+    fit: Fit,
+    partition: Any,
+    bootstrap: int = 0,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+) -> MergeTest:
+    """Test whether each group of `partition`, a list of lists of states, is one regime.
+
+    With k states and r groups there are k^2 - 2k - r^2 + 2r degrees of freedom. `bootstrap` is a
+    number of series to simulate under the restriction, for a p-value that holds on the boundary.
+    """
+    _check_fit(fit)
+    groups = matrices.check_partition(partition, fit.n_states)
+    restricted = _restrict(solution_of(fit).problem, ([Estimate.of(fit.model)], groups))
+    return _test(fit, restricted, bootstrap, root_seed(random_seed), Workers(n_jobs))
+
+
+def coarsenings(partition: Sequence[Sequence[int]]) -> list[matrices.Partition]:
+    """Every way to join two of the groups."""
+    n_states, result = sum(map(len, partition)), []
+    for a, b in itertools.combinations(partition, 2):
+        rest = [group for group in partition if group is not a and group is not b]
+        result.append(matrices.check_partition([[*a, *b], *rest], n_states))
+    return result
+
+
+def _select(fit: Fit, alpha: float, bootstrap: int, root: int, workers: Workers) -> Merging:
+    check_level(alpha, bootstrap, "bootstrap")
+    partition, current, tests = [[k] for k in range(fit.n_states)], fit, []
+    while len(partition) > 1:
+        starts = [Estimate.of(fit.model)] + [Estimate.of(current.model)] * (current is not fit)
+        tasks = [(starts, candidate) for candidate in coarsenings(partition)]
+        # The candidates have equal degrees of freedom, so the likeliest has the largest p-value.
+        best = max(
+            workers.map(_restrict, solution_of(fit).problem, tasks),
+            key=lambda f: (not f.degenerate, f.loglik),
+        )
+        tests.append(_test(fit, best, bootstrap, root, workers))
+        if tests[-1].p_value <= alpha:
+            break
+        partition, current = tests[-1].partition, best
+    columns = ["partition", "statistic", "df", "p_value", "boundary"]
+    steps = pd.DataFrame(
+        [[getattr(test, name) for name in columns] for test in tests], columns=columns
+    )
+    steps["merged"] = steps["p_value"] > alpha
+    steps.index = pd.RangeIndex(1, len(steps) + 1, name="step")
+    notes = dict.fromkeys(note for test in tests for note in test.notes)
+    return Merging(partition, steps, current, tuple(notes))
+
+
+def merge_states(
+    fit: Fit,
+    alpha: float = 0.05,
+    bootstrap: int = 0,
+    random_seed: Seed = None,
+    n_jobs: int | None = None,
+) -> Merging:
+    """Backward selection: join the likeliest pair of groups until a test at `alpha` rejects."""
+    _check_fit(fit)
+    return _select(fit, alpha, bootstrap, root_seed(random_seed), Workers(n_jobs))
+
+
+def run(study: Study, start: str = "bic", alpha: float = 0.05, bootstrap: int = 0) -> Outcome:
+    if start not in ("aic", "bic"):
+        raise ValueError(f"start must be 'bic' or 'aic', not {start!r}.")
+    study.require_mixture(2)
+    study.require_no_constraints(markov=True)
+    fit = study.fits[criteria.run(study, start).choice or min(study.fits)]
+    note = (
+        f"merge starts from {start.upper()}'s {fit.n_states} states and counts regimes, each of "
+        "which may be a mixture"
+    )
+    if not solution_of(fit).structure.starts("stationary") or fit.prior is not None:
+        fit = _refitted(Problem(fit.data, fit.model.emission), [loosened(Estimate.of(fit.model))])
+        note += ". It refitted them by maximum likelihood with a stationary start"
+    result = _select(fit, alpha, bootstrap, study.root, study.workers)
+    notes = (f"{note}: {result.partition}.", *(f"merge: {text}" for text in result.notes))
+    return Outcome(result.n_states, detail=result, notes=notes, model=result.model)

@@ -1,0 +1,1 @@
+"""What families and chains share: the kinds of parameter, and their priors."""

@@ -1,0 +1,177 @@
+"""What kinds of parameter a family or a chain can have, and how each maps to the real line."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+
+from pmhmm.kernels.constants import IDENTITY, LOG, LOGIT
+from pmhmm.kernels.inference import plain
+from pmhmm.kernels.shares import normalised
+from pmhmm.support.types import Array
+
+STATE_DIMS = ("state", "next_state")
+
+
+def wrap_angle(angle: Array) -> Array:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+@dataclass(frozen=True)
+class Link:
+    """A map between a parameter and the real line. `slope` is d value / dx, given the value."""
+
+    code: int
+    forward: Callable[[Array], Array]
+    backward: Callable[[Array], Array]
+    slope: Callable[[Any], Any]
+
+
+_SAME = Link(IDENTITY, np.asarray, np.asarray, lambda value: 1.0)
+_LOG = Link(LOG, np.log, np.exp, lambda value: value)
+LINKS = {
+    "real": _SAME,
+    "angle": _SAME,
+    "positive": _LOG,
+    "sd": _LOG,  # a standard deviation whose prior is stated on the variance
+    "probability": Link(LOGIT, logit, expit, lambda p: p * (1 - p)),
+}
+COVARIANCES = ("full", "diagonal", "spherical")
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """One parameter of a family or a chain.
+
+    `kind` is a key of `LINKS`, "simplex" or one of `COVARIANCES`. A fit keeps the value between
+    `lower` and `upper`. The value's first axis is the state, if it is `per_state`. `dims` and
+    `shape` describe the other axes, of which the first `mixed` run over a mixture's components.
+    A `tied` value is repeated for all states and components, and its variable holds it once.
+    """
+
+    kind: str
+    lower: float = -np.inf
+    upper: float = np.inf
+    tied: bool = False
+    shape: tuple[int, ...] = ()
+    dims: tuple[str, ...] = ()
+    may_be_zero: bool = False
+    per_state: bool = True
+    mixed: int = 0
+
+    def full_shape(self, n_states: int) -> tuple[int, ...]:
+        return (n_states,) * self.per_state + self.shape
+
+    def variable_shape(self, n_states: int) -> tuple[int, ...]:
+        return self.shape[self.mixed :] if self.tied else self.full_shape(n_states)
+
+    @property
+    def variable_dims(self) -> tuple[str, ...]:
+        return self.dims[self.mixed :] if self.tied else ("state",) * self.per_state + self.dims
+
+    def distinct(self, value: Array) -> Array:
+        """As its variable holds it. Leading axes, such as that of draws, are kept."""
+        own = len(self.shape) - self.mixed
+        first: Any = (..., *[0] * (1 + self.mixed), *[slice(None)] * own)
+        return value[first] if self.tied else value
+
+    def repeated(self, variable: Array, n_states: int) -> Array:
+        """The reverse of `distinct`."""
+        if not self.tied:
+            return variable
+        leading = variable.shape[: variable.ndim - len(self.shape) + self.mixed]
+        padded = variable.reshape(*leading, *[1] * (1 + self.mixed), *self.shape[self.mixed :])
+        return np.broadcast_to(padded, leading + self.full_shape(n_states))
+
+    def reordered(self, value: Array, order: Array) -> Array:
+        """State k of the result is state `order[k]`."""
+        for axis, dim in enumerate(("state",) * self.per_state + self.dims):
+            value = value.take(order, axis) if dim in STATE_DIMS else value
+        return value
+
+    def n_free(self, fixed: Array) -> int:
+        """How many free numbers it adds to a model. `fixed` is NaN where it is free."""
+        free = np.isnan(self.distinct(fixed))
+        if self.kind == "simplex":
+            return int(np.maximum(free.sum(axis=-1) - 1, 0).sum())
+        if self.kind in COVARIANCES:
+            size = self.shape[-1]
+            each = {"full": size * (size + 1) // 2, "diagonal": size, "spherical": 1}[self.kind]
+            return each * int(free[..., 0, 0].sum())
+        return int(free.sum())
+
+    def nearest(self, value: Array, fixed: Array) -> Array:
+        """A close value that keeps the range, the tie and the `fixed` entries."""
+        if self.tied:
+            value = value.mean(axis=tuple(range(1 + self.mixed)))
+        if self.kind == "simplex":
+            return as_rows(value, fixed)
+        if self.kind not in ("real", *COVARIANCES):
+            value = np.minimum(np.maximum(value, self.lower), self.upper)
+        return np.where(np.isnan(fixed), value, fixed)
+
+    def typical(self, fixed: Array, rng: np.random.Generator | None = None) -> Array:
+        """A valid value that keeps the `fixed` entries, and is otherwise plain or random."""
+        value = np.full(fixed.shape, 0.5) if rng is None else rng.uniform(0.2, 0.8, fixed.shape)
+        if self.kind in COVARIANCES:
+            value = np.broadcast_to(np.eye(fixed.shape[-1]), fixed.shape)
+        return self.nearest(value, fixed)
+
+    def problem(self, value: Array) -> str | None:
+        """What a valid value would have to be, if this is not one."""
+        if not np.isfinite(value).all():
+            return "finite"
+        if self.tied and not np.allclose(value, self.distinct(value), rtol=1e-12, atol=0):
+            return "the same in all states, as the family is tied"
+        if self.kind in ("positive", "sd") and np.any(
+            value < 0 if self.may_be_zero else value <= 0
+        ):
+            return "at least 0" if self.may_be_zero else "positive"
+        if self.kind in ("probability", "simplex") and np.any((value < 0) | (value > 1)):
+            return "between 0 and 1"
+        if self.kind == "simplex" and np.any(np.abs(value.sum(axis=-1) - 1) > 1e-6):
+            return "made of rows that sum to 1"
+        if self.kind in COVARIANCES:
+            return self._covariance_problem(value.reshape(-1, *self.shape[-2:]))
+        return None
+
+    def _covariance_problem(self, value: Array) -> str | None:
+        variances = np.einsum("kii->ki", value)
+        if np.any(variances <= 0):
+            return "positive definite"
+        correlation = value / np.sqrt(variances[:, :, None] * variances[:, None, :])
+        if (
+            not np.allclose(correlation, correlation.mT)
+            or np.linalg.eigvalsh(correlation).min() <= 0
+        ):
+            return "symmetric and positive definite"
+        if self.kind != "full" and not np.allclose(correlation, np.eye(self.shape[-1])):
+            return "diagonal"
+        if self.kind == "spherical" and not np.allclose(variances / variances[:, :1], 1):
+            return "a multiple of the identity"
+        return None
+
+
+def as_rows(counts: Array, fixed: Array | None = None) -> Array:
+    """Counts as probabilities along the last axis, which keep the `fixed` entries."""
+    fixed = np.full(counts.shape, np.nan) if fixed is None else fixed
+    size = counts.shape[-1]
+    rows = normalised(plain(counts).reshape(-1, size), plain(fixed).reshape(-1, size))
+    return rows.reshape(counts.shape)
+
+
+def shared(parameter: Parameter) -> Parameter:
+    """A chain's parameter that is one number, and not one for each state."""
+    return replace(parameter, per_state=False)
+
+
+REAL = Parameter("real")
+ANGLE = Parameter("angle")
+POSITIVE = Parameter("positive", lower=1e-100)
+RATE = Parameter("positive", lower=1e-100, may_be_zero=True)
+PROBABILITY = Parameter("probability", lower=1e-15, upper=1 - 1e-15)
+# Probabilities of the states: one row of them, or a row for each state.
+SHARES = Parameter("simplex", 0.0, 1.0, dims=("state",), per_state=False)
+ROWS = Parameter("simplex", 0.0, 1.0, dims=("next_state",))

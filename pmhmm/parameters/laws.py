@@ -1,0 +1,168 @@
+"""Priors of single parameters: a density for NumPy or for tracing, and the same variable for PyMC.
+
+PyMC is imported only when a model is built, so that a fit never pays for it.
+"""
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.special import betaln, gammaln, i0e, multigammaln, xlog1py, xlogy
+
+from pmhmm.kernels.constants import LOG_ROOT_TAU
+from pmhmm.support.types import Array, Tensor
+
+Dims = tuple[str, ...] | None
+
+
+@dataclass(frozen=True)
+class Law:
+    """A prior whose class name and fields, in order, are those of a PyMC distribution."""
+
+    def logpdf(self, value: Any) -> Any:
+        raise NotImplementedError
+
+    def has_mode(self) -> bool:
+        """Whether the density is bounded, as a MAP fit needs."""
+        return True
+
+    def distribution(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+        """A PyMC class, with its arguments by position and by name."""
+        import pymc as pm
+
+        return getattr(pm, type(self).__name__), tuple(vars(self).values()), {}
+
+    def variable(self, name: str, dims: Dims) -> Tensor:
+        kind, arguments, options = self.distribution()
+        return kind(name, *arguments, **options, dims=dims)
+
+
+@dataclass(frozen=True)
+class Normal(Law):
+    mu: Any
+    sigma: Any
+
+    def logpdf(self, value: Any) -> Any:
+        return -0.5 * ((value - self.mu) / self.sigma) ** 2 - (np.log(self.sigma) + LOG_ROOT_TAU)
+
+
+@dataclass(frozen=True)
+class Gamma(Law):
+    alpha: float
+    beta: float
+
+    def logpdf(self, value: Any) -> Any:
+        constant = self.alpha * np.log(self.beta) - gammaln(self.alpha)
+        return constant + xlogy(self.alpha - 1, value) - self.beta * value
+
+    def has_mode(self) -> bool:
+        return bool(np.min(self.alpha) >= 1)
+
+
+@dataclass(frozen=True)
+class InverseGamma(Law):
+    alpha: float
+    beta: float
+
+    def logpdf(self, value: Any) -> Any:
+        constant = self.alpha * np.log(self.beta) - gammaln(self.alpha)
+        return constant - (self.alpha + 1) * np.log(value) - self.beta / value
+
+
+@dataclass(frozen=True)
+class VarianceInverseGamma(InverseGamma):
+    """For a parameter of kind "sd": its square is inverse gamma, and `logpdf` is on that scale."""
+
+    def logpdf(self, value: Any) -> Any:
+        return super().logpdf(value**2)
+
+    def distribution(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+        from pmhmm.parameters.conjugates import standard_deviation
+
+        return standard_deviation(self.alpha, self.beta)
+
+
+@dataclass(frozen=True)
+class Beta(Law):
+    alpha: float
+    beta: float
+
+    def logpdf(self, value: Any) -> Any:
+        kernel = xlogy(self.alpha - 1, value) + xlog1py(self.beta - 1, -value)
+        return kernel - betaln(self.alpha, self.beta)
+
+    def has_mode(self) -> bool:
+        return bool(min(np.min(self.alpha), np.min(self.beta)) >= 1)
+
+
+@dataclass(frozen=True)
+class VonMises(Law):
+    mu: Any
+    kappa: Any
+
+    def logpdf(self, value: Any) -> Any:
+        # The cosine less 1, with the digits that a narrow state needs.
+        fall = -2 * self.kappa * np.sin(value / 2 - self.mu / 2) ** 2
+        return fall - np.log(2 * np.pi * i0e(self.kappa))
+
+
+class PowerTerms(NamedTuple):
+    """A log density that is `constant` plus the sum of `counts` times the cells' logarithms."""
+
+    counts: Array
+    constant: float
+
+
+@dataclass(frozen=True)
+class Dirichlet(Law):
+    a: Any
+
+    def given(self, fixed: Array) -> PowerTerms:
+        """The density of the free cells' shares of what the `fixed` ones leave in their rows."""
+        free = np.isnan(fixed)
+        a, rows = np.where(free, self.a, 1.0), free.any(axis=-1)
+        room = 1 - np.nansum(fixed, axis=-1)
+        constant = gammaln((a * free).sum(axis=-1)[rows]).sum() - gammaln(a).sum()
+        return PowerTerms(a - 1, float(constant - xlogy((a - 1).sum(axis=-1), room).sum()))
+
+    def has_mode(self) -> bool:
+        return bool(np.min(self.a) >= 1)
+
+
+@dataclass(frozen=True)
+class MvNormal(Law):
+    mu: Any
+    cov: Any
+
+
+class TraceTerms(NamedTuple):
+    """A log density of constant - (power log|cov| + tr(diag(scale) / cov)) / 2."""
+
+    power: float
+    scale: Array
+    constant: float
+
+
+@dataclass(frozen=True)
+class Covariance(Law):
+    """Variances that are InverseGamma(alpha, beta); inverse Wishart if the `structure` is full."""
+
+    structure: str
+    alpha: float
+    beta: Array
+
+    def terms(self) -> TraceTerms:
+        size, alpha, beta = len(self.beta), self.alpha, self.beta
+        if self.structure == "full":
+            half = alpha + (size - 1) / 2
+            constant = half * np.log(beta).sum() - multigammaln(half, size)
+            return TraceTerms(2.0 * (alpha + size), 2 * beta, constant)
+        # A spherical matrix has one variance, which its cells share.
+        share = 1 / size if self.structure == "spherical" else 1.0
+        constant = (alpha * np.log(beta) - gammaln(alpha)).sum()
+        return TraceTerms(share * (2 * alpha + 2), share * 2 * beta, share * constant)
+
+    def distribution(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+        from pmhmm.parameters.conjugates import covariance
+
+        return covariance(self.structure, self.alpha, self.beta)

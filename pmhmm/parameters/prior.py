@@ -1,0 +1,48 @@
+"""The prior of a built-in model."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from pmhmm.support.display import FrozenDict
+from pmhmm.support.types import Array
+
+
+@dataclass(frozen=True)
+class Prior:
+    """One prior for MAP fits, sampling and the evidence. It treats all states alike.
+
+    Parameters
+    ----------
+    stay, move : float
+        The Dirichlet weights in each transition row, of staying and of each move.
+    emission : dict, optional
+        Hyperparameters of the family, which its docstring lists; for streams, a dict of those
+        for each stream. Any left out get proper defaults that follow the scale of the data.
+    """
+
+    stay: float = 4.0
+    move: float = 1.0
+    emission: Mapping[Any, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name, weight in ("stay", self.stay), ("move", self.move):
+            if not isinstance(weight, numbers.Real) or not 0 < weight < np.inf:
+                raise ValueError(f"Prior's {name} must be a positive number, not {weight!r}.")
+        if not isinstance(self.emission, Mapping | None):
+            raise TypeError("Prior's emission must be a dict, such as {'alpha': 1, 'beta': 0.5}.")
+        object.__setattr__(self, "emission", FrozenDict(self.emission or {}))
+
+    def concentration(self, n_states: int) -> Array:
+        """The Dirichlet weights of the whole transition matrix."""
+        return np.where(np.eye(n_states, dtype=bool), float(self.stay), float(self.move))
+
+
+def check_prior(prior: Any) -> Prior:
+    """The prior, or the default one for None."""
+    if not isinstance(prior, Prior | None):
+        raise TypeError(f"prior must be a pmhmm.Prior or None, not {type(prior).__name__}.")
+    return prior or Prior()

@@ -1,0 +1,5 @@
+"""Saving results, and opening them again."""
+
+from pmhmm.storage.files import FORMAT_VERSION, load, save
+
+__all__ = ["FORMAT_VERSION", "load", "save"]

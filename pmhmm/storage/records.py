@@ -1,0 +1,109 @@
+"""What a file holds for each kind of result. These names and keys are the format.
+
+They are spelt out, so that a class can be renamed or rearranged without changing any file.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from pmhmm.bayes.evidence.estimate import Evidence
+from pmhmm.data.observations import Observations
+from pmhmm.estimation.result import Fit, Solution, assembled, solution_of
+from pmhmm.model.frozen import FrozenHMM
+from pmhmm.model.problem import Problem
+from pmhmm.model.structure import Estimate, Structure
+from pmhmm.order.methods.bayesian import EvidenceComparison, LeaveOneOut
+from pmhmm.order.methods.bootstrap_lrt import BootstrapTests, ModifiedTest
+from pmhmm.order.methods.clusters import Clustering
+from pmhmm.order.methods.cross_validation import CrossValidation
+from pmhmm.order.methods.merge import MergeTest, Merging
+from pmhmm.order.methods.min_distance import MinimumDistance
+from pmhmm.order.methods.mscad.method import Mscad
+from pmhmm.order.methods.quasi import QuasiLikelihood
+from pmhmm.order.methods.two_step import TwoStep
+from pmhmm.order.result import Selection, own_models, selection_of
+from pmhmm.parameters.prior import Prior
+
+Fields = dict[str, Any]
+
+
+class Record(NamedTuple):
+    kind: type
+    write: Callable[[Any], Fields]
+    read: Callable[[Fields], Any]
+
+
+def _attributes(kind: type, keys: str) -> Record:
+    """For a result whose public attributes are its keys. They are restored to the last digit."""
+
+    def read(fields: Fields) -> Any:
+        built: Any = object.__new__(kind)
+        vars(built).update({key: fields[key] for key in keys.split()})
+        return built
+
+    return Record(kind, lambda value: {key: getattr(value, key) for key in keys.split()}, read)
+
+
+_OUTCOME = ("loglik", "converged", "degenerate", "n_iter", "n_starts", "n_collapsed", "n_failed")
+
+
+def _write_fit(fit: Fit) -> Fields:
+    problem, structure, estimate = solution_of(fit)
+    return {key: getattr(fit, key) for key in ("model", *_OUTCOME, "data", "prior", "chain")} | {
+        "chain_params": estimate.chain,
+        "initial": structure.initial,
+        "fixed": structure.fixed,
+        "balance": problem.balance,
+    }
+
+
+def _read_fit(fields: Fields) -> Fit:
+    model = fields["model"]
+    solution = Solution(
+        Problem(fields["data"], model.emission, fields["prior"], fields["balance"]),
+        Structure(
+            model.emission, model.n_states, fields["chain"], fields["initial"], fields["fixed"]
+        ),
+        Estimate.of(model)._replace(chain=fields["chain_params"]),
+    )
+    return assembled(model, solution, **{key: fields[key] for key in _OUTCOME})
+
+
+def _write_selection(selection: Selection) -> Fields:
+    keys = "choices", "recommended", "reason", "notes", "fits", "posteriors", "details", "table"
+    chosen = {"chosen_models": own_models(selection)}
+    return {key: getattr(selection, key) for key in keys} | chosen
+
+
+RECORDS = {
+    "Fit": Record(Fit, _write_fit, _read_fit),
+    "Selection": Record(Selection, _write_selection, lambda fields: selection_of(**fields)),
+    "FrozenHMM": _attributes(FrozenHMM, "transition emission params initial"),
+    "Observations": _attributes(
+        Observations, "values lengths columns labels is_vector exposure known_states rows index"
+    ),
+    "Prior": _attributes(Prior, "stay move emission"),
+    "Evidence": _attributes(Evidence, "log_evidence se pareto_k converged r_hat divergences notes"),
+    "EvidenceComparison": _attributes(
+        EvidenceComparison, "n_states table estimates sensitivity notes"
+    ),
+    "LeaveOneOut": _attributes(LeaveOneOut, "n_states table notes"),
+    "CrossValidation": _attributes(CrossValidation, "method n_states table notes"),
+    "QuasiLikelihood": _attributes(QuasiLikelihood, "table choices first_choices fits notes"),
+    "TwoStep": _attributes(TwoStep, "n_states first_step threshold table notes"),
+    "Mscad": _attributes(Mscad, "n_states criterion threshold table path fit notes"),
+    "MergeTest": _attributes(
+        MergeTest, "partition statistic df p_value chi2_p_value boundary fit notes"
+    ),
+    "Merging": _attributes(Merging, "partition steps fit notes"),
+    "Clustering": _attributes(Clustering, "partition method steps fit notes"),
+    "MinimumDistance": _attributes(MinimumDistance, "n_states table"),
+    "BootstrapTests": _attributes(BootstrapTests, "n_states table notes"),
+    "ModifiedTest": _attributes(ModifiedTest, "statistic p_value notes"),
+}
+# These are saved only within a result.
+PARTS = ("Observations", "Prior")
+
+
+def name_of(value: Any) -> str | None:
+    return next((name for name, record in RECORDS.items() if type(value) is record.kind), None)

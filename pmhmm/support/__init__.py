@@ -1,0 +1,1 @@
+"""Versions, workers, progress, printing and limits."""

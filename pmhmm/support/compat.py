@@ -1,0 +1,62 @@
+"""Everything that differs between the stacks of PyMC 5 and PyMC 6."""
+
+import importlib
+import inspect
+import sys
+import warnings
+from importlib.metadata import version
+from typing import Any
+
+from pmhmm.support.types import InferenceData
+
+
+def _major(package: str) -> int:
+    return int(version(package).split(".")[0])
+
+
+def quietly_imported(name: str) -> Any:
+    """ArviZ, or a package that imports it. ArviZ 0.23 warns of its next version once a day."""
+    if name in sys.modules:
+        return importlib.import_module(name)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", category=FutureWarning, module="arviz")
+        return importlib.import_module(name)
+
+
+def gradient_method(function: Any) -> type:
+    """A base class that gives an op its gradient under the name that PyTensor expects."""
+    return type("Gradient", (), {"pullback" if _major("pytensor") >= 3 else "L_op": function})
+
+
+def groups_of(idata: InferenceData) -> dict[str, Any]:
+    """The groups of an `InferenceData` or `DataTree`, as datasets."""
+    if hasattr(idata, "children"):
+        return {name: node.to_dataset() for name, node in idata.children.items()}
+    if not callable(getattr(idata, "groups", None)):
+        raise TypeError(
+            f"Pass the result of pm.sample or pmhmm.sample, not {type(idata).__name__}."
+        )
+    return {name: idata[name] for name in idata.groups()}
+
+
+def inference_data(groups: dict[str, Any]) -> InferenceData:
+    """What the installed ArviZ reads."""
+    if _major("arviz") >= 1:
+        import xarray as xr
+
+        return xr.DataTree.from_dict(groups)
+    return quietly_imported("arviz").InferenceData(**groups, warn_on_custom_groups=False)
+
+
+def loo(idata: InferenceData) -> tuple[float, float, Any]:
+    """The leave-one-out estimate, its standard error, and each term's Pareto k."""
+    result = quietly_imported("arviz").loo(idata, pointwise=True)
+    elpd = result.elpd if _major("arviz") >= 1 else result.elpd_loo
+    return float(elpd), float(result.se), result.pareto_k.values
+
+
+def low_rank_adaptation(nutpie: Any) -> dict[str, Any]:
+    """The arguments with which `nutpie.sample` learns strong correlations too."""
+    newer = "adaptation" in inspect.signature(nutpie.sample).parameters
+    choice = {"adaptation": "low_rank"} if newer else {"low_rank_modified_mass_matrix": True}
+    return choice | {"mass_matrix_eigval_cutoff": 2.0}

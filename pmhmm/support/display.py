@@ -1,0 +1,126 @@
+"""One way for all results to show themselves, in a terminal and in a notebook."""
+
+import html
+import textwrap
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any, TypeAlias, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from pmhmm.support.types import Array
+
+Block: TypeAlias = str | pd.DataFrame
+K = TypeVar("K")
+V = TypeVar("V")
+
+
+def printable(text: object) -> str:
+    """Text with control characters spelled out, so that a name cannot steer the terminal."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))
+
+
+def number(value: float) -> str:
+    """Four significant digits, and at least two decimals for large values."""
+    if not np.isfinite(value):
+        return "-" if np.isnan(value) else str(value)
+    return f"{value:.2f}" if 100 <= abs(value) < 1e12 else f"{value:.4g}"
+
+
+def listing(items: Sequence[Any], most: int = 10) -> str:
+    """The first few items, and how many more there are."""
+    more = f" and {len(items) - most:,} more" * (len(items) > most)
+    return ", ".join(map(repr, items[:most])) + more
+
+
+def _cells(table: pd.DataFrame) -> pd.DataFrame:
+    cells = table.map(lambda cell: number(cell) if isinstance(cell, float) else printable(cell))
+    return cells.rename(index=printable, columns=printable)
+
+
+def as_text(blocks: list[Block]) -> str:
+    return (
+        "\n".join(
+            textwrap.fill(printable(block), 100, subsequent_indent="  ", break_on_hyphens=False)
+            if isinstance(block, str)
+            else f"\n{_cells(block).to_string()}\n"
+            for block in blocks
+        )
+        .replace("\n\n\n", "\n\n")
+        .strip("\n")
+    )
+
+
+def as_html(blocks: list[Block]) -> str:
+    return "\n".join(
+        f"<p>{html.escape(printable(block))}</p>"
+        if isinstance(block, str)
+        else _cells(block).to_html(border=0)
+        for block in blocks
+    )
+
+
+class Result(ABC):
+    """Something made of paragraphs and tables. Its doubts are among them wherever it is shown."""
+
+    @abstractmethod
+    def _blocks(self) -> list[Block]: ...
+
+    def __repr__(self) -> str:
+        return as_text(self._blocks())
+
+    def _repr_html_(self) -> str:
+        return as_html(self._blocks())
+
+
+def blocks_of(result: Result) -> list[Block]:
+    """For a result that shows another within itself."""
+    return result._blocks()
+
+
+def note_blocks(notes: tuple[str, ...]) -> list[Block]:
+    return [f"Note: {note}" for note in notes]
+
+
+def read_only(values: Any, dtype: Any = float) -> Array:
+    array = np.array(values, dtype=dtype)
+    array.flags.writeable = False
+    return array
+
+
+class FrozenDict(Mapping[K, V]):
+    """A mapping that cannot be changed and, unlike `MappingProxyType`, can be pickled."""
+
+    def __init__(self, items: Any = ()) -> None:
+        self._items: dict[K, V] = dict(items)
+
+    def __getitem__(self, key: K) -> V:
+        if key not in self._items:
+            raise KeyError(f"{key!r} is not among {list(self._items)}")
+        return self._items[key]
+
+    def __iter__(self) -> Iterator[K]:
+        return iter(self._items)
+
+    def __len__(self) -> int:
+        return len(self._items)
+
+    def __repr__(self) -> str:
+        return repr(self._items)
+
+
+class NotedFrame(pd.DataFrame):
+    """A DataFrame that prints the notes in its `attrs` beneath itself."""
+
+    def __repr__(self) -> str:
+        return f"{self.to_string()}\n\n{as_text(list(self.attrs.get('notes', ())))}".rstrip()
+
+    def _repr_html_(self) -> str:
+        return self.to_html() + as_html(list(self.attrs.get("notes", ())))
+
+
+def noted(table: pd.DataFrame, notes: list[Block]) -> pd.DataFrame:
+    frame = NotedFrame(table)
+    frame.attrs["notes"] = notes
+    return frame

@@ -1,0 +1,1 @@
+"""Turns a formula that is written with NumPy into its derivatives and into machine code."""
