@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmhmm.bayes.builtin import BuiltIn
+from pmhmm.bayes.modes import missed_modes
 from pmhmm.bayes.relabel import relabelled_groups
-from pmhmm.bayes.roles import other_roles
 from pmhmm.bayes.specification import RECORD, Specification
 from pmhmm.bayes.warm_up import has_ridge, interior
 from pmhmm.estimation.fitting import Ladder
@@ -206,6 +206,6 @@ def sample(
             estimate = solution_of(ladder.fit(order)).estimate
         begin("NUTS")
         idata = Posteriors(problem, {spec.structure: estimate}, nuts, root, workers).of(order)
-    if doubt := other_roles(spec, groups_of(idata)):
+    if doubt := missed_modes(spec, groups_of(idata)):
         warnings.warn(doubt, stacklevel=2)
     return idata

@@ -98,7 +98,7 @@ def _slopes(function: Callable[[Array], Array], x: Array, steps: Array) -> Array
     return np.array(rows).reshape(len(x), len(function(x)))
 
 
-def _covariance(density: Density, x: Array) -> Array | None:
+def covariance(density: Density, x: Array) -> Array | None:
     """The inverse of the observed information, if it has one."""
 
     def gradient(point: Array) -> Array:
@@ -145,11 +145,11 @@ def curvature(
     values = np.concatenate([value.ravel() for value in here.values()])
     could_vary = (np.abs(sensitivity(everything, anywhere)) > 0).any(axis=0)
     stuck = could_vary & ~(np.abs(slopes) > 1e-9 * np.minimum(np.abs(values), 1)).any(axis=0)
-    covariance = None if degenerate else _covariance(Density(engine, inside), x)
-    if covariance is None:
+    spread = None if degenerate else covariance(Density(engine, inside), x)
+    if spread is None:
         errors = np.where(could_vary, np.nan, 0.0)
     else:
-        errors = np.where(stuck, np.nan, np.sqrt((slopes * (covariance @ slopes)).sum(axis=0)))
+        errors = np.where(stuck, np.nan, np.sqrt((slopes * (spread @ slopes)).sum(axis=0)))
 
     ends = np.cumsum([value.size for value in here.values()])[:-1]
     by_name = [
@@ -166,12 +166,13 @@ def curvature(
         notes.append(
             f"On the boundary, with no standard error: {listed}. The other errors hold these fixed."
         )
-    if covariance is None:
+    if spread is None:
         notes.append(
             "The information matrix is singular, so standard errors do not exist. The data do not "
-            "identify this many states."
+            "identify this many states, or all of a state's parameters: try fewer, or a simpler "
+            "family."
         )
-    return Curvature(by_name[0], by_name[1], covariance is None, tuple(notes))
+    return Curvature(by_name[0], by_name[1], spread is None, tuple(notes))
 
 
 @np.errstate(all="ignore")

@@ -1,6 +1,7 @@
 """Posteriors and evidences of constrained models, against sums over all paths."""
 
 import itertools
+import re
 
 import numpy as np
 import pytest
@@ -152,6 +153,22 @@ def test_a_mode_with_the_roles_exchanged_is_not_lost_in_silence():
     with pytest.warns(UserWarning, match="other roles"):
         idata = pmhmm.sample(y, 2, fixed={"sigma": [1, NAN]}, draws=300, chains=2, **QUIET)
     assert "other roles" in pmhmm.marginal_likelihood(idata, random_seed=1).notes[0]
+
+
+def test_a_change_at_another_time_is_not_lost_in_silence():
+    y = np.random.default_rng(0).poisson(np.repeat([3, 9, 3], 40))
+    before, total = np.arange(1, len(y)), np.cumsum(y)[:-1]
+    logs = betaln(4 + before - 1, 1 + 1)  # the stays before the change, and the change
+    for count, events in (before, total), (len(y) - before, y.sum() - total):
+        logs += gammaln(2 + events) - (2 + events) * np.log(0.5 + count)
+    early = np.exp(logsumexp(logs[:60]) - logsumexp(logs))
+
+    model = {"initial": [1, 0], "forbidden": [(1, 0)], "draws": 300, "chains": 2}
+    prior = pmhmm.Prior(4, 1, {"alpha": 2, "beta": 0.5})
+    with pytest.warns(UserWarning, match="changing at other times") as caught:
+        pmhmm.sample(y, 2, "poisson", prior=prior, **model, **QUIET)
+    missed = float(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100
+    assert missed == pytest.approx(min(early, 1 - early), abs=0.05)
 
 
 def test_select_order_gives_each_order_its_share_of_the_constraints():

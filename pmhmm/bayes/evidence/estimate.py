@@ -8,7 +8,7 @@ import numpy as np
 from pmhmm.bayes.attach import attach
 from pmhmm.bayes.evidence.bridge import Bridge, Proposal, bridge, worst_rhat
 from pmhmm.bayes.evidence.labellings import Folded, NotLinear
-from pmhmm.bayes.roles import other_roles
+from pmhmm.bayes.modes import missed_modes
 from pmhmm.bayes.source import Source
 from pmhmm.support.display import Block, Result, note_blocks
 from pmhmm.support.limits import MAX_EVIDENCE_STATES
@@ -119,7 +119,7 @@ def _fold(source: Source) -> tuple[Folded, list[str]]:
     doubts = [source.labelling_doubt(folded.same_likelihood)]
     if source.built_from is not None:
         doubts += (
-            other_roles(source.built_from, source.groups),
+            missed_modes(source.built_from, source.groups),
             _NUMBERED * source.components.numbered,
         )
     return folded, [doubt for doubt in doubts if doubt]
