@@ -25,7 +25,8 @@ _SHAPE = Parameter("positive", lower=1e-8, upper=1e8)
 class BetaBinomial(Trials):
     """Successes in `n` trials, or in the exposure, whose probability is Beta(`alpha`, `beta`).
 
-    Prior: each of the two parameters ~ Gamma(`alpha`, rate `beta`).
+    Prior: both are exponential, with one rate in each state that is Gamma(`shape`, rate `scale`).
+    A state's mean is then uniform, and it can be as narrow as a binomial.
     """
 
     name = "beta_binomial"
@@ -51,10 +52,16 @@ class BetaBinomial(Trials):
         return {"alpha": mean * size, "beta": (1 - mean) * size}
 
     def default_prior(self, sample: Sample) -> Hyper:
-        return {"alpha": 1.0, "beta": 0.1}
+        return {"shape": 1.0, "scale": 5.0}
+
+    def widen(self, hyper: Hyper, factor: float) -> Hyper:
+        """With the same median, which is scale (2^(1 / shape) - 1)."""
+        growth = np.expm1(np.log(2) * np.array([1, factor]) / hyper["shape"])
+        return {"shape": hyper["shape"] / factor, "scale": hyper["scale"] * growth[0] / growth[1]}
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
-        return dict.fromkeys(self.parameters, laws.Gamma(hyper["alpha"], hyper["beta"]))
+        shape, scale = hyper["shape"], hyper["scale"]
+        return {"alpha": laws.Lomax(shape + 1, scale + p["beta"]), "beta": laws.Lomax(shape, scale)}
 
     def pymc(self, p: dict[str, Tensor], exposure: Any) -> Tensor:
         import pymc as pm

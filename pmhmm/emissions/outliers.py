@@ -12,6 +12,7 @@ from pmhmm.emissions.base.blends import BlendPart, Wrapper
 from pmhmm.emissions.base.family import Family
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
+from pmhmm.emissions.mixture import Mixture
 from pmhmm.emissions.wide import wide_family, wide_params
 from pmhmm.kernels import tables
 from pmhmm.kernels.calls import Call, bind
@@ -93,6 +94,8 @@ class WithOutliers(Wrapper):
     def wide_states(self, n_states: int) -> tuple[Family, Params]:
         """The wide distribution, as that many equal states."""
         family, params = wide_family(self.family), {}
+        if "weights" in self.wide:
+            family = Mixture(family, np.size(self.wide["weights"]))
         if set(self.wide) != set(family.layout()):
             raise ValueError(f"wide must give {list(family.layout())} of a {family.name} family.")
         for name, item in family.layout().items():
@@ -125,11 +128,19 @@ class WithOutliers(Wrapper):
     def guess(self, sample: Sample, weights: Array) -> Params:
         """Twice more without the steps that look like outliers, which would widen every state."""
         guess = {"outlier_share": np.full(weights.shape[1], 0.03)}
-        guess |= self.family.guess(sample, weights)
+        guess |= self.family.guess(sample, self._without_far_values(sample, weights))
         for _ in range(2 * bool(sample.seen.any())):
             usual = self.responsibilities(sample, guess)[..., 0]
-            guess |= self.family.guess(sample, weights * (usual + 1e-12))
+            guess |= self.family.guess(sample, weights * (usual + 1e-30))
         return guess
+
+    def _without_far_values(self, sample: Sample, weights: Array) -> Array:
+        """A few gross values would draw a state away, unless it is meant to start on them."""
+        wide, params = self.wide_states(1)
+        if not isinstance(wide, Mixture):
+            return weights
+        near = weights * (wide.responsibilities(sample, params)[..., 0] + 1e-30)
+        return np.where(near.sum(axis=0) > weights.sum(axis=0) / 2, near, weights)
 
     def sort_key(self, params: Params) -> Array:
         return self.family.sort_key(self._inner(params))

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from scipy import stats
-from scipy.special import betaln
+from scipy.special import betainc, betaincc, betaln, expit
 
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
@@ -16,6 +16,24 @@ from pmhmm.parameters.kinds import REAL, Parameter
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 _TAIL = Parameter("positive", lower=0.25, upper=100.0)
+
+
+class _BothTails(Marginal):
+    """SciPy's tail probabilities round to 0 long before a heavy tail does."""
+
+    def _tail(self, y: Array, side: int) -> Array:
+        a, b, loc, scale = (self.arguments[name] for name in ("a", "b", "loc", "scale"))
+        near, far = (a, b) if side < 0 else (b, a)
+        odds = -2 * side * np.arcsinh((y - loc) / (scale * np.sqrt(a + b)))
+        return np.where(
+            odds < 0, betainc(near, far, expit(odds)), betaincc(far, near, expit(-odds))
+        )
+
+    def cdf(self, y: Array) -> Array:
+        return self._tail(y, -1)
+
+    def sf(self, y: Array) -> Array:
+        return self._tail(y, 1)
 
 
 @dataclass(frozen=True)
@@ -38,7 +56,7 @@ class SkewT(Univariate):
         return constant + (a - b) * np.arcsinh(u) - (a + b + 1) / 2 * np.log(1 + u**2)
 
     def marginal(self, p: Params, exposure: Array) -> Marginal:
-        return Marginal(stats.jf_skew_t, a=p["a"], b=p["b"], loc=p["mu"], scale=p["sigma"])
+        return _BothTails(stats.jf_skew_t, a=p["a"], b=p["b"], loc=p["mu"], scale=p["sigma"])
 
     def width(self, p: Params) -> Any:
         return p["sigma"] * (p["a"] + p["b"]) ** 2 / (4 * p["a"] * p["b"])

@@ -138,10 +138,12 @@ def misfit(model: FrozenHMM, data: Observations, rng: np.random.Generator) -> li
         if np.count_nonzero(~np.isnan(column)) >= 30 and np.nanmax(column) > np.nanmin(column)
     }
     level = _MISFIT_LEVEL / max(len(columns), 1)
+    memoryless = model.n_states > 1 and np.allclose(model.transition, model.transition[0])
+    cure = "chain='markov'" if memoryless else "more states"
     kinds = {
         "are not normal ({}), so extra states may only mend the shape. Try "
         f"{model.emission.alternative}.": partial(_odd_shape, level=level),
-        "are autocorrelated ({}). Try more states, removing a trend or season, or lagged values "
+        f"are autocorrelated ({{}}). Try {cure}, removing a trend or season, or lagged values "
         "in a PyMC model.": partial(_memory, sequence=data.sequence, level=level),
     }
     findings = []

@@ -58,7 +58,7 @@ def _fit_notes(fits: Mapping[int, Fit]) -> list[str]:
     if singular := [order for order, fit in checked.items() if fit.singular]:
         notes.append(
             f"Standard errors do not exist with {singular} states, where the information matrix is "
-            "singular: the data do not identify that many."
+            "singular: the data do not identify that many, or all of a state's parameters."
         )
     if edge := [k for k, f in checked.items() if any(mask.any() for mask in f.boundary.values())]:
         notes.append(

@@ -101,9 +101,7 @@ class Study:
         try:
             return self.description.at(self.problem.family, order)
         except ValueError as error:
-            initial = self.description.initial
-            plain = isinstance(initial, str) and not self.description.fixed
-            if len(self.states) == 1 or (plain and self.description.forbidden is None):
+            if order == self.states[-1]:
                 raise
             raise ValueError(
                 f"With {order} state(s): {error} Arrays describe the largest order, and a smaller "

@@ -1,4 +1,4 @@
-"""PyMC variables for standard deviations and covariances under conjugate priors.
+"""PyMC variables under conjugate priors that PyMC lacks, as for an sd or a covariance.
 
 They are free variables under the parameter's own name, so that posterior draws of `sigma` or
 `cov` are all that PyMC's predictive functions need.
@@ -31,6 +31,20 @@ def standard_deviation(alpha: float, beta: float) -> Distribution:
     log = pm.distributions.transforms.log
     options = {"dist": _sd_dist, "logp": _sd_logp, "default_transform": log}
     return pm.CustomDist, (alpha, beta), options
+
+
+def _lomax_dist(shape: Tensor, scale: Tensor, size: Tensor) -> Tensor:
+    return scale * pt.expm1(pm.Exponential.dist(shape, size=size))
+
+
+def _lomax_logp(value: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
+    return pt.log(shape / scale) - (shape + 1) * pt.log1p(value / scale)
+
+
+def lomax(shape: float, scale: Any) -> Distribution:
+    log = pm.distributions.transforms.log
+    options = {"dist": _lomax_dist, "logp": _lomax_logp, "default_transform": log}
+    return pm.CustomDist, (shape, scale), options
 
 
 class CovarianceTransform(Transform):

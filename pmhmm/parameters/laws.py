@@ -83,6 +83,22 @@ class VarianceInverseGamma(InverseGamma):
 
 
 @dataclass(frozen=True)
+class Lomax(Law):
+    """An exponential whose rate is Gamma(`shape`, rate `scale`). Its tail falls as a power."""
+
+    shape: float
+    scale: Any
+
+    def logpdf(self, value: Any) -> Any:
+        return np.log(self.shape / self.scale) - (self.shape + 1) * np.log1p(value / self.scale)
+
+    def distribution(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+        from pmhmm.parameters.conjugates import lomax
+
+        return lomax(self.shape, self.scale)
+
+
+@dataclass(frozen=True)
 class Beta(Law):
     alpha: float
     beta: float

@@ -114,8 +114,8 @@ def test_select_order_counts_change_points():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        ({"initial": [0, 0, 1]}, "With 2 state.*no probability"),
-        ({"initial": [0.5, 0.5]}, "describe the largest order"),
+        ({"initial": [0, 0, 1]}, "With 2 state.*no probability.*describe the largest order"),
+        ({"initial": [0.5, 0.5]}, "^initial.*3"),
         ({"forbidden": [(1, 0)]}, "With 2 state.*reducible"),
     ],
 )

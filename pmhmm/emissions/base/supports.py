@@ -78,7 +78,7 @@ class Trials(Univariate):
             raise ValueError(
                 f"The {self.name} family needs the number of trials. Use "
                 f"emissions.{type(self).__name__}(n=...), or give the trials as exposure: "
-                "Observations(y, exposure=trials)."
+                "Observations(y, exposure=trials), or --exposure in the command."
             )
         return float(self.n)
 

@@ -16,6 +16,15 @@ from pmhmm.emissions.base.site import Part, Site
 from pmhmm.parameters.layout import Layout
 from pmhmm.support.types import Array, Params, Tensor
 
+# By the limits of the values, and whether they are discrete.
+_DOMAINS = {
+    (-np.inf, np.inf, False): "real",
+    (0, np.inf, False): "positive",
+    (0, 1, False): "unit",
+    (0, np.inf, True): "counts",
+    (1, np.inf, True): "counts",
+}
+
 
 def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
     """The mean and variance of `values` under each column of `weights`."""
@@ -35,7 +44,7 @@ class Univariate(Family):
 
     parameters: ClassVar[Layout]
     discrete: ClassVar[bool] = False
-    rule: ClassVar[str] = "values must be numbers"
+    rule: ClassVar[str] = "values must be ones that the family's distribution can take"
     # Below this width the density loses its digits, so a state counts as collapsed.
     least_width: ClassVar[float] = 0.0
 
@@ -58,8 +67,25 @@ class Univariate(Family):
         return custom_distribution(self, p, exposure)
 
     def allows(self, y: Array, exposure: Array) -> Array:
-        """Which values are in the support. `rule` says it in words."""
-        return np.ones(len(y), dtype=bool)
+        """Which values are in the support, by default that of `marginal`. `rule` says it."""
+        lower, upper, whole = self._support(exposure)
+        return (y >= lower) & (y <= upper) & ((y == np.floor(y)) | (not whole))
+
+    @np.errstate(all="ignore")
+    def _support(self, exposure: Array) -> tuple[Array, Array, bool]:
+        """SciPy's limits, where no parameter moves them, and whether the values are whole."""
+        rng, varies = np.random.default_rng(0), np.any(exposure != exposure[:1])
+        p = {name: item.typical(np.full(4, np.nan), rng) for name, item in self.layout().items()}
+        marginal = self.marginal(p, exposure[:, None] if varies else exposure[:1])
+        if type(marginal) is not Marginal or not hasattr(marginal.distribution, "support"):
+            return np.array(-np.inf), np.array(np.inf), False
+        ends = map(np.atleast_2d, marginal.distribution.support(**marginal.arguments))
+        lower, upper = (
+            np.where((end == end[:, :1]).all(axis=1), end[:, 0], far)
+            for end, far in zip(ends, (-np.inf, np.inf), strict=True)
+        )
+        shift = marginal.arguments.get("loc", 0)
+        return lower, upper, marginal.discrete and bool(np.all(shift == np.floor(shift)))
 
     def working(self, y: Any) -> Any:
         """The values on the scale where states have a location and a width."""
@@ -78,8 +104,10 @@ class Univariate(Family):
         return self.parameters
 
     def domain(self) -> str | None:
-        anywhere = type(self).allows is Univariate.allows and not self.discrete
-        return "real" if anywhere else None
+        if type(self).allows is not Univariate.allows:
+            return None
+        lower, upper, _ = self._support(np.ones(1))
+        return _DOMAINS.get((lower.item(), upper.item(), self.discrete))
 
     def default_exposure(self) -> float:
         return 1.0
