@@ -218,7 +218,9 @@ def cores() -> None:
 @numba.njit
 def _chains(n: int, independent: bool) -> float:
     """Vector multiply-adds: one chain that waits on itself, or eight that do not."""
-    a, b, c, d, e, f, g, h = [splat(1.0 * i) for i in range(8)]
+    # Not from a list, whose memory is not aligned for vectors.
+    a, b, c, d = splat(0.0), splat(1.0), splat(2.0), splat(3.0)
+    e, f, g, h = splat(4.0), splat(5.0), splat(6.0), splat(7.0)
     x, y = splat(0.999 + 1 / n), splat(0.001)
     for _ in range(n):
         a = fma(a, x, y)
