@@ -92,12 +92,13 @@ def of_dates(local: Array, universal: Array | None = None) -> Iterator[Calendar]
         # Markets and offices close at weekends, which are then no gaps.
         week = np.isin(np.arange(7), (days.astype(np.int64) + 3) % 7)  # from Monday
         if week.sum() in (5, 6) and len(days) > (20 if week[5:].any() else 10):
-            ticks = np.busday_count(days[0], days, week).astype(float)
+            open_days = week.tolist()  # NumPy 2.0 warns of its own booleans in a mask
+            ticks = np.busday_count(days[0], days, open_days).astype(float)
             yield Calendar(
                 local,
                 ticks,
                 " weekday(s)",
-                lambda at: np.busday_offset(days[0], at.astype(int), weekmask=week),
+                lambda at: np.busday_offset(days[0], at.astype(int), weekmask=open_days),
             )
         yield _counted(local, days, " day(s)", "D")
         if np.ptp(local - days) == np.timedelta64(0, "s"):

@@ -19,19 +19,21 @@ def draws(*arguments, **settings):
 
 
 @pytest.mark.parametrize(
-    ("name", "hyper", "expected"),
+    ("name", "hyper", "n_draws", "expected"),
     [
-        ("fetal_lamb", (1, 0.5), [-204.251, -184.12, -180.08, -181.48, -183.19]),
-        ("earthquakes", (2, 0.1), [-395.433, -349.56, -342.30, -342.79]),
+        ("fetal_lamb", (1, 0.5), 3000, [-204.251, -184.12, -180.08, -181.48, -183.19]),
+        ("earthquakes", (2, 0.1), 1000, [-395.433, -349.56, -342.30, -342.79]),
     ],
 )
-def test_reference_evidences(read, name, hyper, expected):
+def test_reference_evidences(read, name, hyper, n_draws, expected):
     prior, orders = (
         Prior(4, 1, dict(zip(("alpha", "beta"), hyper, strict=True))),
         range(1, len(expected) + 1),
     )
+    # The lamb's three states have a minor mode. With 1,000 draws, about one run in forty has a
+    # chain that lingers there, and is rightly called unreliable.
     result = pmhmm.order.evidence(
-        read(name)["count"], orders, "poisson", prior=prior, random_seed=1
+        read(name)["count"], orders, "poisson", draws=n_draws, prior=prior, random_seed=1
     )
     assert result.table["reliable"].all()
     assert np.all(
