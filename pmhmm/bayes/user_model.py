@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
+from pymc.exceptions import TruncationError
 from pymc.pytensorf import compile as compile_draws
 from pytensor.graph.traversal import ancestors
 
@@ -165,6 +166,12 @@ class UserModel(ModelDensity):
             except NotImplementedError as error:
                 raise ValueError(
                     "The emission cannot be drawn from. Give its CustomDist `random` or `dist`."
+                ) from error
+            except TruncationError as error:
+                raise ValueError(
+                    "PyMC draws this Truncated emission by rejection, and some state has so little "
+                    "mass within the bounds that every try failed. Give that state a prior that "
+                    "keeps it near the bounds, or raise its max_n_steps in pm.Truncated.dist."
                 ) from error
 
         return draw

@@ -249,6 +249,16 @@ def test_an_emission_without_draws_still_has_states():
             function(at_mu(2), model=model)
 
 
+def test_a_truncation_that_rejects_every_draw_names_the_cure():
+    def far_tail(mu):
+        return pm.Truncated.dist(pm.Poisson.dist(mu), lower=10, max_n_steps=5)
+
+    model = build(far_tail, np.array([11, np.nan, 10, 12]))
+    for function in pmhmm.impute, pmhmm.forecast:
+        with pytest.raises(ValueError, match="raise its max_n_steps"):
+            function(at_mu(2), model=model)
+
+
 @pytest.mark.parametrize(
     ("functions", "message"),
     [
