@@ -206,6 +206,7 @@ def sample(
             estimate = solution_of(ladder.fit(order)).estimate
         begin("NUTS")
         idata = Posteriors(problem, {spec.structure: estimate}, nuts, root, workers).of(order)
-    if doubt := missed_modes(spec, groups_of(idata)):
+    doubts = *problem.family.doubts(problem.sample), missed_modes(spec, groups_of(idata))
+    for doubt in filter(None, doubts):
         warnings.warn(doubt, stacklevel=2)
     return idata

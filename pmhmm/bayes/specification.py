@@ -19,6 +19,7 @@ from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.parameters.prior import Prior, check_prior
 from pmhmm.support.compat import groups_of
 from pmhmm.support.limits import check_size
+from pmhmm.support.options import Unrecordable
 from pmhmm.support.types import Array, InferenceData, Model, Params, Tensor
 
 # The attribute of draws, and of a built model, that says which model it is.
@@ -147,11 +148,15 @@ class Specification:
 
     def record(self) -> str:
         structure, initial = self.structure, self.structure.initial
+        try:
+            family, chain = lookup.to_record(self.problem.family), chains.to_record(structure.chain)
+        except Unrecordable as error:  # the draws are sound, and only what needs the model is not
+            return json.dumps({"unrecordable": str(error)})
         return json.dumps(
             {
-                "family": lookup.to_record(self.problem.family),
+                "family": family,
                 "n_states": structure.n_states,
-                "chain": chains.to_record(structure.chain),
+                "chain": chain,
                 "initial": initial if isinstance(initial, str) else initial.tolist(),
                 "fixed": {name: value.tolist() for name, value in structure.fixed.items()},
                 "prior": [
@@ -166,6 +171,10 @@ class Specification:
     def recorded_in(cls, idata: InferenceData) -> "Specification":
         groups = groups_of(idata)
         record = json.loads(groups["posterior"].attrs[RECORD])
+        if "unrecordable" in record:
+            raise Unrecordable(
+                f"These draws have no record of their model. {record['unrecordable']}"
+            )
         if not {"observed_data", "constant_data"} <= set(groups):
             raise ValueError(
                 "These draws have lost their observed_data or constant_data. Keep all groups."

@@ -9,6 +9,7 @@ import numpy as np
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout
 from pmhmm.parameters.prior import Prior
+from pmhmm.support.options import options_of
 from pmhmm.support.types import Array, Params
 
 CHAINS: dict[str, type["Chain"]] = {}
@@ -83,7 +84,7 @@ def as_chain(chain: Any) -> Chain:
 def to_record(chain: Chain) -> dict[str, Any]:
     if CHAINS.get(chain.name) is not type(chain):
         raise ValueError(f"Give {type(chain).__name__} a `name` of its own, to record it by.")
-    return {"name": chain.name, "options": dataclasses.asdict(chain)}
+    return {"name": chain.name, "options": options_of(chain)}
 
 
 def from_record(record: dict[str, Any]) -> Chain:

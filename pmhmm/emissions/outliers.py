@@ -68,6 +68,11 @@ class WithOutliers(Wrapper):
         if "outlier_share" in self.family.layout():
             raise ValueError(f"The {self.family.title} family has outliers already.")
         wide_family(self.family)
+        if np.isscalar(self.wide):
+            raise TypeError(
+                "wide must be a dict of the wide distribution's parameters. To set the share of "
+                "outliers, fit with fixed={'outlier_share': ...}."
+            )
         if self.wide is not None:
             given = {name: np.asarray(v, float).tolist() for name, v in dict(self.wide).items()}
             object.__setattr__(self, "wide", given)

@@ -1,6 +1,6 @@
 """Wrapped Cauchy states, for angles."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -36,7 +36,7 @@ class WrappedCauchy(Angles):
     """
 
     name = "wrapped_cauchy"
-    parameters: ClassVar = {"mu": ANGLE, "rho": PROBABILITY}
+    parameters: ClassVar = {"mu": ANGLE, "rho": replace(PROBABILITY, may_be_one=False)}
     least_width = 1e-7
 
     def logpdf(self, y: Any, p: Params, exposure: Any) -> Any:

@@ -9,6 +9,7 @@ from scipy import stats
 
 from pmhmm.data.observations import Observations
 from pmhmm.model.frozen import FrozenHMM
+from pmhmm.parameters.kinds import wrap_angle
 from pmhmm.support.display import listing
 from pmhmm.support.limits import check_bins, check_count
 from pmhmm.support.types import Array
@@ -102,8 +103,13 @@ def frequencies(
         if np.ndim(bins) == 0:
             edges[0], edges[-1] = -np.inf, np.inf
         index = pd.IntervalIndex.from_breaks(edges, name="value")
-    observed = np.diff(np.searchsorted(np.sort(values[seen]), edges, side="right"))
-    expected = np.diff([expected_up_to(edge) for edge in edges])
+    passed = np.zeros(len(edges), dtype=int)
+    if np.iscomplexobj(marginal.moment()) and np.ptp(edges) <= 2 * np.pi + 0.02:
+        # Bins of angles are arcs, and each turn between their edges passes every value.
+        turns, edges = np.rint((edges - wrap_angle(edges)) / (2 * np.pi)), wrap_angle(edges)
+        passed = turns.astype(int) * seen.sum()
+    observed = np.diff(passed + np.searchsorted(np.sort(values[seen]), edges, side="right"))
+    expected = np.diff(passed + [expected_up_to(edge) for edge in edges])
     return pd.DataFrame({"observed": observed, "expected": expected}, index=index)
 
 

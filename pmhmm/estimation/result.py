@@ -209,7 +209,10 @@ class Fit(Result):
         return noted(table, note_blocks(self.notes))
 
     def frequencies(self, bins: Any = 10, column: Any = None) -> pd.DataFrame:
-        """Observed and expected frequencies: of each count or label, or within `bins`."""
+        """Observed and expected frequencies: of each count or label, or within `bins`.
+
+        For angles, bins that span at most one turn are arcs, and may start anywhere.
+        """
         table = checks.frequencies(self.model, self._shares, self.data, bins, column)
         return noted(table, note_blocks(self.notes))
 
@@ -245,7 +248,7 @@ class Fit(Result):
             )
         if self.n_failed:
             notes.append(f"{self.n_failed} of {self.n_starts} starts failed and were skipped.")
-        return (*notes, *self.data.notes)
+        return (*notes, *problem.notes)
 
     def _headline(self) -> list[Block]:
         kind = "Maximum-likelihood" if self.prior is None else "MAP"

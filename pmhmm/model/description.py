@@ -42,6 +42,16 @@ def _forbidden_cells(forbidden: Any, n_states: int) -> Array:
     return mask
 
 
+def _fixed_values(name: str, entry: Any) -> Array:
+    try:
+        return np.array(entry, dtype=float)  # None becomes NaN
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"fixed[{name!r}] must be a number, or an array with the state first and None where "
+            f"it is free; got {entry!r}."
+        ) from error
+
+
 def _resized(value: Array, parameter: Parameter, n_states: int) -> Array:
     """The first states of a larger order, or with free ones added to a smaller."""
     dims = ("state",) * parameter.per_state + parameter.dims
@@ -137,7 +147,8 @@ class Description:
         for name, entry in (given or {}).items():
             if name not in own:
                 raise ValueError(f"Cannot fix {name!r}. The parameters are {list(own)}.")
-            item, value = described[name], np.array(entry, dtype=float)  # None becomes NaN
+            item, value = described[name], _fixed_values(name, entry)
+            item.check_unambiguous(f"fixed[{name!r}]", value, size)
             shape = item.full_shape(size)
             if value.shape not in (shape, shape[1:], item.variable_shape(size), ()):
                 raise ValueError(

@@ -49,6 +49,7 @@ def _check_params(family: Family, given: Mapping[str, Any], n_states: int) -> Pa
             raise ValueError(
                 f"{name} has shape {value.shape}. Give it shape {shape}, with the state first."
             )
+        parameter.check_unambiguous(name, value, n_states)
         params[name] = read_only(np.broadcast_to(value, shape))
         if problem := parameter.problem(params[name]):
             raise ValueError(f"{name} must be {problem}; got {value.tolist()}.")

@@ -70,6 +70,11 @@ class Problem:
         return self.family.prepare(self.data)
 
     @cached_property
+    def notes(self) -> tuple[str, ...]:
+        """Doubts that bear on every order."""
+        return (*self.family.doubts(self.sample), *self.data.notes)
+
+    @cached_property
     def hyper(self) -> Hyper | None:
         if self.prior is None:
             return None

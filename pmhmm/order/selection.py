@@ -104,7 +104,7 @@ def _assemble(study: Study, outcomes: Mapping[str, Outcome]) -> Selection:
         recommended, reason = beyond_one(study) or (recommended, reason)
     findings = misfit(fits[recommended].model, study.problem.data, generator(study.root, "misfit"))
     notes = [
-        *study.problem.data.notes,
+        *study.problem.notes,
         *_fit_notes(fits),
         *(f"Misfit with {recommended} states: {finding}" for finding in findings),
         *_range_notes(choices, list(fits)),

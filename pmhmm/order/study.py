@@ -131,7 +131,7 @@ class Study:
         return self.noted(run(self, *options).detail)
 
     def noted(self, result: Any) -> Any:
-        return replace(result, notes=(*result.notes, *self.problem.data.notes, *self.notes))
+        return replace(result, notes=(*result.notes, *self.problem.notes, *self.notes))
 
     def each_order(
         self, what: str, compute: Callable[[int], Any], orders: Iterable[int]

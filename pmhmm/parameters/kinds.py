@@ -60,6 +60,7 @@ class Parameter:
     may_be_zero: bool = False
     per_state: bool = True
     mixed: int = 0
+    may_be_one: bool = True
 
     def full_shape(self, n_states: int) -> tuple[int, ...]:
         return (n_states,) * self.per_state + self.shape
@@ -119,6 +120,15 @@ class Parameter:
             value = np.broadcast_to(np.eye(fixed.shape[-1]), fixed.shape)
         return self.nearest(value, fixed)
 
+    def check_unambiguous(self, name: str, value: Array, n_states: int) -> None:
+        """With as many components as states, one list could run over either."""
+        could_be_either = self.mixed and value.shape == self.shape and len(value) == n_states
+        if could_be_either and not np.array_equal(value[1:], value[:-1], equal_nan=True):
+            raise ValueError(
+                f"{name} could hold a value for each state or for each component. Give it shape "
+                f"{self.full_shape(n_states)}, with the state first."
+            )
+
     def problem(self, value: Array) -> str | None:
         """What a valid value would have to be, if this is not one."""
         if not np.isfinite(value).all():
@@ -131,6 +141,8 @@ class Parameter:
             return "at least 0" if self.may_be_zero else "positive"
         if self.kind in ("probability", "simplex") and np.any((value < 0) | (value > 1)):
             return "between 0 and 1"
+        if not self.may_be_one and np.any(value == 1):
+            return "below 1"
         if self.kind == "simplex" and np.any(np.abs(value.sum(axis=-1) - 1) > 1e-6):
             return "made of rows that sum to 1"
         if self.kind in COVARIANCES:

@@ -127,6 +127,14 @@ def test_residuals_of_the_true_model_are_standard_normal(name):
             assert stats.kstest(column[~np.isnan(column)], "norm").pvalue > 0.001
 
 
+def test_expected_frequencies_agree_with_the_observed(name):
+    result = fitted(name)
+    for column in result.model.emission.column_names() or [None]:
+        observed, expected = result.frequencies(6, column)[["observed", "expected"]].to_numpy().T
+        assert expected.sum() == pytest.approx(observed.sum(), rel=0.01)
+        assert np.all(np.abs(observed - expected) < 3 + 6 * np.sqrt(expected))
+
+
 def test_forecast_quantiles_agree_with_its_draws(name):
     case = CASES[name]
     forecast = case.model.forecast(case.data(30), 3, draws=4000, random_seed=1)

@@ -127,3 +127,40 @@ def test_gross_values_do_not_keep_a_state_for_themselves():
     y[::50] = np.random.default_rng(1).uniform(-1e7, 1e7, 12)
     model = pmhmm.fit(y, 2, em.WithOutliers("normal"), random_seed=1).model
     np.testing.assert_allclose(model.params["mu"], [-1, 3], atol=0.3)
+
+
+@pytest.mark.parametrize("family", ["von_mises", "wrapped_cauchy", em.WithOutliers("von_mises")])
+@pytest.mark.parametrize("bins", [4, np.linspace(0, 2 * np.pi, 5), [-4, 0, 4], [2, 4]])
+def test_frequencies_of_angles_go_round_the_circle(family, bins):
+    angles = np.random.default_rng(0).vonmises(3.0, 2, 300)
+    fit = pmhmm.fit(angles, 1, family, random_seed=1)
+    table = fit.frequencies(bins)
+    edges = np.append(table.index.left, table.index.right[-1])
+    if np.ptp(edges) > 7:
+        edges = edges.clip(-np.pi, np.pi)
+    turned = (angles - edges[0]) % (2 * np.pi) + edges[0]
+    assert table["observed"].tolist() == np.histogram(turned, edges)[0].tolist()
+    for expected, left, right in zip(table["expected"], edges, edges[1:], strict=False):
+        grid = np.linspace(left, right, 41)
+        heights = np.exp([fit.model.loglik([angle]) for angle in grid])
+        assert expected == pytest.approx(300 * integrate.simpson(heights, x=grid), rel=1e-3)
+
+
+TWO = [[0.9, 0.1], [0.1, 0.9]]
+PAIRS = em.Mixture("poisson", 2)
+
+
+@pytest.mark.parametrize(
+    ("mistake", "cure"),
+    [
+        (lambda: pmhmm.FrozenHMM(TWO, "wrapped_cauchy", {"mu": [0, 1], "rho": [1, 0]}), "below 1"),
+        (lambda: pmhmm.fit([0, 1, 2], 1, "wrapped_cauchy", fixed={"rho": 1}), "below 1"),
+        (lambda: pmhmm.FrozenHMM(TWO, PAIRS, {"mu": [1, 5], "weights": [1, 0]}), "or for each"),
+        (lambda: pmhmm.fit(range(9), 2, PAIRS, fixed={"mu": [1, None]}), "or for each"),
+        (lambda: pmhmm.fit(range(9), 2, fixed={"mu": {0: 1}}), "None where"),
+        (lambda: em.WithOutliers("normal", 0.05), "fixed={'outlier_share'"),
+    ],
+)
+def test_values_that_mean_nothing_or_two_things_are_refused(mistake, cure):
+    with pytest.raises((TypeError, ValueError), match=cure):
+        mistake()

@@ -163,6 +163,9 @@ class Wrapper(Family):
     def read(self, data: Observations) -> Sample:
         return self.family.read(data)
 
+    def doubts(self, sample: Sample) -> list[str]:
+        return self.family.doubts(sample)
+
     def decode(self, values: Array) -> Any:
         return self.family.decode(values)
 

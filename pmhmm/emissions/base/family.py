@@ -45,6 +45,10 @@ class Family(ABC):
     def title(self) -> str:
         return self.name
 
+    @property
+    def built_in(self) -> bool:
+        return self.__module__.startswith("pmhmm.")
+
     # Parameters
 
     @abstractmethod
@@ -91,7 +95,10 @@ class Family(ABC):
 
     def prepare(self, data: Observations) -> Sample:
         if data.exposure is not None and not self.takes_exposure:
-            raise ValueError(f"The {self.title} family has no use for an exposure. Leave it out.")
+            raise ValueError(
+                f"The {self.title} family has no use for an exposure. Leave it out"
+                + ("." if self.built_in else ", or set takes_exposure = True in its class.")
+            )
         return self.read(data)
 
     def decode(self, values: Array) -> Any:
@@ -109,6 +116,10 @@ class Family(ABC):
     def check_estimable(self, sample: Sample) -> None:
         """Raise if no fit to this sample could be sound."""
         return
+
+    def doubts(self, sample: Sample) -> list[str]:
+        """Signs that the family itself is written wrongly."""
+        return []
 
     def max_components(self, sample: Sample) -> float:
         """The most components that the mixture of single steps can tell apart."""

@@ -93,7 +93,7 @@ def traced(family: Any, sample: Sample, hyper: Hyper | None) -> Formulas | None:
     if any(np.ndim(value) for value in (hyper or {}).values()):
         return None
     # A user's formula may read a name that has changed since it was last traced.
-    trace: Callable[..., Any] = _remembered if family.__module__.startswith("pmhmm.") else _trace
+    trace: Callable[..., Any] = _remembered if family.built_in else _trace
     formulas = trace(family, sample.exposed, None if hyper is None else tuple(hyper))
     return formulas and formulas._replace(density=_pruned_for(sample, formulas.density))
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from pmhmm.emissions.base.family import FAMILIES, Family
 from pmhmm.emissions.base.streams import Streams
+from pmhmm.support.options import options_of
 
 
 def family_names() -> list[str]:
@@ -38,10 +39,10 @@ def to_record(family: Family) -> dict[str, Any]:
         raise ValueError(f"Give {type(family).__name__} a `name` of its own, to record it by.")
     if isinstance(family, Streams):
         return {"name": family.name, "streams": [[s, to_record(f)] for s, f in family.families]}
-    options, inner = dataclasses.asdict(family), getattr(family, "family", None)
+    options, inner = options_of(family), getattr(family, "family", None)
     if not isinstance(inner, Family):
         return {"name": family.name, "options": options}
-    del options["family"]
+    options.pop("family", None)
     return {"name": family.name, "options": options, "family": to_record(inner)}
 
 

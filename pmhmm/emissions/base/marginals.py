@@ -101,7 +101,8 @@ class OnCircle(Marginal):
         self.length = length
 
     def cdf(self, y: Array) -> Array:
-        return np.clip(super().cdf(y) - super().cdf(np.array(-np.pi)), 0, 1)
+        within = np.clip(y, -np.pi, np.pi)
+        return np.clip(super().cdf(within) - super().cdf(np.array(-np.pi)), 0, 1)
 
     def sf(self, y: Array) -> Array:
         return 1 - self.cdf(y)

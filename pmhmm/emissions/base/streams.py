@@ -117,6 +117,9 @@ class Streams(Family):
                 raise ValueError(f"Nothing is observed in column {stream!r}. Drop that stream.")
             family.check_estimable(part)
 
+    def doubts(self, sample: Sample) -> list[str]:
+        return [d for _, family, part, _ in self._each(sample, {}) for d in family.doubts(part)]
+
     def part(self, site: Site) -> Part:
         parts, start = [], 0
         for stream, family, sample, _ in self._each(site.sample, {}):

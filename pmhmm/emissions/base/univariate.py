@@ -93,7 +93,13 @@ class Univariate(Family):
 
     def width(self, p: Params) -> Any:
         """A continuous state's width on the `working` scale. It nears 0 in a collapse."""
-        lower, upper = (self.marginal(p, np.ones(1)).bracket(q)[1] for q in (0.31, 0.69))
+        marginal = self.marginal(p, np.ones(1))
+        if not hasattr(marginal, "bracket"):
+            raise TypeError(
+                f"{type(self).__name__}.marginal must return a Marginal, such as "
+                "Marginal(stats.norm, loc=..., scale=...), and not a frozen distribution."
+            )
+        lower, upper = (marginal.bracket(q)[1] for q in (0.31, 0.69))
         return self.working(upper) - self.working(lower)
 
     def closed_form(self, terms: Terms) -> dict[str, Ratio] | None:
@@ -164,7 +170,30 @@ class Univariate(Family):
     def guess(self, sample: Sample, weights: Array) -> Params:
         y = self.working(sample.levels.y) / sample.levels.exposure
         mean, variance = weighted_moments(y, sample.pool(weights))
-        return self.from_moments(mean, np.maximum(variance, (100 * sample.floor) ** 2))
+        rough = self.from_moments(mean, np.maximum(variance, (100 * sample.floor) ** 2))
+        if not self.built_in and not set(rough) >= set(self.layout()):
+            raise ValueError(
+                f"{type(self).__name__}.from_moments must give {list(self.layout())}, "
+                f"but gave {list(rough)}."
+            )
+        return rough
+
+    @np.errstate(all="ignore")
+    def doubts(self, sample: Sample) -> list[str]:
+        if self.built_in or not sample.seen.any():
+            return []
+        p = self.guess(sample, np.ones((len(sample.values), 1)))
+        y, exposure = sample.levels.y[:, None], sample.levels.exposure[:, None]
+        marginal = self.marginal(p, exposure)
+        if type(marginal) is not Marginal:  # others may have no density of their own
+            return []
+        # The median forgives the far tails, where SciPy's densities can lose their digits.
+        gap = np.median(np.abs(self.logpdf(y, p, exposure) - marginal.logpdf(y)))
+        doubt = (
+            f"The logpdf of {type(self).__name__} differs from its marginal's, by about {gap:.2g} "
+            "a step, so the likelihood or the residuals are wrong. Look for a missing term."
+        )
+        return [doubt] if 1e-4 < gap < np.inf else []
 
     def spreads(self, sample: Sample, params: Params) -> Array:
         if self.discrete:

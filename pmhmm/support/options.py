@@ -1,0 +1,67 @@
+"""The arguments that make a family or a chain again, for a record of it."""
+
+import dataclasses
+import inspect
+import json
+import pickle
+from typing import Any
+
+import joblib
+import numpy as np
+
+_ABSENT = object()
+
+
+class Unrecordable(ValueError):
+    """A record would bring back another model than this one."""
+
+
+def _plain(value: Any) -> Any:
+    return value.item() if isinstance(value, np.generic) else value
+
+
+def _survives_json(value: Any) -> bool:
+    try:
+        return bool(json.loads(json.dumps(value)) == value)
+    except (TypeError, ValueError):
+        return False
+
+
+def _digest(value: Any) -> str | None:
+    try:
+        return joblib.hash(_plain(value))
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return None
+
+
+def _comes_back(part: Any, options: dict[str, Any], complete: bool) -> bool:
+    """With `complete` options, only public settings that were changed later can be lost."""
+    try:
+        again = type(part)(**options)
+    except TypeError:
+        return False
+    for name, value in vars(part).items():
+        if complete and name.startswith("_"):
+            continue
+        digest = _digest(value)
+        if digest != _digest(getattr(again, name, _ABSENT)) or not (digest or complete):
+            return False
+    return True
+
+
+def options_of(part: Any) -> dict[str, Any]:
+    """Those of a dataclass are its fields. An `__init__` must keep each under its own name."""
+    fields, arguments = dataclasses.asdict(part), inspect.signature(type(part)).parameters
+    if set(arguments) == set(fields) == set(vars(part)):
+        return fields
+    kept = {name: _plain(getattr(part, name, _ABSENT)) for name in arguments}
+    options = {name: value for name, value in kept.items() if _survives_json(value)}
+    passes_on = any(item.kind is item.VAR_KEYWORD for item in arguments.values())
+    options |= {name: value for name, value in fields.items() if passes_on or name in arguments}
+    if not _comes_back(part, options, complete=set(arguments) <= set(options)):
+        raise Unrecordable(
+            f"This {type(part).__name__} cannot be made again from a record. Pass each of its "
+            "settings to __init__ as a number, a string or a list, and keep it in an attribute of "
+            "the same name."
+        )
+    return options
