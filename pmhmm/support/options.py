@@ -54,14 +54,14 @@ def options_of(part: Any) -> dict[str, Any]:
     fields, arguments = dataclasses.asdict(part), inspect.signature(type(part)).parameters
     if set(arguments) == set(fields) == set(vars(part)):
         return fields
-    kept = {name: _plain(getattr(part, name, _ABSENT)) for name in arguments}
-    options = {name: value for name, value in kept.items() if _survives_json(value)}
     passes_on = any(item.kind is item.VAR_KEYWORD for item in arguments.values())
-    options |= {name: value for name, value in fields.items() if passes_on or name in arguments}
-    if not _comes_back(part, options, complete=set(arguments) <= set(options)):
-        raise Unrecordable(
-            f"This {type(part).__name__} cannot be made again from a record. Pass each of its "
-            "settings to __init__ as a number, a string or a list, and keep it in an attribute of "
-            "the same name."
-        )
-    return options
+    own = {name: value for name, value in fields.items() if passes_on or name in arguments}
+    found = {name: _plain(getattr(part, name, _ABSENT)) for name in arguments}
+    kept = {name: value for name, value in found.items() if _survives_json(value)}
+    for options in kept | own, own:  # the defaults may do, however they are kept
+        if _comes_back(part, options, complete=set(arguments) <= set(options)):
+            return options
+    raise Unrecordable(
+        f"This {type(part).__name__} cannot be made again from a record. Pass each of its settings "
+        "to __init__ as a number, a string or a list, and keep it in an attribute of the same name."
+    )

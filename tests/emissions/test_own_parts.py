@@ -49,6 +49,13 @@ class Enclosed(Heavy):
         self.read = lambda: freedom
 
 
+class Doubled(Heavy):
+    name = "test_doubled"
+
+    def __init__(self, df=2):
+        self.df = 2 * df
+
+
 class SetLater(Logistic):
     name, df, marginal = "test_set_later", 4, Heavy.marginal
 
@@ -78,7 +85,9 @@ def one_state(family):
     return pmhmm.FrozenHMM([[1.0]], family, {"mu": [5], "b": [2]})
 
 
-@pytest.mark.parametrize("family", [Heavy(1), Heavy(np.int64(2)), Required(1), Renamed()])
+@pytest.mark.parametrize(
+    "family", [Heavy(1), Heavy(np.int64(2)), Required(1), Renamed(), Doubled()]
+)
 def test_the_arguments_of_a_family_survive_saving(family, tmp_path):
     pmhmm.save(one_state(family), tmp_path / "model.nc")
     expected = stats.t.logpdf(Y, family.df, 5, 2).sum()
@@ -96,7 +105,9 @@ def test_draws_remember_the_arguments_of_their_family():
     np.testing.assert_allclose(groups["log_likelihood"]["y"][0, 0], stats.t.logpdf(Y, 1, mu, b))
 
 
-@pytest.mark.parametrize("family", [Renamed(1), Enclosed(1), set_later(), Heavy(np.ones(1))])
+@pytest.mark.parametrize(
+    "family", [Renamed(1), Enclosed(1), Doubled(1), set_later(), Heavy(np.ones(1))]
+)
 def test_a_family_that_could_not_be_made_again_is_not_saved(family, tmp_path):
     with pytest.raises(ValueError, match="attribute of the same name"):
         pmhmm.save(one_state(family), tmp_path / "model.nc")
