@@ -47,6 +47,11 @@ def column_labels(model: FrozenHMM, codes: Array, column: int) -> Array:
     return decoded.iloc[:, column].to_numpy()
 
 
+def _is_circular(marginal: Any) -> bool:
+    return np.iscomplexobj(marginal.moment())
+
+
+@np.errstate(invalid="ignore")
 def moments(model: FrozenHMM, weights: Array, data: Observations, lags: int) -> pd.DataFrame:
     """McGillivray (2012, 2.1.1), for states in the shares `weights`, averaged over any exposure."""
     shape, tables = (len(data), model.n_states), {}
@@ -55,7 +60,7 @@ def moments(model: FrozenHMM, weights: Array, data: Observations, lags: int) -> 
     for column, (name, codes, marginal) in enumerate(stationary_parts(model, data)):
         seen = ~np.isnan(codes)
         means, variances = (np.broadcast_to(a, shape) for a in (marginal.mean(), marginal.var()))
-        if np.isnan(variances).all():  # angles and text labels
+        if _is_circular(marginal) or (marginal.discrete and np.isnan(means).all()):  # text labels
             continue
         values = np.where(seen, column_labels(model, np.nan_to_num(codes), column), np.nan).astype(
             float
@@ -63,11 +68,12 @@ def moments(model: FrozenHMM, weights: Array, data: Observations, lags: int) -> 
         mean = (means[seen] @ weights).mean()
         centred = means - mean
         variance = ((variances + centred**2)[seen] @ weights).mean()
-        ahead, expected = centred, [mean, variance]
+        finite = np.isfinite(variance)  # tails can be too heavy
+        ahead, expected = centred, [mean, variance if finite else np.inf]
         for lag in range(1, lags + 1):
             ahead = ahead[1:] @ model.transition.T
             products = (centred[:-lag] * ahead) @ weights
-            expected.append(products.mean() / variance if len(products) else np.nan)
+            expected.append(products.mean() / variance if finite and len(products) else np.nan)
         sample = [
             np.nanmean(values),
             np.nanvar(values),
@@ -104,7 +110,7 @@ def frequencies(
             edges[0], edges[-1] = -np.inf, np.inf
         index = pd.IntervalIndex.from_breaks(edges, name="value")
     passed = np.zeros(len(edges), dtype=int)
-    if np.iscomplexobj(marginal.moment()) and np.ptp(edges) <= 2 * np.pi + 0.02:
+    if _is_circular(marginal) and np.ptp(edges) <= 2 * np.pi + 0.02:
         # Bins of angles are arcs, and each turn between their edges passes every value.
         turns, edges = np.rint((edges - wrap_angle(edges)) / (2 * np.pi)), wrap_angle(edges)
         passed = turns.astype(int) * seen.sum()

@@ -164,3 +164,14 @@ PAIRS = em.Mixture("poisson", 2)
 def test_values_that_mean_nothing_or_two_things_are_refused(mistake, cure):
     with pytest.raises((TypeError, ValueError), match=cure):
         mistake()
+
+
+@pytest.mark.parametrize(
+    ("family", "tails"), [("skew_t", {"a": 0.8, "b": 3}), ("student_t", {"nu": 1.5})]
+)
+def test_tails_too_heavy_for_a_variance_have_no_autocorrelation(family, tails):
+    y = np.random.default_rng(0).standard_t(2, 200)
+    table = pmhmm.fit(y, 1, family, fixed=tails).moments(lags=1)
+    assert table["sample"]["variance"] == pytest.approx(y.var())
+    assert table["model"]["variance"] == np.inf
+    assert np.isnan(table["model"]["acf 1"])
