@@ -1,6 +1,9 @@
 """Finding the model that belongs to a set of draws."""
 
 from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
 
 from pmhmm.bayes.builtin import BuiltIn
 from pmhmm.bayes.source import Source
@@ -8,6 +11,17 @@ from pmhmm.bayes.specification import RECORD, Specification
 from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.support.compat import groups_of
 from pmhmm.support.types import InferenceData, Model
+
+
+def _with_shifts(model: Model, groups: dict[str, Any]) -> Specification | None:
+    """That of an unchanged model from `build_model`, whose graph does not show lags or formulas."""
+    spec = getattr(model, RECORD, None)
+    if spec is None or not spec.structure.varies or model.potentials or len(model.observed_RVs) > 1:
+        return None
+    names, y = set(spec.structure.layout), groups.get("observed_data", {}).get("y")
+    same_data = y is None or np.array_equal(y, spec.problem.sample.values, equal_nan=True)
+    same = {rv.name for rv in model.free_RVs} <= names <= set(groups["posterior"])
+    return spec if same and same_data else None
 
 
 def attach(
@@ -29,6 +43,8 @@ def attach(
         raise TypeError(
             "These draws need their PyMC model. Pass model=, or call this inside `with model:`."
         )
+    if state_dims is None and (spec := _with_shifts(model, groups)):
+        return BuiltIn(spec.data_groups() | groups, spec)
     if state_dims is None:
         return UserModel(groups, model, STATE_DIMS)
     names = (state_dims,) if isinstance(state_dims, str) else tuple(state_dims)

@@ -8,11 +8,11 @@ import numpy as np
 
 from pmhmm.bayes.source import Series, Source
 from pmhmm.bayes.specification import Specification
-from pmhmm.emissions.base.family import blank_sample
-from pmhmm.emissions.base.sample import Sample
 from pmhmm.kernels.inference import Trellis
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.density import Density
+from pmhmm.model.forecasts import Future, with_gaps_wanted
+from pmhmm.model.simulation import completed, replica
 from pmhmm.model.structure import Estimate
 from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.support.types import Array, Params
@@ -31,6 +31,7 @@ class BuiltIn(Source):
                 "Some states have been cut from these draws. Select only chains and draws."
             )
         self.spec, self.family = spec, spec.problem.family
+        self.has_lags = bool(spec.problem.pasts)
         self.angles = frozenset(name for name, item in layout.items() if item.kind == "angle")
         points = spec.points(self.draws)
         template = points[np.isfinite(points).all(axis=1).argmax()]
@@ -49,6 +50,14 @@ class BuiltIn(Source):
         means = {name: value.mean(axis=0) for name, value in params.items()}
         means |= {name: np.angle(np.exp(1j * params[name]).mean(axis=0)) for name in self.angles}
         return self.family.sort_key({name: means[name] for name in self.family.layout()})
+
+    def refreshed(self, posterior: Any) -> Any:
+        draws = {name: self.flat(posterior[name]) for name in self.dims}
+        made = self.spec.coefficients(self.spec.points(draws)).items()
+        ordered = posterior.transpose("chain", "draw", ...)
+        return posterior.assign(
+            {n: ordered[n].copy(data=self.by_chain(v)) for n, v in made if n in posterior}
+        )
 
     def to_x(self, draws: Params) -> Array:
         return self.coordinates.unconstrain(self.spec.points(draws))
@@ -69,27 +78,48 @@ class BuiltIn(Source):
         if name not in (None, "y"):
             raise ValueError(f"The observed variable of these draws is 'y', not {name!r}.")
         y = self.groups["observed_data"]["y"]
-        return [Series("y", y.values, y.dims, {dim: y[dim].values for dim in y.dims})]
+        return [
+            Series(
+                "y",
+                np.array(self.spec.problem.sample.values),
+                y.dims,
+                {dim: y[dim].values for dim in y.dims},
+            )
+        ]
 
     def trellises(self, series: Series) -> Iterator[Trellis]:
         return map(self.spec.problem.trellis, self._estimates)
 
-    def _complete(self, sample: Sample, states: Array, rng: np.random.Generator) -> Array:
-        pairs = zip(self._estimates, states, strict=True)
-        return np.array([self.family.complete(sample, e.params, path, rng) for e, path in pairs])
-
     def emit(
         self, series: Series, states: Array, rng: np.random.Generator, keep: bool = False
     ) -> Array:
-        data = self.spec.problem.data
-        if keep and data.exposure is not None and not np.all(data.exposure > 0):
-            raise ValueError("To fill a gap, its exposure must be known. Give each a positive one.")
-        sample = self.family.prepare(data.hiding(np.full(len(data), not keep)))
-        return self._complete(sample, states, rng)
+        problem, pairs = self.spec.problem, zip(self._estimates, states, strict=True)
+        if not keep:
+            return np.array([replica(problem, estimate, path, rng) for estimate, path in pairs])
+        problem, steps = with_gaps_wanted(problem), np.arange(len(series.values))
+        return np.array(
+            [
+                completed(problem, e, steps, series.values, path[None], rng).values[0]
+                for e, path in pairs
+            ]
+        )
 
-    def emit_ahead(
-        self, series: Series, states: Array, rng: np.random.Generator, exposure: Any
-    ) -> Array:
-        if self.spec.problem.data.exposure is not None and exposure is None:
-            raise ValueError("The data have an exposure, so give one for the future steps too.")
-        return self._complete(blank_sample(self.family, states.shape[1], exposure), states, rng)
+    def _of_last_sequence(self, estimate: Estimate) -> Estimate:
+        if estimate.effects is None:
+            return estimate
+        values = estimate.effects.values
+        last = {
+            each.offsets: values[each.offsets][..., -1:] for each in self.spec.structure.intercepts
+        }
+        return estimate._replace(effects=estimate.effects._replace(values=values | last))
+
+    def ahead(
+        self, series: Series, n_steps: int, rng: np.random.Generator, exposure: Any, covariates: Any
+    ) -> tuple[Array, Array]:
+        future = Future(self.spec.problem, n_steps, exposure, covariates)
+        each = [
+            future.draw(self._of_last_sequence(estimate), 1, rng) for estimate in self._estimates
+        ]
+        return np.vstack([own.states for own in each]), np.concatenate(
+            [own.drawn.values for own in each]
+        )

@@ -15,6 +15,7 @@ from scipy.special import softmax
 from pmhmm.bayes.specification import Specification
 from pmhmm.bayes.warm_up import interior
 from pmhmm.estimation import starts
+from pmhmm.estimation.direct import Direct
 from pmhmm.estimation.em import EM, Run
 from pmhmm.estimation.uncertainty import covariance
 from pmhmm.kernels import em
@@ -59,10 +60,16 @@ def _evenly_started(structure: Structure) -> Structure:
 
 def _maxima(problem: Problem, structure: Structure, drawn: list[Estimate]) -> list[Estimate]:
     """The highest maxima of the likelihood, from the draws and from far away."""
-    n, rng, climber = structure.n_states, np.random.default_rng(0), EM(Engine(problem, structure))
+    n, rng, climber = (
+        structure.n_states,
+        np.random.default_rng(0),
+        (Direct if structure.varies else EM)(Engine(problem, structure)),
+    )
     fresh = starts.segment_starts if structure.reducible else starts.random_starts
     points = [starts.loosened(draw, 1e-3) for draw in drawn]
-    points += starts.relabelled(points[0]) + fresh(problem, n, _STARTS_A_STATE * n, rng)
+    points += starts.relabelled(points[0]) + fresh(
+        problem.levelled({}), n, _STARTS_A_STATE * n, rng
+    )
     runs = [climber.advance(Run(structure.point(point)), 100, 1e-3) for point in points]
     sound = {round(r.objective, 1): r for r in runs if r.status in (em.RUNNING, em.CONVERGED)}
     heights = sorted(sound, reverse=True)[:_MOST_MAXIMA]
@@ -83,7 +90,7 @@ def _modes(spec: Specification, near: list[Estimate]) -> Iterator[Mode]:
 @np.errstate(all="ignore")
 def missed_modes(spec: Specification, groups: dict[str, Any]) -> str | None:
     """A doubt, if modes that hold a real share of the posterior have far too few of the draws."""
-    labellings, problem = spec.structure.labellings, Problem(spec.problem.data, spec.problem.family)
+    labellings, problem = spec.structure.labellings, replace(spec.problem, prior=None)
     if labellings.complete or not problem.sample.seen.any():
         return None
     by_chain = groups["posterior"].transpose("chain", "draw", ...)

@@ -10,15 +10,20 @@ import numpy as np
 
 from pmhmm.bayes.attach import attach
 from pmhmm.bayes.relabel import HOLDS_STATES, OVER_STATES
-from pmhmm.bayes.source import NEEDS_COVARIATES, Series, Source
+from pmhmm.bayes.source import Series, Source
+from pmhmm.data.covariates import as_covariates
 from pmhmm.emissions.base.marginals import Table
 from pmhmm.kernels import paths
-from pmhmm.kernels.inference import Trellis, plain
+from pmhmm.kernels.inference import Trellis
 from pmhmm.support.compat import inference_data
 from pmhmm.support.limits import MAX_CELLS, check_count
 from pmhmm.support.types import Array, InferenceData, Model, Seed
 
 KINDS = ("loo", "one_step", "sequence")
+_NO_LOO = (
+    "With lags, later steps depend on the one that is left out, so leave-one-out has no meaning. "
+    "Use kind='one_step' for the log-likelihood, and kind='replicate' for a check."
+)
 
 
 def _each(source: Source, var_name: str | None, per_step: int = 1) -> list[Series]:
@@ -59,6 +64,8 @@ def _cells(series: Series) -> dict[str, Any]:
 
 
 def _add_log_likelihood(source: Source, kind: str, var_name: str | None) -> None:
+    if kind == "loo" and source.has_lags:
+        raise ValueError(_NO_LOO)
     for series in _each(source, var_name):
         terms, seen = [], series.seen
         for trellis in source.trellises(series):
@@ -144,13 +151,6 @@ def impute(
     return inference_data(source.groups)
 
 
-def _path_ahead(trellis: Trellis, steps: int, rng: np.random.Generator) -> Array:
-    if len(trellis.transition) > 1:
-        raise ValueError(NEEDS_COVARIATES)
-    start = np.exp(trellis.log_filtered()[-1:]) @ trellis.transition[0]
-    return paths.simulate(trellis.transition, start, plain([steps], np.int64), rng.random(steps))
-
-
 def forecast(
     idata: InferenceData,
     steps: int = 1,
@@ -158,21 +158,21 @@ def forecast(
     random_seed: Seed = None,
     exposure: Any = None,
     var_name: str | None = None,
+    covariates: Any = None,
 ) -> InferenceData:
     """Add the next `steps` of the last sequence to the `predictions` group, once for each draw.
 
     They are `y_forecast` and `y_forecast_states`, along the dim `horizon`, and carry the
-    uncertainty of the parameters. `exposure` is that of the future steps, for a built-in family.
+    uncertainty of the parameters. For a built-in family, `exposure` and `covariates` are those of
+    the future steps; a table of covariates also says how many there are.
     """
     source, rng = attach(idata, model), np.random.default_rng(random_seed)
+    steps = len(as_covariates(covariates, None)) if steps == 1 and covariates is not None else steps
     if check_count(steps, "steps", most=None) * source.size > MAX_CELLS:
         raise ValueError(f"steps times draws is above the limit of {MAX_CELLS:,}. Ask for fewer.")
     horizon = {"horizon": np.arange(1, steps + 1)}
     for series in source.series(var_name):
-        states = np.array(
-            [_path_ahead(trellis, steps, rng) for trellis in source.trellises(series)]
-        )
-        values = source.emit_ahead(series, states, rng, exposure)
+        states, values = source.ahead(series, steps, rng, exposure, covariates)
         if "predictions" in source.groups:  # an earlier forecast of this series is replaced
             old = [f"{series.name}_forecast", f"{series.name}_forecast_states"]
             source.groups["predictions"] = source.groups["predictions"].drop_vars(
@@ -215,6 +215,8 @@ def predictive_check(
     if kind not in ("replicate", "loo"):
         raise ValueError(f"kind must be 'replicate' or 'loo', not {kind!r}.")
     source, rng = attach(idata, model), np.random.default_rng(random_seed)
+    if kind == "loo" and source.has_lags:
+        raise ValueError(_NO_LOO)
     for group in "posterior_predictive", "log_likelihood":
         source.groups.pop(group, None)
     observed = {}
@@ -229,5 +231,5 @@ def predictive_check(
         coords = _steps(series, series.seen) | _cells(series)
         observed[series.name] = xr.DataArray(real, coords, tuple(coords))
         _add(source, "posterior_predictive", series.name, values, coords)
-    _add_log_likelihood(source, "loo", var_name)
+    _add_log_likelihood(source, "one_step" if source.has_lags else "loo", var_name)
     return inference_data(source.groups | {"observed_data": xr.Dataset(observed)})

@@ -5,7 +5,7 @@ No PyTensor graph is compiled, so new data and other orders start at once.
 
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,7 +106,7 @@ def _run_chain(problem: Problem, job: _Job) -> tuple[Params, dict[str, Array]]:
     if coordinates.periodic.any():  # the squeeze is no part of the model
         plain = spec.density(coordinates.template)
         stats["lp"] = plain.at_each(plain.coordinates.unconstrain(points))
-    draws = spec.variables(points)
+    draws = spec.variables(points) | spec.coefficients(points)
     if "transition" not in draws:
         draws["transition"] = np.array([job.structure.estimate(p).transition for p in points])
     return draws, stats
@@ -175,6 +175,7 @@ def sample(
     prior: Prior | None = None,
     initial: Any = "stationary",
     *,
+    formula: Any = None,
     chain: Any = "markov",
     forbidden: Any = None,
     fixed: Any = None,
@@ -191,18 +192,17 @@ def sample(
     The draws are relabelled, ready for ArviZ. They record their model, so the functions that work
     on draws need no `model`. The arguments are those of `pmhmm.fit` and `pm.sample`, but `prior`
     defaults to `Prior()`, and a "free" start is uniform on the simplex. A fixed value has no prior.
+    A formula for `mu` adds `mu_coefficients`, and random intercepts are drawn with the rest.
     """
     order = check_size(n_states)
-    description = Description.pose(chain, initial, forbidden, fixed, order)
+    description = Description.pose(chain, initial, forbidden, fixed, order, formula)
     spec = Specification.pose(y, emission, prior, description, order)
     nuts, workers = Nuts(draws, tune, chains, target_accept), Workers(n_jobs)
     problem, root, estimate = spec.problem, root_seed(random_seed), None
     with stages(["EM start", "NUTS"], progressbar) as begin:
         if problem.sample.seen.any():
             problem.check_estimable()
-            ladder = Ladder(
-                Problem(problem.data, problem.family), description, Effort(), root, workers
-            )
+            ladder = Ladder(replace(problem, prior=None), description, Effort(), root, workers)
             estimate = solution_of(ladder.fit(order)).estimate
         begin("NUTS")
         idata = Posteriors(problem, {spec.structure: estimate}, nuts, root, workers).of(order)

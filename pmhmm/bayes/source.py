@@ -16,11 +16,6 @@ from pmhmm.model.labellings import Labellings
 from pmhmm.parameters.components import ComponentOrder
 from pmhmm.support.types import Array, Params
 
-NEEDS_COVARIATES = (
-    "This model depends on time, so a forecast needs its future covariates. Extend the data and "
-    "the covariates with pm.set_data, mark the new steps as missing, and call pmhmm.impute."
-)
-
 
 class Series(NamedTuple):
     """An observed HMM variable: its values with NaN at gaps, and their dims and coordinates."""
@@ -64,6 +59,7 @@ class Source(ABC):
 
     angles: frozenset[str] = frozenset()
     rounding = 1e-10
+    has_lags = False
 
     def __init__(
         self,
@@ -199,7 +195,7 @@ class Source(ABC):
         """Values for a path of states for each draw. With `keep`, only the gaps are new."""
 
     @abstractmethod
-    def emit_ahead(
-        self, series: Series, states: Array, rng: np.random.Generator, exposure: Any
-    ) -> Array:
-        """Values for paths that go on after the series ends."""
+    def ahead(
+        self, series: Series, n_steps: int, rng: np.random.Generator, exposure: Any, covariates: Any
+    ) -> tuple[Array, Array]:
+        """For each draw, states and values that go on after the series ends."""

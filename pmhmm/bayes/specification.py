@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from pmhmm.chains import base as chains
+from pmhmm.data.covariates import as_arrays, from_arrays
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.base import lookup
 from pmhmm.model.coordinates import Coordinates
@@ -14,13 +15,15 @@ from pmhmm.model.density import Density
 from pmhmm.model.description import Description
 from pmhmm.model.engine import Engine
 from pmhmm.model.problem import Problem
+from pmhmm.model.regression.records import from_records, to_records
+from pmhmm.model.regression.terms import active
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.parameters.prior import Prior, check_prior
 from pmhmm.support.compat import groups_of
 from pmhmm.support.limits import check_size
 from pmhmm.support.options import Unrecordable
-from pmhmm.support.types import Array, InferenceData, Model, Params, Tensor
+from pmhmm.support.types import Array, InferenceData, Model, Params
 
 # The attribute of draws, and of a built model, that says which model it is.
 RECORD = "pmhmm_specification"
@@ -37,7 +40,7 @@ class Specification:
     def pose(
         cls, y: Any, emission: Any, prior: Prior | None, description: Description, n_states: int
     ) -> "Specification":
-        problem = Problem.pose(y, emission, check_prior(prior))
+        problem = description.problem(y, emission, check_prior(prior))
         check_size(n_states, len(problem.data))
         if problem.data.known_states is not None:
             raise ValueError(
@@ -45,7 +48,7 @@ class Specification:
                 "model with pmhmm.HMM."
             )
         problem.data.warn()
-        return cls(problem, description.at(problem.family, n_states))
+        return cls(problem, description.at(problem, n_states))
 
     @property
     def prior(self) -> Prior:
@@ -55,10 +58,18 @@ class Specification:
 
     def dims(self) -> dict[str, tuple[str, ...]]:
         own = {name: item.variable_dims for name, item in self.structure.layout.items()}
+        own |= {f"{r.target}_coefficients": r.coefficient_dims for r in self.structure.regressions}
         return {"transition": STATE_DIMS} | own
 
     def coords(self) -> dict[str, Any]:
         states = dict.fromkeys(STATE_DIMS, np.arange(self.structure.n_states))
+        for regression in self.structure.regressions:
+            states |= regression.coords()
+        if self.structure.intercepts:
+            data = self.problem.data
+            states["sequence"] = np.array(
+                [*map(str, data.groups)] if data.groups else range(len(data.lengths))
+            )
         return states | self.problem.family.coords()
 
     def points(self, draws: Params) -> Array:
@@ -69,6 +80,17 @@ class Specification:
     def variables(self, points: Array) -> Params:
         layout, values = self.structure.layout, self.structure.named(points)
         return {name: np.array(item.distinct(values[name])) for name, item in layout.items()}
+
+    def coefficients(self, points: Array) -> Params:
+        """Those of the user's own columns."""
+        structure = self.structure
+        each = [structure.named(point) for point in points] if structure.regressions else []
+        return {
+            f"{r.target}_coefficients": np.array(
+                [r.coefficients(p, structure.n_states) for p in each]
+            )
+            for r in structure.regressions
+        }
 
     def estimates(self, draws: Params) -> list[Estimate]:
         return [self.structure.estimate(point) for point in self.points(draws)]
@@ -81,40 +103,14 @@ class Specification:
         engine = Engine(self.problem, self.structure, conditional=True)
         return Density(engine, coordinates, jacobian=True)
 
-    def _pymc_variables(self) -> dict[str, Tensor]:
-        from pmhmm.parameters.variables import variable
-
-        problem, structure = self.problem, self.structure
-        p = {}
-        for name, law in problem.chain_priors(structure).items():
-            p[name] = variable(name, law, structure.layout[name], structure.pattern[name])
-        # A prior may depend on the parameters after it. Until those exist, any value will do.
-        layout = structure.family_layout
-        p |= {name: item.typical(structure.pattern[name]) for name, item in layout.items()}
-        for name, item in reversed(layout.items()):
-            law = problem.family.priors(problem.hyper or {}, p)[name]
-            p[name] = variable(name, law, item, structure.pattern[name])
-        return p
-
     def pymc_model(self) -> Model:
         import pymc as pm
 
-        from pmhmm.chains.traced import transition_tensor
-        from pmhmm.distribution.hmm import HMM
+        from pmhmm.bayes.pymc_form import add_variables
 
-        problem, structure, family = self.problem, self.structure, self.problem.family
         y = self.data_groups()["observed_data"]["y"]
         with pm.Model(coords=self.coords() | {dim: y[dim].values for dim in y.dims}) as model:
-            p = self._pymc_variables()
-            if "transition" not in p:
-                matrix = transition_tensor(structure.chain, p, structure.n_states)
-                p["transition"] = pm.Deterministic("transition", matrix, dims=STATE_DIMS)
-            emission = family.pymc_emission({k: p[k] for k in family.layout()}, problem.sample)
-            observed: Any = problem.sample.values
-            if isinstance(emission, dict):
-                observed = dict(zip(emission, observed.T, strict=True))
-            initial, lengths = p.get("initial", structure.initial), problem.data.lengths
-            HMM("y", p["transition"], emission, initial, lengths, observed=observed, dims=y.dims)
+            add_variables(self.problem, self.structure, y.dims)
         setattr(model, RECORD, self)
         return model
 
@@ -136,12 +132,14 @@ class Specification:
         coords = {"time": np.asarray(index)} | (
             {} if names is None else {"column": list(map(str, names))}
         )
-        constants = {"lengths": ("sequence", np.array(data.lengths))}
+        constants: dict[str, Any] = {"lengths": ("sequence", np.array(data.lengths))}
         if data.exposure is not None:
             constants["exposure"] = ("time", np.array(data.exposure))
+        for i, (values, attributes) in enumerate(as_arrays(data.covariates)):
+            constants[f"covariate_{i}"] = ("time", values, attributes)
         return {
             "observed_data": xr.Dataset(
-                {"y": (tuple(coords), np.array(self.problem.sample.values))}, coords
+                {"y": (tuple(coords), np.array(self.problem.sample.whole))}, coords
             ),
             "constant_data": xr.Dataset(constants),
         }
@@ -164,6 +162,8 @@ class Specification:
                     float(self.prior.move),
                     list((self.problem.hyper or {}).items()),
                 ],
+                "effect": float(self.prior.effect),
+                "formulas": to_records(self.problem.regressions),
             }
         )
 
@@ -190,15 +190,25 @@ class Specification:
             values=np.where(np.isnan(values).reshape(len(values), -1), np.nan, decoded.values),
             lengths=constants["lengths"].values,
             exposure=constants["exposure"].values if "exposure" in constants else None,
+            covariates=from_arrays(
+                [(v.values, v.attrs) for n, v in constants.items() if n.startswith("covariate_")]
+            ),
         )
         stay, move, hyper = record["prior"]
-        problem = Problem(data, family, Prior(stay, move, dict(hyper)))
-        # The first release recorded neither a chain nor fixed values.
+        # The first release recorded no formulas, chain or fixed values.
+        prior = Prior(stay, move, dict(hyper), record.get("effect", Prior.effect))
+        problem = Problem(
+            data, family, prior, regressions=from_records(record.get("formulas", []), family)
+        )
         chain = chains.from_record(record.get("chain", {"name": "markov", "options": {}}))
         fixed = {name: np.array(value) for name, value in record.get("fixed", {}).items()}
         initial = record["initial"]
         start = initial if isinstance(initial, str) else np.array(initial)
-        return cls(problem, Structure(family, record["n_states"], chain, start, fixed))
+        n, n_sequences = record["n_states"], len(data.lengths)
+        return cls(
+            problem,
+            Structure(family, n, chain, start, fixed, active(problem.regressions, n), n_sequences),
+        )
 
 
 def build_model(
@@ -208,6 +218,7 @@ def build_model(
     prior: Prior | None = None,
     initial: Any = "stationary",
     *,
+    formula: Any = None,
     chain: Any = "markov",
     forbidden: Any = None,
     fixed: Any = None,
@@ -215,8 +226,9 @@ def build_model(
     """The PyMC model of a built-in family. The arguments are those of `pmhmm.sample`.
 
     Its variables are `transition`, the chain's and the family's parameters, `initial` if that is
-    "free", and the observed `y`, in which category labels are their positions.
+    "free", and the observed `y`, in which category labels are their positions. A formula for
+    `mu` adds `mu_coefficients`, and the free variables behind them, whose names end in `_raw`.
     """
     order = check_size(n_states)
-    description = Description.pose(chain, initial, forbidden, fixed, order)
+    description = Description.pose(chain, initial, forbidden, fixed, order, formula)
     return Specification.pose(y, emission, prior, description, order).pymc_model()

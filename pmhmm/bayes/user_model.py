@@ -12,13 +12,26 @@ from pytensor.graph.traversal import ancestors
 from pmhmm.bayes import prior_mass
 from pmhmm.bayes.graphs import Batched
 from pmhmm.bayes.model_density import ModelDensity
-from pmhmm.bayes.source import NEEDS_COVARIATES, Series, subset
+from pmhmm.bayes.source import Series, subset
 from pmhmm.distribution.gaps import as_floats
 from pmhmm.distribution.hmm import HMMRV, pieces
 from pmhmm.distribution.tensors import INTERPRETED, peek, peek_shape
+from pmhmm.kernels import paths
 from pmhmm.kernels.checked import check_shapes
-from pmhmm.kernels.inference import Trellis
+from pmhmm.kernels.inference import Trellis, plain
 from pmhmm.support.types import Array, Tensor
+
+NEEDS_COVARIATES = (
+    "This model depends on time, so a forecast needs its future covariates. Extend the data and "
+    "the covariates with pm.set_data, mark the new steps as missing, and call pmhmm.impute."
+)
+
+
+def _path_ahead(trellis: Trellis, steps: int, rng: np.random.Generator) -> Array:
+    if len(trellis.transition) > 1:
+        raise ValueError(NEEDS_COVARIATES)
+    start = np.exp(trellis.log_filtered()[-1:]) @ trellis.transition[0]
+    return paths.simulate(trellis.transition, start, plain([steps], np.int64), rng.random(steps))
 
 
 class UserModel(ModelDensity):
@@ -187,11 +200,15 @@ class UserModel(ModelDensity):
         values = np.array([draw(i)[steps, path] for i, path in enumerate(states)], dtype=float)
         return np.where(np.isnan(series.values), values, series.values) if keep else values
 
-    def emit_ahead(
-        self, series: Series, states: Array, rng: np.random.Generator, exposure: Any
-    ) -> Array:
-        rv, steps = self.hmms[series.name], np.arange(states.shape[1])
-        if exposure is not None or any(stream.varies for stream in rv.owner.op.streams):
+    def ahead(
+        self, series: Series, n_steps: int, rng: np.random.Generator, exposure: Any, covariates: Any
+    ) -> tuple[Array, Array]:
+        rv, steps = self.hmms[series.name], np.arange(n_steps)
+        states = np.array(
+            [_path_ahead(trellis, n_steps, rng) for trellis in self.trellises(series)]
+        )
+        given = exposure is not None or covariates is not None
+        if given or any(stream.varies for stream in rv.owner.op.streams):
             raise ValueError(NEEDS_COVARIATES)
         # PyMC resizes a CustomDist with the parameters that it first had, not the model's present
         # ones. So the future is cut from as many draws of the series' own length as it needs.
@@ -200,4 +217,4 @@ class UserModel(ModelDensity):
         ahead = [
             np.concatenate([draw(i) for _ in repeats])[steps, path] for i, path in enumerate(states)
         ]
-        return np.array(ahead, dtype=float)
+        return states, np.array(ahead, dtype=float)

@@ -20,8 +20,9 @@ def interior(spec: Specification, estimate: Estimate | None) -> Array:
     problem, structure, n = spec.problem, spec.structure, spec.structure.n_states
     weights, counts = np.ones((len(problem.data), n)), np.zeros((n, n))
     if estimate is not None:
-        _, weights, slopes, _ = problem.trellis(estimate).gradients()
-        weights, counts = weights + 0.5 / len(weights), slopes[0] * estimate.transition
+        trellis = problem.trellis(estimate)
+        _, weights, slopes, _ = trellis.gradients()
+        weights, counts = weights + 0.5 / len(weights), (slopes * trellis.transition).sum(axis=0)
     counts += spec.prior.concentration(n)
     guess = problem.family.guess(problem.sample, weights)
     start = loosened(Estimate(counts / counts.sum(axis=1)[:, None], np.full(n, 1 / n), guess), 1e-6)
@@ -29,7 +30,13 @@ def interior(spec: Specification, estimate: Estimate | None) -> Array:
     coordinates = density.coordinates
     if estimate is None:  # with no data to go by, each variable starts at the unit of its scale
         return coordinates.constrain(np.zeros((1, coordinates.size)))[0]
-    points = np.array([structure.point(e) for e in (start, start._replace(params=estimate.params))])
+    near = start._replace(params=estimate.params, effects=estimate.effects)
+    points = np.array([structure.point(start), structure.point(near)])
+    if structure.intercepts:  # their joint mode lies far from most of the posterior
+        named = structure.named(points)
+        for sd, _, _ in structure.intercepts:
+            named[sd][1] = named[sd].max(axis=0)
+        return points[1]
     x = coordinates.unconstrain(points)
     return coordinates.constrain(_uphill(density, x[density.at_each(x).argmax()])[None])[0]
 
@@ -49,8 +56,10 @@ def _uphill(density: Density, x: Array) -> Array:
 
 @np.errstate(all="ignore")
 def has_ridge(density: Density) -> bool:
-    """Whether a state's own parameters trade off, as a skew t's location and tails do."""
+    """Whether a state's own parameters trade off, as slopes or a skew t's location and tails do."""
     coordinates, structure = density.coordinates, density.coordinates.structure
+    if structure.varies:
+        return True
     places = [
         block.source.reshape(structure.n_states, -1)
         for name, block in coordinates.blocks.items()

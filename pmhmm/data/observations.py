@@ -10,6 +10,7 @@ import pandas as pd
 
 from pmhmm.data import notes as data_notes
 from pmhmm.data import shaping
+from pmhmm.data.covariates import as_covariates
 from pmhmm.support.display import read_only
 from pmhmm.support.limits import check_size
 from pmhmm.support.types import Array
@@ -43,6 +44,8 @@ class Observations:
         What multiplies the rate of a count, or the number of trials of a binomial.
     known_states : array of shape (T,), optional
         The state at the steps where it is known, and NaN or -1 elsewhere.
+    covariates : DataFrame or dict of columns, optional
+        A row for each step, in the order of the values, for a model's formulas to read.
 
     Attributes
     ----------
@@ -61,9 +64,16 @@ class Observations:
     known_states: Array | None
     rows: Array | None  # each step's row in the user's data, where they differ
     index: pd.Index | None
+    covariates: pd.DataFrame | None = None
+    groups: tuple[Any, ...] | None = None  # each sequence's name
 
     def __init__(
-        self, values: Any, groups: Any = None, exposure: Any = None, known_states: Any = None
+        self,
+        values: Any,
+        groups: Any = None,
+        exposure: Any = None,
+        known_states: Any = None,
+        covariates: Any = None,
     ) -> None:
         if isinstance(values, np.ndarray) and values.ndim:
             check_size(1, values.size)
@@ -78,10 +88,12 @@ class Observations:
         if min(lengths) == 0 or table.shape[1] == 0:
             raise ValueError("A sequence is empty. Give each at least one step; NaN marks a gap.")
         codes, labels = shaping.encode(table)
-        rows = None
+        rows = names = None
         if extras["groups"] is not None:
-            rows, lengths = _group(extras["groups"], len(lengths))
+            rows, lengths, names = _group(extras["groups"], len(lengths))
         order = slice(None) if rows is None else rows
+        if covariates is not None:
+            covariates = as_covariates(covariates, len(table), table.index if has_index else None)
         self._set(
             values=codes[order],
             lengths=np.array(lengths, dtype=np.int64),
@@ -92,6 +104,8 @@ class Observations:
             known_states=_numbers(extras["known_states"], "known_states", order),
             rows=rows,
             index=table.index if has_index else None,
+            covariates=_rows(covariates, order),
+            groups=names,
         )
         self._check()
 
@@ -174,10 +188,14 @@ class Observations:
         return np.repeat(np.arange(len(self.lengths)), self.lengths)
 
     @property
+    def firsts(self) -> Array:
+        """The first step of each sequence."""
+        return np.cumsum(self.lengths) - self.lengths
+
+    @property
     def position(self) -> Array:
         """How far into its sequence each step is."""
-        starts = np.cumsum(self.lengths) - self.lengths
-        return np.arange(len(self)) - np.repeat(starts, self.lengths)
+        return np.arange(len(self)) - np.repeat(self.firsts, self.lengths)
 
     def where(self, step: int) -> str:
         """A step, as the user would look for it."""
@@ -233,6 +251,8 @@ class Observations:
             known_states=None if self.known_states is None else self.known_states[steps],
             rows=None,
             index=None,
+            covariates=_rows(self.covariates, steps),
+            groups=None,
         )
 
     def select(self, columns: list[int], is_vector: bool) -> "Observations":
@@ -255,14 +275,19 @@ class Observations:
         return pd.DataFrame(per_step, index=self.index, columns=columns)
 
 
-def _group(groups: Array, n_sequences: int) -> tuple[Array | None, list[int]]:
+def _group(groups: Array, n_sequences: int) -> tuple[Array | None, list[int], tuple[Any, ...]]:
     if n_sequences > 1:
         raise ValueError("Give either a list of sequences or groups, not both.")
-    codes, _ = pd.factorize(groups)
+    codes, names = pd.factorize(groups)
     if codes.min() < 0:
         raise ValueError(f"The group at position {codes.argmin()} is missing. Give each row one.")
     interleaved = np.any(np.diff(codes) < 0)
-    return np.argsort(codes, kind="stable") if interleaved else None, np.bincount(codes).tolist()
+    rows = np.argsort(codes, kind="stable") if interleaved else None
+    return rows, np.bincount(codes).tolist(), tuple(pd.Index(names, tupleize_cols=False).tolist())
+
+
+def _rows(table: pd.DataFrame | None, steps: Any) -> pd.DataFrame | None:
+    return None if table is None else table.iloc[steps].reset_index(drop=True)
 
 
 def _numbers(values: Array | None, name: str, order: Any) -> Array | None:

@@ -1,6 +1,7 @@
 """Emission families, and the parts for writing one more."""
 
 from pmhmm.emissions import laws
+from pmhmm.emissions.autoregressive import Autoregressive
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.univariate import Univariate
 from pmhmm.emissions.beta import Beta
@@ -28,6 +29,7 @@ __all__ = [
     "POSITIVE",
     "PROBABILITY",
     "REAL",
+    "Autoregressive",
     "Bernoulli",
     "Beta",
     "BetaBinomial",

@@ -12,7 +12,7 @@ from pmhmm.emissions.base.marginals import Marginal, Table
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
 from pmhmm.emissions.base.univariate import Univariate
-from pmhmm.kernels import shares, tables
+from pmhmm.kernels import shares, tables, tilts
 from pmhmm.kernels.calls import Call, bind
 from pmhmm.kernels.recursion import blank_table
 from pmhmm.parameters import laws
@@ -61,6 +61,26 @@ class _CategoricalPart(Part):
     def update(self) -> list[Call]:
         step = bind(shares.normalise, counts=self.counts, fixed=self.fixed, rows=self.p)
         return [*self.backward(), step]
+
+
+class _TiltedPart(_CategoricalPart):
+    """With a multinomial logit at each step. A site with shifts has no prior."""
+
+    def __init__(self, site: Site, size: int) -> None:
+        super().__init__(site, size)
+        self.rows = np.zeros((len(self.level), *self.p.shape))
+
+    def forward(self) -> list[Call]:
+        site = self.site
+        return [
+            bind(tilts.tilt, base=self.p, shifts=site.shifts["p"], rows=self.rows),
+            bind(tilts.pick, rows=self.rows, level=self.level, table=site.table, add=site.add),
+        ]
+
+    def backward(self) -> list[Call]:
+        slopes = {"d_shifts": self.site.d_shifts["p"], "counts": self.counts}
+        given = {"rows": self.rows, "level": self.level, "weights": self.site.weights}
+        return [bind(tilts.pick_back, **given, **slopes)]
 
 
 @dataclass(frozen=True)
@@ -127,7 +147,7 @@ class Categorical(Univariate):
         return Table(p["p"], 1.0 * self._labels if numeric else np.full(len(self._labels), np.nan))
 
     def part(self, site: Site) -> Part:
-        return _CategoricalPart(site, len(self._labels))
+        return (_TiltedPart if site.shifts else _CategoricalPart)(site, len(self._labels))
 
     def sort_key(self, params: Params) -> Array:
         scores = self.marginal(params, np.ones(1)).mean()

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pmhmm.emissions.base.blends import BlendPart, Wrapper
+from pmhmm.emissions.base.blends import Blended, BlendPart
 from pmhmm.emissions.base.family import Family
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
@@ -51,7 +51,7 @@ class _MixturePart(BlendPart):
 
 
 @dataclass(frozen=True)
-class Mixture(Wrapper):
+class Mixture(Blended):
     """Each state mixes `n_components` of one `family`, by its row of `weights`.
 
     The family's parameters have shape (K, n_components, ...), and a tied one is the same in all.
@@ -66,6 +66,8 @@ class Mixture(Wrapper):
         super().__post_init__()
         size = check_count(self.n_components, "n_components", most=MAX_STATES)
         object.__setattr__(self, "n_components", size)
+        if self.family.lagged():
+            raise ValueError("Put the lags outside: Autoregressive(Mixture(family, n_components)).")
 
     @property
     def title(self) -> str:
@@ -92,6 +94,11 @@ class Mixture(Wrapper):
         return {
             name: params[name].reshape(-1, *p.shape) for name, p in self.family.layout().items()
         }
+
+    def _for_all(self, sample: Sample) -> Sample:
+        """With a state's shifts for each of its components, to go with `_flat`."""
+        shifts = {name: shift.repeat(self.n_components, 1) for name, shift in sample.shifts.items()}
+        return sample.moved(shifts, sample.n_slopes)
 
     def components(self, params: Params) -> list[tuple[Family, Params]]:
         names, size = self.family.layout(), self.n_components
@@ -141,7 +148,7 @@ class Mixture(Wrapper):
         return (keys * self.shares(params)).sum(axis=1)
 
     def spreads(self, sample: Sample, params: Params) -> Array:
-        spreads = self.family.spreads(sample, self._flat(params))
+        spreads = self.family.spreads(self._for_all(sample), self._flat(params))
         return spreads.reshape(-1, self.n_components, spreads.shape[1]).min(axis=1)
 
     def spikes(self, sample: Sample, params: Params, weights: Callable[[], Array]) -> Array:
@@ -149,7 +156,7 @@ class Mixture(Wrapper):
             joint = weights()[..., None] * self.responsibilities(sample, params)
             return joint.reshape(len(joint), -1)
 
-        found = self.family.spikes(sample, self._flat(params), of_components)
+        found = self.family.spikes(self._for_all(sample), self._flat(params), of_components)
         return np.asarray(found.reshape(-1, self.n_components).any(axis=1))
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:

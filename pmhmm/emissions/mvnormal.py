@@ -8,11 +8,11 @@ import numpy as np
 from scipy import stats
 
 from pmhmm.data.observations import ON_ITS_SIDE, Observations
-from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.family import Family, Location
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
-from pmhmm.emissions.base.vectors import VectorPart
+from pmhmm.emissions.base.vectors import ShiftedVectorPart, VectorPart
 from pmhmm.emissions.normal import conjugate_default, widen_conjugate
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import COVARIANCES, Parameter
@@ -38,6 +38,8 @@ def _conditionals(sample: Sample, params: Params) -> Iterator[tuple[Array, Array
     mu, cov = params["mu"], params["cov"]
     for cells, steps in sample.patterns:
         offsets = sample.values[steps][:, cells] - mu[:, None, cells]
+        if sample.shifts:
+            offsets -= sample.shifts["mu"][steps][..., cells].swapaxes(0, 1)
         if cells.all():
             yield steps, offsets, np.zeros(cov.shape)
         else:
@@ -84,6 +86,12 @@ class MvNormal(Family):
     def column_names(self) -> list[Any]:
         return list(self.columns)
 
+    def shiftable(self) -> list[str]:
+        return ["mu"]
+
+    def locations(self) -> list[Location]:
+        return [Location("mu")]
+
     def domain(self) -> str:
         return "vector"
 
@@ -125,11 +133,12 @@ class MvNormal(Family):
 
     def part(self, site: Site) -> Part:
         prior = site.hyper and self._covariance_prior(site.hyper).terms()
-        return VectorPart(site, self.covariance, self.tied, prior or None)
+        part = ShiftedVectorPart if site.shifts else VectorPart
+        return part(site, self.covariance, self.tied, prior or None)
 
     def marginals(self, sample: Sample, params: Params) -> list[Marginal]:
         shape = (len(sample.values), *params["mu"].shape)
-        mean = np.broadcast_to(params["mu"], shape).copy()
+        mean = np.broadcast_to(params["mu"] + sample.shifts.get("mu", 0), shape).copy()
         variance = np.broadcast_to(_diagonal(params["cov"]), shape).copy()
         for steps, offsets, left in _conditionals(sample, params):
             gaps = ~sample.cells[steps[0]]
@@ -144,6 +153,8 @@ class MvNormal(Family):
         self, sample: Sample, params: Params, states: Array, rng: np.random.Generator
     ) -> Array:
         mu, noise = params["mu"][states], rng.standard_normal(sample.values.shape)
+        if sample.shifts:
+            mu = mu + sample.shifts["mu"][np.arange(len(states)), states]
         draws = mu + np.einsum("tij,tj->ti", _cholesky(params["cov"])[states], noise)
         # Matheron's rule: correct a free draw by the regression on its miss in the observed cells.
         misses = Sample(sample.values - draws, sample.exposure)

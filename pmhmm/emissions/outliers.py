@@ -8,7 +8,7 @@ import numpy as np
 from scipy.special import betaln
 
 from pmhmm.data.observations import Observations
-from pmhmm.emissions.base.blends import BlendPart, Wrapper
+from pmhmm.emissions.base.blends import Blended, BlendPart
 from pmhmm.emissions.base.family import Family
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
@@ -27,7 +27,7 @@ SHARE = Parameter("probability", lower=1e-15, upper=0.5, tied=True)
 class _OutlierPart(BlendPart):
     def __init__(self, wrapper: "WithOutliers", site: Site) -> None:
         n, (wide, params) = site.n_states, wrapper.wide_states(1)
-        outside = wide.log_density(site.sample, params).ravel()
+        outside = wide.log_density(site.sample.moved({}), params).ravel()
         super().__init__(wrapper, site, slice(n, None), np.zeros((n, 2)), outside)
         alpha = beta = 1.0
         if site.hyper is not None and site.counted(site.fixed[0]):
@@ -51,7 +51,7 @@ class _OutlierPart(BlendPart):
 
 
 @dataclass(frozen=True)
-class WithOutliers(Wrapper):
+class WithOutliers(Blended):
     """A step is from `family` or, with probability `outlier_share`, from one wide distribution.
 
     That distribution is the same in all states, and is not estimated. A fit spreads it over the
@@ -177,4 +177,5 @@ class WithOutliers(Wrapper):
             self.family.pymc_emission(self._inner(p), sample, n_axes),
             wide.pymc_emission({name: value[0] for name, value in params.items()}, sample, n_axes),
         ]
-        return pm.Mixture.dist(pm.math.stack([1 - p["outlier_share"], p["outlier_share"]]), parts)
+        shares = pm.math.stack([1 - p["outlier_share"], p["outlier_share"]], axis=-1)
+        return pm.Mixture.dist(shares, parts)

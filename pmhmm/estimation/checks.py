@@ -8,13 +8,14 @@ import pandas as pd
 from scipy import stats
 
 from pmhmm.data.observations import Observations
-from pmhmm.model.frozen import FrozenHMM
+from pmhmm.model.frozen import FrozenHMM, is_shifted, reading
 from pmhmm.parameters.kinds import wrap_angle
 from pmhmm.support.display import listing
 from pmhmm.support.limits import check_bins, check_count
 from pmhmm.support.types import Array
 
 _MISFIT_LEVEL = 0.001
+_SIMULATED_STEPS = 200_000
 
 
 def autocorrelation(values: Array, sequence: Array, lags: int) -> tuple[Array, Array]:
@@ -30,11 +31,11 @@ def autocorrelation(values: Array, sequence: Array, lags: int) -> tuple[Array, A
 
 
 def stationary_parts(model: FrozenHMM, data: Observations) -> list[tuple[Any, Array, Any]]:
-    """Each column's name, its values, and its distribution in each state at each step."""
-    family = model.emission
-    blank = family.prepare(data.hiding(np.ones(len(data), dtype=bool)))
-    values = family.prepare(data).values.reshape(len(data), -1).T
-    marginals = family.marginals(blank, dict(model.params))
+    """Each column's name, its scored values, and its distribution in each hidden state and step."""
+    (problem, estimate), family = reading(model, data), model.emission
+    sample, params = problem.hidden(estimate)
+    marginals = family.marginals(sample.with_values(np.full(sample.values.shape, np.nan)), params)
+    values = sample.values.reshape(len(data), -1).T
     return list(zip(family.column_names() or [None], values, marginals, strict=True))
 
 
@@ -51,20 +52,44 @@ def _is_circular(marginal: Any) -> bool:
     return np.iscomplexobj(marginal.moment())
 
 
+def _sample_moments(
+    model: FrozenHMM, codes: Array, column: int, sequence: Array, lags: int
+) -> list[float]:
+    values = np.where(
+        np.isnan(codes), np.nan, column_labels(model, np.nan_to_num(codes), column)
+    ).astype(float)
+    return [np.nanmean(values), np.nanvar(values), *autocorrelation(values, sequence, lags)[0]]
+
+
+def _replicas(model: FrozenHMM, data: Observations) -> list[Array]:
+    """With covariates or lags, the moments have no closed form."""
+    rng, count = np.random.default_rng(0), int(np.clip(_SIMULATED_STEPS // len(data), 5, 200))
+    samples = (model.emission.prepare(model.simulate_like(data, rng)) for _ in range(count))
+    return [sample.values.reshape(len(data), -1) for sample in samples]
+
+
 @np.errstate(invalid="ignore")
 def moments(model: FrozenHMM, weights: Array, data: Observations, lags: int) -> pd.DataFrame:
     """McGillivray (2012, 2.1.1), for states in the shares `weights`, averaged over any exposure."""
-    shape, tables = (len(data), model.n_states), {}
+    tables, replicas = {}, _replicas(model, data) if is_shifted(model) else []
     check_count(lags, "lags", 0, 10_000)
     rows = ["mean", "variance", *(f"acf {lag + 1}" for lag in range(lags))]
     for column, (name, codes, marginal) in enumerate(stationary_parts(model, data)):
         seen = ~np.isnan(codes)
-        means, variances = (np.broadcast_to(a, shape) for a in (marginal.mean(), marginal.var()))
-        if _is_circular(marginal) or (marginal.discrete and np.isnan(means).all()):  # text labels
+        if _is_circular(marginal) or (marginal.discrete and np.isnan(marginal.mean()).all()):
             continue
-        values = np.where(seen, column_labels(model, np.nan_to_num(codes), column), np.nan).astype(
-            float
-        )
+        sample = _sample_moments(model, codes, column, data.sequence, lags)
+        if replicas:
+            each = [
+                _sample_moments(model, own[:, column], column, data.sequence, lags)
+                for own in replicas
+            ]
+            tables[name] = pd.DataFrame(
+                {"model": np.mean(each, axis=0), "sample": sample}, index=rows
+            )
+            continue
+        shape = len(data), model.n_states
+        means, variances = (np.broadcast_to(a, shape) for a in (marginal.mean(), marginal.var()))
         mean = (means[seen] @ weights).mean()
         centred = means - mean
         variance = ((variances + centred**2)[seen] @ weights).mean()
@@ -74,11 +99,6 @@ def moments(model: FrozenHMM, weights: Array, data: Observations, lags: int) -> 
             ahead = ahead[1:] @ model.transition.T
             products = (centred[:-lag] * ahead) @ weights
             expected.append(products.mean() / variance if finite and len(products) else np.nan)
-        sample = [
-            np.nanmean(values),
-            np.nanvar(values),
-            *autocorrelation(values, data.sequence, lags)[0],
-        ]
         tables[name] = pd.DataFrame({"model": expected, "sample": sample}, index=rows)
     if not tables:
         raise ValueError("Angles and text labels have no moments. Use frequencies or residuals.")
@@ -96,9 +116,12 @@ def frequencies(
     number = names.index(column) if column in names else 0
     _, values, marginal = parts[number]
     seen = ~np.isnan(values)
+    if is_shifted(model):  # each step is then expected given the earlier ones
+        problem, estimate = reading(model, data)
+        weights = np.exp(problem.trellis(estimate).log_predicted())
 
     def expected_up_to(edge: float) -> float:
-        below = marginal.cdf(np.full((1, 1), edge)) @ weights
+        below = (marginal.cdf(np.full((1, 1), edge)) * weights).sum(axis=-1)
         return float(np.broadcast_to(below, len(values))[seen].sum())
 
     if marginal.discrete and np.ndim(bins) == 0 and np.nanmax(values) <= 100:
@@ -155,8 +178,8 @@ def misfit(model: FrozenHMM, data: Observations, rng: np.random.Generator) -> li
     kinds = {
         "are not normal ({}), so extra states may only mend the shape. Try "
         f"{model.emission.alternative}.": partial(_odd_shape, level=level),
-        f"are autocorrelated ({{}}). Try {cure}, removing a trend or season, or lagged values "
-        "in a PyMC model.": partial(_memory, sequence=data.sequence, level=level),
+        f"are autocorrelated ({{}}). Try {cure}, a formula for a trend or season, or "
+        "emissions.Autoregressive.": partial(_memory, sequence=data.sequence, level=level),
     }
     findings = []
     for wording, check in kinds.items():

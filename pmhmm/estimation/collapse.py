@@ -8,9 +8,8 @@ from pmhmm.model.structure import Estimate
 
 
 def collapsed_states(problem: Problem, estimate: Estimate) -> list[int]:
-    spikes = problem.family.spikes(
-        problem.sample, estimate.params, lambda: problem.weights(estimate)
-    )
+    sample = problem.sample.moved(problem.formula_shifts(estimate), problem.n_slopes)
+    spikes = problem.family.spikes(sample, estimate.params, lambda: problem.weights(estimate))
     return np.flatnonzero(spikes).tolist()
 
 
@@ -21,7 +20,7 @@ def bounded_loglik(problem: Problem, spike: Estimate, sound: Estimate) -> float:
     the usual distance between neighbouring ones, if that is higher.
     """
     sample, trellis = problem.sample, problem.trellis(spike)
-    cap = problem.table(sound.params)[sample.seen].max()
+    cap = problem.table(sound)[sample.seen].max()
     distinct = np.unique(sample.values[~np.isnan(sample.values)])
     gridded = sample.cells.shape[1] == 1 and len(distinct) > 1
     if gridded:
@@ -30,6 +29,6 @@ def bounded_loglik(problem: Problem, spike: Estimate, sound: Estimate) -> float:
     spreads = problem.family.spreads(sample, spike.params)
     narrow = gridded | (spreads < NARROW * spreads.max(axis=0, initial=0)).any(axis=1)
     for state in {*collapsed_states(problem, spike), *np.flatnonzero(narrow)}:
-        logs = trellis.log_emission[:, state]
+        logs = trellis.log_emission[:, state :: len(spike.initial)]
         logs[sample.seen] = np.minimum(logs[sample.seen], cap)
     return trellis.loglik()

@@ -1,49 +1,138 @@
 """Direct maximisation by L-BFGS on the exact gradient, with no EM."""
 
+from collections.abc import Callable
+
 import numpy as np
-from scipy.optimize import minimize
 
 from pmhmm.estimation.em import Run
 from pmhmm.kernels import em
+from pmhmm.kernels.ascent import ascend
+from pmhmm.kernels.calls import Plan, in_python, raise_pending
 from pmhmm.model.coordinates import Coordinates
-from pmhmm.model.density import Density
+from pmhmm.model.density import CELLS_A_CALL, Density
 from pmhmm.model.engine import Engine
+from pmhmm.model.problem import Problem
+from pmhmm.model.regression.integral import IntegratedDensity
+from pmhmm.model.structure import Structure
+from pmhmm.parameters.kinds import as_rows
 from pmhmm.support.types import Array
+
+# The nodes of an integral serve for this many steps, and this far in each coordinate.
+_LEG, _REACH = 12, 0.7
+# No quadrature is smooth enough for a finer tolerance.
+_LEAST_GAIN = 2e-4
+# Where finer nodes change the maximum by more than this, the climb goes on with them.
+_ROUGH = 0.02
+
+
+def holding(problem: Problem, structure: Structure, point: Array, names: list[str]) -> Coordinates:
+    """With these parameters held, and the log odds of moves taken against staying."""
+    template = point.copy()
+    if (matrix := structure.named(template).get("transition")) is not None:
+        matrix[...] = as_rows(matrix + np.eye(len(matrix)), structure.pattern["transition"])
+    return Coordinates(problem, structure, template, dict.fromkeys(names, np.array(True)))
 
 
 class Direct:
-    """Advances runs as `EM` does."""
+    """Advances runs as `EM` does.
+
+    Random intercepts are maximised like other parameters, with their sds held. That is only a quick
+    way to find starts for `Integrated`.
+    """
+
+    # It takes about this many steps to do what EM does in one.
+    pace = 2
 
     def __init__(self, engine: Engine) -> None:
-        self.engine, self.problem = engine, engine.problem
+        self.engine = engine
+        self.density: Density | None = None
+        self.stretch = max(CELLS_A_CALL // (8 * self.engine.site.table.size), 20)
+
+    def _prepare(self, point: Array) -> Density:
+        problem, structure = self.engine.problem, self.engine.structure
+        held = [each.sd for each in structure.intercepts]
+        return Density(self.engine, holding(problem, structure, point, held))
 
     @np.errstate(all="ignore")
     def advance(self, run: Run, max_steps: int, tolerance: float) -> Run:
-        coordinates = Coordinates(self.problem, self.engine.structure, run.point)
-        density, x = Density(self.engine, coordinates), coordinates.origin
-        first = density(x)[0]
-        if not np.isfinite(first):
+        density = self.density = self.density or self._prepare(run.point)
+        lower, upper = density.coordinates.limits
+        x, steps = np.clip(density.coordinates.unconstrain(run.point[None])[0], lower, upper), 0
+        scales = _scales(run, self.engine.problem, len(x))
+        self.engine.values[:] = run.point
+        while True:
+            most = min(max_steps - steps, self.stretch)
+            value, taken, status = ascend(
+                x, *density.plan, lower, upper, scales, most, float(tolerance)
+            )
+            raise_pending()
+            steps += taken
+            if status != em.RUNNING or steps >= max_steps:
+                break
+        density(x)
+        status = status if x.size or status == em.FAILED else em.CONVERGED
+        point = self.engine.values.copy()
+        return Run(point, value, run.steps + steps, status, value - run.objective, scales=scales)
+
+
+def _scales(run: Run, problem: Problem, size: int) -> Array:
+    """A first guess at each coordinate's variance."""
+    return np.full(size, 2 / (problem.n_obs + 1)) if run.scales is None else run.scales.copy()
+
+
+def _as_plan(
+    density: Callable[[Array], tuple[float, Array]], size: int
+) -> tuple[Plan, Array, Array]:
+    x, gradient = np.zeros((2, size))
+
+    def call() -> float:
+        value, gradient[:] = density(x)
+        return value
+
+    return Plan([in_python(call)]), x, gradient
+
+
+class Integrated:
+    """Climbs with the random intercepts integrated out. A point holds their likeliest offsets."""
+
+    pace = 1
+
+    def __init__(self, engine: Engine) -> None:
+        self.engine = engine
+
+    @np.errstate(all="ignore")
+    def advance(self, run: Run, max_steps: int, tolerance: float) -> Run:
+        problem, structure = self.engine.problem, self.engine.structure
+        coordinates = holding(
+            problem, structure, run.point, [each.offsets for each in structure.intercepts]
+        )
+        density, (lower, upper) = IntegratedDensity(self.engine, coordinates), coordinates.limits
+        x = np.clip(coordinates.unconstrain(run.point[None])[0], lower, upper)
+        scales, (plan, *arrays) = _scales(run, problem, len(x)), _as_plan(density, len(x))
+        value, steps, status = (
+            density.adapt(x, run.point[density.offsets.at][None], thorough=True),
+            0,
+            em.RUNNING,
+        )
+        if not np.isfinite(value):
             return run._replace(objective=-np.inf, status=em.FAILED)
-        if not coordinates.size or not max_steps:
-            return run._replace(objective=first, status=em.RUNNING if x.size else em.CONVERGED)
-
-        def loss(x: Array) -> tuple[float, Array]:
-            value, gradient = density(x)
-            # A finite wall makes the line search step back, where infinity would end it.
-            return (first - value if np.isfinite(value) else 1e3 + abs(first)), -gradient
-
-        bounds = coordinates.limits
-        options = {
-            "maxiter": max_steps,
-            "ftol": 1e-6 * tolerance,
-            "gtol": 100 * tolerance,
-            "maxcor": 30,
-        }
-        found = minimize(loss, x, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
-        objective = first - found.fun
-        # A line search can fail at the maximum itself, once gains are below rounding error.
-        flat = np.abs(found.jac).max() < 1e-3 * np.sqrt(len(self.problem.data))
-        status = em.CONVERGED if found.success or flat else em.FELL
-        point = coordinates.constrain(found.x[None])[0]
-        status = em.RUNNING if found.status == 1 else status
-        return Run(point, objective, run.steps + found.nit, status, objective - run.objective)
+        enough, level = max(tolerance, _LEAST_GAIN), 0
+        while status == em.RUNNING and steps < max_steps:
+            box = np.maximum(lower, x - _REACH), np.minimum(upper, x + _REACH)
+            most, before = min(max_steps - steps, _LEG), value
+            promised, taken, _ = ascend(x, plan.table, *arrays, *box, scales, most, 10 * enough)
+            raise_pending()
+            settled, steps = promised - before < enough, steps + max(taken, 1)
+            value = density.adapt(x, density.moved(density.modes.centre, x)[0], settled, level)
+            # New nodes take back a gain that was only the old ones' error.
+            settled |= value < before + enough and promised - before < 100 * enough
+            if not np.isfinite(value):
+                return run._replace(objective=-np.inf, status=em.FAILED)
+            status = em.CONVERGED if settled and abs(value - promised) < 0.1 else em.RUNNING
+            if status == em.CONVERGED and not level and tolerance < _LEAST_GAIN:
+                coarse, level = value, 1
+                value = density.adapt(x, density.modes.centre, False, level)
+                status = status if abs(value - coarse) < _ROUGH else em.RUNNING
+        point = self.engine.values.copy()
+        point[density.offsets.at] = density.modes.centre[0]
+        return Run(point, value, run.steps + steps, status, value - run.objective, scales=scales)

@@ -13,7 +13,10 @@ from pmhmm.support.types import Array
 
 
 class Run(NamedTuple):
-    """Where one start has got to. `gain` is what its latest stretch added to the objective."""
+    """Where one start has got to. `gain` is what its latest stretch added to the objective.
+
+    `reach` and `scales` are what EM and L-BFGS have learnt about the length of their steps.
+    """
 
     point: Array
     objective: float = -np.inf
@@ -21,10 +24,13 @@ class Run(NamedTuple):
     status: int = em.RUNNING
     gain: float = np.inf
     reach: float = 2.0
+    scales: Array | None = None
 
 
 class EM:
     """Advances runs of one structure on one problem."""
+
+    pace = 1
 
     def __init__(self, engine: Engine) -> None:
         problem, structure, self.engine = engine.problem, engine.structure, engine

@@ -1,14 +1,17 @@
 """`pmhmm.fit`, and the ladder of orders behind it."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from pmhmm.estimation.result import Fit, fit_of
 from pmhmm.estimation.search import Effort, Found, climb_from, search
+from pmhmm.estimation.starts import loosened
 from pmhmm.model.description import Description
-from pmhmm.model.frozen import FrozenHMM
+from pmhmm.model.frozen import FrozenHMM, carried_over, formulas_of
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.prior import Prior
@@ -54,10 +57,25 @@ class Ladder:
         self._errors: dict[int, Exception] = {}
 
     def _search(self, order: int) -> Found:
-        structure = self.description.at(self.problem.family, order)
+        structure = self.description.at(self.problem, order)
         rng, smaller = generator(self.root, "starts", order), self._found[order - 1]
         extra = [self.extra[order]] if order in self.extra else []
+        if structure.regressions and not extra and order > 1 and not self.problem.pasts:
+            extra = self._without_formulas(order)
         return search(self.problem, structure, smaller, self.effort, rng, self.workers, extra)
+
+    @cached_property
+    def _plain(self) -> "Ladder":
+        problem = replace(self.problem, regressions=())
+        return Ladder(problem, self.description, self.effort, self.root, self.workers)
+
+    def _without_formulas(self, order: int) -> list[Estimate]:
+        """A start that keeps formulas from ever lowering the maximum."""
+        try:
+            found = self._plain.found(order)
+        except (ValueError, ArithmeticError):
+            return []
+        return [] if found.degenerate else [loosened(found.estimate, 1e-4)]
 
     def found(self, n_states: int) -> Found:
         for order in range(len(self._found), n_states + 1):
@@ -88,6 +106,7 @@ def fit(
     prior: Prior | None = None,
     random_seed: Seed = None,
     *,
+    formula: Any = None,
     chain: Any = "markov",
     start: FrozenHMM | None = None,
     method: str = "em",
@@ -112,12 +131,15 @@ def fit(
         The distribution of each sequence's first state. Only "free" adds parameters.
     prior : Prior, optional
         Gives the posterior mode, on the scale in which the prior is stated.
+    formula : str or list of str, optional
+        Lets a parameter, `transition` or `initial` depend on the covariates of an `Observations`,
+        as in "mu ~ x + shared(z) + (1 | sequence)".
     chain : "markov", "independent", "sticky" or an object from `pmhmm.chains`
         How the states follow one another.
     start : FrozenHMM, optional
-        Climb from here alone, and keep its order of states.
+        Climb from here alone, and keep its order of states. Its formulas are the default.
     method : "em" or "direct"
-        Accelerated EM, or L-BFGS on the exact gradient.
+        Accelerated EM, or L-BFGS on the exact gradient. Formulas and lags always use L-BFGS.
     forbidden : boolean array of shape (K, K), or list of pairs (from, to), optional
         Transitions that cannot happen.
     fixed : dict, optional
@@ -141,17 +163,24 @@ def fit(
             raise TypeError(f"start must be a FrozenHMM, not {type(start).__name__}.")
         n_states = start.n_states if n_states is None else n_states
     order = check_size(n_states)
-    problem = Problem.pose(y, _family_to_fit(emission, start), prior)
+    if start is not None and formula is None:
+        formula = formulas_of(start)
+    description = Description.pose(chain, initial, forbidden, fixed, order, formula)
+    problem = description.problem(y, _family_to_fit(emission, start), prior)
     check_size(order, len(problem.data))
     problem.check_estimable()
-    description = Description.pose(chain, initial, forbidden, fixed, order)
-    structure = description.at(problem.family, order)
+    structure = description.at(problem, order)
     check_map_prior(problem, structure)
     effort, workers = Effort(method, n_starts, max_iter, tol), Workers(n_jobs)
     root = root_seed(random_seed)
 
     if start is not None:
-        found = climb_from(problem, structure, [_checked_start(problem, order, start)], effort)
+        found = climb_from(
+            problem,
+            structure,
+            [carried_over(start, _checked_start(problem, order, start), problem, structure)],
+            effort,
+        )
     elif problem.data.known_states is not None:
         found = search(problem, structure, None, effort, generator(root, "starts", order), workers)
     else:

@@ -11,12 +11,16 @@ import pandas as pd
 from pmhmm.chains import Chain, Independent, Markov
 from pmhmm.data.observations import Observations
 from pmhmm.estimation import checks, uncertainty
+from pmhmm.estimation.coefficients import coefficient_table, sequence_table
 from pmhmm.estimation.collapse import collapsed_states
 from pmhmm.estimation.search import Found
+from pmhmm.estimation.separation import Separation, separation
 from pmhmm.kernels.constants import EMPTY_BELOW
-from pmhmm.kernels.inference import log_sum_exp
-from pmhmm.model.frozen import FrozenHMM, entry_names
+from pmhmm.kernels.inference import Trellis, log_sum_exp
+from pmhmm.model.coordinates import Coordinates
+from pmhmm.model.frozen import FrozenHMM, entry_names, formulas_of, frozen
 from pmhmm.model.problem import Problem
+from pmhmm.model.regression.integral import Integral
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.components import ComponentOrder
 from pmhmm.parameters.prior import Prior
@@ -36,6 +40,8 @@ _FELL = (
     "If that is max_iter, raise it. If not, rounding error made the likelihood fall: rescale the "
     "data, or try method='direct'."
 )
+# An error in a log-likelihood that could begin to matter to a criterion.
+_ROUGH_INTEGRAL = 0.2
 
 
 class Solution(NamedTuple):
@@ -86,6 +92,10 @@ class Fit(Result):
         return self._solution.structure.chain
 
     @property
+    def formula(self) -> tuple[str, ...]:
+        return tuple(formulas_of(self.model))
+
+    @property
     def chain_params(self) -> Mapping[str, Array]:
         """The chain's own parameters, from which the model's transition matrix follows."""
         own = self._solution.estimate.chain or {}
@@ -102,13 +112,15 @@ class Fit(Result):
 
     @cached_property
     def n_obs(self) -> int:
-        """The number of steps with anything observed."""
-        return self.data.n_obs
+        """The number of steps with anything observed, less those that lags only condition on."""
+        return self._solution.problem.n_obs
 
     @cached_property
     def _visits(self) -> Array:
         """The expected number of observed steps in each state."""
-        return self.data.seen @ self._solution.problem.weights(self._solution.estimate)
+        return self._solution.problem.sample.seen @ self._solution.problem.weights(
+            self._solution.estimate
+        )
 
     @property
     def _shares(self) -> Array:
@@ -134,24 +146,43 @@ class Fit(Result):
     @cached_property
     def icl(self) -> float:
         """BIC on the joint likelihood of the data and the Viterbi path of the observed steps."""
-        known = self.data.known_states
-        kept = self.data.seen if known is None else self.data.seen | (known >= 0)
-        problem, _, estimate = self._solution
-        return self._penalised(problem.trellis(estimate).best_joint(kept))
+        (problem, structure, estimate), known = self._solution, self.data.known_states
+        kept = problem.sample.seen if known is None else problem.sample.seen | (known >= 0)
+        trellis = problem.trellis(estimate)
+        integrated = self.loglik - trellis.loglik() if structure.intercepts else 0.0
+        return self._penalised(trellis.best_joint(kept) + integrated)
 
     @cached_property
     def pml(self) -> float:
-        """BIC on the likelihood of single steps. NaN where their mixture is not identifiable."""
-        problem, _, estimate = self._solution
+        """BIC on the likelihood of single steps. NaN where their mixture is not identifiable.
+
+        NaN too with lags or random intercepts, which tie the steps together.
+        """
+        problem, structure, estimate = self._solution
+        if problem.pasts or structure.intercepts:
+            return np.nan
         if max(self.n_states, 2) > problem.family.max_components(problem.sample):
             return np.nan
+        table, chain = problem.table(estimate), problem.chain_arrays(estimate)
         with np.errstate(divide="ignore"):
-            logs = problem.table(estimate.params) + np.log(self._shares)
-        return self._penalised(log_sum_exp(logs).sum())
+            log_shares = np.log(self._shares)
+        if len(chain[0]) > 1:
+            log_shares = Trellis(np.zeros(table.shape), *chain, self.data.lengths).log_predicted()
+        return self._penalised(log_sum_exp(table + log_shares).sum())
+
+    @cached_property
+    def _integral_error(self) -> float:
+        return Integral(*self._solution).error if self._solution.structure.intercepts else 0.0
+
+    @cached_property
+    def _separation(self) -> Separation:
+        return separation(*self._solution)
 
     @cached_property
     def _curvature(self) -> uncertainty.Curvature:
-        return uncertainty.curvature(*self._solution, self.degenerate)
+        return uncertainty.curvature(
+            *self._solution, self.degenerate, self._separation.n_directions
+        )
 
     @property
     def standard_errors(self) -> Mapping[str, Array]:
@@ -198,6 +229,32 @@ class Fit(Result):
         else:
             raise ValueError(f"method must be 'wald' or 'bootstrap', not {method!r}.")
         return uncertainty.Intervals(limits, self.notes + notes)
+
+    @property
+    def coefficients(self) -> pd.DataFrame:
+        """A row for each term of the formulas and lags, and each state, with a 95% Wald interval.
+
+        The index is (parameter, state, term). A coefficient is on the scale of its link: the
+        logarithm of a positive parameter, the logit of a probability, and a move's log odds against
+        staying. The state is "all" for a shared term, and as "0 to 1" for a move.
+        """
+        _, structure, estimate = self._solution
+        intervals, values = self.intervals(), uncertainty.quantities(structure, estimate)
+        columns = {"estimate": values, "se": self.standard_errors}
+        for i, end in enumerate(("lower", "upper")):
+            columns[end] = {name: limits[i] for name, limits in intervals.items()}
+        return noted(coefficient_table(structure, columns), note_blocks(intervals.notes))
+
+    @property
+    def random_effects(self) -> pd.DataFrame:
+        """Each sequence's own intercept: its mean and sd given the data and the estimates.
+
+        The index is (parameter, state, sequence), and the scale is that of `coefficients`.
+        """
+        if not self._solution.structure.intercepts:
+            raise ValueError("This fit has no random intercept. Add (1 | sequence) to a formula.")
+        names = self.data.groups or range(len(self.data.lengths))
+        return noted(sequence_table(Integral(*self._solution), names), note_blocks(self.notes))
 
     def residuals(self, kind: str = "ordinary", random_seed: Seed = None) -> Any:
         """The pseudo-residuals of the fit's own data; see `FrozenHMM.residuals`."""
@@ -248,7 +305,12 @@ class Fit(Result):
             )
         if self.n_failed:
             notes.append(f"{self.n_failed} of {self.n_starts} starts failed and were skipped.")
-        return (*notes, *problem.notes)
+        if self._integral_error > _ROUGH_INTEGRAL:
+            notes.append(
+                "The integral over the random intercepts is rough: the log-likelihood may be off "
+                f"by {self._integral_error:.2g}. Use fewer, as with shared(1 | sequence)."
+            )
+        return (*notes, *self._separation.notes, *problem.notes)
 
     def _headline(self) -> list[Block]:
         kind = "Maximum-likelihood" if self.prior is None else "MAP"
@@ -272,11 +334,50 @@ class Fit(Result):
         return noted(pd.concat(tables), self._headline() + note_blocks(intervals.notes))
 
     def _blocks(self) -> list[Block]:
-        return self._headline() + blocks_of(self.model) + note_blocks(self.notes)
+        _, structure, estimate = self._solution
+        blocks = self._headline() + blocks_of(self.model)
+        if structure.regressions:
+            table = coefficient_table(
+                structure, {"estimate": uncertainty.quantities(structure, estimate)}
+            )
+            blocks += [
+                table.loc[[name]].droplevel(0).pipe(_by_term, name)
+                for name in table.index.unique(0)
+            ]
+        return blocks + note_blocks(self.notes)
+
+
+def _by_term(table: pd.DataFrame, name: str) -> pd.DataFrame:
+    """One parameter's estimates, with a column for each state."""
+    wide = {
+        state: table["estimate"][table.index.get_level_values(0) == state].droplevel(0)
+        for state in table.index.unique(0)
+    }
+    return pd.concat(wide, axis=1, sort=False).rename_axis(None).rename_axis(name, axis=1)
 
 
 def solution_of(fit: Fit) -> Solution:
     return fit._solution
+
+
+def plausible_points(fit: Fit, count: int, rng: np.random.Generator) -> Array:
+    """The estimate, and then draws from its normal approximation if it has one."""
+    (problem, structure, _), found = fit._solution, fit._curvature
+    coordinates, covariance = (
+        Coordinates(problem, structure, found.centre, found.pinned),
+        found.covariance,
+    )
+    x = coordinates.origin[None]
+    if covariance is not None and x.size:
+        x = np.vstack(
+            [
+                x,
+                rng.multivariate_normal(
+                    x[0], covariance, count, check_valid="ignore", method="eigh"
+                ),
+            ]
+        )
+    return coordinates.constrain(x)
 
 
 def assembled(model: FrozenHMM, solution: Solution, **outcome: Any) -> Fit:
@@ -297,12 +398,13 @@ def _sorted(structure: Structure, estimate: Estimate) -> Estimate:
 
 def fit_of(problem: Problem, found: Found, sort: bool) -> Fit:
     estimate = _sorted(found.structure, found.estimate) if sort else found.estimate
-    model = FrozenHMM(estimate.transition, problem.family, estimate.params, estimate.initial)
+    model, structure = frozen(problem, estimate), found.structure
     estimate = Estimate.of(model)._replace(chain=estimate.chain)
+    integral = Integral(problem, structure, estimate) if structure.intercepts else None
     return assembled(
         model,
-        Solution(problem, found.structure, estimate),
-        loglik=problem.trellis(estimate).loglik(),
+        Solution(problem, structure, estimate),
+        loglik=integral.loglik if integral else problem.trellis(estimate).loglik(),
         converged=found.converged,
         degenerate=found.degenerate,
         n_iter=found.n_iter,

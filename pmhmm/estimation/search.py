@@ -1,7 +1,7 @@
 """The search for the highest sound maximum: many starts race, and the laggards drop out."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -9,8 +9,9 @@ import numpy as np
 
 from pmhmm.estimation import starts
 from pmhmm.estimation.collapse import collapsed_states
-from pmhmm.estimation.direct import Direct
+from pmhmm.estimation.direct import Direct, Integrated
 from pmhmm.estimation.em import EM, Run
+from pmhmm.estimation.sloped_starts import Slopes
 from pmhmm.kernels import em
 from pmhmm.model.engine import Engine
 from pmhmm.model.problem import Problem
@@ -18,7 +19,8 @@ from pmhmm.model.structure import Estimate, Structure
 from pmhmm.support.limits import MAX_CELLS, check_count
 from pmhmm.support.parallel import Workers
 
-CLIMBERS: dict[str, type[EM] | type[Direct]] = {"em": EM, "direct": Direct}
+Climber = EM | Direct | Integrated
+CLIMBERS: dict[str, type[Climber]] = {"em": EM, "direct": Direct}
 # The steps that a run has taken by the end of each round, and the share of the runs in the round.
 Rounds = tuple[tuple[int | None, float], ...]
 _FIRST_ROUND = 9
@@ -27,6 +29,9 @@ _ROUNDS: Rounds = ((_FIRST_ROUND, 1.0), (33, 1 / 3), (123, 1 / 10), (None, 1 / 4
 # height. A long series, which gets few starts, then gets more of them in a slower race.
 _PATIENT_ROUNDS: Rounds = ((33, 1.0), (123, 1 / 4), (None, 1 / 25))
 _PATIENT_STARTS = 50
+# Integrating over random intercepts is slow, so only the best few maxima without it go on.
+_FINALISTS = 3
+_FINAL_ROUNDS: Rounds = ((12, 1.0), (None, 1 / 3))
 _SOUND = (em.RUNNING, em.CONVERGED, em.FELL)
 
 
@@ -102,12 +107,12 @@ class Found(NamedTuple):
 class _Lane:
     """One worker's share of a search. It keeps its climber, unless it goes to another process."""
 
-    def __init__(self, structure: Structure, effort: Effort) -> None:
-        self.structure, self.effort = structure, effort
-        self.climber: EM | Direct | None = None
+    def __init__(self, structure: Structure, effort: Effort, kind: type[Climber]) -> None:
+        self.structure, self.effort, self.kind = structure, effort, kind
+        self.climber: Climber | None = None
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _Lane, (self.structure, self.effort)
+        return _Lane, (self.structure, self.effort, self.kind)
 
 
 class _Leg(NamedTuple):
@@ -118,15 +123,16 @@ class _Leg(NamedTuple):
 
 def _advance(problem: Problem, leg: _Leg) -> list[Run]:
     lane, effort, advanced = leg.lane, leg.lane.effort, []
-    climber = lane.climber = lane.climber or CLIMBERS[effort.method](
-        Engine(problem, lane.structure)
-    )
+    if lane.climber is None:
+        engine = Engine(problem, lane.structure, integrated=lane.kind is Integrated)
+        lane.climber = lane.kind(engine)
+    climber = lane.climber
     for run in leg.runs:
-        last = min(leg.until or effort.max_iter, effort.max_iter)
+        last = min(climber.pace * (leg.until or effort.max_iter), effort.max_iter)
         if run.steps < last or not run.steps:
             run = climber.advance(run, last - run.steps, effort.tol)
         ends = run.status != em.RUNNING or run.steps >= effort.max_iter
-        checked = run.status in _SOUND and (ends or run.steps > _FIRST_ROUND + 1)
+        checked = run.status in _SOUND and (ends or run.steps > climber.pace * _FIRST_ROUND + 1)
         if checked and collapsed_states(problem, lane.structure.estimate(run.point)):
             run = run._replace(status=em.COLLAPSED)
         advanced.append(run)
@@ -146,13 +152,20 @@ def _contenders(runs: list[Run], waiting: list[int], places: int) -> list[int]:
 
 
 class Race:
-    """The runs of one structure so far."""
+    """The runs of one structure so far. Covariates and lags have no M-step, and climb directly."""
 
     def __init__(
-        self, problem: Problem, structure: Structure, effort: Effort, workers: Workers
+        self,
+        problem: Problem,
+        structure: Structure,
+        effort: Effort,
+        workers: Workers,
+        integrate: bool = True,
     ) -> None:
         self.problem, self.structure, self.workers = problem, structure, workers
-        self.lanes = [_Lane(structure, effort) for _ in range(workers.count)]
+        kind = Direct if structure.varies else CLIMBERS[effort.method]
+        kind = Integrated if structure.intercepts and integrate else kind
+        self.lanes = [_Lane(structure, effort, kind) for _ in range(workers.count)]
         self.runs: list[Run] = []
 
     def enter(
@@ -234,7 +247,7 @@ def _has_spare_state(problem: Problem, best: Found, smaller: Found) -> bool:
     """Whether the last state gains less than BIC charges for it."""
     added = best.structure.n_params - smaller.structure.n_params
     gain = problem.trellis(best.estimate).loglik() - problem.trellis(smaller.estimate).loglik()
-    return bool(2 * gain < added * np.log(problem.data.n_obs))
+    return bool(2 * gain < added * np.log(problem.n_obs))
 
 
 def _at_least_as_high(race: Race, smaller: Found) -> float:
@@ -250,6 +263,57 @@ def _at_least_as_high(race: Race, smaller: Found) -> float:
     return least if nested else -np.inf
 
 
+class _Starts:
+    """The recipes, for a plain model or with slopes."""
+
+    def __init__(self, problem: Problem, structure: Structure, rng: np.random.Generator) -> None:
+        self.problem, self.structure, self.rng = problem, structure, rng
+        self.slopes = Slopes(problem, structure) if structure.varies else None
+        self.labelled = not structure.exchangeable
+
+    def plain(self) -> list[Estimate]:
+        points = starts.plain_starts(self.problem.level, self.structure.n_states)
+        return self.slopes.given(points, None) if self.slopes else points
+
+    def _drawn(self, recipe: Callable[..., list[Estimate]], count: int) -> list[Estimate]:
+        problem, n_states, rng = self.problem, self.structure.n_states, self.rng
+        if self.slopes is None:
+            return recipe(problem, n_states, count, rng)
+        # The pooled slopes can stand in for the states, so some starts do without them.
+        level, raw = recipe(problem.level, n_states, count - count // 3, rng), problem.levelled({})
+        without = self.slopes.given(recipe(raw, n_states, count // 3, rng), rng, pooled=False)
+        return self.slopes.given(level, rng) + without
+
+    def fresh(self, smaller: Found | None, wanted: int, ways: tuple[str, ...]) -> list[Estimate]:
+        new = []
+        if self.labelled and self.structure.reducible:
+            new += self._drawn(starts.segment_starts, wanted // 3)
+        if smaller:
+            how = (wanted - len(new)) * 2 // 3, self.rng, self.labelled, ways
+            if self.slopes:
+                new += self.slopes.splits(smaller.estimate, *how)
+            else:
+                trellis = self.problem.trellis(smaller.estimate)
+                new += starts.split_starts(self.problem, smaller.estimate, trellis, *how)
+        return new + self._drawn(starts.random_starts, wanted - len(new))
+
+
+def _integrated(rough: Race, effort: Effort, extra: Sequence[Estimate]) -> Race:
+    """The race with the random intercepts integrated out, from the best maxima with them."""
+    structure, order = rough.structure, sorted(rough.runs, key=lambda run: -run.objective)
+    sound = {round(run.objective): run for run in reversed(order) if run.status in _SOUND}
+    best = list(reversed(sound.values()))[: 1 if effort.n_starts and extra else _FINALISTS]
+    close = [
+        run
+        for run in best
+        if run.objective > best[0].objective - 10 - len(rough.problem.data.lengths)
+    ]
+    race = Race(rough.problem, structure, effort, rough.workers)
+    points = [starts.loosened(structure.estimate(run.point), 1e-3) for run in close]
+    race.enter([*points, *extra] or [rough.winner().estimate], _FINAL_ROUNDS)
+    return race
+
+
 def search(
     problem: Problem,
     structure: Structure,
@@ -261,33 +325,27 @@ def search(
 ) -> Found:
     """The default strategy: plain, random and `extra` starts, and splits of the `smaller` fit."""
     n_states, count = structure.n_states, effort.count(problem, structure)
-    points = starts.plain_starts(problem, n_states)[: max(count, 1)]
+    recipes, random = _Starts(problem, structure, rng), bool(structure.intercepts)
+    points = recipes.plain()[: max(count, 1)]
     if _n_components(structure) == 1:
         return climb_from(problem, structure, points, effort, workers)
     smaller = None if smaller is None or smaller.degenerate else smaller
-    labelled = not structure.exchangeable
-
-    def fresh(wanted: int, ways: tuple[str, ...] = starts.WAYS) -> list[Estimate]:
-        new = []
-        if labelled and structure.reducible:
-            new += starts.segment_starts(problem, n_states, wanted // 3, rng)
-        if smaller:
-            splits = (wanted - len(new)) * 2 // 3
-            new += starts.split_starts(problem, smaller.estimate, splits, rng, labelled, ways)
-        return new + starts.random_starts(problem, n_states, wanted - len(new), rng)
-
-    race, least = Race(problem, structure, effort, workers), -np.inf
-    race.enter([*points, *fresh(count - len(points)), *extra])
+    race, least = Race(problem, structure, effort, workers, integrate=False), -np.inf
+    points += recipes.fresh(smaller, count - len(points), starts.WAYS)
+    race.enter(points if random else [*points, *extra])
     more = effort.patient_count(problem) - count
     if more > 0 and smaller and _has_spare_state(problem, race.winner(), smaller):
-        race.enter(fresh(more, starts.SPARE_WAYS), _PATIENT_ROUNDS, join=True)
-    if labelled and effort.n_starts is None and problem.data.known_states is None:
+        race.enter(recipes.fresh(smaller, more, starts.SPARE_WAYS), _PATIENT_ROUNDS, join=True)
+    if recipes.labelled and effort.n_starts is None and problem.data.known_states is None:
         race.enter(starts.relabelled(race.winner().estimate))
     # Under a prior, the objectives of different orders cannot be compared.
-    if smaller is not None and problem.prior is None and not problem.balance:
+    if smaller is not None and problem.prior is None and not problem.balance and not random:
         least = _at_least_as_high(race, smaller)
     found = race.winner(least)
     if structure.starts("free") and effort.n_starts is None and found.converged:
         # A free start soon sits on one state, and EM cannot move it once the states have moved.
         race.enter([found.estimate._replace(initial=np.full(n_states, 1 / n_states))])
+    if random:
+        counts = {key: getattr(found, key) for key in ("n_starts", "n_collapsed", "n_failed")}
+        return _integrated(race, effort, extra).winner()._replace(**counts)
     return race.winner(least)

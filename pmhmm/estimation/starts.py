@@ -7,6 +7,7 @@ import numpy as np
 from scipy.cluster.vq import kmeans2, vq
 from scipy.ndimage import uniform_filter1d
 
+from pmhmm.kernels.inference import Trellis
 from pmhmm.model.labellings import Labellings
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
@@ -28,7 +29,7 @@ def loosened(estimate: Estimate, amount: float = 0.01) -> Estimate:
     transition, initial = (
         (1 - amount) * p + uniform for p in (estimate.transition, estimate.initial)
     )
-    return Estimate(transition, initial, estimate.params)
+    return estimate._replace(transition=transition, initial=initial, chain=None)
 
 
 def _random_transition(n_states: int, rng: np.random.Generator) -> Array:
@@ -172,6 +173,7 @@ def duplicated(smaller: Estimate, state: int) -> Estimate:
 def split_starts(
     problem: Problem,
     smaller: Estimate,
+    trellis: Trellis,
     count: int,
     rng: np.random.Generator,
     adjacent: bool,
@@ -179,10 +181,10 @@ def split_starts(
 ) -> list[Estimate]:
     """The fit with one state fewer, with a state cut in two or a new one added.
 
-    The new state comes last, or if `adjacent` beside the one that it came from.
+    The new state comes last, or if `adjacent` beside the one that it came from. `trellis` is
+    that of the smaller fit.
     """
     n_old, columns = len(smaller.initial), _columns(problem)
-    trellis = problem.trellis(smaller)
     weights = trellis.gradients()[1] * problem.sample.seen[:, None] + 1e-12
     cumulative, windows = np.cumsum(weights, axis=0), _Windows(problem, n_old + 1, rng)
 
@@ -216,6 +218,7 @@ def split_starts(
         return [own * (1 - upper), own * upper]
 
     starts: list[Estimate] = []
+    lags = [location.rho for location in problem.family.lagged()]
     for size in _batches(count, 2 * columns.size):
         numbers = range(len(starts), len(starts) + size)
         plans = [(i % n_old, ways[i // n_old % len(ways)]) for i in numbers]
@@ -223,9 +226,9 @@ def split_starts(
         guesses = problem.family.guess(problem.sample, cut)
         for i, (state, way) in enumerate(plans):
             twin = duplicated(smaller, state)
-            transition, initial, params = twin.transition, twin.initial, twin.params
+            transition, params = twin.transition, twin.params
             for name, item in problem.family.layout().items():
-                if not item.tied:
+                if not item.tied and name not in lags:
                     params[name][[state, -1]] = guesses[name][2 * i : 2 * i + 2]
             pair, fresh = [state, n_old], _random_transition(n_old + 1, rng)
             if way == "band":
@@ -238,9 +241,7 @@ def split_starts(
                 transition[:, pair] *= fresh[:, pair] / fresh[:, pair].mean(axis=1, keepdims=True)
                 transition[pair] += rng.choice([0, 0.5]) * fresh[pair]
             transition /= transition.sum(axis=1, keepdims=True)
-            start = loosened(
-                Estimate(transition, initial, params), 0.003 if way == "band" else 0.03
-            )
+            start = loosened(twin._replace(transition=transition), 0.003 if way == "band" else 0.03)
             if adjacent:
                 start = start.reordered(np.insert(np.arange(n_old), state + rng.integers(2), n_old))
             starts.append(start)

@@ -14,8 +14,9 @@ from pmhmm.kernels.calls import Plan
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.density import Density
 from pmhmm.model.engine import Engine
-from pmhmm.model.frozen import FrozenHMM, entry_names
+from pmhmm.model.frozen import entry_names, frozen, reading
 from pmhmm.model.problem import Problem
+from pmhmm.model.regression.integral import IntegratedDensity
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.kinds import COVARIANCES, LINKS, wrap_angle
 from pmhmm.parameters.layout import flattened
@@ -43,10 +44,15 @@ class Intervals(FrozenDict[str, tuple[Array, Array]]):
 
 
 class Curvature(NamedTuple):
+    """`covariance` is in the coordinates around `centre` with some cells `pinned`."""
+
     errors: Params
     boundary: Params
     singular: bool
     notes: tuple[str, ...]
+    centre: Array
+    pinned: Params
+    covariance: Array | None
 
 
 def quantities(structure: Structure, estimate: Estimate) -> Params:
@@ -56,13 +62,13 @@ def quantities(structure: Structure, estimate: Estimate) -> Params:
         "stationary": matrices.stationary(estimate.transition),
         "sojourn_times": matrices.sojourn_times(estimate.transition),
     }
-    return (
-        estimate.params
-        | (estimate.chain or {})
-        | {"transition": estimate.transition}
-        | start
-        | derived
-    )
+    own = estimate.params | (estimate.chain or {}) | {"transition": estimate.transition} | start
+    p = own | (estimate.effects.values if estimate.effects else {})
+    derived |= {
+        f"{r.target}_coefficients": r.coefficients(p, structure.n_states)
+        for r in structure.regressions
+    }
+    return own | derived | {each.sd: p[each.sd] for each in structure.intercepts}
 
 
 def _on_boundary(engine: Engine, estimate: Estimate, point: Array) -> Params:
@@ -76,6 +82,8 @@ def _on_boundary(engine: Engine, estimate: Estimate, point: Array) -> Params:
     pinned, of_chain = {}, structure.named(events)
     for name, value in structure.named(point).items():
         item, pinned[name] = structure.layout[name], np.zeros(value.shape, dtype=bool)
+        if name in structure.effect_layout or any(r.target == name for r in structure.regressions):
+            continue
         if item.kind in ("positive", "probability"):
             near = 0.99 * item.upper if item.upper < 0.99 or item.kind == "positive" else 1.0
             pinned[name] = (value <= 1.01 * item.lower) | (value >= near)
@@ -88,7 +96,31 @@ def _on_boundary(engine: Engine, estimate: Estimate, point: Array) -> Params:
             pinned[name] |= value * steps < _NO_EVENTS
         if item.kind == "probability":
             pinned[name] |= (1 - value) * steps < _NO_EVENTS
+    return pinned | _not_estimated(problem, structure)
+
+
+def _not_estimated(problem: Problem, structure: Structure) -> Params:
+    """Offsets, which are integrated out, and the first state's part in a difference of states."""
+    pinned = {each.offsets: np.array(True) for each in structure.intercepts}
+    for name, item in structure.effect_layout.items():
+        if item.relative and problem.prior is None:
+            pinned[name] = (np.arange(structure.n_states) == 0)[:, None]
     return pinned
+
+
+def _integrated(engine: Engine, point: Array, pinned: Params) -> IntegratedDensity:
+    """An sd so small that no offset could show in the data joins those that are `pinned`."""
+    problem, structure = engine.problem, engine.structure
+    for _ in range(2):
+        density = IntegratedDensity(engine, Coordinates(problem, structure, point, pinned))
+        x = density.coordinates.origin
+        density.adapt(x, point[density.offsets.at][None], thorough=True, level=1)
+        idle = np.zeros(len(point), dtype=bool)
+        idle[density.offsets.sd_at] = np.abs(density.grip.sum(axis=0)) < _NO_EVENTS
+        if not idle.any():
+            break
+        pinned |= {each.sd: structure.named(idle)[each.sd] for each in structure.intercepts}
+    return density
 
 
 def _slopes(function: Callable[[Array], Array], x: Array, steps: Array) -> Array:
@@ -98,9 +130,7 @@ def _slopes(function: Callable[[Array], Array], x: Array, steps: Array) -> Array
     return np.array(rows).reshape(len(x), len(function(x)))
 
 
-def covariance(density: Density, x: Array) -> Array | None:
-    """The inverse of the observed information, if it has one."""
-
+def _information(density: Density | IntegratedDensity, x: Array) -> Array:
     def gradient(point: Array) -> Array:
         return density(point)[1]
 
@@ -109,24 +139,52 @@ def covariance(density: Density, x: Array) -> Array | None:
     if np.any(np.diag(information) * steps**2 > 1e-3):  # a narrow state needs finer steps
         steps = np.minimum(steps, 0.01 / np.sqrt(np.abs(np.diag(information)) + 1))
         information = -_slopes(gradient, x, steps)
+    return (information + information.T) / 2
+
+
+def _inverse(information: Array) -> Array | None:
     if not np.all(np.diag(information) > _SINGULAR_BELOW):
         return None
     scale = np.sqrt(np.outer(np.diag(information), np.diag(information)))
-    scaled = (information + information.T) / 2 / scale
-    if x.size and np.linalg.eigvalsh(scaled).min() < _SINGULAR_BELOW:
+    scaled = information / scale
+    if scaled.size and np.linalg.eigvalsh(scaled).min() < _SINGULAR_BELOW:
         return None
     return np.linalg.inv(scaled) / scale
 
 
+def covariance(density: Density, x: Array) -> Array | None:
+    """The inverse of the observed information, if it has one."""
+    return _inverse(_information(density, x))
+
+
+def _without_flattest(information: Array, count: int) -> tuple[Array | None, Array]:
+    """The covariance with up to `count` flat directions held, and those directions."""
+    if not (count and np.isfinite(information).all()):
+        return _inverse(information), np.zeros((0, len(information)))
+    sizes, axes = np.linalg.eigh(information)
+    flat = (np.arange(len(sizes)) < count) & (sizes < 0.1)
+    inverse, rest = _inverse(np.diag(sizes[~flat])), axes[:, ~flat]
+    return None if inverse is None else rest @ inverse @ rest.T, axes[:, flat].T
+
+
 @np.errstate(all="ignore")
 def curvature(
-    problem: Problem, structure: Structure, estimate: Estimate, degenerate: bool
+    problem: Problem, structure: Structure, estimate: Estimate, degenerate: bool, n_unbounded: int
 ) -> Curvature:
-    """Estimates on the boundary are held there, and the rest follow by the delta method."""
-    engine, layout = Engine(problem, structure), structure.layout
+    """Estimates on the boundary are held there, and the rest follow by the delta method.
+
+    So are `n_unbounded` directions in which coefficients grow without limit.
+    """
+    engine, layout = Engine(problem, structure, integrated=True), structure.layout
     here, centre = quantities(structure, estimate), flattened(layout, structure.values(estimate))
-    everything = Coordinates(problem, structure, centre)
-    inside = Coordinates(problem, structure, centre, _on_boundary(engine, estimate, centre))
+    everything = Coordinates(problem, structure, centre, _not_estimated(problem, structure))
+    pinned = _on_boundary(engine, estimate, centre)
+    density: Density | IntegratedDensity
+    if structure.intercepts:
+        density = _integrated(engine, centre, pinned)
+    else:
+        density = Density(engine, Coordinates(problem, structure, centre, pinned))
+    inside = density.coordinates
 
     def sensitivity(coordinates: Coordinates, x: Array) -> Array:
         def change(point: Array) -> Array:
@@ -145,7 +203,10 @@ def curvature(
     values = np.concatenate([value.ravel() for value in here.values()])
     could_vary = (np.abs(sensitivity(everything, anywhere)) > 0).any(axis=0)
     stuck = could_vary & ~(np.abs(slopes) > 1e-9 * np.minimum(np.abs(values), 1)).any(axis=0)
-    spread = None if degenerate else covariance(Density(engine, inside), x)
+    spread = None
+    if not degenerate:
+        spread, flat = _without_flattest(_information(density, x), n_unbounded)
+        stuck |= np.linalg.norm(flat @ slopes, axis=0) > 0.01 * np.linalg.norm(slopes, axis=0)
     if spread is None:
         errors = np.where(could_vary, np.nan, 0.0)
     else:
@@ -172,14 +233,20 @@ def curvature(
             "identify this many states, or all of a state's parameters: try fewer, or a simpler "
             "family."
         )
-    return Curvature(by_name[0], by_name[1], spread is None, tuple(notes))
+    return Curvature(by_name[0], by_name[1], spread is None, tuple(notes), centre, pinned, spread)
 
 
 @np.errstate(all="ignore")
 def wald(structure: Structure, estimate: Estimate, level: float, errors: Params) -> Limits:
     z, layout, limits = ndtri((1 + level) / 2), structure.layout, {}
     for name, value in quantities(structure, estimate).items():
-        kind = layout[name].kind if name in layout else "simplex"
+        kind = (
+            layout[name].kind
+            if name in layout
+            else "real"
+            if name.endswith("_coefficients")
+            else "simplex"
+        )
         kind = {"simplex": "probability", "angle": "real"}.get(kind, kind)
         least = 1.0 if name == "sojourn_times" else 0.0
         link = LINKS["positive"] if least else LINKS.get(kind, LINKS["real"])
@@ -196,7 +263,7 @@ def wald(structure: Structure, estimate: Estimate, level: float, errors: Params)
 
 def _refit(problem: Problem, task: tuple[Structure, Estimate, int, int]) -> Params | None:
     structure, truth, root, draw = task
-    model = FrozenHMM(truth.transition, problem.family, truth.params, truth.initial)
+    model = frozen(problem, truth)
     replica = problem.on(model.simulate_like(problem.data, generator(root, "intervals", draw)))
     try:
         found = climb_from(replica, structure, [loosened(truth)], Effort())
@@ -205,7 +272,7 @@ def _refit(problem: Problem, task: tuple[Structure, Estimate, int, int]) -> Para
     estimate = found.estimate
     if structure.exchangeable and problem.data.known_states is None:
         # Match each new state to the old one that explains the same steps.
-        shared = replica.weights(truth).T @ replica.weights(estimate)
+        shared = replica.weights(reading(model, replica.data)[1]).T @ replica.weights(estimate)
         estimate = structure.reordered(estimate, linear_sum_assignment(shared, maximize=True)[1])
     return quantities(structure, estimate) if found.converged else None
 

@@ -3,6 +3,7 @@
 import numpy as np
 
 from pmhmm.kernels.jit import helper, kernel
+from pmhmm.kernels.moves import CELL, SOURCE, TARGET
 from pmhmm.support.types import Array
 
 # The slope at a zero probability can exceed any double. Capped, it leaves the chain rule finite.
@@ -32,42 +33,45 @@ def _normalise(logs: Array, linear: Array) -> float:
 
 
 @helper
-def _log_dot(logs: Array, linear: Array, factors: Array) -> float:
-    """log(linear @ factors), from `logs` when the terms that underflowed could matter."""
-    mass = 0.0
-    for k in range(len(logs)):
-        mass += linear[k] * factors[k]
-    if mass > 1e-200:
-        return np.log(mass)
-    result = -np.inf
-    for k in range(len(logs)):
-        if factors[k] > 0 and logs[k] > -np.inf:
-            term = logs[k] + np.log(factors[k])
-            result = max(result, term) + np.log1p(np.exp(-abs(result - term)))
-    return result
+def _flow(logs: Array, linear: Array, matrix: Array, moves: Array, to: int, result: Array) -> None:
+    """The log of what the moves carry `to` their sources or targets, from the other end.
+
+    It comes from `logs` where the terms that underflowed could matter.
+    """
+    cells, small = matrix.ravel(), False
+    origin, masses = SOURCE + TARGET - to, np.zeros(len(result))
+    for move in moves:
+        masses[move[to]] += linear[move[origin]] * cells[move[CELL]]
+    for h in range(len(result)):
+        result[h] = np.log(masses[h]) if masses[h] > 1e-200 else -np.inf
+        small |= not masses[h] > 1e-200
+    for move in moves[: len(moves) * small]:
+        h, term = move[to], logs[move[origin]] + np.log(cells[move[CELL]])
+        if not masses[h] > 1e-200 and term > -np.inf:
+            result[h] = max(result[h], term) + np.log1p(np.exp(-abs(result[h] - term)))
 
 
 @kernel
 def forward(
-    log_emission: Array, transition: Array, initial: Array, lengths: Array
+    log_emission: Array, transition: Array, initial: Array, lengths: Array, moves: Array
 ) -> tuple[Array, Array]:
-    """log p(state t | earlier steps), (T, K), and log p(step t | earlier steps), (T,).
+    """log p(hidden state t | earlier steps), (T, H), and log p(step t | earlier steps), (T,).
 
     After a step that is impossible, the rest of its sequence is NaN and adds terms of 0.
     """
-    n_steps, n_states = len(log_emission), transition.shape[1]
-    predicted, terms = np.full((n_steps, n_states), np.nan), np.zeros(n_steps)
-    logs, linear, first = np.zeros(n_states), np.zeros(n_states), 0
+    n_steps, n_hidden = len(log_emission), moves[-1, TARGET] + 1
+    predicted, terms = np.full((n_steps, n_hidden), np.nan), np.zeros(n_steps)
+    logs, linear, first = np.zeros(n_hidden), np.zeros(n_hidden), 0
     for sequence in range(len(lengths)):
+        start = initial[min(sequence, len(initial) - 1)]
+        for h in range(n_hidden):
+            predicted[first, h] = np.log(start[h]) if h < len(start) else -np.inf
         for t in range(first, first + lengths[sequence]):
-            m = min(t, len(transition) - 1)
-            for k in range(n_states):
-                if t == first:
-                    predicted[t, k] = np.log(initial[min(sequence, len(initial) - 1), k])
-                else:
-                    predicted[t, k] = _log_dot(logs, linear, transition[m, :, k])
-            for k in range(n_states):
-                logs[k] = predicted[t, k] + log_emission[t, k]
+            if t > first:
+                matrix = transition[min(t, len(transition) - 1)]
+                _flow(logs, linear, matrix, moves, np.int64(TARGET), predicted[t])
+            for h in range(n_hidden):
+                logs[h] = predicted[t, h] + log_emission[t, h]
             terms[t] = _normalise(logs, linear)
             if not np.isfinite(terms[t]):
                 break
@@ -76,54 +80,57 @@ def forward(
 
 
 @kernel
-def backward(log_emission: Array, transition: Array, lengths: Array) -> Array:
-    """log p(later steps | state t), up to a constant for each step."""
-    n_states = transition.shape[1]
-    later = np.zeros((len(log_emission), n_states))
-    logs, linear, first = np.zeros(n_states), np.zeros(n_states), 0
+def backward(log_emission: Array, transition: Array, lengths: Array, moves: Array) -> Array:
+    """log p(later steps | hidden state t), up to a constant for each step."""
+    n_hidden = moves[-1, TARGET] + 1
+    later = np.zeros((len(log_emission), n_hidden))
+    logs, linear, first = np.zeros(n_hidden), np.zeros(n_hidden), 0
     for length in lengths:
         for t in range(first + length - 1, first, -1):
-            for k in range(n_states):
-                logs[k] = later[t, k] + log_emission[t, k]
+            for h in range(n_hidden):
+                logs[h] = later[t, h] + log_emission[t, h]
             _normalise(logs, linear)
-            for k in range(n_states):
-                later[t - 1, k] = _log_dot(logs, linear, transition[min(t, len(transition) - 1), k])
+            matrix = transition[min(t, len(transition) - 1)]
+            _flow(logs, linear, matrix, moves, np.int64(SOURCE), later[t - 1])
         first += length
     return later
 
 
-@helper
+@kernel
 def log_pass(
     table: Array,
     transition: Array,
     initial: Array,
     lengths: Array,
+    moves: Array,
     weights: Array,
     d_transition: Array,
     d_initial: Array,
 ) -> float:
     """See `recursion.forward_backward`."""
-    predicted, terms = forward(table, transition, initial, lengths)
+    predicted, terms = forward(table, transition, initial, lengths, moves)
     value = terms.sum()
     if not np.isfinite(value):
         return value
-    later = backward(table, transition, lengths)
-    n_states, first = transition.shape[1], 0
-    logs, linear = np.zeros(n_states), np.zeros(n_states)
+    later = backward(table, transition, lengths, moves)
+    n_hidden, first = later.shape[1], 0
+    logs, linear = np.zeros(n_hidden), np.zeros(n_hidden)
     for sequence in range(len(lengths)):
         for t in range(first, first + lengths[sequence]):
-            for k in range(n_states):
-                logs[k] = predicted[t, k] + table[t, k] + later[t, k]
+            for h in range(n_hidden):
+                logs[h] = predicted[t, h] + table[t, h] + later[t, h]
             log_mass = _normalise(logs, linear)
-            m, s = min(t, len(transition) - 1), min(sequence, len(initial) - 1)
-            for j in range(n_states):
-                weights[t, j] = linear[j]
-                ahead = table[t, j] + later[t, j] - log_mass
-                if t == first:
-                    d_initial[s, j] += np.exp(min(ahead, LOG_SLOPE_CAP))
-                    continue
-                for i in range(n_states):
-                    filtered = predicted[t - 1, i] + (table[t - 1, i] - terms[t - 1])
-                    d_transition[m, i, j] += np.exp(min(filtered + ahead, LOG_SLOPE_CAP))
+            for h in range(n_hidden):
+                weights[t, h], logs[h] = linear[h], table[t, h] + later[t, h] - log_mass
+            if t == first:
+                d_start = d_initial[min(sequence, len(initial) - 1)]
+                for k in range(len(d_start)):
+                    d_start[k] += np.exp(min(logs[k], LOG_SLOPE_CAP))
+                continue
+            d_cells = d_transition[min(t, len(transition) - 1)].ravel()
+            for move in moves:
+                i = move[SOURCE]
+                filtered = predicted[t - 1, i] + (table[t - 1, i] - terms[t - 1])
+                d_cells[move[CELL]] += np.exp(min(filtered + logs[move[TARGET]], LOG_SLOPE_CAP))
         first += lengths[sequence]
     return value

@@ -53,12 +53,6 @@ def _precision(matrix: Array, cells: Array) -> tuple[Array, float]:
 
 
 @routine
-def clear(values: Array) -> float:
-    values.fill(0.0)
-    return 0.0
-
-
-@routine
 def add_densities(
     mu: Array, cov: Array, cells: Array, steps: Array, columns: Array, table: Array
 ) -> float:

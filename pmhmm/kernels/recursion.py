@@ -9,6 +9,7 @@ import numpy as np
 from pmhmm.kernels.calls import routine
 from pmhmm.kernels.jit import helper, kernel
 from pmhmm.kernels.logspace import log_pass
+from pmhmm.kernels.moves import moves_of
 from pmhmm.kernels.scaled import SAFE, scaled_pass
 from pmhmm.support.types import Array
 
@@ -61,7 +62,10 @@ def forward_backward(
     if move >= SAFE and start >= SAFE:
         value = scaled_pass(table, transition, initial, lengths, weights, d_transition, d_initial)
     elif move >= 0 and start >= 0:
-        value = log_pass(table, transition, initial, lengths, weights, d_transition, d_initial)
+        moves = moves_of(transition.shape[1], np.int64(0))
+        value = log_pass(
+            table, transition, initial, lengths, moves, weights, d_transition, d_initial
+        )
     else:
         value = -np.inf
     if not np.isfinite(value):

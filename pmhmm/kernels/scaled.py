@@ -27,8 +27,8 @@ _RESCALE_BELOW = 1e-60
 
 
 @helper
-def _exponentiate(table: Array, n_states: int) -> float:
-    """Turn log densities into densities relative to each row's largest. Return what that took."""
+def exponentiate(logs: Array, table: Array, n_states: int) -> float:
+    """Write the densities relative to each row's largest. Return what that took."""
     n_steps, width = table.shape
     padding = np.zeros(width)
     for k in range(n_states, width):
@@ -37,7 +37,7 @@ def _exponentiate(table: Array, n_states: int) -> float:
     if width == 4:
         pad = load(padding, 0)
         for row in range(0, 4 * n_steps, 4):
-            values = load(table, row) + pad
+            values = load(logs, row) + pad
             top = largest(values)
             removed += top
             store(table, row, values - splat(top))
@@ -45,11 +45,11 @@ def _exponentiate(table: Array, n_states: int) -> float:
         for t in range(n_steps):
             row, tops = t * width, splat(-np.inf)
             for k in range(0, width, 4):
-                tops = maximum(tops, load(table, row + k) + load(padding, k))
+                tops = maximum(tops, load(logs, row + k) + load(padding, k))
             top = largest(tops)
             removed += top
             for k in range(0, width, 4):
-                store(table, row + k, load(table, row + k) + load(padding, k) - splat(top))
+                store(table, row + k, load(logs, row + k) + load(padding, k) - splat(top))
     for cell in range(0, table.size, 4):
         store(table, cell, exp(load(table, cell)))
     return removed
@@ -176,7 +176,7 @@ def scaled_pass(
     """See `recursion.forward_backward`."""
     n_matrices, n_states, _ = transition.shape
     width = table.shape[1]
-    value = _exponentiate(table, n_states)
+    value = exponentiate(table, table, n_states)
     if not np.isfinite(value):
         return value
     work = np.zeros((3, n_matrices, width, width))  # matrices, transposes, transposed gradients

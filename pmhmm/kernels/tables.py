@@ -11,6 +11,19 @@ from pmhmm.support.types import Array
 
 
 @routine
+def clear(values: Array) -> float:
+    values.fill(0.0)
+    return 0.0
+
+
+@routine
+def copy(source: Array, target: Array) -> float:
+    for cell in range(0, source.size, 4):
+        store(target, cell, load(source, cell))
+    return 0.0
+
+
+@routine
 def spread(by_level: Array, level: Array, table: Array, add: bool) -> float:
     """Give each step the row of its level."""
     width = table.shape[1]
@@ -43,10 +56,10 @@ def transpose(source: Array, target: Array, n_rows: int, n_columns: int, logs: b
 
 
 @routine
-def rule_out(table: Array, known_states: Array) -> float:
+def rule_out(table: Array, known_states: Array, n_states: int) -> float:
     for t in range(len(table)):
         for k in range(table.shape[1] if known_states[t] >= 0 else 0):
-            if k != known_states[t]:
+            if k % n_states != known_states[t]:
                 table[t, k] = -np.inf
     return 0.0
 

@@ -13,6 +13,7 @@ from pmhmm.kernels import coordinates as kernels
 from pmhmm.kernels.calls import Call, Plan, bind
 from pmhmm.kernels.constants import TURN
 from pmhmm.kernels.inference import plain
+from pmhmm.kernels.shifts import add_cells
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.kinds import COVARIANCES, LINKS, Parameter
@@ -48,9 +49,10 @@ class Singles(Block):
         self, item: Parameter, free: Array, first: int, centre: Array, scale: Array, turns: bool
     ) -> None:
         self.item, self.link, self.code = item, LINKS[item.kind], LINKS[item.kind].code
-        distinct = (free & (np.arange(free.size) == 0).reshape(free.shape)) if item.tied else free
-        self.distinct, self.size = distinct.ravel(), int(distinct.sum())
-        self.source = np.full(free.size, first) if item.tied else _numbered(free.ravel(), first)
+        cells = np.arange(free.size).reshape(free.shape)
+        original = np.broadcast_to(item.distinct(cells), free.shape).ravel()
+        self.distinct = free.ravel() & (original == cells.ravel())
+        self.size, self.source = int(self.distinct.sum()), _numbered(self.distinct, first)[original]
         self.centre, self.scale = (np.full(free.shape, a, float).ravel() for a in (centre, scale))
         self.power = self.distinct * (2.0 if item.kind == "sd" else 1.0)
         self.constant = np.log(self.scale[self.distinct] * self.power[self.distinct]).sum()
@@ -147,7 +149,7 @@ class Coordinates:
     ) -> None:
         self.structure, self.template, self.size = structure, template, 0
         self.blocks: dict[str, Block] = {}
-        units = problem.family.units(problem.sample)
+        units, self.centring = problem.units(structure), problem.centring(structure)
         for name, value in structure.named(template).items():
             item, (centre, scale) = structure.layout[name], units.get(name, (0.0, 1.0))
             free = np.isnan(structure.pattern[name]) & ~(pinned or {}).get(name, np.False_)
@@ -177,8 +179,9 @@ class Coordinates:
 
     @property
     def limits(self) -> Array:
-        """Rows of lower and upper bounds on x."""
-        return self._each([block.limits for block in self.blocks.values()])
+        """The lower and the upper bounds on x."""
+        limits = self._each([block.limits for block in self.blocks.values()])
+        return plain(limits.reshape(-1, 2).T)
 
     def calls(
         self, x: Array, values: Array, slopes: Array, gradient: Array, jacobian: bool
@@ -190,7 +193,14 @@ class Coordinates:
             block.calls(own[name], own_slopes[name], float(jacobian), x=x, gradient=gradient)
             for name, block in self.blocks.items()
         ]
-        return [forward for forward, _ in pairs], [backward for _, backward in pairs]
+        forward, backward = [call for call, _ in pairs], [call for _, call in pairs]
+        rho_at, mu_at, factor = self.centring
+        if len(factor):
+            there = {"source": values, "read_at": rho_at, "target": values, "write_at": mu_at}
+            back = {"source": slopes, "read_at": mu_at, "target": slopes, "write_at": rho_at}
+            forward.append(bind(add_cells, **there, factor=-factor))
+            backward.insert(0, bind(add_cells, **back, factor=-factor))
+        return forward, backward
 
     @cached_property
     def _mapping(self) -> tuple[Plan, Array, Array]:
@@ -203,6 +213,6 @@ class Coordinates:
         return kernels.at_each(plain(x), plan.table, own_x, values)[1]
 
     def unconstrain(self, points: Array) -> Array:
-        values = self.structure.named(points)
+        values = self.structure.named(self.centring.applied(points))
         parts = [b.unconstrain(values[n].reshape(len(points), -1)) for n, b in self.blocks.items()]
         return np.concatenate([np.empty((len(points), 0)), *parts], axis=1)

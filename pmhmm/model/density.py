@@ -35,6 +35,11 @@ class Density:
         raise_pending()
         return value + self._constant, self._gradient.copy()
 
+    @property
+    def plan(self) -> tuple[Array, Array, Array]:
+        """For compiled code: the plan, the x that it reads and the gradient that it adds to."""
+        return self._both.table, self._x, self._gradient
+
     def at_each(self, x: Array) -> Array:
         """The value for each row of x."""
         values, size = np.empty(len(x)), max(CELLS_A_CALL // self.engine.site.table.size, 1)

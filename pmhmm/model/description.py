@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -10,9 +10,15 @@ import numpy as np
 from pmhmm.chains.base import Chain, as_chain
 from pmhmm.chains.markov import Markov
 from pmhmm.chains.matrices import REDUCIBLE, check_initial, check_probabilities
+from pmhmm.data.formulas.parsing import Formula, parse_all
 from pmhmm.emissions.base.family import Family
+from pmhmm.model.problem import Problem
+from pmhmm.model.regression.binding import bind_formula
+from pmhmm.model.regression.terms import Regression, active
 from pmhmm.model.structure import Structure
-from pmhmm.parameters.kinds import STATE_DIMS, Parameter
+from pmhmm.parameters.kinds import LINKS, STATE_DIMS, Parameter
+from pmhmm.parameters.prior import Prior
+from pmhmm.support.limits import check_hidden
 from pmhmm.support.types import Array, Params
 
 STARTS = ("stationary", "uniform", "free")
@@ -99,6 +105,37 @@ def _check_matrix(structure: Structure) -> None:
         raise ValueError(REDUCIBLE)
 
 
+def _held_intercept(regression: Regression, fixed: Params, n_states: int) -> Params:
+    """A formula without an intercept holds it at 0."""
+    design, item = regression.design, regression.item
+    if design.formula.intercept or design.centred or regression.target in fixed:
+        return {}
+    return {regression.target: LINKS[item.kind].backward(np.zeros(item.full_shape(n_states)))}
+
+
+def _check_regression(regression: Regression, structure: Structure) -> None:
+    target, text, n = regression.target, regression.design.text, structure.n_states
+    added = {*regression.layout(n, 1), f"{target}_coefficients"}
+    if both := added & set(structure.family_layout | structure.chain_layout):
+        raise ValueError(
+            f"The formula {text!r} adds {both.pop()!r}, which the model has. Rename it."
+        )
+    if target == "transition" and type(structure.chain) is not Markov:
+        raise ValueError(
+            f"The formula {text!r} moves each transition on its own, which the "
+            f"{structure.chain.name} chain does not allow. Use chain='markov'."
+        )
+    if target == "transition" and regression.stationary != structure.starts("stationary"):
+        raise ValueError("With a formula on transitions, give all orders the same kind of start.")
+    if regression.item.kind == "simplex" and target in structure.fixed:
+        fixed = structure.fixed[target]
+        if np.any((fixed > 0) & (fixed < 1)) or np.any(fixed[~regression.moving(n)] == 0):
+            raise ValueError(
+                f"The formula {text!r} moves the probabilities of {target!r}, so they can be "
+                "fixed only at 0, and not for staying or the first category: logits are against it."
+            )
+
+
 @dataclass(frozen=True, eq=False)
 class Description:
     """The arguments of `pmhmm.fit` that have these names.
@@ -112,14 +149,43 @@ class Description:
     forbidden: Any = None
     fixed: Any = None
     largest: int | None = None
+    formulas: tuple[Formula, ...] = ()
 
     @classmethod
     def pose(
-        cls, chain: Any, initial: Any, forbidden: Any, fixed: Any, largest: int
+        cls, chain: Any, initial: Any, forbidden: Any, fixed: Any, largest: int, formula: Any = None
     ) -> "Description":
         if not (forbidden is None or callable(forbidden) or isinstance(forbidden, np.ndarray)):
             forbidden = list(forbidden)  # an iterator would serve only the first order
-        return cls(as_chain(chain), initial, forbidden, fixed, largest)
+        formulas = parse_all(formula)
+        if any(each.target == "initial" for each in formulas):
+            if not (isinstance(initial, str) and initial in ("stationary", "free")):
+                raise ValueError(
+                    "A formula for the start estimates it. Leave out initial=, or the formula."
+                )
+            initial = "free"
+        return cls(as_chain(chain), initial, forbidden, fixed, largest, formulas)
+
+    def problem(self, y: Any, emission: Any, prior: Prior | None) -> Problem:
+        """The data with their family and formulas settled, and only the covariates in use."""
+        problem, n, regressions = Problem.pose(y, emission, prior), self.largest or 1, []
+        data, family = problem.data, problem.family
+        if self.formulas:
+            initial, fixed = self._given("initial", n)[0], self._given("fixed", n)[0]
+            stationary = isinstance(initial, str) and initial == "stationary"
+            held = set(family.layout()) & set(fixed if isinstance(fixed, Mapping) else ())
+            regressions = [
+                bind_formula(f, data, family, problem.sample, stationary, held)
+                for f in self.formulas
+            ]
+        if data.covariates is not None or regressions:
+            used = list(dict.fromkeys(name for r in regressions for name in r.design.covariates))
+            data = data.changed(
+                covariates=data.covariates[used] if used and data.covariates is not None else None
+            )
+            problem = replace(problem, data=data, regressions=tuple(regressions))
+        _ = problem.hyper
+        return problem
 
     def _given(self, name: str, n_states: int) -> tuple[Any, int]:
         """An argument, and the number of states that it describes."""
@@ -177,7 +243,8 @@ class Description:
             raise ValueError("A transition is both forbidden and fixed above 0. Choose one.")
         moves[mask] = 0
 
-    def at(self, family: Family, n_states: int) -> Structure:
+    def at(self, problem: Problem, n_states: int) -> Structure:
+        family, regressions = problem.family, active(problem.regressions, n_states)
         initial, chain = self._initial(n_states), self.chain
         if both := {"transition", "initial", *chain.layout(n_states)} & set(family.layout()):
             raise ValueError(f"The chain and the family both have {both.pop()!r}. Rename one.")
@@ -188,7 +255,14 @@ class Description:
             chain, fixed = Markov(), {k: v for k, v in fixed.items() if own or k in family.layout()}
         layout = Structure(family, n_states, chain, initial).layout
         fixed = {k: _checked(k, layout[k], v) for k, v in fixed.items() if not np.isnan(v).all()}
-        structure = Structure(family, n_states, chain, initial, fixed)
+        for regression in regressions:
+            fixed |= _held_intercept(regression, fixed, n_states)
+        structure = Structure(
+            family, n_states, chain, initial, fixed, regressions, len(problem.data.lengths)
+        )
+        for regression in regressions:
+            _check_regression(regression, structure)
+        check_hidden(n_states, structure.memory, len(problem.data))
         if fixed or type(chain) is not Markov:
             _check_matrix(structure)
         return structure

@@ -9,33 +9,23 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pmhmm.chains import matrices
+from pmhmm.chains.markov import Markov
+from pmhmm.data.covariates import as_covariates
 from pmhmm.data.observations import Observations, as_observations
-from pmhmm.emissions.base.family import Family, blank_sample
+from pmhmm.emissions.base.family import Family, blank_data
 from pmhmm.emissions.base.lookup import as_family
-from pmhmm.emissions.base.sample import Sample
-from pmhmm.kernels import paths
-from pmhmm.kernels.inference import Trellis, plain
+from pmhmm.kernels.inference import Trellis
+from pmhmm.model import simulation
+from pmhmm.model.forecasts import Future, forecast_of, gaps_of
 from pmhmm.model.prediction import Prediction
+from pmhmm.model.problem import Problem
+from pmhmm.model.regression.integral import Integral
+from pmhmm.model.regression.lags import lags_of, memory_of
+from pmhmm.model.regression.terms import Effects, Regression, active
+from pmhmm.model.structure import Estimate, Structure
 from pmhmm.support.display import Block, FrozenDict, Result, read_only
-from pmhmm.support.limits import MAX_CELLS, check_count, check_size
+from pmhmm.support.limits import MAX_CELLS, check_count, check_hidden, check_size
 from pmhmm.support.types import Array, Params, Seed
-
-
-def check_known_states(known: Array, n_states: int) -> None:
-    if known.max() >= n_states:
-        raise ValueError(
-            f"known_states names state {known.max()}, but with {n_states} states they count from "
-            f"0 to {n_states - 1}."
-        )
-
-
-def emission_table(family: Family, sample: Sample, params: Params, known: Array | None) -> Array:
-    """Log emission densities, with minus infinity for states that a known state rules out."""
-    table = family.log_density(sample, params)
-    if known is not None:
-        check_known_states(known, table.shape[1])
-        table[(known[:, None] >= 0) & (known[:, None] != np.arange(table.shape[1]))] = -np.inf
-    return table
 
 
 def _check_params(family: Family, given: Mapping[str, Any], n_states: int) -> Params:
@@ -64,6 +54,10 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
 class FrozenHMM(Result):
     """A hidden Markov model with given parameters. Its states keep the order given.
 
+    That of a fit with formulas reads the covariates of the data that it is given, and its
+    attributes are the values at the average covariates. With random intercepts, `loglik`, `smooth`
+    and `forecast` average over them, and the other methods take each sequence's likeliest.
+
     Parameters
     ----------
     transition : array of shape (K, K)
@@ -85,6 +79,8 @@ class FrozenHMM(Result):
     emission: Family
     params: Mapping[str, Array]
     initial: Array
+    _regressions: tuple[Regression, ...] = ()
+    _effects: Effects | None = None
 
     def __init__(
         self, transition: Any, emission: Any, params: Mapping[str, Any], initial: Any = "stationary"
@@ -121,83 +117,91 @@ class FrozenHMM(Result):
         """The mean number of steps in each visit to a state."""
         return matrices.sojourn_times(self.transition)
 
-    def _read(self, y: Any) -> tuple[Observations, Sample, Trellis]:
+    def _problem(self, y: Any) -> Problem:
         names = self.emission.column_names()
         if names is not None and isinstance(y, np.ndarray) and y.shape == (1, len(names)):
             y = [y]  # the model knows that this is one step
         data = as_observations(y, names is not None)
-        check_size(self.n_states, len(data))
-        sample = self.emission.prepare(data)
-        table = emission_table(self.emission, sample, dict(self.params), data.known_states)
-        return data, sample, Trellis(table, self.transition, self.initial, data.lengths)
+        check_hidden(check_size(self.n_states, len(data)), memory_of(self.emission), len(data))
+        return Problem(data, self.emission, regressions=self._regressions)
+
+    def _integral(self, problem: Problem) -> Integral | None:
+        if not any(any(each.intercepts(self.n_states)) for each in self._regressions):
+            return None
+        fixed = {"transition": np.where(self.transition == 0, 0.0, np.nan)}
+        described = self.initial, fixed, self._regressions, len(problem.data.lengths)
+        structure = Structure(self.emission, self.n_states, Markov(), *described)
+        return Integral(
+            problem, structure, Estimate.of(self)._replace(chain={"transition": self.transition})
+        )
+
+    def _read(self, y: Any) -> tuple[Observations, Trellis]:
+        problem, estimate = reading(self, y)
+        return problem.data, problem.trellis(estimate)
 
     def loglik(self, y: Any) -> float:
         """The log-likelihood, with states and gaps marginalised, summed over sequences."""
-        _, sample, trellis = self._read(y)
+        problem = self._problem(y)
+        if integral := self._integral(problem):
+            return integral.loglik
+        trellis = problem.trellis(Estimate.of(self))
         # Exactly 0, not rounding error, when there is nothing to explain.
-        return trellis.loglik() if sample.seen.any() or trellis.log_emission.any() else 0.0
+        return trellis.loglik() if problem.n_obs or trellis.log_emission.any() else 0.0
 
     def filter(self, y: Any) -> Any:
         """State probabilities given the steps so far, shape (T, K)."""
-        data, _, trellis = self._read(y)
-        return data.wrap(np.exp(trellis.log_filtered()))
+        data, trellis = self._read(y)
+        return data.wrap(trellis.by_state(np.exp(trellis.log_filtered())))
 
     def smooth(self, y: Any) -> Any:
         """State probabilities given all steps, shape (T, K)."""
-        data, _, trellis = self._read(y)
-        return data.wrap(trellis.smoothed())
+        problem = self._problem(y)
+        integral = self._integral(problem)
+        return problem.data.wrap((integral or problem.trellis(Estimate.of(self))).smoothed())
 
     def viterbi(self, y: Any) -> Any:
         """The most probable path of states, shape (T,)."""
-        data, _, trellis = self._read(y)
+        data, trellis = self._read(y)
         return data.wrap(trellis.viterbi()[0])
 
     def sample_states(self, y: Any, draws: int | None = None, random_seed: Seed = None) -> Any:
         """A path drawn given the data, shape (T,), or an array (draws, T) of them."""
-        data, _, trellis = self._read(y)
+        data, trellis = self._read(y)
         count = 1 if draws is None else check_count(draws, "draws", most=MAX_CELLS)
         check_size(1, count * len(data))
         drawn = trellis.sample(count, np.random.default_rng(random_seed))
         return data.wrap(drawn[0]) if draws is None else np.asarray(data.wrap(drawn.T)).T
 
-    def _paths(self, start: Array, lengths: Any, rng: np.random.Generator) -> Array:
-        lengths = plain(lengths, np.int64)
-        uniforms = rng.random(lengths.sum())
-        return paths.simulate(plain(self.transition[None]), plain(start[None]), lengths, uniforms)
-
     def simulate(
-        self, n_steps: int, random_seed: Seed = None, exposure: Any = None
+        self, n_steps: int, random_seed: Seed = None, exposure: Any = None, covariates: Any = None
     ) -> tuple[Any, Array]:
-        """A new sequence and its states. The values are an array, or a DataFrame for streams."""
+        """A new sequence and its states. The values are an array, or a DataFrame for streams.
+
+        `covariates` has a row for each step. Lags begin from the long-run mean.
+        """
         check_size(self.n_states, check_count(n_steps, "n_steps", most=MAX_CELLS))
-        rng = np.random.default_rng(random_seed)
-        states = self._paths(self.initial, [n_steps], rng)
-        blank = blank_sample(self.emission, n_steps, exposure)
-        values = self.emission.complete(blank, dict(self.params), states, rng)
+        blank, wanted = (
+            blank_data(self.emission, n_steps, exposure, covariates),
+            np.ones(n_steps, bool),
+        )
+        problem = Problem(blank, self.emission, regressions=self._regressions, wanted=wanted)
+        values, states = simulation.series(
+            problem, Estimate.of(self), np.random.default_rng(random_seed)
+        )
         return self.emission.decode(values), states
 
     def simulate_like(self, y: Any, random_seed: Seed = None) -> Observations:
-        """New data with the sequences, gaps and exposure of `y`, as a bootstrap needs."""
-        data = as_observations(y, self.emission.column_names() is not None)
-        rng = np.random.default_rng(random_seed)
-        states = self._paths(self.initial, data.lengths, rng)
-        blank = self.emission.prepare(data.hiding(np.ones(len(data), dtype=bool)))
-        new = self.emission.encode(
-            self.emission.complete(blank, dict(self.params), states, rng), data
-        )
+        """New data with the sequences, gaps, exposure and covariates of `y`, as a bootstrap needs.
+
+        Random intercepts are drawn anew. Values that lags only condition on are kept.
+        """
+        problem, rng = self._problem(y), np.random.default_rng(random_seed)
+        estimate, data = simulation.with_new_offsets(Estimate.of(self), problem, rng), problem.data
+        states = simulation.chain_path(problem, estimate, rng)
+        new = self.emission.encode(simulation.replica(problem, estimate, states, rng), data)
         if data.known_states is None:
             return new
         return new.changed(known_states=np.where(data.known_states >= 0, states, -1))
-
-    def _prediction(
-        self, steps: Array, weights: Array, sample: Sample, drawn: Array, rng: np.random.Generator
-    ) -> Prediction:
-        params, values = dict(self.params), np.empty((0, *sample.values.shape[1:]))
-        if drawn.size:
-            tiled = sample.take(np.tile(np.arange(len(steps)), len(drawn)))
-            values = self.emission.decode(self.emission.complete(tiled, params, drawn.ravel(), rng))
-        draws = np.asarray(values).reshape(len(drawn), *sample.values.shape)
-        return Prediction(steps, weights, draws, self.emission, params, sample)
 
     def forecast(
         self,
@@ -206,53 +210,55 @@ class FrozenHMM(Result):
         draws: int = 1000,
         exposure: Any = None,
         random_seed: Seed = None,
+        covariates: Any = None,
     ) -> Prediction:
         """The next `steps` of the last sequence, from its last filtered state.
 
-        `exposure` is that of the future steps. The parameters count as known; `pmhmm.forecast`
-        carries their uncertainty too.
+        `exposure` and `covariates` are those of the future steps; a table of covariates also says
+        how many there are. The parameters count as known; `pmhmm.forecast` carries their
+        uncertainty too.
         """
-        steps = check_count(steps, "steps", most=MAX_CELLS)
-        check_size(self.n_states, steps * max(check_count(draws, "draws", 0, MAX_CELLS), 1))
-        data, _, trellis = self._read(y)
-        if data.exposure is not None and exposure is None:
-            raise ValueError("The data have an exposure, so give one for the future steps too.")
-        weights, now = np.empty((steps, self.n_states)), np.exp(trellis.log_filtered()[-1])
-        for step in range(steps):
-            weights[step] = now = now @ self.transition
-        rng = np.random.default_rng(random_seed)
-        drawn = self._paths(weights[0], [steps] * draws, rng).reshape(draws, steps)
-        blank = blank_sample(self.emission, steps, exposure)
-        return self._prediction(np.arange(1, steps + 1), weights, blank, drawn, rng)
+        steps, draws = (
+            check_count(steps, "steps", most=MAX_CELLS),
+            check_count(draws, "draws", 0, MAX_CELLS),
+        )
+        steps = (
+            len(as_covariates(covariates, None)) if steps == 1 and covariates is not None else steps
+        )
+        check_size(self.n_states, steps * max(draws, 1))
+        future, rng = (
+            Future(self._problem(y), steps, exposure, covariates),
+            np.random.default_rng(random_seed),
+        )
+        return forecast_of(future, Estimate.of(self), self._integral(future.problem), draws, rng)
 
     def impute(self, y: Any, draws: int = 200, random_seed: Seed = None) -> Prediction:
         """The values at each step with a gap, given all the data."""
-        data, sample, trellis = self._read(y)
-        check_size(1, check_count(draws, "draws", 0, MAX_CELLS) * len(data))
-        gaps = np.flatnonzero(~sample.cells.all(axis=1))
-        if data.exposure is not None and not np.all(data.exposure[gaps] > 0):
-            raise ValueError("To fill a gap, its exposure must be known. Give each a positive one.")
-        rng = np.random.default_rng(random_seed)
-        drawn, rows = (
-            trellis.sample(draws, rng)[:, gaps],
-            gaps if data.rows is None else data.rows[gaps],
-        )
-        return self._prediction(rows, trellis.smoothed()[gaps], sample.take(gaps), drawn, rng)
+        problem, estimate = reading(self, y)
+        check_size(1, check_count(draws, "draws", 0, MAX_CELLS) * len(problem.data))
+        return gaps_of(problem, estimate, draws, np.random.default_rng(random_seed))
 
     def residuals(self, y: Any, kind: str = "ordinary", random_seed: Seed = None) -> Any:
         """Pseudo-residuals: standard normal if the model is right, and NaN at gaps.
 
         An "ordinary" residual places a value within its distribution given all other steps. A
         "one_step" residual conditions on earlier steps only; those are also independent. For
-        counts and labels they are randomised within the value's share of probability.
+        counts and labels they are randomised within the value's share of probability. With lags,
+        later values depend on this one, so both kinds are those of one step.
         """
         if kind not in ("ordinary", "one_step"):
             raise ValueError(f"kind must be 'ordinary' or 'one_step', not {kind!r}.")
-        data, sample, trellis = self._read(y)
-        weights = np.exp(trellis.log_left_out() if kind == "ordinary" else trellis.log_predicted())
+        problem, estimate = reading(self, y)
+        data, trellis, (sample, params) = (
+            problem.data,
+            problem.trellis(estimate),
+            problem.hidden(estimate),
+        )
+        given_all = kind == "ordinary" and not problem.pasts
+        weights = np.exp(trellis.log_left_out() if given_all else trellis.log_predicted())
         values, rng = sample.values.reshape(len(data), -1), np.random.default_rng(random_seed)
         residuals = np.empty(values.shape)
-        for i, marginal in enumerate(self.emission.marginals(sample, dict(self.params))):
+        for i, marginal in enumerate(self.emission.marginals(sample, params)):
             value = np.nan_to_num(values[:, i, None])
             share = rng.random(value.shape) * marginal.mass(value)
             below = (weights * (marginal.cdf(value) - share)).sum(axis=1).clip(1e-300)
@@ -270,4 +276,66 @@ class FrozenHMM(Result):
         table |= {f"to {k}": column for k, column in enumerate(self.transition.T.round(8))}
         table |= {"initial": self.initial.round(8), "sojourn": self.sojourn_times}
         title = f"Hidden Markov model: {self.n_states} states, {self.emission.title} emissions"
+        if formulas := "; ".join(formulas_of(self)):
+            title += f", with {formulas}. At the average covariates:"
         return [title, pd.DataFrame(table).rename_axis("state")]
+
+
+def effects_of(model: FrozenHMM) -> tuple[tuple[Regression, ...], Params]:
+    return model._regressions, model._effects.values if model._effects else {}
+
+
+def set_effects(model: FrozenHMM, regressions: tuple[Regression, ...], values: Params) -> FrozenHMM:
+    """For a model that has just been made."""
+    if own := active(regressions, model.n_states):
+        layout = {
+            name: item for each in own for name, item in each.layout(model.n_states, 1).items()
+        }
+        vars(model).update(_regressions=own, _effects=Effects(values, layout))
+    return model
+
+
+def frozen(problem: Problem, estimate: Estimate) -> FrozenHMM:
+    model = FrozenHMM(estimate.transition, problem.family, estimate.params, estimate.initial)
+    return set_effects(
+        model, problem.regressions, estimate.effects.values if estimate.effects else {}
+    )
+
+
+def is_shifted(model: FrozenHMM) -> bool:
+    return bool(model._regressions or lags_of(model.emission))
+
+
+def formulas_of(model: FrozenHMM) -> list[str]:
+    return [each.design.text for each in model._regressions]
+
+
+def carried_over(
+    model: FrozenHMM, estimate: Estimate, problem: Problem, structure: Structure
+) -> Estimate:
+    """`estimate` with the model's effects, by least squares in a new problem's working columns."""
+    values, old = structure.values(estimate), Estimate.of(model).effects
+    before = {each.design.text: each for each in model._regressions}
+    for new in structure.regressions:
+        if old is None or (same := before.get(new.design.text)) is None:
+            continue
+        n, needed = structure.n_states, problem.needed(new)
+        rows = [each.design.rows(problem.data, needed)[needed] for each in (same, new)]
+        shift = same.of_columns(old.values, rows[0], n)
+        x = np.column_stack([np.ones(len(rows[1])), rows[1]])
+        found = np.linalg.lstsq(x, shift.reshape(-1, len(x)).T)[0].T.reshape(*shift.shape[:-1], -1)
+        values[new.target] = new.item.shifted(
+            values[new.target], new.item.by_step(found[None, ..., 0])[0]
+        )
+        for name, per_state, columns in new.slopes():
+            own = found[..., 1:][..., columns]
+            values[name] = own if per_state else own[0, 1] if new.target == "transition" else own[0]
+        values |= {sd: old.values[sd] for sd, _, _ in new.intercepts(n)}
+    return structure.estimate_of(values) if before else estimate
+
+
+def reading(model: FrozenHMM, y: Any) -> tuple[Problem, Estimate]:
+    """The model on some data, with the likeliest random intercepts of their sequences."""
+    problem = model._problem(y)
+    integral = model._integral(problem)
+    return problem, integral.likeliest if integral else Estimate.of(model)

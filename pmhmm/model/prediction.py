@@ -35,6 +35,8 @@ def _mixture_quantile(marginal: Marginal, weights: Array, q: float) -> Array:
 class Prediction(Result):
     """What a model expects at some steps: those of a forecast, or those with a gap.
 
+    The mean and the quantiles are exact, or with lags or random intercepts averages over draws.
+
     Attributes
     ----------
     steps : ndarray of shape (n,)
@@ -50,6 +52,7 @@ class Prediction(Result):
     _family: Family
     _params: Params
     _sample: Sample
+    _weights: Array  # of the columns of `_params`: the states, or scenarios for them
 
     def _shaped(self, columns: list[Array]) -> Array:
         return np.column_stack(columns).reshape(self._sample.values.shape)
@@ -60,17 +63,17 @@ class Prediction(Result):
 
     @property
     def mean(self) -> Array:
-        """The exact mean, shape (n,) or (n, D). A direction for angles; NaN for text labels."""
+        """The mean, shape (n,) or (n, D). A direction for angles; NaN for text labels."""
         if not len(self.steps):
             return self._sample.values
-        means = self._shaped([m.mixed_mean(self.state_probabilities) for m in self._marginals])
+        means = self._shaped([m.mixed_mean(self._weights) for m in self._marginals])
         gaps = np.isnan(self._sample.values)
         known = pd.DataFrame(self._family.decode(np.nan_to_num(self._sample.values)))
         known = known.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
         return np.where(gaps, means, known.reshape(means.shape))
 
     def quantile(self, q: Any) -> Array:
-        """Exact quantiles, shaped like `mean`, with a first axis for `q` if it is a list."""
+        """Quantiles, shaped like `mean`, with a first axis for `q` if it is a list."""
         if np.ndim(q):
             return np.stack([self.quantile(one) for one in q])
         if not 0 < q < 1:
@@ -78,7 +81,7 @@ class Prediction(Result):
         values = self._sample.values
         if not len(self.steps):
             return values
-        found = [_mixture_quantile(m, self.state_probabilities, q) for m in self._marginals]
+        found = [_mixture_quantile(m, self._weights, q) for m in self._marginals]
         return np.asarray(
             self._family.decode(np.where(np.isnan(values), self._shaped(found), values))
         )

@@ -1,6 +1,6 @@
 """What is being fitted: the data with its family and prior."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -11,28 +11,45 @@ from pmhmm.emissions.base.family import Family
 from pmhmm.emissions.base.lookup import as_family
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Site
-from pmhmm.kernels.inference import Trellis
-from pmhmm.model.frozen import emission_table
+from pmhmm.kernels.inference import Trellis, plain
+from pmhmm.kernels.stationary import stationary
+from pmhmm.model.regression.binding import needed_steps
+from pmhmm.model.regression.lags import Centring, Past, lags_of, memory_of, remembered
+from pmhmm.model.regression.pooled import Pooled, pooled_fit
+from pmhmm.model.regression.terms import OF_CHAIN, Regression, active
 from pmhmm.model.structure import Estimate, Structure
+from pmhmm.parameters.kinds import ROWS
 from pmhmm.parameters.laws import Dirichlet, Law
 from pmhmm.parameters.layout import size_of
 from pmhmm.parameters.prior import Prior, check_prior
+from pmhmm.support.display import listing
 from pmhmm.support.types import Array, Hyper, Params
 
 _WIDEST_BY_PRIOR = 300
 
 
+def check_known_states(known: Array, n_states: int) -> None:
+    if known.max() >= n_states:
+        raise ValueError(
+            f"known_states names state {known.max()}, but with {n_states} states they count from "
+            f"0 to {n_states - 1}."
+        )
+
+
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Data, family and prior: all that fits of different orders share.
+    """Data, family, formulas and prior: all that fits of different orders share.
 
-    `balance` adds that many imagined arrivals to each state of an independent chain.
+    `balance` adds that many imagined arrivals to each state of an independent chain. `wanted`
+    marks the gaps that will be drawn, and so need their covariates.
     """
 
     data: Observations
     family: Family
     prior: Prior | None = None
     balance: float = 0.0
+    regressions: tuple[Regression, ...] = ()
+    wanted: Array | None = None
 
     @classmethod
     def pose(cls, y: Any, emission: Any, prior: Prior | None = None) -> "Problem":
@@ -40,7 +57,7 @@ class Problem:
         family = as_family(emission)
         data = family.narrow(as_observations(y, family.column_names() is not None))
         problem = cls(data, family.bind(data), None if prior is None else check_prior(prior))
-        _ = problem.sample, problem.hyper
+        _ = problem.sample
         return problem
 
     def __getstate__(self) -> dict[str, Any]:
@@ -49,10 +66,14 @@ class Problem:
 
     def on(self, data: Observations) -> "Problem":
         """The same family and prior for other data, such as a fold."""
-        prior = self.prior and Prior(self.prior.stay, self.prior.move, self.hyper or {})
-        return Problem(data, self.family, prior, self.balance)
+        prior = self.prior and replace(self.prior, emission=self.hyper or {})
+        return replace(self, data=data, prior=prior)
 
     def check_estimable(self) -> None:
+        if self.data.n_obs and not self.n_obs:
+            raise ValueError(
+                "No value has all its lags before it, so none can be scored. Use fewer lags."
+            )
         if not self.sample.seen.any():
             raise ValueError("Nothing is observed, so there is nothing to fit. Check the data.")
         n_obs, width = self.data.n_obs, len(self.data.columns)
@@ -69,16 +90,40 @@ class Problem:
     def sample(self) -> Sample:
         return self.family.prepare(self.data)
 
+    @property
+    def n_obs(self) -> int:
+        """The number of steps that are scored."""
+        return int(self.sample.seen.sum())
+
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """Doubts that bear on every order."""
-        return (*self.family.doubts(self.sample), *self.data.notes)
+        return (*self.family.doubts(self.sample), *self.model_notes, *self.data.notes)
+
+    @property
+    def model_notes(self) -> list[str]:
+        notes = [
+            f"Collinear: in {each.design.text!r}, the term(s) {listing(each.design.dropped)} are "
+            "constant or repeat those before them. They have no coefficient, and are not counted."
+            for each in self.regressions
+            if each.design.dropped
+        ]
+        for location in self.family.lagged():
+            own = location.own(self.sample)
+            given = ~np.isnan(own.whole).reshape(len(own.seen), -1).all(axis=1) & ~own.seen
+            if count := (given & (self.data.position >= location.given)).sum():
+                notes.append(
+                    f"Approximate at gaps: {count:,} value(s) lack a lag for {location.name}, so "
+                    "the likelihood conditions on them, as on the first of a sequence, and does "
+                    "not score them."
+                )
+        return notes
 
     @cached_property
     def hyper(self) -> Hyper | None:
         if self.prior is None:
             return None
-        return self.family.hyperparameters(self.sample, self.prior.emission)
+        return self.family.hyperparameters(self.level.sample, self.prior.emission)
 
     @cached_property
     def compiled(self) -> bool:
@@ -94,12 +139,133 @@ class Problem:
         start = {"initial": Dirichlet(np.ones(structure.n_states))}
         return priors | start if structure.starts("free") else priors
 
-    def table(self, params: Params) -> Array:
-        return emission_table(self.family, self.sample, params, self.data.known_states)
+    # What covariates and lags contribute
+
+    @cached_property
+    def _rows(self) -> Params:
+        return {}
+
+    def needed(self, regression: Regression) -> Array:
+        described = self.data, self.family, self.sample, self.wanted
+        return needed_steps(regression.target, regression.stationary, *described)
+
+    def rows(self, regression: Regression) -> Array:
+        """A formula's working columns: a row for each step, or for the start each sequence."""
+        if (target := regression.target) not in self._rows:
+            rows = regression.design.rows(self.data, self.needed(regression))
+            self._rows[target] = rows[self.data.firsts] if target == "initial" else rows
+        return self._rows[target]
+
+    @cached_property
+    def pasts(self) -> list[Past]:
+        return [Past.of(location, self.sample) for location in lags_of(self.family)]
+
+    @property
+    def n_slopes(self) -> int:
+        """How many each state's emission has."""
+        own = sum(r.design.n_own for r in self.regressions if r.target not in OF_CHAIN)
+        return own + sum(past.location.lags for past in self.pasts)
+
+    def centring(self, structure: Structure) -> Centring:
+        fixed = structure.fixed_point
+        return Centring.of(self.pasts, structure.named(np.arange(len(fixed))), np.isnan(fixed))
+
+    @cached_property
+    def pooled(self) -> dict[str, Pooled]:
+        """For each location that is shifted."""
+        pasts, found = {past.location.name: past for past in self.pasts}, {}
+        regressions = {each.target: each for each in self.regressions}
+        for location in self.family.locations() if pasts or regressions else ():
+            past, own = pasts.get(location.name), regressions.get(location.name)
+            if past or own:
+                rows = self.rows(own) if own else np.zeros((len(self.data), 0))
+                sequence = self.data.sequence if own and any(own.intercepts(1)) else None
+                found[location.name] = pooled_fit(location, self.sample, rows, past, sequence)
+        return found
+
+    def levelled(self, shifts: Params) -> "Problem":
+        """A problem without formulas, whose values have had these shifts of locations taken out."""
+        values = self.sample.whole.copy()
+        for location in self.family.locations() if shifts else ():
+            if location.name in shifts:
+                location.put(location.of(values) - shifts[location.name], values)
+        sample = self.sample.with_values(np.where(np.isnan(self.sample.values), np.nan, values))
+        level = Problem(self.data, self.family)
+        vars(level)["sample"] = sample
+        return level
+
+    @cached_property
+    def level(self) -> "Problem":
+        """What is left for the states to explain. It sets the scale of starts and of the prior."""
+        return (
+            self.levelled({n: own.shift for n, own in self.pooled.items()}) if self.pooled else self
+        )
+
+    def units(self, structure: Structure) -> dict[str, tuple[Array, Array]]:
+        """The centre and the scale of each parameter."""
+        units = self.family.units(self.level.sample)
+        for own in structure.regressions:
+            units |= {n: (np.zeros(()), unit) for n, unit in own.units(structure.n_states).items()}
+        return units | {str(past.location.rho): (np.zeros(()), np.ones(())) for past in self.pasts}
+
+    def effect_priors(self, structure: Structure) -> dict[str, Law]:
+        effect = check_prior(self.prior).effect
+        each = (own.priors(structure.n_states, effect) for own in structure.regressions)
+        return {name: law for laws in each for name, law in laws.items()}
+
+    def shift(self, regression: Regression, effects: dict[str, Any], n_states: int) -> Any:
+        return regression.shift(effects, self.rows(regression), self.data.sequence, n_states)
+
+    def formula_shifts(self, estimate: Estimate, of_chain: bool = False) -> Params:
+        n, effects = len(estimate.initial), estimate.effects.values if estimate.effects else {}
+        own = (r for r in active(self.regressions, n) if (r.target in OF_CHAIN) == of_chain)
+        return {each.target: self.shift(each, effects, n) for each in own}
+
+    def hidden_shifts(
+        self, p: dict[str, Any], shifts: dict[str, Any], n_states: int
+    ) -> dict[str, Any]:
+        """The formulas' `shifts` for each hidden state, with the lags added."""
+        memory = memory_of(self.family)
+        hidden = {name: shift[:, remembered(n_states, memory)] for name, shift in shifts.items()}
+        for past in self.pasts:
+            name = past.location.name
+            hidden[name] = past.shift(p, shifts.get(name), n_states, memory) + hidden.get(name, 0.0)
+        return hidden
+
+    def hidden(self, estimate: Estimate) -> tuple[Sample, Params]:
+        """The sample with its shifts, and the parameters, with each hidden state as a state."""
+        n, params = len(estimate.initial), estimate.params
+        if not (self.regressions or self.pasts):
+            return self.sample, params
+        shifts = self.hidden_shifts(params, self.formula_shifts(estimate), n)
+        states = remembered(n, memory_of(self.family))
+        return self.sample.moved(shifts), {name: value[states] for name, value in params.items()}
+
+    # The likelihood, given any random intercepts
+
+    def table(self, estimate: Estimate) -> Array:
+        """Log emission densities, with minus infinity for states that a known state rules out."""
+        table, known = self.family.log_density(*self.hidden(estimate)), self.data.known_states
+        if known is not None:
+            check_known_states(known, n := len(estimate.initial))
+            table[
+                (known[:, None] >= 0) & (known[:, None] != np.arange(table.shape[1]) % n)
+            ] = -np.inf
+        return table
+
+    def chain_arrays(self, estimate: Estimate) -> tuple[Array, Array]:
+        """The transitions, (1 or T, K, K), and the starts, (1 or sequences, K)."""
+        arrays = {"transition": estimate.transition[None], "initial": estimate.initial[None]}
+        for name, shift in self.formula_shifts(estimate, of_chain=True).items():
+            arrays[name] = ROWS.shifted(arrays[name], shift)
+        if any(each.stationary for each in active(self.regressions, len(estimate.initial))):
+            firsts = arrays["transition"][self.data.firsts]
+            arrays["initial"] = np.array([stationary(plain(matrix)) for matrix in firsts])
+        return arrays["transition"], arrays["initial"]
 
     def trellis(self, estimate: Estimate) -> Trellis:
-        table = self.table(estimate.params)
-        return Trellis(table, estimate.transition, estimate.initial, self.data.lengths)
+        table, memory = self.table(estimate), memory_of(self.family)
+        return Trellis(table, *self.chain_arrays(estimate), self.data.lengths, memory)
 
     def weights(self, estimate: Estimate) -> Array:
         """The state probabilities given all steps, or zeros if the data are impossible."""

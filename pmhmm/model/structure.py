@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,9 @@ from pmhmm.chains.base import Chain
 from pmhmm.chains.markov import Markov
 from pmhmm.chains.part import fit_to_matrix, with_start
 from pmhmm.emissions.base.family import Family
-from pmhmm.model.frozen import FrozenHMM
 from pmhmm.model.labellings import Labellings, labellings_of
+from pmhmm.model.regression.lags import lags_of, memory_of
+from pmhmm.model.regression.terms import Effects, Intercepts, Regression
 from pmhmm.parameters.kinds import as_rows, wrap_angle
 from pmhmm.parameters.layout import Layout, flattened, size_of, views
 from pmhmm.support.types import Array, Params
@@ -25,22 +26,28 @@ class Estimate(NamedTuple):
     initial: Array
     params: Params
     chain: Params | None = None
+    effects: Effects | None = None
 
     @classmethod
-    def of(cls, model: FrozenHMM) -> "Estimate":
-        return cls(model.transition, model.initial, dict(model.params))
+    def of(cls, model: Any) -> "Estimate":
+        """From a `FrozenHMM`."""
+        return cls(model.transition, model.initial, dict(model.params), effects=model._effects)
 
     def reordered(self, order: Array) -> "Estimate":
         """State k of the result is state `order[k]`."""
         params = {name: value[order] for name, value in self.params.items()}
-        return Estimate(self.transition[order][:, order], self.initial[order], params)
+        effects = self.effects and self.effects.reordered(order)
+        return Estimate(
+            self.transition[order][:, order], self.initial[order], params, None, effects
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class Structure:
     """A family and a chain, a start, and `fixed` values that are NaN where they are free.
 
-    A point holds all the parameters end to end, the chain's first.
+    A point holds all the parameters end to end: the chain's, then the family's, then those
+    that the `regressions` add.
     """
 
     family: Family
@@ -48,6 +55,8 @@ class Structure:
     chain: Chain = field(default_factory=Markov)
     initial: str | Array = "stationary"
     fixed: Params = field(default_factory=dict)
+    regressions: tuple[Regression, ...] = ()
+    n_sequences: int = 1
 
     def starts(self, how: str) -> bool:
         return isinstance(self.initial, str) and self.initial == how
@@ -61,8 +70,35 @@ class Structure:
         return self.family.layout()
 
     @cached_property
+    def effect_layout(self) -> Layout:
+        each = (own.layout(self.n_states, self.n_sequences) for own in self.regressions)
+        return {name: item for layout in each for name, item in layout.items()}
+
+    @cached_property
     def layout(self) -> Layout:
-        return self.chain_layout | self.family_layout
+        return self.chain_layout | self.family_layout | self.effect_layout
+
+    @cached_property
+    def intercepts(self) -> list[Intercepts]:
+        """The random ones."""
+        return [each for own in self.regressions for each in own.intercepts(self.n_states)]
+
+    @cached_property
+    def varies(self) -> bool:
+        """Whether any parameter is shifted."""
+        return bool(self.regressions or lags_of(self.family))
+
+    @cached_property
+    def memory(self) -> int:
+        return memory_of(self.family)
+
+    @property
+    def n_hidden(self) -> int:
+        return self.n_states ** (self.memory + 1)
+
+    @cached_property
+    def family_cells(self) -> slice:
+        return slice(self.chain_size, self.chain_size + size_of(self.family_layout, self.n_states))
 
     @cached_property
     def chain_size(self) -> int:
@@ -74,9 +110,18 @@ class Structure:
     @cached_property
     def fixed_point(self) -> Array:
         point = np.full(size_of(self.layout, self.n_states), np.nan)
+        fixed = dict(self.fixed)
+        for regression in self.regressions:
+            fixed |= regression.zeros(self.effect_layout, self.moving(regression))
         for name, cells in self.named(point).items():
-            cells[...] = self.fixed.get(name, np.nan)
+            cells[...] = fixed.get(name, np.nan)
         return point
+
+    def moving(self, regression: Regression) -> Array:
+        """The cells that a formula moves. A probability that is fixed at 0 stays there."""
+        cells = regression.moving(self.n_states)
+        zeros = regression.item.kind == "simplex" and regression.target in self.fixed
+        return cells & (self.fixed[regression.target] != 0) if zeros else cells
 
     @cached_property
     def pattern(self) -> Params:
@@ -89,7 +134,9 @@ class Structure:
 
     @cached_property
     def n_params(self) -> int:
-        return sum(item.n_free(self.pattern[name]) for name, item in self.layout.items())
+        """Random intercepts are integrated out, and only their sds count."""
+        counted = set(self.layout) - {each.offsets for each in self.intercepts}
+        return sum(self.layout[name].n_free(self.pattern[name]) for name in counted)
 
     @cached_property
     def labellings(self) -> Labellings:
@@ -126,6 +173,12 @@ class Structure:
     def values(self, estimate: Estimate) -> Params:
         chain = estimate.chain or self._chain_near(estimate.transition)
         given = {"initial": estimate.initial} | chain | estimate.params
+        effects = estimate.effects.values if estimate.effects else {}
+        for name, item in self.effect_layout.items():  # those of another model start at nothing
+            plain = np.full(item.full_shape(self.n_states), 1e6 * max(item.lower, 0.0))
+            given[name] = (
+                effects[name] if np.shape(effects.get(name, [[]])) == plain.shape else plain
+            )
         return {name: np.asarray(given[name]) for name in self.layout}
 
     def point(self, estimate: Estimate) -> Array:
@@ -144,7 +197,9 @@ class Structure:
                 params[name] = np.where(turned, wrap_angle(params[name]), params[name])
         matrix = self.chain.matrix(chain, self.n_states)
         start = values["initial"] if self.starts("free") else self.initial
-        return Estimate(matrix, matrices.start_of(matrix, start), params, chain)
+        own = {name: values[name] for name in self.effect_layout}
+        effects = Effects(own, self.effect_layout) if self.regressions else None
+        return Estimate(matrix, matrices.start_of(matrix, start), params, chain, effects)
 
     def estimate(self, point: Array) -> Estimate:
         return self.estimate_of(self.named(point))

@@ -130,6 +130,7 @@ def select_order(
     emission: Any = "normal",
     methods: Any = None,
     *,
+    formula: Any = None,
     chain: Any = "markov",
     initial: Any = "stationary",
     forbidden: Any = None,
@@ -155,7 +156,7 @@ def select_order(
         where they apply. The others are "aic_q", "bic_q", "bic2_q", "vfold", "loo", "two_step",
         "min_distance" and "bootstrap_lrt". One that is named here but does not apply raises,
         unless it is the values that rule it out.
-    chain, initial, forbidden, fixed
+    formula, chain, initial, forbidden, fixed
         As in `pmhmm.fit`. Arrays describe the largest order, and a smaller order takes their first
         states. Each of the last three may instead be a function of the number of states.
     prior : Prior, optional
@@ -176,7 +177,18 @@ def select_order(
     """
     keys, outcomes = plan(methods, options or {}), {}
     study = Study(
-        y, states, emission, initial, prior, estimate, random_seed, n_jobs, chain, forbidden, fixed
+        y,
+        states,
+        emission,
+        initial,
+        prior,
+        estimate,
+        random_seed,
+        n_jobs,
+        chain,
+        forbidden,
+        fixed,
+        formula,
     )
     with stages(["fits", *keys], progressbar) as begin:
         _ = study.fits

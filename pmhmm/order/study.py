@@ -73,11 +73,17 @@ class Study:
         chain: Any = "markov",
         forbidden: Any = None,
         fixed: Any = None,
+        formula: Any = None,
     ) -> None:
         self.states, self.prior = _orders(states), check_prior(prior)
         if estimate not in ("ml", "mle", "map"):
             raise ValueError(f"estimate must be 'ml' or 'map', not {estimate!r}.")
-        self.problem = Problem.pose(y, emission, self.prior if estimate == "map" else None)
+        self.description = Description.pose(
+            chain, initial, forbidden, fixed, self.states[-1], formula
+        )
+        self.problem = self.description.problem(
+            y, emission, self.prior if estimate == "map" else None
+        )
         if self.problem.data.known_states is not None:
             raise ValueError(
                 "Known states give the states a meaning that no other order shares. Leave out "
@@ -85,8 +91,7 @@ class Study:
             )
         check_size(self.states[-1], len(self.problem.data))
         self.problem.check_estimable()
-        self.problem.family.hyperparameters(self.problem.sample, self.prior.emission)
-        self.description = Description.pose(chain, initial, forbidden, fixed, self.states[-1])
+        self.problem.family.hyperparameters(self.problem.level.sample, self.prior.emission)
         self.structures = {order: self._structure(order) for order in reversed(self.states)}
         check_map_prior(self.problem, self.structures[self.states[-1]])
         self.root, self.workers = root_seed(random_seed), Workers(n_jobs)
@@ -99,7 +104,7 @@ class Study:
 
     def _structure(self, order: int) -> Structure:
         try:
-            return self.description.at(self.problem.family, order)
+            return self.description.at(self.problem, order)
         except ValueError as error:
             if order == self.states[-1]:
                 raise
@@ -119,8 +124,15 @@ class Study:
     ) -> Ladder:
         return Ladder(problem, description, effort or Effort(), self.root, self.workers)
 
+    def require_no_shifts(self) -> None:
+        if self.problem.regressions or self.problem.pasts:
+            raise DoesNotApply(
+                "it needs states that are the same at every step, without formulas or lags."
+            )
+
     def require_no_constraints(self, markov: bool = False) -> None:
         """For methods that fit models of their own, which would ignore the user's."""
+        self.require_no_shifts()
         if any(s.fixed or not isinstance(s.initial, str) for s in self.structures.values()):
             raise DoesNotApply("it cannot keep forbidden moves, fixed values or a given start.")
         if markov and type(self.description.chain) is not Markov:
@@ -154,6 +166,10 @@ class Study:
 
     def require_mixture(self, n_states: int | None = None) -> None:
         """For methods that count the components of the mixture of single steps."""
+        self.require_no_shifts()
+        self.require_identifiable(n_states)
+
+    def require_identifiable(self, n_states: int | None = None) -> None:
         most = self.problem.family.max_components(self.problem.sample)
         if most < max(n_states or self.states[-1], 2):
             raise DoesNotApply(

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import expit, logit
@@ -29,6 +29,15 @@ class Link:
     slope: Callable[[Any], Any]
 
 
+class Operations(NamedTuple):
+    """What a formula needs beside arithmetic, so that it can serve for tensors too."""
+
+    exp: Callable[[Any], Any]
+    log: Callable[[Any], Any]
+    expit: Callable[[Any], Any]
+
+
+IN_NUMPY = Operations(np.exp, np.log, expit)
 _SAME = Link(IDENTITY, np.asarray, np.asarray, lambda value: 1.0)
 _LOG = Link(LOG, np.log, np.exp, lambda value: value)
 LINKS = {
@@ -49,6 +58,7 @@ class Parameter:
     `lower` and `upper`. The value's first axis is the state, if it is `per_state`. `dims` and
     `shape` describe the other axes, of which the first `mixed` run over a mixture's components.
     A `tied` value is repeated for all states and components, and its variable holds it once.
+    Adding one number to all states of a `relative` value changes nothing.
     """
 
     kind: str
@@ -61,6 +71,7 @@ class Parameter:
     per_state: bool = True
     mixed: int = 0
     may_be_one: bool = True
+    relative: bool = False
 
     def full_shape(self, n_states: int) -> tuple[int, ...]:
         return (n_states,) * self.per_state + self.shape
@@ -86,6 +97,27 @@ class Parameter:
         padded = variable.reshape(*leading, *[1] * (1 + self.mixed), *self.shape[self.mixed :])
         return np.broadcast_to(padded, leading + self.full_shape(n_states))
 
+    def by_step(self, shift: Any) -> Any:
+        """A state's shifts, (T, K, ...), for each of its components too."""
+        for axis, size in enumerate(self.shape[: self.mixed], 2):
+            shift = shift[(slice(None),) * axis + (None,)].repeat(size, axis)
+        return shift
+
+    def linked(self, value: Any, ops: Operations = IN_NUMPY) -> Any:
+        if self.kind == "probability":
+            return ops.log(value) - ops.log(1 - value)
+        return value if self.kind in ("real", "angle") else ops.log(value)
+
+    @np.errstate(divide="ignore", over="ignore")
+    def shifted(self, value: Any, shift: Any, ops: Operations = IN_NUMPY) -> Any:
+        """The value with `shift` added on the scale of its link, or to a simplex's logarithms."""
+        if self.kind == "simplex":
+            weights = value * ops.exp(shift - shift.max(axis=-1, keepdims=True))
+            return weights / weights.sum(axis=-1, keepdims=True)
+        if self.kind == "probability":
+            return ops.expit(self.linked(value, ops) + shift)
+        return value + shift if self.kind in ("real", "angle") else value * ops.exp(shift)
+
     def reordered(self, value: Array, order: Array) -> Array:
         """State k of the result is state `order[k]`."""
         for axis, dim in enumerate(("state",) * self.per_state + self.dims):
@@ -101,7 +133,7 @@ class Parameter:
             size = self.shape[-1]
             each = {"full": size * (size + 1) // 2, "diagonal": size, "spherical": 1}[self.kind]
             return each * int(free[..., 0, 0].sum())
-        return int(free.sum())
+        return int(free[1:].sum() if self.relative else free.sum())
 
     def nearest(self, value: Array, fixed: Array) -> Array:
         """A close value that keeps the range, the tie and the `fixed` entries."""

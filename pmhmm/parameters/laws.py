@@ -47,6 +47,14 @@ class Normal(Law):
 
 
 @dataclass(frozen=True)
+class HalfNormal(Law):
+    sigma: Any
+
+    def logpdf(self, value: Any) -> Any:
+        return Normal(0.0, self.sigma).logpdf(value) + np.log(2)
+
+
+@dataclass(frozen=True)
 class Gamma(Law):
     alpha: float
     beta: float

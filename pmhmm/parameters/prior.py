@@ -22,14 +22,19 @@ class Prior:
     emission : dict, optional
         Hyperparameters of the family, which its docstring lists; for streams, a dict of those
         for each stream. Any left out get proper defaults that follow the scale of the data.
+    effect : float
+        How far a formula may move its parameter: the sd of a normal prior on the effect of one
+        standard deviation of a covariate, and of a half-normal prior on a random intercept's sd.
+        It is on the scale of the link, or for a real parameter in standard deviations of the data.
     """
 
     stay: float = 4.0
     move: float = 1.0
     emission: Mapping[Any, Any] = field(default_factory=dict)
+    effect: float = 1.5
 
     def __post_init__(self) -> None:
-        for name, weight in ("stay", self.stay), ("move", self.move):
+        for name, weight in ("stay", self.stay), ("move", self.move), ("effect", self.effect):
             if not isinstance(weight, numbers.Real) or not 0 < weight < np.inf:
                 raise ValueError(f"Prior's {name} must be a positive number, not {weight!r}.")
         if not isinstance(self.emission, Mapping | None):

@@ -1,6 +1,16 @@
 """Pictures of results. Each function returns a Matplotlib figure."""
 
+from pmhmm.plots.covariates import effects
 from pmhmm.plots.fits import densities, forecast, residuals, states
 from pmhmm.plots.orders import merging, mscad_path, selection
 
-__all__ = ["densities", "forecast", "merging", "mscad_path", "residuals", "selection", "states"]
+__all__ = [
+    "densities",
+    "effects",
+    "forecast",
+    "merging",
+    "mscad_path",
+    "residuals",
+    "selection",
+    "states",
+]

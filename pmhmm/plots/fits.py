@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pmhmm.estimation.checks import autocorrelation, column_labels, stationary_parts
-from pmhmm.estimation.result import Fit
+from pmhmm.estimation.result import Fit, solution_of
 from pmhmm.plots.style import COLOURS, FAINT, INK, Figure, line, literal, panels, point, warn_on
 from pmhmm.support.limits import check_bins, check_count
 from pmhmm.support.types import Array, Seed
@@ -107,9 +107,10 @@ def densities(fit: Fit, column: Any = None, bins: int = 30) -> Figure:
     check_bins(bins)
     shown = _column(fit, column)
     seen = ~np.isnan(shown.codes)
-    y, shares = (
+    problem, _, estimate = solution_of(fit)
+    y, weights = (
         shown.codes[seen],
-        np.asarray(fit.model.smooth(fit.data.changed(rows=None)))[seen].mean(axis=0),
+        problem.trellis(estimate).hidden_weights() * seen[:, None] / seen.sum(),
     )
     figure, ((ax,),) = panels(1, 1, (7, 4))
     discrete = shown.marginal.discrete and np.ptp(y) <= 60
@@ -121,19 +122,15 @@ def densities(fit: Fit, column: Any = None, bins: int = 30) -> Figure:
         if shown.marginal.discrete:
             edges = grid = np.unique(np.floor(edges - 1e-9 * (edges == edges[0]))) + 0.5
     ax.hist(y, edges, density=True, color="#DDDDDD", edgecolor="white", label="data")
-    # From the distribution function, averaged over the steps in case the exposure varies.
-    cumulative = np.array(
-        [
-            shown.marginal.cdf(np.full((1, 1), np.floor(x) if shown.marginal.discrete else x)).mean(
-                axis=0
-            )
-            for x in grid
-        ]
-    )
-    curves, centres = (
-        shares * np.diff(cumulative, axis=0) / np.diff(grid)[:, None],
-        (grid[1:] + grid[:-1]) / 2,
-    )
+
+    def below(x: float) -> Array:
+        """Averaged over the steps, for the exposure, covariates and lags may vary."""
+        cdf = shown.marginal.cdf(np.full((1, 1), np.floor(x) if shown.marginal.discrete else x))
+        hidden = cdf[0] * masses if len(cdf) == 1 else (cdf * weights).sum(axis=0)
+        return hidden.reshape(-1, fit.n_states).sum(axis=0)
+
+    masses, centres = weights.sum(axis=0), (grid[1:] + grid[:-1]) / 2
+    curves = np.diff([below(x) for x in grid], axis=0) / np.diff(grid)[:, None]
     for k in range(fit.n_states):
         marker = {"marker": point(k)["marker"], "markersize": 4} if discrete else {}
         ax.plot(centres, curves[:, k], **line(k), **marker, label=f"state {k}")
@@ -171,15 +168,26 @@ def residuals(fit: Fit, column: Any = None, lags: int = 20, random_seed: Seed = 
 
 
 def forecast(
-    fit: Fit, steps: int = 20, column: Any = None, history: int = 60, exposure: Any = None
+    fit: Fit,
+    steps: int = 20,
+    column: Any = None,
+    history: int = 60,
+    exposure: Any = None,
+    covariates: Any = None,
 ) -> Figure:
-    """The end of the last sequence, and a fan of the forecast's 50%, 80% and 95% intervals."""
+    """The end of the last sequence, and a fan of the forecast's 50%, 80% and 95% intervals.
+
+    `covariates` has a row for each future step, and then says how many there are.
+    """
     shown = _column(fit, column)
     if shown.text:
         raise ValueError(
             "Text labels have no order, and so no fan. Use fit.model.forecast for their draws."
         )
-    prediction = fit.model.forecast(fit.data, steps, draws=0, exposure=exposure)
+    prediction = fit.model.forecast(
+        fit.data, steps if covariates is None else 1, 0, exposure, 0, covariates
+    )
+    steps = len(prediction.steps)
 
     def own(values: Array) -> Array:
         return values.reshape(steps, -1)[:, shown.number].astype(float)

@@ -42,6 +42,13 @@ def _zone_name(zone: Any) -> str:
         return "UTC"
 
 
+def _plain_column(column: pd.Series) -> Array:
+    if isinstance(column.dtype, np.dtype) and column.dtype != object:
+        return column.to_numpy()
+    numeric = column.dtype.kind in "biuf"
+    return column.to_numpy(float if numeric else object, na_value=np.nan)
+
+
 class _Writer:
     """Turns a result into a tree of JSON values, with its numeric arrays set aside."""
 
@@ -113,7 +120,7 @@ class _Writer:
         if isinstance(value, pd.Index):
             return self.index(value)
         if isinstance(value, pd.DataFrame):
-            columns = {name: column.to_numpy() for name, column in value.items()}
+            columns = {name: _plain_column(column) for name, column in value.items()}
             return {"frame": [self.encode(columns), self.index(value.index)]}
         if isinstance(value, Family):
             return {"family": self.encode(lookup.to_record(value))}

@@ -9,8 +9,10 @@ from typing import Any, NamedTuple
 from pmhmm.bayes.evidence.estimate import Evidence
 from pmhmm.data.observations import Observations
 from pmhmm.estimation.result import Fit, Solution, assembled, solution_of
-from pmhmm.model.frozen import FrozenHMM
+from pmhmm.model.frozen import FrozenHMM, effects_of, set_effects
 from pmhmm.model.problem import Problem
+from pmhmm.model.regression.records import from_records, to_records
+from pmhmm.model.regression.terms import active
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.order.methods.bayesian import EvidenceComparison, LeaveOneOut
 from pmhmm.order.methods.bootstrap_lrt import BootstrapTests, ModifiedTest
@@ -34,14 +36,32 @@ class Record(NamedTuple):
 
 
 def _attributes(kind: type, keys: str) -> Record:
-    """For a result whose public attributes are its keys. They are restored to the last digit."""
+    """For a result whose public attributes are its keys. They are restored to the last digit.
+
+    A key that an earlier file lacks keeps the default of its class.
+    """
 
     def read(fields: Fields) -> Any:
         built: Any = object.__new__(kind)
-        vars(built).update({key: fields[key] for key in keys.split()})
+        vars(built).update({key: fields[key] for key in keys.split() if key in fields})
         return built
 
     return Record(kind, lambda value: {key: getattr(value, key) for key in keys.split()}, read)
+
+
+_PLAIN_MODEL = _attributes(FrozenHMM, "transition emission params initial")
+
+
+def _write_model(model: FrozenHMM) -> Fields:
+    regressions, values = effects_of(model)
+    return _PLAIN_MODEL.write(model) | {"formulas": to_records(regressions), "effects": values}
+
+
+def _read_model(fields: Fields) -> FrozenHMM:
+    model = _PLAIN_MODEL.read(fields)
+    return set_effects(
+        model, from_records(fields.get("formulas", []), model.emission), fields.get("effects", {})
+    )
 
 
 _OUTCOME = ("loglik", "converged", "degenerate", "n_iter", "n_starts", "n_collapsed", "n_failed")
@@ -54,15 +74,23 @@ def _write_fit(fit: Fit) -> Fields:
         "initial": structure.initial,
         "fixed": structure.fixed,
         "balance": problem.balance,
+        "formulas": to_records(problem.regressions),
     }
 
 
 def _read_fit(fields: Fields) -> Fit:
-    model = fields["model"]
+    model, data = fields["model"], fields["data"]
+    regressions = from_records(fields.get("formulas", []), model.emission)
     solution = Solution(
-        Problem(fields["data"], model.emission, fields["prior"], fields["balance"]),
+        Problem(data, model.emission, fields["prior"], fields["balance"], regressions),
         Structure(
-            model.emission, model.n_states, fields["chain"], fields["initial"], fields["fixed"]
+            model.emission,
+            model.n_states,
+            fields["chain"],
+            fields["initial"],
+            fields["fixed"],
+            active(regressions, model.n_states),
+            len(data.lengths),
         ),
         Estimate.of(model)._replace(chain=fields["chain_params"]),
     )
@@ -78,11 +106,13 @@ def _write_selection(selection: Selection) -> Fields:
 RECORDS = {
     "Fit": Record(Fit, _write_fit, _read_fit),
     "Selection": Record(Selection, _write_selection, lambda fields: selection_of(**fields)),
-    "FrozenHMM": _attributes(FrozenHMM, "transition emission params initial"),
+    "FrozenHMM": Record(FrozenHMM, _write_model, _read_model),
     "Observations": _attributes(
-        Observations, "values lengths columns labels is_vector exposure known_states rows index"
+        Observations,
+        "values lengths columns labels is_vector exposure known_states rows index "
+        "covariates groups",
     ),
-    "Prior": _attributes(Prior, "stay move emission"),
+    "Prior": _attributes(Prior, "stay move emission effect"),
     "Evidence": _attributes(Evidence, "log_evidence se pareto_k converged r_hat divergences notes"),
     "EvidenceComparison": _attributes(
         EvidenceComparison, "n_states table estimates sensitivity notes"

@@ -7,6 +7,8 @@ MAX_STATES = 100
 MAX_CELLS = 400_000_000  # steps times states; a fit holds about five arrays of this size
 MAX_EVIDENCE_STATES = 8
 MAX_COLUMNS = 2_000  # of a normal vector, whose every state holds a square matrix
+MAX_TERMS = 500  # columns of one formula
+MAX_HIDDEN = 4_096  # states that the recursion runs on, where they remember earlier ones
 MAX_REPEATS = 1_000_000  # of anything that costs a fit: starts, folds and bootstrap draws
 MAX_DRAWS = 10_000_000  # of NUTS, over all chains and with tuning
 MAX_WORKERS = 1_024  # and chains
@@ -27,6 +29,16 @@ def check_bins(bins: Any) -> None:
     """NumPy's `bins` may also be edges, or the name of a rule."""
     if isinstance(bins, numbers.Integral):
         check_count(bins, "bins", most=10_000)
+
+
+def check_hidden(n_states: int, memory: int, n_steps: int) -> None:
+    n_hidden = n_states ** (memory + 1)
+    if memory and (n_hidden > MAX_HIDDEN or 2 * n_hidden * n_steps > MAX_CELLS):
+        raise ValueError(
+            f"With {n_states} states, {memory} lags of the deviations need {n_hidden:,} hidden "
+            f"states, above the limit of {min(MAX_HIDDEN, MAX_CELLS // 2 // n_steps):,}. Use fewer "
+            "states or lags, or deviations=False."
+        )
 
 
 def check_size(n_states: Any, n_steps: int = 1) -> int:

@@ -27,7 +27,7 @@ def _binary(function: Any, swapped: bool = False) -> Any:
 
 
 class Node:
-    """`operation` is a function of `arguments`, or "constant", "input", "data" or "total"."""
+    """`operation` is a function of `arguments`, "constant", "input", "data", "cell" or "total"."""
 
     __slots__ = ("__weakref__", "arguments", "depends", "label", "operation")
 
@@ -106,6 +106,11 @@ def state_input(row: int) -> Node:
 def data_input(name: str) -> Node:
     """A number for each step."""
     return make("data", label=name, depends=DATA)
+
+
+def cell_input(name: str) -> Node:
+    """A number for each step and state, which a program must be given among its kept tables."""
+    return make("cell", label=name, depends=DATA | STATE)
 
 
 ZERO, ONE = as_node(0), as_node(1)

@@ -89,7 +89,7 @@ def test_em_never_descends_and_agrees_with_direct_maximisation(name, initial, pr
     case = CASES[name]
     y = [case.data(40, seed) for seed in range(6)]
     problem = Problem.pose(y, "poisson", prior)
-    structure = described(name, initial).at(problem.family, 3)
+    structure = described(name, initial).at(problem, 3)
     climber = EM(Engine(problem, structure))
     run = Run(structure.point(random_starts(problem, 3, 1, np.random.default_rng(0))[0]), reach=0.0)
     for _ in range(15):

@@ -25,7 +25,7 @@ def _stencil(n: int) -> Array:
 
 
 class Differences:
-    """It stands in for `Compiled`, and works on the distinct values."""
+    """It stands in for `Compiled`. It works on the distinct values, unless they have shifts."""
 
     def __init__(self, family: Any, site: Site, inputs: Array, counted: Array) -> None:
         self.family, self.site, self.layout = family, site, family.layout()
@@ -34,7 +34,28 @@ class Differences:
             dict(zip(self.layout, counted, strict=True)),
         )
         self.p = dict(zip(self.layout, inputs[:, : site.n_states], strict=True))
-        self.y, self.exposure = site.sample.levels.y[:, None], site.sample.levels.exposure[:, None]
+        sample = site.sample
+        self.steps: Any = np.flatnonzero(sample.seen) if site.shifts else slice(-1)
+        rows = sample if site.shifts else sample.distinct
+        self.y, self.exposure = rows.values[self.steps, None], rows.exposure[self.steps, None]
+
+    def _logpdf(self, p: Params) -> Array:
+        p = {name: value[..., None, :] for name, value in p.items()}
+        for name, shift in self.site.shifts.items():
+            p[name] = self.layout[name].shifted(p[name], shift[self.steps, : self.site.n_states])
+        return self.family.logpdf(self.y, p, self.exposure)
+
+    def _writing(self, table: Array, function: Callable[[], Any], add: bool = False) -> list[Call]:
+        def rows() -> Array:
+            own = (
+                table[:, : self.site.n_states].copy()
+                if add
+                else np.zeros((len(table), self.site.n_states))
+            )
+            own[self.steps] += function()
+            return own
+
+        return self._filling(table, rows)[0]
 
     def _filling(self, rows: Array, function: Callable[[], Any]) -> tuple[list[Call], Array]:
         @np.errstate(all="ignore")
@@ -53,15 +74,21 @@ class Differences:
         return sum(np.where(shares[n] > 0, shares[n] * laws[n].logpdf(p[n]), 0.0) for n in laws)
 
     def _objective(self, p: Params, weights: Array) -> Array:
-        logs = self.family.logpdf(self.y, {n: v[..., None, :] for n, v in p.items()}, self.exposure)
-        return np.einsum("...uk,uk->...k", np.maximum(logs, -1e250), weights) + self._log_prior(p)
+        logs = self._logpdf(p)
+        return np.einsum(
+            "...uk,uk->...k", np.maximum(logs, -1e250), weights[self.steps]
+        ) + self._log_prior(p)
 
-    def _around(self, size: float, count: int | None, weights: Array) -> tuple[Array, Array]:
-        """The objective at the stencil's first points, and the step in each parameter."""
-        steps, moved = np.full((len(self.p), self.site.n_states), size), {}
+    def _steps(self, size: float) -> Array:
+        steps = np.full((len(self.p), self.site.n_states), size)
         locations = [item.kind in ("real", "angle") for item in self.layout.values()]
         if any(locations) and not self.family.discrete:
             steps[locations] *= self.family.width(self.p)
+        return steps
+
+    def _around(self, size: float, count: int | None, weights: Array) -> tuple[Array, Array]:
+        """The objective at the stencil's first points, and the step in each parameter."""
+        steps, moved = self._steps(size), {}
         stencil = _stencil(len(self.p))[:, :count]
         for (name, item), step, signs in zip(self.layout.items(), steps, stencil, strict=True):
             link = LINKS[item.kind]
@@ -85,12 +112,20 @@ class Differences:
             for i in range(n)
             for j in range(i + 1)
         ]
-        return np.nan_to_num([weights.sum(axis=0), here, *((up - down) / (2 * steps)), *curves])
+        return np.nan_to_num(
+            [weights[self.steps].sum(axis=0), here, *((up - down) / (2 * steps)), *curves]
+        )
 
     def table(self, table: Array, add: bool) -> list[Call]:
-        return self._filling(table[:-1], lambda: self.family.logpdf(self.y, self.p, self.exposure))[
-            0
-        ]
+        return self._writing(table, lambda: self._logpdf(self.p), add)
+
+    def shift_slopes(self, name: str, table: Array) -> list[Call]:
+        def slopes() -> Array:
+            step, item = self._steps(1e-5)[list(self.p).index(name)], self.layout[name]
+            up, down = (self.p | {name: item.shifted(self.p[name], s)} for s in (step, -step))
+            return (self._logpdf(up) - self._logpdf(down)) / (2 * step)
+
+        return self._writing(table, slopes)
 
     def log_prior(self, weights: Array) -> tuple[list[Call], Array]:
         return self._rows(1, lambda: self._log_prior(self.p))
@@ -99,7 +134,7 @@ class Differences:
         return None if self.family.discrete else self._rows(1, lambda: self.family.width(self.p))
 
     def objective(self, order: int, weights: Array) -> tuple[list[Call], Array]:
-        n, seen = len(self.p), weights[:-1, : self.site.n_states]
+        n, seen = len(self.p), weights[:, : self.site.n_states]
         if order == 0:
             return self._rows(1, lambda: self._objective(self.p, seen))
         if order == 1:

@@ -6,8 +6,8 @@ Parameters are a dict of arrays with the state as first axis. `weights` are stat
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Any, ClassVar, Self
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
@@ -17,11 +17,41 @@ from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
 from pmhmm.emissions.base.spikes import find_spikes
 from pmhmm.kernels.calls import Plan
+from pmhmm.kernels.recursion import blank_table
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout, flattened
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 FAMILIES: dict[str, type["Family"]] = {}
+
+
+class Location(NamedTuple):
+    """A parameter that moves the values, or their logarithms, without changing their shape.
+
+    `stream` numbers its column, among streams. The rest are the settings of `Autoregressive`.
+    """
+
+    name: str
+    in_logs: bool = False
+    stream: int | None = None
+    rho: str | None = None
+    lags: int = 0
+    deviations: bool = False
+    given: int = 0
+
+    def own(self, sample: Sample) -> Sample:
+        return sample if self.stream is None else sample.parts[self.stream]
+
+    def of(self, values: Array) -> Array:
+        """Its columns of a family's values, on its scale: (T, D)."""
+        own = values.reshape(len(values), -1) if self.stream is None else values[:, [self.stream]]
+        return np.log(own) if self.in_logs else own
+
+    def put(self, own: Array, values: Array, where: Array | bool = True) -> None:
+        """The reverse of `of`."""
+        columns = slice(None) if self.stream is None else slice(self.stream, self.stream + 1)
+        target = values[:, columns] if values.ndim > 1 else values[:, None]
+        np.copyto(target, np.exp(own) if self.in_logs else own, where=where)
 
 
 @dataclass(frozen=True)
@@ -71,6 +101,17 @@ class Family(ABC):
         """The centre and scale of the data that each parameter describes."""
         return dict.fromkeys(self.layout(), (sample.centre, sample.scale))
 
+    def shiftable(self) -> list[str]:
+        """The parameters that a formula can move."""
+        return list(self.layout())
+
+    def locations(self) -> list[Location]:
+        return []
+
+    def lagged(self) -> list[Location]:
+        """Those of the `locations` that are autoregressive."""
+        return []
+
     # Data
 
     def column_names(self) -> list[Any] | None:
@@ -108,10 +149,11 @@ class Family(ABC):
     def encode(self, values: Array, like: Observations) -> Observations:
         """A sample's values as observations with the sequences and gaps of `like`."""
         data = Observations([self.decode(values)])
-        gaps = ~self.read(like).cells
-        return data.changed(
-            values=np.where(gaps, np.nan, data.values), lengths=like.lengths, exposure=like.exposure
-        )
+        gaps = np.isnan(self.read(like).whole).reshape(data.values.shape)
+        kept = {
+            name: getattr(like, name) for name in ("lengths", "exposure", "covariates", "groups")
+        }
+        return data.changed(values=np.where(gaps, np.nan, data.values), **kept)
 
     def check_estimable(self, sample: Sample) -> None:
         """Raise if no fit to this sample could be sound."""
@@ -136,7 +178,12 @@ class Family(ABC):
         layout = self.layout()
         n_states = len(params[next(iter(layout))])
         site = Site.for_table(sample, n_states, flattened(layout, params))
-        Plan(self.part(site).forward())()
+        shifts = {}
+        for name, shift in sample.shifts.items():
+            cells = layout[name].by_step(shift).reshape(len(shift), -1)
+            shifts[name] = blank_table(*cells.shape)
+            shifts[name][:, : cells.shape[1]] = cells
+        Plan(self.part(replace(site, shifts=shifts)).forward())()
         return np.ascontiguousarray(site.table[:, :n_states])
 
     @abstractmethod
@@ -208,7 +255,9 @@ class Family(ABC):
         }
 
 
-def blank_sample(family: Family, n_steps: int, exposure: Any = None) -> Sample:
+def blank_data(
+    family: Family, n_steps: int, exposure: Any = None, covariates: Any = None
+) -> Observations:
     """Steps with nothing observed yet."""
     names = family.column_names()
     if exposure is not None:
@@ -217,4 +266,4 @@ def blank_sample(family: Family, n_steps: int, exposure: Any = None) -> Sample:
         exposure = np.broadcast_to(exposure, n_steps)
     blank = np.full(n_steps, np.nan)
     values = blank if names is None else dict.fromkeys(names, blank)
-    return family.prepare(Observations(values, exposure=exposure))
+    return Observations(values, exposure=exposure, covariates=covariates).changed(index=None)

@@ -18,6 +18,7 @@ from pmhmm.tracing.graph import (
     Node,
     apply,
     as_node,
+    cell_input,
     data_input,
     evaluate,
     ordered,
@@ -60,14 +61,17 @@ class Formulas(NamedTuple):
     width: Node | None
 
 
-def _trace(family: Any, exposed: bool, hyper_keys: tuple[Any, ...] | None) -> Formulas | None:
+def _trace(
+    family: Any, exposed: bool, hyper_keys: tuple[Any, ...] | None, shifted: tuple[str, ...]
+) -> Formulas | None:
     names = list(family.layout())
     rows = map(state_input, range(3 * len(names) + 1 + len(hyper_keys or ())))
     p, free, counted = ({name: next(rows) for name in names} for _ in range(3))
     hyper = None if hyper_keys is None else dict(zip(hyper_keys, list(rows)[1:], strict=True))
     terms = Terms(Y, EXPOSURE if exposed else 1.0, p, free, counted, hyper)
     try:
-        density = as_node(family.logpdf(Y, p, terms.exposure))
+        moved = {n: family.layout()[n].shifted(p[n], cell_input(n)) for n in shifted}
+        density = as_node(family.logpdf(Y, p | moved, terms.exposure))
         laws = {} if hyper is None else family.priors(hyper, p)
         prior = sum(np.where(counted[n] > 0, counted[n] * laws[n].logpdf(p[n]), 0.0) for n in laws)
     except Exception as error:  # the formulas are the user's, and then run in NumPy instead
@@ -88,13 +92,15 @@ def _width(family: Any, p: dict[str, Node]) -> Node | None:
 _remembered = functools.lru_cache(256)(_trace)
 
 
-def traced(family: Any, sample: Sample, hyper: Hyper | None) -> Formulas | None:
+def traced(
+    family: Any, sample: Sample, hyper: Hyper | None, shifted: tuple[str, ...]
+) -> Formulas | None:
     """None if a formula cannot be traced."""
     if any(np.ndim(value) for value in (hyper or {}).values()):
         return None
     # A user's formula may read a name that has changed since it was last traced.
     trace: Callable[..., Any] = _remembered if family.built_in else _trace
-    formulas = trace(family, sample.exposed, None if hyper is None else tuple(hyper))
+    formulas = trace(family, sample.exposed, None if hyper is None else tuple(hyper), shifted)
     return formulas and formulas._replace(density=_pruned_for(sample, formulas.density))
 
 
@@ -132,6 +138,12 @@ def _pruned_for(sample: Sample, density: Node) -> Node:
         truths = tuple(False if not each.any() else bool(each.all()) or None for each in taken)
         sample.derived[density] = _pruned(density, truths)
     return sample.derived[density]
+
+
+@functools.lru_cache(256)
+def shift_slope(density: Node, name: str) -> Node:
+    shift = cell_input(name)
+    return derivatives([density], {shift: 1.0})[0].get(shift, ZERO)
 
 
 @functools.lru_cache(256)

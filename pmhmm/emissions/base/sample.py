@@ -1,14 +1,14 @@
 """The data as one family sees it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pmhmm.support.types import Array
+from pmhmm.support.types import Array, Params
 
 
 class Levels(NamedTuple):
@@ -25,16 +25,44 @@ class Sample:
     """Values with NaN at gaps, their exposure, and for streams a sample for each.
 
     `working` maps values to the scale on which the family's locations and spreads live.
+    `with_given` also has the values that are only conditioned on. `shifts` are added to some
+    parameters on their links' scale, (T, K, ...), by `n_slopes` coefficients of each state.
     """
 
     values: Array
     exposure: Array
     working: Callable[[Array], Array] = np.asarray
     parts: tuple["Sample", ...] = ()
+    with_given: Array | None = None
+    shifts: Params = field(default_factory=dict)
+    n_slopes: int = 0
+
+    @property
+    def whole(self) -> Array:
+        return self.values if self.with_given is None else self.with_given
 
     def take(self, steps: Array) -> "Sample":
-        parts = tuple(part.take(steps) for part in self.parts)
-        return Sample(self.values[steps], self.exposure[steps], self.working, parts)
+        return replace(
+            self,
+            values=self.values[steps],
+            exposure=self.exposure[steps],
+            parts=tuple(part.take(steps) for part in self.parts),
+            with_given=None if self.with_given is None else self.with_given[steps],
+            shifts={name: shift[steps] for name, shift in self.shifts.items()},
+        )
+
+    def with_values(self, values: Array) -> "Sample":
+        parts = tuple(part.with_values(values[:, i].copy()) for i, part in enumerate(self.parts))
+        return replace(self, values=values, parts=parts, with_given=None)
+
+    def moved(self, shifts: Params, n_slopes: int = 0) -> "Sample":
+        """With these shifts, and all that has been computed from the values."""
+        if not (shifts or self.shifts or n_slopes):
+            return self
+        _ = self.derived, self._summary
+        moved = replace(self, shifts=shifts, n_slopes=n_slopes)
+        vars(moved).update(vars(self) | vars(moved))
+        return moved
 
     @cached_property
     def cells(self) -> Array:

@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 
 from pmhmm.emissions.base.differences import Differences
-from pmhmm.emissions.base.formulas import MASS, Formulas, features, objective, traced
+from pmhmm.emissions.base.formulas import MASS, Formulas, features, objective, shift_slope, traced
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
-from pmhmm.kernels import states, tables
+from pmhmm.kernels import shifts, states, tables
 from pmhmm.kernels.calls import Call, Plan, bind
 from pmhmm.kernels.recursion import blank_table
 from pmhmm.parameters.kinds import LINKS
-from pmhmm.support.types import Array
-from pmhmm.tracing.graph import Node
+from pmhmm.support.types import Array, Params
+from pmhmm.tracing.graph import Node, cell_input
 from pmhmm.tracing.program import Program, costly, program
 
 
@@ -22,20 +22,26 @@ class Compiled:
     """Evaluates traced formulas. Each method gives calls, and the rows that they fill."""
 
     def __init__(
-        self, formulas: Formulas, kinds: tuple[str, ...], rows: Sample, inputs: Array
+        self, formulas: Formulas, kinds: tuple[str, ...], rows: Sample, inputs: Array, moved: Params
     ) -> None:
         self.formulas, self.kinds, self.rows, self.inputs = formulas, kinds, rows, inputs
         # A density's logarithms and exponentials return in its slopes, and a Newton step's last
         # trial is the next table, so they are computed once for each value of the parameters.
-        self.costly = costly(formulas.density)
+        self.costly = (*map(cell_input, moved), *costly(formulas.density))
         self.kept = np.zeros((len(self.costly), len(rows.values), inputs.shape[1]))
-        fills = (
-            self._bind(program(table=node, kept=self.costly[:i]), self.kept[i])[0]
+        fills = [
+            bind(tables.copy, source=moved[node.label], target=self.kept[i])
+            if i < len(moved)
+            else self._bind(program(table=node, kept=self.costly[:i]), self.kept[i])[0]
             for i, node in enumerate(self.costly)
-        )
+        ]
         values = inputs[: len(kinds)].ravel()
         last = np.full(len(values), np.nan)
-        self.refresh = bind(states.refresh, inputs=values, last=last, plan=Plan(fills))
+        # Shifts are too many to compare with the last ones, so each table is made afresh.
+        self.afresh = fills if moved else []
+        self.refresh = (
+            [] if moved else [bind(states.refresh, inputs=values, last=last, plan=Plan(fills))]
+        )
 
     def _bind(self, code: Program, cells: Array, add: bool = False) -> tuple[Call, Array]:
         slots = np.zeros((code.n_slots, self.inputs.shape[1]))
@@ -45,13 +51,16 @@ class Compiled:
     def _bound(self, cells: Array, add: bool = False, **graphs: Any) -> tuple[list[Call], Array]:
         code = program(**graphs, kept=self.costly, gaps=self.rows.has_gaps)
         call, slots = self._bind(code, cells, add)
-        return [self.refresh] * code.reads_kept + [call], slots
+        return self.refresh * code.reads_kept + [call], slots
 
     def results(self, nodes: tuple[Node, ...], weights: Array) -> tuple[list[Call], Array]:
         return self._bound(weights, results=nodes)
 
     def table(self, table: Array, add: bool) -> list[Call]:
-        return self._bound(table, add, table=self.formulas.density)[0]
+        return self.afresh + self._bound(table, add, table=self.formulas.density)[0]
+
+    def shift_slopes(self, name: str, table: Array) -> list[Call]:
+        return self._bound(table, table=shift_slope(self.formulas.density, name))[0]
 
     def log_prior(self, weights: Array) -> tuple[list[Call], Array]:
         return self.results((self.formulas.log_prior,), weights)
@@ -74,13 +83,14 @@ class SinglesPart(Part):
         self.values, fixed = site.values.reshape(n, -1), site.fixed.reshape(n, -1)
         self.free, self.tied = np.isnan(fixed), self._each("tied")
         hyper = list((site.hyper or {}).values())
-        self.formulas = formulas = traced(family, sample, site.hyper)
+        self.formulas = formulas = traced(family, sample, site.hyper, tuple(site.shifts))
         self.inputs = np.zeros((3 * n + 1 + len(hyper), site.table.shape[1]))
         self.inputs[n : 2 * n, : site.n_states] = self.free
         shares = np.where(self.tied, 1 / site.n_states, 1.0)[:, None]
         self.counted = self.inputs[2 * n : 3 * n, : site.n_states]
         self.counted[...] = shares * site.counted(fixed)
-        self.pooled = formulas is None or (family.discrete and formulas.ratios is None)
+        slow = formulas is None or (family.discrete and formulas.ratios is None)
+        self.pooled = slow and not site.shifts
         rows = sample.distinct if self.pooled else sample
         self.table, self.weights = site.table, site.weights
         if self.pooled:
@@ -91,7 +101,7 @@ class SinglesPart(Part):
         else:
             self.inputs[3 * n + 1 :] = np.reshape(hyper, (-1, 1))
             kinds = tuple(item.kind for item in self.layout.values())
-            self.evaluator = Compiled(formulas, kinds, rows, self.inputs)
+            self.evaluator = Compiled(formulas, kinds, rows, self.inputs, site.shifts)
 
     def _each(self, attribute: str) -> Array:
         return np.array([getattr(item, attribute) for item in self.layout.values()])
@@ -124,6 +134,9 @@ class SinglesPart(Part):
     def backward(self) -> list[Call]:
         calls, rows = self.evaluator.objective(1, self.weights)
         slopes = self.site.slopes.reshape(self.values.shape)
+        for name, table in self.site.d_shifts.items():
+            calls += self.evaluator.shift_slopes(name, table)
+            calls.append(bind(shifts.weigh, slopes=table.ravel(), weights=self.weights.ravel()))
         return [*self._pool(), *calls, bind(states.store_states, results=rows, slopes=slopes)]
 
     def _step(self) -> list[Call]:

@@ -1,7 +1,7 @@
 """Where a family works, and what it does there."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import numpy as np
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.kernels.calls import Call
 from pmhmm.kernels.recursion import blank_table
-from pmhmm.support.types import Array, Hyper
+from pmhmm.support.types import Array, Hyper, Params
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,6 +19,8 @@ class Site:
     `values` holds its parameters end to end; `slopes` and `fixed` (NaN where free) match it.
     `table` and `weights` have a padded row of states for each step. `hyper` is None for maximum
     likelihood. With `conditional`, a fixed value has no prior. With `add`, the table is added to.
+    `shifts` has a table for each parameter that changes from step to step, with a column for each
+    of its cells, and `d_shifts` takes their slopes.
     """
 
     sample: Sample
@@ -31,6 +33,8 @@ class Site:
     hyper: Hyper | None = None
     conditional: bool = False
     add: bool = False
+    shifts: Params = field(default_factory=dict)
+    d_shifts: Params = field(default_factory=dict)
 
     @classmethod
     def for_table(cls, sample: Sample, n_states: int, values: Array) -> "Site":
@@ -61,4 +65,4 @@ class Part(ABC):
 
     @abstractmethod
     def update(self) -> list[Call]:
-        """Raise that objective. The calls sum to the number of states that have collapsed."""
+        """Raise that objective, if nothing is shifted. The calls count the collapsed states."""

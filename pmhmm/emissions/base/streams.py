@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pmhmm.data.observations import Observations
-from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.family import Family, Location
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
@@ -55,7 +55,8 @@ class Streams(Family):
 
     def _each(self, sample: Sample, params: Params) -> Iterator[tuple[Any, Family, Sample, Params]]:
         for (stream, family), part in zip(self.families, sample.parts, strict=True):
-            yield stream, family, part, _own(stream, family, params)
+            moved = part.moved(_own(stream, family, sample.shifts), sample.n_slopes)
+            yield stream, family, moved, _own(stream, family, params)
 
     def _columns(self, data: Observations) -> list[Observations]:
         absent = [stream for stream, _ in self.families if stream not in data.columns]
@@ -77,6 +78,22 @@ class Streams(Family):
         return {
             k: v for s, family in self.families for k, v in _prefixed(s, family.coords()).items()
         }
+
+    def shiftable(self) -> list[str]:
+        return [f"{s}_{name}" for s, family in self.families for name in family.shiftable()]
+
+    def _located(self, of: Callable[[Family], list[Location]]) -> list[Location]:
+        return [
+            own._replace(name=f"{s}_{own.name}", stream=i, rho=own.rho and f"{s}_{own.rho}")
+            for i, (s, family) in enumerate(self.families)
+            for own in of(family)
+        ]
+
+    def locations(self) -> list[Location]:
+        return self._located(lambda family: family.locations())
+
+    def lagged(self) -> list[Location]:
+        return self._located(lambda family: family.lagged())
 
     def column_names(self) -> list[Any]:
         return [stream for stream, _ in self.families]
@@ -106,7 +123,12 @@ class Streams(Family):
     def read(self, data: Observations) -> Sample:
         pairs = zip(self.families, self._columns(data), strict=True)
         parts = tuple(family.read(column) for (_, family), column in pairs)
-        return Sample(np.column_stack([p.values for p in parts]), np.ones(len(data)), parts=parts)
+        values, lagged = (
+            np.column_stack([p.values for p in parts]),
+            any(p.with_given is not None for p in parts),
+        )
+        whole = np.column_stack([p.whole for p in parts]) if lagged else None
+        return Sample(values, np.ones(len(data)), parts=parts, with_given=whole)
 
     def decode(self, values: Array) -> Any:
         return pd.DataFrame({s: f.decode(values[:, i]) for i, (s, f) in enumerate(self.families)})
@@ -125,9 +147,15 @@ class Streams(Family):
         for stream, family, sample, _ in self._each(site.sample, {}):
             end = start + size_of(family.layout(), site.n_states)
             hyper, add = site.hyper and site.hyper[stream], site.add or start > 0
-            parts.append(
-                family.part(site.cut(slice(start, end), sample=sample, hyper=hyper, add=add))
+            own = site.cut(
+                slice(start, end),
+                sample=sample,
+                hyper=hyper,
+                add=add,
+                shifts=_own(stream, family, site.shifts),
+                d_shifts=_own(stream, family, site.d_shifts),
             )
+            parts.append(family.part(own))
             start = end
         return _Together(parts)
 

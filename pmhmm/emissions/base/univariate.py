@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pmhmm.data.observations import ON_ITS_SIDE, Observations
-from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.family import Family, Location
 from pmhmm.emissions.base.formulas import Ratio, Terms
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
@@ -24,6 +24,7 @@ _DOMAINS = {
     (0, np.inf, True): "counts",
     (1, np.inf, True): "counts",
 }
+_LOCATIONS: dict[Any, list[Location]] = {}
 
 
 def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
@@ -115,6 +116,34 @@ class Univariate(Family):
         lower, upper, _ = self._support(np.ones(1))
         return _DOMAINS.get((lower.item(), upper.item(), self.discrete))
 
+    def locations(self) -> list[Location]:
+        key = type(self), *self.layout()
+        if key not in _LOCATIONS:
+            _LOCATIONS[key] = self._tried_locations()
+        return _LOCATIONS[key]
+
+    @np.errstate(all="ignore")
+    def _tried_locations(self) -> list[Location]:
+        """Found by trial, so that a user's family need not say."""
+        layout, rng, one = self.layout(), np.random.default_rng(0), np.ones(1)
+        real = [name for name, item in layout.items() if item.kind == "real"]
+        if self.discrete or not real:
+            return []
+        name, y = "mu" if "mu" in real else real[0], np.array([0.3, 0.9, 1.7])
+        p = {key: item.typical(np.full(1, np.nan), rng) for key, item in layout.items()}
+        here, moved = self.logpdf(y, p, one), p | {name: p[name] + 0.5}
+        for in_logs, further in (False, y + 0.5), (True, y * np.exp(0.5)):
+            if np.allclose(self.logpdf(further, moved, one) + 0.5 * in_logs, here):
+                return [Location(name, in_logs)]
+        return []
+
+    def at_steps(self, sample: Sample, params: Params) -> Params:
+        """The parameters, of which those with shifts are (T, K)."""
+        layout = self.layout()
+        return params | {
+            n: layout[n].shifted(params[n], shift) for n, shift in sample.shifts.items()
+        }
+
     def default_exposure(self) -> float:
         return 1.0
 
@@ -148,13 +177,16 @@ class Univariate(Family):
 
     def marginals(self, sample: Sample, params: Params) -> list[Marginal]:
         varies = np.any(sample.exposure != sample.exposure[0])
-        return [self.marginal(params, sample.exposure[:, None] if varies else sample.exposure[:1])]
+        exposure = sample.exposure[:, None] if varies else sample.exposure[:1]
+        return [self.marginal(self.at_steps(sample, params), exposure)]
 
     def complete(
         self, sample: Sample, params: Params, states: Array, rng: np.random.Generator
     ) -> Array:
         values, gaps = sample.values.copy(), ~sample.seen
         chosen = {name: value[states[gaps]] for name, value in params.items()}
+        for name, shift in sample.shifts.items():
+            chosen[name] = self.layout()[name].shifted(chosen[name], shift[gaps, states[gaps]])
         if gaps.any():
             values[gaps] = self.marginal(chosen, sample.exposure[gaps]).draw(int(gaps.sum()), rng)
         return values
@@ -198,4 +230,5 @@ class Univariate(Family):
     def spreads(self, sample: Sample, params: Params) -> Array:
         if self.discrete:
             return super().spreads(sample, params)
-        return self.width(params)[:, None] / max(float(sample.floor), self.least_width)
+        width = np.atleast_2d(self.width(self.at_steps(sample, params))).min(axis=0)
+        return width[:, None] / max(float(sample.floor), self.least_width)

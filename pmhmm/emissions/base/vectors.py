@@ -6,7 +6,8 @@ import numpy as np
 
 from pmhmm.emissions.base.site import Part, Site
 from pmhmm.kernels import mvnormal as kernels
-from pmhmm.kernels.calls import Call, bind
+from pmhmm.kernels import tables
+from pmhmm.kernels.calls import Call, bind, in_python
 from pmhmm.parameters.kinds import COVARIANCES
 from pmhmm.parameters.laws import TraceTerms
 from pmhmm.support.types import Array
@@ -54,11 +55,11 @@ class VectorPart(Part):
         return calls + ([bind(for_prior, **self.arrays, **self.prior)] if self.prior else [])
 
     def forward(self) -> list[Call]:
-        clear = [] if self.site.add else [bind(kernels.clear, values=self.site.table.ravel())]
+        clear = [] if self.site.add else [bind(tables.clear, values=self.site.table.ravel())]
         return clear + self._calls(kernels.add_densities, kernels.log_prior)
 
     def _moments(self) -> list[Call]:
-        clear = bind(kernels.clear, values=self.moments)
+        clear = bind(tables.clear, values=self.moments)
         return [clear, *self._calls(kernels.add_moments, kernels.add_prior)]
 
     def backward(self) -> list[Call]:
@@ -75,3 +76,45 @@ class VectorPart(Part):
             floor=np.ascontiguousarray(self.site.sample.floor),
         )
         return [*self._moments(), step]
+
+
+class ShiftedVectorPart(VectorPart):
+    """With a mean for each step, in NumPy. A site with shifts has no prior."""
+
+    def _cells(self, table: Array) -> Array:
+        mu = self.arrays["mu"]
+        return table[:, : mu.size].reshape(len(table), *mu.shape)
+
+    def _fill(self) -> float:
+        site, mu, cov = self.site, self.arrays["mu"], self.arrays["cov"]
+        logs, self.solved = np.zeros((len(site.table), site.n_states)), []
+        for cells, steps in site.sample.patterns:
+            means = mu + self._cells(site.shifts["mu"])[steps]
+            misses = (site.sample.values[steps, None] - means)[..., cells].swapaxes(0, 1)
+            own = cov[:, cells][:, :, cells]
+            sign, log_size = np.linalg.slogdet(2 * np.pi * own)
+            if not (np.all(sign > 0) and np.isfinite(log_size).all()):
+                return -np.inf
+            precision = np.linalg.inv(own)
+            pulls = misses @ precision
+            logs[steps] = -0.5 * (log_size + (pulls * misses).sum(axis=2).T)
+            self.solved.append((cells, steps, precision, pulls))
+        site.table[:, : site.n_states] = logs + (site.table[:, : site.n_states] if site.add else 0)
+        return 0.0
+
+    def _pull_back(self) -> float:
+        d_shifts, d_cov = self._cells(self.site.d_shifts["mu"]), self.arrays["d_cov"]
+        d_shifts[...], d_cov[...], states = 0.0, 0.0, np.arange(len(d_cov))
+        for cells, steps, precision, pulls in self.solved:
+            weights = self.site.weights[steps, : len(d_cov)].T[..., None]
+            d_shifts[np.ix_(steps, states, cells)] = (weights * pulls).swapaxes(0, 1)
+            spread = (weights * pulls).mT @ pulls - weights.sum(axis=1, keepdims=True) * precision
+            d_cov[np.ix_(states, cells, cells)] += spread / 2
+        self.arrays["d_mu"][...] = d_shifts.sum(axis=0)
+        return 0.0
+
+    def forward(self) -> list[Call]:
+        return [in_python(np.errstate(all="ignore")(self._fill))]
+
+    def backward(self) -> list[Call]:
+        return [in_python(np.errstate(all="ignore")(self._pull_back))]

@@ -107,11 +107,12 @@ def _with_other_priors(
     study: Study, result: EvidenceComparison, factor: float, nuts: Nuts
 ) -> EvidenceComparison:
     family, prior, orders = study.problem.family, study.prior, list(result.estimates)
-    hyper = family.hyperparameters(study.problem.sample, prior.emission)
+    hyper = family.hyperparameters(study.problem.level.sample, prior.emission)
     results = {"prior": result}
     for label, scale in ("wider", factor), ("narrower", 1 / factor):
         # The Dirichlet weights change less, because small ones pile up on the boundary.
-        other = Prior(prior.stay / scale**0.5, prior.move / scale**0.5, family.widen(hyper, scale))
+        weights = prior.stay / scale**0.5, prior.move / scale**0.5
+        other = Prior(*weights, family.widen(hyper, scale), prior.effect * scale)
         results[label] = _compare(study, _sample(study, other, orders, nuts))
     table = pd.DataFrame(
         {label: r.table["log_evidence"].where(r.table["reliable"]) for label, r in results.items()}
@@ -162,6 +163,8 @@ def run_evidence(
 def run_loo(
     study: Study, draws: int = 1000, tune: int = 500, chains: int = 4, target_accept: float = 0.85
 ) -> Outcome:
+    if study.problem.pasts:
+        raise DoesNotApply("with lags, later steps depend on the one that is left out.")
     posteriors = _posteriors(study, list(study.fits), Nuts(draws, tune, chains, target_accept))
 
     def score(order: int) -> tuple[float, float, int]:

@@ -10,10 +10,11 @@ from pmhmm.chains import Markov
 from pmhmm.data.observations import Observations
 from pmhmm.estimation.fitting import Ladder
 from pmhmm.estimation.result import solution_of
-from pmhmm.estimation.search import Effort
+from pmhmm.estimation.search import Effort, Found
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.description import Description
 from pmhmm.model.problem import Problem
+from pmhmm.model.regression.integral import Integral
 from pmhmm.model.structure import Estimate
 from pmhmm.order.study import DoesNotApply, Outcome, Study, best_order, by_order
 from pmhmm.support.display import Block, Result, note_blocks
@@ -24,6 +25,8 @@ from pmhmm.support.types import Array
 # The paper's ten starts for each random fold. Held-out scores are far noisier than this tolerance.
 _FOLD_EFFORT = Effort(n_starts=10, max_iter=1000, tol=1e-3)
 _HALF_EFFORT = Effort(n_starts=30)
+# Times the lags and one: a stretch then loses less than a tenth of its steps.
+_BLOCK = 10
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -55,31 +58,64 @@ class _Plan(NamedTuple):
     closed_up: bool  # whether the steps of a fold become neighbours, instead of leaving gaps
     root: int
     full: dict[int, Estimate]
+    block: int  # how many successive steps are held out together
 
 
 def _held_out(data: Observations, plan: _Plan, repeat: int, fold: int) -> Array:
     if plan.unit == "odd-even":
-        return data.position % 2 == fold
+        return data.position // plan.block % 2 == fold
     rng = generator(plan.root, "folds", plan.n_folds, repeat)
     if plan.unit == "sequences":
         return (rng.permutation(len(data.lengths)) % plan.n_folds == fold)[data.sequence]
+    if plan.block > 1:
+        blocks = np.cumsum(data.position % plan.block == 0) - 1
+        return (rng.permutation(blocks[-1] + 1) % plan.n_folds == fold)[blocks]
     held = np.zeros(len(data), dtype=bool)
     held[data.seen] = rng.permutation(data.n_obs) % plan.n_folds == fold
     return held
 
 
-def _batches(data: Observations, unit: str) -> Array:
+def _batches(data: Observations, by_sequence: bool) -> Array:
     """Stretches whose scores are nearly independent, for the standard error."""
-    if unit == "sequences":
+    if by_sequence:
         return data.sequence
     return np.maximum(np.cumsum(data.seen) - 1, 0) // int(np.sqrt(data.n_obs))
+
+
+def _terms(testing: Problem, found: Found) -> Array:
+    """Each step's log density. With random intercepts, a sequence's is all at its first step."""
+    if not found.structure.intercepts:
+        return testing.trellis(found.estimate).one_step_terms()
+    structure, terms = (
+        replace(found.structure, n_sequences=len(testing.data.lengths)),
+        np.zeros(len(testing.data)),
+    )
+    terms[testing.data.firsts] = Integral(
+        replace(testing, prior=None), structure, found.estimate
+    ).nodes.each
+    return terms
+
+
+def _block(problem: Problem, n_folds: int) -> int:
+    """A step that is held out takes the next ones' lags with it, so lags need longer stretches."""
+    given = max((location.given for location in problem.family.lagged()), default=0)
+    block = min(_BLOCK * (given + 1), len(problem.data) // (2 * n_folds)) if given else 1
+    if block < 2 * given:
+        raise DoesNotApply(
+            f"the data are too few for {n_folds} folds of stretches with their lags."
+        )
+    return block
 
 
 def _score_fold(problem: Problem, task: tuple[_Plan, int, int]) -> tuple[Array, list[bool]]:
     """Each order's held-out log-likelihood in each batch, and whether its fit was in doubt."""
     plan, repeat, fold = task
     data = problem.data
-    held, batches = _held_out(data, plan, repeat, fold), _batches(data, plan.unit)
+    random = any(any(each.intercepts(2)) for each in problem.regressions)
+    held, batches = (
+        _held_out(data, plan, repeat, fold),
+        _batches(data, random or plan.unit == "sequences"),
+    )
     n_batches = batches.max() + 1
     if plan.closed_up:
         train, test, batches = data.take(~held), data.take(held), batches[held]
@@ -100,7 +136,7 @@ def _score_fold(problem: Problem, task: tuple[_Plan, int, int]) -> tuple[Array, 
         except ValueError:
             doubtful.append(True)
             continue
-        row[:] = np.bincount(batches, testing.trellis(found.estimate).one_step_terms(), n_batches)
+        row[:] = np.bincount(batches, _terms(testing, found), n_batches)
         doubtful.append(not found.converged)
     return scores, doubtful
 
@@ -114,20 +150,26 @@ def _cross_validate(study: Study, key: str, unit: str, n_folds: int, repeats: in
     description, structures = study.description, study.structures.values()
     # A free start fitted to few sequences is all on one state, and would swamp the scores.
     few = len(data.lengths) < 10 or unit == "odd-even"
-    if few and all(each.starts("free") and "initial" not in each.fixed for each in structures):
-        reducible = any(each.reducible for each in structures)
+    targets = {each.target for each in study.problem.regressions}
+    free = all(each.starts("free") and "initial" not in each.fixed for each in structures)
+    if few and free and "initial" not in targets:
+        reducible = "transition" in targets or any(each.reducible for each in structures)
         description = replace(description, initial="uniform" if reducible else "stationary")
     full = {order: loosened(solution_of(fit).estimate) for order, fit in study.fits.items()}
     # Every second step of a chain moves by the squared matrix, which only a free one can be.
     squared = unit == "odd-even" and all(
         type(each.chain) is Markov
+        and not (targets or each.family.lagged())
         and "transition" not in each.fixed
         and isinstance(each.initial, str)
         for each in structures
     )
     if squared:
         full = {k: e._replace(transition=e.transition @ e.transition) for k, e in full.items()}
-    plan = _Plan(unit, n_folds, description, squared or unit == "sequences", study.root, full)
+    block = 1 if unit == "sequences" else _block(study.problem, n_folds)
+    plan = _Plan(
+        unit, n_folds, description, squared or unit == "sequences", study.root, full, block
+    )
     tasks = [(plan, r, f) for r in range(repeats) for f in range(n_folds)]
     scores, doubtful = zip(*study.workers.map(_score_fold, study.problem, tasks), strict=True)
     by_batch = np.sum(scores, axis=0) / repeats
@@ -141,7 +183,7 @@ def _cross_validate(study: Study, key: str, unit: str, n_folds: int, repeats: in
         se = np.sqrt(count**2 / max(count - 1, 1) * gaps.var(axis=1))
     table = pd.DataFrame({key: totals, "difference": totals - totals[choice], "se": se})
     close = table.index[(table.index < choice) & (-table["difference"] <= table["se"])]
-    notes = []
+    notes = [f"{key}: because of the lags, it holds out stretches of {block} steps."] * (block > 1)
     if len(close):
         notes.append(f"{key} prefers {choice} states, but {close[0]} is within one standard error.")
     if np.any(doubtful):
@@ -172,8 +214,8 @@ def oehs(
 ) -> CrossValidation:
     """Odd-even half-sampling: fit every second step and score the others, both ways round.
 
-    Here and in the other methods, `settings` are `select_order`'s `chain`, `initial`, `forbidden`,
-    `fixed`, `prior`, `estimate`, `random_seed` and `n_jobs`.
+    Here and in the other methods, `settings` are `select_order`'s `formula`, `chain`, `initial`,
+    `forbidden`, `fixed`, `prior`, `estimate`, `random_seed` and `n_jobs`.
     """
     return Study(y, states, emission, **settings).alone(run_oehs)
 

@@ -51,7 +51,8 @@ def _closest(problem: Problem, task: _Task) -> tuple[float, float]:
 
     def misses(x: Array, at: Any) -> tuple[Array, float]:
         """Model minus data just at and just below each value, and the penalty."""
-        _, weights, params, _ = structure.estimate(coordinates.constrain(x[None])[0])
+        estimate = structure.estimate(coordinates.constrain(x[None])[0])
+        weights, params = estimate.initial, estimate.params
         (marginal,) = problem.family.marginals(problem.sample, params)
         cdf = marginal.cdf(values[at, None])
         left = (cdf - marginal.mass(values[at, None])) @ weights

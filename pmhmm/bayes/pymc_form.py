@@ -1,0 +1,114 @@
+"""A built-in model's variables in PyMC."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+
+from pmhmm.chains.matrices import start_of
+from pmhmm.chains.traced import transition_tensor
+from pmhmm.distribution.hmm import HMM
+from pmhmm.distribution.likelihood import stationary_distribution
+from pmhmm.kernels.moves import CELL, SOURCE, TARGET, moves_of
+from pmhmm.model.problem import Problem
+from pmhmm.model.regression.lags import remembered
+from pmhmm.model.regression.terms import OF_CHAIN
+from pmhmm.model.structure import Structure
+from pmhmm.parameters.kinds import ROWS, STATE_DIMS, Operations
+from pmhmm.parameters.laws import Law
+from pmhmm.parameters.variables import variable
+from pmhmm.support.types import Tensor
+
+_IN_PYTENSOR = Operations(pt.exp, pt.log, pt.sigmoid)
+Tensors = dict[str, Tensor]
+
+
+def _of_intercept(name: str, law: Law, problem: Problem, structure: Structure, p: Tensors) -> Law:
+    """The family's prior is that of the mean after average values."""
+    for location, _, _, centre in problem.pasts:
+        if location.name == name and not location.deviations:
+            if "mu" not in vars(law):
+                raise ValueError(f"With lags, build_model needs a normal prior on {name!r}.")
+            rho, item = p[str(location.rho)], structure.layout[str(location.rho)]
+            average = pt.broadcast_to(rho, item.full_shape(structure.n_states)).sum(axis=-1)
+            shift = structure.layout[name].by_step(
+                (average * centre.reshape(item.shape[:-1]))[None]
+            )
+            moved: dict[str, Any] = {"mu": vars(law)["mu"] - shift[0]}
+            return dataclasses.replace(law, **moved)
+    return law
+
+
+def _parameters(problem: Problem, structure: Structure) -> Tensors:
+    p = {}
+    for name, law in (problem.chain_priors(structure) | problem.effect_priors(structure)).items():
+        p[name] = variable(name, law, structure.layout[name], structure.pattern[name])
+    # A prior may depend on the parameters after it. Until those exist, any value will do.
+    layout = structure.family_layout
+    p |= {name: item.typical(structure.pattern[name]) for name, item in layout.items()}
+    for name, item in reversed(layout.items()):
+        law = problem.family.priors(problem.hyper or {}, p)[name]
+        law = _of_intercept(name, law, problem, structure, p)
+        p[name] = variable(name, law, item, structure.pattern[name])
+    if "transition" not in p:
+        matrix = transition_tensor(structure.chain, p, structure.n_states)
+        p["transition"] = pm.Deterministic("transition", matrix, dims=STATE_DIMS)
+    return p
+
+
+def _shifted(problem: Problem, structure: Structure, p: Tensors) -> Tensors:
+    """The parameters at each step, with the hidden states as states."""
+    n, layout = structure.n_states, structure.family_layout
+    p = p | {name: pt.broadcast_to(p[name], item.full_shape(n)) for name, item in layout.items()}
+    shifts = {own.target: problem.shift(own, p, n) for own in structure.regressions}
+    for own in structure.regressions:
+        value = own.coefficients(p, n, _IN_PYTENSOR)
+        pm.Deterministic(f"{own.target}_coefficients", value, dims=own.coefficient_dims)
+    shifts = {name: pt.as_tensor(shift) for name, shift in shifts.items()}
+    moved = {name: p[name][remembered(n, structure.memory)] for name in layout}
+    of_family = {name: shift for name, shift in shifts.items() if name not in OF_CHAIN}
+    for name, shift in problem.hidden_shifts(p, of_family, n).items():
+        moved[name] = layout[name].shifted(moved[name], layout[name].by_step(shift), _IN_PYTENSOR)
+    for name in set(shifts) & set(OF_CHAIN):
+        moved[name] = ROWS.shifted(p[name], shifts[name], _IN_PYTENSOR)
+    if any(own.stationary for own in structure.regressions):
+        moved["initial"] = stationary_distribution(moved["transition"][problem.data.firsts])
+    return p | moved
+
+
+def _on_hidden_states(
+    structure: Structure, transition: Tensor, initial: Any
+) -> tuple[Tensor, Tensor]:
+    n, size = structure.n_states, structure.n_hidden
+    if isinstance(initial, str):
+        initial = (
+            stationary_distribution(transition)
+            if initial == "stationary"
+            else start_of(np.eye(n), initial)
+        )
+    moves, cell, possible = (
+        moves_of(n, structure.memory),
+        np.zeros((size, size), int),
+        np.zeros((size, size)),
+    )
+    cell[moves[:, SOURCE], moves[:, TARGET]], possible[moves[:, SOURCE], moves[:, TARGET]] = (
+        moves[:, CELL],
+        1.0,
+    )
+    return transition[..., cell // n, cell % n] * possible, pt.as_tensor(initial) @ np.eye(n, size)
+
+
+def add_variables(problem: Problem, structure: Structure, dims: tuple[str, ...]) -> None:
+    """To the model in context. `dims` are those of the observed `y`."""
+    p, family = _parameters(problem, structure), problem.family
+    p = _shifted(problem, structure, p) if structure.varies else p
+    transition, initial = p["transition"], p.get("initial", structure.initial)
+    if structure.memory:
+        transition, initial = _on_hidden_states(structure, transition, initial)
+    emission = family.pymc_emission({name: p[name] for name in family.layout()}, problem.sample)
+    observed: Any = problem.sample.values
+    if isinstance(emission, dict):
+        observed = dict(zip(emission, observed.T, strict=True))
+    HMM("y", transition, emission, initial, problem.data.lengths, observed=observed, dims=dims)

@@ -1,0 +1,230 @@
+"""A formula's columns, coded as they were for the fitted data.
+
+Estimation works on columns that are centred and orthonormal over the steps that use them, so that
+no unit, origin or correlation of the covariates bears on the search or on the prior.
+"""
+
+import copy
+import math
+import re
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pmhmm.data.covariates import as_categories
+from pmhmm.data.formulas.factors import Evaluation
+from pmhmm.data.formulas.parsing import Factor, Formula, parse
+from pmhmm.data.observations import Observations
+from pmhmm.support.display import listing
+from pmhmm.support.limits import MAX_CELLS, MAX_TERMS
+from pmhmm.support.types import Array
+
+# A column adds nothing if this little of it is left beside those before it.
+_COLLINEAR_BELOW = 1e-9
+
+
+class Columns(NamedTuple):
+    """Those of the states' own terms come first. `covariates` are the names that they read."""
+
+    values: Array
+    names: list[str]
+    n_own: int
+    covariates: list[str]
+
+
+def _refuse(data: Observations, bad: Array, factor: Factor, read: Evaluation) -> None:
+    if not bad.any() or data.covariates is None:
+        return
+    step = int(bad.argmax())
+    cells = {name: data.covariates[name].iloc[step] for name in read.columns}
+    if missing := [name for name, cell in cells.items() if pd.isna(cell)]:
+        raise ValueError(
+            f"the covariate {missing[0]!r} is missing at {data.where(step)}, where it is needed. "
+            "Fill it in, for instance by interpolation; no row is dropped"
+        )
+    shown = " and ".join(f"{name!r} is {cell}" for name, cell in cells.items())
+    if isinstance(read.value, pd.Categorical):
+        raise ValueError(
+            f"at {data.where(step)}, {shown}, which the fitted data did not have. Use one of "
+            f"{listing(read.learnt['levels'])}, or fit again with it"
+        )
+    raise ValueError(
+        f"{factor.text} is not finite at {data.where(step)}, where {shown}. Correct that value, "
+        "or change the term"
+    )
+
+
+def _levels(read: Evaluation, needed: Array, data: Observations, factor: Factor) -> list[str]:
+    used = read.value[needed].remove_unused_categories()
+    levels = list(used.categories)
+    if read.reference not in (None, *levels):
+        raise ValueError(f"the reference {read.reference!r} is not among {listing(levels)}")
+    words = pd.to_numeric(pd.Series(levels), errors="coerce").isna().to_numpy()
+    as_text = (
+        factor.is_column and read.table is not None and read.table[factor.text].dtype != "category"
+    )
+    if as_text and (~words).sum() > max(10, 2 * words.sum()):
+        step = int(np.argmax(needed & read.value.isin(np.array(levels)[words | ~words.any()])))
+        raise ValueError(
+            f"{factor.text!r} holds numbers as text, such as {read.value[step]!r} at "
+            f"{data.where(step)}. Convert it with pd.to_numeric, or write C(...) for categories"
+        )
+    return sorted(levels, key=lambda level: level != read.reference)
+
+
+def _coded(read: Evaluation, factor: Factor, data: Observations, needed: Array) -> Any:
+    """The factor's values, with harmless ones at the steps that do not need it."""
+    value, learnt = read.value, read.learnt
+    if "levels" in learnt and not isinstance(value, pd.Categorical):
+        value = read.value = as_categories(pd.Series(value))
+    if isinstance(value, pd.Categorical):
+        if learnt.get("numbers"):
+            _refuse(data, needed & value.isna(), factor, read)
+            raise ValueError(
+                f"{factor.text!r} was fitted as numbers, but now holds text. Convert it"
+            )
+        if "levels" not in learnt:
+            learnt["levels"] = _levels(read, needed, data, factor)
+        codes = value.set_categories(learnt["levels"]).codes
+        _refuse(data, needed & (codes < 0), factor, read)
+        return pd.Categorical.from_codes(np.maximum(codes, 0), range(len(learnt["levels"])))
+    learnt["numbers"] = True
+    parts = value if isinstance(value, dict) else {"": value}
+    _refuse(data, needed & ~np.isfinite(sum(parts.values())), factor, read)
+    parts = {key: np.where(needed, part, 0.0) for key, part in parts.items()}
+    return parts if isinstance(value, dict) else parts[""]
+
+
+def _expanded(formula: Formula, values: dict[Factor, Any], learnt: dict[str, Any]) -> Columns:
+    """formulaic's contrasts and interactions, on stand-in names that it only looks up."""
+    from formulaic import SimpleFormula
+    from formulaic.parser import types
+
+    factors = list(values)
+    sizes = {
+        f: len(getattr(v, "categories", v if isinstance(v, dict) else [0]))
+        for f, v in values.items()
+    }
+    width = sum(math.prod(sizes[f] for f in term) for term in formula.own + formula.shared)
+    named = {f"f{i}": values[factor] for i, factor in enumerate(factors)}
+    several = {name: value for name, value in named.items() if isinstance(value, dict)}
+    single = {name: value for name, value in named.items() if name not in several}
+    n_steps = len(next(iter(single.values() or next(iter(several.values())).values())))
+    if width > (most := min(MAX_TERMS, MAX_CELLS // n_steps)):
+        raise ValueError(
+            f"there are about {width:,} columns, above the limit of {most:,}. Use fewer categories "
+            "or interactions; (1 | sequence) lets many sequences differ"
+        )
+    terms = [
+        types.Term([types.Factor(f"f{factors.index(f)}", eval_method="lookup") for f in term])
+        for term in formula.own + formula.shared
+    ]
+    one = types.Term([types.Factor("1", eval_method="literal")])
+    matrix = SimpleFormula([one, *terms]).get_model_matrix(
+        pd.DataFrame(single, index=range(n_steps)),
+        context=several,
+        output="numpy",
+        na_action="ignore",
+    )
+    places = [matrix.model_spec.term_indices[term] for term in terms]
+
+    def spelt(match: re.Match[str]) -> str:
+        text, level = factors[int(match[1])].text, match[3]
+        if level is None:
+            return text
+        levels = learnt[text].get("levels")
+        return f"{text}[{match[2] or ''}{levels[int(level)] if levels else level}]"
+
+    order = [place for own in places for place in own]
+    names = [
+        re.sub(r"f(\d+)(?:\[(T\.)?(\w+)\])?", spelt, matrix.model_spec.column_names[i])
+        for i in order
+    ]
+    n_own = sum(map(len, places[: len(formula.own)]))
+    return Columns(np.asarray(matrix, dtype=float)[:, order], names, n_own, [])
+
+
+def columns_of(
+    formula: Formula, data: Observations, needed: Array, learnt: dict[str, Any]
+) -> Columns:
+    if not formula.factors:
+        return Columns(np.zeros((len(data), 0)), [], 0, [])
+    values, covariates = {}, list[str]()
+    try:
+        for factor in formula.factors:
+            read = Evaluation(factor, data.covariates, learnt.setdefault(factor.text, {}))
+            values[factor] = _coded(read, factor, data, needed)
+            covariates += read.columns
+        return _expanded(formula, values, learnt)._replace(covariates=[*dict.fromkeys(covariates)])
+    except (ValueError, TypeError, SyntaxError, OverflowError, RecursionError) as error:
+        reason = str(error).rstrip(".")
+        raise ValueError(f"In the formula {formula.text!r}, {reason}.") from None
+
+
+def _whitening(columns: Array, sizes: Array) -> tuple[Array, Array]:
+    """By Gram-Schmidt: the matrix that makes the columns orthonormal, and which of them it uses."""
+    n_steps, width = columns.shape
+    triangle, basis = np.linalg.qr(columns / np.sqrt(n_steps), mode="r"), np.zeros((width, 0))
+    kept = np.zeros(width, dtype=bool)
+    for j, mix in enumerate(np.eye(width)):
+        for _ in range(2):
+            mix = mix - basis @ ((triangle @ basis).T @ (triangle @ mix))
+        left, spread = (np.linalg.norm(triangle @ mix), np.linalg.norm(triangle[:, j]))
+        if left > _COLLINEAR_BELOW * spread + 1e-14 * np.abs(mix) @ sizes:
+            kept[j], basis = True, np.column_stack([basis, mix / left])
+    return basis, kept
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """A formula with what it learnt from the fitted data.
+
+    The working columns are (columns - `centre`) @ `basis`, and the first `n_own` are the states'
+    own. `names` and `shared` describe the user's columns; `dropped` ones repeat earlier ones.
+    """
+
+    text: str
+    learnt: dict[str, Any]
+    covariates: tuple[str, ...]
+    names: tuple[str, ...]
+    shared: tuple[bool, ...]
+    dropped: tuple[str, ...]
+    centre: Array
+    basis: Array
+    centred: bool
+
+    @classmethod
+    def learn(cls, formula: Formula, data: Observations, needed: Array, centred: bool) -> "Design":
+        learnt: dict[str, Any] = {}
+        needed = needed if needed.any() else ~needed  # as for a prior's draws
+        columns = columns_of(formula, data, needed, learnt)
+        used = columns.values[needed]
+        centre = used.mean(axis=0) * centred
+        basis, kept = _whitening(used - centre, np.abs(used).max(axis=0))
+        names = np.array(columns.names, dtype=object)
+        shared = tuple((np.flatnonzero(kept) >= columns.n_own).tolist())
+        described = tuple(columns.covariates), tuple(names[kept]), shared, tuple(names[~kept])
+        return cls(formula.text, learnt, *described, centre[kept], basis[kept], centred)
+
+    @property
+    def formula(self) -> Formula:
+        return parse(self.text)
+
+    @property
+    def spans_intercept(self) -> bool:
+        """Whether a term is made of categories alone, whose columns then add up to a constant."""
+        return any(all("levels" in self.learnt[f.text] for f in term) for term in self.formula.own)
+
+    @property
+    def n_own(self) -> int:
+        return self.shared.count(False)
+
+    def rows(self, data: Observations, needed: Array) -> Array:
+        """The working columns, which are 0 at the steps that do not need them."""
+        if not (needed.any() and self.names):
+            return np.zeros((len(data), len(self.names)))
+        columns = columns_of(self.formula, data, needed, copy.deepcopy(self.learnt))
+        own = columns.values[:, [columns.names.index(name) for name in self.names]]
+        return (own - self.centre) @ self.basis * needed[:, None]

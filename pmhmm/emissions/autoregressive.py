@@ -1,0 +1,140 @@
+"""States whose location follows the last values."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from pmhmm.data.observations import Observations
+from pmhmm.emissions.base.family import Location
+from pmhmm.emissions.base.marginals import Marginal
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.site import Part, Site
+from pmhmm.emissions.base.wrapper import Wrapper
+from pmhmm.parameters import laws
+from pmhmm.parameters.kinds import Parameter
+from pmhmm.parameters.layout import Layout, size_of
+from pmhmm.support.limits import MAX_TERMS, check_count
+from pmhmm.support.types import Array, Hyper, Params, Tensor
+
+
+@dataclass(frozen=True)
+class Autoregressive(Wrapper):
+    """Adds `rho` times the last `lags` values to the location `mu` of a `family`.
+
+    `rho` has shape (K, lags), and is the same in all states if `shared`. With `deviations`, each
+    lagged value is taken from the mean of its own state (Hamilton 1989). A lognormal lags its
+    logarithms, and each column of a vector lags itself, with `rho` of shape (K, D, lags).
+
+    The first `given` steps of a sequence, and as many after each gap, are conditioned on and not
+    scored. That is `lags` by default. To compare numbers of lags, from 0 up, give all the largest.
+    Prior: rho ~ Normal(0, `rho_sd`), and the family's, whose `mu` is that after average values.
+    """
+
+    name = "autoregressive"
+    own_prior: ClassVar = {"rho_sd": 1.0}
+    family: Any = "normal"
+    lags: int = 1
+    shared: bool = False
+    deviations: bool = False
+    given: int | None = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        lags = check_count(self.lags, "lags", int(self.given is None), MAX_TERMS)
+        given = lags if self.given is None else check_count(self.given, "given", lags)
+        vars(self).update(lags=lags, given=given)
+        vars(self).update(shared=bool(self.shared), deviations=bool(self.deviations))
+        inner, layout = self.family.locations(), self.family.layout()
+        if self.family.lagged() or (inner and "rho" in layout):
+            raise ValueError(f"The {self.family.title} family has a rho already. Wrap it once.")
+        if len(inner) != 1 or inner[0].stream is not None:
+            raise ValueError(
+                "Autoregressive needs one family whose location can be any real number, such as "
+                f"'normal', 'student_t' or 'lognormal', and not {self.family.title!r}. Wrap each "
+                "stream on its own. For other families, put the last value among the covariates, "
+                "as in formula='mu ~ log1p(previous)'."
+            )
+        if self.deviations and layout[inner[0].name].mixed:
+            raise ValueError("A mixture has no one mean to deviate from. Use deviations=False.")
+
+    @property
+    def title(self) -> str:
+        form = " of the deviations" * self.deviations
+        return f"{self.family.title} (with {self.lags} lag{'s' * (self.lags != 1)}{form})"
+
+    def locations(self) -> list[Location]:
+        own = {"rho": "rho", "lags": self.lags, "deviations": self.deviations}
+        return [self.family.locations()[0]._replace(**own, given=self.given)]
+
+    def lagged(self) -> list[Location]:
+        return self.locations()
+
+    def layout(self) -> Layout:
+        inner = self.family.layout()
+        mu = inner[self.family.locations()[0].name]
+        shape, dims = (*mu.shape[mu.mixed :], self.lags), (*mu.dims[mu.mixed :], "lag")
+        rho = Parameter("real", tied=self.shared, shape=shape, dims=dims)
+        return inner | {"rho": rho} if self.lags else inner
+
+    def coords(self) -> dict[str, list[Any]]:
+        return super().coords() | {"lag": list(range(1, self.lags + 1))}
+
+    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+        bound, rest = super().bind_params(params)
+        if self.lags == 1 and "rho" in rest and np.shape(rest["rho"])[-1:] != (1,):
+            rest["rho"] = np.asarray(rest["rho"])[..., None]
+        return bound, rest
+
+    def _inner(self, params: Mapping[str, Any]) -> Params:
+        return {name: params[name] for name in self.family.layout()}
+
+    def read(self, data: Observations) -> Sample:
+        sample, steps = self.family.read(data), np.arange(len(data))
+        after_gap = np.maximum.accumulate(np.where(sample.cells.all(axis=1), 0, steps + 1))
+        known_past = np.minimum(data.position, steps - np.append(0, after_gap[:-1]))
+        values = sample.values.copy()
+        values[known_past < self.given] = np.nan
+        return replace(sample, values=values, with_given=sample.values)
+
+    def part(self, site: Site) -> Part:
+        """The model adds the lags, as shifts of the location, and the prior of rho."""
+        cells = slice(size_of(self.family.layout(), site.n_states))
+        return self.family.part(site.cut(cells, hyper=site.hyper and self.inner_hyper(site.hyper)))
+
+    def marginals(self, sample: Sample, params: Params) -> list[Marginal]:
+        return self.family.marginals(sample, self._inner(params))
+
+    def complete(
+        self, sample: Sample, params: Params, states: Array, rng: np.random.Generator
+    ) -> Array:
+        return self.family.complete(sample, self._inner(params), states, rng)
+
+    def pymc_emission(self, p: dict[str, Tensor], sample: Sample, n_axes: int = 1) -> Any:
+        return self.family.pymc_emission(self._inner(p), sample, n_axes)
+
+    def check_estimable(self, sample: Sample) -> None:
+        self.family.check_estimable(sample)
+
+    def units(self, sample: Sample) -> dict[str, tuple[Array, Array]]:
+        return self.family.units(sample)
+
+    def guess(self, sample: Sample, weights: Array) -> Params:
+        guess, layout = self.family.guess(sample, weights), self.layout()
+        return {
+            n: guess.get(n, np.zeros(p.full_shape(weights.shape[1]))) for n, p in layout.items()
+        }
+
+    def sort_key(self, params: Params) -> Array:
+        return self.family.sort_key(self._inner(params))
+
+    def spreads(self, sample: Sample, params: Params) -> Array:
+        return self.family.spreads(sample, self._inner(params))
+
+    def spikes(self, sample: Sample, params: Params, weights: Callable[[], Array]) -> Array:
+        return self.family.spikes(sample, self._inner(params), weights)
+
+    def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
+        rho = {"rho": laws.Normal(0.0, hyper["rho_sd"])} if self.lags else {}
+        return self.family.priors(self.inner_hyper(hyper), p) | rho

@@ -1,0 +1,195 @@
+"""What covariates, lags and a sequence's own effects add to a parameter, and the pullback.
+
+A table of shifts has a padded row for each step. An argument that ends in `_at` gives places in
+the flat `values` and `slopes`, and is negative where there is nothing. Pullbacks add to `slopes`.
+"""
+
+import numpy as np
+
+from pmhmm.kernels.calls import routine
+from pmhmm.kernels.constants import CHUNK
+from pmhmm.kernels.simd import fma, load, splat, store
+from pmhmm.support.types import Array
+
+
+@routine
+def predict(
+    values: Array,
+    design: Array,
+    coefficient_at: Array,
+    sd_at: Array,
+    offset_at: Array,
+    lengths: Array,
+    shifts: Array,
+) -> float:
+    """The design times its coefficients, plus each random intercept's sd times its offset."""
+    (n_terms, width), first = coefficient_at.shape, 0
+    coefficients, own = np.zeros((n_terms, width)), np.zeros(width)
+    for j in range(n_terms):
+        for c in range(width):
+            coefficients[j, c] = values[coefficient_at[j, c]] if coefficient_at[j, c] >= 0 else 0.0
+    for s in range(len(lengths)):
+        for c in range(width):
+            own[c] = 0.0
+            for r in range(len(sd_at)):
+                if sd_at[r, c] >= 0:
+                    own[c] += values[sd_at[r, c]] * values[offset_at[r, s, c]]
+        for t in range(first, first + lengths[s]):
+            for c in range(0, width, 4):
+                shift = load(own, c)
+                for j in range(n_terms):
+                    shift = fma(splat(design[t, j]), load(coefficients, j * width + c), shift)
+                store(shifts, t * width + c, shift)
+        first += lengths[s]
+    return 0.0
+
+
+@routine
+def predict_back(
+    values: Array,
+    design: Array,
+    coefficient_at: Array,
+    sd_at: Array,
+    offset_at: Array,
+    lengths: Array,
+    d_shifts: Array,
+    slopes: Array,
+) -> float:
+    (n_terms, width), first = coefficient_at.shape, 0
+    sums, own = np.zeros((n_terms, width)), np.zeros(width)
+    for s in range(len(lengths)):
+        own.fill(0.0)
+        end = first + lengths[s]
+        for start in range(first, end, CHUNK):
+            for c in range(0, width, 4):
+                for j in range(n_terms + (len(sd_at) > 0)):
+                    part = splat(0.0)
+                    for t in range(start, min(start + CHUNK, end)):
+                        factor = splat(design[t, j] if j < n_terms else 1.0)
+                        part = fma(factor, load(d_shifts, t * width + c), part)
+                    row = sums[j] if j < n_terms else own
+                    store(row, c, load(row, c) + part)
+        for r in range(len(sd_at)):
+            for c in range(width):
+                if sd_at[r, c] >= 0:
+                    slope = own[c] * values[sd_at[r, c]]
+                    slopes[offset_at[r, s, c]] += slope
+                    slopes[sd_at[r, c]] += slope * values[offset_at[r, s, c]]
+        first = end
+    for j in range(n_terms):
+        for c in range(width):
+            if coefficient_at[j, c] >= 0:
+                slopes[coefficient_at[j, c]] += sums[j, c]
+    return 0.0
+
+
+@routine
+def _deviation(
+    values: Array,
+    past: Array,
+    mean_at: Array,
+    earlier: Array,
+    before: Array,
+    t: int,
+    j: int,
+    c: int,
+) -> float:
+    value = past[t, j, c % past.shape[2]]
+    if mean_at[j, c] < 0:
+        return value
+    return value - values[mean_at[j, c]] - before[t - j - 1, earlier[j, c]]
+
+
+@routine
+def lag(
+    values: Array,
+    past: Array,
+    steps: Array,
+    rho_at: Array,
+    mean_at: Array,
+    earlier: Array,
+    before: Array,
+    shifts: Array,
+) -> float:
+    """Add rho times the `past` values to the shifts `before`, at the `steps` that are scored.
+
+    A deviation is taken from the mean at `mean_at`, with that mean's shift in column `earlier`.
+    """
+    n_lags, width = rho_at.shape
+    for t in steps:
+        for c in range(width):
+            shift = before[t, c]
+            for j in range(n_lags):
+                deviation = _deviation(values, past, mean_at, earlier, before, t, j, c)
+                shift += values[rho_at[j, c]] * deviation
+            shifts[t, c] = shift
+    return 0.0
+
+
+@routine
+def lag_back(
+    values: Array,
+    past: Array,
+    steps: Array,
+    rho_at: Array,
+    mean_at: Array,
+    earlier: Array,
+    before: Array,
+    d_shifts: Array,
+    d_before: Array,
+    slopes: Array,
+) -> float:
+    n_lags, width = rho_at.shape
+    sums, products = np.zeros(width), np.zeros((n_lags, width))
+    d_before.fill(0.0)
+    for t in steps:
+        for c in range(width):
+            slope = d_shifts[t, c]
+            sums[c] += slope
+            d_before[t, c] += slope
+            for j in range(n_lags):
+                products[j, c] += slope * _deviation(
+                    values, past, mean_at, earlier, before, t, j, c
+                )
+                if mean_at[j, c] >= 0:
+                    d_before[t - j - 1, earlier[j, c]] -= slope * values[rho_at[j, c]]
+    for j in range(n_lags):
+        for c in range(width):
+            slopes[rho_at[j, c]] += products[j, c]
+            if mean_at[j, c] >= 0:
+                slopes[mean_at[j, c]] -= sums[c] * values[rho_at[j, c]]
+    return 0.0
+
+
+@routine
+def weigh(slopes: Array, weights: Array) -> float:
+    """A value that a state cannot emit has no weight, but may have an infinite slope."""
+    for i in range(len(slopes)):
+        slopes[i] = slopes[i] * weights[i] if weights[i] != 0 else 0.0
+    return 0.0
+
+
+@routine
+def add_cells(
+    source: Array, read_at: Array, target: Array, write_at: Array, factor: Array
+) -> float:
+    for i in range(len(read_at)):
+        target[write_at[i]] += factor[i] * source[read_at[i]]
+    return 0.0
+
+
+@routine
+def normal_prior(values: Array, counted_at: Array, precision: Array, constant: float) -> float:
+    for i in range(len(counted_at)):
+        constant -= 0.5 * precision[i] * values[counted_at[i]] ** 2
+    return constant
+
+
+@routine
+def normal_prior_back(
+    values: Array, counted_at: Array, precision: Array, in_logs: Array, slopes: Array
+) -> float:
+    for i in range(len(counted_at)):
+        value = values[counted_at[i]]
+        slopes[counted_at[i]] -= precision[i] * value * (value if in_logs[i] else 1.0)
+    return 0.0

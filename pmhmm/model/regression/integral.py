@@ -1,0 +1,235 @@
+"""The likelihood with the random intercepts integrated out, by adaptive quadrature.
+
+Each sequence gets a normal component at each of its modes, and one for the prior, which covers a
+state that the sequence may never visit. The nodes of all are weighted against their mixture.
+"""
+
+import functools
+import itertools
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import log_softmax, logsumexp
+
+from pmhmm.kernels.calls import Plan
+from pmhmm.model.coordinates import Coordinates
+from pmhmm.model.engine import Engine
+from pmhmm.model.problem import Problem
+from pmhmm.model.regression.offsets import STEP, Modes, Offsets, normal_points
+from pmhmm.model.structure import Estimate, Structure
+from pmhmm.parameters.layout import flattened
+from pmhmm.support.types import Array
+
+# The rule is refined until the value moves by less than this, or would cost more table cells.
+_SETTLED, _MOST_CELLS, _FINEST = 2e-3, 4e8, 4
+
+
+@functools.cache
+def _rule(size: int, level: int) -> tuple[Array, Array]:
+    """Nodes for a standard normal vector and their log weights, about 4 times more at each level.
+
+    In few dimensions they are an even grid. It is as exact as Gauss-Hermite on a smooth integrand,
+    and spends fewer nodes far out, so it sees more of a ragged one.
+    """
+    if size > 2:
+        count = max(64, 1 << (4 * size).bit_length()) * 4**level
+        return normal_points(size, count), np.full(count, -np.log(count))
+    spacing, radius = (0.4 * size + 0.3) / 2 ** (level * 2 / size), 4.7 + 0.5 * level
+    axis = spacing * np.arange(-(radius // spacing), radius // spacing + 1)
+    points = np.array(list(itertools.product(axis, repeat=size)))
+    points = points[(points**2).sum(axis=1) <= radius**2]
+    return points, log_softmax(-0.5 * (points**2).sum(axis=1))
+
+
+class Nodes(NamedTuple):
+    """Offsets (M, sequences, d), their log weights, and the log joint densities there."""
+
+    z: Array
+    log_weights: Array
+    logs: Array
+
+    @property
+    def each(self) -> Array:
+        """The log-likelihood of each sequence."""
+        return logsumexp(self.log_weights + self.logs, axis=0)
+
+    @property
+    def shares(self) -> Array:
+        """The posterior probability of each node."""
+        return np.exp(self.log_weights + self.logs - self.each)
+
+    def moments(self) -> tuple[Array, Array]:
+        mean = np.einsum("ms,msd->sd", self.shares, self.z)
+        return mean, np.einsum("ms,msd->sd", self.shares, (self.z - mean) ** 2)
+
+    def heaviest(self, lost: float) -> "Nodes":
+        """Without those that together hold less than this of any sequence's posterior."""
+        order = np.argsort(-self.shares, axis=0, kind="stable")
+        held = np.take_along_axis(self.shares, order, axis=0).cumsum(axis=0)
+        kept = order[: 1 + (held < 1 - lost).sum(axis=0).max()], np.arange(order.shape[1])
+        return Nodes(*(array[kept] for array in self))
+
+
+@np.errstate(all="ignore")
+def nodes_around(offsets: Offsets, modes: Modes, level: int) -> Nodes:
+    n_sequences, size = offsets.at.shape
+    points, log_weights = _rule(size, level)
+    # A little wider than the curvature says, where few points must cover heavier tails.
+    factor = modes.factor * (1 + (size > 2) * 0.5 / size)
+    centre = np.concatenate([modes.centre, np.zeros((1, n_sequences, size))])
+    factor = np.concatenate([factor, np.broadcast_to(np.eye(size), factor[:1].shape)])
+    z = (centre[:, None] + np.einsum("csij,mj->cmsi", factor, points)).reshape(
+        -1, n_sequences, size
+    )
+    logs, log_sizes = offsets.logs(z), np.linalg.slogdet(factor)[1]
+    densities = np.array(
+        [
+            -0.5 * (np.einsum("sij,msj->msi", inverse, z - mean) ** 2).sum(axis=2) - log_size
+            for mean, inverse, log_size in zip(
+                centre, np.linalg.inv(factor), log_sizes, strict=True
+            )
+        ]
+    )
+    # The components' shares move no node, so they can be fitted to the integrand for nothing.
+    log_shares = np.log(np.vstack([modes.share, np.full(n_sequences, 0.01)]))
+    for _ in range(4):
+        parts = log_shares[:, None] + densities
+        mixture = logsumexp(parts, axis=0)
+        own = (log_shares[:, None] + log_weights[:, None]).reshape(logs.shape) - mixture
+        log_shares = logsumexp(parts - mixture + own + logs, axis=1)
+        log_shares = np.nan_to_num(log_shares - log_shares.max(axis=0), neginf=-np.inf)
+    return Nodes(z, own, logs)
+
+
+class Integral:
+    """A model's integral over the offsets, at one point."""
+
+    def __init__(self, problem: Problem, structure: Structure, estimate: Estimate) -> None:
+        engine = Engine(problem, structure, integrated=True)
+        self.structure, self.point = (
+            structure,
+            flattened(structure.layout, structure.values(estimate)),
+        )
+        engine.values[:] = self.point
+        self.offsets = Offsets(engine)
+        # The estimate's own offsets may belong to other data, and so play no part.
+        self.modes = self.offsets.modes(np.zeros((1, *self.offsets.at.shape)), thorough=True)
+        self._estimate = estimate
+
+    @functools.cached_property
+    def _refined(self) -> tuple[Nodes, float]:
+        nodes, errors = nodes_around(self.offsets, self.modes, 0), [np.inf]
+        cells = self.offsets.engine.site.table.size + 10 * self.modes.centre.size
+        for level in range(1, _FINEST + 1):
+            before, nodes = nodes.each, nodes_around(self.offsets, self.modes, level)
+            errors.append(float(np.linalg.norm(nodes.each - before)))
+            # Two coarse rules can agree by chance, but hardly to many digits or twice running.
+            settled = errors[-1] < 0.1 * _SETTLED or (
+                errors[-1] < _SETTLED and errors[-2] < 20 * _SETTLED
+            )
+            if settled or 4 * len(nodes.z) * cells > _MOST_CELLS:
+                break
+        return nodes, errors[-1]
+
+    @property
+    def nodes(self) -> Nodes:
+        return self._refined[0]
+
+    @property
+    def loglik(self) -> float:
+        return float(self.nodes.each.sum())
+
+    @property
+    def error(self) -> float:
+        """How far the next coarser rule is from it."""
+        return self._refined[1]
+
+    def placed(self, z: Array) -> Array:
+        """The point with these offsets."""
+        point = self.point.copy()
+        point[self.offsets.at] = z
+        return point
+
+    def at(self, z: Array) -> Estimate:
+        return self._estimate._replace(effects=self.structure.estimate(self.placed(z)).effects)
+
+    @property
+    def likeliest(self) -> Estimate:
+        return self.at(self.modes.centre[0])
+
+    def smoothed(self) -> Array:
+        """The state probabilities, averaged over the offsets."""
+        nodes, problem = self.nodes.heaviest(1e-7), self.offsets.engine.problem
+        weights = np.zeros(self.offsets.engine.site.weights.shape)
+        for z, shares in zip(nodes.z, nodes.shares, strict=True):
+            self.offsets.slopes(z[None], shares[None])
+            weights += self.offsets.engine.site.weights
+        hidden = weights[:, : self.structure.n_hidden]
+        return hidden.reshape(len(problem.data), -1, self.structure.n_states).sum(axis=1)
+
+    def scenarios(self, count: int, rng: np.random.Generator) -> list[tuple[Estimate, float]]:
+        """Draws of the first sequence's offsets, by systematic resampling, with their shares."""
+        chosen = np.searchsorted(
+            self.nodes.shares[:-1, 0].cumsum(), (np.arange(count) + rng.random()) / count
+        )
+        nodes, counts = np.unique(chosen, return_counts=True)
+        return [(self.at(self.nodes.z[m]), n / count) for m, n in zip(nodes, counts, strict=True)]
+
+
+class IntegratedDensity:
+    """The objective and its gradient, as `Density` gives them, near where it was last adapted.
+
+    The nodes follow their sequence's mode and width as x moves, so that they serve over many
+    standard errors, and the gradient is exactly that of the value.
+    """
+
+    def __init__(self, engine: Engine, coordinates: Coordinates) -> None:
+        self.engine, self.coordinates, self.offsets = engine, coordinates, Offsets(engine)
+        self._x, self._gradient = np.zeros(coordinates.size), np.zeros(coordinates.size)
+        calls = coordinates.calls(self._x, engine.values, engine.slopes, self._gradient, False)
+        self._forward, self._backward = map(Plan, calls)
+
+    def _load(self, x: Array) -> Array:
+        """Return the logarithms of the sds."""
+        self._x[:] = x
+        self._forward()
+        return np.log(self.engine.values[self.offsets.sd_at])
+
+    def adapt(self, x: Array, starts: Array, thorough: bool, level: int = 0) -> float:
+        """Place the nodes for x, and return the value there."""
+        offsets, self.origin, self._log_sd = self.offsets, x.copy(), self._load(x)
+        self.modes = modes = offsets.modes(starts, thorough)
+        self.nodes = nodes_around(offsets, modes, level).heaviest(1e-6)
+        covariance, mode = modes.factor[0] @ modes.factor[0], modes.centre[:1]
+        # How much of an offset the data determine, and so how much of a change of sd it undoes.
+        self.grip = np.clip(1 - np.einsum("sii->si", covariance), 0, 1)
+        here, self._drift = offsets.slopes(mode)[0], np.zeros((len(x), *offsets.at.shape))
+        for drift, move in zip(self._drift, STEP * np.eye(len(x)), strict=True):
+            stretch = self._load(x + move) - self._log_sd
+            pull = (offsets.slopes(mode)[0] - here)[0]
+            drift[...] = (
+                (covariance @ pull[..., None])[..., 0] + self.grip * stretch * mode[0]
+            ) / STEP
+        self._load(x)
+        return float(self.nodes.each.sum()) + offsets.log_prior()[0]
+
+    def moved(self, z: Array, x: Array) -> tuple[Array, Array]:
+        """Offsets carried from the origin to x, and their log stretch."""
+        stretch = self.grip * (self._log_sd - self._load(x))
+        return np.exp(stretch) * (z + np.tensordot(x - self.origin, self._drift, 1)), stretch
+
+    @np.errstate(all="ignore")
+    def __call__(self, x: Array) -> tuple[float, Array]:
+        offsets, (z, stretch) = self.offsets, self.moved(self.nodes.z, x)
+        nodes = Nodes(z, self.nodes.log_weights + stretch.sum(axis=1), offsets.logs(z))
+        own, slopes = offsets.slopes(z, nodes.shares)
+        log_prior, prior_slopes = offsets.log_prior()
+        slopes -= (len(z) - 1) * prior_slopes
+        slopes[offsets.sd_at] -= (self.grip * (1 + (own * z).sum(axis=0))).sum(axis=0)
+        self.engine.slopes[:] = slopes
+        self._gradient[:] = np.tensordot(self._drift, np.exp(stretch) * own.sum(axis=0), 2)
+        self._backward()
+        value = float(nodes.each.sum()) + log_prior
+        if not np.isfinite(value + self._gradient.sum()):
+            return -np.inf, np.zeros(len(x))
+        return value, self._gradient.copy()

@@ -1,0 +1,159 @@
+"""Values drawn from a model: for whole series, or for some steps."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmhmm.emissions.base.family import Location
+from pmhmm.emissions.base.sample import Sample
+from pmhmm.kernels import paths
+from pmhmm.kernels.inference import plain
+from pmhmm.model.problem import Problem
+from pmhmm.model.regression.lags import lags_of
+from pmhmm.model.structure import Estimate
+from pmhmm.support.types import Array, Params
+
+
+class Drawn(NamedTuple):
+    """Values with a first axis of draws, and the shifts that each state would have had there."""
+
+    values: Array
+    shifts: Params
+
+
+def _follow(
+    location: Location,
+    params: Params,
+    before: Array | None,
+    states: Array,
+    follows: Array,
+    values: Array,
+) -> Array:
+    """Add the lags to the `values` that follow them, and return each state's shift by its lags."""
+    own, rho = np.array(location.of(values)), params[str(location.rho)]
+    means = np.zeros(own.shape)
+    if location.deviations:
+        shift = 0.0 if before is None else before[np.arange(len(states)), states]
+        means = (params[location.name][states] + shift).reshape(own.shape)
+    slopes = plain(rho).reshape(len(rho), own.shape[1], -1)
+    shifts = paths.follow(own, plain(means), plain(follows), states, slopes)
+    location.put(own, values, follows)
+    return shifts.reshape(len(states), *rho.shape[:-1])
+
+
+def completed(
+    problem: Problem,
+    estimate: Estimate,
+    steps: Array,
+    known: Array,
+    states: Array,
+    rng: np.random.Generator,
+) -> Drawn:
+    """The `known` values at these steps with each NaN drawn, once for each row of `states`.
+
+    With lags, the steps must be successive, and each value that is drawn must have its past.
+    """
+    if not states.size:
+        return Drawn(np.empty((len(states), *known.shape)), {})
+    family, params, rows = (
+        problem.family,
+        estimate.params,
+        np.tile(np.arange(len(steps)), len(states)),
+    )
+    shifts = {name: shift[steps[rows]] for name, shift in problem.formula_shifts(estimate).items()}
+    sample = problem.sample.take(steps[rows]).with_values(known[rows]).moved(shifts)
+    flat, lagged = plain(states.ravel(), np.int64), lags_of(family)
+    seed: Any = int(rng.integers(2**62)) if lagged else rng
+    values, shifts = (
+        family.complete(sample, params, flat, np.random.default_rng(seed)),
+        dict(shifts),
+    )
+    for location in lagged:
+        # The same draws with the location raised by one show which follow it. An outlier does not.
+        before, shape = (
+            shifts.get(location.name),
+            (len(flat), *params[str(location.rho)].shape[:-1]),
+        )
+        unit = 1.0 if location.in_logs else 1 + np.abs(location.of(values)).max()
+        raised = sample.moved(
+            sample.shifts
+            | {location.name: np.full(shape, unit) + (0 if before is None else before)}
+        )
+        further = family.complete(raised, params, flat, np.random.default_rng(seed))
+        follows = location.of(further) - location.of(values) > unit / 2
+        added = _follow(location, params, before, flat, follows, values)
+        shifts[location.name] = added if before is None else before + added
+    by_draw = {
+        name: shift.reshape(*states.shape, *shift.shape[1:]) for name, shift in shifts.items()
+    }
+    return Drawn(values.reshape(len(states), *known.shape), by_draw)
+
+
+def chain_path(problem: Problem, estimate: Estimate, rng: np.random.Generator) -> Array:
+    lengths, (transition, initial) = (
+        plain(problem.data.lengths, np.int64),
+        problem.chain_arrays(estimate),
+    )
+    return paths.simulate(plain(transition), plain(initial), lengths, rng.random(len(problem.data)))
+
+
+def with_new_offsets(estimate: Estimate, problem: Problem, rng: np.random.Generator) -> Estimate:
+    """For sequences that are drawn afresh."""
+    if estimate.effects is None:
+        return estimate
+    values, n_states = dict(estimate.effects.values), len(estimate.initial)
+    for regression in problem.regressions:
+        for sd, offsets, _ in regression.intercepts(n_states):
+            if sd in values:
+                values[offsets] = rng.standard_normal(
+                    (*values[sd].shape, len(problem.data.lengths))
+                )
+    return estimate._replace(effects=estimate.effects._replace(values=values))
+
+
+def replica(problem: Problem, estimate: Estimate, states: Array, rng: np.random.Generator) -> Array:
+    """New values wherever one is scored. Those that are only conditioned on stay."""
+    sample = problem.sample
+    known = np.where(np.isnan(sample.values), sample.whole, np.nan)
+    if sample.with_given is not None:  # a gap has no past to follow, and nothing follows it
+        known = np.where(np.isnan(sample.whole), _harmless(sample), known)
+    return completed(problem, estimate, np.arange(len(known)), known, states[None], rng).values[0]
+
+
+def _harmless(sample: Sample) -> Array:
+    """For each column, a value that it can have."""
+    values = sample.whole.reshape(len(sample.whole), -1)
+    firsts = values[np.isnan(values).argmin(axis=0), np.arange(values.shape[1])]
+    return np.nan_to_num(firsts, nan=1.0).reshape(sample.whole.shape[1:])
+
+
+def _resting_values(problem: Problem, estimate: Estimate, first: Array, state: int) -> Array:
+    """A step from which a series can begin: each lagged location at its long-run level."""
+    values, params = first[None].copy(), estimate.params
+    for location in lags_of(problem.family):
+        level = (
+            params[location.name]
+            .reshape(len(estimate.initial), -1, location.of(values).shape[1])
+            .mean(axis=1)
+        )
+        if location.deviations:
+            level = level[state]
+        else:
+            slack = 1 - estimate.initial @ params[str(location.rho)].sum(axis=-1)
+            level = estimate.initial @ level / np.where(slack > 1e-6, slack, 1.0)
+        location.put(level[None], values)
+    return values[0]
+
+
+def series(problem: Problem, estimate: Estimate, rng: np.random.Generator) -> tuple[Array, Array]:
+    """Values and states for a problem of one blank sequence."""
+    estimate, n_steps = with_new_offsets(estimate, problem, rng), len(problem.data)
+    states = chain_path(problem, estimate, rng)
+    before = max((location.lags for location in lags_of(problem.family)), default=0)
+    steps = np.maximum(np.arange(-before, n_steps), 0)
+    known = problem.sample.values[steps]
+    if before:
+        known[:before] = _resting_values(problem, estimate, known[0], states[0])
+    return completed(problem, estimate, steps, known, states[steps][None], rng).values[
+        0, before:
+    ], states
