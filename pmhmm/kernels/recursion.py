@@ -31,7 +31,7 @@ def workspace(n_steps: int, n_states: int) -> Array:
 
 
 @helper
-def _smallest(values: Array) -> float:
+def smallest_of(values: Array) -> float:
     smallest = np.inf
     for value in values:
         if np.isnan(value):
@@ -58,7 +58,7 @@ def forward_backward(
     """
     d_transition.fill(0.0)
     d_initial.fill(0.0)
-    move, start = _smallest(transition.ravel()), _smallest(initial.ravel())
+    move, start = smallest_of(transition.ravel()), smallest_of(initial.ravel())
     if move >= SAFE and start >= SAFE:
         value = scaled_pass(table, transition, initial, lengths, weights, d_transition, d_initial)
     elif move >= 0 and start >= 0:

@@ -11,7 +11,9 @@ from pmhmm.kernels.calls import routine
 from pmhmm.kernels.jit import helper
 from pmhmm.kernels.logspace import log_pass
 from pmhmm.kernels.moves import CELL, SOURCE, TARGET
-from pmhmm.kernels.scaled import exponentiate
+from pmhmm.kernels.recursion import forward_backward, smallest_of
+from pmhmm.kernels.scaled import SAFE, exponentiate
+from pmhmm.kernels.simd import fma, load, splat, store, total
 from pmhmm.support.types import Array
 
 # Above the densities that `exponentiate` rounds to 0.
@@ -21,28 +23,32 @@ _LEAST = 1e-129
 @helper
 def _forward(densities: Array, cells: Array, start: Array, moves: Array, alphas: Array) -> float:
     """Leave the filtered probabilities in `alphas`, and divide each density by its step's mass."""
-    n_hidden, stride = moves[-1, TARGET] + 1, int(len(cells) > 1)
-    now, ahead = np.zeros(n_hidden), np.zeros(n_hidden)
+    width, stride = densities.shape[1], int(len(cells) > 1)
+    now, ahead, least = np.zeros(width), np.zeros(width), splat(_LEAST)
     for k in range(len(start)):
         ahead[k] = start[k]
     value, product = 0.0, 1.0
     for t in range(len(densities)):
-        mass = 0.0
-        for h in range(n_hidden):
-            now[h] = ahead[h] * densities[t, h]
-            mass += now[h] + _LEAST
+        row, masses = t * width, splat(0.0)
+        for h in range(0, width, 4):
+            raised = fma(load(ahead, h), load(densities, row + h), least)
+            store(now, h, raised)
+            masses = masses + raised
+        mass = total(masses)
         scale = 1 / mass
-        for h in range(n_hidden):
-            alphas[t, h], densities[t, h] = now[h] * scale, densities[t, h] * scale
-            now[h] = (now[h] + _LEAST) * scale
+        for h in range(0, width, 4):
+            density = load(densities, row + h) * splat(scale)
+            store(densities, row + h, density)
+            store(alphas, row + h, density * load(ahead, h))
         product *= mass
         if product < 1e-150:
             value, product = value + np.log(product), 1.0
-        m, flow = min(t + 1, len(densities) - 1) * stride, 0.0
+        m, flow, target = np.uint64(min(t + 1, len(densities) - 1) * stride), 0.0, np.uint64(0)
         for e in range(len(moves)):
+            if moves[e, TARGET] != target:
+                ahead[target], flow, target = flow * scale, 0.0, moves[e, TARGET]
             flow += now[moves[e, SOURCE]] * cells[m, moves[e, CELL]]
-            if e + 1 == len(moves) or moves[e + 1, TARGET] != moves[e, TARGET]:
-                ahead[moves[e, TARGET]], flow = flow, 0.0
+        ahead[target] = flow * scale
     return value + np.log(product)
 
 
@@ -51,21 +57,22 @@ def _backward(
     densities: Array, cells: Array, moves: Array, weights: Array, d_cells: Array, d_start: Array
 ) -> float:
     """Turn the alphas into weights. Return the likelihood's share that no raised state gave."""
-    n_hidden, stride = moves[-1, TARGET] + 1, int(len(cells) > 1)
-    beta, ahead, kept = np.ones(n_hidden), np.zeros(n_hidden), 0.0
+    width, stride = densities.shape[1], int(len(cells) > 1)
+    beta, ahead = np.ones(width), np.zeros(width)
     for t in range(len(densities) - 1, -1, -1):
-        kept = 0.0
-        for h in range(n_hidden):
-            weights[t, h] *= beta[h]
-            kept += weights[t, h]
-            ahead[h], beta[h] = beta[h] * densities[t, h], 0.0
+        for h in range(0, width, 4):
+            later = load(beta, h)
+            store(weights, t * width + h, load(weights, t * width + h) * later)
+            store(ahead, h, load(densities, t * width + h) * later)
+            store(beta, h, splat(0.0))
+        m, before = np.uint64(t * stride), np.uint64(max(t - 1, 0))
         for e in range(len(moves) if t else 0):
-            source, cell, later = moves[e, SOURCE], moves[e, CELL], ahead[moves[e, TARGET]]
-            beta[source] += cells[t * stride, cell] * later
-            d_cells[t * stride, cell] += weights[t - 1, source] * later
+            source, cell, onward = moves[e, SOURCE], moves[e, CELL], ahead[moves[e, TARGET]]
+            beta[source] += cells[m, cell] * onward
+            d_cells[m, cell] += weights[before, source] * onward
     for k in range(len(d_start)):
         d_start[k] = ahead[k]
-    return kept
+    return weights[0].sum()
 
 
 @helper
@@ -79,20 +86,23 @@ def _one_sequence(
     d_transition: Array,
     d_initial: Array,
 ) -> float:
-    shape = len(transition), transition[0].size
+    shape, lengths = (len(transition), transition[0].size), np.full(1, len(table))
     cells, d_cells = transition.reshape(shape), d_transition.reshape(shape)
     d_transition.fill(0.0)
+    dense = len(transition) == 1 and moves[-1, TARGET] < transition.shape[1]
+    if dense and smallest_of(transition.ravel()) >= SAFE and smallest_of(initial.ravel()) >= SAFE:
+        return forward_backward(table, transition, initial, lengths, weights, d_transition, d_initial)
     value = exponentiate(table, densities, moves[-1, TARGET] + 1)
     if np.isfinite(value):
-        value += _forward(densities, cells, initial[0], moves, weights)
-        kept = _backward(densities, cells, moves, weights, d_cells, d_initial[0])
+        unsigned = moves.view(np.uint64)  # such an index needs no test for counting from the end
+        value += _forward(densities, cells, initial[0], unsigned, weights)
+        kept = _backward(densities, cells, unsigned, weights, d_cells, d_initial[0])
         if abs(1 - kept) < 1e-11 + 1e-15 * len(table):
             return value
     for unfinished in weights.ravel(), d_transition.ravel(), d_initial.ravel():
         unfinished.fill(0.0)
     if not np.isfinite(value):
         return -np.inf
-    lengths = np.full(1, len(table))
     return log_pass(table, transition, initial, lengths, moves, weights, d_transition, d_initial)
 
 
@@ -118,7 +128,7 @@ def sparse_pass(
 ) -> float:
     """As `recursion.forward_backward`, for the sum of `importance` times `each` log-likelihood.
 
-    `densities` is room to work in.
+    `transition` may also have a matrix for each sequence. `densities` is room to work in.
     """
     varies, value, first = len(transition) > 1, 0.0, 0
     d_matrix, d_start = np.zeros(transition[:1].shape), np.zeros(initial[:1].shape)
@@ -126,10 +136,11 @@ def sparse_pass(
     d_initial.fill(0.0)
     for sequence in range(len(lengths)):
         own, s = slice(first, first + lengths[sequence]), min(sequence, len(initial) - 1)
-        d_own, share = d_transition[own] if varies else d_matrix, importance[sequence]
+        matrices = own if len(transition) == len(table) else slice(sequence, sequence + 1)
+        d_own, share = d_transition[matrices] if varies else d_matrix, importance[sequence]
         each[sequence] = _one_sequence(
             table[own],
-            transition[own] if varies else transition,
+            transition[matrices] if varies else transition,
             initial[s : s + 1],
             moves,
             densities[own],

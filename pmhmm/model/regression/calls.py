@@ -2,7 +2,7 @@
 
 import math
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,13 +11,18 @@ from pmhmm.emissions.base.site import Part, Site
 from pmhmm.kernels import shifts, tables, tilts
 from pmhmm.kernels.calls import Call, bind
 from pmhmm.kernels.inference import plain
-from pmhmm.kernels.recursion import blank_table
+from pmhmm.kernels.recursion import blank_table, padded
 from pmhmm.model.problem import Problem
-from pmhmm.model.regression.lags import Centring, Past, remembered
+from pmhmm.model.regression.lags import Past, remembered
 from pmhmm.model.regression.terms import OF_CHAIN, Regression
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.laws import HalfNormal, Law
 from pmhmm.support.types import Array, Params
+
+
+class Tables(NamedTuple):
+    shifts: Array
+    d_shifts: Array
 
 
 class Stages(Part):
@@ -56,97 +61,95 @@ class Stages(Part):
             cells = structure.layout[target].by_step(cells)
         return plain(cells.reshape(len(cells), math.prod(cells.shape[1:])), np.int64)
 
-    def _tables(self, n_rows: int, width: int) -> tuple[Array, Array]:
-        return blank_table(n_rows, width), blank_table(n_rows, width)
+    def _tables(self, n_rows: int, width: int) -> Tables:
+        return Tables(blank_table(n_rows, width), blank_table(n_rows, width))
 
-    def predicted(self, regression: Regression) -> tuple[Array, Array]:
-        """The table of a formula's shifts, and that for their slopes."""
-        n, data, target = self.structure.n_states, self.problem.data, regression.target
-        moving = regression.moving(n)
-        design = plain(self.problem.rows(regression))
-        lengths = np.ones(len(design)) if target == "initial" else data.lengths
-        size = self._columns(target, moving[None]).shape[1]
-        table, slopes = self._tables(len(design), size)
+    def _predict(
+        self, target: str, design: Array, slopes: list[Array], random: list[tuple[Array, Array]], onto: Tables | None = None
+    ) -> Tables:
+        """The arguments are places of shape (K, ..., n): of coefficients, and of sds and offsets."""
+        lengths = self.problem.data.lengths
+        lengths = np.ones(len(design)) if len(design) == len(lengths) else lengths
 
         def at(places: Array) -> Array:
-            """From places with a last axis of terms or sequences."""
-            cells = np.moveaxis(np.where(moving[..., None], places, -1), -1, 0)
-            room = ((0, 0), (0, table.shape[1] - size))
-            return np.pad(self._columns(target, cells), room, constant_values=-1)
+            cells = self._columns(target, np.moveaxis(places, -1, 0))
+            wide = np.full((len(cells), padded(cells.shape[1])), -1, dtype=np.int64)
+            wide[:, : cells.shape[1]] = cells
+            return wide
 
-        none, random = np.empty((0, table.shape[1]), np.int64), list(regression.intercepts(n))
-        offsets = np.array([at(self.places[each.offsets]) for each in random], np.int64)
+        coefficient_at = at(np.concatenate(slopes, axis=-1))
+        width, count = coefficient_at.shape[1], len(random)
+        tables = onto or self._tables(len(design), width)
         self.add(
             shifts.predict,
             shifts.predict_back,
-            design=design,
-            coefficient_at=plain(
-                np.vstack([none, *(at(self.places[s.name]) for s in regression.slopes())]), np.int64
-            ),
-            sd_at=np.vstack([none, *(at(self.places[each.sd][..., None]) for each in random)]),
-            offset_at=offsets.reshape(len(random), len(lengths), table.shape[1]),
+            design=plain(design),
+            coefficient_at=coefficient_at,
+            sd_at=plain([at(sd) for sd, _ in random], np.int64).reshape(count, width),
+            offset_at=plain([at(z) for _, z in random], np.int64).reshape(count, len(lengths), width),
             lengths=plain(lengths, np.int64),
-            shifts=table,
-            d_shifts=slopes,
+            add=onto is not None,
+            **tables._asdict(),
         )
-        return table, slopes
+        return tables
 
-    def lagged(self, past: Past, before: tuple[Array, Array] | None) -> tuple[Array, Array]:
-        """The same with the lags added. An intercept takes their average part, to keep digits."""
+    def predicted(self, regression: Regression) -> Tables:
+        n, places = self.structure.n_states, self.places
+        at = partial(np.where, regression.moving(n)[..., None])
+        slopes = [at(np.zeros(0, int), -1), *(at(places[s.name], -1) for s in regression.slopes())]
+        random = [(at(places[sd][..., None], -1), at(places[z], -1)) for sd, z, _ in regression.intercepts(n)]
+        rows = self.problem.rows(regression)
+        if regression.target == "transition" and not rows.shape[1]:  # one matrix a sequence will do
+            rows = rows[self.problem.data.firsts]
+        return self._predict(regression.target, rows, slopes, random)
+
+    def _lag_places(self, past: Past) -> tuple[Array, Array]:
+        """For each lag and column: the place of rho, and of the mean that is deviated from, or -1."""
         location, n, memory = past.location, self.structure.n_states, self.structure.memory
         rho_at = self._columns(location.name, np.moveaxis(self.places[str(location.rho)], -1, 0))
-        mean_at = earlier = np.full(rho_at.shape, -1)
-        if location.deviations:
-            mu = self.places[location.name]
-            then = [mu[remembered(n, memory, j + 1)].ravel() for j in range(location.lags)]
-            mean_at, earlier = np.array(then), np.array(then) - mu.flat[0]
-        table, slopes = self._tables(len(past.values), rho_at.shape[1])
-        before = before or self._tables(*table.shape)
-        self.add(
-            shifts.lag,
-            shifts.lag_back,
-            past=past.values - (0.0 if location.deviations else past.centre),
-            steps=past.steps,
-            rho_at=rho_at,
-            mean_at=mean_at,
-            earlier=earlier,
-            before=before[0],
-            d_before=before[1],
-            shifts=table,
-            d_shifts=slopes,
-        )
-        return table, slopes
+        if not location.deviations:
+            return rho_at, np.full(rho_at.shape, -1)
+        mu = self.places[location.name]
+        return rho_at, np.array([mu[remembered(n, memory, j + 1)].ravel() for j in range(location.lags)])
 
-    def family(self, site: Site, cells: Array, centring: Centring) -> None:
-        """The family at a site whose values are these `cells` of the point, centred."""
-        own, entries = np.nonzero(cells[:, None] == centring.mu_at)
-        of_point, of_site = (
-            np.append(cells, centring.rho_at[entries]),
-            np.append(np.arange(len(cells)), own),
-        )
-        add = partial(
-            bind, shifts.add_cells, factor=np.append(np.ones(len(cells)), centring.factor[entries])
-        )
-        part, (values, slopes) = self.problem.family.part(site), self.flat.values()
-        self._forward += [
-            bind(tables.clear, values=site.values),
-            add(source=values, read_at=of_point, target=site.values, write_at=of_site),
-            *part.forward(),
-        ]
-        back = add(source=site.slopes, read_at=of_site, target=slopes, write_at=of_point)
-        self._backward[:0] = [*part.backward(), back]
+    def lagged(self, past: Past, before: Tables | None) -> Tables:
+        """Add rho times the past less its centre. The rest is the same at every step."""
+        name, rho, size = past.location.name, self.places[str(past.location.rho)], len(past.centre)
+        if before and past.location.deviations:
+            (rho_at, mean_at), own = self._lag_places(past), self._tables(*before.shifts.shape)
+            given = {"before": before.shifts, "d_before": before.d_shifts, "rho_at": rho_at}
+            earlier = mean_at - self.places[name].flat[0]
+            self.add(shifts.deviate, shifts.deviate_back, **given, earlier=earlier, **own._asdict())
+            before = own
+        # Each column of a vector has coefficients for its own past alone.
+        own_past = np.eye(size, dtype=bool)[:, None]
+        slopes = np.where(own_past, rho.reshape(len(rho), size, -1, 1), -1).reshape(*rho.shape[:-1], -1)
+        design = (past.values - past.centre).reshape(len(past.values), -1)
+        return self._predict(name, design, [slopes], [], before)
+
+    def family(self, site: Site, cell_at: Array, lags: list[Array]) -> None:
+        """The family at a site of its own. See `shifts.gather`, whose rows `lags` holds in parts."""
+        *places, centre = np.hstack([np.zeros((4, 0)), *lags])
+        given = dict(zip(("lagged", "rho_at", "mean_at"), np.array(places, np.int64), strict=True))
+        given |= {"cell_at": cell_at, "centre": plain(centre), "own": site.values, "d_own": site.slopes}
+        self.add(shifts.gather, shifts.gather_back, **given)
+        part = self.problem.family.part(site)
+        self._forward += part.forward()
+        self._backward[:0] = part.backward()
 
     def emission(self, table: Array, weights: Array) -> None:
         """The family with each hidden state as a state, and without its prior."""
         problem, structure = self.problem, self.structure
         own = (each for each in structure.regressions if each.target not in OF_CHAIN)
-        pairs = {each.target: self.predicted(each) for each in own}
-        for past in problem.pasts:
-            pairs[past.location.name] = self.lagged(past, pairs.get(past.location.name))
+        moved = {each.target: self.predicted(each) for each in own}
         states = remembered(structure.n_states, structure.memory)
-        cells = np.concatenate(
-            [self.places[name][states].ravel() for name in structure.family_layout]
-        )
+        cells = np.concatenate([self.places[name][states].ravel() for name in structure.family_layout])
+        lags = []
+        for past in problem.pasts:
+            name, (rho_at, mean_at) = past.location.name, self._lag_places(past)
+            moved[name] = self.lagged(past, moved.get(name))
+            lagged, centre = np.flatnonzero(np.isin(cells, self.places[name])), np.resize(past.centre, rho_at.shape)
+            lags.append(np.reshape(np.broadcast_arrays(lagged, rho_at, mean_at, centre), (4, -1)))
         site = Site(
             problem.sample,
             len(states),
@@ -155,14 +158,10 @@ class Stages(Part):
             fixed=structure.fixed_point[cells],
             table=table,
             weights=weights,
-            shifts={name: pair[0] for name, pair in pairs.items()},
-            d_shifts={name: pair[1] for name, pair in pairs.items()},
+            shifts={name: own.shifts for name, own in moved.items()},
+            d_shifts={name: own.d_shifts for name, own in moved.items()},
         )
-        self.family(
-            site,
-            cells,
-            Centring.of(problem.pasts, self.places, np.ones(len(structure.fixed_point), bool)),
-        )
+        self.family(site, cells, lags)
 
     def family_prior(self, conditional: bool) -> None:
         """The family on one step without weight leaves only its prior."""
@@ -181,7 +180,8 @@ class Stages(Part):
             hyper=problem.hyper,
             conditional=conditional,
         )
-        self.family(site, cells, centring)
+        rho_at, mu_at, centre = centring
+        self.family(site, cells, [np.array([mu_at - cells[0], rho_at, 0 * rho_at - 1, centre])])
 
     def normal_priors(self, laws: dict[str, Law]) -> None:
         """Normal or half-normal, around 0, for the free cells."""
@@ -244,7 +244,8 @@ class Stages(Part):
             rows, d_rows = self._tilted(regression, chain.transition[0], chain.d_transition[0])
             moves = moves | {"transition": rows, "d_transition": d_rows}
             if regression.stationary:
-                firsts = self.problem.data.firsts
+                data = self.problem.data
+                firsts = data.firsts if len(rows) == len(data) else np.arange(len(rows))
                 start, d_start = np.zeros((2, len(firsts), n))
                 self.add(
                     tilts.settle,
