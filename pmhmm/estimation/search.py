@@ -333,7 +333,8 @@ def search(
     race, least = Race(problem, structure, effort, workers, integrate=False), -np.inf
     points += recipes.fresh(smaller, count - len(points), starts.WAYS)
     race.enter(points if random else [*points, *extra])
-    more = effort.patient_count(problem) - count
+    # L-BFGS ranks its runs sooner than EM, so half as many starts serve.
+    more = effort.patient_count(problem) // (1 + structure.varies) - count
     if more > 0 and smaller and _has_spare_state(problem, race.winner(), smaller):
         race.enter(recipes.fresh(smaller, more, starts.SPARE_WAYS), _PATIENT_ROUNDS, join=True)
     if recipes.labelled and effort.n_starts is None and problem.data.known_states is None:

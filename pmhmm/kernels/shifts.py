@@ -101,7 +101,13 @@ def deviate(values: Array, rho_at: Array, earlier: Array, before: Array, shifts:
 
 @routine
 def deviate_back(
-    values: Array, rho_at: Array, earlier: Array, before: Array, d_shifts: Array, d_before: Array, slopes: Array
+    values: Array,
+    rho_at: Array,
+    earlier: Array,
+    before: Array,
+    d_shifts: Array,
+    d_before: Array,
+    slopes: Array,
 ) -> float:
     n_lags, width = rho_at.shape
     d_before.fill(0.0)
@@ -116,7 +122,13 @@ def deviate_back(
 
 @routine
 def gather(
-    values: Array, cell_at: Array, lagged: Array, rho_at: Array, mean_at: Array, centre: Array, own: Array
+    values: Array,
+    cell_at: Array,
+    lagged: Array,
+    rho_at: Array,
+    mean_at: Array,
+    centre: Array,
+    own: Array,
 ) -> float:
     """Copy cells, and add to the `lagged` ones what their lags give at the `centre` of the past."""
     for i in range(len(own)):
@@ -129,7 +141,14 @@ def gather(
 
 @routine
 def gather_back(
-    values: Array, cell_at: Array, lagged: Array, rho_at: Array, mean_at: Array, centre: Array, d_own: Array, slopes: Array
+    values: Array,
+    cell_at: Array,
+    lagged: Array,
+    rho_at: Array,
+    mean_at: Array,
+    centre: Array,
+    d_own: Array,
+    slopes: Array,
 ) -> float:
     for i in range(len(d_own)):
         slopes[cell_at[i]] += d_own[i]

@@ -91,7 +91,9 @@ def _one_sequence(
     d_transition.fill(0.0)
     dense = len(transition) == 1 and moves[-1, TARGET] < transition.shape[1]
     if dense and smallest_of(transition.ravel()) >= SAFE and smallest_of(initial.ravel()) >= SAFE:
-        return forward_backward(table, transition, initial, lengths, weights, d_transition, d_initial)
+        return forward_backward(
+            table, transition, initial, lengths, weights, d_transition, d_initial
+        )
     value = exponentiate(table, densities, moves[-1, TARGET] + 1)
     if np.isfinite(value):
         unsigned = moves.view(np.uint64)  # such an index needs no test for counting from the end

@@ -163,7 +163,7 @@ class Problem:
     @property
     def n_slopes(self) -> int:
         """How many each state's emission has."""
-        own = sum(r.design.n_own for r in self.regressions if r.target not in OF_CHAIN)
+        own = sum(len(r.design.names) for r in self.regressions if r.target not in OF_CHAIN)
         return own + sum(past.location.lags for past in self.pasts)
 
     def centring(self, structure: Structure) -> Centring:

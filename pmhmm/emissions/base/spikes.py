@@ -9,10 +9,15 @@ from pmhmm.kernels.constants import COLLAPSED_BELOW, EMPTY_BELOW
 from pmhmm.support.types import Array
 
 # A state that is this much narrower than the others is a spike if it has this few steps (and one
-# more for each further coordinate or slope), or nearly all its weight on one value.
+# more for each further coordinate), or nearly all its weight on one value.
 NARROW = 0.1
 FEW_STEPS = 6
 ON_ONE_VALUE = 0.95
+
+
+def few_steps(n_slopes: int) -> int:
+    """A line or a plane can pass close to far more points by chance than a level can."""
+    return FEW_STEPS * (1 + min(n_slopes, 2)) + 2 * max(n_slopes - 2, 0)
 
 
 def _top_share(sample: Sample, weights: Array) -> Array:
@@ -31,6 +36,6 @@ def find_spikes(sample: Sample, spreads: Array, get_weights: Callable[[], Array]
     weights = get_weights()
     mass = weights[sample.seen].sum(axis=0)
     others = (mass @ spreads - mass[:, None] * spreads) / (mass.sum() - mass + 1e-300)[:, None]
-    few = mass < FEW_STEPS + sample.n_slopes + spreads.shape[1] - 0.5
+    few = mass < few_steps(sample.n_slopes) + spreads.shape[1] - 0.5
     tied = _top_share(sample, weights) > ON_ONE_VALUE
     return (few | tied) & (mass >= EMPTY_BELOW) & (spreads < NARROW * others).any(axis=1)

@@ -65,7 +65,12 @@ class Stages(Part):
         return Tables(blank_table(n_rows, width), blank_table(n_rows, width))
 
     def _predict(
-        self, target: str, design: Array, slopes: list[Array], random: list[tuple[Array, Array]], onto: Tables | None = None
+        self,
+        target: str,
+        design: Array,
+        slopes: list[Array],
+        random: list[tuple[Array, Array]],
+        onto: Tables | None = None,
     ) -> Tables:
         """The arguments are places of shape (K, ..., n): of coefficients, and of sds and offsets."""
         lengths = self.problem.data.lengths
@@ -86,7 +91,9 @@ class Stages(Part):
             design=plain(design),
             coefficient_at=coefficient_at,
             sd_at=plain([at(sd) for sd, _ in random], np.int64).reshape(count, width),
-            offset_at=plain([at(z) for _, z in random], np.int64).reshape(count, len(lengths), width),
+            offset_at=plain([at(z) for _, z in random], np.int64).reshape(
+                count, len(lengths), width
+            ),
             lengths=plain(lengths, np.int64),
             add=onto is not None,
             **tables._asdict(),
@@ -97,7 +104,10 @@ class Stages(Part):
         n, places = self.structure.n_states, self.places
         at = partial(np.where, regression.moving(n)[..., None])
         slopes = [at(np.zeros(0, int), -1), *(at(places[s.name], -1) for s in regression.slopes())]
-        random = [(at(places[sd][..., None], -1), at(places[z], -1)) for sd, z, _ in regression.intercepts(n)]
+        random = [
+            (at(places[sd][..., None], -1), at(places[z], -1))
+            for sd, z, _ in regression.intercepts(n)
+        ]
         rows = self.problem.rows(regression)
         if regression.target == "transition" and not rows.shape[1]:  # one matrix a sequence will do
             rows = rows[self.problem.data.firsts]
@@ -110,7 +120,9 @@ class Stages(Part):
         if not location.deviations:
             return rho_at, np.full(rho_at.shape, -1)
         mu = self.places[location.name]
-        return rho_at, np.array([mu[remembered(n, memory, j + 1)].ravel() for j in range(location.lags)])
+        return rho_at, np.array(
+            [mu[remembered(n, memory, j + 1)].ravel() for j in range(location.lags)]
+        )
 
     def lagged(self, past: Past, before: Tables | None) -> Tables:
         """Add rho times the past less its centre. The rest is the same at every step."""
@@ -123,7 +135,9 @@ class Stages(Part):
             before = own
         # Each column of a vector has coefficients for its own past alone.
         own_past = np.eye(size, dtype=bool)[:, None]
-        slopes = np.where(own_past, rho.reshape(len(rho), size, -1, 1), -1).reshape(*rho.shape[:-1], -1)
+        slopes = np.where(own_past, rho.reshape(len(rho), size, -1, 1), -1).reshape(
+            *rho.shape[:-1], -1
+        )
         design = (past.values - past.centre).reshape(len(past.values), -1)
         return self._predict(name, design, [slopes], [], before)
 
@@ -131,7 +145,12 @@ class Stages(Part):
         """The family at a site of its own. See `shifts.gather`, whose rows `lags` holds in parts."""
         *places, centre = np.hstack([np.zeros((4, 0)), *lags])
         given = dict(zip(("lagged", "rho_at", "mean_at"), np.array(places, np.int64), strict=True))
-        given |= {"cell_at": cell_at, "centre": plain(centre), "own": site.values, "d_own": site.slopes}
+        given |= {
+            "cell_at": cell_at,
+            "centre": plain(centre),
+            "own": site.values,
+            "d_own": site.slopes,
+        }
         self.add(shifts.gather, shifts.gather_back, **given)
         part = self.problem.family.part(site)
         self._forward += part.forward()
@@ -143,12 +162,17 @@ class Stages(Part):
         own = (each for each in structure.regressions if each.target not in OF_CHAIN)
         moved = {each.target: self.predicted(each) for each in own}
         states = remembered(structure.n_states, structure.memory)
-        cells = np.concatenate([self.places[name][states].ravel() for name in structure.family_layout])
+        cells = np.concatenate(
+            [self.places[name][states].ravel() for name in structure.family_layout]
+        )
         lags = []
         for past in problem.pasts:
             name, (rho_at, mean_at) = past.location.name, self._lag_places(past)
             moved[name] = self.lagged(past, moved.get(name))
-            lagged, centre = np.flatnonzero(np.isin(cells, self.places[name])), np.resize(past.centre, rho_at.shape)
+            lagged, centre = (
+                np.flatnonzero(np.isin(cells, self.places[name])),
+                np.resize(past.centre, rho_at.shape),
+            )
             lags.append(np.reshape(np.broadcast_arrays(lagged, rho_at, mean_at, centre), (4, -1)))
         site = Site(
             problem.sample,
