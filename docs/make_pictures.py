@@ -1,5 +1,6 @@
-"""Draw the README's comparison: python docs/make_pictures.py"""
+"""Draw the manual's pictures: python docs/make_pictures.py"""
 
+import re
 from pathlib import Path
 
 import pmhmm
@@ -7,3 +8,9 @@ import pmhmm
 selection = pmhmm.select_order(pmhmm.datasets.load("geyser")["waiting"], random_seed=1)
 print(selection)
 pmhmm.plots.selection(selection).savefig(Path(__file__).with_name("geyser.png"), dpi=90)
+
+names: dict = {}
+page = Path(__file__).with_name("covariates.md").read_text()
+for block in re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)[:2]:
+    exec(block, names)
+pmhmm.plots.effects(names["fit"]).savefig(Path(__file__).with_name("effects.png"), dpi=90)

@@ -8,7 +8,7 @@ import pytest
 import xarray as xr
 
 import pmhmm
-from pmhmm.emissions import Mixture, Normal, WithOutliers
+from pmhmm.emissions import Autoregressive, Mixture, Normal, WithOutliers
 from pmhmm.order.methods.table import METHODS
 from pmhmm.support.compat import groups_of
 
@@ -57,6 +57,35 @@ def test_a_released_file_keeps_its_chain_wrappers_and_constraints():
     assert fit.standard_errors["keep"] == 0
     states = groups_of(pmhmm.recover_states(old.posteriors[2]))["posterior"]["y_states"]
     assert states.shape == (2, 30, 153)
+
+
+def shifted():
+    """With what format 3 added. The fixture format3_shifted.nc is this, saved."""
+    air = pmhmm.datasets.load("airquality")
+    table = air.assign(breeze=np.where(air["wind"] > 10, "brisk", "calm"))
+    return pmhmm.select_order(
+        pmhmm.Observations(air["ozone"], air.index.month_name(), covariates=table),
+        [1, 2],
+        Autoregressive("lognormal", shared=True, deviations=True),
+        ["bic", "evidence"],
+        formula=["mu ~ shared(cr(temperature, 2)) + shared(1 | sequence)", "transition ~ breeze"],
+        prior=pmhmm.Prior(effect=0.7),
+        estimate="map",
+        options={"evidence": {"draws": 30, "tune": 100, "chains": 2}},
+        random_seed=1,
+        progressbar=False,
+    )
+
+
+def test_a_released_file_keeps_its_formulas_and_lags():
+    old = pmhmm.load(FIXTURES / "format3_shifted.nc")
+    fit = old.fits[2]
+    assert (fit.n_params, fit.prior.effect, fit.data.groups[0]) == (12, 0.7, "May")
+    assert fit.model.loglik(fit.data) == pytest.approx(fit.loglik, abs=0.01)
+    assert ("transition", "0 to 1", "breeze[T.calm]") in fit.coefficients.index
+    future = {"temperature": [70, 80], "breeze": ["calm", "brisk"]}
+    ahead = groups_of(pmhmm.forecast(old.posteriors[2], covariates=future))["predictions"]
+    assert ahead["y_forecast"].shape == (2, 30, 2)
 
 
 def test_a_whole_selection_comes_back(tmp_path):

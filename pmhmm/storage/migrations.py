@@ -8,6 +8,12 @@ from pmhmm.chains.regimes import Regimes
 Fields = dict[str, Any]
 # Format 1 wrote these as objects of their own. They are now fields of the fit.
 _PARTS_OF_A_FIT = ("Problem", "Structure", "Chain", "Held")
+_ADDED_IN_3: dict[str, Fields] = {
+    "Fit": {"formulas": []},
+    "FrozenHMM": {"formulas": [], "effects": {}},
+    "Observations": {"covariates": None, "groups": None},
+    "Prior": {"effect": 1.5},
+}
 
 
 def _fit_from_1(fields: Fields) -> Fields:
@@ -33,7 +39,9 @@ def upgraded(kind: str, fields: Fields, format_version: int) -> tuple[str | None
     """An object's kind and fields. The kind is None if the fields are only part of another."""
     if format_version == 1 and kind in _PARTS_OF_A_FIT:
         return None, fields
-    return kind, _fit_from_1(fields) if format_version == 1 and kind == "Fit" else fields
+    if format_version == 1 and kind == "Fit":
+        fields = _fit_from_1(fields)
+    return kind, _ADDED_IN_3.get(kind, {}) | fields if format_version < 3 else fields
 
 
 def upgraded_family(record: Fields) -> Fields:

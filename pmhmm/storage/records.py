@@ -36,14 +36,11 @@ class Record(NamedTuple):
 
 
 def _attributes(kind: type, keys: str) -> Record:
-    """For a result whose public attributes are its keys. They are restored to the last digit.
-
-    A key that an earlier file lacks keeps the default of its class.
-    """
+    """For a result whose public attributes are its keys. They are restored to the last digit."""
 
     def read(fields: Fields) -> Any:
         built: Any = object.__new__(kind)
-        vars(built).update({key: fields[key] for key in keys.split() if key in fields})
+        vars(built).update({key: fields[key] for key in keys.split()})
         return built
 
     return Record(kind, lambda value: {key: getattr(value, key) for key in keys.split()}, read)
@@ -59,9 +56,7 @@ def _write_model(model: FrozenHMM) -> Fields:
 
 def _read_model(fields: Fields) -> FrozenHMM:
     model = _PLAIN_MODEL.read(fields)
-    return set_effects(
-        model, from_records(fields.get("formulas", []), model.emission), fields.get("effects", {})
-    )
+    return set_effects(model, from_records(fields["formulas"], model.emission), fields["effects"])
 
 
 _OUTCOME = ("loglik", "converged", "degenerate", "n_iter", "n_starts", "n_collapsed", "n_failed")
@@ -80,7 +75,7 @@ def _write_fit(fit: Fit) -> Fields:
 
 def _read_fit(fields: Fields) -> Fit:
     model, data = fields["model"], fields["data"]
-    regressions = from_records(fields.get("formulas", []), model.emission)
+    regressions = from_records(fields["formulas"], model.emission)
     solution = Solution(
         Problem(data, model.emission, fields["prior"], fields["balance"], regressions),
         Structure(
