@@ -49,7 +49,7 @@ class BuiltIn(Source):
         params = self.spec.structure.named(self.spec.points(draws))
         means = {name: value.mean(axis=0) for name, value in params.items()}
         means |= {name: np.angle(np.exp(1j * params[name]).mean(axis=0)) for name in self.angles}
-        return self.family.sort_key({name: means[name] for name in self.family.layout()})
+        return self.spec.problem.sort_key(self.spec.structure, means)
 
     def refreshed(self, posterior: Any) -> Any:
         draws = {name: self.flat(posterior[name]) for name in self.dims}

@@ -11,7 +11,7 @@ import numpy as np
 from pmhmm.bayes.attach import attach
 from pmhmm.bayes.relabel import HOLDS_STATES, OVER_STATES
 from pmhmm.bayes.source import Series, Source
-from pmhmm.data.covariates import as_covariates
+from pmhmm.data.covariates import count_ahead
 from pmhmm.emissions.base.marginals import Table
 from pmhmm.kernels import paths
 from pmhmm.kernels.inference import Trellis
@@ -153,7 +153,7 @@ def impute(
 
 def forecast(
     idata: InferenceData,
-    steps: int = 1,
+    steps: int | None = None,
     model: Model | None = None,
     random_seed: Seed = None,
     exposure: Any = None,
@@ -164,10 +164,10 @@ def forecast(
 
     They are `y_forecast` and `y_forecast_states`, along the dim `horizon`, and carry the
     uncertainty of the parameters. For a built-in family, `exposure` and `covariates` are those of
-    the future steps; a table of covariates also says how many there are.
+    the future steps; by default there is one for each row of covariates, or else one.
     """
     source, rng = attach(idata, model), np.random.default_rng(random_seed)
-    steps = len(as_covariates(covariates, None)) if steps == 1 and covariates is not None else steps
+    steps = count_ahead(steps, covariates)
     if check_count(steps, "steps", most=None) * source.size > MAX_CELLS:
         raise ValueError(f"steps times draws is above the limit of {MAX_CELLS:,}. Ask for fewer.")
     horizon = {"horizon": np.arange(1, steps + 1)}

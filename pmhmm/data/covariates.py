@@ -15,8 +15,8 @@ _HOW = "Pass a DataFrame or a dict of columns, or a list with one for each seque
 
 
 def label(value: Any) -> str:
-    """A category's name, which is the same for 1 and 1.0."""
-    whole = isinstance(value, float | np.floating) and value.is_integer()
+    """A category's name, which is the same for 1, 1.0 and True."""
+    whole = isinstance(value, float | np.floating | bool | np.bool_) and float(value).is_integer()
     return str(int(value)) if whole else str(value)
 
 
@@ -31,40 +31,71 @@ def _tidy(column: pd.Series) -> pd.Series:
     """Numbers that are kept as objects are still numbers."""
     if column.dtype == object:
         kinds = set(map(type, column.dropna()))
+        if kinds and kinds <= {bool, np.bool_}:
+            return column.astype("boolean").reset_index(drop=True)
         if all(issubclass(kind, numbers.Real | np.bool_ | Decimal) for kind in kinds):
             return pd.Series(column.to_numpy(dtype=float, na_value=np.nan))
     return column.reset_index(drop=True)
 
 
-def _as_frame(given: Any) -> pd.DataFrame:
+def _check_order(own: pd.Index, index: pd.Index | None) -> None:
+    if index is not None and index.nlevels == own.nlevels + 1:  # the first names the sequence
+        index = index.droplevel(0)
+    if index is not None and not own.equals(index) and set(own) == set(index):
+        raise ValueError(
+            "The covariates have the rows of the values, or of one another, in another order. "
+            "Align them, as with covariates.loc[values.index], or reset the indexes."
+        )
+
+
+def _as_frame(given: Any, n_steps: int | None) -> tuple[pd.DataFrame, pd.Index | None]:
+    """The table, and the index that the user gave it."""
     if isinstance(given, pd.Series) and given.name is not None:
-        return given.to_frame()
-    if isinstance(given, Mapping):
-        return pd.DataFrame(dict(given))
-    if not isinstance(given, pd.DataFrame):
+        return given.to_frame(), given.index
+    if isinstance(given, pd.DataFrame):
+        return given, given.index
+    if not isinstance(given, Mapping):
         raise TypeError(f"Covariates need names, which a {type(given).__name__} lacks. {_HOW}")
-    return given
+    indexes = [own.index for own in given.values() if isinstance(own, pd.Series)]
+    for own in indexes[1:]:
+        _check_order(own, indexes[0])
+    # pandas would sort Series by their indexes, and rows go by position.
+    columns = {
+        name: own.array if isinstance(own, pd.Series) else own for name, own in given.items()
+    }
+    sizes = {len(own) for own in columns.values() if np.ndim(own)} or {n_steps or 1}
+    if len(sizes) > 1:
+        raise ValueError(
+            f"The covariates have the lengths {sorted(sizes)}. Give each one entry a step."
+        )
+    return pd.DataFrame(columns, index=range(sizes.pop())), indexes[0] if indexes else None
 
 
 def as_covariates(given: Any, n_steps: int | None, index: pd.Index | None = None) -> pd.DataFrame:
     """A copy, whose rows are matched to the steps by position. `index` is that of the values."""
     several = isinstance(given, list | tuple) and len(given) > 0
-    table = pd.concat(map(_as_frame, given), ignore_index=True) if several else _as_frame(given)
+    parts = [_as_frame(own, None) for own in given] if several else [_as_frame(given, n_steps)]
+    table = (
+        pd.concat([own for own, _ in parts], ignore_index=True) if len(parts) > 1 else parts[0][0]
+    )
+    if len(labels := [own for _, own in parts if own is not None]) == len(parts):
+        _check_order(labels[0].append(labels[1:]), index)
     if n_steps is not None and len(table) != n_steps:
         raise ValueError(
             f"covariates has {len(table):,} rows. Give one for each step: {n_steps:,}."
-        )
-    labelled = index is not None and isinstance(given, pd.DataFrame | pd.Series)
-    if labelled and not table.index.equals(index) and set(table.index) == set(pd.Index(index)):
-        raise ValueError(
-            "The covariates have the rows of the values in another order. Align them, as with "
-            "covariates.loc[values.index], or reset both indexes to match them by position."
         )
     names = [str(name) for name in table.columns]
     if repeated := [name for name in names if names.count(name) > 1]:
         raise ValueError(f"There are two covariates named {repeated[0]!r}. Rename one.")
     columns = {name: _tidy(table.iloc[:, i]) for i, name in enumerate(names)}
     return pd.DataFrame(columns, index=range(len(table)), copy=True)
+
+
+def count_ahead(steps: int | None, covariates: Any) -> int:
+    """The steps of a forecast: by default one for each row of covariates, or else one."""
+    if steps is None:
+        return 1 if covariates is None else len(as_covariates(covariates, None))
+    return steps
 
 
 def as_arrays(table: pd.DataFrame | None) -> list[tuple[Array, dict[str, str]]]:

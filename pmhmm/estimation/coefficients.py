@@ -105,3 +105,15 @@ def sequence_table(integral: Integral, names: Any) -> pd.DataFrame:
                     own = (means[sd][cell] * each[offsets][(*cell, s)] for each in (means, sds))
                     rows[regression.target, state, name] = list(own)
     return _table(rows, [*INDEX[:2], "sequence"], ["estimate", "se"])
+
+
+def estimates_by_state(structure: Structure, values: Mapping[str, Array]) -> list[pd.DataFrame]:
+    """For printing: a table for each parameter, with a row for each term."""
+    table, tables = coefficient_table(structure, {"estimate": values}).reset_index(), []
+    for name, own in table.groupby("parameter", sort=False):
+        wide = {
+            state: rows.set_index("term")["estimate"]
+            for state, rows in own.groupby("state", sort=False)
+        }
+        tables.append(pd.concat(wide, axis=1, sort=False).rename_axis(index=None, columns=name))
+    return tables

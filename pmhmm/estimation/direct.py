@@ -20,7 +20,7 @@ from pmhmm.support.types import Array
 # The nodes of an integral serve for this many steps, and this far in each coordinate.
 _LEG, _REACH = 12, 0.7
 # No quadrature is smooth enough for a finer tolerance.
-_LEAST_GAIN = 2e-4
+_LEAST_GAIN = 1e-3
 # Where finer nodes change the maximum by more than this, the climb goes on with them.
 _ROUGH = 0.02
 

@@ -5,13 +5,12 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import numpy as np
-
+from pmhmm.estimation.given_start import given_start
 from pmhmm.estimation.result import Fit, fit_of
 from pmhmm.estimation.search import Effort, Found, climb_from, search
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.description import Description
-from pmhmm.model.frozen import FrozenHMM, carried_over, formulas_of
+from pmhmm.model.frozen import FrozenHMM, formulas_of
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.prior import Prior
@@ -60,7 +59,7 @@ class Ladder:
         structure = self.description.at(self.problem, order)
         rng, smaller = generator(self.root, "starts", order), self._found[order - 1]
         extra = [self.extra[order]] if order in self.extra else []
-        if structure.regressions and not extra and order > 1 and not self.problem.pasts:
+        if structure.regressions and not extra and order > 1:
             extra = self._without_formulas(order)
         return search(self.problem, structure, smaller, self.effort, rng, self.workers, extra)
 
@@ -178,7 +177,7 @@ def fit(
         found = climb_from(
             problem,
             structure,
-            [carried_over(start, _checked_start(problem, order, start), problem, structure)],
+            [given_start(start, problem, structure)],
             effort,
         )
     elif problem.data.known_states is not None:
@@ -196,19 +195,3 @@ def _family_to_fit(emission: Any, start: FrozenHMM | None) -> Any:
         tied = any(parameter.tied for parameter in start.emission.layout().values())
         return emission if tied else start.emission
     return "normal" if emission is None else emission
-
-
-def _checked_start(problem: Problem, n_states: int, start: FrozenHMM) -> Estimate:
-    layout = problem.family.layout()
-    wanted = {name: (n_states, *parameter.shape) for name, parameter in layout.items()}
-    given = {name: np.shape(value) for name, value in start.params.items()}
-    if given != wanted or start.emission.name != problem.family.name:
-        raise ValueError(
-            f"The start is {start.emission.name} with parameters of shapes "
-            f"{given}, but this fit is "
-            f"{problem.family.name} with {wanted}. Make its family and number of states agree."
-        )
-    for name, parameter in layout.items():
-        if parameter.kind != "simplex" and (rule := parameter.problem(start.params[name])):
-            raise ValueError(f"For this family, the start's {name} must be {rule}.")
-    return Estimate(start.transition, start.initial, {name: start.params[name] for name in layout})

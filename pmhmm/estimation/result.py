@@ -11,7 +11,8 @@ import pandas as pd
 from pmhmm.chains import Chain, Independent, Markov
 from pmhmm.data.observations import Observations
 from pmhmm.estimation import checks, uncertainty
-from pmhmm.estimation.coefficients import coefficient_table, sequence_table
+from pmhmm.estimation.bootstrap import bootstrap
+from pmhmm.estimation.coefficients import coefficient_table, estimates_by_state, sequence_table
 from pmhmm.estimation.collapse import collapsed_states
 from pmhmm.estimation.search import Found
 from pmhmm.estimation.separation import Separation, separation
@@ -223,7 +224,7 @@ class Fit(Result):
             limits = uncertainty.wald(structure, estimate, level, self._curvature.errors)
             notes = self._curvature.notes
         elif method == "bootstrap":
-            limits, notes = uncertainty.bootstrap(
+            limits, notes = bootstrap(
                 problem, structure, estimate, level, draws, root_seed(random_seed), Workers(n_jobs)
             )
         else:
@@ -238,12 +239,16 @@ class Fit(Result):
         logarithm of a positive parameter, the logit of a probability, and a move's log odds against
         staying. The state is "all" for a shared term, and as "0 to 1" for a move.
         """
+        intervals = self.intervals()
+        return noted(self._coefficients(intervals), note_blocks(intervals.notes))
+
+    def _coefficients(self, intervals: uncertainty.Intervals) -> pd.DataFrame:
         _, structure, estimate = self._solution
-        intervals, values = self.intervals(), uncertainty.quantities(structure, estimate)
+        values = uncertainty.quantities(structure, estimate)
         columns = {"estimate": values, "se": self.standard_errors}
         for i, end in enumerate(("lower", "upper")):
             columns[end] = {name: limits[i] for name, limits in intervals.items()}
-        return noted(coefficient_table(structure, columns), note_blocks(intervals.notes))
+        return coefficient_table(structure, columns)
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -305,12 +310,7 @@ class Fit(Result):
             )
         if self.n_failed:
             notes.append(f"{self.n_failed} of {self.n_starts} starts failed and were skipped.")
-        if self._integral_error > _ROUGH_INTEGRAL:
-            notes.append(
-                "The integral over the random intercepts is rough: the log-likelihood may be off "
-                f"by {self._integral_error:.2g}. Use fewer, as with shared(1 | sequence)."
-            )
-        return (*notes, *self._separation.notes, *problem.notes)
+        return (*notes, *doubts_of_formulas(self), *problem.notes)
 
     def _headline(self) -> list[Block]:
         kind = "Maximum-likelihood" if self.prior is None else "MAP"
@@ -324,36 +324,38 @@ class Fit(Result):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each estimate with its standard error and Wald interval. It prints with the notes."""
-        values = uncertainty.quantities(self._solution.structure, self._solution.estimate)
+        _, structure, estimate = self._solution
+        values = uncertainty.quantities(structure, estimate)
         intervals, tables = self.intervals(level), []
         for name, value in values.items():
             arrays = value, self.standard_errors[name], *intervals[name], self.boundary[name]
             columns = zip(("estimate", "se", "lower", "upper", "boundary"), arrays, strict=True)
             index = entry_names(name, value.shape)
-            tables.append(pd.DataFrame({label: a.ravel() for label, a in columns}, index=index))
+            if not name.endswith("_coefficients") or name in structure.layout:
+                tables.append(pd.DataFrame({label: a.ravel() for label, a in columns}, index=index))
+        if structure.regressions:
+            terms = self._coefficients(intervals).assign(
+                boundary=lambda own: own["se"].isna() & (not self.singular)
+            )
+            tables.append(
+                terms.set_axis([f"{name}[{state}]: {term}" for name, state, term in terms.index])
+            )
         return noted(pd.concat(tables), self._headline() + note_blocks(intervals.notes))
 
     def _blocks(self) -> list[Block]:
         _, structure, estimate = self._solution
         blocks = self._headline() + blocks_of(self.model)
         if structure.regressions:
-            table = coefficient_table(
-                structure, {"estimate": uncertainty.quantities(structure, estimate)}
-            )
-            blocks += [
-                table.loc[[name]].droplevel(0).pipe(_by_term, name)
-                for name in table.index.unique(0)
-            ]
+            blocks += estimates_by_state(structure, uncertainty.quantities(structure, estimate))
         return blocks + note_blocks(self.notes)
 
 
-def _by_term(table: pd.DataFrame, name: str) -> pd.DataFrame:
-    """One parameter's estimates, with a column for each state."""
-    wide = {
-        state: table["estimate"][table.index.get_level_values(0) == state].droplevel(0)
-        for state in table.index.unique(0)
-    }
-    return pd.concat(wide, axis=1, sort=False).rename_axis(None).rename_axis(name, axis=1)
+def doubts_of_formulas(fit: Fit) -> tuple[str, ...]:
+    rough = (
+        "The integral over the random intercepts is rough: the log-likelihood may be off by "
+        f"{fit._integral_error:.2g}. Use fewer, as with shared(1 | sequence)."
+    )
+    return (rough,) * (fit._integral_error > _ROUGH_INTEGRAL) + fit._separation.notes
 
 
 def solution_of(fit: Fit) -> Solution:
@@ -385,19 +387,19 @@ def assembled(model: FrozenHMM, solution: Solution, **outcome: Any) -> Fit:
     return Fit(model, **outcome, _solution=solution)
 
 
-def _sorted(structure: Structure, estimate: Estimate) -> Estimate:
+def _sorted(problem: Problem, structure: Structure, estimate: Estimate) -> Estimate:
     """States that nothing tells apart in order of size, and likewise their components."""
     one = {name: value[None] for name, value in estimate.params.items()}
     one = ComponentOrder(structure.family_layout, structure.pattern, one).sorted(one)
     estimate = estimate._replace(params={name: value[0] for name, value in one.items()})
     if not structure.exchangeable:
         return estimate
-    key = structure.family.sort_key(estimate.params)
+    key = problem.sort_key(structure, structure.values(estimate))
     return structure.reordered(estimate, np.argsort(key, kind="stable"))
 
 
 def fit_of(problem: Problem, found: Found, sort: bool) -> Fit:
-    estimate = _sorted(found.structure, found.estimate) if sort else found.estimate
+    estimate = _sorted(problem, found.structure, found.estimate) if sort else found.estimate
     model, structure = frozen(problem, estimate), found.structure
     estimate = Estimate.of(model)._replace(chain=estimate.chain)
     integral = Integral(problem, structure, estimate) if structure.intercepts else None

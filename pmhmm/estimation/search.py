@@ -1,7 +1,7 @@
 """The search for the highest sound maximum: many starts race, and the laggards drop out."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from pmhmm.estimation import starts
 from pmhmm.estimation.collapse import collapsed_states
 from pmhmm.estimation.direct import Direct, Integrated
 from pmhmm.estimation.em import EM, Run
-from pmhmm.estimation.sloped_starts import Slopes
+from pmhmm.estimation.recipes import Recipes
 from pmhmm.kernels import em
 from pmhmm.model.engine import Engine
 from pmhmm.model.problem import Problem
@@ -31,7 +31,7 @@ _PATIENT_ROUNDS: Rounds = ((33, 1.0), (123, 1 / 4), (None, 1 / 25))
 _PATIENT_STARTS = 50
 # Integrating over random intercepts is slow, so only the best few maxima without it go on.
 _FINALISTS = 3
-_FINAL_ROUNDS: Rounds = ((12, 1.0), (None, 1 / 3))
+_FINAL_ROUNDS: Rounds = ((12, 1.0), (36, 1 / 3), (72, 1 / 3), (144, 1 / 3), (None, 1 / 3))
 _SOUND = (em.RUNNING, em.CONVERGED, em.FELL)
 
 
@@ -263,46 +263,13 @@ def _at_least_as_high(race: Race, smaller: Found) -> float:
     return least if nested else -np.inf
 
 
-class _Starts:
-    """The recipes, for a plain model or with slopes."""
-
-    def __init__(self, problem: Problem, structure: Structure, rng: np.random.Generator) -> None:
-        self.problem, self.structure, self.rng = problem, structure, rng
-        self.slopes = Slopes(problem, structure) if structure.varies else None
-        self.labelled = not structure.exchangeable
-
-    def plain(self) -> list[Estimate]:
-        points = starts.plain_starts(self.problem.level, self.structure.n_states)
-        return self.slopes.given(points, None) if self.slopes else points
-
-    def _drawn(self, recipe: Callable[..., list[Estimate]], count: int) -> list[Estimate]:
-        problem, n_states, rng = self.problem, self.structure.n_states, self.rng
-        if self.slopes is None:
-            return recipe(problem, n_states, count, rng)
-        # The pooled slopes can stand in for the states, so some starts do without them.
-        level, raw = recipe(problem.level, n_states, count - count // 3, rng), problem.levelled({})
-        without = self.slopes.given(recipe(raw, n_states, count // 3, rng), rng, pooled=False)
-        return self.slopes.given(level, rng) + without
-
-    def fresh(self, smaller: Found | None, wanted: int, ways: tuple[str, ...]) -> list[Estimate]:
-        new = []
-        if self.labelled and self.structure.reducible:
-            new += self._drawn(starts.segment_starts, wanted // 3)
-        if smaller:
-            how = (wanted - len(new)) * 2 // 3, self.rng, self.labelled, ways
-            if self.slopes:
-                new += self.slopes.splits(smaller.estimate, *how)
-            else:
-                trellis = self.problem.trellis(smaller.estimate)
-                new += starts.split_starts(self.problem, smaller.estimate, trellis, *how)
-        return new + self._drawn(starts.random_starts, wanted - len(new))
-
-
-def _integrated(rough: Race, effort: Effort, extra: Sequence[Estimate]) -> Race:
+def _integrated(
+    rough: Race, effort: Effort, extra: Sequence[Estimate], smaller: Found | None
+) -> Race:
     """The race with the random intercepts integrated out, from the best maxima with them."""
     structure, order = rough.structure, sorted(rough.runs, key=lambda run: -run.objective)
     sound = {round(run.objective): run for run in reversed(order) if run.status in _SOUND}
-    best = list(reversed(sound.values()))[: 1 if effort.n_starts and extra else _FINALISTS]
+    best = list(reversed(sound.values()))[: min(math.ceil(len(order) / 10), _FINALISTS)]
     close = [
         run
         for run in best
@@ -311,6 +278,8 @@ def _integrated(rough: Race, effort: Effort, extra: Sequence[Estimate]) -> Race:
     race = Race(rough.problem, structure, effort, rough.workers)
     points = [starts.loosened(structure.estimate(run.point), 1e-3) for run in close]
     race.enter([*points, *extra] or [rough.winner().estimate], _FINAL_ROUNDS)
+    if smaller and not any(run.status in _SOUND for run in race.runs):
+        race.enter([starts.duplicated(smaller.estimate, int(smaller.estimate.initial.argmax()))])
     return race
 
 
@@ -325,18 +294,20 @@ def search(
 ) -> Found:
     """The default strategy: plain, random and `extra` starts, and splits of the `smaller` fit."""
     n_states, count = structure.n_states, effort.count(problem, structure)
-    recipes, random = _Starts(problem, structure, rng), bool(structure.intercepts)
+    recipes, random = Recipes(problem, structure, rng), bool(structure.intercepts)
     points = recipes.plain()[: max(count, 1)]
     if _n_components(structure) == 1:
         return climb_from(problem, structure, points, effort, workers)
     smaller = None if smaller is None or smaller.degenerate else smaller
     race, least = Race(problem, structure, effort, workers, integrate=False), -np.inf
-    points += recipes.fresh(smaller, count - len(points), starts.WAYS)
+    points += recipes.fresh(smaller.estimate if smaller else None, count - len(points), starts.WAYS)
     race.enter(points if random else [*points, *extra])
     # L-BFGS ranks its runs sooner than EM, so half as many starts serve.
     more = effort.patient_count(problem) // (1 + structure.varies) - count
     if more > 0 and smaller and _has_spare_state(problem, race.winner(), smaller):
-        race.enter(recipes.fresh(smaller, more, starts.SPARE_WAYS), _PATIENT_ROUNDS, join=True)
+        race.enter(
+            recipes.fresh(smaller.estimate, more, starts.SPARE_WAYS), _PATIENT_ROUNDS, join=True
+        )
     if recipes.labelled and effort.n_starts is None and problem.data.known_states is None:
         race.enter(starts.relabelled(race.winner().estimate))
     # Under a prior, the objectives of different orders cannot be compared.
@@ -348,5 +319,5 @@ def search(
         race.enter([found.estimate._replace(initial=np.full(n_states, 1 / n_states))])
     if random:
         counts = {key: getattr(found, key) for key in ("n_starts", "n_collapsed", "n_failed")}
-        return _integrated(race, effort, extra).winner()._replace(**counts)
+        return _integrated(race, effort, extra, smaller).winner()._replace(**counts)
     return race.winner(least)

@@ -27,8 +27,13 @@ class Separation(NamedTuple):
 
 
 def _free_directions(rows: Array, visits: Array, p: Array, moving: Array, counts: bool) -> Array:
-    """(directions, moving cells, columns). p holds probabilities, or expected `counts`."""
+    """(directions, moving cells, columns). p holds probabilities, or expected `counts`.
+
+    What never happens, or always does, is on the boundary and not predicted by any term. Its
+    directions are counted, but left as zeros.
+    """
     x, p = np.column_stack([np.ones(len(rows)), rows]), p[:, moving]
+    alive = np.minimum(visits @ p, np.inf if counts else visits @ (1 - p)) >= _NO_EVENTS
     cells = range(p.shape[1])
     blocks = [
         [(x.T * (visits * p[:, i] * ((i == j) - (not counts) * p[:, j]))) @ x for j in cells]
@@ -37,7 +42,7 @@ def _free_directions(rows: Array, visits: Array, p: Array, moving: Array, counts
     sizes, directions = np.linalg.eigh(np.block(blocks))
     directions = directions.T.reshape(len(sizes), p.shape[1], -1)
     reach = np.array([np.abs(x @ direction.T).max() for direction in directions])
-    return directions[sizes < _NO_EVENTS * np.minimum(reach, 30) ** 2 / 10]
+    return directions[sizes < _NO_EVENTS * np.minimum(reach, 30) ** 2 / 10] * alive[:, None]
 
 
 def _cases(
@@ -78,9 +83,9 @@ def separation(problem: Problem, structure: Structure, estimate: Estimate) -> Se
             parts = np.abs(directions[..., 1:] @ design.basis.T * sizes).max(axis=(0, 1), initial=0)
             names = [name for name, part in zip(design.names, parts, strict=True) if part > 0.05]
             count += len(directions)
-            notes.append(
-                f"Perfect prediction: in {design.text!r}, {listing(names or ['Intercept'])} can "
+            notes += [
+                f"Perfect prediction: in {design.text!r}, {listing(names)} can "
                 f"predict {what} without error, so a coefficient has no finite estimate. Merge "
                 "rare categories, drop the term, or use a prior."
-            )
+            ] * bool(names)
     return Separation(count, tuple(notes))

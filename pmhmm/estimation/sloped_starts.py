@@ -8,12 +8,30 @@ import numpy as np
 
 from pmhmm.estimation import starts
 from pmhmm.model.problem import Problem
+from pmhmm.model.regression.binding import stream_of
 from pmhmm.model.regression.terms import OF_CHAIN
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.support.types import Array, Params
 
 # A random intercept's first sd where no least-squares fit suggests one, on the link's scale.
 _FIRST_SD = 0.5
+# Chance gives this much at one of a few hundred slopes about once in ten thousand.
+_CLEAR_GAIN = 30.0
+
+
+def _winding(angles: Array, rows: Array) -> Array:
+    """Slopes that wind an angle round the circle, which no climb from 0 would reach."""
+    steps = np.flatnonzero(~np.isnan(angles))
+    steps, grid = steps[:: len(steps) // 1000 + 1], np.arange(-30, 30, 0.2)
+    left, slopes = np.exp(1j * angles[steps]), np.zeros(rows.shape[1])
+    for j, column in enumerate(rows[steps].T if len(steps) else ()):
+        # Twice the gain in log-likelihood, roughly. Of equal windings, the least is taken.
+        gains = 2 * np.abs(np.exp(-1j * grid[:, None] * column) @ left) ** 2 / len(steps)
+        near = gains >= 0.9 * gains.max()
+        if 0.9 * gains.max() > 2 * abs(left.sum()) ** 2 / len(steps) + _CLEAR_GAIN:
+            slopes[j] = grid[near][np.abs(grid[near]).argmin()]
+            left = left * np.exp(-1j * slopes[j] * column)
+    return slopes
 
 
 class Slopes:
@@ -37,6 +55,11 @@ class Slopes:
             for name, per_state, columns in own.slopes():
                 spread[name][...] = scale[..., None] * per_state / np.sqrt(len(own.design.names))
                 pooled[name][...] = fit.slopes[:, columns].reshape(*scale.shape, -1) if fit else 0
+            if own.item.kind == "angle" and own.design.names and not own.item.mixed:
+                angles = stream_of(own.target, problem.family, problem.sample).values
+                found = _winding(angles, problem.rows(own))
+                for name, _, columns in own.slopes():
+                    pooled[name][...] = found[columns]
             random = list(own.intercepts(structure.n_states))
             for sd, offsets, _ in random:
                 levels = (

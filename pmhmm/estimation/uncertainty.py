@@ -1,28 +1,23 @@
-"""Standard errors and intervals, from the observed information or the parametric bootstrap."""
+"""Standard errors and intervals, from the observed information."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import linear_sum_assignment
 from scipy.special import ndtri
 
 from pmhmm.chains import matrices
-from pmhmm.estimation.search import Effort, climb_from
-from pmhmm.estimation.starts import loosened
 from pmhmm.kernels.calls import Plan
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.density import Density
 from pmhmm.model.engine import Engine
-from pmhmm.model.frozen import entry_names, frozen, reading
+from pmhmm.model.frozen import entry_names
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.integral import IntegratedDensity
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.kinds import COVARIANCES, LINKS, wrap_angle
 from pmhmm.parameters.layout import flattened
 from pmhmm.support.display import FrozenDict, as_text, note_blocks
-from pmhmm.support.limits import check_count
-from pmhmm.support.parallel import Workers, generator
 from pmhmm.support.types import Array, Params
 
 # A probability or rate that accounts for fewer expected events than this is on the boundary.
@@ -69,6 +64,16 @@ def quantities(structure: Structure, estimate: Estimate) -> Params:
         for r in structure.regressions
     }
     return own | derived | {each.sd: p[each.sd] for each in structure.intercepts}
+
+
+def changes(structure: Structure, moved: Params, here: Params) -> Params:
+    """Of the `quantities`, with angles and their intercepts the short way round."""
+    change = {name: moved[name] - here[name] for name in here}
+    for name in (name for name, item in structure.layout.items() if item.kind == "angle"):
+        turns, change[name] = change[name] - wrap_angle(change[name]), wrap_angle(change[name])
+        if f"{name}_coefficients" in change:
+            change[f"{name}_coefficients"][..., 0] -= turns
+    return change
 
 
 def _on_boundary(engine: Engine, estimate: Estimate, point: Array) -> Params:
@@ -189,10 +194,9 @@ def curvature(
     def sensitivity(coordinates: Coordinates, x: Array) -> Array:
         def change(point: Array) -> Array:
             moved = quantities(structure, structure.estimate(coordinates.constrain(point[None])[0]))
-            changes = {name: moved[name] - here[name] for name in here}
-            angles = [name for name, item in layout.items() if item.kind == "angle"]
-            changes |= {name: wrap_angle(changes[name]) for name in angles}
-            return np.concatenate([value.ravel() for value in changes.values()])
+            return np.concatenate(
+                [value.ravel() for value in changes(structure, moved, here).values()]
+            )
 
         return _slopes(change, x, np.full(len(x), 1e-4))
 
@@ -259,49 +263,3 @@ def wald(structure: Structure, estimate: Estimate, level: float, errors: Params)
         lower, upper = (np.where(errors[name] == 0, value, end) for end in ends)
         limits[name] = lower, upper
     return limits
-
-
-def _refit(problem: Problem, task: tuple[Structure, Estimate, int, int]) -> Params | None:
-    structure, truth, root, draw = task
-    model = frozen(problem, truth)
-    replica = problem.on(model.simulate_like(problem.data, generator(root, "intervals", draw)))
-    try:
-        found = climb_from(replica, structure, [loosened(truth)], Effort())
-    except ValueError:
-        return None
-    estimate = found.estimate
-    if structure.exchangeable and problem.data.known_states is None:
-        # Match each new state to the old one that explains the same steps.
-        shared = replica.weights(reading(model, replica.data)[1]).T @ replica.weights(estimate)
-        estimate = structure.reordered(estimate, linear_sum_assignment(shared, maximize=True)[1])
-    return quantities(structure, estimate) if found.converged else None
-
-
-def bootstrap(
-    problem: Problem,
-    structure: Structure,
-    estimate: Estimate,
-    level: float,
-    draws: int,
-    root: int,
-    workers: Workers,
-) -> tuple[Limits, tuple[str, ...]]:
-    tasks = [(structure, estimate, root, draw) for draw in range(check_count(draws, "draws", 2))]
-    refits = [refit for refit in workers.map(_refit, problem, tasks) if refit is not None]
-    if len(refits) < draws / 2:
-        raise ValueError(
-            f"Only {len(refits)} of {draws} bootstrap fits converged without collapsing. "
-            "Use fewer states, or a prior."
-        )
-    layout, limits = problem.family.layout(), {}
-    for name in refits[0]:
-        values = np.array([refit[name] for refit in refits])
-        if name in layout and layout[name].kind == "angle":
-            values = estimate.params[name] + wrap_angle(values - estimate.params[name])
-        lower, upper = np.quantile(
-            values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="nearest"
-        )
-        limits[name] = np.asarray(lower), np.asarray(upper)
-    lost = draws - len(refits)
-    note = f"{lost} of {draws} bootstrap fits collapsed or did not converge, and were left out."
-    return limits, (note,) * (lost > 0)

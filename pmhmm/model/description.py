@@ -214,6 +214,8 @@ class Description:
             if name not in own:
                 raise ValueError(f"Cannot fix {name!r}. The parameters are {list(own)}.")
             item, value = described[name], _fixed_values(name, entry)
+            if item.shape[-1:] == (1,) and value.shape == item.full_shape(size)[:-1]:
+                value = value[..., None]  # one lag needs no axis of its own
             item.check_unambiguous(f"fixed[{name!r}]", value, size)
             shape = item.full_shape(size)
             if value.shape not in (shape, shape[1:], item.variable_shape(size), ()):

@@ -97,7 +97,15 @@ class Future:
             np.ones(len(sample.values), bool),
         )
         for location in lagged:
-            known &= ~np.isnan(location.of(sample.whole)).any(axis=1)
+            gaps = np.isnan(location.of(sample.whole))
+            known &= ~gaps.any(axis=1)
+            # What a value says of a gap before it is not used, so it must not depend on one.
+            end = len(gaps) - gaps.all(axis=1)[::-1].argmin()
+            if gaps[max(end - location.lags, 0) : end].any():
+                raise ValueError(
+                    f"A forecast needs {location.lags} whole, successive value(s) before any final "
+                    "gap. Fill the gap just before the last values, or make those values NaN too."
+                )
         counts = np.append(0, known.cumsum())
         full = np.flatnonzero(counts[lags:] - counts[: max(len(counts) - lags, 0)] == lags)
         if not full.size:

@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from pmhmm.chains import matrices
 from pmhmm.chains.markov import Markov
-from pmhmm.data.covariates import as_covariates
+from pmhmm.data.covariates import count_ahead
 from pmhmm.data.observations import Observations, as_observations
 from pmhmm.emissions.base.family import Family, blank_data
 from pmhmm.emissions.base.lookup import as_family
@@ -206,7 +206,7 @@ class FrozenHMM(Result):
     def forecast(
         self,
         y: Any,
-        steps: int = 1,
+        steps: int | None = None,
         draws: int = 1000,
         exposure: Any = None,
         random_seed: Seed = None,
@@ -214,16 +214,13 @@ class FrozenHMM(Result):
     ) -> Prediction:
         """The next `steps` of the last sequence, from its last filtered state.
 
-        `exposure` and `covariates` are those of the future steps; a table of covariates also says
-        how many there are. The parameters count as known; `pmhmm.forecast` carries their
-        uncertainty too.
+        `exposure` and `covariates` are those of the future steps. By default there is one step for
+        each row of covariates, or else one. The parameters count as known; `pmhmm.forecast` carries
+        their uncertainty too.
         """
         steps, draws = (
-            check_count(steps, "steps", most=MAX_CELLS),
+            check_count(count_ahead(steps, covariates), "steps", most=MAX_CELLS),
             check_count(draws, "draws", 0, MAX_CELLS),
-        )
-        steps = (
-            len(as_covariates(covariates, None)) if steps == 1 and covariates is not None else steps
         )
         check_size(self.n_states, steps * max(draws, 1))
         future, rng = (
@@ -308,30 +305,6 @@ def is_shifted(model: FrozenHMM) -> bool:
 
 def formulas_of(model: FrozenHMM) -> list[str]:
     return [each.design.text for each in model._regressions]
-
-
-def carried_over(
-    model: FrozenHMM, estimate: Estimate, problem: Problem, structure: Structure
-) -> Estimate:
-    """`estimate` with the model's effects, by least squares in a new problem's working columns."""
-    values, old = structure.values(estimate), Estimate.of(model).effects
-    before = {each.design.text: each for each in model._regressions}
-    for new in structure.regressions:
-        if old is None or (same := before.get(new.design.text)) is None:
-            continue
-        n, needed = structure.n_states, problem.needed(new)
-        rows = [each.design.rows(problem.data, needed)[needed] for each in (same, new)]
-        shift = same.of_columns(old.values, rows[0], n)
-        x = np.column_stack([np.ones(len(rows[1])), rows[1]])
-        found = np.linalg.lstsq(x, shift.reshape(-1, len(x)).T)[0].T.reshape(*shift.shape[:-1], -1)
-        values[new.target] = new.item.shifted(
-            values[new.target], new.item.by_step(found[None, ..., 0])[0]
-        )
-        for name, per_state, columns in new.slopes():
-            own = found[..., 1:][..., columns]
-            values[name] = own if per_state else own[0, 1] if new.target == "transition" else own[0]
-        values |= {sd: old.values[sd] for sd, _, _ in new.intercepts(n)}
-    return structure.estimate_of(values) if before else estimate
 
 
 def reading(model: FrozenHMM, y: Any) -> tuple[Problem, Estimate]:

@@ -15,14 +15,14 @@ from pmhmm.kernels.inference import Trellis, plain
 from pmhmm.kernels.stationary import stationary
 from pmhmm.model.regression.binding import needed_steps
 from pmhmm.model.regression.lags import Centring, Past, lags_of, memory_of, remembered
+from pmhmm.model.regression.notes import shift_notes
 from pmhmm.model.regression.pooled import Pooled, pooled_fit
 from pmhmm.model.regression.terms import OF_CHAIN, Regression, active
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.kinds import ROWS
 from pmhmm.parameters.laws import Dirichlet, Law
-from pmhmm.parameters.layout import size_of
+from pmhmm.parameters.layout import flattened, size_of
 from pmhmm.parameters.prior import Prior, check_prior
-from pmhmm.support.display import listing
 from pmhmm.support.types import Array, Hyper, Params
 
 _WIDEST_BY_PRIOR = 300
@@ -98,26 +98,11 @@ class Problem:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """Doubts that bear on every order."""
-        return (*self.family.doubts(self.sample), *self.model_notes, *self.data.notes)
-
-    @property
-    def model_notes(self) -> list[str]:
-        notes = [
-            f"Collinear: in {each.design.text!r}, the term(s) {listing(each.design.dropped)} are "
-            "constant or repeat those before them. They have no coefficient, and are not counted."
-            for each in self.regressions
-            if each.design.dropped
-        ]
-        for location in self.family.lagged():
-            own = location.own(self.sample)
-            given = ~np.isnan(own.whole).reshape(len(own.seen), -1).all(axis=1) & ~own.seen
-            if count := (given & (self.data.position >= location.given)).sum():
-                notes.append(
-                    f"Approximate at gaps: {count:,} value(s) lack a lag for {location.name}, so "
-                    "the likelihood conditions on them, as on the first of a sequence, and does "
-                    "not score them."
-                )
-        return notes
+        return (
+            *self.family.doubts(self.sample),
+            *shift_notes(self.regressions, self.family, self.sample, self.data),
+            *self.data.notes,
+        )
 
     @cached_property
     def hyper(self) -> Hyper | None:
@@ -169,6 +154,12 @@ class Problem:
     def centring(self, structure: Structure) -> Centring:
         fixed = structure.fixed_point
         return Centring.of(self.pasts, structure.named(np.arange(len(fixed))), np.isnan(fixed))
+
+    def sort_key(self, structure: Structure, values: Params) -> Array:
+        """What orders the states. An intercept of lags would depend on the data's origin."""
+        point = flattened(structure.layout, values)
+        centred = structure.named(self.centring(structure).applied(point))
+        return self.family.sort_key({name: centred[name] for name in structure.family_layout})
 
     @cached_property
     def pooled(self) -> dict[str, Pooled]:

@@ -104,6 +104,7 @@ class Selection(Result):
         chain = self.fits[max(self.fits)].chain.name
         return [
             f"Number of states for {fit.data.describe()}; {fit.model.emission.title} emissions"
+            + "".join(f"; {formula}" for formula in self.fits[max(self.fits)].formula)
             + f", {chain} chain" * (chain != "markov"),
             *comparison(self),
             f"Recommended: {self.recommended}. {self.reason}",

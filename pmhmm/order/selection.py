@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from pmhmm.estimation.checks import misfit
-from pmhmm.estimation.result import Fit
+from pmhmm.estimation.result import Fit, doubts_of_formulas
 from pmhmm.order.methods.table import METHODS
 from pmhmm.order.recommendation import beyond_one, explained
 from pmhmm.order.result import Selection
@@ -45,6 +45,7 @@ def _fit_notes(fits: Mapping[int, Fit]) -> list[str]:
         if not fit.converged:
             extra = " No method may choose it over a sound fit." * fit.degenerate
             notes.append(f"The fit with {order} states: {fit.notes[0]}{extra}")
+        notes += [f"With {order} states: {doubt}" for doubt in doubts_of_formulas(fit)[:1]]
     if spiky := [
         order
         for order, fit in fits.items()

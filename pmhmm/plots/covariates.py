@@ -74,6 +74,8 @@ def _panels(fit: Fit, regression: Regression, covariate: str, points: Array) -> 
             _Panel(*axis, "stationary share", states, shares),
         ]
     coords = problem.family.coords()
+    lagged = any(own.name == target and not own.deviations for own, *_ in problem.pasts)
+    target += " before its lags" * lagged
     return [
         _Panel(
             *axis,

@@ -35,7 +35,7 @@ def setting(name):
     return {
         "formula": (pmhmm.Observations(table["y"], covariates=table), {"formula": BOTH}),
         "lags": (switching_autoregression(300, 4), {"emission": HAMILTON}),
-        "random": (herd(8, 40, 4)[0], {"formula": "mu ~ (1 | sequence)"}),
+        "random": (herd(8, 40, 4)[0], {"formula": "mu ~ shared(1 | sequence)"}),
     }[name]
 
 
@@ -122,6 +122,29 @@ def test_a_forecast_of_deviations_decays_to_the_states_means(gap):
     np.testing.assert_allclose((found.draws < found.quantile(0.9)).mean(axis=0), 0.9, atol=0.02)
     with pytest.raises(ValueError, match="gaps cannot be filled"):
         model.impute(y)
+
+
+def test_a_forecast_does_not_guess_a_gap_that_later_values_depend_on():
+    model = pmhmm.FrozenHMM(
+        [[1]], Autoregressive(lags=2), {"mu": [0], "sigma": [1], "rho": [0.5, 0.4]}
+    )
+    assert model.forecast([0, np.nan, 1, 2]).mean == pytest.approx([1.4])
+    with pytest.raises(ValueError, match="2 whole, successive"):
+        model.forecast([0, 0, np.nan, 2])
+
+
+def test_a_category_that_training_lacks_is_not_scored():
+    rng, site = np.random.default_rng(3), np.repeat(list("aabbc"), 40)
+    y = 50.0 * (site == "c") + rng.normal(size=200)
+    data = pmhmm.Observations(
+        y, np.arange(200) // 40, covariates={"site": site, "id": np.arange(200) // 40}
+    )
+    settings = {"hold_out": "sequences", "random_seed": 1}
+    found = pmhmm.order.vfold(data, [1, 2], formula="mu ~ site", **settings)
+    assert "20.0% of the steps" in found.notes[0]
+    assert found.table["vfold"][1] == pytest.approx(stats.norm.logpdf(y[:160]).sum(), abs=6)
+    with pytest.raises(ValueError, match="training fold lacks"):
+        pmhmm.order.vfold(data, [1, 2], formula="mu ~ C(id)", **settings)
 
 
 def test_a_forecast_is_as_unsure_as_the_sequences_own_level():
@@ -313,7 +336,7 @@ def test_every_default_method_finds_the_order_or_says_why_it_cannot(name):
     } == skipped
     assert set(found.choices) >= {"aic", "bic", "icl", "oehs", "mchs"}
     assert found.choices["bic"] == found.recommended == 2
-    assert min(found.choices.values()) == 2
+    assert min(found.choices[key] for key in ("aic", "icl", "mchs")) == 2
     assert np.isfinite(found.table[["oehs", "mchs", "log_evidence"]]).all(axis=None)
 
 

@@ -118,6 +118,36 @@ def test_nor_do_those_of_lagged_values(deviations, prior):
     np.testing.assert_allclose(a, b, rtol=1e-2)
 
 
+def test_states_with_lags_are_in_order_of_their_levels():
+    params = {"mu": [0, 1.0], "sigma": [1, 0.3], "rho": [0.2, 0.8]}
+    y = pmhmm.FrozenHMM([[0.97, 0.03], [0.03, 0.97]], Autoregressive(), params).simulate(400, 1)[0]
+    fit = pmhmm.fit(y + 20, 2, Autoregressive(), fixed={"rho": [None, None]}, random_seed=0)
+    np.testing.assert_allclose(fit.model.params["rho"].ravel(), [0.2, 0.8], atol=0.15)
+
+
+@pytest.mark.parametrize("slope", [0.001, 0.08])
+def test_an_angle_can_wind_round_and_its_intercept_lie_at_the_cut(slope):
+    t = np.arange(-120, 121)
+    data = pmhmm.Observations(
+        np.random.default_rng(0).vonmises(np.pi + slope * t, 10), covariates={"t": t}
+    )
+    fit = pmhmm.fit(data, 1, "von_mises", formula="mu ~ t")
+    assert fit.coefficients["estimate"].iloc[1] == pytest.approx(slope, abs=0.001)
+    lower, upper = fit.intervals(method="bootstrap", draws=40, random_seed=0)["mu_coefficients"]
+    assert upper[0, 0] - lower[0, 0] < 0.15
+
+
+def test_a_few_values_that_lie_on_a_line_are_no_state():
+    rng = np.random.default_rng(0)
+    x, y = rng.normal(size=(2, 200))
+    y[5:200:22] = 1 + 2 * x[5:200:22] + rng.normal(0, 0.002, 9)
+    fit = pmhmm.fit(
+        pmhmm.Observations(y, covariates={"x": x}), 2, formula="mu ~ x", n_starts=150, random_seed=0
+    )
+    assert fit.model.params["sigma"].min() > 0.05
+    assert fit.n_collapsed
+
+
 def test_numbers_of_lags_can_be_scored_on_the_same_steps():
     y = switching_autoregression(300, 0)
     fits = [
@@ -166,6 +196,14 @@ def test_a_category_that_predicts_a_move_perfectly_is_named(table):
     ]
 
 
+def test_a_move_that_never_happens_is_on_the_boundary_and_not_predicted(table):
+    y = np.random.default_rng(0).normal(size=400) + 9 * np.resize([0, 0, 1, 1, 1, 2, 2], 400)
+    fit = pmhmm.fit(observed(table.assign(y=y)), 3, formula="transition ~ z", random_seed=0)
+    assert not any("Perfect" in note for note in fit.notes)
+    errors = fit.summary()["se"]
+    assert np.isnan(errors["transition[0 to 2]: z"]) and errors["transition[0 to 1]: z"] < 1
+
+
 def test_a_category_without_events_is_named():
     counts = np.random.default_rng(0).poisson(3, 90) * np.resize([1, 1, 0], 90)
     data = pmhmm.Observations(counts, covariates={"g": np.resize(["a", "b", "c"], 90)})
@@ -184,7 +222,8 @@ def test_a_start_keeps_its_coefficients_on_other_data(table):
         random_seed=0,
     )
     other = observed(table[100:].assign(x=table["x"] + 0.3))
-    held = pmhmm.fit(other, start=fit.model, initial="free", max_iter=0)
+    more = ["mu~x+z+shared(g)", "transition ~ x + z"]
+    held = pmhmm.fit(other, start=fit.model, formula=more, initial="free", max_iter=0)
     assert held.loglik == pytest.approx(fit.model.loglik(other))
     assert pmhmm.fit(other, start=fit.model, initial="free").loglik > held.loglik + 1
 

@@ -36,7 +36,7 @@ def by_hand(t):
         },
         "shared(x:z) + `a b`": {"a b": t["a b"], "x:z": t["x"] * t["z"]},
         "I(hour >= 12) + np.abs(`a b`)": {
-            "I(hour >= 12)": t["hour"] >= 12,
+            "I(hour >= 12)[T.True]": t["hour"] >= 12,
             "np.abs(`a b`)": t["a b"].abs(),
         },
     }
@@ -71,6 +71,8 @@ def test_splines_span_what_scipys_do(table):
         ("poly(x, 3) + center(z)", 4),
         ("scale(x):g", 2),
         ("0 + g", 1),
+        ("0 + cr(x, df=3)", 3),
+        ("I(z > 0):x", 2),
         ("C(hour)", 23),
         ("cc(hour, df=4, lower_bound=0, upper_bound=24)", 4),
     ],
@@ -124,6 +126,9 @@ def test_a_columns_name_runs_no_code(table, tmp_path, monkeypatch):
         ("mean ~ x", {}, r"'mean' is no parameter.*\['mu', 'sigma', 'transition', 'initial'\]"),
         (["mu ~ x", "mu ~ z"], {}, "two formulas"),
         ("mu ~ w", {}, "no covariate 'w', only 'x'"),
+        ("mu ~ .", {}, "Name the covariates"),
+        ("mu ~ 0 + shared(g)", {}, "needs its intercept"),
+        ("mu ~ bs(x, df=4, lower_bound=0, upper_bound=1)", {}, "outside the spline"),
         ("mu ~ x +", {}, "Cannot read"),
         ("mu ~ (x | sequence)", {}, "only random term"),
         ("mu ~ (1 | g)", {}, "groups="),
@@ -199,6 +204,14 @@ def test_new_data_must_bring_known_categories_and_numbers(table):
             model.smooth(pmhmm.Observations(table["y"], covariates=changed))
 
 
+@pytest.mark.parametrize("kind", [bool, "boolean", object, "category"])
+def test_truth_values_are_categories_however_they_are_kept(table, kind):
+    fit = fitted(table.assign(wet=(table["z"] > 0).astype(kind)), "mu ~ 0 + wet")
+    ahead = fit.model.forecast(fit.data, covariates={"wet": [False, True]}).mean
+    np.testing.assert_allclose(ahead, table["y"].groupby(table["z"] > 0).mean(), atol=1e-5)
+    assert fit.model.forecast(fit.data, 3, covariates={"wet": 1}).mean == pytest.approx(ahead[1])
+
+
 def test_numbers_with_a_stray_word_are_not_taken_for_categories(table):
     text = table["hour"].astype(str).mask(table.index == 9, "n/a")
     with pytest.raises(ValueError, match="numbers as text, such as 'n/a' at position 9"):
@@ -216,6 +229,9 @@ def test_covariates_follow_their_rows(table):
         )
     for wrong, message in (
         (table[::-1], "another order"),
+        ([table[::-1]], "another order"),
+        ({"x": table["x"][::-1]}, "another order"),
+        ({"x": table["x"], "z": table["z"][::-1]}, "another order"),
         (table[1:], "239 rows"),
         (pd.concat([table] * 2, axis=1), "two covariates"),
     ):

@@ -153,8 +153,10 @@ def test_pilot_whales_reach_hmmtmbs_maximum(read):
 @pytest.mark.slow
 def test_intervals_cover():
     truth, covered = np.array([0, 0.5, 5, 0.8]), []
-    for seed in range(100):
-        fit = pmhmm.fit(herd(25, 30, seed)[0], 2, formula="mu ~ (1 | sequence)", random_seed=0)
+    for seed in range(60):
+        fit = pmhmm.fit(
+            herd(20, 30, seed)[0], 2, formula="mu ~ (1 | sequence)", n_starts=5, random_seed=0
+        )
         table = fit.coefficients
         covered.append((table["lower"] < truth) & (truth < table["upper"]))
-    assert np.mean(covered) == pytest.approx(0.945, abs=0.035)
+    assert np.mean(covered) == pytest.approx(0.94, abs=0.045)

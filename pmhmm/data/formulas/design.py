@@ -15,7 +15,7 @@ import pandas as pd
 
 from pmhmm.data.covariates import as_categories
 from pmhmm.data.formulas.factors import Evaluation
-from pmhmm.data.formulas.parsing import Factor, Formula, parse
+from pmhmm.data.formulas.parsing import Factor, Formula, Term, parse
 from pmhmm.data.observations import Observations
 from pmhmm.support.display import listing
 from pmhmm.support.limits import MAX_CELLS, MAX_TERMS
@@ -77,6 +77,8 @@ def _levels(read: Evaluation, needed: Array, data: Observations, factor: Factor)
 def _coded(read: Evaluation, factor: Factor, data: Observations, needed: Array) -> Any:
     """The factor's values, with harmless ones at the steps that do not need it."""
     value, learnt = read.value, read.learnt
+    if read.is_truth and not learnt:
+        learnt |= {"levels": ["0", "1"], "labels": ["False", "True"]}
     if "levels" in learnt and not isinstance(value, pd.Categorical):
         value = read.value = as_categories(pd.Series(value))
     if isinstance(value, pd.Categorical):
@@ -134,7 +136,7 @@ def _expanded(formula: Formula, values: dict[Factor, Any], learnt: dict[str, Any
         text, level = factors[int(match[1])].text, match[3]
         if level is None:
             return text
-        levels = learnt[text].get("levels")
+        levels = learnt[text].get("labels", learnt[text].get("levels"))
         return f"{text}[{match[2] or ''}{levels[int(level)] if levels else level}]"
 
     order = [place for own in places for place in own]
@@ -214,8 +216,13 @@ class Design:
 
     @property
     def spans_intercept(self) -> bool:
-        """Whether a term is made of categories alone, whose columns then add up to a constant."""
-        return any(all("levels" in self.learnt[f.text] for f in term) for term in self.formula.own)
+        """Whether the columns of one of the states' own terms can add up to a constant."""
+        return any(map(self.spans_constant, self.formula.own))
+
+    def spans_constant(self, term: Term) -> bool:
+        return all(
+            "levels" in self.learnt[f.text] or f.text.startswith(("cr(", "cc(")) for f in term
+        )
 
     @property
     def n_own(self) -> int:

@@ -73,6 +73,7 @@ class Evaluation:
     """One factor on one table. `value` is numbers, a dict of them, or a `Categorical`.
 
     `columns` are those that it read, and `reference` is the category that it asks to come first.
+    As in R, a factor that `is_truth` counts as a category.
     """
 
     def __init__(self, factor: Factor, table: pd.DataFrame | None, learnt: dict[str, Any]) -> None:
@@ -82,8 +83,14 @@ class Evaluation:
         tree, self.quoted = _tree(factor)
         with np.errstate(all="ignore"):
             self.value = self._of(tree)
+        inner = tree.args[0] if isinstance(tree, ast.Call) and _dotted(tree.func) == "I" else tree
+        plain = table is not None and _dotted(inner) and self.columns
+        self.is_truth = isinstance(inner, ast.Compare) or bool(plain and self._dtype().kind == "b")
         if not self.columns:
             raise ValueError("it uses no covariate")
+
+    def _dtype(self) -> Any:
+        return pd.DataFrame(self.table)[self.columns[0]].dtype
 
     def _column(self, name: str) -> Any:
         if self.table is None:
@@ -125,7 +132,9 @@ class Evaluation:
             return self._compare(node.left, _RELATIONS[type(node.ops[0])], node.comparators[0])
         if isinstance(node, ast.Call):
             return self._call(node)
-        raise ValueError("a term may hold only covariates, numbers, arithmetic and comparisons")
+        raise ValueError(
+            "a term may hold only covariates, numbers, + - * / // % ** and comparisons"
+        )
 
     def _compare(self, left: ast.expr, relation: Any, right: ast.expr) -> Array:
         text = isinstance(right, ast.Constant) and isinstance(right.value, str)
@@ -197,6 +206,17 @@ def _learning(name: str, x: Array, options: dict[str, Any], learnt: dict[str, An
         state = {key: dict(enumerate(value)) for key, value in state.items()}
     elif state.get("constraints") is not None:
         state["constraints"] = np.array(state["constraints"])
+    low, high = (state.get(end, options.get(end)) for end in _BOUNDS[2:])
+    if name == "bs" and "extrapolation" not in options:
+        outside = x[
+            known
+            & ((x < (-np.inf if low is None else low)) | (x > (np.inf if high is None else high)))
+        ]
+        if outside.size:
+            raise ValueError(
+                f"{outside[0]:g} lies outside the spline's range, {low} to {high}. Fit with wider "
+                "lower_bound and upper_bound, with extrapolation='clip', or with cr"
+            )
     result = getattr(transforms, _LEARNING[name][0])(x[known], **options, _state=state)
     learnt.update({key: _plain(value) for key, value in state.items()})
 

@@ -85,6 +85,8 @@ def _terms(parts: list[str]) -> tuple[bool, list[Term], bool]:
         )
     if re.search(r"\bshared\s*\(", _masked(text)):
         raise ValueError("shared(...) must be added as a whole term, as in x + shared(a:b)")
+    if re.search(r"(?<![\w.])\.(?![\w.])", _masked(text)):
+        raise ValueError("a dot would take in the values too. Name the covariates")
     _check_size(text)
     terms = []
     for term in formulaic.Formula(text):

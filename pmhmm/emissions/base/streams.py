@@ -135,6 +135,8 @@ class Streams(Family):
 
     def check_estimable(self, sample: Sample) -> None:
         for stream, family, part, _ in self._each(sample, {}):
+            if not part.seen.any() and not np.isnan(part.whole).all():
+                raise ValueError(f"No value in column {stream!r} has all its lags. Use fewer lags.")
             if not part.seen.any():
                 raise ValueError(f"Nothing is observed in column {stream!r}. Drop that stream.")
             family.check_estimable(part)

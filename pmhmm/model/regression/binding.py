@@ -85,7 +85,7 @@ def bind_formula(
     needed = needed_steps(target, stationary, data, family, sample)
     design = Design.learn(formula, data, needed, centred=target not in held)
     if not formula.intercept and not design.spans_intercept:
-        if item.kind == "simplex":
+        if item.kind == "simplex" or any(map(design.spans_constant, formula.shared)):
             raise ValueError(
                 f"The formula {formula.text!r} needs its intercept. Remove the 0 or -1."
             )

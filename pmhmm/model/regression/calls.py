@@ -72,7 +72,7 @@ class Stages(Part):
         random: list[tuple[Array, Array]],
         onto: Tables | None = None,
     ) -> Tables:
-        """The arguments are places of shape (K, ..., n): of coefficients, and of sds and offsets."""
+        """From the places, of shape (K, ..., n), of coefficients and of sds and offsets."""
         lengths = self.problem.data.lengths
         lengths = np.ones(len(design)) if len(design) == len(lengths) else lengths
 
@@ -102,7 +102,7 @@ class Stages(Part):
 
     def predicted(self, regression: Regression) -> Tables:
         n, places = self.structure.n_states, self.places
-        at = partial(np.where, regression.moving(n)[..., None])
+        at: Any = partial(np.where, regression.moving(n)[..., None])
         slopes = [at(np.zeros(0, int), -1), *(at(places[s.name], -1) for s in regression.slopes())]
         random = [
             (at(places[sd][..., None], -1), at(places[z], -1))
@@ -114,7 +114,7 @@ class Stages(Part):
         return self._predict(regression.target, rows, slopes, random)
 
     def _lag_places(self, past: Past) -> tuple[Array, Array]:
-        """For each lag and column: the place of rho, and of the mean that is deviated from, or -1."""
+        """For each lag and column: the places of rho, and of any mean that is deviated from."""
         location, n, memory = past.location, self.structure.n_states, self.structure.memory
         rho_at = self._columns(location.name, np.moveaxis(self.places[str(location.rho)], -1, 0))
         if not location.deviations:
@@ -142,7 +142,7 @@ class Stages(Part):
         return self._predict(name, design, [slopes], [], before)
 
     def family(self, site: Site, cell_at: Array, lags: list[Array]) -> None:
-        """The family at a site of its own. See `shifts.gather`, whose rows `lags` holds in parts."""
+        """The family at a site of its own. `lags` has columns of what `shifts.gather` adds."""
         *places, centre = np.hstack([np.zeros((4, 0)), *lags])
         given = dict(zip(("lagged", "rho_at", "mean_at"), np.array(places, np.int64), strict=True))
         given |= {

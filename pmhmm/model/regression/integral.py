@@ -199,7 +199,9 @@ class IntegratedDensity:
         """Place the nodes for x, and return the value there."""
         offsets, self.origin, self._log_sd = self.offsets, x.copy(), self._load(x)
         self.modes = modes = offsets.modes(starts, thorough)
-        self.nodes = nodes_around(offsets, modes, level).heaviest(1e-6)
+        self.nodes = nodes_around(offsets, modes, level).heaviest(
+            1e-3 / len(offsets.at) / 10**level
+        )
         covariance, mode = modes.factor[0] @ modes.factor[0], modes.centre[:1]
         # How much of an offset the data determine, and so how much of a change of sd it undoes.
         self.grip = np.clip(1 - np.einsum("sii->si", covariance), 0, 1)

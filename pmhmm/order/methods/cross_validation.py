@@ -16,7 +16,7 @@ from pmhmm.model.description import Description
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.integral import Integral
 from pmhmm.model.structure import Estimate
-from pmhmm.order.study import DoesNotApply, Outcome, Study, best_order, by_order
+from pmhmm.order.study import DoesNotApply, Outcome, RejectedByData, Study, best_order, by_order
 from pmhmm.support.display import Block, Result, note_blocks
 from pmhmm.support.limits import check_count
 from pmhmm.support.parallel import Workers, generator
@@ -107,8 +107,31 @@ def _block(problem: Problem, n_folds: int) -> int:
     return block
 
 
-def _score_fold(problem: Problem, task: tuple[_Plan, int, int]) -> tuple[Array, list[bool]]:
-    """Each order's held-out log-likelihood in each batch, and whether its fit was in doubt."""
+def _beyond_training(training: Problem, testing: Problem) -> Array:
+    """Steps with a category, or any mix of columns, of which the training fold says nothing.
+
+    Their coefficients would keep their starting values, which come from all the data.
+    """
+    beyond = np.zeros(len(testing.data), dtype=bool)
+    for own in training.regressions:
+        known, asked = (
+            np.column_stack([(needed := each.needed(own)), own.design.rows(each.data, needed)])
+            for each in (training, testing)
+        )
+        sizes, axes = np.linalg.eigh(known.T @ known)
+        outside = np.abs(asked @ axes[:, sizes < 1e-12 * sizes.max()]).max(axis=1, initial=0) > 1e-6
+        beyond |= (
+            outside[testing.data.firsts][testing.data.sequence]
+            if own.target == "initial"
+            else outside
+        )
+    return beyond
+
+
+def _score_fold(problem: Problem, task: tuple[_Plan, int, int]) -> tuple[Array, list[bool], int]:
+    """Each order's held-out log-likelihood in each batch, whether its fit was in doubt, and how
+    many steps could not be scored.
+    """
     plan, repeat, fold = task
     data = problem.data
     random = any(any(each.intercepts(2)) for each in problem.regressions)
@@ -122,6 +145,8 @@ def _score_fold(problem: Problem, task: tuple[_Plan, int, int]) -> tuple[Array, 
     else:
         train, test = data.hiding(held), data.hiding(~held)
     training, testing = problem.on(train), problem.on(test)
+    if lost := int((beyond := _beyond_training(training, testing) & test.seen).sum()):
+        testing = problem.on(test.hiding(beyond))
     try:
         training.check_estimable()
     except ValueError as error:
@@ -138,7 +163,7 @@ def _score_fold(problem: Problem, task: tuple[_Plan, int, int]) -> tuple[Array, 
             continue
         row[:] = np.bincount(batches, _terms(testing, found), n_batches)
         doubtful.append(not found.converged)
-    return scores, doubtful
+    return scores, doubtful, lost
 
 
 def _cross_validate(study: Study, key: str, unit: str, n_folds: int, repeats: int) -> Outcome:
@@ -171,7 +196,9 @@ def _cross_validate(study: Study, key: str, unit: str, n_folds: int, repeats: in
         unit, n_folds, description, squared or unit == "sequences", study.root, full, block
     )
     tasks = [(plan, r, f) for r in range(repeats) for f in range(n_folds)]
-    scores, doubtful = zip(*study.workers.map(_score_fold, study.problem, tasks), strict=True)
+    scores, doubtful, lost = zip(*study.workers.map(_score_fold, study.problem, tasks), strict=True)
+    if (share_lost := sum(lost) / repeats / study.problem.n_obs) > 0.5:
+        raise RejectedByData("most held-out steps have a category that their training fold lacks.")
     by_batch = np.sum(scores, axis=0) / repeats
     totals = by_order(dict(zip(full, by_batch.sum(axis=1), strict=True)))
     choice = best_order(totals, study.fits)
@@ -184,6 +211,11 @@ def _cross_validate(study: Study, key: str, unit: str, n_folds: int, repeats: in
     table = pd.DataFrame({key: totals, "difference": totals - totals[choice], "se": se})
     close = table.index[(table.index < choice) & (-table["difference"] <= table["se"])]
     notes = [f"{key}: because of the lags, it holds out stretches of {block} steps."] * (block > 1)
+    if share_lost:
+        notes.append(
+            f"{key}: {share_lost:.1%} of the steps have a category that their training fold "
+            "lacks, and are not scored."
+        )
     if len(close):
         notes.append(f"{key} prefers {choice} states, but {close[0]} is within one standard error.")
     if np.any(doubtful):
