@@ -25,7 +25,7 @@ from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.support.compat import groups_of
 from tests import oracle
 from tests.bayes.models import as_draws, prior_draws
-from tests.emissions.cases import CASES, TRANSITION
+from tests.emissions.cases import CASES, TRANSITION, some_slow
 
 
 @pytest.fixture(params=CASES)
@@ -158,6 +158,10 @@ def test_the_samplers_density_has_the_right_gradient(name, constrained):
     np.testing.assert_allclose(density(x)[1], expected, rtol=1e-5, atol=1e-5)
 
 
+QUICK = ("normal", "poisson", "categorical", "streams", "mixture", "own and compiled")
+
+
+@pytest.mark.parametrize("name", some_slow(CASES, QUICK))
 def test_the_pymc_model_has_the_same_likelihood_and_evidence(name):
     case, idata = CASES[name], posterior(name)
     if name == "mixture of tied vectors":

@@ -12,7 +12,7 @@ from scipy.special import expit
 import pmhmm
 from pmhmm.emissions import Autoregressive, WithOutliers
 from pmhmm.support.compat import groups_of
-from tests.emissions.cases import TRANSITION
+from tests.emissions.cases import TRANSITION, some_slow
 from tests.regression.cases import (
     FAMILIES,
     MODELS,
@@ -21,7 +21,7 @@ from tests.regression.cases import (
     switching_autoregression,
     switching_regression,
 )
-from tests.regression.test_likelihood import QUICK, some_slow
+from tests.regression.test_likelihood import QUICK
 
 BOTH, EVERY = ["mu ~ x + shared(g)", "transition ~ z"], MODELS | FAMILIES
 HAMILTON = Autoregressive(shared=True, deviations=True)

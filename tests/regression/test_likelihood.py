@@ -17,7 +17,7 @@ from pmhmm.model.frozen import frozen
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
 from tests import oracle
-from tests.emissions.cases import CASES, TRANSITION
+from tests.emissions.cases import CASES, TRANSITION, some_slow
 from tests.regression.cases import FAMILIES, MODELS, columns
 
 QUICK = ("normal", "bernoulli", "categorical", "mvnormal", "streams", "mixture", "own")
@@ -27,10 +27,6 @@ INVERSE = {
     "sd": np.exp,
     "simplex": lambda x: softmax(x, -1),
 }
-
-
-def some_slow(names, quick):
-    return [pytest.param(n, marks=[pytest.mark.slow] * (n not in quick)) for n in names]
 
 
 def reported(model, **options):

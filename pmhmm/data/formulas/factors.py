@@ -217,7 +217,7 @@ def _learning(name: str, x: Array, options: dict[str, Any], learnt: dict[str, An
                 f"{outside[0]:g} lies outside the spline's range, {low} to {high}. Fit with wider "
                 "lower_bound and upper_bound, with extrapolation='clip', or with cr"
             )
-    result = getattr(transforms, _LEARNING[name][0])(x[known], **options, _state=state)
+    result = getattr(transforms, _LEARNING[name][0])(x[known], **options | {"_state": state})
     learnt.update({key: _plain(value) for key, value in state.items()})
 
     def spread(values: Array) -> Array:
