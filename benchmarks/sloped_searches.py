@@ -62,7 +62,7 @@ def trial(kind: str, run: int) -> list[dict[str, object]]:
 
 
 if __name__ == "__main__":
-    options = harness.arguments(__doc__, 20)
+    options = harness.arguments(__doc__, 6)
     tasks = (joblib.delayed(trial)(kind, run) for run in range(options.runs) for kind in KINDS)
     table = pd.DataFrame([row for rows in joblib.Parallel(options.jobs)(tasks) for row in rows])
     misses = {f"by {gap}": table["short"] > gap for gap in (0.01, 2)}

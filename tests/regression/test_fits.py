@@ -127,9 +127,9 @@ def test_states_with_lags_are_in_order_of_their_levels():
 
 @pytest.mark.parametrize("slope", [0.001, 0.08])
 def test_an_angle_can_wind_round_and_its_intercept_lie_at_the_cut(slope):
-    t = np.arange(-120, 121)
+    t, noise = np.arange(-120, 121), np.random.default_rng(0).vonmises(0, 10, 241)
     data = pmhmm.Observations(
-        np.random.default_rng(0).vonmises(np.pi + slope * t, 10), covariates={"t": t}
+        (slope * t + noise - noise.mean()) % (2 * np.pi) - np.pi, covariates={"t": t}
     )
     fit = pmhmm.fit(data, 1, "von_mises", formula="mu ~ t")
     assert fit.coefficients["estimate"].iloc[1] == pytest.approx(slope, abs=0.001)

@@ -82,6 +82,13 @@ def test_the_integral_equals_a_fine_grid_where_there_are_several_modes(kind):
     assert model.loglik(y) == pytest.approx(sum(map(model.loglik, y)), abs=1e-3)
 
 
+def test_a_level_that_either_state_could_explain_has_two_modes():
+    y = [1.4 + np.resize([-0.5, 0.5], 30)] * 2
+    model = given(y, "mu ~ shared(1 | sequence)", {"mu_shared_sd": 1.5})
+    modes = model._integral(model._problem(y)).modes
+    np.testing.assert_allclose(1.5 * modes.centre[:, 0, 0], 1.4 - MEANS, atol=0.02)
+
+
 def test_one_state_is_the_analysis_of_variance():
     rng, (count, n) = np.random.default_rng(1), (12, 9)
     y = 2 + rng.normal(0, 1.5, (count, 1)) + rng.normal(size=(count, n))
