@@ -153,7 +153,7 @@ def impute(
 
 def forecast(
     idata: InferenceData,
-    steps: int | None = None,
+    steps: int = 1,
     model: Model | None = None,
     random_seed: Seed = None,
     exposure: Any = None,
@@ -164,7 +164,7 @@ def forecast(
 
     They are `y_forecast` and `y_forecast_states`, along the dim `horizon`, and carry the
     uncertainty of the parameters. For a built-in family, `exposure` and `covariates` are those of
-    the future steps; by default there is one for each row of covariates, or else one.
+    the future steps; if `steps` is left at 1, there is one for each row of covariates.
     """
     source, rng = attach(idata, model), np.random.default_rng(random_seed)
     steps = count_ahead(steps, covariates)

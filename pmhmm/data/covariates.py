@@ -91,11 +91,9 @@ def as_covariates(given: Any, n_steps: int | None, index: pd.Index | None = None
     return pd.DataFrame(columns, index=range(len(table)), copy=True)
 
 
-def count_ahead(steps: int | None, covariates: Any) -> int:
-    """The steps of a forecast: by default one for each row of covariates, or else one."""
-    if steps is None:
-        return 1 if covariates is None else len(as_covariates(covariates, None))
-    return steps
+def count_ahead(steps: int, covariates: Any) -> int:
+    """A forecast that is left at its one step has one for each row of covariates."""
+    return len(as_covariates(covariates, None)) if steps == 1 and covariates is not None else steps
 
 
 def as_arrays(table: pd.DataFrame | None) -> list[tuple[Array, dict[str, str]]]:

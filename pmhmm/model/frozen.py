@@ -206,7 +206,7 @@ class FrozenHMM(Result):
     def forecast(
         self,
         y: Any,
-        steps: int | None = None,
+        steps: int = 1,
         draws: int = 1000,
         exposure: Any = None,
         random_seed: Seed = None,
@@ -214,8 +214,8 @@ class FrozenHMM(Result):
     ) -> Prediction:
         """The next `steps` of the last sequence, from its last filtered state.
 
-        `exposure` and `covariates` are those of the future steps. By default there is one step for
-        each row of covariates, or else one. The parameters count as known; `pmhmm.forecast` carries
+        `exposure` and `covariates` are those of the future steps. If `steps` is left at 1, there is
+        one for each row of covariates. The parameters count as known; `pmhmm.forecast` carries
         their uncertainty too.
         """
         steps, draws = (

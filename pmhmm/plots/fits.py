@@ -185,7 +185,7 @@ def forecast(
             "Text labels have no order, and so no fan. Use fit.model.forecast for their draws."
         )
     prediction = fit.model.forecast(
-        fit.data, steps if covariates is None else None, 0, exposure, 0, covariates
+        fit.data, steps if covariates is None else 1, 0, exposure, 0, covariates
     )
     steps = len(prediction.steps)
 

@@ -25,6 +25,7 @@ def draws(*arguments, **settings):
         ("earthquakes", (2, 0.1), 1000, [-395.433, -349.56, -342.30, -342.79]),
     ],
 )
+@pytest.mark.slow
 def test_reference_evidences(read, name, hyper, n_draws, expected):
     prior, orders = (
         Prior(4, 1, dict(zip(("alpha", "beta"), hyper, strict=True))),

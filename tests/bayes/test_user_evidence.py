@@ -199,6 +199,7 @@ def test_draws_of_a_mean_field_approximation_are_not_reliable(centre):
     assert "ADVI" in evidence(np.diag(1 / np.diag(precision))).notes[0]
 
 
+@pytest.mark.slow
 def test_a_model_in_single_precision():
     exact, draws = conjugate_posterior(SHORT, 1.0, 0.2, np.full(2, 0.5))
     idata = as_draws(**{name: value[:2000].astype("float32") for name, value in draws.items()})

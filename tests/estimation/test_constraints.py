@@ -91,6 +91,7 @@ def onward(n_states):
     return ~(np.eye(n_states, dtype=bool) | np.eye(n_states, k=1, dtype=bool))
 
 
+@pytest.mark.slow
 def test_select_order_counts_change_points():
     means = [3, 0, 3, 1.5]
     y = np.random.default_rng(1).normal(np.repeat(means, [30, 90, 25, 60]), 0.5)

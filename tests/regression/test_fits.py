@@ -242,6 +242,7 @@ def test_a_formula_for_the_start_is_a_logistic_regression_where_states_are_plain
     assert row["se"] == pytest.approx(np.sqrt((1 / counts).sum()), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_result_does_not_depend_on_the_workers(table):
     one, two = (
         pmhmm.fit(observed(table), 3, formula=BOTH, random_seed=0, n_jobs=n) for n in (1, 2)

@@ -42,6 +42,7 @@ def on_grid(y, means, leave):
 
 
 @pytest.mark.parametrize("kind", ["shared", "own", "moves"])
+@pytest.mark.slow
 def test_the_integral_equals_a_fine_grid_where_there_are_several_modes(kind):
     rng = np.random.default_rng(0)
     # The first two stay at one level, which either state could explain.
