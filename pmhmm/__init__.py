@@ -27,6 +27,7 @@ from pmhmm.parameters.prior import Prior
 
 if TYPE_CHECKING:
     from pmhmm import plots
+    from pmhmm.distribution.chains import continuous_time, semi_markov
     from pmhmm.distribution.hmm import HMM
     from pmhmm.distribution.likelihood import hmm_logp, stationary_distribution
     from pmhmm.storage.files import load, save
@@ -43,6 +44,7 @@ __all__ = [
     "build_model",
     "chains",
     "compute_log_likelihood",
+    "continuous_time",
     "datasets",
     "emissions",
     "fit",
@@ -59,6 +61,7 @@ __all__ = [
     "sample",
     "save",
     "select_order",
+    "semi_markov",
     "stationary_distribution",
 ]
 
@@ -75,6 +78,8 @@ for _old, _new in _MOVED.items():
 # PyMC, Matplotlib and xarray take seconds to import, which a fit or a worker should not pay.
 _ON_FIRST_USE = {
     "HMM": "distribution.hmm",
+    "continuous_time": "distribution.chains",
+    "semi_markov": "distribution.chains",
     "hmm_logp": "distribution.likelihood",
     "stationary_distribution": "distribution.likelihood",
     "load": "storage",

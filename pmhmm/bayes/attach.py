@@ -13,10 +13,10 @@ from pmhmm.support.compat import groups_of
 from pmhmm.support.types import InferenceData, Model
 
 
-def _with_shifts(model: Model, groups: dict[str, Any]) -> Specification | None:
-    """That of an unchanged model from `build_model`, whose graph does not show lags or formulas."""
+def _not_plain(model: Model, groups: dict[str, Any]) -> Specification | None:
+    """That of an unchanged model from `build_model`, whose graph hides what is not plain."""
     spec = getattr(model, RECORD, None)
-    if spec is None or not spec.structure.varies or model.potentials or len(model.observed_RVs) > 1:
+    if spec is None or spec.structure.is_plain or model.potentials or len(model.observed_RVs) > 1:
         return None
     names, y = set(spec.structure.layout), groups.get("observed_data", {}).get("y")
     same_data = y is None or np.array_equal(y, spec.problem.sample.values, equal_nan=True)
@@ -43,7 +43,7 @@ def attach(
         raise TypeError(
             "These draws need their PyMC model. Pass model=, or call this inside `with model:`."
         )
-    if state_dims is None and (spec := _with_shifts(model, groups)):
+    if state_dims is None and (spec := _not_plain(model, groups)):
         return BuiltIn(spec.data_groups() | groups, spec)
     if state_dims is None:
         return UserModel(groups, model, STATE_DIMS)

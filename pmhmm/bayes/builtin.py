@@ -114,12 +114,12 @@ class BuiltIn(Source):
         return estimate._replace(effects=estimate.effects._replace(values=values | last))
 
     def ahead(
-        self, series: Series, n_steps: int, rng: np.random.Generator, exposure: Any, covariates: Any
+        self, series: Series, n_steps: int, rng: np.random.Generator, **future: Any
     ) -> tuple[Array, Array]:
-        future = Future(self.spec.problem, n_steps, exposure, covariates)
-        each = [
-            future.draw(self._of_last_sequence(estimate), 1, rng) for estimate in self._estimates
-        ]
+        structure = self.spec.structure
+        chain = structure.chain if structure.n_states > 1 else None
+        steps = Future(self.spec.problem, n_steps, **future, chain=chain)
+        each = [steps.draw(self._of_last_sequence(own), 1, rng) for own in self._estimates]
         return np.vstack([own.states for own in each]), np.concatenate(
             [own.drawn.values for own in each]
         )

@@ -63,7 +63,7 @@ def _maxima(problem: Problem, structure: Structure, drawn: list[Estimate]) -> li
     n, rng, climber = (
         structure.n_states,
         np.random.default_rng(0),
-        (Direct if structure.varies else EM)(Engine(problem, structure)),
+        (EM if structure.has_m_step else Direct)(Engine(problem, structure)),
     )
     fresh = starts.segment_starts if structure.reducible else starts.random_starts
     points = [starts.loosened(draw, 1e-3) for draw in drawn]

@@ -13,7 +13,6 @@ from pmhmm.bayes.relabel import HOLDS_STATES, OVER_STATES
 from pmhmm.bayes.source import Series, Source
 from pmhmm.data.covariates import count_ahead
 from pmhmm.emissions.base.marginals import Table
-from pmhmm.kernels import paths
 from pmhmm.kernels.inference import Trellis
 from pmhmm.support.compat import inference_data
 from pmhmm.support.limits import MAX_CELLS, check_count
@@ -159,20 +158,23 @@ def forecast(
     exposure: Any = None,
     var_name: str | None = None,
     covariates: Any = None,
+    times: Any = None,
 ) -> InferenceData:
     """Add the next `steps` of the last sequence to the `predictions` group, once for each draw.
 
     They are `y_forecast` and `y_forecast_states`, along the dim `horizon`, and carry the
-    uncertainty of the parameters. For a built-in family, `exposure` and `covariates` are those of
-    the future steps; if `steps` is left at 1, there is one for each row of covariates.
+    uncertainty of the parameters. For a built-in family, `exposure`, `covariates` and `times` are
+    those of the future steps; if `steps` is left at 1, there is one for each of their rows.
     """
     source, rng = attach(idata, model), np.random.default_rng(random_seed)
-    steps = count_ahead(steps, covariates)
+    steps = count_ahead(steps, covariates, times)
     if check_count(steps, "steps", most=None) * source.size > MAX_CELLS:
         raise ValueError(f"steps times draws is above the limit of {MAX_CELLS:,}. Ask for fewer.")
     horizon = {"horizon": np.arange(1, steps + 1)}
     for series in source.series(var_name):
-        states, values = source.ahead(series, steps, rng, exposure, covariates)
+        states, values = source.ahead(
+            series, steps, rng, exposure=exposure, covariates=covariates, times=times
+        )
         if "predictions" in source.groups:  # an earlier forecast of this series is replaced
             old = [f"{series.name}_forecast", f"{series.name}_forecast_states"]
             source.groups["predictions"] = source.groups["predictions"].drop_vars(
@@ -194,7 +196,7 @@ def _replicated_path(trellis: Trellis, kind: str, rng: np.random.Generator) -> A
     n_steps, n_states = trellis.log_emission.shape
     if kind == "loo":
         return Table(np.exp(trellis.log_left_out()), np.arange(n_states)).draw(n_steps, rng)
-    return paths.simulate(trellis.transition, trellis.initial, trellis.lengths, rng.random(n_steps))
+    return trellis.simulate(rng)
 
 
 def predictive_check(

@@ -3,20 +3,19 @@
 import dataclasses
 from typing import Any
 
-import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
-from pmhmm.chains.matrices import start_of
-from pmhmm.chains.traced import transition_tensor
+from pmhmm.bayes.chain_forms import Moves, on_hidden_states, pooled
+from pmhmm.chains.markov import Markov
+from pmhmm.chains.traced import cell_tensors
 from pmhmm.distribution.hmm import HMM
 from pmhmm.distribution.likelihood import stationary_distribution
-from pmhmm.kernels.moves import CELL, SOURCE, TARGET, moves_of
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.lags import remembered
 from pmhmm.model.regression.terms import OF_CHAIN
 from pmhmm.model.structure import Structure
-from pmhmm.parameters.kinds import ROWS, STATE_DIMS, Operations
+from pmhmm.parameters.kinds import STATE_DIMS, Operations
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.variables import variable
 from pmhmm.support.types import Tensor
@@ -52,14 +51,11 @@ def _parameters(problem: Problem, structure: Structure) -> Tensors:
         law = problem.family.priors(problem.hyper or {}, p)[name]
         law = _of_intercept(name, law, problem, structure, p)
         p[name] = variable(name, law, item, structure.pattern[name])
-    if "transition" not in p:
-        matrix = transition_tensor(structure.chain, p, structure.n_states)
-        p["transition"] = pm.Deterministic("transition", matrix, dims=STATE_DIMS)
     return p
 
 
-def _shifted(problem: Problem, structure: Structure, p: Tensors) -> Tensors:
-    """The parameters at each step, with the hidden states as states."""
+def _shifted(problem: Problem, structure: Structure, p: Tensors) -> tuple[Tensors, Tensors]:
+    """The parameters at each step, with the hidden states as states, and the formulas' shifts."""
     n, layout = structure.n_states, structure.family_layout
     p = p | {name: pt.broadcast_to(p[name], item.full_shape(n)) for name, item in layout.items()}
     shifts = {own.target: problem.shift(own, p, n) for own in structure.regressions}
@@ -71,43 +67,39 @@ def _shifted(problem: Problem, structure: Structure, p: Tensors) -> Tensors:
     of_family = {name: shift for name, shift in shifts.items() if name not in OF_CHAIN}
     for name, shift in problem.hidden_shifts(p, of_family, n).items():
         moved[name] = layout[name].shifted(moved[name], layout[name].by_step(shift), _IN_PYTENSOR)
-    for name in set(shifts) & set(OF_CHAIN):
-        moved[name] = ROWS.shifted(p[name], shifts[name], _IN_PYTENSOR)
-    if any(own.stationary for own in structure.regressions):
-        moved["initial"] = stationary_distribution(moved["transition"][problem.data.firsts])
-    return p | moved
+    return p | moved, shifts
 
 
-def _on_hidden_states(
-    structure: Structure, transition: Tensor, initial: Any
-) -> tuple[Tensor, Tensor]:
-    n, size = structure.n_states, structure.n_hidden
-    if isinstance(initial, str):
-        initial = (
-            stationary_distribution(transition)
-            if initial == "stationary"
-            else start_of(np.eye(n), initial)
-        )
-    moves, cell, possible = (
-        moves_of(n, structure.memory),
-        np.zeros((size, size), int),
-        np.zeros((size, size)),
-    )
-    cell[moves[:, SOURCE], moves[:, TARGET]], possible[moves[:, SOURCE], moves[:, TARGET]] = (
-        moves[:, CELL],
-        1.0,
-    )
-    return transition[..., cell // n, cell % n] * possible, pt.as_tensor(initial) @ np.eye(n, size)
+def _moves(problem: Problem, structure: Structure, p: Tensors, shifts: Tensors) -> Moves:
+    chain, n = structure.chain, structure.n_states
+    matrices, extras = cell_tensors(chain, p, n)
+    if "transition" not in p:
+        pm.Deterministic("transition", pooled(chain, matrices, extras), dims=STATE_DIMS)
+    elif type(chain) is Markov:
+        matrices = p["transition"][None]
+    start = p.get("initial", structure.initial)
+    for own in (each for each in structure.regressions if each.target in OF_CHAIN):
+        if own.target == "initial":
+            start = own.item.shifted(start, shifts[own.target], _IN_PYTENSOR)
+        else:
+            matrices = own.item.shifted(matrices[0], shifts[own.target], _IN_PYTENSOR)
+        if own.stationary:
+            start = stationary_distribution(matrices[problem.data.firsts])
+    return on_hidden_states(chain, matrices, extras, start, problem.data, n, structure.memory)
 
 
 def add_variables(problem: Problem, structure: Structure, dims: tuple[str, ...]) -> None:
     """To the model in context. `dims` are those of the observed `y`."""
     p, family = _parameters(problem, structure), problem.family
-    p = _shifted(problem, structure, p) if structure.varies else p
-    transition, initial = p["transition"], p.get("initial", structure.initial)
-    if structure.memory:
-        transition, initial = _on_hidden_states(structure, transition, initial)
-    emission = family.pymc_emission({name: p[name] for name in family.layout()}, problem.sample)
+    moved, shifts = (p, {}) if structure.is_plain else _shifted(problem, structure, p)
+    transition, initial, copies = _moves(problem, structure, p, shifts)
+    p = {
+        name: pt.concatenate([moved[name]] * copies, axis=-1 - len(item.shape))
+        if copies > 1
+        else moved[name]
+        for name, item in family.layout().items()
+    }
+    emission = family.pymc_emission(p, problem.sample)
     observed: Any = problem.sample.values
     if isinstance(emission, dict):
         observed = dict(zip(emission, observed.T, strict=True))

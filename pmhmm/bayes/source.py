@@ -102,7 +102,7 @@ class Source(ABC):
         if self.built_from is None:
             return ComponentOrder({}, {}, {})
         structure = self.built_from.structure
-        return ComponentOrder(structure.family_layout, structure.pattern, self.draws)
+        return ComponentOrder(structure.layout, structure.pattern, self.draws)
 
     def same(self, a: Array, b: Array) -> bool:
         """Whether two log densities differ by no more than the rounding of the model's floats."""
@@ -196,6 +196,9 @@ class Source(ABC):
 
     @abstractmethod
     def ahead(
-        self, series: Series, n_steps: int, rng: np.random.Generator, exposure: Any, covariates: Any
+        self, series: Series, n_steps: int, rng: np.random.Generator, **future: Any
     ) -> tuple[Array, Array]:
-        """For each draw, states and values that go on after the series ends."""
+        """For each draw, states and values that go on after the series ends.
+
+        `future` has the `exposure`, `covariates` and `times` of those steps, or None for each.
+        """

@@ -1,6 +1,7 @@
 """A built-in model: its posterior density, its PyMC form, and its record in the draws."""
 
 import json
+import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +49,8 @@ class Specification:
                 "model with pmhmm.HMM."
             )
         problem.data.warn()
+        for doubt in description.chain.doubts(problem.data):
+            warnings.warn(doubt, stacklevel=3)
         return cls(problem, description.at(problem, n_states))
 
     @property
@@ -70,7 +73,7 @@ class Specification:
             states["sequence"] = np.array(
                 [*map(str, data.groups)] if data.groups else range(len(data.lengths))
             )
-        return states | self.problem.family.coords()
+        return states | self.structure.chain.coords() | self.problem.family.coords()
 
     def points(self, draws: Params) -> Array:
         layout, n = self.structure.layout, self.structure.n_states
@@ -135,6 +138,8 @@ class Specification:
         constants: dict[str, Any] = {"lengths": ("sequence", np.array(data.lengths))}
         if data.exposure is not None:
             constants["exposure"] = ("time", np.array(data.exposure))
+        if data.times is not None:
+            constants["times"] = ("time", np.array(data.times))
         for i, (values, attributes) in enumerate(as_arrays(data.covariates)):
             constants[f"covariate_{i}"] = ("time", values, attributes)
         return {
@@ -190,6 +195,7 @@ class Specification:
             values=np.where(np.isnan(values).reshape(len(values), -1), np.nan, decoded.values),
             lengths=constants["lengths"].values,
             exposure=constants["exposure"].values if "exposure" in constants else None,
+            times=constants["times"].values if "times" in constants else None,
             covariates=from_arrays(
                 [(v.values, v.attrs) for n, v in constants.items() if n.startswith("covariate_")]
             ),

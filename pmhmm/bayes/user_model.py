@@ -19,6 +19,7 @@ from pmhmm.distribution.tensors import INTERPRETED, peek, peek_shape
 from pmhmm.kernels import paths
 from pmhmm.kernels.checked import check_shapes
 from pmhmm.kernels.inference import Trellis, plain
+from pmhmm.kernels.stay_trellis import StayTrellis
 from pmhmm.support.types import Array, Tensor
 
 NEEDS_COVARIATES = (
@@ -30,6 +31,10 @@ NEEDS_COVARIATES = (
 def _path_ahead(trellis: Trellis, steps: int, rng: np.random.Generator) -> Array:
     if len(trellis.transition) > 1:
         raise ValueError(NEEDS_COVARIATES)
+    if isinstance(trellis, StayTrellis):  # how long the last stay has lasted matters too
+        table = np.pad(trellis.log_emission[-trellis.lengths[-1] :], ((0, steps), (0, 0)))
+        chain = trellis.transition, trellis.initial[-1], [len(table)], trellis.dispersion
+        return StayTrellis(table, *chain).sample_end(steps, 1, rng)[0]
     start = np.exp(trellis.log_filtered()[-1:]) @ trellis.transition[0]
     return paths.simulate(trellis.transition, start, plain([steps], np.int64), rng.random(steps))
 
@@ -144,7 +149,7 @@ class UserModel(ModelDensity):
         # Values go in first: PyMC copies the graph of some emissions to derive their density,
         # and the copies of the model's variables would be drawn from their priors.
         inputs = self._of_values(rv.owner.inputs)
-        parts = list(pieces(rv.owner.op, inputs, self.model.rvs_to_values[rv]))
+        parts = pieces(rv.owner.op, inputs, self.model.rvs_to_values[rv])
         return Batched(self.values, parts, self.cells)
 
     def _series_values(self, rv: Tensor) -> Tensor:
@@ -153,7 +158,7 @@ class UserModel(ModelDensity):
     def trellises(self, series: Series) -> Iterator[Trellis]:
         for chunk in self._pieces(self.hmms[series.name]).chunks(self.draws):
             for arrays in zip(*chunk, strict=True):
-                trellis = Trellis(*arrays)
+                trellis = (StayTrellis if len(arrays) > 4 else Trellis)(*arrays)
                 check_shapes(
                     *trellis.log_emission.shape,
                     trellis.transition,
@@ -201,13 +206,13 @@ class UserModel(ModelDensity):
         return np.where(np.isnan(series.values), values, series.values) if keep else values
 
     def ahead(
-        self, series: Series, n_steps: int, rng: np.random.Generator, exposure: Any, covariates: Any
+        self, series: Series, n_steps: int, rng: np.random.Generator, **future: Any
     ) -> tuple[Array, Array]:
         rv, steps = self.hmms[series.name], np.arange(n_steps)
         states = np.array(
             [_path_ahead(trellis, n_steps, rng) for trellis in self.trellises(series)]
         )
-        given = exposure is not None or covariates is not None
+        given = any(value is not None for value in future.values())
         if given or any(stream.varies for stream in rv.owner.op.streams):
             raise ValueError(NEEDS_COVARIATES)
         # PyMC resizes a CustomDist with the parameters that it first had, not the model's present

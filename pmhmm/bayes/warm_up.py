@@ -22,7 +22,9 @@ def interior(spec: Specification, estimate: Estimate | None) -> Array:
     if estimate is not None:
         trellis = problem.trellis(estimate)
         _, weights, slopes, _ = trellis.gradients()
-        weights, counts = weights + 0.5 / len(weights), (slopes * trellis.transition).sum(axis=0)
+        if not estimate.process:
+            counts = (slopes * trellis.transition).sum(axis=0)
+        weights = weights + 0.5 / len(weights)
     counts += spec.prior.concentration(n)
     guess = problem.family.guess(problem.sample, weights)
     start = loosened(Estimate(counts / counts.sum(axis=1)[:, None], np.full(n, 1 / n), guess), 1e-6)
@@ -31,6 +33,7 @@ def interior(spec: Specification, estimate: Estimate | None) -> Array:
     if estimate is None:  # with no data to go by, each variable starts at the unit of its scale
         return coordinates.constrain(np.zeros((1, coordinates.size)))[0]
     near = start._replace(params=estimate.params, effects=estimate.effects)
+    near = loosened(estimate) if estimate.process else near
     points = np.array([structure.point(start), structure.point(near)])
     if structure.intercepts:  # their joint mode lies far from most of the posterior
         named = structure.named(points)
@@ -58,7 +61,7 @@ def _uphill(density: Density, x: Array) -> Array:
 def has_ridge(density: Density) -> bool:
     """Whether a state's own parameters trade off, as slopes or a skew t's location and tails do."""
     coordinates, structure = density.coordinates, density.coordinates.structure
-    if structure.varies:
+    if not structure.has_m_step:
         return True
     places = [
         block.source.reshape(structure.n_states, -1)

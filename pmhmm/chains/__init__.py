@@ -1,8 +1,11 @@
 """Hidden chains, and the parts for writing one more."""
 
 from pmhmm.chains.base import Chain
+from pmhmm.chains.classes import Classes
+from pmhmm.chains.continuous import ContinuousTime
 from pmhmm.chains.independent import Independent
 from pmhmm.chains.markov import Markov
+from pmhmm.chains.semi_markov import SemiMarkov
 from pmhmm.chains.sticky import Sticky
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import POSITIVE, PROBABILITY, REAL, ROWS, SHARES, shared
@@ -14,8 +17,11 @@ __all__ = [
     "ROWS",
     "SHARES",
     "Chain",
+    "Classes",
+    "ContinuousTime",
     "Independent",
     "Markov",
+    "SemiMarkov",
     "Sticky",
     "laws",
     "shared",

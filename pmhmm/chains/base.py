@@ -2,10 +2,19 @@
 
 import dataclasses
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
+from pmhmm.chains import matrices
+from pmhmm.data.observations import Observations
+from pmhmm.data.times import unevenness
+from pmhmm.kernels.calls import Call, bind
+from pmhmm.kernels.inference import Trellis
+from pmhmm.kernels.moves import moves_of
+from pmhmm.kernels.recursion import blank_table, recurse
+from pmhmm.kernels.sparse import sparse_pass
+from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout
 from pmhmm.parameters.prior import Prior
@@ -15,27 +24,66 @@ from pmhmm.support.types import Array, Params
 CHAINS: dict[str, type["Chain"]] = {}
 
 
+class Cells(NamedTuple):
+    """What a chain's recursion reads: `matrices` of shape (n, K, K), and any other numbers."""
+
+    matrices: Array
+    extras: Array = np.zeros(0)
+
+
+class Course(NamedTuple):
+    """A chain's cells on some data. Formulas may have made a matrix for each step, or a start for
+    each sequence. If the starts are `solved`, there is the stationary one of each matrix.
+    """
+
+    matrices: Array
+    extras: Array
+    starts: Array
+    solved: bool
+
+
+class Calls(NamedTuple):
+    forward: list[Call]
+    backward: list[Call]
+
+
 @dataclasses.dataclass(frozen=True)
 class Chain(ABC):
     """How the states follow one another.
 
     A subclass sets `name` and `parameters`, and writes `transition` and `priors`. pmhmm traces
     `transition`, so it must be made of arithmetic and NumPy's functions.
+
+    A chain that one matrix does not describe clears `is_matrix`, and also writes `cells`,
+    `recursion` and `trellis`. Its `transition` is then only a summary, for results and starts.
     """
 
     name: ClassVar[str]
     parameters: ClassVar[Layout]
+    is_matrix: ClassVar[bool] = True
+    # The parameter with a cell for each move, which `forbidden` sets to 0.
+    moves: ClassVar[str] = "transition"
+    # Whether the cells are the probabilities of events that EM can count.
+    has_m_step: ClassVar[bool] = True
+    # Whether a density may depend on earlier states, and whether stays are counted in steps.
+    remembers: ClassVar[bool] = True
+    in_steps: ClassVar[bool] = True
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
             CHAINS[cls.name] = cls
 
     def layout(self, n_states: int) -> Layout:
-        """The parameters, with the number of states as the length of each of their dims."""
+        """The parameters, with the shapes that their dims imply."""
+        sizes = dict.fromkeys(STATE_DIMS, n_states) | {d: len(c) for d, c in self.coords().items()}
         return {
-            name: dataclasses.replace(item, shape=(n_states,) * len(item.dims))
+            name: dataclasses.replace(item, shape=tuple(sizes[dim] for dim in item.dims))
             for name, item in self.parameters.items()
         }
+
+    def coords(self) -> dict[str, Array]:
+        """The labels of any dims but the states."""
+        return {}
 
     @abstractmethod
     def transition(self, p: Params, n_states: int) -> Array:
@@ -57,6 +105,57 @@ class Chain(ABC):
     def guess(self, transition: Array) -> Params | None:
         """Parameters whose matrix is near this one, if that is easy. Otherwise they are fitted."""
         return None
+
+    def bound(self, data: Observations) -> "Chain":
+        """The chain with what it learns from the data that it is to be fitted to, if they suit."""
+        return self
+
+    def doubts(self, data: Observations) -> list[str]:
+        if uneven := unevenness(data.times, data.lengths):
+            return [
+                f"{uneven}, but the {self.name} chain takes the rows as equal steps. Use "
+                "chain='continuous'."
+            ]
+        return []
+
+    def held(self, fixed: Params, n_states: int) -> Params:
+        """Values for the cells that mean nothing beside the user's `fixed` ones, and else NaN."""
+        return {}
+
+    @property
+    def unit(self) -> float:
+        """The time that `transition` spans."""
+        return 1.0
+
+    def sojourn_times(self, p: Params, transition: Array) -> Array:
+        return matrices.sojourn_times(transition)
+
+    def cells(self, p: Params, n_states: int) -> Cells:
+        """Traced, as `transition` is by default."""
+        return Cells(np.asarray(self.transition(p, n_states))[None])
+
+    def recursion(self, wires: dict[str, Any], data: Observations, memory: int) -> Calls:
+        """From the `table`, the cells and the start to the log-likelihood and its slopes.
+
+        `wires` has those arrays, as `ChainPart.wires` and `sparse_pass` name them.
+        """
+        if not (memory or wires["by_sequence"] or len(wires["transition"]) > 1):
+            return Calls([bind(recurse, **wires)], [])
+        moves, room = (
+            moves_of(wires["initial"].shape[1], memory),
+            blank_table(*wires["table"].shape),
+        )
+        return Calls([bind(sparse_pass, **wires, moves=moves, densities=room)], [])
+
+    def trellis(self, table: Array, course: Course, data: Observations, memory: int) -> Trellis:
+        return Trellis(table, course.matrices, course.starts, data.lengths, memory)
+
+
+class Process(NamedTuple):
+    """A chain that is more than its matrix, and whether it starts in its long-run state."""
+
+    chain: Chain
+    stationary: bool
 
 
 def chain_names() -> list[str]:

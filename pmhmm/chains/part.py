@@ -8,7 +8,7 @@ import numpy as np
 
 from pmhmm.chains.base import Chain
 from pmhmm.chains.matrices import start_of
-from pmhmm.chains.traced import symbols, traced_prior, traced_transition, wiring
+from pmhmm.chains.traced import symbols, traced_cells, traced_prior, wiring
 from pmhmm.kernels import chains as kernels
 from pmhmm.kernels.calls import Call, Plan, bind
 from pmhmm.kernels.shares import dirichlet
@@ -28,8 +28,8 @@ def with_start(chain: Chain, n_states: int, initial: str | Array) -> Layout:
 
 
 class ChainPart:
-    """Calls that read `values` and write `slopes`. The recursion reads `transition` and `start`,
-    and leaves their gradients in `d_transition` and `d_start`.
+    """Calls that read `values` and write `slopes`. The recursion reads `transition`, `initial` and
+    `extras` among the `wires`, and leaves their gradients under those names with `d_` in front.
     """
 
     def __init__(
@@ -44,7 +44,7 @@ class ChainPart:
     ) -> None:
         self.layout, n = with_start(chain, n_states, initial), n_states
         p = symbols(self.layout, n)
-        matrix, start = traced_transition(chain, p, n), p.get("initial")
+        (matrices, extras), start = traced_cells(chain, p, n), p.get("initial")
         if isinstance(initial, str) and initial == "stationary":
             start = chain.stationary(p, n)
         elif start is None:
@@ -59,15 +59,18 @@ class ChainPart:
                 self.constant += constant
             else:
                 log_prior += traced_prior(law, p[name], np.isnan(own))
-        cells = (*matrix, *map(as_node, [ONE] * n if start is None else start), as_node(log_prior))
+        solved = len(matrices) // n**2 if start is None else 0
+        starts = [*map(as_node, [ONE] * n * solved if start is None else start)]
+        cells = (*matrices, *starts, *extras, as_node(log_prior))
         kinds = [item.kind for name, item in self.layout.items() for _ in self.places[name].flat]
         self.wiring = wiring(cells, tuple(kinds))
-        self.has_prior, self.n_states = bool(priors), n
+        self.has_prior = bool(priors)
         self.cells, self.d_cells = np.zeros(len(cells)), np.ones(len(cells))
-        self.transition, self.d_transition = (
-            array[: n * n].reshape(1, n, n) for array in (self.cells, self.d_cells)
-        )
-        self.start, self.d_start = (array[None, n * n : -1] for array in (self.cells, self.d_cells))
+        self.wires: dict[str, Any] = {"solved": bool(solved)}
+        for mark, array in ("", self.cells), ("d_", self.d_cells):
+            moves, first, rest = np.split(array[:-1], np.cumsum([len(matrices), len(starts)]))
+            self.wires[f"{mark}transition"] = moves.reshape(-1, n, n)
+            self.wires |= {f"{mark}initial": first.reshape(-1, n), f"{mark}extras": rest}
         n_slots = self.wiring.program.n_slots if self.wiring.program else 0
         self.known = np.concatenate([values, self.wiring.constants, np.zeros(n_slots)])
         self.arguments: dict[str, Any] = self.wiring._asdict() | {
@@ -81,7 +84,7 @@ class ChainPart:
             "known": self.known,
             "program": Plan(self._traced(len(values), n_slots)),
             "n": n,
-            "solve": start is None,
+            "solved": solved,
         }
 
     def _traced(self, n_values: int, n_slots: int) -> list[Call]:
@@ -125,8 +128,15 @@ class ChainPart:
 
     def events(self, visits: Array, n_sequences: int) -> Array:
         """How many expected moves or starts depend on each value, after `forward`."""
-        of_row = np.append(visits, n_sequences * ("initial" in self.layout))
-        by_cell = np.append(np.repeat(of_row, self.n_states), 0.0)
+        wires, free = self.wires, "initial" in self.layout
+        by_cell = np.concatenate(
+            [
+                np.broadcast_to(visits[:, None], wires["transition"].shape).ravel(),
+                np.full(wires["initial"].size, n_sequences * free),
+                np.full(wires["extras"].size, visits.mean()),
+                [0.0],
+            ]
+        )
         moved = by_cell[self.wiring.of_cell] * np.abs(self.known[self.wiring.where])
         return np.bincount(self.wiring.of_value, moved, len(self.arguments["values"]))
 
@@ -134,9 +144,9 @@ class ChainPart:
 def fit_to_matrix(chain: Chain, transition: Array, values: Array, fixed: Array) -> None:
     """Move `values` to where the chain's matrix is near `transition`."""
     part = ChainPart(chain, len(transition), "uniform", values, np.zeros(len(values)), fixed, {})
-    forward, update = Plan(part.forward()), Plan(part.update())
+    forward, update, matrix = Plan(part.forward()), Plan(part.update()), part.wires["transition"]
     for _ in range(25):
         forward()
-        possible = part.transition > 0
-        part.d_transition[...] = possible * transition / np.where(possible, part.transition, 1)
+        possible = matrix > 0
+        part.wires["d_transition"][...] = possible * transition / np.where(possible, matrix, 1)
         update()

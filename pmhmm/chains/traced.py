@@ -43,9 +43,11 @@ def symbols(layout: Layout, n_states: int) -> Params:
     return {name: value if value.ndim else value[()] for name, value in arrays.items()}
 
 
-def traced_transition(chain: Chain, p: Params, n_states: int) -> list[Node]:
+def traced_cells(chain: Chain, p: Params, n_states: int) -> tuple[list[Node], list[Node]]:
+    """The cells of the matrices, and the extras."""
     try:
-        return [as_node(cell) for cell in np.ravel(chain.transition(p, n_states))]
+        matrices, extras = ([*map(as_node, np.ravel(own))] for own in chain.cells(p, n_states))
+        return matrices, extras
     except (TypeError, AttributeError, ValueError) as error:
         raise TypeError(
             f"The {chain.name} chain's transition cannot be traced: {error} Build it from "
@@ -89,7 +91,10 @@ def wiring(cells: tuple[Node, ...], kinds: tuple[str, ...]) -> Wiring:
     )
 
 
-def transition_tensor(chain: Chain, variables: dict[str, Tensor], n_states: int) -> Tensor:
+def cell_tensors(
+    chain: Chain, variables: dict[str, Tensor], n_states: int
+) -> tuple[Tensor, Tensor]:
+    """The matrices and the extras."""
     import pytensor.tensor as pt
 
     p = symbols(chain.layout(n_states), n_states)
@@ -98,5 +103,7 @@ def transition_tensor(chain: Chain, variables: dict[str, Tensor], n_states: int)
         for name, value in p.items()
         for i, node in enumerate([value] if isinstance(value, Node) else value.ravel())
     }
-    cells = as_tensors(traced_transition(chain, p, n_states), given)
-    return pt.stack([pt.cast(cell, "float64") for cell in cells]).reshape((n_states, n_states))
+    matrices, extras = traced_cells(chain, p, n_states)
+    cells = pt.stack([pt.cast(cell, "float64") for cell in as_tensors(matrices + extras, given)])
+    shape = len(matrices) // n_states**2, n_states, n_states
+    return cells[: len(matrices)].reshape(shape), cells[len(matrices) :]

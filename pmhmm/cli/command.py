@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 import pmhmm
-from pmhmm.chains.base import chain_names
+from pmhmm.chains.base import as_chain, chain_names
 from pmhmm.cli.reading.table import Reading, Request, read_table
 from pmhmm.emissions import Gamma
 from pmhmm.emissions.base.lookup import as_family, family_names
@@ -40,7 +40,11 @@ def _parser() -> argparse.ArgumentParser:
     add("--example", choices=pmhmm.datasets.NAMES, help="use a shipped series instead")
     add("--column", **many, metavar="NAME", help="the column or columns to model")
     add("--group", metavar="NAME", help="the column that names each row's sequence")
-    add("--time", metavar="NAME", help="a column of regular times; absent rows become gaps")
+    add(
+        "--time",
+        metavar="NAME",
+        help="a column of times; absent rows become gaps, unless the chain is continuous",
+    )
     add("--exposure", metavar="NAME", help="a column of exposures, or of binomial trials")
     add(
         "--emission",
@@ -130,6 +134,9 @@ def _read(options: argparse.Namespace, emissions: list[str]) -> Reading:
     )
     categorical = tuple(as_family(name).takes_labels for name in emissions) or (False,)
     settings = {name: getattr(options, name) for name in passed}
+    settings["uneven"] = not as_chain(options.chain).in_steps
+    if settings["uneven"] and not options.time:
+        raise ValueError(f"--chain {options.chain} needs the column of times. Name it with --time.")
     return read_table(raw, Request(tuple(columns), categorical, na=tuple(options.na), **settings))
 
 

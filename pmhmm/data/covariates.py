@@ -91,8 +91,10 @@ def as_covariates(given: Any, n_steps: int | None, index: pd.Index | None = None
     return pd.DataFrame(columns, index=range(len(table)), copy=True)
 
 
-def count_ahead(steps: int, covariates: Any) -> int:
-    """A forecast that is left at its one step has one for each row of covariates."""
+def count_ahead(steps: int, covariates: Any, times: Any = None) -> int:
+    """A forecast that is left at its one step has one for each time, or row of covariates."""
+    if steps == 1 and times is not None:
+        return np.size(times)
     return len(as_covariates(covariates, None)) if steps == 1 and covariates is not None else steps
 
 

@@ -51,7 +51,11 @@ def about_times(index: pd.Index, sequence: Array) -> str | None:
     problems = (
         (grid.distances < 0, "is out of order", "Sort the data first, with sort_index()"),
         (grid.distances == 0, "repeats a time", "Remove duplicates, or name sequences in groups="),
-        (grid.strays, "is unevenly spaced", "Put the data on a regular grid, with resample()"),
+        (
+            grid.strays,
+            "is unevenly spaced",
+            "Put the data on a regular grid with resample(), or use chain='continuous' with times=",
+        ),
         (
             grid.moves > 1,
             f"lacks {grid.n_absent:,} step(s) of {grid.spacing}",

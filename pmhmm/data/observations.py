@@ -11,6 +11,7 @@ import pandas as pd
 from pmhmm.data import notes as data_notes
 from pmhmm.data import shaping
 from pmhmm.data.covariates import as_covariates
+from pmhmm.data.times import as_times, intervals_of
 from pmhmm.support.display import read_only
 from pmhmm.support.limits import check_size
 from pmhmm.support.types import Array
@@ -18,9 +19,13 @@ from pmhmm.support.types import Array
 ON_ITS_SIDE = "Time must run down the rows: if the table is on its side, pass its transpose."
 
 
+def _in_parts(values: Any) -> bool:
+    return isinstance(values, list | tuple) and len(values) > 0 and np.ndim(values[0]) == 1
+
+
 def _per_step(values: Any, name: str, n_steps: int) -> Array:
     """An argument with an entry for each step, given whole or one array a sequence."""
-    if isinstance(values, list | tuple) and values and np.ndim(values[0]) == 1:
+    if _in_parts(values):
         values = np.concatenate([shaping.unmasked(part) for part in values])
     array = shaping.unmasked(values)
     if array.shape != (n_steps,):
@@ -46,6 +51,9 @@ class Observations:
         The state at the steps where it is known, and NaN or -1 elsewhere.
     covariates : DataFrame or dict of columns, optional
         A row for each step, in the order of the values, for a model's formulas to read.
+    times : array of shape (T,), or the name of a column, optional
+        When each step was seen, for the continuous chain: numbers in any unit, or dates. Within a
+        sequence they must not fall, but may be tied.
 
     Attributes
     ----------
@@ -66,6 +74,7 @@ class Observations:
     index: pd.Index | None
     covariates: pd.DataFrame | None = None
     groups: tuple[Any, ...] | None = None  # each sequence's name
+    times: Array | None = None
 
     def __init__(
         self,
@@ -74,16 +83,19 @@ class Observations:
         exposure: Any = None,
         known_states: Any = None,
         covariates: Any = None,
+        times: Any = None,
     ) -> None:
         if isinstance(values, np.ndarray) and values.ndim:
             check_size(1, values.size)
         table, is_vector, has_index, lengths = shaping.join(values)
         extras = {"groups": groups, "exposure": exposure, "known_states": known_states}
-        for name, extra in extras.items():
+        for name, extra in (extras | {"times": times}).items():
             if isinstance(extra, str):
                 if extra not in table.columns:
                     raise ValueError(f"{name}={extra!r} is not among {list(table.columns)}.")
                 extra, table = table[extra], table.drop(columns=extra)
+            if name == "times" and extra is not None:
+                extra = [*map(as_times, extra)] if _in_parts(extra) else as_times(extra)
             extras[name] = None if extra is None else _per_step(extra, name, len(table))
         if min(lengths) == 0 or table.shape[1] == 0:
             raise ValueError("A sequence is empty. Give each at least one step; NaN marks a gap.")
@@ -106,6 +118,7 @@ class Observations:
             index=table.index if has_index else None,
             covariates=_rows(covariates, order),
             groups=names,
+            times=None if extras["times"] is None else extras["times"][order],
         )
         self._check()
 
@@ -129,6 +142,20 @@ class Observations:
             if np.any((known < -1) | (known % 1 != 0)):
                 raise ValueError("known_states must hold states from 0, and NaN or -1 elsewhere.")
             self._set(known_states=known.astype(np.int64))
+        if self.times is not None:
+            self._check_times(self.times)
+
+    def _check_times(self, times: Array) -> None:
+        if (unknown := np.flatnonzero(~np.isfinite(times))).size:
+            raise ValueError(
+                f"The time at {self.where(unknown[0])} is {times[unknown[0]]}. Give every step its "
+                "time, or drop that row."
+            )
+        if (early := np.flatnonzero(intervals_of(times, self.lengths) < 0)).size:
+            raise ValueError(
+                f"The time at {self.where(early[0])} is {times[early[0]]}, before that of the step "
+                f"before it, {times[early[0] - 1]}. Sort the rows, or name sequences in groups=."
+            )
 
     def __len__(self) -> int:
         return len(self.values)
@@ -152,7 +179,7 @@ class Observations:
                 f"{strays.size:,} sequence(s) have only one step or two, among long ones; the "
                 f"first is at {first}. Check for a mistyped group."
             )
-        if self.index is not None:
+        if self.index is not None and self.times is None:
             index = self.index if self.rows is None else self.index[self.rows]
             notes.append(data_notes.about_times(index, self.sequence) or "")
         if any(own and 1 < len(own) == self.n_obs for own in self.labels):
@@ -253,6 +280,7 @@ class Observations:
             index=None,
             covariates=_rows(self.covariates, steps),
             groups=None,
+            times=None if self.times is None else self.times[steps],
         )
 
     def select(self, columns: list[int], is_vector: bool) -> "Observations":

@@ -1,7 +1,7 @@
 """`pmhmm.HMM`, the PyMC distribution."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -15,17 +15,20 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from pmhmm.distribution import emission as emissions
+from pmhmm.distribution.chains import Stays
 from pmhmm.distribution.emission import Stream
 from pmhmm.distribution.gaps import accept_gaps, as_floats
 from pmhmm.distribution.likelihood import chain_inputs
 from pmhmm.distribution.observed import read_observed
-from pmhmm.distribution.ops import Likelihood, NormalLikelihood, StatePath
+from pmhmm.distribution.ops import NormalLikelihood, StatePath, StayPath, log_likelihood
 from pmhmm.distribution.tensors import peek_shape
 from pmhmm.support.types import Tensor
 
 
 class HMMRV(SymbolicRandomVariable):
-    """Inputs: a generator, the three of `chain_inputs`, a mask, and the emission's components."""
+    """Inputs: a generator, the three of `chain_inputs`, a mask, the emission's components, and
+    any dispersions of stays.
+    """
 
     default_output = 1
     _print_name = ("HMM", "\\operatorname{HMM}")
@@ -36,6 +39,11 @@ class HMMRV(SymbolicRandomVariable):
 
     def update(self, node: Any) -> dict[Any, Any]:
         return {node.inputs[0]: node.outputs[0]}
+
+    def split(self, inputs: Any) -> tuple[list[Tensor], list[Tensor]]:
+        """The components, and the dispersions if there are any."""
+        end = 5 + sum(stream.count for stream in self.streams)
+        return list(inputs[5:end]), list(inputs[end:])
 
     def by_state(self, components: list[Tensor], given: Tensor | None = None) -> Tensor:
         return by_state(self.streams, components, given)
@@ -58,21 +66,13 @@ def by_state(
     return pt.concatenate([pt.shape_padright(draw, 3 - draw.ndim) for draw in draws], axis=2)
 
 
-class Pieces(NamedTuple):
-    """An HMM variable reduced to what the recursions take."""
-
-    log_emission: Tensor
-    transition: Tensor
-    initial: Tensor
-    lengths: Tensor
-
-
-def pieces(op: HMMRV, inputs: list[Tensor], value: Tensor) -> Pieces:
-    _, transition, initial, lengths, missing, *components = inputs
+def pieces(op: HMMRV, inputs: list[Tensor], value: Tensor) -> list[Tensor]:
+    """An HMM variable as the recursions take it: the log densities, and then the chain."""
+    (_, transition, initial, lengths, missing), (components, stays) = inputs[:5], op.split(inputs)
     value = as_floats(value, missing)
     n_states = transition.shape[-1]
     logs = [emissions.log_emission(stream, components, value, n_states) for stream in op.streams]
-    return Pieces(sum(logs[1:], logs[0]), transition, initial, lengths)
+    return [sum(logs[1:], logs[0]), transition, initial, lengths, *stays]
 
 
 def _constant_normal(op: HMMRV, inputs: list[Tensor], value: Tensor) -> Tensor | None:
@@ -80,7 +80,7 @@ def _constant_normal(op: HMMRV, inputs: list[Tensor], value: Tensor) -> Tensor |
     _, transition, initial, lengths, missing, component, *_ = inputs
     stream, is_data = op.streams[0], not list(explicit_graph_inputs([value]))
     plain = type(component.owner.op) is pm.Normal.rv_type and not (stream.varies or stream.listed)
-    if not (plain and is_data and value.ndim == 1):
+    if not (plain and is_data and value.ndim == 1) or op.split(inputs)[1]:
         return None
     mu, sigma = (
         p[0] + pt.zeros(transition.shape[-1])
@@ -100,14 +100,16 @@ def _constant_normal(op: HMMRV, inputs: list[Tensor], value: Tensor) -> Tensor |
 def _hmm_logp(op: HMMRV, values: list[Tensor], *inputs: Tensor, **_: Any) -> Tensor:
     logp = _constant_normal(op, list(inputs), values[0])
     if logp is None:
-        logp = Likelihood()(*pieces(op, list(inputs), values[0]))[0]
+        logp = log_likelihood(*pieces(op, list(inputs), values[0]))
     sums_to_one = [pt.abs(rows.sum(axis=-1) - 1) < 1e-4 for rows in inputs[1:3]]
     return check_parameters(logp, *sums_to_one, msg="each row of transition and initial sums to 1")
 
 
 @_support_point.register(HMMRV)
 def _hmm_support_point(op: HMMRV, rv: Tensor, *inputs: Tensor) -> Tensor:
-    points = [pm.distributions.distribution.support_point(component) for component in inputs[5:]]
+    points = [
+        pm.distributions.distribution.support_point(component) for component in op.split(inputs)[0]
+    ]
     return op.by_state(points)[:, 0].astype(rv.dtype)
 
 
@@ -159,6 +161,7 @@ class HMM(Distribution):
     name : str
     transition : tensor of shape (K, K) or (T, K, K)
         Matrix t moves the chain into step t, so the one at a sequence's first step is ignored.
+        `pmhmm.semi_markov` and `pmhmm.continuous_time` make it for other chains.
     emission : distribution, list of distributions, or dict of either
         As in `pm.Mixture`, a `.dist()` whose last batch axis is the state, or one for each state.
         It may vary over time. A dict gives independent streams.
@@ -236,15 +239,25 @@ class HMM(Distribution):
         elif _shapes is None:
             _shapes = [sizes] if len(sizes) > 1 else _stream_shapes({0: emission}, sizes[0])
         streams, components, n_states = _streams(emission, _shapes)
-        emissions.check_covariates([pt.as_tensor(transition)])
-        chain = chain_inputs(transition, initial, lengths, sizes[0], n_states)
+        given = transition if isinstance(transition, Stays) else [transition]
+        emissions.check_covariates([*map(pt.as_tensor, given)])
+        matrices, start, lengths, *stays = chain_inputs(
+            transition, initial, lengths, sizes[0], n_states
+        )
         mask = pt.constant(False) if missing is None else pt.as_tensor(missing)
-        inputs = [pytensor.shared(np.random.default_rng()), *chain, mask, *components]
+        rng = pytensor.shared(np.random.default_rng())
+        inputs = [rng, matrices, start, lengths, mask, *components, *stays]
 
         inner = [x.type() for x in inputs]
         options = by_state(streams, inner[5:])
-        next_rng, uniforms = pm.Uniform.dist(size=options.shape[:1], rng=inner[0]).owner.outputs
-        draw = options[pt.arange(options.shape[0]), StatePath()(*inner[1:4], uniforms)]
+        each = (options.shape[0], 2) if stays else options.shape[:1]
+        next_rng, uniforms = pm.Uniform.dist(size=each, rng=inner[0]).owner.outputs
+        path = (
+            StayPath()(*inner[1:4], uniforms, inner[-1])
+            if stays
+            else StatePath()(*inner[1:4], uniforms)
+        )
+        draw = options[pt.arange(options.shape[0]), path]
         draw = draw if _keep_dtype else draw.astype("float64")
         op = HMMRV(inputs=inner, outputs=[next_rng, draw], ndim_supp=draw.ndim, streams=streams)
         op.output_types[op.default_output] = accept_gaps(draw.type)

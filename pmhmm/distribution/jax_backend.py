@@ -1,4 +1,7 @@
-"""The ops in JAX, for NumPyro and BlackJAX. They follow `pmhmm.kernels.logspace`."""
+"""The ops in JAX, for NumPyro and BlackJAX. They follow `pmhmm.kernels.logspace`.
+
+Those for stays and rates call the compiled kernels, and so run on the host.
+"""
 
 from typing import Any
 
@@ -60,14 +63,58 @@ def _passes(log_emission: Tensor, transition: Tensor, initial: Tensor, lengths: 
     return jnp.where(valid, terms.sum(), -jnp.inf), *(jnp.where(valid, s, 0.0) for s in slopes)
 
 
-def _likelihood(log_emission: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor) -> Any:
+def _with_slopes(passes: Any, lengths: Tensor, *given: Tensor) -> Any:
     """The value, with the analytic slopes as the derivative that JAX sees."""
-    inputs = [jnp.asarray(x) for x in (log_emission, transition, initial)]
+    inputs = [jnp.asarray(x) for x in given]
     frozen = [jax.lax.stop_gradient(x) for x in inputs]
-    value, *slopes = _passes(frozen[0], frozen[1], frozen[2], lengths)
+    value, *slopes = passes(*frozen[:3], lengths, *frozen[3:])
     for x, constant, slope in zip(inputs, frozen, slopes, strict=True):
         value += (slope * jnp.where(jnp.isfinite(constant), x - constant, 0.0)).sum()
     return value, *slopes
+
+
+def _likelihood(log_emission: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor) -> Any:
+    return _with_slopes(_passes, lengths, log_emission, transition, initial)
+
+
+def _on_host(op: type[ops.KernelOp], like: Any, *inputs: Tensor) -> Any:
+    def run(*arrays: Any) -> Any:
+        return op.run(*map(plain, arrays, op.dtypes))
+
+    shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
+    return jax.pure_callback(run, shapes, *inputs, vmap_method="sequential")
+
+
+def _stay_likelihood(*inputs: Tensor) -> Any:
+    def passes(*own: Tensor) -> Any:
+        return _on_host(ops.StayLikelihood, (jnp.zeros(()), *own[:3], own[4]), *own)
+
+    return _with_slopes(passes, inputs[3], *inputs[:3], inputs[4])
+
+
+def _stay_path(*inputs: Tensor) -> Tensor:
+    return _on_host(ops.StayPath, jnp.zeros(len(inputs[3]), dtype=int), *inputs)
+
+
+def _exponentials_pullback(rates: Tensor, intervals: Tensor, slopes: Tensor) -> Tensor:
+    return _on_host(ops.ExponentialsPullback, rates, rates, intervals, slopes)
+
+
+@jax.custom_vjp
+def _exponentials(rates: Tensor, intervals: Tensor) -> Tensor:
+    return _on_host(
+        ops.Exponentials, jnp.zeros((len(intervals), *rates.shape[1:])), rates, intervals
+    )
+
+
+def _exponentials_back(inputs: Any, slopes: Tensor) -> Any:
+    rates, matrices = inputs[0], _exponentials(*inputs)
+    moves = rates * (1 - jnp.eye(rates.shape[-1]))
+    drift = moves @ matrices - moves.sum(axis=-1, keepdims=True) * matrices
+    return _exponentials_pullback(rates, inputs[1], slopes), (drift * slopes).sum(axis=(1, 2))
+
+
+_exponentials.defvjp(lambda *inputs: (_exponentials(*inputs), inputs), _exponentials_back)
 
 
 def _normal_likelihood(
@@ -107,7 +154,11 @@ def _state_path(transition: Tensor, initial: Tensor, lengths: Tensor, uniforms: 
     return jax.lax.scan(move, jnp.zeros((), dtype=int), steps)[1]
 
 
-_FUNCTIONS = {
+_FUNCTIONS: dict[type, Any] = {
+    ops.StayLikelihood: _stay_likelihood,
+    ops.StayPath: _stay_path,
+    ops.Exponentials: _exponentials,
+    ops.ExponentialsPullback: _exponentials_pullback,
     ops.Likelihood: _likelihood,
     ops.NormalLikelihood: _normal_likelihood,
     ops.Stationary: _stationary,

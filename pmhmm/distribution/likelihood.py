@@ -7,7 +7,8 @@ import pytensor.tensor as pt
 from pytensor.tensor.blockwise import Blockwise
 
 from pmhmm.chains import matrices
-from pmhmm.distribution.ops import Likelihood, Stationary
+from pmhmm.distribution.chains import Stays
+from pmhmm.distribution.ops import Stationary, log_likelihood
 from pmhmm.distribution.tensors import is_random, peek, peek_shape, typical_values
 from pmhmm.support.types import Tensor
 
@@ -18,7 +19,8 @@ _TOLERANCE = 1e-4
 def stationary_distribution(transition: Any) -> Tensor:
     """The differentiable stationary distribution of a matrix (K, K), or of each in (..., K, K).
 
-    It is NaN where there is more than one, which makes the likelihood reject the point.
+    The diagonal is ignored, so it serves for rates too. It is NaN where there is more than one,
+    which makes the likelihood reject the point.
     """
     transition = pt.as_tensor(transition)
     return Stationary()(transition) if transition.ndim == 2 else Blockwise(Stationary())(transition)
@@ -87,8 +89,14 @@ def _lengths(lengths: Any, n_steps: Tensor) -> Tensor:
 
 def chain_inputs(
     transition: Any, initial: Any, lengths: Any, n_steps: Tensor, n_states: int | None
-) -> tuple[Tensor, Tensor, Tensor]:
-    """The chain in the shapes that the ops take: (1 or T, K, K), (1 or S, K) and (S,)."""
+) -> tuple[Tensor, ...]:
+    """The chain in the shapes that the ops take: (1 or T, K, K), (1 or S, K) and (S,).
+
+    For `Stays`, their dispersions follow.
+    """
+    if isinstance(transition, Stays):
+        chain = chain_inputs(transition.transition, initial, lengths, n_steps, n_states)
+        return *chain, transition.dispersion
     transition = pt.as_tensor(transition)
     shape, steps = peek_shape(transition), peek(n_steps)
     length = None if steps is None else int(steps)
@@ -130,7 +138,7 @@ def hmm_logp(
     ----------
     log_emission : tensor of shape (T, K)
         The log density of each step in each state. A missing step is a row of zeros.
-    transition : tensor of shape (K, K) or (T, K, K)
+    transition : tensor of shape (K, K) or (T, K, K), or the result of `pmhmm.semi_markov`
         Matrix t moves the chain into step t.
     initial : "stationary", "uniform", or tensor of shape (K,) or (sequences, K)
     lengths : vector of integers, optional
@@ -141,6 +149,6 @@ def hmm_logp(
         raise ValueError(f"log_emission has {log_emission.ndim} axes, but must have shape (T, K).")
     n_steps, n_states = peek_shape(log_emission)
     steps = log_emission.shape[0] if n_steps is None else pt.constant(n_steps)
-    matrices, rows, sizes = chain_inputs(transition, initial, lengths, steps, n_states)
+    matrices, rows, sizes, *stays = chain_inputs(transition, initial, lengths, steps, n_states)
     sizes = log_emission.shape[:1] if lengths is None else sizes
-    return Likelihood()(log_emission, matrices, rows, sizes)[0]
+    return log_likelihood(log_emission, matrices, rows, sizes, *stays)

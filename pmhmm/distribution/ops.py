@@ -62,8 +62,9 @@ def _likelihood_gradient(op: Any, inputs: Any, outputs: Any, cotangents: Any) ->
     """The pass that gave the value gave its gradients too."""
     if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
         raise NotImplementedError("The HMM likelihood has first derivatives only.")
-    rest = [grad_not_implemented(op, 4, data) for data in inputs[4:]]
-    return [*(cotangents[0] * slope for slope in outputs[1:]), DisconnectedType()(), *rest]
+    slopes = [cotangents[0] * slope for slope in outputs[1:]]
+    rest = slopes[3:] or [grad_not_implemented(op, 4, data) for data in inputs[4:]]
+    return [*slopes[:3], DisconnectedType()(), *rest]
 
 
 class Likelihood(gradient_method(_likelihood_gradient), KernelOp):  # type: ignore[misc]
@@ -71,7 +72,7 @@ class Likelihood(gradient_method(_likelihood_gradient), KernelOp):  # type: igno
 
     gufunc_signature = "(t,k),(m,k,k),(s,k),(n)->(),(t,k),(m,k,k),(s,k)"
     dtypes: ClassVar[tuple[str, ...]] = ("float64", "float64", "float64", "int64")
-    like = (None, 0, 1, 2)
+    like: ClassVar[tuple[int | None, ...]] = (None, 0, 1, 2)
 
     @staticmethod
     def run(log_emission: Array, transition: Array, initial: Array, lengths: Array) -> Any:
@@ -81,7 +82,7 @@ class Likelihood(gradient_method(_likelihood_gradient), KernelOp):  # type: igno
         return np.asarray(value), a, b, c
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[i != 3] * 4 for i in range(len(node.inputs))]
+        return [[i != 3] * len(self.like) for i in range(len(node.inputs))]
 
 
 class NormalLikelihood(Likelihood):
@@ -99,6 +100,62 @@ class NormalLikelihood(Likelihood):
             _own(theta), _own(transition), _own(initial), _own(lengths), _own(data)
         )
         return np.asarray(value), a, b, c
+
+
+class StayLikelihood(Likelihood):
+    """The same for a semi-Markov chain, whose dispersions are the last input."""
+
+    gufunc_signature = "(t,k),(m,k,k),(s,k),(n),(k)->(),(t,k),(m,k,k),(s,k),(k)"
+    dtypes = (*Likelihood.dtypes, "float64")
+    like = (*Likelihood.like, 4)
+
+    @staticmethod
+    def run(table: Array, transition: Array, initial: Array, lengths: Array, shape: Array) -> Any:  # type: ignore[override]
+        value, a, b, c, d = checked.stay_likelihood(
+            _own(table), _own(transition), _own(initial), _own(lengths), _own(shape)
+        )
+        return np.asarray(value), a, b, c, d
+
+
+def log_likelihood(table: Tensor, *chain: Tensor) -> Tensor:
+    """Of either kind of chain, from what `chain_inputs` gives."""
+    return (StayLikelihood if len(chain) > 3 else Likelihood)()(table, *chain)[0]
+
+
+class ExponentialsPullback(KernelOp):
+    gufunc_signature = "(m,k,k),(t),(t,k,k)->(m,k,k)"
+    dtypes = ("float64",) * 3
+    like = (0,)
+
+    @staticmethod
+    def run(rates: Array, intervals: Array, slopes: Array) -> Array:
+        return checked.exponentials(_own(rates), _own(intervals), _own(slopes))
+
+
+def _exponentials_gradient(op: Any, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    rates, slopes = inputs[0], cotangents[0]
+    moves = rates * (1 - pt.eye(rates.shape[-1]))
+    # The exponential's slope in its interval is Q times itself.
+    drift = pt.matmul(moves, outputs[0]) - moves.sum(axis=-1, keepdims=True) * outputs[0]
+    return [ExponentialsPullback()(*inputs, slopes), (drift * slopes).sum(axis=(1, 2))]
+
+
+class Exponentials(gradient_method(_exponentials_gradient), KernelOp):  # type: ignore[misc]
+    """The transition matrix over each interval, from one matrix of rates or one for each."""
+
+    gufunc_signature = "(m,k,k),(t)->(t,k,k)"
+    dtypes = ("float64",) * 2
+
+    @staticmethod
+    def run(rates: Array, intervals: Array) -> Array:
+        return checked.exponentials(_own(rates), _own(intervals), np.zeros((0, 0, 0)))
+
+    def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
+        return [pt.tensor(dtype="float64", shape=inputs[1].type.shape + inputs[0].type.shape[1:])]
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        rates, intervals = arguments[-1]
+        return [(*intervals, *rates[1:])]
 
 
 class StationaryPullback(KernelOp):
@@ -138,15 +195,30 @@ class StatePath(KernelOp):
     """A path of the chain, from one uniform number a step."""
 
     gufunc_signature = "(m,k,k),(s,k),(n),(t)->(t)"
-    dtypes = ("float64", "float64", "int64", "float64")
-    like = (3,)
+    dtypes: ClassVar[tuple[str, ...]] = ("float64", "float64", "int64", "float64")
 
     @staticmethod
     def run(transition: Array, initial: Array, lengths: Array, uniforms: Array) -> Array:
         return checked.simulate(_own(transition), _own(initial), _own(lengths), _own(uniforms))
 
     def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
-        return [pt.tensor(dtype="int64", shape=inputs[3].type.shape)]
+        return [pt.tensor(dtype="int64", shape=inputs[3].type.shape[:1])]
+
+    def infer_shape(self, *arguments: Any) -> list[Any]:
+        return [arguments[-1][3][:1]]
+
+
+class StayPath(StatePath):
+    """A path of a semi-Markov chain, from two uniform numbers a step."""
+
+    gufunc_signature = "(m,k,k),(s,k),(n),(t,u),(k)->(t)"
+    dtypes = (*StatePath.dtypes, "float64")
+
+    @staticmethod
+    def run(transition: Array, initial: Array, lengths: Array, draws: Array, shape: Array) -> Array:  # type: ignore[override]
+        return checked.simulate_stays(
+            _own(transition), _own(initial), _own(lengths), _own(draws), _own(shape)
+        )
 
 
 @register_funcify_default_op_cache_key(KernelOp)

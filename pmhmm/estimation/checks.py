@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import stats
 
 from pmhmm.data.observations import Observations
-from pmhmm.model.frozen import FrozenHMM, is_shifted, reading
+from pmhmm.model.frozen import FrozenHMM, is_plain, reading
 from pmhmm.parameters.kinds import wrap_angle
 from pmhmm.support.display import listing
 from pmhmm.support.limits import check_bins, check_count
@@ -62,7 +62,7 @@ def _sample_moments(
 
 
 def _replicas(model: FrozenHMM, data: Observations) -> list[Array]:
-    """With covariates or lags, the moments have no closed form."""
+    """For any but a plain model, the moments have no closed form."""
     rng, count = np.random.default_rng(0), int(np.clip(_SIMULATED_STEPS // len(data), 5, 200))
     samples = (model.emission.prepare(model.simulate_like(data, rng)) for _ in range(count))
     return [sample.values.reshape(len(data), -1) for sample in samples]
@@ -71,7 +71,7 @@ def _replicas(model: FrozenHMM, data: Observations) -> list[Array]:
 @np.errstate(invalid="ignore")
 def moments(model: FrozenHMM, weights: Array, data: Observations, lags: int) -> pd.DataFrame:
     """McGillivray (2012, 2.1.1), for states in the shares `weights`, averaged over any exposure."""
-    tables, replicas = {}, _replicas(model, data) if is_shifted(model) else []
+    tables, replicas = {}, [] if is_plain(model) else _replicas(model, data)
     check_count(lags, "lags", 0, 10_000)
     rows = ["mean", "variance", *(f"acf {lag + 1}" for lag in range(lags))]
     for column, (name, codes, marginal) in enumerate(stationary_parts(model, data)):
@@ -116,7 +116,7 @@ def frequencies(
     number = names.index(column) if column in names else 0
     _, values, marginal = parts[number]
     seen = ~np.isnan(values)
-    if is_shifted(model):  # each step is then expected given the earlier ones
+    if not is_plain(model):  # each step is then expected given the earlier ones
         problem, estimate = reading(model, data)
         weights = np.exp(problem.trellis(estimate).log_predicted())
 

@@ -59,19 +59,21 @@ class Ladder:
         structure = self.description.at(self.problem, order)
         rng, smaller = generator(self.root, "starts", order), self._found[order - 1]
         extra = [self.extra[order]] if order in self.extra else []
-        if structure.regressions and not extra and order > 1:
-            extra = self._without_formulas(order)
+        if (structure.regressions or structure.process) and not extra and order > 1:
+            extra = self._from_simpler(order)
         return search(self.problem, structure, smaller, self.effort, rng, self.workers, extra)
 
     @cached_property
-    def _plain(self) -> "Ladder":
+    def _simpler(self) -> "Ladder":
+        """Without the formulas or, if there are none, with the Markov chain."""
+        description = self.description if self.problem.regressions else self.description.as_markov()
         problem = replace(self.problem, regressions=())
-        return Ladder(problem, self.description, self.effort, self.root, self.workers)
+        return Ladder(problem, description, self.effort, self.root, self.workers)
 
-    def _without_formulas(self, order: int) -> list[Estimate]:
-        """A start that keeps formulas from ever lowering the maximum."""
+    def _from_simpler(self, order: int) -> list[Estimate]:
+        """A start that keeps a richer model from ever having the lower maximum."""
         try:
-            found = self._plain.found(order)
+            found = self._simpler.found(order)
         except (ValueError, ArithmeticError):
             return []
         return [] if found.degenerate else [loosened(found.estimate, 1e-4)]
@@ -106,7 +108,7 @@ def fit(
     random_seed: Seed = None,
     *,
     formula: Any = None,
-    chain: Any = "markov",
+    chain: Any = None,
     start: FrozenHMM | None = None,
     method: str = "em",
     forbidden: Any = None,
@@ -133,12 +135,14 @@ def fit(
     formula : str or list of str, optional
         Lets a parameter, `transition` or `initial` depend on the covariates of an `Observations`,
         as in "mu ~ x + shared(z) + (1 | sequence)".
-    chain : "markov", "independent", "sticky" or an object from `pmhmm.chains`
-        How the states follow one another.
+    chain : str or an object from `pmhmm.chains`, optional
+        How the states follow one another: "markov" (the default), "independent", "sticky",
+        "semi_markov" or "continuous".
     start : FrozenHMM, optional
-        Climb from here alone, and keep its order of states. Its formulas are the default.
+        Climb from here alone, and keep its order of states. Its formulas and chain are the default.
     method : "em" or "direct"
-        Accelerated EM, or L-BFGS on the exact gradient. Formulas and lags always use L-BFGS.
+        Accelerated EM, or L-BFGS on the exact gradient. Formulas, lags, and the semi-Markov and
+        continuous chains always use L-BFGS.
     forbidden : boolean array of shape (K, K), or list of pairs (from, to), optional
         Transitions that cannot happen.
     fixed : dict, optional
@@ -164,6 +168,8 @@ def fit(
     order = check_size(n_states)
     if start is not None and formula is None:
         formula = formulas_of(start)
+    if chain is None:
+        chain = "markov" if start is None else start.chain
     description = Description.pose(chain, initial, forbidden, fixed, order, formula)
     problem = description.problem(y, _family_to_fit(emission, start), prior)
     check_size(order, len(problem.data))

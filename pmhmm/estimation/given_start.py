@@ -20,7 +20,8 @@ def _checked_start(problem: Problem, n_states: int, start: FrozenHMM) -> Estimat
     for name, parameter in layout.items():
         if parameter.kind != "simplex" and (rule := parameter.problem(start.params[name])):
             raise ValueError(f"For this family, the start's {name} must be {rule}.")
-    return Estimate(start.transition, start.initial, {name: start.params[name] for name in layout})
+    params = {name: start.params[name] for name in layout}
+    return Estimate.of(start)._replace(params=params, effects=None)
 
 
 def _carried_over(
@@ -40,8 +41,8 @@ def _carried_over(
         shift = same.of_columns(old.values, rows[0], n)
         x = np.column_stack([np.ones(len(rows[1])), rows[1]])
         found = np.linalg.lstsq(x, shift.reshape(-1, len(x)).T)[0].T.reshape(*shift.shape[:-1], -1)
-        values[new.target] = new.item.shifted(
-            values[new.target], new.item.by_step(found[None, ..., 0])[0]
+        values[new.base] = new.item.shifted(
+            values[new.base], new.item.by_step(found[None, ..., 0])[0]
         )
         for name, per_state, columns in new.slopes():
             own = found[..., 1:][..., columns]

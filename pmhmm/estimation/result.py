@@ -17,7 +17,7 @@ from pmhmm.estimation.collapse import collapsed_states
 from pmhmm.estimation.search import Found
 from pmhmm.estimation.separation import Separation, separation
 from pmhmm.kernels.constants import EMPTY_BELOW
-from pmhmm.kernels.inference import Trellis, log_sum_exp
+from pmhmm.kernels.inference import log_sum_exp
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.frozen import FrozenHMM, entry_names, formulas_of, frozen
 from pmhmm.model.problem import Problem
@@ -164,12 +164,11 @@ class Fit(Result):
             return np.nan
         if max(self.n_states, 2) > problem.family.max_components(problem.sample):
             return np.nan
-        table, chain = problem.table(estimate), problem.chain_arrays(estimate)
         with np.errstate(divide="ignore"):
             log_shares = np.log(self._shares)
-        if len(chain[0]) > 1:
-            log_shares = Trellis(np.zeros(table.shape), *chain, self.data.lengths).log_predicted()
-        return self._penalised(log_sum_exp(table + log_shares).sum())
+        if len(problem.course(estimate).matrices) == len(self.data):
+            log_shares = problem.chain_alone(estimate).log_predicted()
+        return self._penalised(log_sum_exp(problem.table(estimate) + log_shares).sum())
 
     @cached_property
     def _integral_error(self) -> float:
@@ -261,6 +260,11 @@ class Fit(Result):
         names = self.data.groups or range(len(self.data.lengths))
         return noted(sequence_table(Integral(*self._solution), names), note_blocks(self.notes))
 
+    @property
+    def class_probabilities(self) -> pd.DataFrame:
+        """For the chain `Classes`: the probability of each class for each sequence."""
+        return noted(self.model.class_probabilities(self.data), note_blocks(self.notes))
+
     def residuals(self, kind: str = "ordinary", random_seed: Seed = None) -> Any:
         """The pseudo-residuals of the fit's own data; see `FrozenHMM.residuals`."""
         return self.model.residuals(self.data, kind, random_seed)
@@ -310,6 +314,7 @@ class Fit(Result):
             )
         if self.n_failed:
             notes.append(f"{self.n_failed} of {self.n_starts} starts failed and were skipped.")
+        notes += self.chain.doubts(self.data) if self.n_states > 1 else []
         return (*notes, *doubts_of_formulas(self), *problem.notes)
 
     def _headline(self) -> list[Block]:
@@ -388,10 +393,13 @@ def assembled(model: FrozenHMM, solution: Solution, **outcome: Any) -> Fit:
 
 
 def _sorted(problem: Problem, structure: Structure, estimate: Estimate) -> Estimate:
-    """States that nothing tells apart in order of size, and likewise their components."""
-    one = {name: value[None] for name, value in estimate.params.items()}
-    one = ComponentOrder(structure.family_layout, structure.pattern, one).sorted(one)
-    estimate = estimate._replace(params={name: value[0] for name, value in one.items()})
+    """States that nothing tells apart in order of size, and likewise components and classes."""
+    one = {name: value[None] for name, value in structure.values(estimate).items()}
+    one = ComponentOrder(structure.layout, structure.pattern, one).sorted(one)
+    estimate = estimate._replace(
+        params={name: one[name][0] for name in estimate.params},
+        chain=estimate.chain and {name: one[name][0] for name in estimate.chain},
+    )
     if not structure.exchangeable:
         return estimate
     key = problem.sort_key(structure, structure.values(estimate))

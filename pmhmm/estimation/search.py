@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pmhmm.chains.classes import Classes
 from pmhmm.estimation import starts
+from pmhmm.estimation.class_starts import regrouped
 from pmhmm.estimation.collapse import collapsed_states
 from pmhmm.estimation.direct import Direct, Integrated
 from pmhmm.estimation.em import EM, Run
@@ -32,6 +34,7 @@ _PATIENT_STARTS = 50
 # Integrating over random intercepts is slow, so only the best few maxima without it go on.
 _FINALISTS = 3
 _FINAL_ROUNDS: Rounds = ((12, 1.0), (36, 1 / 3), (72, 1 / 3), (144, 1 / 3), (None, 1 / 3))
+_MOST_REGROUPINGS = 5
 _SOUND = (em.RUNNING, em.CONVERGED, em.FELL)
 
 
@@ -152,7 +155,7 @@ def _contenders(runs: list[Run], waiting: list[int], places: int) -> list[int]:
 
 
 class Race:
-    """The runs of one structure so far. Covariates and lags have no M-step, and climb directly."""
+    """The runs of one structure so far. One that has no M-step climbs directly."""
 
     def __init__(
         self,
@@ -163,7 +166,7 @@ class Race:
         integrate: bool = True,
     ) -> None:
         self.problem, self.structure, self.workers = problem, structure, workers
-        kind = Direct if structure.varies else CLIMBERS[effort.method]
+        kind = CLIMBERS[effort.method] if structure.has_m_step else Direct
         kind = Integrated if structure.intercepts and integrate else kind
         self.lanes = [_Lane(structure, effort, kind) for _ in range(workers.count)]
         self.runs: list[Run] = []
@@ -263,6 +266,15 @@ def _at_least_as_high(race: Race, smaller: Found) -> float:
     return least if nested else -np.inf
 
 
+def _regroup(race: Race, chain: Classes, count: int, rng: np.random.Generator) -> None:
+    """Each way to share the sequences among classes is a maximum, so the winner tries others."""
+    for _ in range(_MOST_REGROUPINGS):
+        before = race.winner()
+        race.enter(regrouped(race.problem, before.estimate, chain.n, count, rng))
+        if race.winner().objective < before.objective + 0.01:
+            break
+
+
 def _integrated(
     rough: Race, effort: Effort, extra: Sequence[Estimate], smaller: Found | None
 ) -> Race:
@@ -303,13 +315,15 @@ def search(
     points += recipes.fresh(smaller.estimate if smaller else None, count - len(points), starts.WAYS)
     race.enter(points if random else [*points, *extra])
     # L-BFGS ranks its runs sooner than EM, so half as many starts serve.
-    more = effort.patient_count(problem) // (1 + structure.varies) - count
+    more = effort.patient_count(problem) // (2 - structure.has_m_step) - count
     if more > 0 and smaller and _has_spare_state(problem, race.winner(), smaller):
         race.enter(
             recipes.fresh(smaller.estimate, more, starts.SPARE_WAYS), _PATIENT_ROUNDS, join=True
         )
     if recipes.labelled and effort.n_starts is None and problem.data.known_states is None:
         race.enter(starts.relabelled(race.winner().estimate))
+    if isinstance(structure.chain, Classes) and structure.chain.n > 1:
+        _regroup(race, structure.chain, count, rng)
     # Under a prior, the objectives of different orders cannot be compared.
     if smaller is not None and problem.prior is None and not problem.balance and not random:
         least = _at_least_as_high(race, smaller)

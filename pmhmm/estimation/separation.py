@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pmhmm.chains.continuous import ContinuousTime
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.terms import Regression
 from pmhmm.model.structure import Estimate, Structure
@@ -52,12 +53,14 @@ def _cases(
     target, item, rows = regression.target, regression.item, problem.rows(regression)
     moving, weights = structure.moving(regression), problem.weights(estimate)
     if target == "initial":
-        starts, free = problem.chain_arrays(estimate)[1], np.flatnonzero(moving)[1:]
+        starts, free = problem.course(estimate).starts, np.flatnonzero(moving)[1:]
         yield "the start", _free_directions(rows, np.ones(len(rows)), starts, free, False)
         return
     if target == "transition":
-        p, weights = problem.chain_arrays(estimate)[0], np.roll(weights, 1, axis=0)
+        p, weights = problem.course(estimate).matrices, np.roll(weights, 1, axis=0)
         weights[problem.data.firsts] = 0
+        if isinstance(structure.chain, ContinuousTime):
+            p = p * structure.chain.intervals(problem.data)[:, None, None]
     else:
         p = item.shifted(estimate.params[target], problem.formula_shifts(estimate)[target])
         weights = weights * problem.needed(regression)[:, None]

@@ -11,6 +11,7 @@ from pmhmm.kernels.inference import Trellis
 from pmhmm.model.labellings import Labellings
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
+from pmhmm.parameters.kinds import Parameter
 from pmhmm.support.types import Array, Params
 
 _CELLS_AT_ONCE = 200_000
@@ -29,7 +30,15 @@ def loosened(estimate: Estimate, amount: float = 0.01) -> Estimate:
     transition, initial = (
         (1 - amount) * p + uniform for p in (estimate.transition, estimate.initial)
     )
-    return estimate._replace(transition=transition, initial=initial, chain=None)
+
+    def loosen(item: Parameter, value: Array) -> Array:
+        if item.kind == "simplex":
+            return (1 - amount) * value + amount / value.shape[-1]
+        if "next_state" in item.dims:
+            return value + uniform / estimate.law.unit
+        return np.clip(value, amount, 1 / amount)  # a shape, whose ends are flat
+
+    return estimate._replace(transition=transition, initial=initial).with_chain(loosen)
 
 
 def _random_transition(n_states: int, rng: np.random.Generator) -> Array:
@@ -167,7 +176,10 @@ def duplicated(smaller: Estimate, state: int) -> Estimate:
     larger = smaller.reordered(np.append(np.arange(len(smaller.initial)), state))
     for probabilities in larger.transition, larger.initial:
         probabilities[..., [state, -1]] /= 2
-    return larger
+    shares = np.where(
+        np.isin(np.arange(len(larger.initial)), [state, len(smaller.initial)]), 0.5, 1
+    )
+    return larger.with_chain(lambda item, v: v * shares if "next_state" in item.dims else v)
 
 
 def split_starts(
@@ -241,7 +253,7 @@ def split_starts(
                 transition[:, pair] *= fresh[:, pair] / fresh[:, pair].mean(axis=1, keepdims=True)
                 transition[pair] += rng.choice([0, 0.5]) * fresh[pair]
             transition /= transition.sum(axis=1, keepdims=True)
-            start = loosened(twin._replace(transition=transition), 0.003 if way == "band" else 0.03)
+            start = loosened(twin.with_matrix(transition), 0.003 if way == "band" else 0.03)
             if adjacent:
                 start = start.reordered(np.insert(np.arange(n_old), state + rng.integers(2), n_old))
             starts.append(start)

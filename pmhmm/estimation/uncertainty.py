@@ -55,7 +55,7 @@ def quantities(structure: Structure, estimate: Estimate) -> Params:
     start = {"initial": estimate.initial} if structure.starts("free") else {}
     derived = {
         "stationary": matrices.stationary(estimate.transition),
-        "sojourn_times": matrices.sojourn_times(estimate.transition),
+        "sojourn_times": estimate.sojourn_times,
     }
     own = estimate.params | (estimate.chain or {}) | {"transition": estimate.transition} | start
     p = own | (estimate.effects.values if estimate.effects else {})
@@ -87,7 +87,7 @@ def _on_boundary(engine: Engine, estimate: Estimate, point: Array) -> Params:
     pinned, of_chain = {}, structure.named(events)
     for name, value in structure.named(point).items():
         item, pinned[name] = structure.layout[name], np.zeros(value.shape, dtype=bool)
-        if name in structure.effect_layout or any(r.target == name for r in structure.regressions):
+        if name in structure.effect_layout or any(r.base == name for r in structure.regressions):
             continue
         if item.kind in ("positive", "probability"):
             near = 0.99 * item.upper if item.upper < 0.99 or item.kind == "positive" else 1.0
@@ -252,8 +252,8 @@ def wald(structure: Structure, estimate: Estimate, level: float, errors: Params)
             else "simplex"
         )
         kind = {"simplex": "probability", "angle": "real"}.get(kind, kind)
-        least = 1.0 if name == "sojourn_times" else 0.0
-        link = LINKS["positive"] if least else LINKS.get(kind, LINKS["real"])
+        least = float(name == "sojourn_times" and structure.chain.in_steps)
+        link = LINKS["positive"] if name == "sojourn_times" else LINKS.get(kind, LINKS["real"])
         reach = z * errors[name] / link.slope(value - least)
         ends = [least + link.backward(link.forward(value - least) + r) for r in (-reach, reach)]
         if kind in COVARIANCES:  # the variances stay positive

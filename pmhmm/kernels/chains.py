@@ -1,6 +1,7 @@
 """Any chain's transitions and start, their pullback, and its M-step.
 
-`cells` is the transition matrix, the start and the traced part of the log prior, end to end.
+`cells` is the matrices, the starts, any extras and the traced part of the log prior, end to end.
+The first `solved` matrices each have their stationary distribution as a start.
 The chain's Jacobian is sparse: entry e is the slope of cell `of_cell[e]` in parameter
 `of_value[e]`, and it is found at `known[where[e]]`.
 """
@@ -16,7 +17,7 @@ from pmhmm.support.types import Array
 
 @routine
 def build(
-    values: Array, known: Array, program: Array, source: Array, cells: Array, n: int, solve: bool
+    values: Array, known: Array, program: Array, source: Array, cells: Array, n: int, solved: int
 ) -> float:
     """`known` is the parameters, then constants, then what the traced `program` computes."""
     for i in range(len(values)):
@@ -24,10 +25,10 @@ def build(
     run(program)
     for i in range(len(cells)):
         cells[i] = known[source[i]]
-    if solve:
-        start = stationary(cells[: n * n].reshape((n, n)))
+    for m in range(solved):
+        start = stationary(cells[m * n * n : (m + 1) * n * n].reshape((n, n)))
         for k in range(n):
-            cells[n * n + k] = start[k]
+            cells[(solved * n + m) * n + k] = start[k]
     return cells[-1]
 
 
@@ -43,21 +44,22 @@ def pull_back(
     slopes: Array,
     through_start: Array,
     n: int,
-    solve: bool,
+    solved: int,
 ) -> float:
     """`through_start` gets the part of the `slopes` that a solved stationary start adds."""
     for i in range(len(slopes)):
         slopes[i], through_start[i] = prior_counts[i], 0.0
     for e in range(len(where)):
         slopes[of_value[e]] += d_cells[of_cell[e]] * known[where[e]]
-    if solve:
-        matrix, size = cells[: n * n].reshape((n, n)), n * n
-        extra = stationary_pullback(matrix, cells[size:-1], d_cells[size:-1]).reshape(size)
+    for m in range(solved):
+        first, start = m * n * n, slice((solved * n + m) * n, (solved * n + m + 1) * n)
+        matrix = cells[first : first + n * n].reshape((n, n))
+        extra = stationary_pullback(matrix, cells[start], d_cells[start]).reshape(n * n)
         for e in range(len(where)):
-            if of_cell[e] < size:
-                through_start[of_value[e]] += extra[of_cell[e]] * known[where[e]]
-        for i in range(len(slopes)):
-            slopes[i] += through_start[i]
+            if first <= of_cell[e] < first + n * n:
+                through_start[of_value[e]] += extra[of_cell[e] - first] * known[where[e]]
+    for i in range(len(slopes)):
+        slopes[i] += through_start[i]
     return 0.0
 
 
@@ -94,7 +96,7 @@ def _information(
     cells: Array, counts: Array, known: Array, of_cell: Array, of_value: Array, where: Array, n: int
 ) -> Array:
     """The Fisher information of each parameter alone, had the states been seen."""
-    visits, information = np.zeros(n + 1), np.zeros(len(known))
+    visits, information = np.zeros(len(cells) // n + 1), np.zeros(len(known))
     for cell in range(len(counts)):
         visits[cell // n] += counts[cell]
     for e in range(len(where)):

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmhmm.kernels import normal, paths, recursion
+from pmhmm.kernels import normal, paths, rates, recursion, stay_paths, stays
 from pmhmm.kernels.jit import kernel
 from pmhmm.support.types import Array
 
@@ -48,6 +48,53 @@ def normal_likelihood(
         space[0], transition, initial, lengths, space[1], d_transition, d_initial
     )
     return value, normal.slopes(theta, data, space[1]), d_transition, d_initial
+
+
+@kernel
+def _check_stays(transition: Array, dispersion: Array) -> None:
+    if len(transition) != 1 or len(dispersion) != transition.shape[1]:
+        raise ValueError("Stays need one matrix of jumps, (K, K), and one alpha for each state.")
+
+
+@kernel
+def stay_likelihood(
+    log_emission: Array, transition: Array, initial: Array, lengths: Array, dispersion: Array
+) -> tuple[float, Array, Array, Array, Array]:
+    """`likelihood` for a semi-Markov chain, with the gradient in its dispersions last."""
+    check_shapes(len(log_emission), log_emission.shape[1], transition, initial, lengths)
+    _check_stays(transition, dispersion)
+    weights, d_transition = np.empty(log_emission.shape), np.empty(transition.shape)
+    d_initial, d_dispersion = np.empty(initial.shape), np.empty(len(dispersion))
+    given = log_emission, transition, dispersion, initial, lengths
+    each = np.ones(len(lengths)), np.zeros(len(lengths))
+    value = stays.over_stays(*given, *each, weights, d_transition, d_dispersion, d_initial)
+    return value, weights, d_transition, d_initial, d_dispersion
+
+
+@kernel
+def simulate_stays(
+    transition: Array, initial: Array, lengths: Array, uniforms: Array, dispersion: Array
+) -> Array:
+    check_shapes(len(uniforms), transition.shape[1], transition, initial, lengths)
+    _check_stays(transition, dispersion)
+    if not np.isfinite(transition.sum() + initial.sum() + dispersion.sum()):
+        raise ValueError("The chain is reducible or holds NaN, so it cannot be drawn.")
+    tables, log_jumps, _ = stays.stay_tables(transition[0], dispersion, lengths.max())
+    return stay_paths.simulate(log_jumps, tables, initial, lengths, uniforms)
+
+
+@kernel
+def exponentials(given: Array, intervals: Array, slopes: Array) -> Array:
+    """The matrix for each interval or, from their `slopes` if there are any, those of the rates."""
+    n_steps, n = len(intervals), given.shape[1]
+    if given.shape[2] != n or (len(given) != 1 and len(given) != n_steps):
+        raise ValueError("rates must have shape (K, K), or (T, K, K) with a matrix for each time.")
+    for interval in intervals:
+        if not 0 <= interval < np.inf:
+            raise ValueError("times must be finite, and must not fall within a sequence.")
+    results = np.zeros((len(given) if len(slopes) else n_steps, n, n))
+    rates.exponentials(given, intervals, results, slopes)
+    return results
 
 
 @kernel

@@ -1,5 +1,6 @@
 """Questions about the hidden states, once a model is reduced to three arrays."""
 
+import copy
 from functools import cached_property
 from typing import Any
 
@@ -31,51 +32,80 @@ class Trellis:
     """Log emission densities, transitions, a start, and the lengths of the sequences.
 
     With `memory`, the densities are those of hidden states that remember so many earlier states.
-    The methods that give logarithms speak of the hidden states, and the others of the user's.
+    The methods that give logarithms speak of the densities' columns, and the others of the user's
+    states. Transitions may be between several `copies` of those, which share the densities.
     """
 
     def __init__(
-        self, log_emission: Any, transition: Any, initial: Any, lengths: Any, memory: int = 0
+        self,
+        log_emission: Any,
+        transition: Any,
+        initial: Any,
+        lengths: Any,
+        memory: int = 0,
+        copies: int = 1,
     ) -> None:
-        self.log_emission, self.memory = plain(log_emission), memory
-        self.n_states = n_states = np.shape(transition)[-1]
-        self.transition = plain(transition).reshape(-1, n_states, n_states)
-        self.initial = plain(initial).reshape(-1, n_states)
+        self.log_emission, self.memory, self.copies = plain(log_emission), memory, copies
+        size = np.shape(transition)[-1]
+        self.n_states = size // copies
+        self.transition = plain(transition).reshape(-1, size, size)
+        self.initial = plain(initial).reshape(-1, size)
         self.lengths = plain(lengths, np.int64)
-        self._arrays = (self.log_emission, self.transition, self.initial, self.lengths)
+
+    @property
+    def _table(self) -> Array:
+        return np.tile(self.log_emission, self.copies) if self.copies > 1 else self.log_emission
+
+    @property
+    def _arrays(self) -> tuple[Array, Array, Array, Array]:
+        return self._table, self.transition, self.initial, self.lengths
 
     @cached_property
     def moves(self) -> Array:
-        return moves_of(self.n_states, self.memory)
+        return moves_of(self.n_states * self.copies, self.memory)
+
+    def on(self, log_emission: Array) -> "Trellis":
+        """The same chain with other densities."""
+        other = copy.copy(self)
+        other.log_emission = plain(log_emission)
+        return other
 
     def by_state(self, probabilities: Array) -> Array:
         """Those of hidden states, summed for each of the user's."""
-        if not self.memory:
+        if probabilities.shape[-1] == self.n_states:
             return probabilities
         return probabilities.reshape(*probabilities.shape[:-1], -1, self.n_states).sum(axis=-2)
 
+    def _by_column(self, logs: Array) -> Array:
+        if self.copies == 1:
+            return logs
+        return log_sum_exp(logs.reshape(len(logs), self.copies, -1).swapaxes(1, 2))
+
     def hidden_weights(self) -> Array:
-        """p(hidden state t | every step)."""
+        """p(column t | every step)."""
         return np.exp(_normalised(self.log_left_out() + self.log_emission))
 
     def gradients(self) -> tuple[float, Array, Array, Array]:
         """The log-likelihood and its gradients in log emissions, transitions and start."""
-        if not self.memory:
-            return recursion.value_and_gradients(*self._arrays)
-        weights, *slopes = (np.zeros(array.shape) for array in self._arrays[:3])
-        value = logspace.log_pass(*self._arrays, self.moves, weights, *slopes)
+        arrays = self._arrays
+        if not (self.memory or self.copies > 1):
+            return recursion.value_and_gradients(*arrays)
+        weights, *slopes = (np.zeros(array.shape) for array in arrays[:3])
+        value = logspace.log_pass(*arrays, self.moves, weights, *slopes)
         return value, self.by_state(weights), slopes[0], slopes[1]
 
     def loglik(self) -> float:
         return float(self.gradients()[0])
 
+    def _forward(self) -> tuple[Array, Array]:
+        return logspace.forward(*self._arrays, self.moves)
+
     def one_step_terms(self) -> Array:
         """log p(step t | earlier steps)."""
-        return logspace.forward(*self._arrays, self.moves)[1]
+        return self._forward()[1]
 
-    def log_predicted(self) -> Array:
-        """log p(state t | earlier steps)."""
-        predicted, terms = logspace.forward(*self._arrays, self.moves)
+    def _predicted(self) -> Array:
+        predicted, terms = self._forward()
         impossible = np.flatnonzero(~np.isfinite(terms))
         if impossible.size:
             raise ValueError(
@@ -84,14 +114,29 @@ class Trellis:
             )
         return predicted
 
+    def _filtered(self) -> Array:
+        return _normalised(self._predicted() + self._table)
+
+    def _left_out(self) -> Array:
+        later = logspace.backward(self._table, self.transition, self.lengths, self.moves)
+        return self._predicted() + later
+
+    def log_predicted(self) -> Array:
+        """log p(state t | earlier steps)."""
+        return self._by_column(self._predicted())
+
     def log_filtered(self) -> Array:
         """log p(state t | steps up to t)."""
-        return _normalised(self.log_predicted() + self.log_emission)
+        return self._by_column(self._filtered())
 
     def log_left_out(self) -> Array:
         """log p(state t | every step but t)."""
-        later = logspace.backward(self.log_emission, self.transition, self.lengths, self.moves)
-        return _normalised(self.log_predicted() + later)
+        return _normalised(self._by_column(self._left_out()))
+
+    def by_copy(self) -> Array:
+        """The probability of each copy at the end of each sequence."""
+        ends = self._filtered()[np.cumsum(self.lengths) - 1]
+        return np.exp(ends).reshape(len(ends), self.copies, -1).sum(axis=2)
 
     def left_out_terms(self) -> Array:
         """log p(step t | every other step)."""
@@ -112,16 +157,20 @@ class Trellis:
             self.log_predicted()
         return path % self.n_states, value
 
+    @property
+    def has_one_matrix(self) -> bool:
+        """Whether the user's states are a Markov chain that is the same in all sequences."""
+        return not self.memory and self.copies == len(self.transition) == len(self.initial) == 1
+
     def best_joint(self, kept: Array) -> float:
         """Viterbi's value for the states at the `kept` steps, with the others summed out.
 
-        The other steps must be gaps. If transitions vary, the states are those of the whole path.
+        The other steps must be gaps. Unless it `has_one_matrix`, they are those of the whole path.
         """
-        if self.memory or len(self.transition) > 1 or len(self.initial) > 1:
+        if not self.has_one_matrix:
             states = np.arange(self.log_emission.shape[1]) % self.n_states
             others = kept[:, None] & (states != self.viterbi()[0][:, None])
-            table = np.where(others, -np.inf, self.log_emission)
-            return Trellis(table, *self._arrays[1:], self.memory).loglik()
+            return self.on(np.where(others, -np.inf, self.log_emission)).loglik()
         steps, firsts = np.flatnonzero(kept), np.cumsum(self.lengths) - self.lengths
         sequence = np.searchsorted(firsts, steps, side="right") - 1
         opens = np.diff(sequence, prepend=-1) > 0
@@ -137,12 +186,15 @@ class Trellis:
         """Paths given the data, (draws, T)."""
         uniforms = rng.random((draws, len(self.log_emission)))
         chain = self.transition, self.lengths, self.moves
-        return paths.sample_backward(self.log_filtered(), *chain, uniforms) % self.n_states
+        return paths.sample_backward(self._filtered(), *chain, uniforms) % self.n_states
 
-    def sample_end(self, log_filtered: Array, draws: int, rng: np.random.Generator) -> Array:
-        """Paths over the end of the last sequence, given the last rows of `log_filtered`."""
-        size = len(log_filtered)
-        chain = self.transition[-size:], np.array([size]), self.moves
-        return (
-            paths.sample_backward(log_filtered, *chain, rng.random((draws, size))) % self.n_states
-        )
+    def sample_end(self, size: int, draws: int, rng: np.random.Generator) -> Array:
+        """Paths over the last `size` steps of the last sequence."""
+        chain, uniforms = (self.transition[-size:], np.array([size])), rng.random((draws, size))
+        drawn = paths.sample_backward(self._filtered()[-size:], *chain, self.moves, uniforms)
+        return drawn % self.n_states
+
+    def simulate(self, rng: np.random.Generator) -> Array:
+        """A path of the chain alone."""
+        uniforms = rng.random(self.lengths.sum())
+        return paths.simulate(self.transition, self.initial, self.lengths, uniforms) % self.n_states

@@ -47,7 +47,7 @@ def viterbi(
 
 
 @helper
-def _pick(weights: Array, uniform: float) -> int:
+def pick(weights: Array, uniform: float) -> int:
     remaining, chosen = uniform * weights.sum(), 0
     for k in range(len(weights)):
         if weights[k] > 0:
@@ -77,7 +77,7 @@ def sample_backward(
             last = first + length - 1
             for h in range(n_hidden):
                 weights[h] = np.exp(log_filtered[last, h])
-            paths[draw, last] = _pick(weights, uniforms[draw, last])
+            paths[draw, last] = pick(weights, uniforms[draw, last])
             for t in range(last - 1, first - 1, -1):
                 into = moves[ends[paths[draw, t + 1]] : ends[paths[draw, t + 1] + 1]]
                 top, m = -np.inf, min(t + 1, len(transition) - 1)
@@ -86,7 +86,7 @@ def sample_backward(
                     top = max(top, weights[e])
                 for e in range(len(into)):
                     weights[e] = np.exp(weights[e] - top)
-                paths[draw, t] = into[_pick(weights[: len(into)], uniforms[draw, t]), SOURCE]
+                paths[draw, t] = into[pick(weights[: len(into)], uniforms[draw, t]), SOURCE]
             first = last + 1
     return paths
 
@@ -114,8 +114,8 @@ def simulate(transition: Array, initial: Array, lengths: Array, uniforms: Array)
     """One path of the chain, driven by a uniform number for each step."""
     path, first = np.zeros(len(uniforms), np.int64), 0
     for sequence in range(len(lengths)):
-        path[first] = _pick(initial[min(sequence, len(initial) - 1)], uniforms[first])
+        path[first] = pick(initial[min(sequence, len(initial) - 1)], uniforms[first])
         for t in range(first + 1, first + lengths[sequence]):
-            path[t] = _pick(transition[min(t, len(transition) - 1), path[t - 1]], uniforms[t])
+            path[t] = pick(transition[min(t, len(transition) - 1), path[t - 1]], uniforms[t])
         first += lengths[sequence]
     return path

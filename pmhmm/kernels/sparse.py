@@ -76,7 +76,7 @@ def _backward(
 
 
 @helper
-def _one_sequence(
+def one_sequence(
     table: Array,
     transition: Array,
     initial: Array,
@@ -140,7 +140,7 @@ def sparse_pass(
         own, s = slice(first, first + lengths[sequence]), min(sequence, len(initial) - 1)
         matrices = own if len(transition) == len(table) else slice(sequence, sequence + 1)
         d_own, share = d_transition[matrices] if varies else d_matrix, importance[sequence]
-        each[sequence] = _one_sequence(
+        each[sequence] = one_sequence(
             table[own],
             transition[matrices] if varies else transition,
             initial[s : s + 1],

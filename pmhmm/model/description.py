@@ -1,8 +1,10 @@
 """What the user says of a model apart from its family, checked and made into a structure."""
 
 import math
+import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -74,7 +76,7 @@ def _checked_rows(name: str, value: Array) -> Array:
     wrong = (room < -1e-9) | (~free.any(axis=-1) & (room > 1e-9)) | (value < 0).any(axis=-1)
     if wrong.any():
         whole = "the transition matrix" if name == "transition" else f"fixed[{name!r}]"
-        part = f"Row {np.argmax(wrong)} of {whole}" if value.ndim > 1 else whole
+        part = f"Row {np.argwhere(wrong)[0, -1]} of {whole}" if value.ndim > 1 else whole
         raise ValueError(
             f"{part} cannot sum to 1 with its fixed and forbidden entries. Free an entry, or "
             "correct the fixed ones."
@@ -105,6 +107,19 @@ def _check_matrix(structure: Structure) -> None:
         raise ValueError(REDUCIBLE)
 
 
+def check_memory(chain: Chain, memory: int) -> None:
+    if memory and not chain.remembers:
+        raise ValueError(
+            f"Lags of the deviations need hidden states that remember earlier ones, which the "
+            f"{chain.name} chain does not have. Use deviations=False."
+        )
+
+
+def _without(names: set[str], fixed: Any, *n_states: int) -> Any:
+    given = fixed(*n_states) if n_states else fixed
+    return {name: value for name, value in (given or {}).items() if name not in names}
+
+
 def _held_intercept(regression: Regression, fixed: Params, n_states: int) -> Params:
     """A formula without an intercept holds it at 0."""
     design, item = regression.design, regression.item
@@ -120,13 +135,15 @@ def _check_regression(regression: Regression, structure: Structure) -> None:
         raise ValueError(
             f"The formula {text!r} adds {both.pop()!r}, which the model has. Rename it."
         )
-    if target == "transition" and type(structure.chain) is not Markov:
+    if target == "transition" and not (type(structure.chain) is Markov or regression.on_rates):
         raise ValueError(
             f"The formula {text!r} moves each transition on its own, which the "
-            f"{structure.chain.name} chain does not allow. Use chain='markov'."
+            f"{structure.chain.name} chain does not allow. Use chain='markov' or 'continuous'."
         )
     if target == "transition" and regression.stationary != structure.starts("stationary"):
         raise ValueError("With a formula on transitions, give all orders the same kind of start.")
+    if regression.on_rates and np.any(structure.fixed.get("rates", 0) > 0):
+        raise ValueError(f"The formula {text!r} moves the rates, so they can be fixed only at 0.")
     if regression.item.kind == "simplex" and target in structure.fixed:
         fixed = structure.fixed[target]
         if np.any((fixed > 0) & (fixed < 1)) or np.any(fixed[~regression.moving(n)] == 0):
@@ -157,25 +174,29 @@ class Description:
     ) -> "Description":
         if not (forbidden is None or callable(forbidden) or isinstance(forbidden, np.ndarray)):
             forbidden = list(forbidden)  # an iterator would serve only the first order
-        formulas = parse_all(formula)
+        chain, formulas = as_chain(chain), parse_all(formula)
+        if chain.moves == "rates":  # they are the chain's transitions, under either name
+            texts = [re.sub(r"^\s*rates(?=\s*~)", "transition", each.text) for each in formulas]
+            formulas = parse_all(texts)
         if any(each.target == "initial" for each in formulas):
             if not (isinstance(initial, str) and initial in ("stationary", "free")):
                 raise ValueError(
                     "A formula for the start estimates it. Leave out initial=, or the formula."
                 )
             initial = "free"
-        return cls(as_chain(chain), initial, forbidden, fixed, largest, formulas)
+        return cls(chain, initial, forbidden, fixed, largest, formulas)
 
     def problem(self, y: Any, emission: Any, prior: Prior | None) -> Problem:
         """The data with their family and formulas settled, and only the covariates in use."""
         problem, n, regressions = Problem.pose(y, emission, prior), self.largest or 1, []
-        data, family = problem.data, problem.family
+        data, family, on_rates = problem.data, problem.family, self.chain.moves == "rates"
+        self.chain.bound(data)
         if self.formulas:
             initial, fixed = self._given("initial", n)[0], self._given("fixed", n)[0]
             stationary = isinstance(initial, str) and initial == "stationary"
             held = set(family.layout()) & set(fixed if isinstance(fixed, Mapping) else ())
             regressions = [
-                bind_formula(f, data, family, problem.sample, stationary, held)
+                bind_formula(f, data, family, problem.sample, stationary, held, on_rates)
                 for f in self.formulas
             ]
         if data.covariates is not None or regressions:
@@ -235,19 +256,26 @@ class Description:
             mask[:size, :size] = _forbidden_cells(given, size)[:n_states, :n_states]
         if not mask.any():
             return
-        if "transition" not in self.chain.layout(n_states):
+        if (item := self.chain.layout(n_states).get(self.chain.moves)) is None:
             raise ValueError(
                 f"The {self.chain.name} chain has no parameter for each move, so none can be "
                 "forbidden. Use chain='markov'."
             )
-        moves = fixed.setdefault("transition", np.full(mask.shape, np.nan))
-        if np.any(moves[mask] > 0):
+        moves = fixed.setdefault(self.chain.moves, np.full(item.full_shape(n_states), np.nan))
+        if np.any(moves[..., mask] > 0):
             raise ValueError("A transition is both forbidden and fixed above 0. Choose one.")
-        moves[mask] = 0
+        if np.diag(mask).any() and not self.chain.in_steps:
+            raise ValueError("In continuous time a state always lasts a while. Forbid only moves.")
+        moves[..., mask] = 0
+
+    def as_markov(self) -> "Description":
+        """The same with the plain chain, whose fit is a start for this one's."""
+        others = partial(_without, set(self.chain.parameters) - {"transition"}, self.fixed)
+        return replace(self, chain=Markov(), fixed=others if callable(self.fixed) else others())
 
     def at(self, problem: Problem, n_states: int) -> Structure:
         family, regressions = problem.family, active(problem.regressions, n_states)
-        initial, chain = self._initial(n_states), self.chain
+        initial, chain = self._initial(n_states), self.chain.bound(problem.data)
         if both := {"transition", "initial", *chain.layout(n_states)} & set(family.layout()):
             raise ValueError(f"The chain and the family both have {both.pop()!r}. Rename one.")
         fixed = self._fixed(family, n_states, initial)
@@ -264,6 +292,7 @@ class Description:
         )
         for regression in regressions:
             _check_regression(regression, structure)
+        check_memory(chain, structure.memory)
         check_hidden(n_states, structure.memory, len(problem.data))
         if fixed or type(chain) is not Markov:
             _check_matrix(structure)

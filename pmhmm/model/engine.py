@@ -7,13 +7,10 @@ from pmhmm.emissions.base.site import Part, Site
 from pmhmm.kernels import shares, tables
 from pmhmm.kernels.calls import Call, bind
 from pmhmm.kernels.inference import plain
-from pmhmm.kernels.moves import moves_of
-from pmhmm.kernels.recursion import blank_table, recurse
-from pmhmm.kernels.sparse import sparse_pass
+from pmhmm.kernels.recursion import blank_table
 from pmhmm.model.problem import Problem, check_known_states
 from pmhmm.model.regression.calls import Stages
 from pmhmm.model.structure import Structure
-from pmhmm.support.types import Params
 
 
 class Engine:
@@ -48,36 +45,34 @@ class Engine:
             fixed=fixed[:split],
             priors=problem.chain_priors(structure),
         )
-        moves = {"transition": chain.transition, "d_transition": chain.d_transition}
-        moves |= {"initial": chain.start, "d_initial": chain.d_start}
+        wires = chain.wires
         self.emission: Part
         if structure.varies:
             self.emission = stages = Stages(problem, structure, self.values, self.slopes)
-            moves = stages.chain(chain, moves)
+            wires = stages.chain(wires)
             stages.emission(table, weights)
             stages.priors(conditional, integrated)
         else:
             self.emission = problem.family.part(self.site)
+        wires = wires | {"table": table, "weights": weights, "each": self.each}
+        wires |= {"importance": self.importance, "by_sequence": bool(structure.intercepts)}
+        wires |= {"lengths": plain(problem.data.lengths, np.int64)}
+        self._recursion = structure.chain.recursion(wires, problem.data, structure.memory)
+        densities = self.emission.forward() + self._known_states()
         # The sum is the log-likelihood plus any log prior.
-        self.forward = [*chain.forward(), *self.emission.forward(), *self._recursion(moves)]
+        self.forward = chain.forward() + densities + self._recursion.forward
 
-    def _recursion(self, moves: Params) -> list[Call]:
-        data, structure, table = self.problem.data, self.structure, self.site.table
-        calls, n = [], structure.n_states
-        if data.known_states is not None:
-            check_known_states(data.known_states, n)
-            known = plain(data.known_states, np.int64)
-            calls.append(bind(tables.rule_out, table=table, known_states=known, n_states=n))
-        given = moves | {"table": table, "weights": self.site.weights}
-        given |= {"lengths": plain(data.lengths, np.int64)}
-        if not (structure.memory or structure.intercepts or len(moves["transition"]) > 1):
-            return [*calls, bind(recurse, **given)]
-        given |= {"moves": moves_of(n, structure.memory), "densities": blank_table(*table.shape)}
-        return [*calls, bind(sparse_pass, **given, importance=self.importance, each=self.each)]
+    def _known_states(self) -> list[Call]:
+        known, n = self.problem.data.known_states, self.structure.n_states
+        if known is None:
+            return []
+        check_known_states(known, n)
+        known = plain(known, np.int64)
+        return [bind(tables.rule_out, table=self.site.table, known_states=known, n_states=n)]
 
     def backward(self) -> list[Call]:
         """After `forward`, write the `slopes`."""
-        return self.emission.backward() + self.chain.backward()
+        return self._recursion.backward + self.emission.backward() + self.chain.backward()
 
     def update(self) -> list[Call]:
         """After `forward`, take an M-step. The sum is the number of collapsed states."""

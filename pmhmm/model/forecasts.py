@@ -6,8 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pmhmm.chains.base import Chain
 from pmhmm.data.covariates import as_covariates
 from pmhmm.data.observations import Observations
+from pmhmm.data.times import continued
 from pmhmm.emissions.base.family import Location, blank_data
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.model.prediction import Prediction
@@ -31,12 +33,24 @@ class Ahead(NamedTuple):
 
 
 class Future:
-    """The last sequence of some data, followed by `n_steps` gaps."""
+    """The last sequence of some data, followed by `n_steps` gaps. One state needs no `chain`."""
 
-    def __init__(self, problem: Problem, n_steps: int, exposure: Any, covariates: Any) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        n_steps: int,
+        exposure: Any,
+        covariates: Any,
+        times: Any,
+        chain: Chain | None,
+    ) -> None:
         data, self.n_steps = problem.data, n_steps
         if data.exposure is not None and exposure is None:
             raise ValueError("The data have an exposure, so give one for the future steps too.")
+        if times is not None and chain and chain.in_steps:
+            raise ValueError(
+                f"The {chain.name} chain goes by steps, so a forecast takes no times. Give steps=."
+            )
         last = data.take(np.arange(data.firsts[-1], len(data)))
         blank = blank_data(problem.family, n_steps, exposure, covariates)
         problem.family.prepare(blank)
@@ -48,6 +62,9 @@ class Future:
             if last.known_states is None
             else np.append(last.known_states, [-1] * n_steps),
             covariates=self._covariates(problem, last, blank),
+            times=None
+            if last.times is None
+            else continued(last.times, times, n_steps, chain.unit if chain else 1.0),
             index=pd.RangeIndex(1 - len(last), n_steps + 1, name="forecast step"),
         )
         first = self._last_known_past(problem.family.prepare(last), lags_of(problem.family))
@@ -119,7 +136,7 @@ class Future:
             slice(-self.n_steps, None),
         )
         filtered = trellis.log_filtered()[steps[0] :]
-        states = trellis.sample_end(filtered, count, rng)
+        states = trellis.sample_end(len(filtered), count, rng)
         known = self.problem.sample.whole[steps]
         values, shifts = completed(self.problem, estimate, steps, known, states, rng)
         drawn = Drawn(values[:, ahead], {name: shift[:, ahead] for name, shift in shifts.items()})

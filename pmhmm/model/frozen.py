@@ -9,6 +9,8 @@ import pandas as pd
 from scipy.special import ndtri
 
 from pmhmm.chains import matrices
+from pmhmm.chains.base import Chain, Process, as_chain
+from pmhmm.chains.classes import Classes
 from pmhmm.chains.markov import Markov
 from pmhmm.data.covariates import count_ahead
 from pmhmm.data.observations import Observations, as_observations
@@ -16,7 +18,9 @@ from pmhmm.emissions.base.family import Family, blank_data
 from pmhmm.emissions.base.lookup import as_family
 from pmhmm.kernels.inference import Trellis
 from pmhmm.model import simulation
+from pmhmm.model.description import check_memory
 from pmhmm.model.forecasts import Future, forecast_of, gaps_of
+from pmhmm.model.given import checked_chain, checked_params
 from pmhmm.model.prediction import Prediction
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.integral import Integral
@@ -26,24 +30,6 @@ from pmhmm.model.structure import Estimate, Structure
 from pmhmm.support.display import Block, FrozenDict, Result, read_only
 from pmhmm.support.limits import MAX_CELLS, check_count, check_hidden, check_size
 from pmhmm.support.types import Array, Params, Seed
-
-
-def _check_params(family: Family, given: Mapping[str, Any], n_states: int) -> Params:
-    layout = family.layout()
-    if set(given) != set(layout):
-        raise ValueError(f"The {family.name} family has the params {list(layout)}, not {[*given]}.")
-    params = {}
-    for name, parameter in layout.items():
-        value, shape = np.asarray(given[name], dtype=float), (n_states, *parameter.shape)
-        if value.shape not in (shape, parameter.shape, parameter.variable_shape(n_states)):
-            raise ValueError(
-                f"{name} has shape {value.shape}. Give it shape {shape}, with the state first."
-            )
-        parameter.check_unambiguous(name, value, n_states)
-        params[name] = read_only(np.broadcast_to(value, shape))
-        if problem := parameter.problem(params[name]):
-            raise ValueError(f"{name} must be {problem}; got {value.tolist()}.")
-    return params
 
 
 def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
@@ -61,12 +47,14 @@ class FrozenHMM(Result):
     Parameters
     ----------
     transition : array of shape (K, K)
-        Row i is the distribution of the state after state i.
+        Row i is the distribution of the state after state i. With a `chain`, a dict of its
+        parameters instead, such as {"rates": ...}.
     emission : str, family, or dict from column to either
     params : dict
         The family's parameters, each with the state as first axis.
     initial : "stationary", "uniform" or array of shape (K,)
         The distribution of the state at each sequence's first step.
+    chain : str or an object from `pmhmm.chains`, optional
 
     Examples
     --------
@@ -81,27 +69,45 @@ class FrozenHMM(Result):
     initial: Array
     _regressions: tuple[Regression, ...] = ()
     _effects: Effects | None = None
+    _process: Process | None = None
+    _chain_params: Mapping[str, Array] | None = None
 
     def __init__(
-        self, transition: Any, emission: Any, params: Mapping[str, Any], initial: Any = "stationary"
+        self,
+        transition: Any,
+        emission: Any,
+        params: Mapping[str, Any],
+        initial: Any = "stationary",
+        *,
+        chain: Any = "markov",
     ) -> None:
-        shape = np.shape(transition)
-        if len(shape) != 2 or shape[0] != shape[1]:
-            raise ValueError(f"transition has shape {shape}. It must be square, (K, K).")
-        n_states = check_size(shape[0])
-        matrix = matrices.check_probabilities(transition, "transition")
+        chain = as_chain(chain)
+        matrix, own = checked_chain(chain, transition)
+        n_states, settles = len(matrix), isinstance(initial, str) and initial == "stationary"
         start = matrices.check_initial(initial, n_states, ("stationary", "uniform"))
         if isinstance(start, str):
-            if start == "stationary" and not matrices.is_irreducible(matrix):
+            each = [matrix] if chain.is_matrix else chain.cells(own, n_states).matrices
+            if settles and not all(map(matrices.is_irreducible, each)):
                 raise ValueError(matrices.REDUCIBLE)
             start = matrices.start_of(matrix, start)
         family, estimated = as_family(emission).bind_params(params)
         self.__dict__.update(
             transition=read_only(matrix),
             emission=family,
-            params=FrozenDict(_check_params(family, estimated, n_states)),
+            params=FrozenDict(checked_params(family, estimated, n_states)),
             initial=read_only(start),
         )
+        check_memory(chain, memory_of(family))
+        set_process(self, None if chain.is_matrix else Process(chain, settles), own)
+
+    @property
+    def chain(self) -> Chain:
+        """Any chain that its matrix describes is a Markov chain here."""
+        return self._process.chain if self._process else Markov()
+
+    @property
+    def chain_params(self) -> Mapping[str, Array]:
+        return self._chain_params or FrozenDict({"transition": self.transition})
 
     @property
     def n_states(self) -> int:
@@ -114,8 +120,8 @@ class FrozenHMM(Result):
 
     @property
     def sojourn_times(self) -> Array:
-        """The mean number of steps in each visit to a state."""
-        return matrices.sojourn_times(self.transition)
+        """The mean length of a visit to each state: in steps, or for rates in units of time."""
+        return Estimate.of(self).sojourn_times
 
     def _problem(self, y: Any) -> Problem:
         names = self.emission.column_names()
@@ -128,12 +134,12 @@ class FrozenHMM(Result):
     def _integral(self, problem: Problem) -> Integral | None:
         if not any(any(each.intercepts(self.n_states)) for each in self._regressions):
             return None
-        fixed = {"transition": np.where(self.transition == 0, 0.0, np.nan)}
-        described = self.initial, fixed, self._regressions, len(problem.data.lengths)
-        structure = Structure(self.emission, self.n_states, Markov(), *described)
-        return Integral(
-            problem, structure, Estimate.of(self)._replace(chain={"transition": self.transition})
-        )
+        chain, own = self.chain, dict(self.chain_params)
+        fixed = {chain.moves: np.where(own[chain.moves] == 0, 0.0, np.nan)}
+        start = "stationary" if self._process and self._process.stationary else self.initial
+        described = start, fixed, self._regressions, len(problem.data.lengths)
+        structure = Structure(self.emission, self.n_states, chain, *described)
+        return Integral(problem, structure, Estimate.of(self)._replace(chain=own))
 
     def _read(self, y: Any) -> tuple[Observations, Trellis]:
         problem, estimate = reading(self, y)
@@ -160,9 +166,19 @@ class FrozenHMM(Result):
         return problem.data.wrap((integral or problem.trellis(Estimate.of(self))).smoothed())
 
     def viterbi(self, y: Any) -> Any:
-        """The most probable path of states, shape (T,)."""
+        """The most probable path of states, shape (T,). With classes, jointly with the class."""
         data, trellis = self._read(y)
         return data.wrap(trellis.viterbi()[0])
+
+    def class_probabilities(self, y: Any) -> pd.DataFrame:
+        """For the chain `Classes`: a row for each sequence, and a column for each class."""
+        if not (isinstance(self.chain, Classes) or self.n_states == 1):
+            raise ValueError("This model has no classes. Use chain=pmhmm.chains.Classes(n).")
+        data, trellis = self._read(y)
+        names = pd.Index(
+            data.groups or range(len(data.lengths)), name="sequence", tupleize_cols=False
+        )
+        return pd.DataFrame(trellis.by_copy(), names).rename_axis(columns="class")
 
     def sample_states(self, y: Any, draws: int | None = None, random_seed: Seed = None) -> Any:
         """A path drawn given the data, shape (T,), or an array (draws, T) of them."""
@@ -173,17 +189,26 @@ class FrozenHMM(Result):
         return data.wrap(drawn[0]) if draws is None else np.asarray(data.wrap(drawn.T)).T
 
     def simulate(
-        self, n_steps: int, random_seed: Seed = None, exposure: Any = None, covariates: Any = None
+        self,
+        n_steps: int,
+        random_seed: Seed = None,
+        exposure: Any = None,
+        covariates: Any = None,
+        times: Any = None,
     ) -> tuple[Any, Array]:
         """A new sequence and its states. The values are an array, or a DataFrame for streams.
 
-        `covariates` has a row for each step. Lags begin from the long-run mean.
+        `covariates` and `times` have a row for each step. Lags begin from the long-run mean.
         """
         check_size(self.n_states, check_count(n_steps, "n_steps", most=MAX_CELLS))
         blank, wanted = (
             blank_data(self.emission, n_steps, exposure, covariates),
             np.ones(n_steps, bool),
         )
+        if times is not None:
+            blank = blank.changed(times=Observations(np.zeros(n_steps), times=times).times)
+        elif not self.chain.in_steps:
+            blank = blank.changed(times=self.chain.unit * np.arange(n_steps))
         problem = Problem(blank, self.emission, regressions=self._regressions, wanted=wanted)
         values, states = simulation.series(
             problem, Estimate.of(self), np.random.default_rng(random_seed)
@@ -191,13 +216,13 @@ class FrozenHMM(Result):
         return self.emission.decode(values), states
 
     def simulate_like(self, y: Any, random_seed: Seed = None) -> Observations:
-        """New data with the sequences, gaps, exposure and covariates of `y`, as a bootstrap needs.
+        """New data with the sequences, gaps, exposure, covariates and times of `y`.
 
         Random intercepts are drawn anew. Values that lags only condition on are kept.
         """
         problem, rng = self._problem(y), np.random.default_rng(random_seed)
         estimate, data = simulation.with_new_offsets(Estimate.of(self), problem, rng), problem.data
-        states = simulation.chain_path(problem, estimate, rng)
+        states = problem.chain_alone(estimate).simulate(rng)
         new = self.emission.encode(simulation.replica(problem, estimate, states, rng), data)
         if data.known_states is None:
             return new
@@ -211,20 +236,28 @@ class FrozenHMM(Result):
         exposure: Any = None,
         random_seed: Seed = None,
         covariates: Any = None,
+        times: Any = None,
     ) -> Prediction:
         """The next `steps` of the last sequence, from its last filtered state.
 
-        `exposure` and `covariates` are those of the future steps. If `steps` is left at 1, there is
-        one for each row of covariates. The parameters count as known; `pmhmm.forecast` carries
+        `exposure`, `covariates` and `times` are those of the future steps. If `steps` is left at 1,
+        there is one for each of their rows. The parameters count as known; `pmhmm.forecast` carries
         their uncertainty too.
         """
         steps, draws = (
-            check_count(count_ahead(steps, covariates), "steps", most=MAX_CELLS),
+            check_count(count_ahead(steps, covariates, times), "steps", most=MAX_CELLS),
             check_count(draws, "draws", 0, MAX_CELLS),
         )
         check_size(self.n_states, steps * max(draws, 1))
         future, rng = (
-            Future(self._problem(y), steps, exposure, covariates),
+            Future(
+                self._problem(y),
+                steps,
+                exposure,
+                covariates,
+                times,
+                self.chain if self.n_states > 1 else None,
+            ),
             np.random.default_rng(random_seed),
         )
         return forecast_of(future, Estimate.of(self), self._integral(future.problem), draws, rng)
@@ -270,12 +303,36 @@ class FrozenHMM(Result):
         for name, value in self.params.items():
             columns = value.reshape(self.n_states, -1).T
             table |= dict(zip(entry_names(name, value.shape[1:]), columns, strict=True))
-        table |= {f"to {k}": column for k, column in enumerate(self.transition.T.round(8))}
+        own: Params = dict(self.chain_params)
+        chain, tables = self.chain, list[Block]()
+        moves, word = own.pop(chain.moves), "to" if chain.in_steps else "rate to"
+        if isinstance(chain, Classes):
+            shares = [f"{c} (share {share:.3g})" for c, share in enumerate(own.pop("class_shares"))]
+            each = [pd.DataFrame(matrix.round(8)).add_prefix("to ") for matrix in moves]
+            tables, moves = (
+                [pd.concat(each, keys=shares, names=["class", "state"])],
+                self.transition,
+            )
+        moves = np.where(moves * chain.unit < 5e-9, 0.0, moves)
+        table |= {f"{word} {k}": column for k, column in enumerate(moves.T)} | own
         table |= {"initial": self.initial.round(8), "sojourn": self.sojourn_times}
         title = f"Hidden Markov model: {self.n_states} states, {self.emission.title} emissions"
+        title += f", {chain.name} chain" * bool(self._process)
         if formulas := "; ".join(formulas_of(self)):
             title += f", with {formulas}. At the average covariates:"
-        return [title, pd.DataFrame(table).rename_axis("state")]
+        return [title, pd.DataFrame(table).rename_axis("state"), *tables]
+
+
+def process_of(model: FrozenHMM) -> Process | None:
+    return model._process
+
+
+def set_process(model: FrozenHMM, process: Process | None, values: Params | None) -> FrozenHMM:
+    """For a model that has just been made."""
+    if process and values:
+        own = FrozenDict((name, read_only(value)) for name, value in values.items())
+        vars(model).update(_process=process, _chain_params=own)
+    return model
 
 
 def effects_of(model: FrozenHMM) -> tuple[tuple[Regression, ...], Params]:
@@ -294,13 +351,14 @@ def set_effects(model: FrozenHMM, regressions: tuple[Regression, ...], values: P
 
 def frozen(problem: Problem, estimate: Estimate) -> FrozenHMM:
     model = FrozenHMM(estimate.transition, problem.family, estimate.params, estimate.initial)
+    set_process(model, estimate.process, estimate.chain)
     return set_effects(
         model, problem.regressions, estimate.effects.values if estimate.effects else {}
     )
 
 
-def is_shifted(model: FrozenHMM) -> bool:
-    return bool(model._regressions or lags_of(model.emission))
+def is_plain(model: FrozenHMM) -> bool:
+    return not (model._regressions or lags_of(model.emission) or model._process)
 
 
 def formulas_of(model: FrozenHMM) -> list[str]:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pmhmm.chains.base import Course
 from pmhmm.data.observations import ON_ITS_SIDE, Observations, as_observations
 from pmhmm.emissions.base.family import Family
 from pmhmm.emissions.base.lookup import as_family
@@ -19,7 +20,6 @@ from pmhmm.model.regression.notes import shift_notes
 from pmhmm.model.regression.pooled import Pooled, pooled_fit
 from pmhmm.model.regression.terms import OF_CHAIN, Regression, active
 from pmhmm.model.structure import Estimate, Structure
-from pmhmm.parameters.kinds import ROWS
 from pmhmm.parameters.laws import Dirichlet, Law
 from pmhmm.parameters.layout import flattened, size_of
 from pmhmm.parameters.prior import Prior, check_prior
@@ -244,19 +244,29 @@ class Problem:
             ] = -np.inf
         return table
 
-    def chain_arrays(self, estimate: Estimate) -> tuple[Array, Array]:
-        """The transitions, (1 or T, K, K), and the starts, (1 or sequences, K)."""
-        arrays = {"transition": estimate.transition[None], "initial": estimate.initial[None]}
-        for name, shift in self.formula_shifts(estimate, of_chain=True).items():
-            arrays[name] = ROWS.shifted(arrays[name], shift)
-        if any(each.stationary for each in active(self.regressions, len(estimate.initial))):
-            firsts = arrays["transition"][self.data.firsts]
-            arrays["initial"] = np.array([stationary(plain(matrix)) for matrix in firsts])
-        return arrays["transition"], arrays["initial"]
+    def course(self, estimate: Estimate) -> Course:
+        (matrices, extras), starts = estimate.cells, estimate.initial[None]
+        shifts = self.formula_shifts(estimate, of_chain=True)
+        solved = bool(estimate.process and estimate.process.stationary)
+        settled = matrices if solved else None
+        for own in (each for each in self.regressions if each.target in shifts):
+            if own.target == "initial":
+                starts = own.item.shifted(starts, shifts[own.target])
+            else:
+                matrices = own.item.shifted(matrices, shifts[own.target])
+                settled = matrices[self.data.firsts] if own.stationary else None
+        if settled is not None:
+            starts = np.array([stationary(plain(matrix)) for matrix in settled])
+        return Course(matrices, extras, starts, solved)
 
-    def trellis(self, estimate: Estimate) -> Trellis:
-        table, memory = self.table(estimate), memory_of(self.family)
-        return Trellis(table, *self.chain_arrays(estimate), self.data.lengths, memory)
+    def trellis(self, estimate: Estimate, table: Array | None = None) -> Trellis:
+        """On the data's densities, or on another `table` of the user's states."""
+        memory = memory_of(self.family) if table is None else 0
+        table = self.table(estimate) if table is None else table
+        return estimate.law.trellis(table, self.course(estimate), self.data, memory)
+
+    def chain_alone(self, estimate: Estimate) -> Trellis:
+        return self.trellis(estimate, np.zeros((len(self.data), len(estimate.initial))))
 
     def weights(self, estimate: Estimate) -> Array:
         """The state probabilities given all steps, or zeros if the data are impossible."""

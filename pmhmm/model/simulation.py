@@ -89,14 +89,6 @@ def completed(
     return Drawn(values.reshape(len(states), *known.shape), by_draw)
 
 
-def chain_path(problem: Problem, estimate: Estimate, rng: np.random.Generator) -> Array:
-    lengths, (transition, initial) = (
-        plain(problem.data.lengths, np.int64),
-        problem.chain_arrays(estimate),
-    )
-    return paths.simulate(plain(transition), plain(initial), lengths, rng.random(len(problem.data)))
-
-
 def with_new_offsets(estimate: Estimate, problem: Problem, rng: np.random.Generator) -> Estimate:
     """For sequences that are drawn afresh."""
     if estimate.effects is None:
@@ -148,7 +140,7 @@ def _resting_values(problem: Problem, estimate: Estimate, first: Array, state: i
 def series(problem: Problem, estimate: Estimate, rng: np.random.Generator) -> tuple[Array, Array]:
     """Values and states for a problem of one blank sequence."""
     estimate, n_steps = with_new_offsets(estimate, problem, rng), len(problem.data)
-    states = chain_path(problem, estimate, rng)
+    states = problem.chain_alone(estimate).simulate(rng)
     before = max((location.lags for location in lags_of(problem.family)), default=0)
     steps = np.maximum(np.arange(-before, n_steps), 0)
     known = problem.sample.values[steps]

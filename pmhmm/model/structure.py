@@ -1,5 +1,6 @@
 """A model with a given number of states, and the values of its parameters."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -7,39 +8,70 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmhmm.chains import matrices
-from pmhmm.chains.base import Chain
+from pmhmm.chains.base import Cells, Chain, Process
 from pmhmm.chains.markov import Markov
 from pmhmm.chains.part import fit_to_matrix, with_start
 from pmhmm.emissions.base.family import Family
 from pmhmm.model.labellings import Labellings, labellings_of
 from pmhmm.model.regression.lags import lags_of, memory_of
 from pmhmm.model.regression.terms import Effects, Intercepts, Regression
-from pmhmm.parameters.kinds import as_rows, wrap_angle
+from pmhmm.parameters.kinds import Parameter, as_rows, wrap_angle
 from pmhmm.parameters.layout import Layout, flattened, size_of, views
 from pmhmm.support.types import Array, Params
 
 
 class Estimate(NamedTuple):
-    """Parameter values, unchecked. Without `chain`, its parameters follow from the matrix."""
+    """Parameter values, unchecked. Without `chain`, its parameters follow from the matrix.
+
+    With a `process`, they are what counts, and the matrix only sums them up.
+    """
 
     transition: Array
     initial: Array
     params: Params
     chain: Params | None = None
     effects: Effects | None = None
+    process: Process | None = None
 
     @classmethod
     def of(cls, model: Any) -> "Estimate":
         """From a `FrozenHMM`."""
-        return cls(model.transition, model.initial, dict(model.params), effects=model._effects)
+        chain = dict(model.chain_params) if model._process else None
+        own = dict(model.params), chain, model._effects, model._process
+        return cls(model.transition, model.initial, *own)
+
+    @property
+    def law(self) -> Chain:
+        return self.process.chain if self.process else Markov()
+
+    @property
+    def cells(self) -> Cells:
+        if self.process is None:
+            return Cells(self.transition[None])
+        return self.law.cells(self.chain or {}, len(self.initial))
+
+    @property
+    def sojourn_times(self) -> Array:
+        return self.law.sojourn_times(self.chain or {}, self.transition)
+
+    def with_chain(self, change: Callable[[Parameter, Array], Array]) -> "Estimate":
+        """After its matrix was changed. `change` does the same to each parameter of a process."""
+        if self.process is None or self.chain is None:
+            return self._replace(chain=None)
+        layout = self.law.layout(len(self.initial))
+        return self._replace(chain={n: change(layout[n], v) for n, v in self.chain.items()})
+
+    def with_matrix(self, transition: Array) -> "Estimate":
+        return self._replace(transition=transition, chain=None, process=None)
 
     def reordered(self, order: Array) -> "Estimate":
         """State k of the result is state `order[k]`."""
-        params = {name: value[order] for name, value in self.params.items()}
-        effects = self.effects and self.effects.reordered(order)
-        return Estimate(
-            self.transition[order][:, order], self.initial[order], params, None, effects
-        )
+        return self._replace(
+            transition=self.transition[order][:, order],
+            initial=self.initial[order],
+            params={name: value[order] for name, value in self.params.items()},
+            effects=self.effects and self.effects.reordered(order),
+        ).with_chain(lambda item, value: item.reordered(value, order))
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,6 +120,19 @@ class Structure:
         """Whether any parameter is shifted."""
         return bool(self.regressions or lags_of(self.family))
 
+    @property
+    def has_m_step(self) -> bool:
+        return self.chain.has_m_step and not self.varies
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether one matrix and one value of each parameter describe every step."""
+        return self.chain.is_matrix and not self.varies
+
+    @property
+    def process(self) -> Process | None:
+        return None if self.chain.is_matrix else Process(self.chain, self.starts("stationary"))
+
     @cached_property
     def memory(self) -> int:
         return memory_of(self.family)
@@ -111,6 +156,8 @@ class Structure:
     def fixed_point(self) -> Array:
         point = np.full(size_of(self.layout, self.n_states), np.nan)
         fixed = dict(self.fixed)
+        for name, held in self.chain.held(self.fixed, self.n_states).items():
+            fixed[name] = np.where(np.isnan(held), fixed.get(name, np.nan), held)
         for regression in self.regressions:
             fixed |= regression.zeros(self.effect_layout, self.moving(regression))
         for name, cells in self.named(point).items():
@@ -118,10 +165,10 @@ class Structure:
         return point
 
     def moving(self, regression: Regression) -> Array:
-        """The cells that a formula moves. A probability that is fixed at 0 stays there."""
+        """The cells that a formula moves. A probability or rate that is fixed at 0 stays there."""
         cells = regression.moving(self.n_states)
-        zeros = regression.item.kind == "simplex" and regression.target in self.fixed
-        return cells & (self.fixed[regression.target] != 0) if zeros else cells
+        zeros = regression.has_odds and regression.base in self.fixed
+        return cells & (self.fixed[regression.base] != 0) if zeros else cells
 
     @cached_property
     def pattern(self) -> Params:
@@ -171,7 +218,9 @@ class Structure:
         return views(layout, self.n_states, values)
 
     def values(self, estimate: Estimate) -> Params:
-        chain = estimate.chain or self._chain_near(estimate.transition)
+        chain, own = estimate.chain or {}, self.chain.layout(self.n_states)
+        if any(np.shape(chain.get(n, [[]])) != own[n].full_shape(self.n_states) for n in own):
+            chain = self._chain_near(estimate.transition)  # they are absent, or another chain's
         given = {"initial": estimate.initial} | chain | estimate.params
         effects = estimate.effects.values if estimate.effects else {}
         for name, item in self.effect_layout.items():  # those of another model start at nothing
@@ -199,7 +248,8 @@ class Structure:
         start = values["initial"] if self.starts("free") else self.initial
         own = {name: values[name] for name in self.effect_layout}
         effects = Effects(own, self.effect_layout) if self.regressions else None
-        return Estimate(matrix, matrices.start_of(matrix, start), params, chain, effects)
+        initial = matrices.start_of(matrix, start)
+        return Estimate(matrix, initial, params, chain, effects, self.process)
 
     def estimate(self, point: Array) -> Estimate:
         return self.estimate_of(self.named(point))

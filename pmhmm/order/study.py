@@ -100,7 +100,7 @@ class Study:
         self.block_ladders: dict[int, Ladder] = {}
         self.posteriors: dict[int, InferenceData] = {}
         self.sampled_with: object = None
-        self.notes: list[str] = []
+        self.notes = self.description.chain.doubts(self.problem.data)
 
     def _structure(self, order: int) -> Structure:
         try:

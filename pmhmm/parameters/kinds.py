@@ -13,6 +13,7 @@ from pmhmm.kernels.shares import normalised
 from pmhmm.support.types import Array
 
 STATE_DIMS = ("state", "next_state")
+CLASS_DIM = "class"
 
 
 def wrap_angle(angle: Array) -> Array:
@@ -219,3 +220,5 @@ PROBABILITY = Parameter("probability", lower=1e-15, upper=1 - 1e-15)
 # Probabilities of the states: one row of them, or a row for each state.
 SHARES = Parameter("simplex", 0.0, 1.0, dims=("state",), per_state=False)
 ROWS = Parameter("simplex", 0.0, 1.0, dims=("next_state",))
+# The rate of each move, in continuous time.
+RATES = replace(RATE, dims=("next_state",))

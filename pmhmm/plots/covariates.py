@@ -57,7 +57,8 @@ def _panels(fit: Fit, regression: Regression, covariate: str, points: Array) -> 
     curves = np.array(
         [
             item.shifted(
-                p[target], item.by_step(np.moveaxis(regression.of_columns(p, rows, n), -1, 0))
+                p[regression.base],
+                item.by_step(np.moveaxis(regression.of_columns(p, rows, n), -1, 0)),
             )
             for p in map(structure.named, points)
         ]
@@ -70,7 +71,12 @@ def _panels(fit: Fit, regression: Regression, covariate: str, points: Array) -> 
         )
         labels, chances = [f"{i} to {j}" for i, j in moves], curves[:, :, moves[:, 0], moves[:, 1]]
         return [
-            _Panel(*axis, "probability of a move", labels, chances),
+            _Panel(
+                *axis,
+                f"{'rate' if regression.on_rates else 'probability'} of a move",
+                labels,
+                chances,
+            ),
             _Panel(*axis, "stationary share", states, shares),
         ]
     coords = problem.family.coords()

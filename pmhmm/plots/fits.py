@@ -54,6 +54,8 @@ def _value_axis(ax: Any, shown: _Column) -> None:
 
 
 def _times(fit: Fit) -> tuple[Any, str]:
+    if fit.data.times is not None and len(fit.data.lengths) == 1:
+        return pd.Index(fit.data.times), "time"
     index = fit.data.index
     if index is not None and len(fit.data.lengths) == 1 and index.is_monotonic_increasing:
         index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index

@@ -8,11 +8,15 @@ from pmhmm.chains.regimes import Regimes
 Fields = dict[str, Any]
 # Format 1 wrote these as objects of their own. They are now fields of the fit.
 _PARTS_OF_A_FIT = ("Problem", "Structure", "Chain", "Held")
-_ADDED_IN_3: dict[str, Fields] = {
-    "Fit": {"formulas": []},
-    "FrozenHMM": {"formulas": [], "effects": {}},
-    "Observations": {"covariates": None, "groups": None},
-    "Prior": {"effect": 1.5},
+# The fields that each format added, with the values that they had until then.
+_ADDED: dict[int, dict[str, Fields]] = {
+    3: {
+        "Fit": {"formulas": []},
+        "FrozenHMM": {"formulas": [], "effects": {}},
+        "Observations": {"covariates": None, "groups": None},
+        "Prior": {"effect": 1.5},
+    },
+    4: {"FrozenHMM": {"process": None}, "Observations": {"times": None}},
 }
 
 
@@ -41,7 +45,9 @@ def upgraded(kind: str, fields: Fields, format_version: int) -> tuple[str | None
         return None, fields
     if format_version == 1 and kind == "Fit":
         fields = _fit_from_1(fields)
-    return kind, _ADDED_IN_3.get(kind, {}) | fields if format_version < 3 else fields
+    for version, added in _ADDED.items():
+        fields = added.get(kind, {}) | fields if format_version < version else fields
+    return kind, fields
 
 
 def upgraded_family(record: Fields) -> Fields:

@@ -7,9 +7,10 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from pmhmm.bayes.evidence.estimate import Evidence
+from pmhmm.chains.base import Process
 from pmhmm.data.observations import Observations
 from pmhmm.estimation.result import Fit, Solution, assembled, solution_of
-from pmhmm.model.frozen import FrozenHMM, effects_of, set_effects
+from pmhmm.model.frozen import FrozenHMM, effects_of, process_of, set_effects, set_process
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.records import from_records, to_records
 from pmhmm.model.regression.terms import active
@@ -51,11 +52,17 @@ _PLAIN_MODEL = _attributes(FrozenHMM, "transition emission params initial")
 
 def _write_model(model: FrozenHMM) -> Fields:
     regressions, values = effects_of(model)
-    return _PLAIN_MODEL.write(model) | {"formulas": to_records(regressions), "effects": values}
+    fields = _PLAIN_MODEL.write(model) | {"formulas": to_records(regressions), "effects": values}
+    if (process := process_of(model)) is None:
+        return fields | {"process": None}
+    own = {"chain": process.chain, "stationary": process.stationary}
+    return fields | {"process": own | {"params": dict(model.chain_params)}}
 
 
 def _read_model(fields: Fields) -> FrozenHMM:
     model = _PLAIN_MODEL.read(fields)
+    if own := fields["process"]:
+        set_process(model, Process(own["chain"], own["stationary"]), own["params"])
     return set_effects(model, from_records(fields["formulas"], model.emission), fields["effects"])
 
 
@@ -105,7 +112,7 @@ RECORDS = {
     "Observations": _attributes(
         Observations,
         "values lengths columns labels is_vector exposure known_states rows index "
-        "covariates groups",
+        "covariates groups times",
     ),
     "Prior": _attributes(Prior, "stay move emission effect"),
     "Evidence": _attributes(Evidence, "log_evidence se pareto_k converged r_hat divergences notes"),

@@ -4,6 +4,7 @@ import numbers
 from typing import Any
 
 MAX_STATES = 100
+MAX_CLASSES = 30  # of sequences
 MAX_CELLS = 400_000_000  # steps times states; a fit holds about five arrays of this size
 MAX_EVIDENCE_STATES = 8
 MAX_COLUMNS = 2_000  # of a normal vector, whose every state holds a square matrix

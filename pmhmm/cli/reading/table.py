@@ -21,7 +21,9 @@ _SENTINELS = (-99, -999, -9999, -99.9, -999.9, 999, 9999)
 
 @dataclass(frozen=True)
 class Request:
-    """What to take from a file. The fields are the command's options."""
+    """What to take from a file. The fields are the command's options, and whether the chain
+    takes `uneven` times as they are.
+    """
 
     columns: tuple[str, ...] = ()
     categorical: tuple[bool, ...] = (False,)
@@ -35,6 +37,7 @@ class Request:
     time_format: str | None = None
     na: tuple[str, ...] = ()
     only_na: bool = False
+    uneven: bool = False
 
 
 class Reading(NamedTuple):
@@ -161,7 +164,11 @@ class _Columns:
         cells = self.complete(name, blanks).iloc[order]
         if date_format or cells.map(values.is_number).mean() <= 0.5:
             return cells, timeline.of_text(cells, date_format)
-        return cells, timeline.of_numbers(cells, self.numbers(position).to_numpy()[order], sequence)
+        numbers = self.numbers(position).to_numpy()[order]
+        # With no grid to go by, only as many digits as in 20240131 are taken for a date.
+        if self.request.uneven and numbers.min() < 1e7:
+            return cells, [Calendar(numbers, numbers)]
+        return cells, timeline.of_numbers(cells, numbers, sequence)
 
 
 def read_table(raw: bytes, request: Request) -> Reading:
@@ -185,13 +192,17 @@ def read_table(raw: bytes, request: Request) -> Reading:
     sequence = read.sequences(request.group) if request.group else np.zeros(len(body), int)
     order = np.argsort(sequence, kind="stable")
     table, sequence = table.iloc[order].rename_axis("line"), sequence[order]
+    times = None
     if request.time:
-        times = read.times(request.time, order, sequence)
-        table, sequence, remark = timeline.on_grid(table, *times, sequence)
+        cells, readings = read.times(request.time, order, sequence)
+        if request.uneven:
+            times, remark = timeline.as_they_are(cells, readings, sequence)
+        else:
+            table, sequence, remark = timeline.on_grid(table, cells, readings, sequence)
         account.append(remark)
     exposure = table[None] if request.exposure else None
     data = Observations(
-        table[columns] if len(columns) > 1 else table[columns[0]], sequence, exposure
+        table[columns] if len(columns) > 1 else table[columns[0]], sequence, exposure, times=times
     )
     return Reading(
         data, [f"Read {len(body):,} rows of {', '.join(columns)}: {data.describe()}.", *account]

@@ -13,6 +13,10 @@ from pmhmm.data.calendars import Calendar, Grid
 from pmhmm.support.types import Array
 
 _MOST_STEPS_A_ROW = 100
+_OUT_OF_ORDER = (
+    "is out of order, as it comes before",
+    "Sort the rows by time or use --group; if they are in order, set --time-format",
+)
 # A year and a numbered part of it, in either order: 1950Q1, Q1 1950, 1950m12, 2020-W05.
 _PERIODS = [
     re.compile(pattern, re.IGNORECASE)
@@ -112,38 +116,48 @@ def of_numbers(cells: pd.Series, numbers: Array, sequence: Array) -> list[Calend
     return found
 
 
+def _refuse(cells: pd.Series, rows: Array, what: str, cure: str) -> None:
+    if rows.any():
+        row = rows.argmax()
+        raise ValueError(
+            f"The time {cells.iloc[row]} on line {cells.index[row]} of column {cells.name!r} "
+            f"{what} {cells.iloc[row - 1]} on line {cells.index[row - 1]}. {cure}."
+        )
+
+
 def _check(grid: Grid, cells: pd.Series) -> None:
     long_wait = (grid.moves == grid.moves.max()) & (grid.n_absent > _MOST_STEPS_A_ROW * len(cells))
     problems = (
         (
             grid.distances == 0,
             "is a duplicate of",
-            "Remove one, or name the sequences with --group",
+            "Remove one, name the sequences with --group, or set --chain continuous",
         ),
-        (
-            grid.distances < 0,
-            "is out of order, as it comes before",
-            "Sort the rows by time or use --group; if they are in order, set --time-format",
-        ),
+        (grid.distances < 0, *_OUT_OF_ORDER),
         (
             grid.strays,
             f"is not a whole number of steps of {grid.spacing} after",
-            "The series must be regular. Correct it, or leave out --time to take the rows as they "
-            "are",
+            "For uneven times, set --chain continuous. Otherwise correct it, or leave out --time "
+            "to take the rows as equal steps",
         ),
         (
             long_wait,
             "would leave almost all steps empty, being so long after",
-            "Correct it, or use --group",
+            "Correct it, use --group, or for uneven times set --chain continuous",
         ),
     )
     for rows, what, cure in problems:
-        if rows.any():
-            row = rows.argmax()
-            raise ValueError(
-                f"The time {cells.iloc[row]} on line {cells.index[row]} of column {cells.name!r} "
-                f"{what} {cells.iloc[row - 1]} on line {cells.index[row - 1]}. {cure}."
-            )
+        _refuse(cells, rows, what, cure)
+
+
+def as_they_are(cells: pd.Series, readings: list[Calendar], sequence: Array) -> tuple[Array, str]:
+    """The times for a continuous chain, and an account."""
+    clocks = [own for own in readings if own.unit == " second(s)"]  # the first knows the zones
+    times = calendars.best_grid(clocks[:1] or readings, sequence).calendar.times
+    early = np.append(False, (times[1:] < times[:-1]) & (np.diff(sequence) == 0))
+    _refuse(cells, early, *_OUT_OF_ORDER)
+    unit = "dates, so rates are for a day" if times.dtype.kind == "M" else "numbers in any unit"
+    return times, f"Column {cells.name!r} gave the times, as {unit}."
 
 
 def on_grid(

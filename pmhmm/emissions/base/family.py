@@ -151,7 +151,8 @@ class Family(ABC):
         data = Observations([self.decode(values)])
         gaps = np.isnan(self.read(like).whole).reshape(data.values.shape)
         kept = {
-            name: getattr(like, name) for name in ("lengths", "exposure", "covariates", "groups")
+            name: getattr(like, name)
+            for name in ("lengths", "exposure", "covariates", "groups", "times")
         }
         return data.changed(values=np.where(gaps, np.nan, data.values), **kept)
 

@@ -11,13 +11,13 @@ from pmhmm.emissions.base.family import Family
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.streams import Streams
 from pmhmm.model.regression.terms import OF_CHAIN, Regression
-from pmhmm.parameters.kinds import ROWS, SHARES, Parameter
+from pmhmm.parameters.kinds import RATES, ROWS, SHARES, Parameter
 from pmhmm.support.types import Array
 
 
-def item_of(target: str, family: Family) -> Parameter:
+def item_of(target: str, family: Family, on_rates: bool) -> Parameter:
     if target in OF_CHAIN:
-        return ROWS if target == "transition" else SHARES
+        return SHARES if target == "initial" else RATES if on_rates else ROWS
     if target not in family.shiftable():
         known = "can have no formula" if target in family.layout() else "is no parameter"
         raise ValueError(
@@ -77,15 +77,20 @@ def bind_formula(
     sample: Sample,
     stationary: bool,
     held: Collection[str],
+    on_rates: bool,
 ) -> Regression:
     """A parameter that is `held` at a fixed value has it where all terms are 0."""
-    target, item = formula.target, item_of(formula.target, family)
+    target, item = formula.target, item_of(formula.target, family, on_rates)
     _check(formula, data)
     stationary = stationary and target == "transition"
     needed = needed_steps(target, stationary, data, family, sample)
     design = Design.learn(formula, data, needed, centred=target not in held)
     if not formula.intercept and not design.spans_intercept:
-        if item.kind == "simplex" or any(map(design.spans_constant, formula.shared)):
+        if (
+            item.kind == "simplex"
+            or target in OF_CHAIN
+            or any(map(design.spans_constant, formula.shared))
+        ):
             raise ValueError(
                 f"The formula {formula.text!r} needs its intercept. Remove the 0 or -1."
             )

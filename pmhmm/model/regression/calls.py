@@ -6,9 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmhmm.chains.part import ChainPart
 from pmhmm.emissions.base.site import Part, Site
-from pmhmm.kernels import shifts, tables, tilts
+from pmhmm.kernels import rates, shifts, tables, tilts
 from pmhmm.kernels.calls import Call, bind
 from pmhmm.kernels.inference import plain
 from pmhmm.kernels.recursion import blank_table, padded
@@ -17,7 +16,7 @@ from pmhmm.model.regression.lags import Past, remembered
 from pmhmm.model.regression.terms import OF_CHAIN, Regression
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.laws import HalfNormal, Law
-from pmhmm.support.types import Array, Params
+from pmhmm.support.types import Array
 
 
 class Tables(NamedTuple):
@@ -109,8 +108,8 @@ class Stages(Part):
             for sd, z, _ in regression.intercepts(n)
         ]
         rows = self.problem.rows(regression)
-        if regression.target == "transition" and not rows.shape[1]:  # one matrix a sequence will do
-            rows = rows[self.problem.data.firsts]
+        if regression.target == "transition" and not (rows.shape[1] or regression.on_rates):
+            rows = rows[self.problem.data.firsts]  # one matrix a sequence will do
         return self._predict(regression.target, rows, slopes, random)
 
     def _lag_places(self, past: Past) -> tuple[Array, Array]:
@@ -255,17 +254,24 @@ class Stages(Part):
         table, slopes = self.predicted(regression)
         rows, d_rows = np.zeros((2, len(table), *base.shape))
         given = {"shifts": table, "d_shifts": slopes, "rows": rows, "d_rows": d_rows}
-        self.add(tilts.tilt, tilts.tilt_back, base=base, d_base=d_base, **given)
+        pair = (
+            (rates.stretch, rates.stretch_back)
+            if regression.on_rates
+            else (tilts.tilt, tilts.tilt_back)
+        )
+        self.add(*pair, base=base, d_base=d_base, **given)
         return rows, d_rows
 
-    def chain(self, chain: ChainPart, moves: Params) -> Params:
+    def chain(self, moves: dict[str, Any]) -> dict[str, Any]:
         """What the recursion reads and writes, in place of the chain's own `moves`."""
         by_target, n = {r.target: r for r in self.structure.regressions}, self.structure.n_states
         if regression := by_target.get("initial"):
-            start, d_start = self._tilted(regression, chain.start, chain.d_start)
+            start, d_start = self._tilted(regression, moves["initial"], moves["d_initial"])
             moves = moves | {"initial": start.reshape(-1, n), "d_initial": d_start.reshape(-1, n)}
         if regression := by_target.get("transition"):
-            rows, d_rows = self._tilted(regression, chain.transition[0], chain.d_transition[0])
+            rows, d_rows = self._tilted(
+                regression, moves["transition"][0], moves["d_transition"][0]
+            )
             moves = moves | {"transition": rows, "d_transition": d_rows}
             if regression.stationary:
                 data = self.problem.data

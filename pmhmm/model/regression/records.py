@@ -18,7 +18,7 @@ def to_records(regressions: tuple[Regression, ...]) -> list[dict[str, Any]]:
         {key: list(getattr(each.design, key)) for key in _LISTS}
         | {key: getattr(each.design, key).tolist() for key in ("centre", "basis")}
         | {key: getattr(each.design, key) for key in ("text", "learnt", "centred")}
-        | {"unit": each.unit.tolist(), "stationary": each.stationary}
+        | {"unit": each.unit.tolist(), "stationary": each.stationary, "on_rates": each.on_rates}
         for each in regressions
     ]
 
@@ -29,7 +29,8 @@ def _regression(record: dict[str, Any], family: Family) -> Regression:
     fields |= {key: tuple(record[key]) for key in _LISTS}
     centre, basis = (np.array(record[key], dtype=float) for key in ("centre", "basis"))
     design = Design(**fields, centre=centre, basis=basis.reshape(size, size))
-    item = item_of(parse(design.text).target, family)
+    # Formats before 4 had no rates.
+    item = item_of(parse(design.text).target, family, record.get("on_rates", False))
     return Regression(design, item, np.array(record["unit"]), record["stationary"])
 
 

@@ -61,6 +61,20 @@ class Regression:
     def target(self) -> str:
         return self.design.formula.target
 
+    @property
+    def on_rates(self) -> bool:
+        return self.target == "transition" and self.item.kind != "simplex"
+
+    @property
+    def base(self) -> str:
+        """The parameter that it shifts."""
+        return "rates" if self.on_rates else self.target
+
+    @property
+    def has_odds(self) -> bool:
+        """Whether its cells are the odds of things that may be impossible."""
+        return self.on_rates or self.item.kind == "simplex"
+
     def slopes(self) -> Iterator[Slopes]:
         n_own, size = self.design.n_own, len(self.design.names)
         if n_own:
@@ -146,7 +160,7 @@ class Regression:
 
     def coefficients(self, p: dict[str, Any], n_states: int, ops: Operations = IN_NUMPY) -> Any:
         """Those of the user's own columns, along a last axis that begins with the intercept."""
-        design, item, base = self.design, self.item, p[self.target]
+        design, item, base = self.design, self.item, p[self.base]
         rows = np.vstack([-design.centre @ design.basis, design.basis])
         slopes = self.of_columns(p, rows, n_states)[(slice(None),) + (None,) * item.mixed]
         if item.kind == "simplex":
@@ -157,7 +171,7 @@ class Regression:
                 base = logs - logs[..., :1]
             slopes = slopes - slopes[:1] if self.target == "initial" else slopes
         else:
-            base = item.linked(base, ops)
+            base = item.linked(base + 1e-300 * self.on_rates, ops)
         return slopes + base[..., None] * np.eye(len(rows))[0]
 
     @property

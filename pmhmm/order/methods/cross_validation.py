@@ -190,7 +190,7 @@ def _cross_validate(study: Study, key: str, unit: str, n_folds: int, repeats: in
         for each in structures
     )
     if squared:
-        full = {k: e._replace(transition=e.transition @ e.transition) for k, e in full.items()}
+        full = {k: e.with_matrix(e.transition @ e.transition) for k, e in full.items()}
     block = 1 if unit == "sequences" else _block(study.problem, n_folds)
     plan = _Plan(
         unit, n_folds, description, squared or unit == "sequences", study.root, full, block

@@ -183,8 +183,8 @@ def _check_fit(fit: Fit) -> None:
     if not isinstance(fit, Fit):
         raise TypeError(f"Pass the result of pmhmm.fit, not {type(fit).__name__}.")
     structure = solution_of(fit).structure
-    if structure.varies:
-        raise DoesNotApply("The merging test needs a fit without formulas or lags.")
+    if not structure.is_plain:
+        raise DoesNotApply("The merging test needs a Markov fit without formulas or lags.")
     free = Structure(structure.family, fit.n_states)
     constrained = fit.n_params != free.n_params or fit.data.known_states is not None
     if not structure.starts("stationary") or fit.prior is not None or constrained:

@@ -1,0 +1,94 @@
+"""Sequences that switch in different ways."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from pmhmm.chains.base import Calls, Cells, Chain, Course
+from pmhmm.chains.matrices import stationary
+from pmhmm.data.observations import Observations
+from pmhmm.kernels.calls import bind
+from pmhmm.kernels.classes import class_pass
+from pmhmm.kernels.inference import Trellis
+from pmhmm.kernels.moves import moves_of
+from pmhmm.parameters import laws
+from pmhmm.parameters.kinds import CLASS_DIM, SHARES, STATE_DIMS
+from pmhmm.parameters.prior import Prior
+from pmhmm.support.limits import MAX_CLASSES, check_count, check_size
+from pmhmm.support.types import Array, Params
+
+
+@dataclass(frozen=True)
+class Classes(Chain):
+    """Each sequence draws one of `n` matrices, `class_transition`, by the `class_shares`.
+
+    That makes n K (K - 1) + n - 1 parameters. The stationary start is that of a sequence's class,
+    and any other start is common to all. A result's `transition` pools the moves of all classes.
+
+    Prior: that of the Markov chain for each matrix, and the shares are uniform.
+    """
+
+    name = "classes"
+    parameters: ClassVar = {
+        "class_transition": replace(SHARES, dims=(CLASS_DIM, *STATE_DIMS)),
+        "class_shares": replace(SHARES, dims=(CLASS_DIM,)),
+    }
+    moves = "class_transition"
+    is_matrix = remembers = False
+    n: int
+
+    def __post_init__(self) -> None:
+        object.__setattr__(
+            self, "n", check_count(self.n, "The number of classes", most=MAX_CLASSES)
+        )
+
+    def coords(self) -> dict[str, Array]:
+        return {CLASS_DIM: np.arange(self.n)}
+
+    def bound(self, data: Observations) -> "Classes":
+        if len(data.lengths) < self.n:
+            raise ValueError(
+                f"{len(data.lengths)} sequence(s) cannot fill {self.n} classes. Name the sequences "
+                "with Observations(groups=...), or use fewer classes."
+            )
+        return self
+
+    def cells(self, p: Params, n_states: int) -> Cells:
+        return Cells(p["class_transition"], p["class_shares"])
+
+    def transition(self, p: Params, n_states: int) -> Array:
+        """A class counts by its long-run visits to a state or, without any, by its share."""
+        each, shares = p["class_transition"], p["class_shares"][:, None]
+        visits = np.nan_to_num([stationary(matrix) for matrix in each]) * shares
+        visits = np.where(visits.any(axis=0), visits, shares)
+        return np.einsum("ci,cij->ij", visits / visits.sum(axis=0), each)
+
+    def priors(self, prior: Prior, n_states: int) -> dict[str, laws.Law]:
+        weights = np.tile(prior.concentration(n_states), (self.n, 1, 1))
+        return {
+            "class_transition": laws.Dirichlet(weights),
+            "class_shares": laws.Dirichlet(np.ones(self.n)),
+        }
+
+    def guess(self, transition: Array) -> Params:
+        """Classes from slow to quick, for equal ones would never part."""
+        staying = np.eye(len(transition), dtype=bool)
+        pace = np.exp(np.arange(self.n) / self.n - 0.5 + 0.5 / self.n)[:, None, None]
+        each = transition * np.where(staying, 1.0, pace)
+        each /= each.sum(axis=2, keepdims=True)
+        return {"class_transition": each, "class_shares": np.full(self.n, 1 / self.n)}
+
+    def recursion(self, wires: dict[str, Any], data: Observations, memory: int) -> Calls:
+        moves, longest = moves_of(wires["initial"].shape[1], 0), data.lengths.max()
+        check_size(1, (self.n + 2) * longest * wires["table"].shape[1])
+        room = np.zeros((self.n + 2, longest, wires["table"].shape[1]))
+        return Calls([bind(class_pass, **wires, moves=moves, room=room)], [])
+
+    def trellis(self, table: Array, course: Course, data: Observations, memory: int) -> Trellis:
+        check_size(1, self.n * table.size)
+        starts = (course.starts if course.solved else course.starts[:, None]) * course.extras[
+            :, None
+        ]
+        return Trellis(table, block_diag(*course.matrices), starts, data.lengths, copies=self.n)

@@ -1,0 +1,86 @@
+"""Questions about the hidden states of a semi-Markov chain."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pmhmm.kernels import checked, stay_paths, stays
+from pmhmm.kernels.inference import Trellis, log_sum_exp, plain
+from pmhmm.support.types import Array
+
+
+class StayTrellis(Trellis):
+    """`transition` gives the mean stays and the jumps, and `dispersion` the shape of the stays."""
+
+    has_one_matrix = False
+
+    def __init__(
+        self, log_emission: Any, transition: Any, initial: Any, lengths: Any, dispersion: Any
+    ) -> None:
+        super().__init__(log_emission, transition, initial, lengths)
+        self.dispersion = plain(dispersion)
+
+    @cached_property
+    def _law(self) -> tuple[Array, Array, Array]:
+        longest = int(self.lengths.max())
+        tables, log_jumps, negligible = stays.stay_tables(
+            self.transition[0], self.dispersion, longest
+        )
+        return log_jumps, tables, negligible
+
+    def _sequences(self) -> Iterator[tuple[Array, Array]]:
+        """A copy of each one's log densities, and its log start."""
+        with np.errstate(divide="ignore"):
+            starts = np.log(self.initial)
+        for s, own in enumerate(np.split(self.log_emission, np.cumsum(self.lengths)[:-1])):
+            yield own.copy(), starts[min(s, len(starts) - 1)]
+
+    def gradients(self) -> tuple[float, Array, Array, Array]:
+        return checked.stay_likelihood(*self._arrays, self.dispersion)[:4]
+
+    def _forward(self) -> tuple[Array, Array]:
+        predicted, terms = [], []
+        for logs, start in self._sequences():
+            trace, scales, _ = stay_paths.swept(logs, start, *self._law, stays.PREDICT)
+            with np.errstate(invalid="ignore"):
+                before, after = (log_sum_exp(trace[stays.INSIDE] + seen) for seen in (0, logs))
+                predicted.append(trace[stays.INSIDE] - before[:, None])
+                own = np.where(np.isnan(before), 0.0, after - before + scales)
+            terms.append(np.where(np.isfinite(scales), own, scales))
+        return np.concatenate(predicted), np.concatenate(terms)
+
+    def _left_out(self) -> Array:
+        self._predicted()  # names any impossible step
+        return np.concatenate([stay_paths.left_out(*own, *self._law) for own in self._sequences()])
+
+    def _traced(
+        self, logs: Array, start: Array, purpose: int, uniforms: Array
+    ) -> tuple[Array, float]:
+        trace, scales, value = stay_paths.swept(logs, start, *self._law, purpose)
+        if not np.isfinite(value):
+            self._predicted()
+        return stay_paths.trace_back(logs, trace, *self._law[:2], uniforms), value + scales.sum()
+
+    def viterbi(self) -> tuple[Array, float]:
+        each = [
+            self._traced(logs, start, stays.BEST, np.full((1, len(logs), 2), np.nan))
+            for logs, start in self._sequences()
+        ]
+        return np.concatenate([path[0] for path, _ in each]), sum(value for _, value in each)
+
+    def sample(self, draws: int, rng: np.random.Generator) -> Array:
+        each = (
+            self._traced(logs, start, stays.FORWARD, rng.random((draws, len(logs), 2)))[0]
+            for logs, start in self._sequences()
+        )
+        return np.hstack(list(each))
+
+    def sample_end(self, size: int, draws: int, rng: np.random.Generator) -> Array:
+        *_, (logs, start) = self._sequences()
+        return self._traced(logs, start, stays.FORWARD, rng.random((draws, size, 2)))[0]
+
+    def simulate(self, rng: np.random.Generator) -> Array:
+        uniforms = rng.random((self.lengths.sum(), 2))
+        return stay_paths.simulate(*self._law[:2], self.initial, self.lengths, uniforms)

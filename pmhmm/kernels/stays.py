@@ -1,0 +1,310 @@
+"""The forward-backward pass over whole stays, for a semi-Markov chain. It works in logarithms.
+
+A state's hidden copies are the ages of its stay. The oldest is dropped once no later data could
+make it matter, so the data decide how many there are, and no length is cut off.
+
+`transition` gives each state's mean stay and its jumps, as it would for a Markov chain.
+"""
+
+import numpy as np
+
+from pmhmm.kernels import dwell
+from pmhmm.kernels.calls import routine
+from pmhmm.kernels.dwell import BY_DISPERSION, BY_MEAN, FIRST, LAST, LOG, ONLY, WHOLE
+from pmhmm.kernels.jit import helper, kernel
+from pmhmm.kernels.logspace import LOG_SLOPE_CAP
+from pmhmm.kernels.simd import exp, fma, largest, load, maximum, splat, store, total
+from pmhmm.support.types import Array
+
+# What a sweep records for each step and state. A stay begins there (ENTER, before the step's
+# density) or ends there (LEAVE, after it); the state holds (INSIDE, before the density); the
+# sweep's first stay is still on (EDGE, densities alone); and the number of ages that were kept.
+ENTER, LEAVE, INSIDE, EDGE, AGES = range(5)
+# What a sweep is for.
+FORWARD, PREDICT, BEST, BACKWARD = range(4)
+# The log of a share that is lost in rounding.
+_NEGLIGIBLE = -36.0
+# A weight is a difference of sums, and below this it is their rounding error.
+_NO_WEIGHT = 1e-13
+
+
+@kernel
+def stay_tables(transition: Array, dispersion: Array, longest: int) -> tuple[Array, Array, Array]:
+    """The tables of `dwell`, the log probabilities of the jumps, and what each state may drop.
+
+    With alpha of at least 1, an older stay's part in ending now bounds its part in ending at any
+    later step. Otherwise that part can still grow, by less than the length times the dispersion.
+    """
+    n = len(transition)
+    tables, log_jumps = np.empty((n, 4, 3, longest + 8)), np.full((n, n), -np.inf)
+    negligible = np.empty(n)
+    for k in range(n):
+        leaving = _leaving(transition, k)
+        for j in range(n):
+            if j != k and transition[k, j] != 0:
+                log_jumps[k, j] = np.log(transition[k, j] / leaving)
+        mean = min(max(transition[k, k] / leaving, 1e-300), 1e100)
+        own = dispersion[k] if mean < 1e100 else 1.0  # it is never left, whatever the shape
+        dwell.fill(mean, own, tables[k])
+        negligible[k] = _NEGLIGIBLE - (np.log1p(longest * own) if own > 1 else 0.0)
+    return tables, log_jumps, negligible
+
+
+@helper
+def _leaving(transition: Array, k: int) -> float:
+    value = 0.0
+    for j in range(len(transition)):
+        value += transition[k, j] if j != k else 0.0
+    return value
+
+
+@helper
+def _older(ages: Array, count: int, density: float, newest: float) -> None:
+    """Each stay takes in a step's density and grows a step older, and a new one begins."""
+    for a in range((count + 3) // 4 * 4 - 4, -1, -4):
+        store(ages, a + 1, load(ages, a) + splat(density))
+    ages[0] = newest
+    store(ages, count + 1, splat(-np.inf))
+
+
+@helper
+def _top(ages: Array, count: int, logs: Array) -> float:
+    tops = splat(-np.inf)
+    for a in range(0, count, 4):
+        tops = maximum(load(ages, a) + load(logs, a), tops)
+    return largest(tops)
+
+
+@helper
+def _sum(ages: Array, count: int, logs: Array, top: float, edge: float, terms: Array) -> float:
+    """The log sum over the ages and the `edge`. `terms` gets the ages' terms, with `top` as 1."""
+    if top == -np.inf:
+        return edge
+    sums = splat(0.0)
+    for a in range(0, count, 4):
+        own = exp(load(ages, a) + load(logs, a) - splat(top))
+        store(terms, a, own)
+        sums = sums + own
+    if edge > top:
+        return edge + np.log1p(total(sums) * np.exp(top - edge))
+    return top + np.log(total(sums) + (np.exp(edge - top) if edge > top - 40 else 0.0))
+
+
+@helper
+def _arrivals(leave: Array, log_jumps: Array, k: int, best: bool) -> float:
+    top, at, rest = -np.inf, 0, 0.0
+    for j in range(len(leave)):
+        if leave[j] + log_jumps[j, k] > top:
+            top, at = leave[j] + log_jumps[j, k], j
+    for j in range(0 if best else len(leave)):
+        if j != at and leave[j] + log_jumps[j, k] > top - 40:
+            rest += np.exp(leave[j] + log_jumps[j, k] - top)
+    return top + np.log1p(rest) if rest else top
+
+
+@helper
+def sweep(
+    logs: Array,
+    log_start: Array,
+    log_jumps: Array,
+    tables: Array,
+    negligible: Array,
+    purpose: int,
+    trace: Array,
+    scales: Array,
+    ahead: Array,
+    counts: Array,
+) -> float:
+    """Go through one sequence, and return its log-likelihood less the sum of the `scales`.
+
+    Going forward, each step's scale is chosen and taken out of its `logs`. Going backward, the
+    `counts` of each kind of stay are added up, from what the forward sweep found (`ahead`).
+    """
+    n_steps, n = logs.shape
+    back, best = purpose == BACKWARD, purpose == BEST
+    near, far = (LAST, FIRST) if back else (FIRST, LAST)
+    ages, terms = np.full((n, n_steps + 8), -np.inf), np.zeros(n_steps + 8)
+    kept, edge, before = np.zeros(n, np.int64), log_start.copy(), np.zeros(n)
+    for i in range(n_steps):
+        t, previous = (n_steps - 1 - i, n_steps - i) if back else (i, i - 1)
+        inner, outer = (far, ONLY) if i == n_steps - 1 else (WHOLE, near)
+        scale = -np.inf
+        for k in range(n):
+            own, count, enter = ages[k], kept[k], log_start[k]
+            if i:
+                enter = _arrivals(trace[LEAVE, previous], log_jumps, k, best)
+                _older(own, count, logs[previous, k], enter)
+                edge[k], count = edge[k] + logs[previous, k], count + 1
+            ending, of_edge = tables[k, inner, LOG], edge[k] + tables[k, outer, LOG, i]
+            top = _top(own, count, ending)
+            before[k] = max(top, of_edge) if best else _sum(own, count, ending, top, of_edge, terms)
+            if back:
+                rest = ahead[t, k] + logs[t, k]
+                counts[k, outer, i] += np.exp(of_edge + rest)
+                share = splat(np.exp(top + rest))
+                for a in range(0, count, 4):
+                    row = counts[k, inner]
+                    store(row, a, fma(load(terms, a), share, load(row, a)))
+            else:
+                lasting, of_edge = tables[k, LAST, LOG], edge[k] + tables[k, ONLY, LOG, i]
+                inside = _top(own, count, lasting)
+                if purpose == PREDICT:
+                    trace[INSIDE, t, k] = _sum(own, count, lasting, inside, of_edge, terms)
+                level = max(inside, of_edge) + logs[t, k]
+                scale = level if level > scale or np.isnan(level) else scale
+            while count and (
+                own[count - 1] == -np.inf
+                or own[count - 1] + ending[count - 1] < top + negligible[k]
+            ):
+                count -= 1
+            trace[ENTER, t, k], trace[EDGE, t, k] = enter, edge[k]
+            trace[AGES, t, k] = kept[k] = count
+        if not back:
+            scales[t] = scale
+            if not np.isfinite(scale):
+                return scale
+        for k in range(n):
+            logs[t, k] -= 0.0 if back else scale
+            trace[LEAVE, t, k] = before[k] + logs[t, k]
+    return _arrivals(trace[LEAVE, 0 if back else n_steps - 1], np.zeros((n, 1)), np.int64(0), best)
+
+
+@helper
+def both_ways(
+    logs: Array,
+    log_start: Array,
+    log_jumps: Array,
+    tables: Array,
+    negligible: Array,
+    forward: Array,
+    backward: Array,
+    counts: Array,
+    weights: Array,
+) -> float:
+    """The log-likelihood of one sequence. What the two traces record then adds to a posterior."""
+    (n_steps, n), scales = logs.shape, np.zeros(len(logs))
+    law, rest = (tables, negligible), (scales, forward[ENTER], counts)
+    value = sweep(logs, log_start, log_jumps, *law, np.int64(FORWARD), forward, *rest)
+    if not np.isfinite(value):
+        return value
+    sweep(logs, np.full(n, -value), log_jumps.T.copy(), *law, np.int64(BACKWARD), backward, *rest)
+    for k in range(n):
+        weight = 0.0
+        for t in range(n_steps):
+            weight += np.exp(forward[ENTER, t, k] + backward[LEAVE, t, k])
+            weight = weight if weight > _NO_WEIGHT and logs[t, k] > -np.inf else 0.0
+            weights[t, k] = weight
+            weight -= np.exp(forward[LEAVE, t, k] + backward[ENTER, t, k])
+    return value + scales.sum()
+
+
+@helper
+def own_logs(table: Array, first: int, length: int, n: int) -> Array:
+    logs = np.empty((length, n))
+    for t in range(length):
+        for k in range(n):
+            logs[t, k] = table[first + t, k]
+    return logs
+
+
+@helper
+def _valid(values: Array) -> bool:
+    valid = True
+    for value in values:
+        valid &= 0 <= value < np.inf
+    return valid
+
+
+@helper
+def _pull_back(
+    transition: Array, tables: Array, counts: Array, jumps: Array, d_matrix: Array, d_extras: Array
+) -> None:
+    """From the `counts` of stays, and the slopes in the probabilities of the `jumps`."""
+    for k in range(len(transition)):
+        by_mean, leaving, n_jumps = 0.0, _leaving(transition, k), 0.0
+        if not leaving:
+            continue
+        for kind in range(4):
+            for d in range(counts.shape[2]):
+                if counts[k, kind, d] > 0:
+                    by_mean += counts[k, kind, d] * tables[k, kind, BY_MEAN, d]
+                    d_extras[k] += counts[k, kind, d] * tables[k, kind, BY_DISPERSION, d]
+        for j in range(len(transition)):
+            n_jumps += jumps[k, j] * transition[k, j] / leaving if j != k else 0.0
+        for j in range(len(transition)):
+            d_matrix[k, j] = (jumps[k, j] - n_jumps - by_mean) / leaving
+        d_matrix[k, k] = by_mean / transition[k, k] if transition[k, k] > 0 else 0.0
+
+
+@kernel
+def over_stays(
+    table: Array,
+    transition: Array,
+    extras: Array,
+    initial: Array,
+    lengths: Array,
+    importance: Array,
+    each: Array,
+    weights: Array,
+    d_transition: Array,
+    d_extras: Array,
+    d_initial: Array,
+) -> float:
+    """As `sparse.sparse_pass`, with each state's dispersion as the `extras`."""
+    n, value, first = transition.shape[1], 0.0, 0
+    for result in weights.ravel(), d_transition.ravel(), d_extras, d_initial.ravel():
+        result.fill(0.0)
+    if not (_valid(transition.ravel()) and _valid(extras) and _valid(initial.ravel())):
+        each.fill(-np.inf)
+        return -np.inf
+    tables, log_jumps, negligible = stay_tables(transition[0], extras, lengths.max())
+    counts, jumps = np.zeros((n, 4, tables.shape[3])), np.zeros((n, n))
+    for sequence in range(len(lengths)):
+        length, s, share = lengths[sequence], min(sequence, len(initial) - 1), importance[sequence]
+        forward, backward = np.empty((5, length, n)), np.empty((5, length, n))
+        logs, own = own_logs(table, first, length, n), np.zeros((n, 4, length + 8))
+        each[sequence] = both_ways(
+            logs,
+            np.log(initial[s]),
+            log_jumps,
+            tables,
+            negligible,
+            forward,
+            backward,
+            own,
+            weights[first : first + length],
+        )
+        value += share * each[sequence] if share else 0.0
+        for k in range(n if np.isfinite(each[sequence]) else 0):
+            d_initial[s, k] += share * np.exp(min(backward[LEAVE, 0, k], LOG_SLOPE_CAP))
+            for t in range(length):
+                weights[first + t, k] *= share
+                for kind in range(4):
+                    counts[k, kind, t] += share * own[k, kind, t]
+                for j in range(n if t else 0):
+                    onward = forward[LEAVE, t - 1, k] + backward[LEAVE, t, j]
+                    if j != k and onward > 2 * _NEGLIGIBLE:
+                        jumps[k, j] += share * np.exp(min(onward, LOG_SLOPE_CAP))
+        first += length
+    _pull_back(transition[0], tables, counts, jumps, d_transition[0], d_extras)
+    return value
+
+
+@routine
+def stay_pass(
+    table: Array,
+    transition: Array,
+    extras: Array,
+    initial: Array,
+    lengths: Array,
+    importance: Array,
+    each: Array,
+    weights: Array,
+    d_transition: Array,
+    d_extras: Array,
+    d_initial: Array,
+) -> float:
+    slopes = d_transition, d_extras, d_initial
+    return over_stays(
+        table, transition, extras, initial, lengths, importance, each, weights, *slopes
+    )
