@@ -88,6 +88,33 @@ def test_a_released_file_keeps_its_formulas_and_lags():
     assert ahead["y_forecast"].shape == (2, 30, 2)
 
 
+def timed():
+    """With what format 4 added. The fixture format4_timed.nc is this, saved."""
+    air = pmhmm.datasets.load("airquality").dropna(subset="ozone")
+    return pmhmm.select_order(
+        pmhmm.Observations(air["ozone"], covariates=air, times=air.index),
+        [1, 2],
+        "lognormal",
+        ["bic", "evidence"],
+        chain="continuous",
+        formula="rates ~ wind",
+        estimate="map",
+        options={"evidence": {"draws": 30, "tune": 100, "chains": 2}},
+        random_seed=1,
+        progressbar=False,
+    )
+
+
+def test_a_released_file_keeps_its_times_and_rates():
+    old = pmhmm.load(FIXTURES / "format4_timed.nc")
+    fit = old.fits[2]
+    assert (fit.n_params, fit.chain.interval, fit.data.times.dtype.kind) == (8, 1.0, "M")
+    assert fit.model.loglik(fit.data) == pytest.approx(fit.loglik, abs=1e-8)
+    future = {"covariates": {"wind": [5, 9]}, "times": ["1973-10-02", "1973-10-09"]}
+    ahead = groups_of(pmhmm.forecast(old.posteriors[2], **future))["predictions"]
+    assert ahead["y_forecast"].shape == (2, 30, 2)
+
+
 def test_a_whole_selection_comes_back(tmp_path):
     selection = everything()
     pmhmm.save(selection, tmp_path / "all.nc")

@@ -83,7 +83,9 @@ def continuous_time(rates: Any, times: Any, lengths: Any = None) -> Tensor:
         checked: Any = Observations(np.zeros(len(groups)), groups, times=times).times
         return exponentials(rates, intervals_of(checked, sizes))
     times = pt.as_tensor(times)
-    intervals = pt.concatenate([pt.zeros(1), times[1:] - times[:-1]])
+    # A fused multiply-add could leave tied times a rounding error apart, either way.
+    gaps = pt.switch(pt.eq(times[1:], times[:-1]), 0, times[1:] - times[:-1])
+    intervals = pt.concatenate([pt.zeros(1), gaps])
     if lengths is not None:
         intervals = pt.set_subtensor(intervals[pt.cumsum(lengths)[:-1].astype("int64")], 0.0)
     return exponentials(rates, intervals)

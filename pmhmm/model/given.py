@@ -56,7 +56,7 @@ def checked_chain(chain: Chain, given: Any) -> tuple[Array, Params]:
     layout = chain.layout(n_states)
     for name in set(values) & set(layout):
         if layout[name].kind == "simplex":
-            values[name] = check_probabilities(values[name], name)
+            values[name] = check_probabilities(values[name], name).clip(max=1)
         elif name == "rates":  # a generator's diagonal follows from the rest
             values[name] = np.where(np.eye(n_states, dtype=bool), 0.0, values[name])
     own = _checked(f"{chain.name} chain", layout, values, n_states)

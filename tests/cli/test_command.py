@@ -155,3 +155,22 @@ def test_the_chain_reaches_the_fits(counts, tmp_path, capsys):
     flags = ["--emission", "poisson", "--chain", "sticky", "--methods", "bic", "--states", "1-3"]
     assert main(["select", str(tmp_path / "data.csv"), "--json", *flags]) == 0
     assert [row["n_params"] for row in json.loads(capsys.readouterr().out)["table"]] == [1, 4, 6]
+
+
+@pytest.mark.parametrize("dated", [False, True])
+def test_uneven_times_are_offered_the_continuous_chain(counts, dated, tmp_path, capsys):
+    days = 10_000 + np.random.default_rng(0).exponential(size=len(counts)).round(2).cumsum()
+    when = pd.to_datetime(days, unit="D").round("s") if dated else days
+    pd.DataFrame({"when": when, "count": counts}).to_csv(
+        path := tmp_path / "visits.csv", index=False
+    )
+    given = ["select", str(path), "--column", "count", "--emission", "poisson", "--states", "2"]
+    given += ["--methods", "bic", "--seed", "1", "--json"]
+    for wrong in ["--time", "when"], ["--chain", "continuous"]:
+        assert main([*given, *wrong]) == 1
+        assert "--chain continuous" in capsys.readouterr().err
+    assert main([*given, "--time", "when", "--chain", "continuous"]) == 0
+    fit = pmhmm.fit(pmhmm.Observations(counts, times=days), 2, "poisson", chain="continuous")
+    assert json.loads(capsys.readouterr().out)["table"][0]["bic"] == pytest.approx(
+        fit.bic, abs=1e-3
+    )

@@ -1,0 +1,344 @@
+"""What each chain that is more than one matrix must do, against enumeration and SciPy."""
+
+import dataclasses
+import functools
+
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import logsumexp, ndtri, softmax
+
+import pmhmm
+from pmhmm import chains
+from pmhmm.bayes.specification import Specification
+from pmhmm.emissions import Autoregressive
+from pmhmm.model.coordinates import Coordinates
+from pmhmm.model.density import Density
+from pmhmm.model.description import Description
+from pmhmm.model.engine import Engine
+from pmhmm.model.frozen import reading
+from pmhmm.model.structure import Estimate
+from pmhmm.support.compat import groups_of
+from tests import oracle
+from tests.chains.processes import EMISSION, MATRIX, PROCESSES, RATES
+
+slow = pytest.mark.slow
+START = np.array([0.5, 0.2, 0.3])
+# With a gap, and an outlier that only the log scale survives.
+Y = np.array([0.3, 1.4, np.nan, 3.1, 60.0, 2.2])
+TIMES = np.array([0.0, 0.4, 0.4, 3.0, 3.1, 40.0])
+
+
+@pytest.fixture(params=PROCESSES)
+def name(request):
+    return request.param
+
+
+def seen(y, name):
+    return pmhmm.Observations(y, times=TIMES[: len(y)] if name == "rates" else None)
+
+
+@pytest.mark.parametrize("start", [None, START], ids=["stationary", "given"])
+def test_inference_agrees_with_enumeration(name, start):
+    case, data = PROCESSES[name], seen(Y, name)
+    model = case.model("stationary" if start is None else start)
+    paths, logs = case.enumerated(Y, TIMES, start)
+    assert model.loglik(data) == pytest.approx(logsumexp(logs), abs=1e-9)
+    np.testing.assert_allclose(model.smooth(data), case.marginals(Y, TIMES, start), atol=1e-10)
+    filtered = [case.marginals(Y[:t], TIMES[:t], start)[-1] for t in range(1, 7)]
+    np.testing.assert_allclose(model.filter(data), filtered, atol=1e-10)
+    problem, estimate = reading(model, data)
+    trellis, hidden = problem.trellis(estimate), np.eye(6, dtype=bool)
+    left_out = [case.marginals(np.where(hidden[t], np.nan, Y), TIMES, start)[t] for t in range(6)]
+    np.testing.assert_allclose(np.exp(trellis.log_left_out()), left_out, atol=1e-9)
+    assert trellis.one_step_terms().sum() == pytest.approx(logsumexp(logs), abs=1e-9)
+    below = (left_out[1] * stats.norm.cdf(Y[1], *EMISSION.values())).sum()
+    assert model.residuals(data)[1] == pytest.approx(ndtri(below))
+    if name != "classes":  # whose best path is found jointly with the class
+        assert model.viterbi(data).tolist() == paths[logs.argmax()].tolist()
+        assert trellis.viterbi()[1] == pytest.approx(logs.max(), abs=1e-9)
+
+
+def test_paths_are_drawn_with_their_probabilities(name):
+    case, y = PROCESSES[name], np.array([1.0, np.nan, 3.0, 1.2])
+    model, digits, n = case.model(), 3 ** np.arange(3, -1, -1), 20_000
+    times = np.tile(TIMES[:4], n)
+    blank = pmhmm.Observations(
+        np.zeros(4 * n), np.repeat(np.arange(n), 4), None, np.zeros(4 * n), times=times
+    )
+    drawn = {
+        "given": (model.sample_states(seen(y, name), n, random_seed=1), y),
+        "alone": (model.simulate_like(blank, 1).known_states.reshape(n, 4), y * np.nan),
+    }
+    for paths, given in drawn.values():
+        due = n * softmax(case.enumerated(given, TIMES[:4])[1])
+        counts = np.bincount(paths @ digits, minlength=81)
+        assert np.all(np.abs(counts - due) <= 4.5 * np.sqrt(due) + 2 * (due > 0))
+
+
+def test_a_forecast_is_the_enumerated_future(name):
+    case, later = PROCESSES[name], {"times": TIMES[3:5]} if name == "rates" else {"steps": 2}
+    forecast = case.model().forecast(seen(Y[:3], name), draws=20_000, random_seed=1, **later)
+    due = case.marginals(np.append(Y[:3], [np.nan] * 2), TIMES[:5])[3:]
+    np.testing.assert_allclose(forecast.state_probabilities, due, atol=1e-10)
+    np.testing.assert_allclose(forecast.draws.mean(axis=0), due @ EMISSION["mu"], atol=0.05)
+
+
+def test_the_summaries_are_those_of_a_long_simulation(name):
+    model, size = PROCESSES[name].model(), 200
+    times = np.tile(np.arange(size) * (0.05 if name == "rates" else 1), 2000)
+    groups = np.repeat(np.arange(2000), size)
+    blank = pmhmm.Observations(0.0 * groups, groups, known_states=0 * groups, times=times)
+    states = model.simulate_like(blank, 1).known_states.reshape(-1, size)
+    np.testing.assert_allclose(
+        np.bincount(states.ravel()) / states.size, model.stationary, atol=0.02
+    )
+    spent = np.bincount(states[:, :-1].ravel()) * times[1]
+    visits = np.bincount(states[:, :-1][np.diff(states) != 0])
+    np.testing.assert_allclose(spent / visits, model.sojourn_times, rtol=0.07)
+
+
+VARIANTS = {
+    "plain": {},
+    "free": {"initial": "free"},
+    "forbidden": {"forbidden": [(0, 2)], "initial": START},
+    "formulas": {"formula": ["mu ~ x + shared(1 | sequence)", "initial ~ x"]},
+    "lags": {"emission": Autoregressive()},
+    "rate_formula": {"formula": "transition ~ x + shared(1 | sequence)"},
+    "deviations": {"emission": Autoregressive(deviations=True), "formula": "rates ~ shared(x)"},
+}
+MODELS = [
+    (name, variant)
+    for name in PROCESSES
+    for variant in VARIANTS
+    if name == "rates"
+    or (variant not in ("rate_formula", "deviations") and name != "poisson_stays")
+] + [("poisson_stays", "plain")]
+
+
+def posed(name, variant):
+    """A specification, and a point of it."""
+    case, given = PROCESSES[name], dict(VARIANTS[variant])
+    described = (given.get("initial", "stationary"), given.get("forbidden"), None, 3)
+    description = Description.pose(case.chain, *described, given.get("formula"))
+    data = case.data([1, 7, 9, 8, 9, 9])
+    spec = Specification.pose(data, given.get("emission", "normal"), None, description, 3)
+    params = {k: np.array(v) for k, v in EMISSION.items()} | {"rho": np.full((3, 1), 0.2)}
+    params = {k: params[k] for k in spec.structure.family_layout}
+    template = spec.structure.point(Estimate(MATRIX, START, params))
+    coordinates = Coordinates(spec.problem, spec.structure, template)
+    x = 0.3 * np.random.default_rng(0).normal(size=coordinates.size) + coordinates.origin.clip(
+        -2, 5
+    )
+    return spec, template, x
+
+
+@pytest.mark.parametrize(("name", "variant"), MODELS)
+def test_the_compiled_density_and_its_gradient(name, variant):
+    spec, template, x = posed(name, variant)
+    density = spec.density(template)
+    slopes = oracle.finite_differences(lambda at: density(at)[0], x)
+    np.testing.assert_allclose(density(x)[1], slopes, atol=2e-6)
+    problem = dataclasses.replace(spec.problem, prior=None)
+    coordinates = Coordinates(problem, spec.structure, template)
+    bare = Density(Engine(problem, spec.structure, integrated=True), coordinates)
+    estimate = spec.structure.estimate(coordinates.constrain(x[None])[0])
+    assert bare(x)[0] == pytest.approx(problem.trellis(estimate).loglik(), abs=1e-9)
+
+
+@slow
+@pytest.mark.parametrize(("name", "variant"), [m for m in MODELS if m[1] not in ("free", "lags")])
+def test_the_pymc_model_has_the_same_density(name, variant):
+    from pmhmm.distribution.tensors import INTERPRETED
+
+    spec, template, x = posed(name, variant)
+    model, density = spec.pymc_model(), spec.density(template)
+    model = pytest.importorskip("pymc").model.transform.conditioning.remove_value_transforms(model)
+    logp, engine, gaps = model.compile_logp(mode=INTERPRETED), density.engine, []
+    for at in x, x + 0.1:
+        point = density.coordinates.constrain(at[None])
+        values = {k: v[0] for k, v in spec.variables(point).items()}
+        plain = Density(engine, density.coordinates)(at)[0]
+        gaps.append(logp({rv.name: values[rv.name] for rv in model.free_RVs}) - plain)
+        # The prior of sigma is stated on the variance.
+        gaps[-1] -= np.log(2 * values["sigma"]).sum()
+    np.testing.assert_allclose(gaps, 0, atol=1e-7)
+    matrix = model.replace_rvs_by_values([model["transition"]])[0]
+    given = {model.rvs_to_values[rv]: values[rv.name] for rv in model.free_RVs}
+    found = matrix.eval(given, on_unused_input="ignore", mode=INTERPRETED)
+    np.testing.assert_allclose(found, spec.structure.estimate(point[0]).transition)
+
+
+@pytest.mark.parametrize(
+    ("chain", "params"),
+    [
+        (chains.SemiMarkov(), {"transition": MATRIX, "dwell_alpha": 1.0}),
+        (chains.Classes(1), {"class_transition": [MATRIX], "class_shares": [1.0]}),
+        (chains.ContinuousTime(interval=2.5), {"rates": RATES}),
+    ],
+    ids=["geometric stays", "one class", "even times"],
+)
+@pytest.mark.parametrize("initial", ["stationary", START], ids=["stationary", "given"])
+def test_the_special_cases_are_the_plain_model(chain, params, initial):
+    model = pmhmm.FrozenHMM(params, "normal", EMISSION, initial, chain=chain)
+    plain = pmhmm.FrozenHMM(model.transition, "normal", EMISSION, initial)
+    y = plain.simulate(3000, random_seed=1)[0]
+    y[100:700], y[1500] = np.nan, 500.0
+    data = pmhmm.Observations(y, np.arange(3000) // 1400, times=2.5 * np.arange(3000))
+    assert model.loglik(data) == pytest.approx(plain.loglik(data), abs=1e-8)
+    np.testing.assert_allclose(model.smooth(data), plain.smooth(data), atol=1e-9)
+    np.testing.assert_allclose(model.residuals(data), plain.residuals(data), atol=1e-7)
+    np.testing.assert_array_equal(model.viterbi(data), plain.viterbi(data))
+
+
+@functools.cache
+def fitted(name):
+    case = PROCESSES[name]
+    return pmhmm.fit(case.data([60] * 30), 3, chain=case.chain, random_seed=1, n_starts=8)
+
+
+def test_parameters_are_counted_and_recovered(name):
+    case, fit = PROCESSES[name], fitted(name)
+    assert fit.converged
+    assert not fit.notes
+    assert fit.n_params == case.n_params + 6
+    assert fit.loglik > case.model().loglik(fit.data)
+    assert fit.loglik == pytest.approx(fit.model.loglik(fit.data))
+    intervals = fit.intervals(0.9999)
+    for key, value in (case.params | {"sojourn_times": case.model().sojourn_times}).items():
+        inside = (intervals[key][0] <= value) & (value <= intervals[key][1])
+        assert np.all(inside | fit.boundary[key])
+        assert fit.boundary[key].sum() <= 1
+    assert fit.bic < fit.icl
+    assert f"{case.chain.name} chain" in str(fit)
+
+
+def test_a_saved_fit_is_whole_and_is_a_start(name, tmp_path):
+    fit = fitted(name)
+    pmhmm.save(fit, tmp_path / "fit.nc")
+    again = pmhmm.load(tmp_path / "fit.nc")
+    assert (str(again), again.chain) == (str(fit), fit.chain)
+    assert again.model.loglik(again.data) == pytest.approx(fit.loglik, abs=1e-9)
+    refit = pmhmm.fit(again.data, start=again.model, max_iter=3)
+    assert (refit.chain, refit.loglik) == (fit.chain, pytest.approx(fit.loglik, abs=1e-4))
+
+
+@slow
+def test_checks_pictures_and_the_bootstrap(name):
+    fit = fitted(name)
+    moments = fit.moments(3)
+    np.testing.assert_allclose(moments["model"], moments["sample"], atol=0.15)
+    counts = fit.frequencies()
+    assert np.all(
+        np.abs(counts["observed"] - counts["expected"]) < 4 * counts["expected"] ** 0.5 + 2
+    )
+    assert np.nanstd(fit.residuals("one_step")) == pytest.approx(1, abs=0.06)
+    for draw in (
+        pmhmm.plots.states,
+        pmhmm.plots.densities,
+        pmhmm.plots.residuals,
+        pmhmm.plots.forecast,
+    ):
+        assert draw(fit).axes
+    lower, upper = fit.intervals(method="bootstrap", draws=60, random_seed=1)["sojourn_times"]
+    widths = (upper - lower) / (2 * 1.96 * fit.standard_errors["sojourn_times"])
+    assert np.all((widths > 0.6) & (widths < 1.5))
+
+
+@slow
+def test_random_intercepts_are_integrated_on_any_chain(name):
+    case, rng = PROCESSES[name], np.random.default_rng(3)
+    data = case.data([30] * 8)
+    data = data.changed(values=data.values + 0.5 * rng.normal(size=8)[data.sequence, None])
+    fit = pmhmm.fit(data, formula="mu ~ shared(1 | sequence)", start=case.model())
+    sd, total = fit.coefficients.loc["mu", "all", "sd(1 | sequence)"]["estimate"], 0.0
+    bare = pmhmm.FrozenHMM(fit.chain_params, "normal", fit.model.params, chain=fit.chain)
+    z = np.linspace(-6, 6, 241)
+    for s in range(8):
+        own = data.take(np.flatnonzero(data.sequence == s))
+        logs = [bare.loglik(own.changed(values=own.values - sd * at)) for at in z]
+        total += logsumexp(logs + stats.norm.logpdf(z)) + np.log(z[1] - z[0])
+    assert sd > 0.1
+    assert fit.loglik == pytest.approx(total, abs=5e-3)
+    assert fit.model.loglik(data) == pytest.approx(total, abs=5e-3)
+
+
+@slow
+def test_draws_serve_everything_that_takes_them(name, tmp_path):
+    case = PROCESSES[name]
+    data, quiet = case.data([50] * 12), {"random_seed": 1, "progressbar": False}
+    idata = pmhmm.sample(data, 3, chain=case.chain, draws=300, tune=300, chains=2, **quiet)
+    pmhmm.save(idata, tmp_path / "draws.nc")
+    idata = pmhmm.load(tmp_path / "draws.nc")
+    posterior = groups_of(idata)["posterior"]
+    for key, value in case.params.items():
+        lower, upper = np.quantile(posterior[key].values, [0.001, 0.999], axis=(0, 1))
+        inside = [(lower <= own) & (own <= upper) for own in (value, value[::-1])]
+        assert max(own.mean() for own in inside[: 1 + (name == "classes")]) > 0.85
+    few = idata.isel(draw=slice(0, 20))
+    states = groups_of(pmhmm.recover_states(few, random_seed=1))["posterior"]
+    assert (states["y_states"].values == case.model().viterbi(data)).mean() > 0.75
+    terms = groups_of(pmhmm.compute_log_likelihood(few, kind="one_step"))["log_likelihood"]["y"]
+    assert terms.values.sum(axis=2).mean() == pytest.approx(case.model().loglik(data), abs=15)
+    for done in pmhmm.forecast(few, 3, random_seed=1), pmhmm.impute(few, random_seed=1):
+        assert all(np.isfinite(v).all() for v in groups_of(done)["predictions"].values())
+    replicas = groups_of(pmhmm.predictive_check(few, random_seed=1))["posterior_predictive"]["y"]
+    assert replicas.values.mean() == pytest.approx(np.nanmean(data.values), abs=0.3)
+
+
+@slow
+def test_the_evidence_is_the_likelihood_averaged_over_the_prior(name):
+    """For two fixed emissions, by plain Monte Carlo with the prior written out."""
+    case, rng, emission = PROCESSES[name], np.random.default_rng(0), {"mu": [0, 3], "sigma": 1.0}
+    data = case.data([12] * 4)
+    chain = chains.ContinuousTime(interval=0.5) if name == "rates" else case.chain
+
+    def rows(*shape):
+        stay = rng.beta(4, 1, (*shape, 2, 1))
+        return np.where(np.eye(2), stay, 1 - stay)
+
+    draw = {
+        "transition": rows,
+        "dwell_alpha": lambda: 1 / rng.random(2) - 1,
+        "rates": lambda: rng.exponential(1 / (4 * 0.5), (2, 2)),
+        "class_transition": lambda: rows(2),
+        "class_shares": lambda: rng.dirichlet([1, 1]),
+    }
+    models = (
+        pmhmm.FrozenHMM({k: draw[k]() for k in case.params}, "normal", emission, chain=chain)
+        for _ in range(4000)
+    )
+    logs = np.array([model.loglik(data) for model in models])
+    idata = pmhmm.sample(data, 2, chain=chain, fixed=emission, random_seed=1, progressbar=False)
+    evidence = pmhmm.marginal_likelihood(idata, random_seed=1)
+    assert evidence.log_evidence == pytest.approx(logsumexp(logs) - np.log(4000), abs=0.12)
+
+
+@slow
+def test_the_order_is_selected_with_the_chain(name):
+    case = PROCESSES[name]
+    methods = ["bic", "icl", "pml", "oehs", "vfold", "bic_q", "merge"]
+    with pytest.raises(ValueError, match="needs the Markov chain"):
+        pmhmm.select_order(case.data([9] * 3), [2, 3], "normal", ["merge"], chain=case.chain)
+    data, settings = case.data([50] * 10), {"random_seed": 1, "progressbar": False}
+    found = pmhmm.select_order(
+        data, range(1, 5), "normal", methods[:-1], chain=case.chain, **settings
+    )
+    assert found.choices["bic"] == 3
+    assert found.choices["oehs"] >= 3
+    assert found.fits[3].n_params == case.n_params + 6
+    assert "equal steps" not in str(found)
+
+
+@pytest.mark.parametrize("name", ["stays", "classes"])
+def test_what_a_chain_cannot_do_is_refused(name):
+    case = PROCESSES[name]
+    data = case.data([20] * 3)
+    with pytest.raises(ValueError, match="Use deviations=False"):
+        pmhmm.fit(data, 2, Autoregressive(deviations=True), chain=case.chain)
+    with pytest.raises(ValueError, match="chain='markov' or 'continuous'"):
+        pmhmm.fit(data, 2, formula="transition ~ x", chain=case.chain)
+    with pytest.raises(ValueError, match="takes no times"):
+        case.model().forecast(data, times=[1, 2])
+    with pytest.raises(ValueError, match="has the params"):
+        pmhmm.FrozenHMM(case.params | {"rates": RATES}, "normal", EMISSION, chain=case.chain)

@@ -1,0 +1,129 @@
+"""Stays that are long, rare, forced or endless."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import stats
+from scipy.special import logsumexp
+
+import pmhmm
+from pmhmm import chains
+from pmhmm.kernels import checked
+from pmhmm.kernels.stay_trellis import StayTrellis
+from tests import oracle
+from tests.chains.processes import stay_laws
+
+
+def two_states(means, alpha=None):
+    leave = 1 / np.array(means, dtype=float)
+    p = {"transition": np.where(np.eye(2), 1 - leave[:, None], leave[:, None])}
+    return p if alpha is None else p | {"dwell_alpha": np.array(alpha, dtype=float)}
+
+
+def over_all_stays(table, p, start, reduce=logsumexp):
+    """For two states: every stay of every length, with none dropped."""
+    n, laws, far = len(table), stay_laws(p), np.arange(1, 200_000)
+    whole = np.array([law.logpmf(far) for law in laws]).T
+    last = np.logaddexp.accumulate(whole[::-1])[::-1]
+    only = np.logaddexp.accumulate(last[::-1])[::-1]
+    opening = np.log(start) - np.log([law.mean() for law in laws])
+    sums, ends = np.vstack([[0, 0], table.cumsum(axis=0)]), np.zeros((n, 2))
+    for t in range(n):
+        inner, outer = (last, only) if t == n - 1 else (whole, last)
+        later = ends[:t, ::-1] + sums[t + 1] - sums[1 : t + 1] + inner[:t][::-1]
+        ends[t] = reduce(np.vstack([later, opening + sums[t + 1] + outer[t]]), axis=0)
+    return reduce(ends[-1])
+
+
+@given(
+    means=st.lists(st.sampled_from([1.01, 3, 20, 100, 400]), min_size=2, max_size=2),
+    alpha=st.none() | st.lists(st.sampled_from([0.2, 1, 7, 300]), min_size=2, max_size=2),
+    stay=st.sampled_from([2, 30, 120, 400]),
+    apart=st.sampled_from([0.0, 0.5, 4.0, 50.0]),
+)
+@pytest.mark.slow
+def test_no_stay_that_matters_is_dropped(means, alpha, stay, apart):
+    """Even where the data's stays are nothing like the model's."""
+    p, start, rng = two_states(means, alpha), np.array([0.3, 0.7]), np.random.default_rng(0)
+    y = apart * (np.arange(400) // stay % 2) + rng.normal(size=400)
+    table = stats.norm.logpdf(y[:, None], [0, apart])
+    dispersion = np.zeros(2) if alpha is None else 1 / p["dwell_alpha"]
+    trellis = StayTrellis(table, p["transition"], start, [400], dispersion)
+    assert trellis.loglik() == pytest.approx(over_all_stays(table, p, start), abs=1e-8)
+    assert trellis.viterbi()[1] == pytest.approx(over_all_stays(table, p, start, np.max), abs=1e-8)
+    np.testing.assert_allclose(trellis.gradients()[1].sum(axis=1), 1, atol=1e-8)
+
+
+@pytest.mark.parametrize("alpha", [None, [0.3, 40]])
+@pytest.mark.parametrize("length", [30, 500])
+def test_long_stays_have_their_likelihood_and_gradient(alpha, length):
+    p, start = two_states([100, 60], alpha), np.array([[0.3, 0.7]])
+    y = 1.5 * (np.arange(length) // 110 % 2) + np.random.default_rng(0).normal(size=length)
+    table, lengths = stats.norm.logpdf(y[:, None], [0, 1.5]), np.array([length])
+    dispersion = np.array([1e-5, 1e-5]) if alpha is None else 1 / p["dwell_alpha"]
+    p, given = p | {"dwell_alpha": 1 / dispersion}, [p["transition"][None], dispersion]
+    value, _, d_transition, _, d_dispersion = checked.stay_likelihood(
+        table, given[0], start, lengths, given[1]
+    )
+    assert value == pytest.approx(over_all_stays(table, p, start[0]), abs=1e-7)
+    for slope, x, call in (
+        (d_transition, given[0], lambda x: (x, start, lengths, given[1])),
+        (d_dispersion, given[1], lambda x: (given[0], start, lengths, x)),
+    ):
+        due = oracle.finite_differences(
+            lambda x, call=call: checked.stay_likelihood(table, *call(x))[0], x, 1e-7
+        )
+        np.testing.assert_allclose(slope, due, rtol=1e-4, atol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dwell", ["poisson", "negative_binomial"])
+def test_stays_of_a_hundred_steps_are_recovered(dwell):
+    rng = np.random.default_rng(0)
+    lengths = 1 + rng.poisson(np.tile([120, 80], 20))
+    y = np.repeat(np.tile([0.0, 1.0], 20), lengths) + rng.normal(size=lengths.sum())
+    fit = pmhmm.fit(y, 2, chain=chains.SemiMarkov(dwell), random_seed=1)
+    assert np.all(
+        np.abs(fit.model.sojourn_times - [121, 81]) < 3 * fit.standard_errors["sojourn_times"]
+    )
+    assert fit.standard_errors["sojourn_times"].max() < 5
+    assert fit.bic < pmhmm.fit(y, 2, random_seed=1).bic - 50
+
+
+def test_a_state_that_is_never_left_has_no_shape_to_count():
+    rng = np.random.default_rng(0)
+    lengths = 1 + rng.poisson(8, 40)
+    y = [np.where(np.arange(25) < n, 0.0, 4.0) + rng.normal(size=25) for n in lengths]
+    settings = {"forbidden": [(1, 0)], "initial": [1, 0], "n_starts": 4, "random_seed": 1}
+    fit = pmhmm.fit(y, 2, chain="semi_markov", **settings)
+    assert (fit.n_params, fit.model.sojourn_times[1]) == (6, np.inf)
+    alpha, mean = fit.chain_params["dwell_alpha"][0], fit.model.sojourn_times[0] - 1
+    law, sizes = stats.nbinom(alpha, alpha / (alpha + mean), loc=1), np.arange(1, 2000)
+    chances = np.append(law.sf(sizes[:24] - 1), law.sf(sizes[24:] - 1).sum()) / law.mean()
+    total = 0.0
+    for own in y:
+        table = stats.norm.logpdf(own[:, None], fit.model.params["mu"], fit.model.params["sigma"])
+        total += logsumexp(
+            [table[:n, 0].sum() + table[n:, 1].sum() for n in range(1, 26)], b=chances
+        )
+    assert fit.loglik == pytest.approx(total, abs=1e-6)
+
+
+def test_known_states_and_impossible_steps():
+    p = {"p": [[0.5, 0.5, 0], [0, 0.5, 0.5]]}
+    model = pmhmm.FrozenHMM(
+        two_states([4, 6]), "categorical", p, chain=chains.SemiMarkov("poisson")
+    )
+    data = pmhmm.Observations([0, 1, 1, 2, 1], known_states=[-1, 1, -1, -1, 0])
+    np.testing.assert_allclose(model.smooth(data)[[0, 1, 3, 4], 1], [0, 1, 1, 0])
+    impossible = pmhmm.Observations([0, 1, 2, 1], known_states=[-1, -1, 0, -1])
+    assert model.loglik(impossible) == -np.inf
+    for method in model.smooth, model.filter, model.viterbi, model.sample_states, model.residuals:
+        with pytest.raises(ValueError, match="Step 2 is impossible"):
+            method(impossible)
+
+
+def test_an_unknown_dwell_is_refused():
+    with pytest.raises(ValueError, match="negative_binomial"):
+        chains.SemiMarkov("gamma")
