@@ -69,17 +69,17 @@ class Effort:
         if self.light:
             return 6 * extra * min(problem.sample.cells.shape[1], 3)
         least = min(6 + 4 * extra, 30)
-        return int(np.clip(self._affordable(problem), least, _enough(structure)))
+        return int(np.clip(self._affordable(problem, structure), least, _enough(structure)))
 
-    def _affordable(self, problem: Problem) -> int:
-        slow = not problem.compiled or self.method == "direct"
+    def _affordable(self, problem: Problem, structure: Structure) -> int:
+        slow = not problem.compiled or self.method == "direct" or not structure.chain.has_m_step
         return (30_000 if slow else 100_000) // (len(problem.data) + (200 if slow else 0))
 
-    def patient_count(self, problem: Problem) -> int:
+    def patient_count(self, problem: Problem, structure: Structure) -> int:
         """The starts in all for an order that has a state to spare."""
         if self.n_starts is not None or self.light:
             return 0
-        return min(_PATIENT_STARTS, 5 * self._affordable(problem))
+        return min(_PATIENT_STARTS, 5 * self._affordable(problem, structure))
 
 
 def _n_components(structure: Structure) -> int:
@@ -315,7 +315,7 @@ def search(
     points += recipes.fresh(smaller.estimate if smaller else None, count - len(points), starts.WAYS)
     race.enter(points if random else [*points, *extra])
     # L-BFGS ranks its runs sooner than EM, so half as many starts serve.
-    more = effort.patient_count(problem) // (2 - structure.has_m_step) - count
+    more = effort.patient_count(problem, structure) // (2 - structure.has_m_step) - count
     if more > 0 and smaller and _has_spare_state(problem, race.winner(), smaller):
         race.enter(
             recipes.fresh(smaller.estimate, more, starts.SPARE_WAYS), _PATIENT_ROUNDS, join=True

@@ -80,7 +80,7 @@ def _add_up(terms: Array, sums: Array) -> None:
         gap = terms[LOG, d] - sums[LOG, d + 1]
         small = np.exp(-abs(gap))
         share = (1.0 if gap > 0 else small) / (1 + small)
-        sums[LOG, d] = max(terms[LOG, d], sums[LOG, d + 1]) + np.log1p(small)
+        sums[LOG, d] = max(terms[LOG, d], sums[LOG, d + 1]) + np.log(1 + small)
         for i in (BY_MEAN, BY_DISPERSION):
             sums[i, d] = share * terms[i, d] + (1 - share) * sums[i, d + 1]
 

@@ -38,6 +38,12 @@ def helper(function: Callable[..., Any]) -> Any:
     return _compile(numba.njit, function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
+def lean(function: Callable[..., Any]) -> Any:
+    """A `helper` that makes no array, and so need not count references to the slices it takes."""
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return _compile(numba.njit, function, **options)
+
+
 def entry_point(function: Callable[..., float], signature: Any) -> Any:
     """Compile now, as a C function that other machine code can call by its address."""
     return _compile(functools.partial(numba.cfunc, signature), function)

@@ -11,7 +11,7 @@ import numpy as np
 from pmhmm.kernels import dwell
 from pmhmm.kernels.calls import routine
 from pmhmm.kernels.dwell import BY_DISPERSION, BY_MEAN, FIRST, LAST, LOG, ONLY, WHOLE
-from pmhmm.kernels.jit import helper, kernel
+from pmhmm.kernels.jit import helper, kernel, lean
 from pmhmm.kernels.logspace import LOG_SLOPE_CAP
 from pmhmm.kernels.simd import exp, fma, largest, load, maximum, splat, store, total
 from pmhmm.support.types import Array
@@ -58,7 +58,12 @@ def _leaving(transition: Array, k: int) -> float:
     return value
 
 
-@helper
+@lean
+def _chance(log: float) -> float:
+    return np.exp(log) if log > 2 * _NEGLIGIBLE else 0.0
+
+
+@lean
 def _older(ages: Array, count: int, density: float, newest: float) -> None:
     """Each stay takes in a step's density and grows a step older, and a new one begins."""
     for a in range((count + 3) // 4 * 4 - 4, -1, -4):
@@ -67,7 +72,7 @@ def _older(ages: Array, count: int, density: float, newest: float) -> None:
     store(ages, count + 1, splat(-np.inf))
 
 
-@helper
+@lean
 def _top(ages: Array, count: int, logs: Array) -> float:
     tops = splat(-np.inf)
     for a in range(0, count, 4):
@@ -75,7 +80,7 @@ def _top(ages: Array, count: int, logs: Array) -> float:
     return largest(tops)
 
 
-@helper
+@lean
 def _sum(ages: Array, count: int, logs: Array, top: float, edge: float, terms: Array) -> float:
     """The log sum over the ages and the `edge`. `terms` gets the ages' terms, with `top` as 1."""
     if top == -np.inf:
@@ -86,11 +91,11 @@ def _sum(ages: Array, count: int, logs: Array, top: float, edge: float, terms: A
         store(terms, a, own)
         sums = sums + own
     if edge > top:
-        return edge + np.log1p(total(sums) * np.exp(top - edge))
+        return edge + np.log(1 + total(sums) * np.exp(top - edge))
     return top + np.log(total(sums) + (np.exp(edge - top) if edge > top - 40 else 0.0))
 
 
-@helper
+@lean
 def _arrivals(leave: Array, log_jumps: Array, k: int, best: bool) -> float:
     top, at, rest = -np.inf, 0, 0.0
     for j in range(len(leave)):
@@ -99,7 +104,68 @@ def _arrivals(leave: Array, log_jumps: Array, k: int, best: bool) -> float:
     for j in range(0 if best else len(leave)):
         if j != at and leave[j] + log_jumps[j, k] > top - 40:
             rest += np.exp(leave[j] + log_jumps[j, k] - top)
-    return top + np.log1p(rest) if rest else top
+    return top + np.log(1 + rest) if rest else top
+
+
+@lean
+def _steps(
+    logs: Array,
+    log_start: Array,
+    log_jumps: Array,
+    tables: Array,
+    negligible: Array,
+    purpose: int,
+    trace: Array,
+    scales: Array,
+    ahead: Array,
+    counts: Array,
+    room: Array,
+) -> float:
+    (n_steps, n), terms = logs.shape, room[-1]
+    back, best = purpose == BACKWARD, purpose == BEST
+    near, far = (LAST, FIRST) if back else (FIRST, LAST)
+    for i in range(n_steps):
+        t, previous = (n_steps - 1 - i, n_steps - i) if back else (i, i - 1)
+        inner, outer = (far, ONLY) if i == n_steps - 1 else (WHOLE, near)
+        scale = -np.inf
+        for k in range(n):
+            own, count, enter, edge = room[k], 0, log_start[k], log_start[k]
+            if i:
+                enter = _arrivals(trace[LEAVE, previous], log_jumps, k, best)
+                count, edge = int(trace[AGES, previous, k]), trace[EDGE, previous, k]
+                _older(own, count, logs[previous, k], enter)
+                count, edge = count + 1, edge + logs[previous, k]
+            ending, of_edge = tables[k, inner, LOG], edge + tables[k, outer, LOG, i]
+            top = _top(own, count, ending)
+            before = max(top, of_edge) if best else _sum(own, count, ending, top, of_edge, terms)
+            if back:
+                rest = ahead[t, k] + logs[t, k]
+                counts[k, outer, i] += _chance(of_edge + rest)
+                share, row = _chance(top + rest), counts[k, inner]
+                for a in range(0, count if share else 0, 4):
+                    store(row, a, fma(load(terms, a), splat(share), load(row, a)))
+            else:
+                lasting, of_edge = tables[k, LAST, LOG], edge + tables[k, ONLY, LOG, i]
+                inside = _top(own, count, lasting)
+                if purpose == PREDICT:
+                    trace[INSIDE, t, k] = _sum(own, count, lasting, inside, of_edge, terms)
+                level = max(inside, of_edge) + logs[t, k]
+                scale = level if level > scale or np.isnan(level) else scale
+            while count and (
+                own[count - 1] == -np.inf
+                or own[count - 1] + ending[count - 1] < top + negligible[k]
+            ):
+                count -= 1
+            trace[ENTER, t, k], trace[LEAVE, t, k] = enter, before
+            trace[EDGE, t, k], trace[AGES, t, k] = edge, count
+        if not back:
+            scales[t] = scale
+            if not np.isfinite(scale):
+                return scale
+        for k in range(n):
+            logs[t, k] -= 0.0 if back else scale
+            trace[LEAVE, t, k] += logs[t, k]
+    return 0.0
 
 
 @helper
@@ -121,52 +187,14 @@ def sweep(
     `counts` of each kind of stay are added up, from what the forward sweep found (`ahead`).
     """
     n_steps, n = logs.shape
-    back, best = purpose == BACKWARD, purpose == BEST
-    near, far = (LAST, FIRST) if back else (FIRST, LAST)
-    ages, terms = np.full((n, n_steps + 8), -np.inf), np.zeros(n_steps + 8)
-    kept, edge, before = np.zeros(n, np.int64), log_start.copy(), np.zeros(n)
-    for i in range(n_steps):
-        t, previous = (n_steps - 1 - i, n_steps - i) if back else (i, i - 1)
-        inner, outer = (far, ONLY) if i == n_steps - 1 else (WHOLE, near)
-        scale = -np.inf
-        for k in range(n):
-            own, count, enter = ages[k], kept[k], log_start[k]
-            if i:
-                enter = _arrivals(trace[LEAVE, previous], log_jumps, k, best)
-                _older(own, count, logs[previous, k], enter)
-                edge[k], count = edge[k] + logs[previous, k], count + 1
-            ending, of_edge = tables[k, inner, LOG], edge[k] + tables[k, outer, LOG, i]
-            top = _top(own, count, ending)
-            before[k] = max(top, of_edge) if best else _sum(own, count, ending, top, of_edge, terms)
-            if back:
-                rest = ahead[t, k] + logs[t, k]
-                counts[k, outer, i] += np.exp(of_edge + rest)
-                share = splat(np.exp(top + rest))
-                for a in range(0, count, 4):
-                    row = counts[k, inner]
-                    store(row, a, fma(load(terms, a), share, load(row, a)))
-            else:
-                lasting, of_edge = tables[k, LAST, LOG], edge[k] + tables[k, ONLY, LOG, i]
-                inside = _top(own, count, lasting)
-                if purpose == PREDICT:
-                    trace[INSIDE, t, k] = _sum(own, count, lasting, inside, of_edge, terms)
-                level = max(inside, of_edge) + logs[t, k]
-                scale = level if level > scale or np.isnan(level) else scale
-            while count and (
-                own[count - 1] == -np.inf
-                or own[count - 1] + ending[count - 1] < top + negligible[k]
-            ):
-                count -= 1
-            trace[ENTER, t, k], trace[EDGE, t, k] = enter, edge[k]
-            trace[AGES, t, k] = kept[k] = count
-        if not back:
-            scales[t] = scale
-            if not np.isfinite(scale):
-                return scale
-        for k in range(n):
-            logs[t, k] -= 0.0 if back else scale
-            trace[LEAVE, t, k] = before[k] + logs[t, k]
-    return _arrivals(trace[LEAVE, 0 if back else n_steps - 1], np.zeros((n, 1)), np.int64(0), best)
+    room = np.full((n + 1, n_steps + 8), -np.inf)
+    failure = _steps(
+        logs, log_start, log_jumps, tables, negligible, purpose, trace, scales, ahead, counts, room
+    )
+    if failure:
+        return failure
+    last = trace[LEAVE, 0 if purpose == BACKWARD else n_steps - 1]
+    return _arrivals(last, np.zeros((n, 1)), np.int64(0), purpose == BEST)
 
 
 @helper
@@ -191,10 +219,10 @@ def both_ways(
     for k in range(n):
         weight = 0.0
         for t in range(n_steps):
-            weight += np.exp(forward[ENTER, t, k] + backward[LEAVE, t, k])
+            weight += _chance(forward[ENTER, t, k] + backward[LEAVE, t, k])
             weight = weight if weight > _NO_WEIGHT and logs[t, k] > -np.inf else 0.0
             weights[t, k] = weight
-            weight -= np.exp(forward[LEAVE, t, k] + backward[ENTER, t, k])
+            weight -= _chance(forward[LEAVE, t, k] + backward[ENTER, t, k])
     return value + scales.sum()
 
 
@@ -283,8 +311,7 @@ def over_stays(
                     counts[k, kind, t] += share * own[k, kind, t]
                 for j in range(n if t else 0):
                     onward = forward[LEAVE, t - 1, k] + backward[LEAVE, t, j]
-                    if j != k and onward > 2 * _NEGLIGIBLE:
-                        jumps[k, j] += share * np.exp(min(onward, LOG_SLOPE_CAP))
+                    jumps[k, j] += share * _chance(min(onward, LOG_SLOPE_CAP)) if j != k else 0.0
         first += length
     _pull_back(transition[0], tables, counts, jumps, d_transition[0], d_extras)
     return value
