@@ -61,7 +61,7 @@ def _shifted(problem: Problem, structure: Structure, p: Tensors) -> tuple[Tensor
     shifts = {own.target: problem.shift(own, p, n) for own in structure.regressions}
     for own in structure.regressions:
         value = own.coefficients(p, n, _IN_PYTENSOR)
-        pm.Deterministic(f"{own.target}_coefficients", value, dims=own.coefficient_dims)
+        pm.Deterministic(own.coefficient_name, value, dims=own.coefficient_dims)
     shifts = {name: pt.as_tensor(shift) for name, shift in shifts.items()}
     moved = {name: p[name][remembered(n, structure.memory)] for name in layout}
     of_family = {name: shift for name, shift in shifts.items() if name not in OF_CHAIN}

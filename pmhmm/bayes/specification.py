@@ -61,7 +61,7 @@ class Specification:
 
     def dims(self) -> dict[str, tuple[str, ...]]:
         own = {name: item.variable_dims for name, item in self.structure.layout.items()}
-        own |= {f"{r.target}_coefficients": r.coefficient_dims for r in self.structure.regressions}
+        own |= {r.coefficient_name: r.coefficient_dims for r in self.structure.regressions}
         return {"transition": STATE_DIMS} | own
 
     def coords(self) -> dict[str, Any]:
@@ -89,9 +89,7 @@ class Specification:
         structure = self.structure
         each = [structure.named(point) for point in points] if structure.regressions else []
         return {
-            f"{r.target}_coefficients": np.array(
-                [r.coefficients(p, structure.n_states) for p in each]
-            )
+            r.coefficient_name: np.array([r.coefficients(p, structure.n_states) for p in each])
             for r in structure.regressions
         }
 

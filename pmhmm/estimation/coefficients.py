@@ -36,7 +36,7 @@ def _of_formula(
     for cell in cells:
         for j, (term, shared) in enumerate(terms):
             state = _state(structure, dims, cell, shared or item.tied)
-            yield state, term, f"{target}_coefficients", (*cell, j)
+            yield state, term, regression.coefficient_name, (*cell, j)
         for term in design.dropped:
             yield _state(structure, dims, cell, item.tied), term, None, cell
     for sd, _, per_state in regression.intercepts(structure.n_states):

@@ -60,8 +60,7 @@ def quantities(structure: Structure, estimate: Estimate) -> Params:
     own = estimate.params | (estimate.chain or {}) | {"transition": estimate.transition} | start
     p = own | (estimate.effects.values if estimate.effects else {})
     derived |= {
-        f"{r.target}_coefficients": r.coefficients(p, structure.n_states)
-        for r in structure.regressions
+        r.coefficient_name: r.coefficients(p, structure.n_states) for r in structure.regressions
     }
     return own | derived | {each.sd: p[each.sd] for each in structure.intercepts}
 

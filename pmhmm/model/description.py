@@ -1,6 +1,5 @@
 """What the user says of a model apart from its family, checked and made into a structure."""
 
-import math
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
@@ -11,14 +10,14 @@ import numpy as np
 
 from pmhmm.chains.base import Chain, as_chain
 from pmhmm.chains.markov import Markov
-from pmhmm.chains.matrices import REDUCIBLE, check_initial, check_probabilities
+from pmhmm.chains.matrices import check_initial
 from pmhmm.data.formulas.parsing import Formula, parse_all
 from pmhmm.emissions.base.family import Family
+from pmhmm.model import constraints
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.binding import bind_formula
-from pmhmm.model.regression.terms import Regression, active
+from pmhmm.model.regression.terms import active
 from pmhmm.model.structure import Structure
-from pmhmm.parameters.kinds import LINKS, STATE_DIMS, Parameter
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.limits import check_hidden
 from pmhmm.support.types import Array, Params
@@ -26,131 +25,9 @@ from pmhmm.support.types import Array, Params
 STARTS = ("stationary", "uniform", "free")
 
 
-def _forbidden_cells(forbidden: Any, n_states: int) -> Array:
-    given = np.asarray(forbidden if isinstance(forbidden, np.ndarray) else list(forbidden))
-    if given.dtype == bool and given.shape == (n_states, n_states):
-        return given
-    if given.shape == (2, 2) and n_states == 2 and not all(isinstance(p, tuple) for p in forbidden):
-        raise ValueError(
-            "forbidden could be a mask or two pairs. Write a mask with True and False, or pairs "
-            "as tuples: [(1, 0)]."
-        )
-    mask = np.zeros((n_states, n_states), dtype=bool)
-    if given.size:
-        if (
-            given.dtype.kind not in "iu"
-            or given.shape[1:] != (2,)
-            or not np.isin(given, range(n_states)).all()
-        ):
-            raise ValueError(
-                f"forbidden must be a boolean array of shape {mask.shape}, or a list of pairs "
-                f"(from, to) of states from 0 to {n_states - 1}."
-            )
-        mask[given[:, 0], given[:, 1]] = True
-    return mask
-
-
-def _fixed_values(name: str, entry: Any) -> Array:
-    try:
-        return np.array(entry, dtype=float)  # None becomes NaN
-    except (TypeError, ValueError) as error:
-        raise ValueError(
-            f"fixed[{name!r}] must be a number, or an array with the state first and None where "
-            f"it is free; got {entry!r}."
-        ) from error
-
-
-def _resized(value: Array, parameter: Parameter, n_states: int) -> Array:
-    """The first states of a larger order, or with free ones added to a smaller."""
-    dims = ("state",) * parameter.per_state + parameter.dims
-    for axis in (axis for axis, dim in enumerate(dims) if dim in STATE_DIMS):
-        kept = np.moveaxis(value, axis, 0)[:n_states]
-        added = np.full((n_states - len(kept), *kept.shape[1:]), np.nan)
-        value = np.moveaxis(np.concatenate([kept, added]), 0, axis)
-    return value
-
-
-def _checked_rows(name: str, value: Array) -> Array:
-    """With the free cells of a full row fixed at 0."""
-    room, free = 1 - np.nansum(value, axis=-1), np.isnan(value)
-    wrong = (room < -1e-9) | (~free.any(axis=-1) & (room > 1e-9)) | (value < 0).any(axis=-1)
-    if wrong.any():
-        whole = "the transition matrix" if name == "transition" else f"fixed[{name!r}]"
-        part = f"Row {np.argwhere(wrong)[0, -1]} of {whole}" if value.ndim > 1 else whole
-        raise ValueError(
-            f"{part} cannot sum to 1 with its fixed and forbidden entries. Free an entry, or "
-            "correct the fixed ones."
-        )
-    return np.where(free & (room[..., None] < 1e-12), 0.0, value)
-
-
-def _checked(name: str, parameter: Parameter, value: Array) -> Array:
-    if parameter.kind == "simplex":
-        return _checked_rows(name, value)
-    together = value.size if parameter.tied else math.prod(parameter.shape[parameter.mixed :])
-    free = np.isnan(value).reshape(-1, together if parameter.per_state else 1)
-    if "next_state" not in parameter.dims and np.any(free.any(axis=1) != free.all(axis=1)):
-        part = "for all states" if parameter.tied else "for a whole state"
-        raise ValueError(f"Fix {name} {part} or not at all.")
-    if problem := parameter.problem(parameter.typical(value)):
-        raise ValueError(f"fixed[{name!r}] must be {problem}; got {value.tolist()}.")
-    return value
-
-
-def _check_matrix(structure: Structure) -> None:
-    matrix, n = structure.typical_matrix, structure.n_states
-    name = f"the {structure.chain.name} chain's transition"
-    if matrix.shape != (n, n):
-        raise ValueError(f"With {n} states, {name} must have shape {(n, n)}, not {matrix.shape}.")
-    check_probabilities(matrix, name)
-    if structure.starts("stationary") and structure.reducible:
-        raise ValueError(REDUCIBLE)
-
-
-def check_memory(chain: Chain, memory: int) -> None:
-    if memory and not chain.remembers:
-        raise ValueError(
-            f"Lags of the deviations need hidden states that remember earlier ones, which the "
-            f"{chain.name} chain does not have. Use deviations=False."
-        )
-
-
 def _without(names: set[str], fixed: Any, *n_states: int) -> Any:
     given = fixed(*n_states) if n_states else fixed
     return {name: value for name, value in (given or {}).items() if name not in names}
-
-
-def _held_intercept(regression: Regression, fixed: Params, n_states: int) -> Params:
-    """A formula without an intercept holds it at 0."""
-    design, item = regression.design, regression.item
-    if design.formula.intercept or design.centred or regression.target in fixed:
-        return {}
-    return {regression.target: LINKS[item.kind].backward(np.zeros(item.full_shape(n_states)))}
-
-
-def _check_regression(regression: Regression, structure: Structure) -> None:
-    target, text, n = regression.target, regression.design.text, structure.n_states
-    added = {*regression.layout(n, 1), f"{target}_coefficients"}
-    if both := added & set(structure.family_layout | structure.chain_layout):
-        raise ValueError(
-            f"The formula {text!r} adds {both.pop()!r}, which the model has. Rename it."
-        )
-    if target == "transition" and not (type(structure.chain) is Markov or regression.on_rates):
-        raise ValueError(
-            f"The formula {text!r} moves each transition on its own, which the "
-            f"{structure.chain.name} chain does not allow. Use chain='markov' or 'continuous'."
-        )
-    if target == "transition" and regression.stationary != structure.starts("stationary"):
-        raise ValueError("With a formula on transitions, give all orders the same kind of start.")
-    if regression.on_rates and np.any(structure.fixed.get("rates", 0) > 0):
-        raise ValueError(f"The formula {text!r} moves the rates, so they can be fixed only at 0.")
-    if regression.item.kind == "simplex" and target in structure.fixed:
-        fixed = structure.fixed[target]
-        if np.any((fixed > 0) & (fixed < 1)) or np.any(fixed[~regression.moving(n)] == 0):
-            raise ValueError(
-                f"The formula {text!r} moves the probabilities of {target!r}, so they can be "
-                "fixed only at 0, and not for staying or the first category: logits are against it."
-            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -234,7 +111,7 @@ class Description:
         for name, entry in (given or {}).items():
             if name not in own:
                 raise ValueError(f"Cannot fix {name!r}. The parameters are {list(own)}.")
-            item, value = described[name], _fixed_values(name, entry)
+            item, value = described[name], constraints.fixed_values(name, entry)
             if item.shape[-1:] == (1,) and value.shape == item.full_shape(size)[:-1]:
                 value = value[..., None]  # one lag needs no axis of its own
             item.check_unambiguous(f"fixed[{name!r}]", value, size)
@@ -245,7 +122,7 @@ class Description:
                     "with NaN where it is free."
                 )
             if value.shape == shape or (value.ndim and "next_state" in item.dims):
-                value = _resized(np.broadcast_to(value, shape), item, n_states)
+                value = constraints.resized(np.broadcast_to(value, shape), item, n_states)
             fixed[name] = np.broadcast_to(value, own[name].full_shape(n_states)).copy()
         return fixed
 
@@ -253,7 +130,7 @@ class Description:
         given, size = self._given("forbidden", n_states)
         mask = np.zeros((n_states, n_states), dtype=bool)
         if given is not None:
-            mask[:size, :size] = _forbidden_cells(given, size)[:n_states, :n_states]
+            mask[:size, :size] = constraints.forbidden_cells(given, size)[:n_states, :n_states]
         if not mask.any():
             return
         if (item := self.chain.layout(n_states).get(self.chain.moves)) is None:
@@ -284,16 +161,20 @@ class Description:
             own = type(chain) is Markov and self.largest == 1
             chain, fixed = Markov(), {k: v for k, v in fixed.items() if own or k in family.layout()}
         layout = Structure(family, n_states, chain, initial).layout
-        fixed = {k: _checked(k, layout[k], v) for k, v in fixed.items() if not np.isnan(v).all()}
+        fixed = {
+            k: constraints.checked_fixed(k, layout[k], v)
+            for k, v in fixed.items()
+            if not np.isnan(v).all()
+        }
         for regression in regressions:
-            fixed |= _held_intercept(regression, fixed, n_states)
+            fixed |= constraints.held_intercept(regression, fixed, n_states)
         structure = Structure(
             family, n_states, chain, initial, fixed, regressions, len(problem.data.lengths)
         )
         for regression in regressions:
-            _check_regression(regression, structure)
-        check_memory(chain, structure.memory)
+            constraints.check_regression(regression, structure)
+        constraints.check_memory(chain, structure.memory)
         check_hidden(n_states, structure.memory, len(problem.data))
         if fixed or type(chain) is not Markov:
-            _check_matrix(structure)
+            constraints.check_matrix(structure)
         return structure

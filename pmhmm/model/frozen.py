@@ -18,7 +18,7 @@ from pmhmm.emissions.base.family import Family, blank_data
 from pmhmm.emissions.base.lookup import as_family
 from pmhmm.kernels.inference import Trellis
 from pmhmm.model import simulation
-from pmhmm.model.description import check_memory
+from pmhmm.model.constraints import check_memory
 from pmhmm.model.forecasts import Future, forecast_of, gaps_of
 from pmhmm.model.given import checked_chain, checked_params
 from pmhmm.model.prediction import Prediction

@@ -175,6 +175,10 @@ class Regression:
         return slopes + base[..., None] * np.eye(len(rows))[0]
 
     @property
+    def coefficient_name(self) -> str:
+        return f"{self.target}_coefficients"
+
+    @property
     def coefficient_dims(self) -> tuple[str, ...]:
         return (*("state",) * self.item.per_state, *self.item.dims, f"{self.target}_term")
 
