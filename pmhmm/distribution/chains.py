@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
+from pytensor.graph.traversal import ancestors
 
 from pmhmm.data.observations import Observations
 from pmhmm.data.times import intervals_of
@@ -54,6 +55,11 @@ def semi_markov(mu: Any, alpha: Any = None, jumps: Any = None) -> Stays:
 
 def exponentials(rates: Tensor, intervals: Any) -> Tensor:
     return Exponentials()(pt.atleast_Nd(rates, n=3), intervals)
+
+
+def knows_times(transition: Any) -> bool:
+    parts = ancestors([transition]) if isinstance(transition, Variable) else ()
+    return any(isinstance(getattr(part.owner, "op", None), Exponentials) for part in parts)
 
 
 def continuous_time(rates: Any, times: Any, lengths: Any = None) -> Tensor:

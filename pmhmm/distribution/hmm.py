@@ -15,7 +15,7 @@ from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import explicit_graph_inputs
 
 from pmhmm.distribution import emission as emissions
-from pmhmm.distribution.chains import Stays
+from pmhmm.distribution.chains import Stays, knows_times
 from pmhmm.distribution.emission import Stream
 from pmhmm.distribution.gaps import accept_gaps, as_floats
 from pmhmm.distribution.likelihood import chain_inputs
@@ -202,7 +202,7 @@ class HMM(Distribution):
         for item in emission.values() if isinstance(emission, Mapping) else [emission]:
             for component in emissions.components_of(item):
                 emissions.check_density(component)
-        values, implied, parts = read_observed(observed, emission, missing)
+        values, implied, parts = read_observed(observed, emission, missing, knows_times(transition))
         if implied is not None and lengths is not None:
             raise ValueError("Give either a list of sequences or lengths, not both.")
         kwargs |= {"shape": tuple(values.shape), "_shapes": [list(part.shape) for part in parts]}

@@ -1,5 +1,6 @@
 """What a user passes as `observed`, as one tensor of floats with NaN at the gaps."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,6 +12,7 @@ from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
 from pmhmm.data.observations import Observations, as_observations
+from pmhmm.data.times import unevenness
 from pmhmm.distribution.emission import PARTLY_MISSING, components_of, is_discrete
 from pmhmm.distribution.gaps import guard_data, with_gaps
 from pmhmm.distribution.tensors import peek
@@ -19,7 +21,7 @@ from pmhmm.support.types import Array, Tensor
 _FROM_ZERO = (pm.Poisson, pm.NegativeBinomial, pm.Binomial, pm.Bernoulli, pm.Categorical)
 
 
-def _tensor(values: Any, emission: Any, missing: Any) -> tuple[Tensor, Array | None]:
+def _tensor(values: Any, emission: Any, missing: Any, timed: bool) -> tuple[Tensor, Array | None]:
     """One stream's values, and the lengths of its sequences if it has several."""
     lengths, data = None, None
     if isinstance(values, Variable):
@@ -28,7 +30,10 @@ def _tensor(values: Any, emission: Any, missing: Any) -> tuple[Tensor, Array | N
     else:
         data = as_observations(values)
         data.require_numbers()
-        data.warn()
+        # Transitions that know the times leave nothing to doubt in the spacing of the rows.
+        data.changed(times=np.zeros(len(data)) if timed else data.times).warn()
+        if not timed and (uneven := unevenness(data.times, data.lengths)):
+            warnings.warn(f"{uneven}. Use transition=pmhmm.continuous_time(...).", stacklevel=4)
         if data.exposure is not None or data.known_states is not None:
             raise ValueError(
                 "HMM takes no exposure or known states from Observations. Put an exposure into the "
@@ -69,11 +74,11 @@ def _check_values(data: Observations, emission: Any) -> None:
 
 
 def read_observed(
-    observed: Any, emission: Any, missing: Any
+    observed: Any, emission: Any, missing: Any, timed: bool
 ) -> tuple[Tensor, Array | None, list[Tensor]]:
     """The values, any lengths that they imply, and the values of each stream."""
     if not isinstance(emission, Mapping):
-        values, lengths = _tensor(observed, emission, missing)
+        values, lengths = _tensor(observed, emission, missing, timed)
         return values, lengths, [values]
     if isinstance(observed, Observations | list):
         data = as_observations(observed)
@@ -88,7 +93,7 @@ def read_observed(
         missing if isinstance(missing, Mapping | pd.DataFrame) else dict.fromkeys(emission, missing)
     )
     parts, sizes = zip(
-        *(_tensor(observed[k], emission[k], masks.get(k)) for k in emission), strict=True
+        *(_tensor(observed[k], emission[k], masks.get(k), timed) for k in emission), strict=True
     )
     if len({int(size) for part in parts if (size := peek(part.shape[0])) is not None}) > 1:
         raise ValueError("The streams differ in length. Align them in time, with NaN for the gaps.")

@@ -1,4 +1,4 @@
-"""Tables of a fit's coefficients and of its sequences' own effects."""
+"""Tables of a fit's estimates, coefficients and sequences' own effects."""
 
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,6 +10,7 @@ from pmhmm.model.regression.integral import Integral
 from pmhmm.model.regression.lags import lags_of
 from pmhmm.model.regression.terms import Regression
 from pmhmm.model.structure import Structure
+from pmhmm.model.tables import entry_names
 from pmhmm.support.types import Array
 
 INDEX = ["parameter", "state", "term"]
@@ -91,6 +92,28 @@ def coefficient_table(
         for target, state, term, name, cell in [*entries, *_of_lags(structure)]
     }
     return _table(rows, INDEX, list(columns))
+
+
+def summary_table(
+    structure: Structure,
+    columns: Mapping[str, Mapping[str, Array]],
+    boundary: Mapping[str, Array],
+    singular: bool,
+) -> pd.DataFrame:
+    """A row for each cell of each quantity, and then for each term of the formulas."""
+    of_formulas, tables = {each.coefficient_name for each in structure.regressions}, []
+    for name, value in columns["estimate"].items():
+        own = {
+            label: each[name].ravel() for label, each in {**columns, "boundary": boundary}.items()
+        }
+        if name not in of_formulas:
+            tables.append(pd.DataFrame(own, index=entry_names(name, value.shape)))
+    if of_formulas:
+        terms = coefficient_table(structure, columns)
+        terms["boundary"] = terms["se"].isna() & (not singular)
+        labels = [f"{name}[{state}]: {term}" for name, state, term in terms.index]
+        tables.append(terms.set_axis(labels))
+    return pd.concat(tables)
 
 
 def sequence_table(integral: Integral, names: Any) -> pd.DataFrame:

@@ -5,8 +5,9 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
+from pmhmm.estimation.finishing import fit_of
 from pmhmm.estimation.given_start import given_start
-from pmhmm.estimation.result import Fit, fit_of
+from pmhmm.estimation.result import Fit
 from pmhmm.estimation.search import Effort, Found, climb_from, search
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.description import Description

@@ -12,18 +12,21 @@ from pmhmm.chains import Chain, Independent, Markov
 from pmhmm.data.observations import Observations
 from pmhmm.estimation import checks, uncertainty
 from pmhmm.estimation.bootstrap import bootstrap
-from pmhmm.estimation.coefficients import coefficient_table, estimates_by_state, sequence_table
+from pmhmm.estimation.coefficients import (
+    coefficient_table,
+    estimates_by_state,
+    sequence_table,
+    summary_table,
+)
 from pmhmm.estimation.collapse import collapsed_states
-from pmhmm.estimation.search import Found
 from pmhmm.estimation.separation import Separation, separation
 from pmhmm.kernels.constants import EMPTY_BELOW
 from pmhmm.kernels.inference import log_sum_exp
 from pmhmm.model.coordinates import Coordinates
-from pmhmm.model.frozen import FrozenHMM, entry_names, formulas_of, frozen
+from pmhmm.model.frozen import FrozenHMM, formulas_of
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.integral import Integral
 from pmhmm.model.structure import Estimate, Structure
-from pmhmm.parameters.components import ComponentOrder
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.display import (
     Block,
@@ -239,15 +242,18 @@ class Fit(Result):
         staying. The state is "all" for a shared term, and as "0 to 1" for a move.
         """
         intervals = self.intervals()
-        return noted(self._coefficients(intervals), note_blocks(intervals.notes))
+        return noted(
+            coefficient_table(self._solution.structure, self._columns(intervals)),
+            note_blocks(intervals.notes),
+        )
 
-    def _coefficients(self, intervals: uncertainty.Intervals) -> pd.DataFrame:
+    def _columns(self, intervals: uncertainty.Intervals) -> dict[str, Mapping[str, Array]]:
         _, structure, estimate = self._solution
         values = uncertainty.quantities(structure, estimate)
         columns = {"estimate": values, "se": self.standard_errors}
         for i, end in enumerate(("lower", "upper")):
             columns[end] = {name: limits[i] for name, limits in intervals.items()}
-        return coefficient_table(structure, columns)
+        return columns
 
     @property
     def random_effects(self) -> pd.DataFrame:
@@ -329,23 +335,9 @@ class Fit(Result):
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each estimate with its standard error and Wald interval. It prints with the notes."""
-        _, structure, estimate = self._solution
-        values = uncertainty.quantities(structure, estimate)
-        intervals, tables = self.intervals(level), []
-        for name, value in values.items():
-            arrays = value, self.standard_errors[name], *intervals[name], self.boundary[name]
-            columns = zip(("estimate", "se", "lower", "upper", "boundary"), arrays, strict=True)
-            index = entry_names(name, value.shape)
-            if not name.endswith("_coefficients") or name in structure.layout:
-                tables.append(pd.DataFrame({label: a.ravel() for label, a in columns}, index=index))
-        if structure.regressions:
-            terms = self._coefficients(intervals).assign(
-                boundary=lambda own: own["se"].isna() & (not self.singular)
-            )
-            tables.append(
-                terms.set_axis([f"{name}[{state}]: {term}" for name, state, term in terms.index])
-            )
-        return noted(pd.concat(tables), self._headline() + note_blocks(intervals.notes))
+        structure, intervals = self._solution.structure, self.intervals(level)
+        table = summary_table(structure, self._columns(intervals), self.boundary, self.singular)
+        return noted(table, self._headline() + note_blocks(intervals.notes))
 
     def _blocks(self) -> list[Block]:
         _, structure, estimate = self._solution
@@ -390,35 +382,3 @@ def plausible_points(fit: Fit, count: int, rng: np.random.Generator) -> Array:
 def assembled(model: FrozenHMM, solution: Solution, **outcome: Any) -> Fit:
     """A fit from its parts. `outcome` has its other fields."""
     return Fit(model, **outcome, _solution=solution)
-
-
-def _sorted(problem: Problem, structure: Structure, estimate: Estimate) -> Estimate:
-    """States that nothing tells apart in order of size, and likewise components and classes."""
-    one = {name: value[None] for name, value in structure.values(estimate).items()}
-    one = ComponentOrder(structure.layout, structure.pattern, one).sorted(one)
-    estimate = estimate._replace(
-        params={name: one[name][0] for name in estimate.params},
-        chain=estimate.chain and {name: one[name][0] for name in estimate.chain},
-    )
-    if not structure.exchangeable:
-        return estimate
-    key = problem.sort_key(structure, structure.values(estimate))
-    return structure.reordered(estimate, np.argsort(key, kind="stable"))
-
-
-def fit_of(problem: Problem, found: Found, sort: bool) -> Fit:
-    estimate = _sorted(problem, found.structure, found.estimate) if sort else found.estimate
-    model, structure = frozen(problem, estimate), found.structure
-    estimate = Estimate.of(model)._replace(chain=estimate.chain)
-    integral = Integral(problem, structure, estimate) if structure.intercepts else None
-    return assembled(
-        model,
-        Solution(problem, structure, estimate),
-        loglik=integral.loglik if integral else problem.trellis(estimate).loglik(),
-        converged=found.converged,
-        degenerate=found.degenerate,
-        n_iter=found.n_iter,
-        n_starts=found.n_starts,
-        n_collapsed=found.n_collapsed,
-        n_failed=found.n_failed,
-    )

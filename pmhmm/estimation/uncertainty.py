@@ -11,10 +11,10 @@ from pmhmm.kernels.calls import Plan
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.density import Density
 from pmhmm.model.engine import Engine
-from pmhmm.model.frozen import entry_names
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.integral import IntegratedDensity
 from pmhmm.model.structure import Estimate, Structure
+from pmhmm.model.tables import entry_names
 from pmhmm.parameters.kinds import COVARIANCES, LINKS, wrap_angle
 from pmhmm.parameters.layout import flattened
 from pmhmm.support.display import FrozenDict, as_text, note_blocks

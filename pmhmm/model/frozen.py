@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtri
 
 from pmhmm.chains import matrices
 from pmhmm.chains.base import Chain, Process, as_chain
@@ -26,14 +25,12 @@ from pmhmm.model.problem import Problem
 from pmhmm.model.regression.integral import Integral
 from pmhmm.model.regression.lags import lags_of, memory_of
 from pmhmm.model.regression.terms import Effects, Regression, active
+from pmhmm.model.residuals import pseudo_residuals
 from pmhmm.model.structure import Estimate, Structure
+from pmhmm.model.tables import parameter_tables
 from pmhmm.support.display import Block, FrozenDict, Result, read_only
 from pmhmm.support.limits import MAX_CELLS, check_count, check_hidden, check_size
 from pmhmm.support.types import Array, Params, Seed
-
-
-def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    return [f"{name}[{', '.join(map(str, cell))}]" if cell else name for cell in np.ndindex(shape)]
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -279,48 +276,19 @@ class FrozenHMM(Result):
         if kind not in ("ordinary", "one_step"):
             raise ValueError(f"kind must be 'ordinary' or 'one_step', not {kind!r}.")
         problem, estimate = reading(self, y)
-        data, trellis, (sample, params) = (
-            problem.data,
-            problem.trellis(estimate),
-            problem.hidden(estimate),
+        given_all, rng = (
+            kind == "ordinary" and not problem.pasts,
+            np.random.default_rng(random_seed),
         )
-        given_all = kind == "ordinary" and not problem.pasts
-        weights = np.exp(trellis.log_left_out() if given_all else trellis.log_predicted())
-        values, rng = sample.values.reshape(len(data), -1), np.random.default_rng(random_seed)
-        residuals = np.empty(values.shape)
-        for i, marginal in enumerate(self.emission.marginals(sample, params)):
-            value = np.nan_to_num(values[:, i, None])
-            share = rng.random(value.shape) * marginal.mass(value)
-            below = (weights * (marginal.cdf(value) - share)).sum(axis=1).clip(1e-300)
-            above = (weights * (marginal.sf(value) + share)).sum(axis=1).clip(1e-300)
-            # Each tail from its own side, so that an outlier's residual stays finite and exact.
-            residuals[:, i] = np.where(below < above, ndtri(below), -ndtri(above))
-        residuals[~sample.cells] = np.nan
-        return data.wrap(residuals.reshape(sample.values.shape), self.emission.column_names())
+        residuals = pseudo_residuals(problem, estimate, given_all, rng)
+        return problem.data.wrap(residuals, self.emission.column_names())
 
     def _blocks(self) -> list[Block]:
-        table: dict[str, Array] = {}
-        for name, value in self.params.items():
-            columns = value.reshape(self.n_states, -1).T
-            table |= dict(zip(entry_names(name, value.shape[1:]), columns, strict=True))
-        own: Params = dict(self.chain_params)
-        chain, tables = self.chain, list[Block]()
-        moves, word = own.pop(chain.moves), "to" if chain.in_steps else "rate to"
-        if isinstance(chain, Classes):
-            shares = [f"{c} (share {share:.3g})" for c, share in enumerate(own.pop("class_shares"))]
-            each = [pd.DataFrame(matrix.round(8)).add_prefix("to ") for matrix in moves]
-            tables, moves = (
-                [pd.concat(each, keys=shares, names=["class", "state"])],
-                self.transition,
-            )
-        moves = np.where(moves * chain.unit < 5e-9, 0.0, moves)
-        table |= {f"{word} {k}": column for k, column in enumerate(moves.T)} | own
-        table |= {"initial": self.initial.round(8), "sojourn": self.sojourn_times}
         title = f"Hidden Markov model: {self.n_states} states, {self.emission.title} emissions"
-        title += f", {chain.name} chain" * bool(self._process)
+        title += f", {self.chain.name} chain" * bool(self._process)
         if formulas := "; ".join(formulas_of(self)):
             title += f", with {formulas}. At the average covariates:"
-        return [title, pd.DataFrame(table).rename_axis("state"), *tables]
+        return [title, *parameter_tables(Estimate.of(self))]
 
 
 def process_of(model: FrozenHMM) -> Process | None:
@@ -330,8 +298,8 @@ def process_of(model: FrozenHMM) -> Process | None:
 def set_process(model: FrozenHMM, process: Process | None, values: Params | None) -> FrozenHMM:
     """For a model that has just been made."""
     if process and values:
-        own = FrozenDict((name, read_only(value)) for name, value in values.items())
-        vars(model).update(_process=process, _chain_params=own)
+        own = {name: read_only(value) for name, value in values.items()}
+        vars(model).update(_process=process, _chain_params=FrozenDict(own))
     return model
 
 

@@ -82,6 +82,18 @@ def test_states_and_forecasts_of_a_users_model_know_how_long_a_stay_has_lasted()
     np.testing.assert_allclose(ahead.mean(("chain", "draw")), due, atol=0.08)
 
 
+@pytest.mark.filterwarnings("error:.*(apart|equal steps)")
+def test_uneven_times_are_doubted_unless_the_transitions_know_them():
+    y, emission = (
+        pmhmm.datasets.load("airquality")["ozone"].dropna(),
+        pm.Normal.dist(np.arange(3.0)),
+    )
+    with pm.Model():
+        pmhmm.HMM("a", pmhmm.continuous_time(RATES, y.index), emission, "uniform", observed=y)
+        with pytest.warns(UserWarning, match="continuous_time"):
+            pmhmm.HMM("b", MATRIX, emission, observed=pmhmm.Observations(y, times=y.index))
+
+
 def test_bad_arguments_are_refused():
     with pytest.raises(ValueError, match=r"shape \(3, 3\)"):
         pmhmm.semi_markov(MEANS, jumps=np.ones((3, 2)))

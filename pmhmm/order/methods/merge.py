@@ -17,7 +17,8 @@ from scipy import stats
 from pmhmm.chains import Markov, matrices
 from pmhmm.chains.regimes import Regimes
 from pmhmm.emissions.mixture import Mixture
-from pmhmm.estimation.result import Fit, fit_of, solution_of
+from pmhmm.estimation.finishing import fit_of
+from pmhmm.estimation.result import Fit, solution_of
 from pmhmm.estimation.search import Effort, climb_from
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.frozen import FrozenHMM
