@@ -38,7 +38,7 @@ def _classes(*stays: float) -> tuple[Any, dict[str, Any]]:
 MODELS: dict[str, tuple[Any, dict[str, Any]]] = {
     "stays of 10 steps": (SemiMarkov(), {"transition": _matrix(10), "dwell_alpha": 5.0}),
     "stays of 100 steps": (SemiMarkov(), {"transition": _matrix(100), "dwell_alpha": 5.0}),
-    "uneven times": ("continuous", {"rates": _matrix(10)}),
+    "uneven times": ("continuous", {"rates": 0.05 * (1 - np.eye(3))}),
     "2 classes": _classes(20, 3),
     "4 classes": _classes(30, 8, 3, 1.5),
 }

@@ -27,8 +27,8 @@ def pooled(chain: Chain, matrices: Tensor, extras: Tensor) -> Tensor:
     if isinstance(chain, ContinuousTime):
         return exponentials(matrices, np.ones(1))[0]
     if isinstance(chain, Classes):
-        shares, visits = extras[:, None], stationary_distribution(matrices)
-        visits = pt.switch(pt.isnan(visits), 0.0, visits) * shares
+        shares = extras[:, None]
+        visits = stationary_distribution(matrices) * shares
         visits = pt.switch(visits.sum(axis=0) > 0, visits, shares)
         return ((visits / visits.sum(axis=0))[..., None] * matrices).sum(axis=0)
     return matrices[0]

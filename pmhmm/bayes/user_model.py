@@ -13,12 +13,12 @@ from pmhmm.bayes import prior_mass
 from pmhmm.bayes.graphs import Batched
 from pmhmm.bayes.model_density import ModelDensity
 from pmhmm.bayes.source import Series, subset
+from pmhmm.chains import Classes
 from pmhmm.distribution.gaps import as_floats
 from pmhmm.distribution.hmm import HMMRV, pieces
 from pmhmm.distribution.tensors import INTERPRETED, peek, peek_shape
-from pmhmm.kernels import paths
 from pmhmm.kernels.checked import check_shapes
-from pmhmm.kernels.inference import Trellis, plain
+from pmhmm.kernels.inference import Trellis
 from pmhmm.kernels.stay_trellis import StayTrellis
 from pmhmm.support.types import Array, Tensor
 
@@ -31,12 +31,7 @@ NEEDS_COVARIATES = (
 def _path_ahead(trellis: Trellis, steps: int, rng: np.random.Generator) -> Array:
     if len(trellis.transition) > 1:
         raise ValueError(NEEDS_COVARIATES)
-    if isinstance(trellis, StayTrellis):  # how long the last stay has lasted matters too
-        table = np.pad(trellis.log_emission[-trellis.lengths[-1] :], ((0, steps), (0, 0)))
-        chain = trellis.transition, trellis.initial[-1], [len(table)], trellis.dispersion
-        return StayTrellis(table, *chain).sample_end(steps, 1, rng)[0]
-    start = np.exp(trellis.log_filtered()[-1:]) @ trellis.transition[0]
-    return paths.simulate(trellis.transition, start, plain([steps], np.int64), rng.random(steps))
+    return trellis.ahead(steps, rng)
 
 
 class UserModel(ModelDensity):
@@ -156,6 +151,7 @@ class UserModel(ModelDensity):
         return as_floats(self.model.rvs_to_values[rv], missing=rv.owner.inputs[4])
 
     def trellises(self, series: Series) -> Iterator[Trellis]:
+        chain = self.built_from.structure.chain if self.built_from and series.name == "y" else None
         for chunk in self._pieces(self.hmms[series.name]).chunks(self.draws):
             for arrays in zip(*chunk, strict=True):
                 trellis = (StayTrellis if len(arrays) > 4 else Trellis)(*arrays)
@@ -165,6 +161,10 @@ class UserModel(ModelDensity):
                     trellis.initial,
                     trellis.lengths,
                 )
+                if isinstance(chain, Classes):  # each has its copy of the states
+                    table, transition, initial, lengths = arrays
+                    table = table[:, : self.n_states]
+                    trellis = Trellis(table, transition, initial, lengths, copies=chain.n)
                 yield trellis
 
     def _drawer(self, graph: Tensor, rng: np.random.Generator) -> Callable[[int], Array]:

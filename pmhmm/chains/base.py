@@ -127,6 +127,13 @@ class Chain(ABC):
         """The time that `transition` spans."""
         return 1.0
 
+    def intervals(self, data: Observations) -> Array:
+        """How many of its `unit` lead into each step."""
+        return np.ones(len(data))
+
+    def long_run(self, p: Params, transition: Array) -> Array:
+        return matrices.stationary(transition)
+
     def sojourn_times(self, p: Params, transition: Array) -> Array:
         return matrices.sojourn_times(transition)
 
@@ -176,7 +183,10 @@ def as_chain(chain: Any) -> Chain:
             f"got {chain!r}."
         )
     if chain not in chain_names():
-        raise ValueError(f"There is no chain {chain!r}. Choose from {chain_names()}.")
+        raise ValueError(
+            f"There is no chain {chain!r}. Choose from {chain_names()}, or for classes of "
+            "sequences pass pmhmm.chains.Classes(n)."
+        )
     return CHAINS[chain]()
 
 

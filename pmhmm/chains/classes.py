@@ -58,12 +58,22 @@ class Classes(Chain):
     def cells(self, p: Params, n_states: int) -> Cells:
         return Cells(p["class_transition"], p["class_shares"])
 
+    def _visits(self, p: Params) -> Array:
+        """The long-run share of each class and state. NaN where it depends on the start."""
+        return np.array([*map(stationary, p["class_transition"])]) * p["class_shares"][:, None]
+
     def transition(self, p: Params, n_states: int) -> Array:
-        """A class counts by its long-run visits to a state or, without any, by its share."""
-        each, shares = p["class_transition"], p["class_shares"][:, None]
-        visits = np.nan_to_num([stationary(matrix) for matrix in each]) * shares
-        visits = np.where(visits.any(axis=0), visits, shares)
-        return np.einsum("ci,cij->ij", visits / visits.sum(axis=0), each)
+        """A class counts by its long-run visits to a state or, failing those, by its share."""
+        visits = self._visits(p)
+        visits = np.where(visits.sum(axis=0) > 0, visits, p["class_shares"][:, None])
+        return np.einsum("ci,cij->ij", visits / visits.sum(axis=0), p["class_transition"])
+
+    def long_run(self, p: Params, transition: Array) -> Array:
+        return self._visits(p).sum(axis=0)
+
+    def sojourn_times(self, p: Params, transition: Array) -> Array:
+        unknown = np.isnan(self.long_run(p, transition))
+        return np.where(unknown, np.nan, super().sojourn_times(p, transition))
 
     def priors(self, prior: Prior, n_states: int) -> dict[str, laws.Law]:
         weights = np.tile(prior.concentration(n_states), (self.n, 1, 1))

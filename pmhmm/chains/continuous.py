@@ -7,6 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pmhmm.chains.base import Calls, Cells, Chain, Course
+from pmhmm.data.calendars import spell_dates
 from pmhmm.data.observations import Observations
 from pmhmm.data.times import intervals_of, typical_interval
 from pmhmm.kernels import checked, rates
@@ -16,6 +17,17 @@ from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import RATES
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.types import Array, Params
+
+# Intervals that differ by this factor tell of different time scales.
+_FAR = 100
+
+
+def _times_of(data: Observations) -> Array:
+    if data.times is None:
+        raise ValueError(
+            "The continuous chain needs the time of each step. Pass Observations(y, times=...)."
+        )
+    return data.times
 
 
 def _exponentials(matrices: Array, intervals: Array) -> Array:
@@ -30,7 +42,9 @@ class ContinuousTime(Chain):
 
     `interval` is a typical time between steps, by default the median in the fitted data. A
     result's `transition` is the matrix over that time, and a forecast's steps are that far apart
-    unless it is given times.
+    unless it is given times. A chain that was fitted to numbers no longer `takes_dates`.
+
+    In a formula on the rates, a row's covariates hold over the interval that ends at that row.
 
     Prior: each rate times `interval` is Gamma(`move`, rate `stay`), whatever the unit of time.
     """
@@ -40,6 +54,7 @@ class ContinuousTime(Chain):
     moves = "rates"
     is_matrix = has_m_step = in_steps = False
     interval: float | None = None
+    takes_dates: bool = True
 
     def __post_init__(self) -> None:
         if (given := self.interval) is None:
@@ -54,18 +69,36 @@ class ContinuousTime(Chain):
 
     def intervals(self, data: Observations) -> Array:
         """The time since the step before, in multiples of `interval`."""
-        if data.times is None:
+        if _times_of(data).dtype.kind == "M" and not self.takes_dates:
             raise ValueError(
-                "The continuous chain needs the time of each step. Pass Observations(y, times=...)."
+                "This model's times were numbers, of a unit that it does not know, and these are "
+                "dates. Give them as numbers in the same unit."
             )
-        return intervals_of(data.times, data.lengths) / self.unit
+        return intervals_of(_times_of(data), data.lengths) / self.unit
 
     def bound(self, data: Observations) -> "ContinuousTime":
         typical = typical_interval(self.intervals(data))
-        return self if self.interval else replace(self, interval=typical)
+        return replace(
+            self, interval=self.interval or typical, takes_dates=_times_of(data).dtype.kind == "M"
+        )
 
     def doubts(self, data: Observations) -> list[str]:
-        return []
+        intervals, doubts = intervals_of(_times_of(data), data.lengths), []
+        if not intervals.any():
+            return ["No time passes within any sequence, so the data say nothing of the rates."]
+        if spell_dates(_times_of(data)):
+            doubts.append(
+                "The times are digits that all spell dates, but were taken as plain numbers. If "
+                "they are dates, convert them with pd.to_datetime."
+            )
+        typical, long = typical_interval(intervals), np.quantile(intervals[intervals > 0], 0.95)
+        if long > _FAR * typical and self.interval in (None, typical):
+            doubts.append(
+                f"The median interval is {typical:.3g}, but some are over {long:.3g}. `transition` "
+                "and any prior are stated for the median. If states last far longer, set "
+                "ContinuousTime(interval=...) to about their time."
+            )
+        return doubts
 
     def held(self, fixed: Params, n_states: int) -> Params:
         return {"rates": np.where(np.eye(n_states, dtype=bool), 0.0, np.nan)}

@@ -48,6 +48,19 @@ def check_probabilities(values: Any, name: str, tolerance: float = 1e-6) -> Arra
     return np.where(np.abs(sums - 1) > 1e-14, rows / sums, rows)
 
 
+def without_diagonal(rates: Any) -> Array:
+    """Rates, from those or from a generator. A cell may be NaN, where it is unknown."""
+    given = np.array(rates, dtype=float)
+    moves = np.where(np.eye(len(given), dtype=bool), 0.0, given)
+    own, leaving = np.diag(given), moves.sum(axis=1)
+    if np.any((own != 0) & ~np.isnan(own) & ~np.isclose(-own, leaving, rtol=1e-6, atol=0)):
+        raise ValueError(
+            "The diagonal of the rates must be 0, or minus the sum of the rest of its row. Row i "
+            "holds the rates of the moves from state i, which are not probabilities."
+        )
+    return moves
+
+
 def check_initial(initial: Any, n_states: int, words: tuple[str, ...]) -> str | Array:
     if isinstance(initial, str):
         if initial not in words:

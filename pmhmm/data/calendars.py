@@ -132,6 +132,14 @@ def _as_dates(numbers: Array) -> Iterator[Array]:
             yield dates.where(dates.dt.year.between(*_YEARS)).to_numpy()
 
 
+def spell_dates(numbers: Array) -> bool:
+    """Whether these are too many, and too long, to all read as dates by chance."""
+    if numbers.dtype.kind == "M" or numbers.min() < 1e5 or len(distinct := np.unique(numbers)) < 8:
+        return False
+    some = distinct[:: len(distinct) // 500 + 1].astype(float)
+    return any(not np.isnat(dates).any() for dates in _as_dates(some))
+
+
 def misdated(numbers: Array) -> int | None:
     """The first number that is no date, if nearly all of them are dates in one format."""
     failures = min((np.isnat(dates) for dates in _as_dates(numbers)), key=np.sum, default=None)

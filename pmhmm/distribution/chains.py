@@ -34,7 +34,7 @@ def semi_markov(mu: Any, alpha: Any = None, jumps: Any = None) -> Stays:
         Without it the stays are 1 + Poisson(`mu`).
     jumps : tensor of shape (K, K), optional
         Row i weighs the states that can follow state i, by default equally. The diagonal is
-        ignored.
+        ignored, and a row of zeros is a state that is never left.
     """
     mu = pt.as_tensor(mu).astype("float64")
     if mu.ndim != 1 or peek_shape(mu)[0] == 1:
@@ -45,12 +45,14 @@ def semi_markov(mu: Any, alpha: Any = None, jumps: Any = None) -> Stays:
     jumps = pt.ones_like(same) if jumps is None else pt.as_tensor(jumps)
     if jumps.ndim != 2 or (size and not set(peek_shape(jumps)) <= {size, None}):
         raise ValueError(f"jumps has shape {peek_shape(jumps)}. Give it shape {(size, size)}.")
+    dispersion = pt.zeros(()) if alpha is None else 1 / pt.as_tensor(alpha).astype("float64")
+    if peek_shape(dispersion) not in ((), (1,), (size,), (None,)):
+        raise ValueError(f"alpha has shape {peek_shape(dispersion)}. Give one, or one a state.")
     jumps = jumps * (1 - same)
-    matrix = (same * mu[:, None] + jumps / jumps.sum(axis=1, keepdims=True)) / (1 + mu[:, None])
-    return Stays(
-        matrix,
-        pt.zeros_like(mu) + (0.0 if alpha is None else 1 / pt.as_tensor(alpha).astype("float64")),
-    )
+    mass = abs(jumps).sum(axis=1, keepdims=True)
+    endless = pt.eq(mass, 0)
+    matrix = (same * mu[:, None] + jumps / (mass + endless)) / (1 + mu[:, None])
+    return Stays(pt.switch(endless, same, matrix), pt.zeros_like(mu) + dispersion)
 
 
 def exponentials(rates: Tensor, intervals: Any) -> Tensor:
@@ -87,7 +89,9 @@ def continuous_time(rates: Any, times: Any, lengths: Any = None) -> Tensor:
             )
         groups = np.repeat(np.arange(len(sizes)), sizes)
         checked: Any = Observations(np.zeros(len(groups)), groups, times=times).times
-        return exponentials(rates, intervals_of(checked, sizes))
+        matrices = exponentials(rates, intervals_of(checked, sizes))
+        matrices.tag.sequence_lengths = sizes  # for `HMM` to compare with its own
+        return matrices
     times = pt.as_tensor(times)
     # A fused multiply-add could leave tied times a rounding error apart, either way.
     gaps = pt.switch(pt.eq(times[1:], times[:-1]), 0, times[1:] - times[:-1])

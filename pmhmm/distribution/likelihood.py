@@ -22,7 +22,9 @@ def stationary_distribution(transition: Any) -> Tensor:
     The diagonal is ignored, so it serves for rates too. It is NaN where there is more than one,
     which makes the likelihood reject the point.
     """
-    transition = pt.as_tensor(transition)
+    transition = pt.as_tensor(
+        transition.transition if isinstance(transition, Stays) else transition
+    )
     return Stationary()(transition) if transition.ndim == 2 else Blockwise(Stationary())(transition)
 
 
@@ -87,6 +89,13 @@ def _lengths(lengths: Any, n_steps: Tensor) -> Tensor:
     return lengths.astype("int64")
 
 
+def _check_same_sequences(transition: Tensor, lengths: Tensor) -> None:
+    made_for = getattr(transition.tag, "sequence_lengths", ())
+    own = peek(lengths) if len(made_for) else None
+    if own is not None and not set(np.cumsum(made_for)) <= set(own.cumsum()):
+        raise ValueError("continuous_time was given other lengths. Give both the same.")
+
+
 def chain_inputs(
     transition: Any, initial: Any, lengths: Any, n_steps: Tensor, n_states: int | None
 ) -> tuple[Tensor, ...]:
@@ -113,6 +122,7 @@ def chain_inputs(
         )
     _check_rows(transition, "transition")
     start, lengths = _start(initial, transition), _lengths(lengths, n_steps)
+    _check_same_sequences(transition, lengths)
     if not isinstance(initial, str):
         given = peek_shape(start)
         if (

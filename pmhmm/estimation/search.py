@@ -7,9 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmhmm.chains.classes import Classes
 from pmhmm.estimation import starts
-from pmhmm.estimation.class_starts import regrouped
+from pmhmm.estimation.chain_starts import further_starts
 from pmhmm.estimation.collapse import collapsed_states
 from pmhmm.estimation.direct import Direct, Integrated
 from pmhmm.estimation.em import EM, Run
@@ -34,7 +33,7 @@ _PATIENT_STARTS = 50
 # Integrating over random intercepts is slow, so only the best few maxima without it go on.
 _FINALISTS = 3
 _FINAL_ROUNDS: Rounds = ((12, 1.0), (36, 1 / 3), (72, 1 / 3), (144, 1 / 3), (None, 1 / 3))
-_MOST_REGROUPINGS = 5
+_MOST_VARIATIONS = 5
 _SOUND = (em.RUNNING, em.CONVERGED, em.FELL)
 
 
@@ -266,11 +265,11 @@ def _at_least_as_high(race: Race, smaller: Found) -> float:
     return least if nested else -np.inf
 
 
-def _regroup(race: Race, chain: Classes, count: int, rng: np.random.Generator) -> None:
-    """Each way to share the sequences among classes is a maximum, so the winner tries others."""
-    for _ in range(_MOST_REGROUPINGS):
+def _vary_the_chain(race: Race, count: int, rng: np.random.Generator) -> None:
+    """The winner's states with other values of its chain, for as long as that gains."""
+    for _ in range(_MOST_VARIATIONS):
         before = race.winner()
-        race.enter(regrouped(race.problem, before.estimate, chain.n, count, rng))
+        race.enter(further_starts(race.problem, before.estimate, count, rng))
         if race.winner().objective < before.objective + 0.01:
             break
 
@@ -322,8 +321,8 @@ def search(
         )
     if recipes.labelled and effort.n_starts is None and problem.data.known_states is None:
         race.enter(starts.relabelled(race.winner().estimate))
-    if isinstance(structure.chain, Classes) and structure.chain.n > 1:
-        _regroup(race, structure.chain, count, rng)
+    if structure.process:
+        _vary_the_chain(race, count, rng)
     # Under a prior, the objectives of different orders cannot be compared.
     if smaller is not None and problem.prior is None and not problem.balance and not random:
         least = _at_least_as_high(race, smaller)

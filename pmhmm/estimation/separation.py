@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmhmm.chains.continuous import ContinuousTime
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.terms import Regression
 from pmhmm.model.structure import Estimate, Structure
@@ -59,8 +58,7 @@ def _cases(
     if target == "transition":
         p, weights = problem.course(estimate).matrices, np.roll(weights, 1, axis=0)
         weights[problem.data.firsts] = 0
-        if isinstance(structure.chain, ContinuousTime):
-            p = p * structure.chain.intervals(problem.data)[:, None, None]
+        p = p * structure.chain.intervals(problem.data)[:, None, None]
     else:
         p = item.shifted(estimate.params[target], problem.formula_shifts(estimate)[target])
         weights = weights * problem.needed(regression)[:, None]

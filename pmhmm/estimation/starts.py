@@ -35,7 +35,7 @@ def loosened(estimate: Estimate, amount: float = 0.01) -> Estimate:
         if item.kind == "simplex":
             return (1 - amount) * value + amount / value.shape[-1]
         if "next_state" in item.dims:
-            return value + uniform / estimate.law.unit
+            return value + uniform * np.median(value[value > 0]) if value.any() else value
         return np.clip(value, amount, 1 / amount)  # a shape, whose ends are flat
 
     return estimate._replace(transition=transition, initial=initial).with_chain(loosen)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
-from pmhmm.chains import matrices
 from pmhmm.kernels.calls import Plan
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.density import Density
@@ -54,7 +53,7 @@ def quantities(structure: Structure, estimate: Estimate) -> Params:
     """Everything that gets a standard error."""
     start = {"initial": estimate.initial} if structure.starts("free") else {}
     derived = {
-        "stationary": matrices.stationary(estimate.transition),
+        "stationary": estimate.stationary,
         "sojourn_times": estimate.sojourn_times,
     }
     own = estimate.params | (estimate.chain or {}) | {"transition": estimate.transition} | start
@@ -77,11 +76,12 @@ def changes(structure: Structure, moved: Params, here: Params) -> Params:
 
 def _on_boundary(engine: Engine, estimate: Estimate, point: Array) -> Params:
     problem, structure = engine.problem, engine.structure
-    engine.values[:], mass = point, problem.weights(estimate).sum(axis=0)
+    engine.values[:], weights = point, problem.weights(estimate)
+    mass, spent = weights.sum(axis=0), structure.chain.intervals(problem.data) @ weights
     Plan(engine.chain.forward())()
     # The expected events behind each value: for a probability, of it and of its complement.
     events = np.zeros(len(point))
-    events[: structure.chain_size] = engine.chain.events(mass, len(problem.data.lengths))
+    events[: structure.chain_size] = engine.chain.events(spent, len(problem.data.lengths))
     exposure = 1.0 if problem.data.exposure is None else np.nanmean(problem.data.exposure)
     pinned, of_chain = {}, structure.named(events)
     for name, value in structure.named(point).items():

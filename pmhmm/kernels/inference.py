@@ -194,6 +194,12 @@ class Trellis:
         drawn = paths.sample_backward(self._filtered()[-size:], *chain, self.moves, uniforms)
         return drawn % self.n_states
 
+    def ahead(self, steps: int, rng: np.random.Generator) -> Array:
+        """A path that goes on after the last sequence, if the transitions do not vary."""
+        longer = self.on(np.pad(self.log_emission[-self.lengths[-1] :], ((0, steps), (0, 0))))
+        longer.initial, longer.lengths = self.initial[-1:], self.lengths[-1:] + steps
+        return longer.sample_end(steps, 1, rng)[0]
+
     def simulate(self, rng: np.random.Generator) -> Array:
         """A path of the chain alone."""
         uniforms = rng.random(self.lengths.sum())

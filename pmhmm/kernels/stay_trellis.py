@@ -1,7 +1,6 @@
 """Questions about the hidden states of a semi-Markov chain."""
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -20,15 +19,17 @@ class StayTrellis(Trellis):
         self, log_emission: Any, transition: Any, initial: Any, lengths: Any, dispersion: Any
     ) -> None:
         super().__init__(log_emission, transition, initial, lengths)
-        self.dispersion = plain(dispersion)
+        self.dispersion, self._laws = plain(dispersion), dict[int, tuple[Array, Array, Array]]()
 
-    @cached_property
+    @property
     def _law(self) -> tuple[Array, Array, Array]:
-        longest = int(self.lengths.max())
-        tables, log_jumps, negligible = stays.stay_tables(
-            self.transition[0], self.dispersion, longest
-        )
-        return log_jumps, tables, negligible
+        """The log jumps, the tables of stays and what is negligible, as the kernels take them."""
+        if (longest := int(self.lengths.max())) not in self._laws:
+            tables, log_jumps, least = stays.stay_tables(
+                self.transition[0], self.dispersion, longest
+            )
+            self._laws[longest] = log_jumps, tables, least
+        return self._laws[longest]
 
     def _sequences(self) -> Iterator[tuple[Array, Array]]:
         """A copy of each one's log densities, and its log start."""

@@ -10,7 +10,7 @@ import numpy as np
 
 from pmhmm.chains.base import Chain, as_chain
 from pmhmm.chains.markov import Markov
-from pmhmm.chains.matrices import check_initial
+from pmhmm.chains.matrices import check_initial, without_diagonal
 from pmhmm.data.formulas.parsing import Formula, parse_all
 from pmhmm.emissions.base.family import Family
 from pmhmm.model import constraints
@@ -55,6 +55,13 @@ class Description:
         if chain.moves == "rates":  # they are the chain's transitions, under either name
             texts = [re.sub(r"^\s*rates(?=\s*~)", "transition", each.text) for each in formulas]
             formulas = parse_all(texts)
+        if own := {each.target for each in formulas} & set(getattr(chain, "parameters", ())) - {
+            "transition"
+        }:
+            raise ValueError(
+                f"The {chain.name} chain's {own.pop()!r} can have no formula. Put a parameter of "
+                "the emission, or `initial`, on the left of the ~."
+            )
         if any(each.target == "initial" for each in formulas):
             if not (isinstance(initial, str) and initial in ("stationary", "free")):
                 raise ValueError(
@@ -112,6 +119,8 @@ class Description:
             if name not in own:
                 raise ValueError(f"Cannot fix {name!r}. The parameters are {list(own)}.")
             item, value = described[name], constraints.fixed_values(name, entry)
+            if name == "rates" == self.chain.moves and value.shape == (size, size):
+                value = without_diagonal(value)
             if item.shape[-1:] == (1,) and value.shape == item.full_shape(size)[:-1]:
                 value = value[..., None]  # one lag needs no axis of its own
             item.check_unambiguous(f"fixed[{name!r}]", value, size)

@@ -113,7 +113,7 @@ class FrozenHMM(Result):
     @property
     def stationary(self) -> Array:
         """The long-run share of each state. NaN if it depends on the start."""
-        return matrices.stationary(self.transition)
+        return Estimate.of(self).stationary
 
     @property
     def sojourn_times(self) -> Array:
@@ -202,6 +202,8 @@ class FrozenHMM(Result):
             blank_data(self.emission, n_steps, exposure, covariates),
             np.ones(n_steps, bool),
         )
+        if times is not None and self.chain.in_steps and self.n_states > 1:
+            raise ValueError(f"The {self.chain.name} chain goes by steps, and takes no times.")
         if times is not None:
             blank = blank.changed(times=Observations(np.zeros(n_steps), times=times).times)
         elif not self.chain.in_steps:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pmhmm.chains.base import Chain
-from pmhmm.chains.matrices import check_probabilities
+from pmhmm.chains.matrices import check_probabilities, without_diagonal
 from pmhmm.emissions.base.family import Family
 from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.parameters.layout import Layout
@@ -57,7 +57,7 @@ def checked_chain(chain: Chain, given: Any) -> tuple[Array, Params]:
     for name in set(values) & set(layout):
         if layout[name].kind == "simplex":
             values[name] = check_probabilities(values[name], name).clip(max=1)
-        elif name == "rates":  # a generator's diagonal follows from the rest
-            values[name] = np.where(np.eye(n_states, dtype=bool), 0.0, values[name])
+        elif name == "rates":
+            values[name] = without_diagonal(values[name])
     own = _checked(f"{chain.name} chain", layout, values, n_states)
     return chain.matrix(own, n_states), own

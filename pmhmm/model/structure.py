@@ -54,6 +54,10 @@ class Estimate(NamedTuple):
     def sojourn_times(self) -> Array:
         return self.law.sojourn_times(self.chain or {}, self.transition)
 
+    @property
+    def stationary(self) -> Array:
+        return self.law.long_run(self.chain or {}, self.transition)
+
     def with_chain(self, change: Callable[[Parameter, Array], Array]) -> "Estimate":
         """After its matrix was changed. `change` does the same to each parameter of a process."""
         if self.process is None or self.chain is None:
@@ -197,16 +201,22 @@ class Structure:
         return bool(even and self.labellings.complete)
 
     @cached_property
+    def _typical(self) -> Params:
+        layout, rng = self.chain.layout(self.n_states), np.random.default_rng(0)
+        return {name: item.typical(self.pattern[name], rng) for name, item in layout.items()}
+
+    @cached_property
     def typical_matrix(self) -> Array:
         """A transition matrix that this model can have, with no needless zeros."""
-        layout, rng = self.chain.layout(self.n_states), np.random.default_rng(0)
-        p = {name: item.typical(self.pattern[name], rng) for name, item in layout.items()}
-        return self.chain.matrix(p, self.n_states)
+        return self.chain.matrix(self._typical, self.n_states)
 
     @cached_property
     def reducible(self) -> bool:
         """Whether some state can never be reached from another."""
-        return not matrices.is_irreducible(self.typical_matrix)
+        if self.chain.is_matrix:
+            return not matrices.is_irreducible(self.typical_matrix)
+        each = self.chain.cells(self._typical, self.n_states).matrices
+        return not all(map(matrices.is_irreducible, each))
 
     def _chain_near(self, transition: Array) -> Params:
         layout, rows = self.chain.layout(self.n_states), as_rows(transition)

@@ -16,7 +16,8 @@ def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
 
 
 def _moves(chain: Chain, matrix: Array) -> dict[str, Array]:
-    word, shown = "to" if chain.in_steps else "rate to", (matrix * chain.unit).round(8) / chain.unit
+    word, size = ("to", 1.0) if chain.in_steps else ("rate to", matrix.max() or 1.0)
+    shown = (matrix / size).round(8) * size
     return {f"{word} {k}": column for k, column in enumerate(shown.T)}
 
 

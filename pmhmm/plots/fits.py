@@ -176,10 +176,11 @@ def forecast(
     history: int = 60,
     exposure: Any = None,
     covariates: Any = None,
+    times: Any = None,
 ) -> Figure:
     """The end of the last sequence, and a fan of the forecast's 50%, 80% and 95% intervals.
 
-    `covariates` has a row for each future step, and then says how many there are.
+    `covariates` and `times` have a row for each future step, and then say how many there are.
     """
     shown = _column(fit, column)
     if shown.text:
@@ -187,7 +188,13 @@ def forecast(
             "Text labels have no order, and so no fan. Use fit.model.forecast for their draws."
         )
     prediction = fit.model.forecast(
-        fit.data, steps if covariates is None else 1, 0, exposure, 0, covariates
+        fit.data,
+        steps if covariates is None and times is None else 1,
+        0,
+        exposure,
+        0,
+        covariates,
+        times,
     )
     steps = len(prediction.steps)
 

@@ -73,3 +73,28 @@ def test_classes_need_sequences():
         chains.Classes(0)
     with pytest.raises(ValueError, match="no classes"):
         PROCESSES["stays"].model().class_probabilities([0.0, 1.0])
+
+
+def test_a_class_that_never_moves_leaves_the_long_run_open():
+    p = {"class_transition": [np.eye(2), [[0.9, 0.1], [0.5, 0.5]]], "class_shares": [0.9, 0.1]}
+    model = pmhmm.FrozenHMM(p, "poisson", {"mu": [1, 5]}, "uniform", chain=chains.Classes(2))
+    assert np.isnan([model.stationary, model.sojourn_times]).all()
+    np.testing.assert_allclose(model.transition, [[0.99, 0.01], [0.05, 0.95]])
+    fixed = {"class_transition": [np.eye(2), np.full((2, 2), np.nan)]}
+    with pytest.raises(ValueError, match="reducible"):
+        pmhmm.fit(CASE.data([9] * 3), 2, chain=chains.Classes(2), fixed=fixed)
+
+
+@pytest.mark.slow
+def test_a_built_model_that_was_added_to_still_speaks_of_its_own_states():
+    import pymc as pm
+
+    data, settings = CASE.data([20] * 6), {"draws": 20, "tune": 50, "chains": 1, "random_seed": 1}
+    idata = pmhmm.sample(data, 3, chain=chains.Classes(2), progressbar=False, **settings)
+    with pmhmm.build_model(data, 3, chain=chains.Classes(2)) as model:
+        pm.Potential("nudge", 1e-9 * model["mu"].sum())
+    ours, due = (
+        pmhmm.recover_states(idata, m).posterior["y_state_probabilities"] for m in (model, None)
+    )
+    np.testing.assert_allclose(ours, due, atol=1e-9)
+    assert pmhmm.forecast(idata, 30, model, 1).predictions["y_forecast_states"].max() == 2

@@ -158,3 +158,36 @@ def test_a_formula_on_the_rates_of_a_survival_model_is_the_closed_form():
     np.testing.assert_allclose(table["estimate"], [logs[0], logs[1] - logs[0]], atol=1e-4)
     np.testing.assert_allclose(table["se"], np.sqrt(variances.cumsum()), rtol=1e-3)
     assert pmhmm.plots.effects(fit).axes[0].get_ylabel() == "rate of a move"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seconds", [60, 0.001])
+def test_readings_in_bursts_still_give_the_slow_rates(seconds):
+    rng, steps, rates = np.random.default_rng(0), np.arange(600), np.array([[0, 0.03], [0.06, 0]])
+    truth = pmhmm.FrozenHMM(rates, "normal", {"mu": [0, 3], "sigma": 1}, chain="continuous")
+    times = np.where(steps % 3, seconds / 86400, rng.exponential(7, 600)).cumsum()
+    data = truth.simulate_like(pmhmm.Observations(0.0 * steps, steps // 30, times=times), rng)
+    fit = pmhmm.fit(data, 2, chain="continuous", random_seed=0)
+    assert fit.loglik > truth.loglik(data)
+    assert np.all(np.abs(fit.chain_params["rates"] - rates) <= 3 * fit.standard_errors["rates"])
+    assert "median interval" in fit.notes[0]
+    with pytest.warns(UserWarning, match="median interval"):
+        idata = pmhmm.sample(
+            data, 2, chain="continuous", chains=1, random_seed=0, progressbar=False
+        )
+    drawn = idata.posterior["rates"].mean(["chain", "draw"]).values
+    assert np.all(np.abs(drawn - fit.chain_params["rates"]) <= fit.standard_errors["rates"])
+
+
+def test_times_and_rates_that_may_be_misread_are_named():
+    y, settings = PROCESSES["rates"].data([40]).values[:, 0], {"chain": "continuous", "n_starts": 2}
+    days = pd.date_range("2024-01-20", periods=40)
+    fit = pmhmm.fit(pmhmm.Observations(y, times=days.strftime("%Y%m%d").astype(int)), 2, **settings)
+    assert any("spell dates" in note for note in fit.notes)
+    with pytest.raises(ValueError, match="these are dates"):
+        fit.model.loglik(pmhmm.Observations(y, times=days))
+    tied = pmhmm.fit(pmhmm.Observations(y, times=np.zeros(40)), 2, **settings)
+    assert any("No time passes" in note for note in tied.notes)
+    for wrong in generator(RATES).T, expm(generator(RATES)):
+        with pytest.raises(ValueError, match="diagonal of the rates"):
+            pmhmm.FrozenHMM(wrong, "normal", EMISSION, chain="continuous")

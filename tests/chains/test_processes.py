@@ -122,6 +122,7 @@ def posed(name, variant):
     described = (given.get("initial", "stationary"), given.get("forbidden"), None, 3)
     description = Description.pose(case.chain, *described, given.get("formula"))
     data = case.data([1, 7, 9, 8, 9, 9])
+    data = data.changed(times=None if data.times is None else 1.7 * data.times)
     spec = Specification.pose(data, given.get("emission", "normal"), None, description, 3)
     params = {k: np.array(v) for k, v in EMISSION.items()} | {"rho": np.full((3, 1), 0.2)}
     params = {k: params[k] for k in spec.structure.family_layout}
@@ -133,7 +134,9 @@ def posed(name, variant):
     return spec, template, x
 
 
-@pytest.mark.parametrize(("name", "variant"), MODELS)
+@pytest.mark.parametrize(
+    ("name", "variant"), [pytest.param(*m, marks=[slow] * (m[1] != "plain")) for m in MODELS]
+)
 def test_the_compiled_density_and_its_gradient(name, variant):
     spec, template, x = posed(name, variant)
     density = spec.density(template)
@@ -197,6 +200,7 @@ def fitted(name):
     return pmhmm.fit(case.data([60] * 30), 3, chain=case.chain, random_seed=1, n_starts=8)
 
 
+@slow
 def test_parameters_are_counted_and_recovered(name):
     case, fit = PROCESSES[name], fitted(name)
     assert fit.converged
@@ -213,6 +217,7 @@ def test_parameters_are_counted_and_recovered(name):
     assert f"{case.chain.name} chain" in str(fit)
 
 
+@slow
 def test_a_saved_fit_is_whole_and_is_a_start(name, tmp_path):
     fit = fitted(name)
     pmhmm.save(fit, tmp_path / "fit.nc")
@@ -300,7 +305,7 @@ def test_the_evidence_is_the_likelihood_averaged_over_the_prior(name):
     draw = {
         "transition": rows,
         "dwell_alpha": lambda: 1 / rng.random(2) - 1,
-        "rates": lambda: rng.exponential(1 / (4 * 0.5), (2, 2)),
+        "rates": lambda: rng.exponential(1 / (4 * 0.5), (2, 2)) * (1 - np.eye(2)),
         "class_transition": lambda: rows(2),
         "class_shares": lambda: rng.dirichlet([1, 1]),
     }

@@ -94,7 +94,22 @@ def test_uneven_times_are_doubted_unless_the_transitions_know_them():
             pmhmm.HMM("b", MATRIX, emission, observed=pmhmm.Observations(y, times=y.index))
 
 
+def test_a_row_of_zero_jumps_is_never_left():
+    stays, y = pmhmm.semi_markov([3.0, 1.0], jumps=np.array([[0, 1.0], [0, 0]])), np.arange(6.0)
+    chain, params = pmhmm.chains.SemiMarkov("poisson"), {"mu": [0, 4], "sigma": 1}
+    same = pmhmm.FrozenHMM([[0.75, 0.25], [0, 1]], "normal", params, [1, 0], chain=chain)
+    table = pm.logp(pm.Normal.dist(np.array([0, 4.0])), y[:, None])
+    found = pmhmm.hmm_logp(table, stays, np.array([1.0, 0])).eval(mode=INTERPRETED)
+    assert found == pytest.approx(same.loglik(y))
+
+
 def test_bad_arguments_are_refused():
+    with pytest.raises(ValueError, match="other lengths"):
+        pmhmm.hmm_logp(
+            np.zeros((4, 3)), pmhmm.continuous_time(RATES, [0, 1, 0, 2], [2, 2]), "uniform"
+        )
+    with pytest.raises(ValueError, match="alpha has shape"):
+        pmhmm.semi_markov(MEANS, alpha=[1.0, 2.0])
     with pytest.raises(ValueError, match=r"shape \(3, 3\)"):
         pmhmm.semi_markov(MEANS, jumps=np.ones((3, 2)))
     with pytest.raises(ValueError, match="2 or more states"):

@@ -165,8 +165,8 @@ class _Columns:
         if date_format or cells.map(values.is_number).mean() <= 0.5:
             return cells, timeline.of_text(cells, date_format)
         numbers = self.numbers(position).to_numpy()[order]
-        # With no grid to go by, only as many digits as in 20240131 are taken for a date.
-        if self.request.uneven and numbers.min() < 1e7:
+        # With no grid to go by, fewer digits than in 202401 could spell dates by chance.
+        if self.request.uneven and numbers.min() < 1e5:
             return cells, [Calendar(numbers, numbers)]
         return cells, timeline.of_numbers(cells, numbers, sequence)
 

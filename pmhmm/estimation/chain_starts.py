@@ -1,12 +1,9 @@
-"""Starts for classes of sequences: a fit's states, with its sequences grouped in other ways.
-
-With the states' probabilities held, each sequence is a table of moves, and a mixture of those is
-so cheap to fit that hundreds can be tried for each start that is kept.
-"""
+"""Further starts for the chains whose own parameters have many maxima: a fit's states, kept."""
 
 import numpy as np
 from scipy.special import logsumexp
 
+from pmhmm.chains import Classes, ContinuousTime
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
@@ -34,10 +31,14 @@ def _mixture(moves: Array, members: Array) -> tuple[Array, Array]:
     return counts / counts.sum(axis=3, keepdims=True), sizes / sizes.sum(axis=1, keepdims=True)
 
 
-def regrouped(
+def _regrouped(
     problem: Problem, estimate: Estimate, n_classes: int, count: int, rng: np.random.Generator
 ) -> list[Estimate]:
-    """The best groupings that differ, from random ones and from single sequences as classes."""
+    """The best groupings that differ, from random ones and from single sequences as classes.
+
+    With the states' probabilities held, each sequence is a table of moves, and a mixture of those
+    is so cheap to fit that hundreds can be tried for each start that is kept.
+    """
     moves = _moves(problem, estimate, rng)
     trials = int(np.clip(_MOST_CELLS // (n_classes * moves.size), count, _MOST_TRIALS))
     members = rng.gumbel(size=(trials, n_classes, len(moves)))
@@ -54,3 +55,20 @@ def regrouped(
         loosened(estimate._replace(chain={"class_transition": own, "class_shares": share}), 1e-3)
         for own, share in zip(matrices, shares, strict=True)
     ]
+
+
+def _rescaled(problem: Problem, estimate: Estimate, chain: ContinuousTime) -> list[Estimate]:
+    """Rates for each other scale of the intervals. Between two scales the likelihood is flat."""
+    intervals, n = chain.intervals(problem.data), len(estimate.initial)
+    tens = np.unique(np.log10(intervals[intervals > 0]).round())
+    rates = chain.guess(0.5 * np.eye(n) + 0.5 / n)["rates"]
+    return [estimate._replace(chain={"rates": rates / 10**ten}) for ten in tens if abs(ten) > 1]
+
+
+def further_starts(
+    problem: Problem, estimate: Estimate, count: int, rng: np.random.Generator
+) -> list[Estimate]:
+    chain = estimate.law
+    if isinstance(chain, Classes) and chain.n > 1:
+        return _regrouped(problem, estimate, chain.n, count, rng)
+    return _rescaled(problem, estimate, chain)[-count:] if isinstance(chain, ContinuousTime) else []
