@@ -97,5 +97,6 @@ def continuous_time(rates: Any, times: Any, lengths: Any = None) -> Tensor:
     gaps = pt.switch(pt.eq(times[1:], times[:-1]), 0, times[1:] - times[:-1])
     intervals = pt.concatenate([pt.zeros(1), gaps])
     if lengths is not None:
-        intervals = pt.set_subtensor(intervals[pt.cumsum(lengths)[:-1].astype("int64")], 0.0)
+        firsts = pt.cumsum(lengths)[:-1].astype("int64")
+        intervals = pt.set_subtensor(intervals[firsts], 0 * intervals[firsts])
     return exponentials(rates, intervals)

@@ -35,11 +35,12 @@ def test_a_long_sequence_can_change_its_mind():
 
 @pytest.mark.slow
 def test_the_search_groups_sequences_as_well_as_the_truth_does():
-    rng = np.random.default_rng(0)
+    """Even from the two plain starts, whose classes differ only in pace."""
+    rng = np.random.default_rng(3)
     p = {"class_transition": rng.dirichlet([1] * 3, (4, 3)), "class_shares": [0.4, 0.3, 0.2, 0.1]}
     truth = pmhmm.FrozenHMM(p, "normal", EMISSION, chain=chains.Classes(4))
     data = truth.simulate_like(CASE.data([100] * 24), rng)
-    fit = pmhmm.fit(data, 3, chain=chains.Classes(4), random_seed=1, n_starts=5)
+    fit = pmhmm.fit(data, 3, chain=chains.Classes(4), random_seed=1, n_starts=2)
     assert fit.loglik > pmhmm.fit(data, start=truth).loglik - 0.01
     ours, theirs = (
         t.to_numpy().argmax(axis=1)
