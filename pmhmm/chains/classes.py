@@ -98,7 +98,6 @@ class Classes(Chain):
 
     def trellis(self, table: Array, course: Course, data: Observations, memory: int) -> Trellis:
         check_size(1, self.n * table.size)
-        starts = (course.starts if course.solved else course.starts[:, None]) * course.extras[
-            :, None
-        ]
+        starts = course.starts if course.solved else course.starts[:, None]
+        starts = starts * course.extras[:, None]
         return Trellis(table, block_diag(*course.matrices), starts, data.lengths, copies=self.n)

@@ -42,7 +42,7 @@ class ContinuousTime(Chain):
 
     `interval` is a typical time between steps, by default the median in the fitted data. A
     result's `transition` is the matrix over that time, and a forecast's steps are that far apart
-    unless it is given times. A chain that was fitted to numbers no longer `takes_dates`.
+    unless it is given times. `takes_dates` is false in a chain that was fitted to numbers.
 
     In a formula on the rates, a row's covariates hold over the interval that ends at that row.
 

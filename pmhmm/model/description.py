@@ -25,6 +25,24 @@ from pmhmm.support.types import Array, Params
 STARTS = ("stationary", "uniform", "free")
 
 
+def _own_parameters(chain: Chain) -> set[str]:
+    """Those that the Markov chain lacks."""
+    return set(getattr(chain, "parameters", ())) - {"transition"}
+
+
+def _formulas_for(chain: Chain, formula: Any) -> tuple[Formula, ...]:
+    formulas = parse_all(formula)
+    if chain.moves == "rates":  # they are the chain's transitions, under either name
+        texts = [re.sub(r"^\s*rates(?=\s*~)", "transition", each.text) for each in formulas]
+        formulas = parse_all(texts)
+    if own := {each.target for each in formulas} & _own_parameters(chain):
+        raise ValueError(
+            f"The {chain.name} chain's {own.pop()!r} can have no formula. Put a parameter of the "
+            "emission, or `initial`, on the left of the ~."
+        )
+    return formulas
+
+
 def _without(names: set[str], fixed: Any, *n_states: int) -> Any:
     given = fixed(*n_states) if n_states else fixed
     return {name: value for name, value in (given or {}).items() if name not in names}
@@ -51,17 +69,8 @@ class Description:
     ) -> "Description":
         if not (forbidden is None or callable(forbidden) or isinstance(forbidden, np.ndarray)):
             forbidden = list(forbidden)  # an iterator would serve only the first order
-        chain, formulas = as_chain(chain), parse_all(formula)
-        if chain.moves == "rates":  # they are the chain's transitions, under either name
-            texts = [re.sub(r"^\s*rates(?=\s*~)", "transition", each.text) for each in formulas]
-            formulas = parse_all(texts)
-        if own := {each.target for each in formulas} & set(getattr(chain, "parameters", ())) - {
-            "transition"
-        }:
-            raise ValueError(
-                f"The {chain.name} chain's {own.pop()!r} can have no formula. Put a parameter of "
-                "the emission, or `initial`, on the left of the ~."
-            )
+        chain = as_chain(chain)
+        formulas = _formulas_for(chain, formula)
         if any(each.target == "initial" for each in formulas):
             if not (isinstance(initial, str) and initial in ("stationary", "free")):
                 raise ValueError(
@@ -74,7 +83,7 @@ class Description:
         """The data with their family and formulas settled, and only the covariates in use."""
         problem, n, regressions = Problem.pose(y, emission, prior), self.largest or 1, []
         data, family, on_rates = problem.data, problem.family, self.chain.moves == "rates"
-        self.chain.bound(data)
+        self.chain.bound(data)  # so that data which do not suit it are refused before any fit
         if self.formulas:
             initial, fixed = self._given("initial", n)[0], self._given("fixed", n)[0]
             stationary = isinstance(initial, str) and initial == "stationary"
@@ -156,7 +165,7 @@ class Description:
 
     def as_markov(self) -> "Description":
         """The same with the plain chain, whose fit is a start for this one's."""
-        others = partial(_without, set(self.chain.parameters) - {"transition"}, self.fixed)
+        others = partial(_without, _own_parameters(self.chain), self.fixed)
         return replace(self, chain=Markov(), fixed=others if callable(self.fixed) else others())
 
     def at(self, problem: Problem, n_states: int) -> Structure:
