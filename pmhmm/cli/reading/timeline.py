@@ -137,8 +137,8 @@ def _check(grid: Grid, cells: pd.Series) -> None:
         (
             grid.strays,
             f"is not a whole number of steps of {grid.spacing} after",
-            "For uneven times, set --chain continuous. Otherwise correct it, or leave out --time "
-            "to take the rows as equal steps",
+            "The series must be regular, unless you set --chain continuous. Otherwise correct it, "
+            "or leave out --time to take the rows as equal steps",
         ),
         (
             long_wait,
