@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pandas as pd
@@ -11,6 +12,14 @@ settings.load_profile("quick")
 
 ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("PMHMM_DATA", ROOT.parent / "shared" / "data"))
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    """Matplotlib warns once 20 are open, which would fail whichever test draws next."""
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
 
 
 @pytest.fixture(scope="session")
