@@ -5,24 +5,24 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 
-from pmhmm.chains import Chain, Classes, ContinuousTime, SemiMarkov
+from pmhmm.chains import Chain, Classes, ContinuousTime, Phases, SemiMarkov
 from pmhmm.chains.matrices import start_of
 from pmhmm.data.observations import Observations
 from pmhmm.distribution.chains import Stays, exponentials
 from pmhmm.distribution.likelihood import stationary_distribution
 from pmhmm.kernels.moves import CELL, SOURCE, TARGET, moves_of
-from pmhmm.support.types import Tensor
+from pmhmm.support.types import Array, Tensor
 
 
 class Moves(NamedTuple):
-    """Between `copies` of the states that the emission has."""
+    """Between the states that the emission has or, if there are `copies`, between those."""
 
     transition: Any
     initial: Any
-    copies: int = 1
+    copies: Array | None = None
 
 
-def pooled(chain: Chain, matrices: Tensor, extras: Tensor) -> Tensor:
+def pooled(chain: Chain, matrices: Tensor, extras: Tensor, n: int) -> Tensor:
     """The chain's `transition`, from its cells."""
     if isinstance(chain, ContinuousTime):
         return exponentials(matrices, np.ones(1))[0]
@@ -31,6 +31,10 @@ def pooled(chain: Chain, matrices: Tensor, extras: Tensor) -> Tensor:
         visits = stationary_distribution(matrices) * shares
         visits = pt.switch(visits.sum(axis=0) > 0, visits, shares)
         return ((visits / visits.sum(axis=0))[..., None] * matrices).sum(axis=0)
+    if isinstance(chain, Phases):
+        members = np.eye(n)[chain.state_of(n)]
+        visits = members.T * stationary_distribution(matrices[0])
+        return visits / visits.sum(axis=1, keepdims=True) @ matrices[0] @ members
     return matrices[0]
 
 
@@ -65,7 +69,14 @@ def on_hidden_states(
         size = chain.n * n
         blocks = matrices[:, :, None, :] * np.eye(chain.n)[:, None, :, None]
         start = (start if settles else start[..., None, :]) * extras[:, None]
-        return Moves(blocks.reshape((size, size)), start.reshape((-1, size)), chain.n)
+        return Moves(blocks.reshape((size, size)), start.reshape((-1, size)), chain.copies(n))
+    if isinstance(chain, Phases):
+        if memory:
+            raise ValueError(
+                "Phases with lags of the deviations have no PyMC model. Use pmhmm.fit."
+            )
+        shared_out = chain.spread(np.eye(n))
+        return Moves(transition, start[0] if settles else start @ shared_out, chain.copies(n))
     if isinstance(chain, ContinuousTime):
         transition = exponentials(matrices, chain.intervals(data))
     return _with_memory(transition, start, n, memory) if memory else Moves(transition, start)

@@ -74,7 +74,7 @@ def _moves(problem: Problem, structure: Structure, p: Tensors, shifts: Tensors) 
     chain, n = structure.chain, structure.n_states
     matrices, extras = cell_tensors(chain, p, n)
     if "transition" not in p:
-        pm.Deterministic("transition", pooled(chain, matrices, extras), dims=STATE_DIMS)
+        pm.Deterministic("transition", pooled(chain, matrices, extras, n), dims=STATE_DIMS)
     elif type(chain) is Markov:
         matrices = p["transition"][None]
     start = p.get("initial", structure.initial)
@@ -94,9 +94,9 @@ def add_variables(problem: Problem, structure: Structure, dims: tuple[str, ...])
     moved, shifts = (p, {}) if structure.is_plain else _shifted(problem, structure, p)
     transition, initial, copies = _moves(problem, structure, p, shifts)
     p = {
-        name: pt.concatenate([moved[name]] * copies, axis=-1 - len(item.shape))
-        if copies > 1
-        else moved[name]
+        name: moved[name]
+        if copies is None
+        else pt.take(moved[name], copies, axis=moved[name].ndim - 1 - len(item.shape))
         for name, item in family.layout().items()
     }
     emission = family.pymc_emission(p, problem.sample)

@@ -73,7 +73,11 @@ class Specification:
             states["sequence"] = np.array(
                 [*map(str, data.groups)] if data.groups else range(len(data.lengths))
             )
-        return states | self.structure.chain.coords() | self.problem.family.coords()
+        return (
+            states
+            | self.structure.chain.coords(self.structure.n_states)
+            | self.problem.family.coords()
+        )
 
     def points(self, draws: Params) -> Array:
         layout, n = self.structure.layout, self.structure.n_states

@@ -13,7 +13,6 @@ from pmhmm.bayes import prior_mass
 from pmhmm.bayes.graphs import Batched
 from pmhmm.bayes.model_density import ModelDensity
 from pmhmm.bayes.source import Series, subset
-from pmhmm.chains import Classes
 from pmhmm.distribution.gaps import as_floats
 from pmhmm.distribution.hmm import HMMRV, pieces
 from pmhmm.distribution.tensors import INTERPRETED, peek, peek_shape
@@ -152,6 +151,7 @@ class UserModel(ModelDensity):
 
     def trellises(self, series: Series) -> Iterator[Trellis]:
         chain = self.built_from.structure.chain if self.built_from and series.name == "y" else None
+        copies = chain.copies(self.n_states) if chain else None
         for chunk in self._pieces(self.hmms[series.name]).chunks(self.draws):
             for arrays in zip(*chunk, strict=True):
                 trellis = (StayTrellis if len(arrays) > 4 else Trellis)(*arrays)
@@ -161,10 +161,10 @@ class UserModel(ModelDensity):
                     trellis.initial,
                     trellis.lengths,
                 )
-                if isinstance(chain, Classes):  # each has its copy of the states
+                if copies is not None and len(copies) > self.n_states:
                     table, transition, initial, lengths = arrays
                     table = table[:, : self.n_states]
-                    trellis = Trellis(table, transition, initial, lengths, copies=chain.n)
+                    trellis = Trellis(table, transition, initial, lengths, state_of=copies)
                 yield trellis
 
     def _drawer(self, graph: Tensor, rng: np.random.Generator) -> Callable[[int], Array]:

@@ -5,6 +5,7 @@ from pmhmm.chains.classes import Classes
 from pmhmm.chains.continuous import ContinuousTime
 from pmhmm.chains.independent import Independent
 from pmhmm.chains.markov import Markov
+from pmhmm.chains.phases import Phases
 from pmhmm.chains.semi_markov import SemiMarkov
 from pmhmm.chains.sticky import Sticky
 from pmhmm.parameters import laws
@@ -21,6 +22,7 @@ __all__ = [
     "ContinuousTime",
     "Independent",
     "Markov",
+    "Phases",
     "SemiMarkov",
     "Sticky",
     "laws",

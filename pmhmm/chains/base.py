@@ -75,15 +75,41 @@ class Chain(ABC):
 
     def layout(self, n_states: int) -> Layout:
         """The parameters, with the shapes that their dims imply."""
-        sizes = dict.fromkeys(STATE_DIMS, n_states) | {d: len(c) for d, c in self.coords().items()}
+        sizes = dict.fromkeys(STATE_DIMS, n_states)
+        sizes |= {dim: len(labels) for dim, labels in self.coords(n_states).items()}
         return {
             name: dataclasses.replace(item, shape=tuple(sizes[dim] for dim in item.dims))
             for name, item in self.parameters.items()
         }
 
-    def coords(self) -> dict[str, Array]:
+    def coords(self, n_states: int) -> dict[str, Array]:
         """The labels of any dims but the states."""
         return {}
+
+    def state_of(self, n_states: int) -> Array:
+        """The user's state for each row of the chain's matrices."""
+        return np.arange(n_states)
+
+    def count_states(self, n_hidden: int) -> int:
+        """The user's states, if the matrices have that many rows."""
+        return n_hidden
+
+    def check_order(self, n_states: int) -> None:
+        """Raise if the chain's settings name a state beyond the largest order."""
+        return
+
+    def copies(self, n_states: int) -> Array:
+        """The user's state for each state of the one matrix that describes the whole chain."""
+        return self.state_of(n_states)
+
+    def spread(self, start: Any) -> Any:
+        """A start on the user's states, shared evenly among the rows that stand for each."""
+        states = self.state_of(np.shape(start)[-1])
+        return (
+            start
+            if len(states) == np.shape(start)[-1]
+            else start[..., states] / np.bincount(states)[states]
+        )
 
     @abstractmethod
     def transition(self, p: Params, n_states: int) -> Array:

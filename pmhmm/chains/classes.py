@@ -44,7 +44,7 @@ class Classes(Chain):
             self, "n", check_count(self.n, "The number of classes", most=MAX_CLASSES)
         )
 
-    def coords(self) -> dict[str, Array]:
+    def coords(self, n_states: int) -> dict[str, Array]:
         return {CLASS_DIM: np.arange(self.n)}
 
     def bound(self, data: Observations) -> "Classes":
@@ -54,6 +54,9 @@ class Classes(Chain):
                 "with Observations(groups=...), or use fewer classes."
             )
         return self
+
+    def copies(self, n_states: int) -> Array:
+        return np.tile(np.arange(n_states), self.n)
 
     def cells(self, p: Params, n_states: int) -> Cells:
         return Cells(p["class_transition"], p["class_shares"])
@@ -100,4 +103,5 @@ class Classes(Chain):
         check_size(1, self.n * table.size)
         starts = course.starts if course.solved else course.starts[:, None]
         starts = starts * course.extras[:, None]
-        return Trellis(table, block_diag(*course.matrices), starts, data.lengths, copies=self.n)
+        copies = self.copies(table.shape[1])
+        return Trellis(table, block_diag(*course.matrices), starts, data.lengths, 0, copies)

@@ -49,7 +49,10 @@ class ChainPart:
             start = chain.stationary(p, n)
         elif start is None:
             start = start_of(np.eye(n), initial)
+        start = None if start is None else chain.spread(start)
         self.places = views(self.layout, n, np.arange(len(values)))
+        self.state_of = chain.state_of(n_states)
+        n = len(self.state_of)
         counts, log_prior = np.zeros(len(values)), 0.0
         self.constant = 0.0
         for name, law in priors.items():
@@ -128,7 +131,7 @@ class ChainPart:
 
     def events(self, visits: Array, n_sequences: int) -> Array:
         """How many expected moves or starts depend on each value, after `forward`."""
-        wires, free = self.wires, "initial" in self.layout
+        wires, free, visits = self.wires, "initial" in self.layout, visits[self.state_of]
         by_cell = np.concatenate(
             [
                 np.broadcast_to(visits[:, None], wires["transition"].shape).ravel(),

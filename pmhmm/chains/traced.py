@@ -105,5 +105,6 @@ def cell_tensors(
     }
     matrices, extras = traced_cells(chain, p, n_states)
     cells = pt.stack([pt.cast(cell, "float64") for cell in as_tensors(matrices + extras, given)])
-    shape = len(matrices) // n_states**2, n_states, n_states
+    size = len(chain.state_of(n_states))
+    shape = len(matrices) // size**2, size, size
     return cells[: len(matrices)].reshape(shape), cells[len(matrices) :]

@@ -11,6 +11,8 @@ import pandas as pd
 
 from pmhmm.support.types import Array
 
+# A formula may use this without being given it: the place of a step in its sequence, from 0.
+STEP_NUMBER = "step_number"
 _HOW = "Pass a DataFrame or a dict of columns, or a list with one for each sequence."
 
 

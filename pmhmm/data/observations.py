@@ -10,7 +10,7 @@ import pandas as pd
 
 from pmhmm.data import notes as data_notes
 from pmhmm.data import shaping
-from pmhmm.data.covariates import as_covariates
+from pmhmm.data.covariates import STEP_NUMBER, as_covariates
 from pmhmm.data.times import as_times, intervals_of
 from pmhmm.support.display import read_only
 from pmhmm.support.limits import check_size
@@ -223,6 +223,11 @@ class Observations:
     def position(self) -> Array:
         """How far into its sequence each step is."""
         return np.arange(len(self)) - np.repeat(self.firsts, self.lengths)
+
+    def numbered(self) -> pd.DataFrame:
+        """The covariates, with each step's position as `step_number` unless they have one."""
+        table = pd.DataFrame(index=range(len(self))) if self.covariates is None else self.covariates
+        return table if STEP_NUMBER in table else table.assign(**{STEP_NUMBER: self.position})
 
     def where(self, step: int) -> str:
         """A step, as the user would look for it."""

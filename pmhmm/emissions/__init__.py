@@ -8,16 +8,21 @@ from pmhmm.emissions.beta import Beta
 from pmhmm.emissions.beta_binomial import BetaBinomial
 from pmhmm.emissions.binomial import Bernoulli, Binomial
 from pmhmm.emissions.categorical import Categorical
+from pmhmm.emissions.censored import Censored
 from pmhmm.emissions.gamma import Gamma
+from pmhmm.emissions.log_link import LogLink
 from pmhmm.emissions.lognormal import LogNormal
 from pmhmm.emissions.mixture import Mixture
 from pmhmm.emissions.mvnormal import MvNormal
 from pmhmm.emissions.negative_binomial import NegativeBinomial
 from pmhmm.emissions.normal import Normal
 from pmhmm.emissions.outliers import WithOutliers
+from pmhmm.emissions.point_mass import WithPointMass
 from pmhmm.emissions.poisson import Poisson
+from pmhmm.emissions.rounded import Rounded
 from pmhmm.emissions.skew_t import SkewT
 from pmhmm.emissions.student_t import StudentT
+from pmhmm.emissions.tied import Tied
 from pmhmm.emissions.von_mises import VonMises
 from pmhmm.emissions.weibull import Weibull
 from pmhmm.emissions.wrapped_cauchy import WrappedCauchy
@@ -35,7 +40,9 @@ __all__ = [
     "BetaBinomial",
     "Binomial",
     "Categorical",
+    "Censored",
     "Gamma",
+    "LogLink",
     "LogNormal",
     "Marginal",
     "Mixture",
@@ -43,12 +50,15 @@ __all__ = [
     "NegativeBinomial",
     "Normal",
     "Poisson",
+    "Rounded",
     "SkewT",
     "StudentT",
+    "Tied",
     "Univariate",
     "VonMises",
     "Weibull",
     "WithOutliers",
+    "WithPointMass",
     "WrappedCauchy",
     "ZeroInflatedNegativeBinomial",
     "ZeroInflatedPoisson",

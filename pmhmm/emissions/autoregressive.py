@@ -29,6 +29,9 @@ class Autoregressive(Wrapper):
 
     The first `given` steps of a sequence, and as many after each gap, are conditioned on and not
     scored. That is `lags` by default. To compare numbers of lags, from 0 up, give all the largest.
+    Values in `ignore`, such as outliers, say nothing of the next ones. They are scored, but as a
+    lag each gives way to the last other value of its sequence.
+
     Prior: rho ~ Normal(0, `rho_sd`), and the family's, whose `mu` is that after average values.
     """
 
@@ -39,6 +42,7 @@ class Autoregressive(Wrapper):
     shared: bool = False
     deviations: bool = False
     given: int | None = None
+    ignore: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -46,6 +50,9 @@ class Autoregressive(Wrapper):
         given = lags if self.given is None else check_count(self.given, "given", lags)
         vars(self).update(lags=lags, given=given)
         vars(self).update(shared=bool(self.shared), deviations=bool(self.deviations))
+        vars(self).update(ignore=tuple(map(float, np.ravel(self.ignore))))
+        if self.ignore and self.family.column_names() is not None:
+            raise ValueError("Only a family of single values can ignore some. Wrap each stream.")
         inner, layout = self.family.locations(), self.family.layout()
         if self.family.lagged() or (inner and "rho" in layout):
             raise ValueError(f"The {self.family.title} family has a rho already. Wrap it once.")
@@ -53,7 +60,8 @@ class Autoregressive(Wrapper):
             raise ValueError(
                 "Autoregressive needs one family whose location can be any real number, such as "
                 f"'normal', 'student_t' or 'lognormal', and not {self.family.title!r}. Wrap each "
-                "stream on its own. For other families, put the last value among the covariates, "
+                "stream on its own. A gamma, Weibull or count family can go in LogLink first. For "
+                "other families, put the last value among the covariates, "
                 "as in formula='mu ~ log1p(previous)'."
             )
         if self.deviations and layout[inner[0].name].mixed:
@@ -66,7 +74,7 @@ class Autoregressive(Wrapper):
 
     def locations(self) -> list[Location]:
         own = {"rho": "rho", "lags": self.lags, "deviations": self.deviations}
-        return [self.family.locations()[0]._replace(**own, given=self.given)]
+        return [self.family.locations()[0]._replace(**own, given=self.given, ignore=self.ignore)]
 
     def lagged(self) -> list[Location]:
         return self.locations()

@@ -42,6 +42,7 @@ class _OutlierPart(BlendPart):
     def backward(self) -> list[Call]:
         return [
             *super().backward(),
+            bind(tables.clear, values=self.site.slopes[: self.site.n_states]),
             bind(tables.share_slope, **self.given, slopes=self.site.slopes),
         ]
 

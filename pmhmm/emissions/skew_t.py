@@ -25,9 +25,15 @@ class _BothTails(Marginal):
         a, b, loc, scale = (self.arguments[name] for name in ("a", "b", "loc", "scale"))
         near, far = (a, b) if side < 0 else (b, a)
         odds = -2 * side * np.arcsinh((y - loc) / (scale * np.sqrt(a + b)))
-        return np.where(
-            odds < 0, betainc(near, far, expit(odds)), betaincc(far, near, expit(-odds))
+        near, far, odds = np.broadcast_arrays(near, far, odds)
+        lower = betainc(
+            np.where(odds < 0, near, far), np.where(odds < 0, far, near), expit(-np.abs(odds))
         )
+        tail = np.array(np.where(odds < 0, lower, 1 - lower))
+        # The exact complement is many times slower, so it is kept for where digits were lost.
+        lost = (odds >= 0) & (tail < 1e-3)
+        tail[lost] = betaincc(far[lost], near[lost], expit(-odds[lost]))
+        return tail
 
     def cdf(self, y: Array) -> Array:
         return self._tail(y, -1)

@@ -3,10 +3,11 @@
 import numpy as np
 from scipy.special import logsumexp
 
-from pmhmm.chains import Classes, ContinuousTime
+from pmhmm.chains import Classes, ContinuousTime, Phases
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
+from pmhmm.parameters.kinds import as_rows
 from pmhmm.support.types import Array
 
 _STEPS, _MOST_TRIALS, _MOST_CELLS = 15, 400, 4_000_000
@@ -65,10 +66,26 @@ def _rescaled(problem: Problem, estimate: Estimate, chain: ContinuousTime) -> li
     return [estimate._replace(chain={"rates": rates / 10**ten}) for ten in tens if abs(ten) > 1]
 
 
+def _rephased(
+    estimate: Estimate, chain: Phases, count: int, rng: np.random.Generator
+) -> list[Estimate]:
+    """Phases that part in random ways, with each state in turn in the role of another."""
+    n, starts = len(estimate.initial), []
+    for _ in range(count if chain.again else 0):
+        order = rng.permutation(n) if rng.random() < 0.5 else np.arange(n)
+        start = estimate.with_matrix(estimate.transition).reordered(order)
+        moves = chain.guess(start.transition + 1e-3)[chain.moves]
+        moves *= rng.gamma(0.7, size=moves.shape) + 0.01
+        starts.append(start._replace(chain={chain.moves: as_rows(moves)}))
+    return starts
+
+
 def further_starts(
     problem: Problem, estimate: Estimate, count: int, rng: np.random.Generator
 ) -> list[Estimate]:
     chain = estimate.law
     if isinstance(chain, Classes) and chain.n > 1:
         return _regrouped(problem, estimate, chain.n, count, rng)
+    if isinstance(chain, Phases):
+        return _rephased(estimate, chain, count, rng)
     return _rescaled(problem, estimate, chain)[-count:] if isinstance(chain, ContinuousTime) else []

@@ -11,7 +11,7 @@ from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.components import ComponentOrder
 
 
-def _sorted(problem: Problem, structure: Structure, estimate: Estimate) -> Estimate:
+def in_order(problem: Problem, structure: Structure, estimate: Estimate) -> Estimate:
     """States that nothing tells apart in order of size, and likewise components and classes."""
     one = {name: value[None] for name, value in structure.values(estimate).items()}
     one = ComponentOrder(structure.layout, structure.pattern, one).sorted(one)
@@ -26,7 +26,7 @@ def _sorted(problem: Problem, structure: Structure, estimate: Estimate) -> Estim
 
 
 def fit_of(problem: Problem, found: Found, sort: bool) -> Fit:
-    estimate = _sorted(problem, found.structure, found.estimate) if sort else found.estimate
+    estimate = in_order(problem, found.structure, found.estimate) if sort else found.estimate
     model, structure = frozen(problem, estimate), found.structure
     estimate = Estimate.of(model)._replace(chain=estimate.chain)
     integral = Integral(problem, structure, estimate) if structure.intercepts else None

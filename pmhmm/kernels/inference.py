@@ -28,12 +28,19 @@ def _normalised(logs: Array) -> Array:
     return logs - log_sum_exp(logs)[:, None]
 
 
+def columns_of(state_of: Array, memory: int) -> Array:
+    """The column of densities for each hidden state, if the chain's states stand for others."""
+    size, n_states, lags = len(state_of), state_of.max() + 1, np.arange(memory + 1)
+    digits = np.arange(size ** (memory + 1))[:, None] // size**lags % size
+    return plain(state_of[digits] @ n_states**lags, np.int64)
+
+
 class Trellis:
     """Log emission densities, transitions, a start, and the lengths of the sequences.
 
     With `memory`, the densities are those of hidden states that remember so many earlier states.
     The methods that give logarithms speak of the densities' columns, and the others of the user's
-    states. Transitions may be between several `copies` of those, which share the densities.
+    states. The transitions may be between more states, each of which is a copy of its `state_of`.
     """
 
     def __init__(
@@ -43,18 +50,24 @@ class Trellis:
         initial: Any,
         lengths: Any,
         memory: int = 0,
-        copies: int = 1,
+        state_of: Array | None = None,
     ) -> None:
-        self.log_emission, self.memory, self.copies = plain(log_emission), memory, copies
+        self.log_emission, self.memory = plain(log_emission), memory
         size = np.shape(transition)[-1]
-        self.n_states = size // copies
+        self.state_of = np.arange(size) if state_of is None else state_of
+        self.n_states = size if state_of is None else int(state_of.max()) + 1
+        self.has_copies = self.n_states < size
         self.transition = plain(transition).reshape(-1, size, size)
         self.initial = plain(initial).reshape(-1, size)
         self.lengths = plain(lengths, np.int64)
 
+    @cached_property
+    def _columns(self) -> Array:
+        return columns_of(self.state_of, self.memory)
+
     @property
     def _table(self) -> Array:
-        return np.tile(self.log_emission, self.copies) if self.copies > 1 else self.log_emission
+        return self.log_emission.take(self._columns, 1) if self.has_copies else self.log_emission
 
     @property
     def _arrays(self) -> tuple[Array, Array, Array, Array]:
@@ -62,7 +75,7 @@ class Trellis:
 
     @cached_property
     def moves(self) -> Array:
-        return moves_of(self.n_states * self.copies, self.memory)
+        return moves_of(len(self.state_of), self.memory)
 
     def on(self, log_emission: Array) -> "Trellis":
         """The same chain with other densities."""
@@ -71,15 +84,19 @@ class Trellis:
         return other
 
     def by_state(self, probabilities: Array) -> Array:
-        """Those of hidden states, summed for each of the user's."""
+        """Those of the densities' columns, summed for each of the user's."""
         if probabilities.shape[-1] == self.n_states:
             return probabilities
         return probabilities.reshape(*probabilities.shape[:-1], -1, self.n_states).sum(axis=-2)
 
     def _by_column(self, logs: Array) -> Array:
-        if self.copies == 1:
+        if not self.has_copies:
             return logs
-        return log_sum_exp(logs.reshape(len(logs), self.copies, -1).swapaxes(1, 2))
+        each = (logs[:, self._columns == c] for c in range(self.log_emission.shape[1]))
+        return np.column_stack([*map(log_sum_exp, each)])
+
+    def _states(self, path: Array) -> Array:
+        return self.state_of[path % len(self.state_of)]
 
     def hidden_weights(self) -> Array:
         """p(column t | every step)."""
@@ -88,11 +105,12 @@ class Trellis:
     def gradients(self) -> tuple[float, Array, Array, Array]:
         """The log-likelihood and its gradients in log emissions, transitions and start."""
         arrays = self._arrays
-        if not (self.memory or self.copies > 1):
+        if not (self.memory or self.has_copies):
             return recursion.value_and_gradients(*arrays)
         weights, *slopes = (np.zeros(array.shape) for array in arrays[:3])
         value = logspace.log_pass(*arrays, self.moves, weights, *slopes)
-        return value, self.by_state(weights), slopes[0], slopes[1]
+        members = np.eye(self.n_states)[self._states(np.arange(weights.shape[1]))]
+        return value, weights @ members, slopes[0], slopes[1]
 
     def loglik(self) -> float:
         return float(self.gradients()[0])
@@ -134,9 +152,9 @@ class Trellis:
         return _normalised(self._by_column(self._left_out()))
 
     def by_copy(self) -> Array:
-        """The probability of each copy at the end of each sequence."""
+        """The probability of each whole copy of the states at the end of each sequence."""
         ends = self._filtered()[np.cumsum(self.lengths) - 1]
-        return np.exp(ends).reshape(len(ends), self.copies, -1).sum(axis=2)
+        return np.exp(ends).reshape(len(ends), -1, self.n_states).sum(axis=2)
 
     def left_out_terms(self) -> Array:
         """log p(step t | every other step)."""
@@ -155,12 +173,13 @@ class Trellis:
         path, value = paths.viterbi(*self._arrays, self.moves, matrix)
         if not np.isfinite(value):
             self.log_predicted()
-        return path % self.n_states, value
+        return self._states(path), value
 
     @property
     def has_one_matrix(self) -> bool:
         """Whether the user's states are a Markov chain that is the same in all sequences."""
-        return not self.memory and self.copies == len(self.transition) == len(self.initial) == 1
+        plain_states = not (self.memory or self.has_copies)
+        return plain_states and len(self.transition) == len(self.initial) == 1
 
     def best_joint(self, kept: Array) -> float:
         """Viterbi's value for the states at the `kept` steps, with the others summed out.
@@ -186,13 +205,13 @@ class Trellis:
         """Paths given the data, (draws, T)."""
         uniforms = rng.random((draws, len(self.log_emission)))
         chain = self.transition, self.lengths, self.moves
-        return paths.sample_backward(self._filtered(), *chain, uniforms) % self.n_states
+        return self._states(paths.sample_backward(self._filtered(), *chain, uniforms))
 
     def sample_end(self, size: int, draws: int, rng: np.random.Generator) -> Array:
         """Paths over the last `size` steps of the last sequence."""
         chain, uniforms = (self.transition[-size:], np.array([size])), rng.random((draws, size))
         drawn = paths.sample_backward(self._filtered()[-size:], *chain, self.moves, uniforms)
-        return drawn % self.n_states
+        return self._states(drawn)
 
     def ahead(self, steps: int, rng: np.random.Generator) -> Array:
         """A path that goes on after the last sequence, if the transitions do not vary."""
@@ -203,4 +222,4 @@ class Trellis:
     def simulate(self, rng: np.random.Generator) -> Array:
         """A path of the chain alone."""
         uniforms = rng.random(self.lengths.sum())
-        return paths.simulate(self.transition, self.initial, self.lengths, uniforms) % self.n_states
+        return self._states(paths.simulate(self.transition, self.initial, self.lengths, uniforms))

@@ -47,6 +47,24 @@ def pool(weights: Array, level: Array, by_level: Array) -> float:
 
 
 @routine
+def pick(source: Array, columns: Array, target: Array) -> float:
+    for t in range(len(source)):
+        for h in range(len(columns)):
+            target[t, h] = source[t, columns[h]]
+    return 0.0
+
+
+@routine
+def fold(source: Array, columns: Array, target: Array) -> float:
+    """The pullback of `pick`."""
+    target.fill(0.0)
+    for t in range(len(source)):
+        for h in range(len(columns)):
+            target[t, columns[h]] += source[t, h]
+    return 0.0
+
+
+@routine
 def transpose(source: Array, target: Array, n_rows: int, n_columns: int, logs: bool) -> float:
     """Write the transpose of a corner of `source`, or its logarithms."""
     for i in range(n_rows):

@@ -125,6 +125,11 @@ def check_regression(regression: Regression, structure: Structure) -> None:
         )
     if target == "transition" and regression.stationary != structure.starts("stationary"):
         raise ValueError("With a formula on transitions, give all orders the same kind of start.")
+    if target == "initial" and len(structure.chain.state_of(n)) > n:
+        raise ValueError(f"The {structure.chain.name} chain's start can have no formula.")
+    for sd, _, _ in regression.intercepts(n):
+        if np.any(structure.fixed.get(sd, 0) > 0):
+            raise ValueError(f"{sd!r} can be fixed only at 0, for a state that has no intercept.")
     if regression.on_rates and np.any(structure.fixed.get("rates", 0) > 0):
         raise ValueError(f"The formula {text!r} moves the rates, so they can be fixed only at 0.")
     if regression.item.kind == "simplex" and target in structure.fixed:

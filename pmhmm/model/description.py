@@ -11,13 +11,15 @@ import numpy as np
 from pmhmm.chains.base import Chain, as_chain
 from pmhmm.chains.markov import Markov
 from pmhmm.chains.matrices import check_initial, without_diagonal
+from pmhmm.chains.part import with_start
+from pmhmm.data.covariates import STEP_NUMBER
 from pmhmm.data.formulas.parsing import Formula, parse_all
-from pmhmm.emissions.base.family import Family
 from pmhmm.model import constraints
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.binding import bind_formula
-from pmhmm.model.regression.terms import active
+from pmhmm.model.regression.terms import OF_CHAIN, active
 from pmhmm.model.structure import Structure
+from pmhmm.parameters.layout import Layout
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.limits import check_hidden
 from pmhmm.support.types import Array, Params
@@ -70,6 +72,7 @@ class Description:
         if not (forbidden is None or callable(forbidden) or isinstance(forbidden, np.ndarray)):
             forbidden = list(forbidden)  # an iterator would serve only the first order
         chain = as_chain(chain)
+        chain.check_order(largest)
         formulas = _formulas_for(chain, formula)
         if any(each.target == "initial" for each in formulas):
             if not (isinstance(initial, str) and initial in ("stationary", "free")):
@@ -94,9 +97,9 @@ class Description:
             ]
         if data.covariates is not None or regressions:
             used = list(dict.fromkeys(name for r in regressions for name in r.design.covariates))
-            data = data.changed(
-                covariates=data.covariates[used] if used and data.covariates is not None else None
-            )
+            # The steps keep their numbers when a method thins the data.
+            table = data.numbered() if STEP_NUMBER in used else data.covariates
+            data = data.changed(covariates=table[used] if used and table is not None else None)
             problem = replace(problem, data=data, regressions=tuple(regressions))
         _ = problem.hyper
         return problem
@@ -116,13 +119,19 @@ class Description:
             raise ValueError(f"initial gives no probability to the first {n_states} state(s).")
         return kept / kept.sum()
 
-    def _fixed(self, family: Family, n_states: int, initial: str | Array) -> Params:
+    @staticmethod
+    def _fixable(problem: Problem, n_states: int, chain: Chain, initial: str | Array) -> Layout:
+        """The parameters of the chain and the family, and the sds of the family's intercepts."""
+        own = tuple(each for each in problem.regressions if each.target not in OF_CHAIN)
+        whole = Structure(problem.family, n_states, chain, initial, regressions=own)
+        sds = {each.sd: whole.layout[each.sd] for each in whole.intercepts if each.per_state}
+        return whole.chain_layout | whole.family_layout | sds
+
+    def _fixed(self, problem: Problem, n_states: int, initial: str | Array) -> Params:
         given, size = self._given("fixed", n_states)
         if not isinstance(given, Mapping | None):
             raise TypeError("fixed must be a dict from parameter to values, as {'sigma': 1.0}.")
-        described, own = (
-            Structure(family, n, self.chain, initial).layout for n in (size, n_states)
-        )
+        described, own = (self._fixable(problem, n, self.chain, initial) for n in (size, n_states))
         fixed = {}
         for name, entry in (given or {}).items():
             if name not in own:
@@ -144,6 +153,13 @@ class Description:
             fixed[name] = np.broadcast_to(value, own[name].full_shape(n_states)).copy()
         return fixed
 
+    def fixed_at(self, n_states: int) -> Mapping[str, Any]:
+        """`fixed`, if it serves this order as it stands."""
+        given, size = self._given("fixed", n_states)
+        if given and size != n_states:
+            raise ValueError("These fixed values describe another number of states.")
+        return given or {}
+
     def _forbid(self, fixed: Params, n_states: int) -> None:
         given, size = self._given("forbidden", n_states)
         mask = np.zeros((n_states, n_states), dtype=bool)
@@ -151,7 +167,8 @@ class Description:
             mask[:size, :size] = constraints.forbidden_cells(given, size)[:n_states, :n_states]
         if not mask.any():
             return
-        if (item := self.chain.layout(n_states).get(self.chain.moves)) is None:
+        item = self.chain.layout(n_states).get(self.chain.moves)
+        if item is None or "next_state" not in item.dims:
             raise ValueError(
                 f"The {self.chain.name} chain has no parameter for each move, so none can be "
                 "forbidden. Use chain='markov'."
@@ -173,12 +190,13 @@ class Description:
         initial, chain = self._initial(n_states), self.chain.bound(problem.data)
         if both := {"transition", "initial", *chain.layout(n_states)} & set(family.layout()):
             raise ValueError(f"The chain and the family both have {both.pop()!r}. Rename one.")
-        fixed = self._fixed(family, n_states, initial)
+        fixed = self._fixed(problem, n_states, initial)
         self._forbid(fixed, n_states)
         if n_states == 1:  # it can only stay, whatever the chain
             own = type(chain) is Markov and self.largest == 1
-            chain, fixed = Markov(), {k: v for k, v in fixed.items() if own or k in family.layout()}
-        layout = Structure(family, n_states, chain, initial).layout
+            of_chain = with_start(chain, 1, initial)
+            chain, fixed = Markov(), {k: v for k, v in fixed.items() if own or k not in of_chain}
+        layout = self._fixable(problem, n_states, chain, initial)
         fixed = {
             k: constraints.checked_fixed(k, layout[k], v)
             for k, v in fixed.items()

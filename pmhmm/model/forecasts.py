@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmhmm.chains.base import Chain
-from pmhmm.data.covariates import as_covariates
+from pmhmm.data.covariates import STEP_NUMBER, as_covariates
 from pmhmm.data.observations import Observations
 from pmhmm.data.times import continued
 from pmhmm.emissions.base.family import Location, blank_data
@@ -92,6 +92,10 @@ class Future:
         given = (
             pd.DataFrame(index=range(len(blank))) if blank.covariates is None else blank.covariates
         )
+        if STEP_NUMBER in names:
+            last = last.changed(covariates=last.numbered())
+            following = last.numbered()[STEP_NUMBER].iloc[-1] + np.arange(1, len(blank) + 1)
+            given = given if STEP_NUMBER in given else given.assign(**{STEP_NUMBER: following})
         if absent := [name for name in names if name not in given]:
             raise ValueError(
                 f"This model needs the future values of {absent[0]!r}. Pass covariates=, a table "
@@ -115,7 +119,7 @@ class Future:
         )
         for location in lagged:
             gaps = np.isnan(location.of(sample.whole))
-            known &= ~gaps.any(axis=1)
+            known &= ~gaps.any(axis=1) & location.heeded(sample.whole)
             # What a value says of a gap before it is not used, so it must not depend on one.
             end = len(gaps) - gaps.all(axis=1)[::-1].argmin()
             if gaps[max(end - location.lags, 0) : end].any():

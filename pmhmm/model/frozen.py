@@ -133,6 +133,9 @@ class FrozenHMM(Result):
             return None
         chain, own = self.chain, dict(self.chain_params)
         fixed = {chain.moves: np.where(own[chain.moves] == 0, 0.0, np.nan)}
+        for regression in self._regressions:
+            for sd, _, _ in regression.intercepts(self.n_states):
+                fixed[sd] = np.where(effects_of(self)[1][sd] == 0, 0.0, np.nan)
         start = "stationary" if self._process and self._process.stationary else self.initial
         described = start, fixed, self._regressions, len(problem.data.lengths)
         structure = Structure(self.emission, self.n_states, chain, *described)

@@ -42,8 +42,8 @@ def _count_states(chain: Chain, given: Mapping[str, Any]) -> int:
         square = len(shape) == len(dims) and len(set(shape[-2:])) == 1
         if name in given and dims[-2:] == STATE_DIMS and not square:
             raise ValueError(f"{name} has shape {shape}. It must be square, (K, K).")
-        if name in given and shape and dims and dims[-1] in STATE_DIMS:
-            return check_size(shape[-1])
+        if name in given and shape and dims and (dims[-1] in STATE_DIMS or name == chain.moves):
+            return check_size(chain.count_states(shape[-1]))
     raise ValueError(
         f"Give the {chain.name} chain {list(chain.parameters)}, with all their states."
     )
@@ -53,6 +53,7 @@ def checked_chain(chain: Chain, given: Any) -> tuple[Array, Params]:
     """The matrix and the chain's parameters, from a dict of those or from its moves alone."""
     values = dict(given) if isinstance(given, Mapping) else {chain.moves: given}
     n_states = _count_states(chain, values)
+    chain.check_order(n_states)
     layout = chain.layout(n_states)
     for name in set(values) & set(layout):
         if layout[name].kind == "simplex":

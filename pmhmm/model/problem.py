@@ -143,7 +143,9 @@ class Problem:
 
     @cached_property
     def pasts(self) -> list[Past]:
-        return [Past.of(location, self.sample) for location in lags_of(self.family)]
+        return [
+            Past.of(location, self.sample, self.data.firsts) for location in lags_of(self.family)
+        ]
 
     @property
     def n_slopes(self) -> int:

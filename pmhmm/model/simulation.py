@@ -41,6 +41,38 @@ def _follow(
     return shifts.reshape(len(states), *rho.shape[:-1])
 
 
+def _step_by_step(
+    problem: Problem, params: Params, sample: Sample, states: Array, rng: np.random.Generator
+) -> tuple[Array, Params]:
+    """For lags that cannot be added to the values after they are drawn."""
+    family, (n_draws, n_steps) = problem.family, states.shape
+    values, flat, before = sample.values.copy(), states.ravel(), sample.shifts
+    lagged, blank = lags_of(family), np.zeros((states.size, len(next(iter(params.values())))))
+    shifts = before | {own.name: blank + before.get(own.name, 0.0) for own in lagged}
+    deviations = {own.name: np.zeros(states.size) for own in lagged}
+    last = {own.name: np.zeros(n_draws) for own in lagged}
+    for t in range(n_steps):
+        rows = np.arange(n_draws) * n_steps + t
+        for own in lagged:
+            past = deviations[own.name][rows[:, None] - np.arange(1, min(own.lags, t) + 1)]
+            shifts[own.name][rows] += past @ params[str(own.rho)][:, :t].T
+        if np.isnan(values[rows]).any():
+            now = sample.moved({}).take(rows).moved({name: s[rows] for name, s in shifts.items()})
+            values[rows] = family.complete(now, params, flat[rows], rng)
+        for own in lagged:
+            mean = (
+                params[own.name][flat[rows]] + before.get(own.name, blank)[rows, flat[rows]]
+                if own.deviations
+                else 0.0
+            )
+            new = np.nan_to_num(
+                own.rates(values[rows], own.own(sample).exposure[rows])[:, 0], neginf=0.0
+            )
+            last[own.name] = np.where(own.heeded(values[rows]) | (t == 0), new, last[own.name])
+            deviations[own.name][rows] = last[own.name] - mean
+    return values, shifts
+
+
 def completed(
     problem: Problem,
     estimate: Estimate,
@@ -55,19 +87,27 @@ def completed(
     """
     if not states.size:
         return Drawn(np.empty((len(states), *known.shape)), {})
-    family, params, rows = (
-        problem.family,
-        estimate.params,
-        np.tile(np.arange(len(steps)), len(states)),
-    )
+    family, params = problem.family, estimate.params
+    rows = np.tile(np.arange(len(steps)), len(states))
     shifts = {name: shift[steps[rows]] for name, shift in problem.formula_shifts(estimate).items()}
     sample = problem.sample.take(steps[rows]).with_values(known[rows]).moved(shifts)
+    if not all(location.additive for location in lags_of(family)):
+        values, shifts = _step_by_step(problem, params, sample, states, rng)
+    else:
+        values, shifts = _all_at_once(problem, params, sample, states, rng)
+    by_draw = {
+        name: shift.reshape(*states.shape, *shift.shape[1:]) for name, shift in shifts.items()
+    }
+    return Drawn(values.reshape(len(states), *known.shape), by_draw)
+
+
+def _all_at_once(
+    problem: Problem, params: Params, sample: Sample, states: Array, rng: np.random.Generator
+) -> tuple[Array, Params]:
+    family, shifts = problem.family, dict(sample.shifts)
     flat, lagged = plain(states.ravel(), np.int64), lags_of(family)
     seed: Any = int(rng.integers(2**62)) if lagged else rng
-    values, shifts = (
-        family.complete(sample, params, flat, np.random.default_rng(seed)),
-        dict(shifts),
-    )
+    values = family.complete(sample, params, flat, np.random.default_rng(seed))
     for location in lagged:
         # The same draws with the location raised by one show which follow it. An outlier does not.
         before, shape = (
@@ -83,10 +123,7 @@ def completed(
         follows = location.of(further) - location.of(values) > unit / 2
         added = _follow(location, params, before, flat, follows, values)
         shifts[location.name] = added if before is None else before + added
-    by_draw = {
-        name: shift.reshape(*states.shape, *shift.shape[1:]) for name, shift in shifts.items()
-    }
-    return Drawn(values.reshape(len(states), *known.shape), by_draw)
+    return values, shifts
 
 
 def with_new_offsets(estimate: Estimate, problem: Problem, rng: np.random.Generator) -> Estimate:

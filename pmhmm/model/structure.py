@@ -126,7 +126,7 @@ class Structure:
 
     @property
     def has_m_step(self) -> bool:
-        return self.chain.has_m_step and not self.varies
+        return self.chain.has_m_step and self.family.has_m_step and not self.varies
 
     @property
     def is_plain(self) -> bool:
@@ -164,6 +164,10 @@ class Structure:
             fixed[name] = np.where(np.isnan(held), fixed.get(name, np.nan), held)
         for regression in self.regressions:
             fixed |= regression.zeros(self.effect_layout, self.moving(regression))
+        for sd, offsets, _ in (each for each in self.intercepts if each.sd in self.fixed):
+            absent = self.fixed[sd] == 0
+            fixed[sd] = np.where(absent, 0.0, fixed[sd])
+            fixed[offsets] = np.where(absent[..., None], 0.0, fixed[offsets])
         for name, cells in self.named(point).items():
             cells[...] = fixed.get(name, np.nan)
         return point

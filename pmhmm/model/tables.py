@@ -7,6 +7,7 @@ import pandas as pd
 
 from pmhmm.chains.base import Chain
 from pmhmm.chains.classes import Classes
+from pmhmm.chains.phases import Phases
 from pmhmm.model.structure import Estimate
 from pmhmm.support.types import Array
 
@@ -37,4 +38,7 @@ def parameter_tables(estimate: Estimate) -> list[pd.DataFrame]:
     table |= {name: value for name, value in own.items() if chain.parameters[name].dims == ()}
     table |= {"initial": estimate.initial.round(8), "sojourn": estimate.sojourn_times}
     more = [_by_class(chain, own)] if isinstance(chain, Classes) else []
+    if isinstance(chain, Phases):
+        phases = {"state": chain.state_of(len(estimate.initial))} | _moves(chain, own[chain.moves])
+        more = [pd.DataFrame(phases).rename_axis("phase")]
     return [pd.DataFrame(table).rename_axis("state"), *more]

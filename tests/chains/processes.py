@@ -15,6 +15,7 @@ from tests import oracle
 MATRIX = np.array([[0.8, 0.15, 0.05], [0.1, 0.6, 0.3], [0.2, 0.1, 0.7]])
 QUICK = np.array([[0.2, 0.7, 0.1], [0.1, 0.2, 0.7], [0.6, 0.1, 0.3]])
 RATES = np.array([[0, 0.3, 0.05], [0.1, 0, 0.5], [0.4, 0.02, 0]])
+PHASES = np.array([[8, 1, 0.5, 0.5], [0.2, 5, 0.3, 4.5], [2, 0.5, 7, 0.5], [2, 0.5, 4, 3.5]]) / 10
 EMISSION = {"mu": [0.0, 2.0, 4.0], "sigma": [0.7, 0.5, 0.8]}
 
 
@@ -74,6 +75,16 @@ def of_classes(p, start, paths, times):
     return by_class(p, start, paths).sum(axis=0)
 
 
+def of_phases(p, start, paths, times):
+    """State 1 has a second phase, which is the fourth."""
+    matrix, states = p["phase_transition"], np.array([0, 1, 2, 1])
+    start = oracle.stationary(matrix) if start is None else start[states] / [1, 2, 1, 2]
+    hidden = np.array(list(itertools.product(range(4), repeat=paths.shape[1])))
+    chances = start[hidden[:, 0]] * matrix[hidden[:, :-1], hidden[:, 1:]].prod(axis=1)
+    digits = 3 ** np.arange(paths.shape[1])
+    return np.bincount(states[hidden] @ digits, chances)[paths @ digits]
+
+
 class Process(NamedTuple):
     chain: Any
     params: dict
@@ -120,4 +131,5 @@ PROCESSES = {
         13,
         of_classes,
     ),
+    "phases": Process(chains.Phases([1]), {"phase_transition": PHASES}, 12, of_phases),
 }

@@ -52,7 +52,7 @@ def test_inference_agrees_with_enumeration(name, start):
     assert trellis.one_step_terms().sum() == pytest.approx(logsumexp(logs), abs=1e-9)
     below = (left_out[1] * stats.norm.cdf(Y[1], *EMISSION.values())).sum()
     assert model.residuals(data)[1] == pytest.approx(ndtri(below))
-    if name != "classes":  # whose best path is found jointly with the class
+    if name not in ("classes", "phases"):  # whose best path is found jointly with those
         assert model.viterbi(data).tolist() == paths[logs.argmax()].tolist()
         assert trellis.viterbi()[1] == pytest.approx(logs.max(), abs=1e-9)
 
@@ -110,8 +110,8 @@ MODELS = [
     for name in PROCESSES
     for variant in VARIANTS
     if name == "rates"
-    or (variant not in ("rate_formula", "deviations") and name != "poisson_stays")
-] + [("poisson_stays", "plain")]
+    or (variant not in ("rate_formula", "deviations") and name not in ("poisson_stays", "phases"))
+] + [("poisson_stays", "plain"), *(("phases", v) for v in ("plain", "free", "lags"))]
 
 
 def posed(name, variant):

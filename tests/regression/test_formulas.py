@@ -239,3 +239,12 @@ def test_covariates_follow_their_rows(table):
             pmhmm.Observations(table["y"], covariates=wrong)
     with pytest.raises(TypeError, match="need names"):
         pmhmm.Observations(table["y"], covariates=np.ones((240, 2)))
+
+
+def test_the_step_number_needs_no_covariate_and_goes_on_in_a_forecast():
+    rng = np.random.default_rng(0)
+    y = [3 + 0.5 * np.arange(n) + rng.normal(size=n) for n in (30, 20)]
+    fit = pmhmm.fit(y, 1, formula="mu ~ step_number")
+    line = np.polyfit([*range(30), *range(20)], np.concatenate(y), 1)
+    assert fit.model.loglik(y) == pytest.approx(fit.loglik)
+    np.testing.assert_allclose(fit.model.forecast(y, 2).mean, np.polyval(line, [20, 21]), atol=1e-4)

@@ -168,3 +168,24 @@ def test_intervals_cover():
         table = fit.coefficients
         covered.append((table["lower"] < truth) & (truth < table["upper"]))
     assert np.mean(covered) == pytest.approx(0.94, abs=0.045)
+
+
+def test_a_state_whose_sd_is_fixed_at_0_has_no_intercept():
+    rng = np.random.default_rng(0)
+    on = np.arange(40) // 10 % 2
+    y = [rng.normal(on * level) for level in rng.normal(30, 2, 6)]
+    given = {"formula": "mu ~ (1 | sequence)", "n_starts": 2, "random_seed": 1}
+    fit = pmhmm.fit(y, 2, fixed={"mu_sd": [0, None], "mu": [0, None]}, **given)
+    p, matrix = fit.model.params, fit.model.transition
+    sd = fit.summary()["estimate"].filter(like="mu_sd").max()
+    # The states are far apart, so each sequence's "on" values are one normal vector.
+    cov = p["sigma"][1] ** 2 * np.eye(20) + sd**2
+    due = sum(
+        stats.multivariate_normal.logpdf(own[on == 1], np.full(20, p["mu"][1]), cov)
+        + stats.norm.logpdf(own[on == 0], 0, p["sigma"][0]).sum()
+        + np.log(fit.model.initial[0] * matrix[on[:-1], on[1:]].prod())
+        for own in y
+    )
+    assert (fit.n_params, fit.loglik) == (6, pytest.approx(due, abs=0.01))
+    with pytest.raises(ValueError, match="only at 0"):
+        pmhmm.fit(y, 2, fixed={"mu_sd": [1, None]}, **given)

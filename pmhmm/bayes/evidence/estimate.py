@@ -10,6 +10,7 @@ from pmhmm.bayes.evidence.bridge import Bridge, Proposal, bridge, worst_rhat
 from pmhmm.bayes.evidence.labellings import Folded, NotLinear
 from pmhmm.bayes.modes import missed_modes
 from pmhmm.bayes.source import Source
+from pmhmm.chains import Phases
 from pmhmm.support.display import Block, Result, note_blocks
 from pmhmm.support.limits import MAX_EVIDENCE_STATES
 from pmhmm.support.types import Array, InferenceData, Model, Seed
@@ -19,6 +20,10 @@ _LARGEST_SE = 0.25
 _LARGEST_RHAT = 1.1
 _LARGEST_PARETO_K = 0.7
 _MOST_DIVERGENT = 0.05
+_PHASES = (
+    "A state's phases can change places, and so can the states that have none. Those labellings "
+    "are not all counted, so this evidence may be too low."
+)
 _NUMBERED = (
     "A fixed value tells some components of a mixture apart, so their other orders are not "
     "accounted for. Fix it for all components or for none."
@@ -121,6 +126,7 @@ def _fold(source: Source) -> tuple[Folded, list[str]]:
         doubts += (
             missed_modes(source.built_from, source.groups),
             _NUMBERED * source.components.numbered,
+            _PHASES * isinstance(source.built_from.structure.chain, Phases),
         )
     return folded, [doubt for doubt in doubts if doubt]
 

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pmhmm.data.covariates import as_categories
+from pmhmm.data.covariates import STEP_NUMBER, as_categories
 from pmhmm.data.formulas.factors import Evaluation
 from pmhmm.data.formulas.parsing import Factor, Formula, Term, parse
 from pmhmm.data.observations import Observations
@@ -154,6 +154,8 @@ def columns_of(
     if not formula.factors:
         return Columns(np.zeros((len(data), 0)), [], 0, [])
     values, covariates = {}, list[str]()
+    if STEP_NUMBER in formula.text:
+        data = data.changed(covariates=data.numbered())
     try:
         for factor in formula.factors:
             read = Evaluation(factor, data.covariates, learnt.setdefault(factor.text, {}))

@@ -28,6 +28,7 @@ FAMILIES: dict[str, type["Family"]] = {}
 class Location(NamedTuple):
     """A parameter that moves the values, or their logarithms, without changing their shape.
 
+    Counts get a `lift` before their logarithms are taken. Values at the `atoms` do not move.
     `stream` numbers its column, among streams. The rest are the settings of `Autoregressive`.
     """
 
@@ -38,6 +39,14 @@ class Location(NamedTuple):
     lags: int = 0
     deviations: bool = False
     given: int = 0
+    lift: float = 0.0
+    ignore: tuple[float, ...] = ()
+    atoms: tuple[float, ...] = ()
+
+    @property
+    def additive(self) -> bool:
+        """Whether lags can be added to values after they are drawn."""
+        return not (self.lift or self.atoms or self.ignore)
 
     def own(self, sample: Sample) -> Sample:
         return sample if self.stream is None else sample.parts[self.stream]
@@ -45,13 +54,24 @@ class Location(NamedTuple):
     def of(self, values: Array) -> Array:
         """Its columns of a family's values, on its scale: (T, D)."""
         own = values.reshape(len(values), -1) if self.stream is None else values[:, [self.stream]]
-        return np.log(own) if self.in_logs else own
+        with np.errstate(divide="ignore"):
+            return np.log(own + self.lift) if self.in_logs else own
+
+    def rates(self, values: Array, exposure: Array) -> Array:
+        """`of` the values, and for counts of those for each unit of exposure."""
+        return self.of(values) - np.log(exposure)[:, None] if self.lift else self.of(values)
+
+    def heeded(self, values: Array) -> Array:
+        """Which steps have a value that can serve as a lag."""
+        own = values.reshape(len(values), -1)[:, self.stream or 0]
+        return np.isfinite(self.of(values)[:, 0]) & ~np.isin(own, self.ignore)
 
     def put(self, own: Array, values: Array, where: Array | bool = True) -> None:
         """The reverse of `of`."""
         columns = slice(None) if self.stream is None else slice(self.stream, self.stream + 1)
         target = values[:, columns] if values.ndim > 1 else values[:, None]
-        np.copyto(target, np.exp(own) if self.in_logs else own, where=where)
+        new = np.maximum(np.exp(own) - self.lift, 0) if self.in_logs else own
+        np.copyto(target, new, where=where & ~np.isin(target, self.atoms))
 
 
 @dataclass(frozen=True)
@@ -78,6 +98,11 @@ class Family(ABC):
     @property
     def built_in(self) -> bool:
         return self.__module__.startswith("pmhmm.")
+
+    @property
+    def has_m_step(self) -> bool:
+        """Whether EM can fit it. Otherwise L-BFGS does."""
+        return True
 
     # Parameters
 

@@ -66,3 +66,19 @@ class Part(ABC):
     @abstractmethod
     def update(self) -> list[Call]:
         """Raise that objective, if nothing is shifted. The calls count the collapsed states."""
+
+
+class Together(Part):
+    """Parts whose log densities add up."""
+
+    def __init__(self, parts: list[Part]) -> None:
+        self.parts = parts
+
+    def forward(self) -> list[Call]:
+        return [call for part in self.parts for call in part.forward()]
+
+    def backward(self) -> list[Call]:
+        return [call for part in self.parts for call in part.backward()]
+
+    def update(self) -> list[Call]:
+        return [call for part in self.parts for call in part.update()]

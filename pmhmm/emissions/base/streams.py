@@ -11,8 +11,7 @@ from pmhmm.data.observations import Observations
 from pmhmm.emissions.base.family import Family, Location
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
-from pmhmm.emissions.base.site import Part, Site
-from pmhmm.kernels.calls import Call
+from pmhmm.emissions.base.site import Part, Site, Together
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout, size_of
 from pmhmm.support.display import listing
@@ -25,20 +24,6 @@ def _prefixed(stream: Any, items: Mapping[str, Any]) -> dict[str, Any]:
 
 def _own(stream: Any, family: Family, items: Mapping[str, Any]) -> dict[str, Any]:
     return {key: items[f"{stream}_{key}"] for key in family.layout() if f"{stream}_{key}" in items}
-
-
-class _Together(Part):
-    def __init__(self, parts: list[Part]) -> None:
-        self.parts = parts
-
-    def forward(self) -> list[Call]:
-        return [call for part in self.parts for call in part.forward()]
-
-    def backward(self) -> list[Call]:
-        return [call for part in self.parts for call in part.backward()]
-
-    def update(self) -> list[Call]:
-        return [call for part in self.parts for call in part.update()]
 
 
 @dataclass(frozen=True)
@@ -102,6 +87,10 @@ class Streams(Family):
     def takes_exposure(self) -> bool:
         return any(family.takes_exposure for _, family in self.families)
 
+    @property
+    def has_m_step(self) -> bool:
+        return all(family.has_m_step for _, family in self.families)
+
     def narrow(self, data: Observations) -> Observations:
         self._columns(data)
         return data.select([data.columns.index(s) for s in self.column_names()], is_vector=True)
@@ -159,7 +148,7 @@ class Streams(Family):
             )
             parts.append(family.part(own))
             start = end
-        return _Together(parts)
+        return Together(parts)
 
     def marginals(self, sample: Sample, params: Params) -> list[Marginal]:
         return [family.marginals(part, p)[0] for _, family, part, p in self._each(sample, params)]

@@ -23,6 +23,10 @@ class Wrapper(Family):
     def __post_init__(self) -> None:
         object.__setattr__(self, "family", as_family(self.family))
 
+    @property
+    def has_m_step(self) -> bool:
+        return self.family.has_m_step
+
     def locations(self) -> list[Location]:
         return self.family.locations()
 

@@ -23,6 +23,17 @@ def remembered(n_states: int, memory: int, lag: int = 0) -> Array:
     return np.arange(n_states ** (memory + 1)) // n_states**lag % n_states
 
 
+def _usable(location: Location, values: Array, firsts: Array) -> Array:
+    """For each step, that whose value stands for it as a lag."""
+    steps = np.arange(len(values))
+    if not (location.ignore or location.atoms):
+        return steps
+    usable = location.heeded(values)
+    usable[firsts] = True
+    last = np.maximum.accumulate(steps * usable)
+    return np.where(np.isnan(location.of(values)[last, 0]), steps, last)
+
+
 class Past(NamedTuple):
     """The last `values`, (T, lags, D), at the `steps` that are scored, and their mean."""
 
@@ -32,8 +43,11 @@ class Past(NamedTuple):
     centre: Array
 
     @classmethod
-    def of(cls, location: Location, sample: Sample) -> "Past":
-        own, steps = location.of(sample.whole), np.flatnonzero(location.own(sample).seen)
+    def of(cls, location: Location, sample: Sample, firsts: Array) -> "Past":
+        own = location.rates(sample.whole, location.own(sample).exposure)
+        steps = np.flatnonzero(location.own(sample).seen)
+        # A sequence may begin at a zero, which has no logarithm.
+        own = np.nan_to_num(own[_usable(location, sample.whole, firsts)], nan=np.nan, neginf=0.0)
         values = np.zeros((len(own), location.lags, own.shape[1]))
         values[steps] = own[steps[:, None] - np.arange(1, location.lags + 1)]
         return cls(

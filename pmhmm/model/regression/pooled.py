@@ -31,7 +31,7 @@ def pooled_fit(
     found = np.zeros((values.shape[1], n_terms + location.lags))
     levels = np.zeros((values.shape[1], n_sequences))
     for i, column in enumerate(values.T):
-        seen = ~np.isnan(column)
+        seen = np.isfinite(column)
         if seen.sum() < 2 * (found.shape[1] + 1):
             continue
         x = rows[seen] if past is None else np.hstack([rows, past.values[..., i]])[seen]

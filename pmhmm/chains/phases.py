@@ -1,0 +1,99 @@
+"""Hidden phases that share one state's emission."""
+
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar
+
+import numpy as np
+
+from pmhmm.chains.base import Calls, Cells, Chain, Course
+from pmhmm.chains.matrices import stationary
+from pmhmm.data.observations import Observations
+from pmhmm.kernels import tables
+from pmhmm.kernels.calls import bind
+from pmhmm.kernels.constants import FLOOR
+from pmhmm.kernels.inference import Trellis, columns_of
+from pmhmm.kernels.recursion import blank_table
+from pmhmm.parameters import laws
+from pmhmm.parameters.kinds import SHARES
+from pmhmm.parameters.prior import Prior
+from pmhmm.support.limits import MAX_STATES, check_count, check_hidden
+from pmhmm.support.types import Array, Params
+
+
+@dataclass(frozen=True)
+class Phases(Chain):
+    """Each state that is listed in `again` has one more hidden phase with the same emission.
+
+    What follows a state can then depend on how long it has lasted, or on what came before it.
+    `phase_transition` is a Markov chain on the phases: one for each state, and then those of
+    `again`, so H phases have H (H - 1) parameters. A result's `transition` pools the phases. A
+    start other than the stationary one is shared evenly among a state's phases.
+
+    Prior: that of the Markov chain, on the phases.
+    """
+
+    name = "phases"
+    parameters: ClassVar = {"phase_transition": replace(SHARES, dims=("phase", "next_phase"))}
+    moves = "phase_transition"
+    is_matrix = False
+    again: tuple[int, ...]
+
+    def __post_init__(self) -> None:
+        if np.ndim(self.again) != 1:
+            raise TypeError(f"again must list states, as in Phases([0]); got {self.again!r}.")
+        again = (check_count(state, "A state in again", 0, MAX_STATES) for state in self.again)
+        object.__setattr__(self, "again", tuple(again))
+
+    def state_of(self, n_states: int) -> Array:
+        return np.array([*range(n_states), *(state for state in self.again if state < n_states)])
+
+    def count_states(self, n_hidden: int) -> int:
+        return n_hidden - len(self.again)
+
+    def check_order(self, n_states: int) -> None:
+        if max(self.again, default=0) >= n_states:
+            raise ValueError(
+                f"Phases names state {max(self.again)}, but with {n_states} states they count "
+                f"from 0 to {n_states - 1}."
+            )
+
+    def coords(self, n_states: int) -> dict[str, Array]:
+        return dict.fromkeys(("phase", "next_phase"), np.arange(len(self.state_of(n_states))))
+
+    def cells(self, p: Params, n_states: int) -> Cells:
+        return Cells(p["phase_transition"][None])
+
+    def transition(self, p: Params, n_states: int) -> Array:
+        members = np.eye(n_states)[self.state_of(n_states)]
+        visits = members.T * stationary(p["phase_transition"] + FLOOR)
+        return visits / visits.sum(axis=1, keepdims=True) @ p["phase_transition"] @ members
+
+    def priors(self, prior: Prior, n_states: int) -> dict[str, laws.Law]:
+        weights = prior.concentration(len(self.state_of(n_states)))
+        return {"phase_transition": laws.Dirichlet(weights)}
+
+    def guess(self, transition: Array) -> Params:
+        """Later phases are entered less often, and left sooner, for equal ones would never part."""
+        states = self.state_of(len(transition))
+        rank = np.tril(states[:, None] == states, -1).sum(axis=1)
+        moves = transition[states][:, states] * np.where(rank > 0, 0.25, 1.0)
+        moves *= np.where(states[:, None] == states, 1.0, 1 + 2 * rank[:, None])
+        return {"phase_transition": moves / moves.sum(axis=1, keepdims=True)}
+
+    def recursion(self, wires: dict[str, Any], data: Observations, memory: int) -> Calls:
+        n_hidden = wires["transition"].shape[-1]
+        check_hidden(n_hidden, memory, len(data))
+        n_states = next(n for n in range(n_hidden + 1) if len(self.state_of(n)) == n_hidden)
+        columns = columns_of(self.state_of(n_states), memory)
+        own = {name: blank_table(len(data), len(columns)) for name in ("table", "weights")}
+        forward, backward = super().recursion(wires | own, data, memory)
+        widen = bind(tables.pick, source=wires["table"], columns=columns, target=own["table"])
+        fold = bind(tables.fold, source=own["weights"], columns=columns, target=wires["weights"])
+        return Calls([widen, *forward, fold], backward)
+
+    def trellis(self, table: Array, course: Course, data: Observations, memory: int) -> Trellis:
+        n_states = round(table.shape[1] ** (1 / (memory + 1)))
+        starts = course.starts if course.solved else self.spread(course.starts)
+        return Trellis(
+            table, course.matrices, starts, data.lengths, memory, self.state_of(n_states)
+        )
