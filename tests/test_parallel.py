@@ -4,6 +4,7 @@ import threading
 import time
 
 import joblib
+import numpy as np
 import pandas as pd
 import pytest
 from threadpoolctl import threadpool_info
@@ -92,3 +93,16 @@ def test_dask_gives_the_serial_result_even_if_a_worker_dies(client, counts):
         killer.join()
     assert killed
     pd.testing.assert_frame_equal(table, select(counts, ["bic", "mchs"]), check_exact=True)
+
+
+@pytest.mark.slow
+def test_the_rivals_are_the_same_on_workers_and_on_dask(client, counts):
+    y = counts * (np.arange(len(counts)) % 5 > 0)
+
+    def table(**settings):
+        return pmhmm.order.rivals(y, [1, 2, 3], "poisson", random_seed=1, **settings).table
+
+    serial = table()
+    pd.testing.assert_frame_equal(table(n_jobs=2), serial, check_exact=True)
+    with joblib.parallel_config(backend="dask"):
+        pd.testing.assert_frame_equal(table(n_jobs=2), serial, check_exact=True)

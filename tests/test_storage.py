@@ -115,6 +115,24 @@ def test_a_released_file_keeps_its_times_and_rates():
     assert ahead["y_forecast"].shape == (2, 30, 2)
 
 
+def explained():
+    """With what format 5 added. The fixture format5_explained.nc is this, saved."""
+    rng = np.random.default_rng(1)
+    y = 5.0 * (rng.random(300) < 0.05).cumsum() % 10 + rng.standard_t(3, 300)
+    y = np.minimum(y, 6.0)
+    return pmhmm.select_order(y, [1, 2], methods=["rivals"], random_seed=1, progressbar=False)
+
+
+def test_a_released_file_keeps_its_explanation():
+    old = pmhmm.load(FIXTURES / "format5_explained.nc")
+    fit, rivals = old.recommended_fit, old.details["rivals"]
+    assert rivals.explanation.startswith("2 states, with heavy tails, saturation at 6")
+    assert fit.model.loglik(fit.data) == pytest.approx(rivals.table["loglik"][0], abs=1e-6)
+    assert rivals.arguments["emission"].family.family.name == "student_t"
+    before = pmhmm.load(FIXTURES / "format4_timed.nc")
+    assert before.recommended_fit is before.fits[before.recommended]
+
+
 def test_a_whole_selection_comes_back(tmp_path):
     selection = everything()
     pmhmm.save(selection, tmp_path / "all.nc")
@@ -142,7 +160,7 @@ def test_files_from_released_formats_open_whole(name):
     assert np.isfinite(fit.standard_errors["mu"]).all()
     assert "Recommended: 2" in repr(selection)
     assert all(repr(detail) for detail in selection.details.values())
-    assert len(selection.details) == len(METHODS) - 4
+    assert len(selection.details) == 13
     assert groups_of(pmhmm.compute_log_likelihood(selection.posteriors[2]))["log_likelihood"][
         "y"
     ].shape == (2, 30, 116)

@@ -46,7 +46,7 @@ def _figure(caption: str, draw: Callable[[], Figure]) -> str:
 
 
 def _fit_figures(selection: Selection) -> Iterator[str]:
-    fit = selection.fits[selection.recommended]
+    fit = selection.recommended_fit
     for name, labels in list(zip(fit.data.columns, fit.data.labels, strict=True))[:6]:
         pictures: dict[str, Callable[..., Figure]] = {
             "by its most probable state, over the state probabilities": plots.states,
@@ -60,10 +60,14 @@ def _fit_figures(selection: Selection) -> Iterator[str]:
 
 
 def report(selection: Selection, title: str, account: list[str]) -> str:
-    fit = selection.fits[selection.recommended]
+    fit = selection.recommended_fit
     methods = [
         _figure("Each method against the number of states", lambda: plots.selection(selection))
     ]
+    if "rivals" in selection.details:
+        methods.insert(
+            0, _figure("Each order under rival explanations", lambda: plots.rivals(selection))
+        )
     if "mscad" in selection.details:
         methods.append(_figure("The path of MSCAD's atoms", lambda: plots.mscad_path(selection)))
     if "merge" in selection.details:

@@ -8,6 +8,7 @@ from pmhmm.order.methods.merge import merge_states, merge_test, reduced_transiti
 from pmhmm.order.methods.min_distance import min_distance
 from pmhmm.order.methods.mscad.method import mscad
 from pmhmm.order.methods.quasi import quasi_likelihood
+from pmhmm.order.methods.rivals.method import rivals
 from pmhmm.order.methods.two_step import two_step
 from pmhmm.order.recommendation import recommend
 
@@ -26,6 +27,7 @@ __all__ = [
     "quasi_likelihood",
     "recommend",
     "reduced_transition",
+    "rivals",
     "two_step",
     "vfold",
 ]

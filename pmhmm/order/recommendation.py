@@ -1,4 +1,4 @@
-"""One order from many choices. docs/studies.md has the simulations behind the rule."""
+"""The one order that a selection recommends, and what the other methods' choices suggest."""
 
 from collections.abc import Iterable, Mapping
 
@@ -9,10 +9,8 @@ from pmhmm.estimation.result import solution_of
 from pmhmm.order.study import Study
 from pmhmm.support.display import Block
 
-# Each of these errs upward now and then, but seldom two at once.
-VOTERS = ("aic", "bic", "oehs", "mscad")
-# With fewer than three of them, the first of these that ran decides.
-_FALLBACKS = ("mscad", "bic", "mchs", "aic", "oehs", "evidence", "aic_q", "two_step")
+# The first of these that made a choice decides.
+_BEST_FIRST = ("rivals", "bic", "mscad", "mchs", "oehs", "aic", "evidence", "aic_q", "two_step")
 _NOT_COMPARABLE = ("merge",)
 
 
@@ -21,15 +19,10 @@ def explained(
 ) -> tuple[int, str]:
     """The recommendation and its reason. `default` is BIC's order, for when nothing has chosen."""
     orders = sorted(orders)
-    votes = {key: choices[key] for key in VOTERS if key in choices}
     counting = [
-        key for key in (*_FALLBACKS, *choices) if key in choices and key not in _NOT_COMPARABLE
+        key for key in (*_BEST_FIRST, *choices) if key in choices and key not in _NOT_COMPARABLE
     ]
-    if len(votes) >= 3:
-        order = sorted(votes.values())[-2]
-        listed = ", ".join(f"{key} {vote}" for key, vote in votes.items())
-        reason = f"It is the largest order that at least two of these reach: {listed}."
-    elif counting:
+    if counting:
         order, reason = choices[counting[0]], f"It is the choice of {counting[0]}."
     else:
         order, reason = default or orders[0], "No method that counts states chose, so it is BIC's."
@@ -63,8 +56,7 @@ def beyond_one(study: Study) -> tuple[int, str] | None:
 def recommend(choices: Mapping[str, int], orders: Iterable[int]) -> int:
     """The order that `select_order` recommends among `orders`, given the methods' `choices`.
 
-    It is the largest order that at least two of AIC, BIC, OEHS and MSCAD reach. If fewer than three
-    of those ran, it is the choice of the first of MSCAD, BIC and the rest that did.
+    It is the choice of "rivals" or, without that, of BIC or else of the best method that ran.
     """
     return explained(choices, orders)[0]
 
@@ -73,6 +65,11 @@ def disagreement(choices: Mapping[str, int]) -> list[Block]:
     """The plausible range and what the differences suggest, if there are any."""
     if len(set(choices.values())) < 2:
         return []
+    if (own := choices.get("rivals")) is not None:
+        return [
+            "The methods that choose more states can only add those, where the rivals can change "
+            "the model instead."
+        ] * any(order > own for order in choices.values())
     cautious = ("icl", "pml", "bic2_q", *_NOT_COMPARABLE)
     counted = [order for key, order in choices.items() if key not in cautious] or list(
         choices.values()

@@ -10,12 +10,19 @@ import pandas as pd
 from pmhmm.bayes.specification import Specification
 from pmhmm.estimation.result import Fit
 from pmhmm.model.frozen import FrozenHMM
+from pmhmm.order.methods.rivals.result import Rivals
 from pmhmm.order.methods.table import METHODS
 from pmhmm.order.recommendation import disagreement
 from pmhmm.support.display import Block, Result, note_blocks, number
 from pmhmm.support.types import InferenceData, Model
 
-_DECIMALS = {"n_params": 0, "probability": 3, "log_evidence_se": 3, "divergences": 0}
+_DECIMALS = {
+    "n_params": 0,
+    "probability": 3,
+    "rivals_probability": 3,
+    "log_evidence_se": 3,
+    "divergences": 0,
+}
 
 
 class _Models(Mapping[int, Model]):
@@ -45,7 +52,8 @@ class Selection(Result):
     choices : mapping
         Each method's order. One that could not choose soundly is absent, with a note.
     recommended : int
-        One order, always a key of `fits`; `reason` says why.
+        One order, always a key of `fits`; `reason` says why. It is the choice of "rivals" if that
+        ran, and otherwise BIC's or that of the best method that did.
     notes : tuple of str
         Methods skipped, spikes, misfit, and whatever else bears on the choice.
     fits, posteriors, models : mapping
@@ -68,6 +76,12 @@ class Selection(Result):
     def table(self) -> pd.DataFrame:
         """A row for each order, and the columns of the methods that ran."""
         return self._table.copy()
+
+    @property
+    def recommended_fit(self) -> Fit:
+        """The recommended order under the explanation that won, or else its plain fit."""
+        rivals = self.details.get("rivals")
+        return rivals.fit if isinstance(rivals, Rivals) else self.fits[self.recommended]
 
     @cached_property
     def models(self) -> Mapping[int, Model]:
@@ -119,9 +133,8 @@ def comparison(selection: Selection) -> list[Block]:
         m.column for m in METHODS.values() if m.higher_is_better and m.column in selection._table
     ]
     guide = "* marks each method's choice. Lower is better"
-    guide += (
-        f", except for loglik, {', '.join(map(str, higher))}." if higher else ", except for loglik."
-    )
+    shares = [name for name in selection._table if name.endswith("probability")]
+    guide += f", except for {', '.join(map(str, ['loglik', *higher, *shares]))}."
     choices = ", ".join(f"{key} {order}" for key, order in selection.choices.items())
     return [selection._marked(), guide, f"Choices: {choices or 'none'}."]
 

@@ -71,7 +71,7 @@ def _fit_notes(fits: Mapping[int, Fit]) -> list[str]:
 
 def _range_notes(choices: Mapping[str, int], orders: list[int]) -> list[str]:
     notes = []
-    ranged = {key: order for key, order in choices.items() if key != "merge"}
+    ranged = {key: order for key, order in choices.items() if key not in ("merge", "rivals")}
     if len(orders) > 1 and (top := [key for key, order in ranged.items() if order >= orders[-1]]):
         notes.append(
             f"The choice of {', '.join(top)} is at or beyond the edge of the range, {orders[-1]} "
@@ -101,11 +101,17 @@ def _assemble(study: Study, outcomes: Mapping[str, Outcome]) -> Selection:
     choices = {key: o.choice for key, o in outcomes.items() if o.choice is not None}
     sound = {order: fit for order, fit in fits.items() if not fit.degenerate} or fits
     recommended, reason = explained(choices, sound, min(sound, key=lambda order: sound[order].bic))
-    if recommended == 1:
+    fit = fits[recommended]
+    if "rivals" in outcomes:
+        rivals = outcomes["rivals"].detail
+        recommended, reason, fit = rivals.n_states, rivals.verdict, rivals.fit
+    elif recommended == 1:
         recommended, reason = beyond_one(study) or (recommended, reason)
-    findings = misfit(fits[recommended].model, study.problem.data, generator(study.root, "misfit"))
+        fit = fits[recommended]
+    findings = misfit(fit.model, fit.data, generator(study.root, "misfit"))
     notes = [
         *study.problem.notes,
+        *(outcomes["rivals"].notes if "rivals" in outcomes else ()),
         *_fit_notes(fits),
         *(f"Misfit with {recommended} states: {finding}" for finding in findings),
         *_range_notes(choices, list(fits)),
@@ -153,10 +159,10 @@ def select_order(
         The orders to compare.
     emission : str, family, or dict from column to either
     methods : list of str, optional
-        By default "aic", "bic", "icl", "pml", "oehs", "mchs", "evidence", "mscad" and "merge",
-        where they apply. The others are "aic_q", "bic_q", "bic2_q", "vfold", "loo", "two_step",
-        "min_distance" and "bootstrap_lrt". One that is named here but does not apply raises,
-        unless it is the values that rule it out.
+        By default "rivals", "aic", "bic", "icl", "pml", "oehs", "mchs", "evidence", "mscad" and
+        "merge", where they apply. The others are "aic_q", "bic_q", "bic2_q", "vfold", "loo",
+        "two_step", "min_distance" and "bootstrap_lrt". One that is named here but does not apply
+        raises, unless it is the values that rule it out.
     formula, chain, initial, forbidden, fixed
         As in `pmhmm.fit`. Arrays describe the largest order, and a smaller order takes their first
         states. Each of the last three may instead be a function of the number of states.

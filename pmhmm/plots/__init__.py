@@ -2,7 +2,7 @@
 
 from pmhmm.plots.covariates import effects
 from pmhmm.plots.fits import densities, forecast, residuals, states
-from pmhmm.plots.orders import merging, mscad_path, selection
+from pmhmm.plots.orders import merging, mscad_path, rivals, selection
 
 __all__ = [
     "densities",
@@ -11,6 +11,7 @@ __all__ = [
     "merging",
     "mscad_path",
     "residuals",
+    "rivals",
     "selection",
     "states",
 ]

@@ -1,6 +1,7 @@
 """Pictures of how the order was chosen."""
 
 import math
+import textwrap
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from pmhmm.order.methods.clusters import cluster_states
 from pmhmm.order.methods.merge import Merging
 from pmhmm.order.methods.mscad.method import Mscad
+from pmhmm.order.methods.rivals.result import Rivals
 from pmhmm.order.methods.table import METHODS
 from pmhmm.order.result import Selection
 from pmhmm.plots.style import COLOURS, FAINT, INK, Figure, literal, panels, warn_on
@@ -37,6 +39,8 @@ def _criterion(ax: Any, result: Selection, key: str) -> None:
     errors = detail["se"].reindex(table.index).replace(np.inf, np.nan) if "se" in detail else None
     ax.errorbar(table.index, scores, errors, color=COLOURS[0], marker="o", markersize=4, capsize=3)
     doubtful = table["converged"].ne(True)
+    if key == "rivals":  # its fits are not the plain ones
+        doubtful[:] = False
     if key == "evidence":
         doubtful = table["evidence_reliable"].ne(True)
     ax.plot(scores[doubtful], "X", color=COLOURS[3], markersize=10, zorder=4)
@@ -77,6 +81,49 @@ def selection(result: Selection) -> Figure:
     return warn_on(
         figure, ["A cross marks a collapsed, unconverged or unreliable value."] * bool(flags)
     )
+
+
+def rivals(result: Rivals | Selection) -> Figure:
+    """How far each order is behind the best under the main explanations, and its probability.
+
+    The rows are the plain model, each order's best explanation, and the next best of all.
+    An empty cell was not worth fitting, or has an objection.
+    """
+    found = _detail(result, "rivals")
+    table, probability = found.table, found.probability
+    table = table[(table["objection"] == "") | (table["probability"] > 0)]
+    leaders = table.drop_duplicates("n_states")["explanation"]
+    names = list(dict.fromkeys([*leaders, *table["explanation"][:4], "plain"]))
+    behind = table.pivot_table("score", "explanation", "n_states", "min") - table["score"].min()
+    behind = behind.reindex(index=names, columns=probability.index)
+    figure, ((top,), (grid,)) = panels(
+        2,
+        1,
+        (4.5 + 0.7 * len(probability), 2 + 0.45 * len(names)),
+        sharex=True,
+        height_ratios=[2.5, len(names)],
+    )
+    columns = np.arange(len(probability))
+    top.bar_label(top.bar(columns, probability, 0.6, color=COLOURS[0]), fmt="%.2f")
+    top.set(ylim=(0, 1.3), yticks=[0, 1], ylabel="probability")
+    grid.imshow(1 / (1 + behind / 15), cmap="Blues", vmin=0, vmax=1.1, aspect="auto")
+    for (row, column), gap in np.ndenumerate(behind):
+        if np.isfinite(gap):
+            grid.text(
+                column,
+                row,
+                f"{gap:,.0f}",
+                ha="center",
+                va="center",
+                color="white" if gap < 8 else INK,
+            )
+    grid.set_yticks(
+        range(len(names)), [textwrap.fill(literal(name), 48) for name in names], fontsize="small"
+    )
+    grid.set_xticks(columns, probability.index)
+    grid.set_xlabel("states; each cell is a score less the best one")
+    figure.suptitle(textwrap.fill(literal(found.explanation), 80))
+    return warn_on(figure, [note for note in found.notes if not note.startswith("Outliers")])
 
 
 def mscad_path(result: Mscad | Selection) -> Figure:

@@ -8,9 +8,11 @@ from pmhmm.order import recommend
 QUICK = {"random_seed": 1, "progressbar": False}
 
 
+@pytest.mark.slow
 def test_the_lamb_gives_every_default_method(lamb, capsys):
     selection = pmhmm.select_order(lamb, range(1, 5), "poisson", random_seed=1)
     assert list(selection.choices) == [
+        "rivals",
         "aic",
         "bic",
         "icl",
@@ -38,11 +40,13 @@ def test_the_lamb_gives_every_default_method(lamb, capsys):
     assert selection.model_for("aic") is selection.fits[3].model
     assert "transition" in selection.models[2].named_vars
     assert "350.98 *" in repr(selection)
-    assert "plausible" in repr(selection)
+    assert (
+        selection.recommended == selection.choices["rivals"] == selection.recommended_fit.n_states
+    )
     assert "<table" in selection._repr_html_()
     printed = capsys.readouterr()
     assert not printed.out
-    assert "10/10" in printed.err
+    assert "11/11" in printed.err
 
 
 def test_a_method_that_does_not_apply_is_skipped_or_raises():
@@ -50,7 +54,7 @@ def test_a_method_that_does_not_apply_is_skipped_or_raises():
     selection = pmhmm.select_order(
         y, [1, 2], "categorical", options={"evidence": {"draws": 150}}, **QUICK
     )
-    assert set(selection.choices) == {"aic", "bic", "icl", "oehs", "mchs", "evidence"}
+    assert set(selection.choices) == {"rivals", "aic", "bic", "icl", "oehs", "mchs", "evidence"}
     assert sum("Skipped" in note for note in selection.notes) == 3
     with pytest.raises(ValueError, match="pml does not apply"):
         pmhmm.select_order(y, [1, 2], "categorical", ["pml"], **QUICK)
@@ -106,7 +110,8 @@ def test_the_recommendation_stays_among_the_fits(counts):
 @pytest.mark.parametrize(
     ("choices", "expected"),
     [
-        ({"aic": 5, "bic": 2, "oehs": 2, "mscad": 3, "merge": 1, "icl": 1}, 3),
+        ({"aic": 5, "bic": 4, "oehs": 4, "mscad": 4, "rivals": 3}, 3),
+        ({"aic": 5, "bic": 2, "oehs": 3, "mscad": 3, "merge": 1, "icl": 1}, 2),
         ({"aic": 4, "bic": 2}, 2),
         ({"mscad": 3}, 3),
         ({"icl": 2}, 2),

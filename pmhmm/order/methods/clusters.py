@@ -10,16 +10,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import entr, expit
+from scipy.special import entr
 
 from pmhmm.chains.matrices import group_of_state
 from pmhmm.estimation.result import Fit
-from pmhmm.kernels.inference import log_sum_exp
 from pmhmm.model.frozen import FrozenHMM
 from pmhmm.order.methods.merge import MergeTest, Merging, coarsenings, reduced_model
+from pmhmm.order.peaks import ridgeline_ratio
 from pmhmm.order.study import DoesNotApply
 from pmhmm.support.display import Block, Result, note_blocks
-from pmhmm.support.types import Array
 
 _THRESHOLDS = {"entropy": 0.05, "ridgeline_ratio": 0.8, "ridgeline_unimodal": 1.0}
 # The last merge always removes all the entropy, however little there was. Two clusters overlap
@@ -55,23 +54,6 @@ class Clustering(Result):
             self.steps,
             *note_blocks(self.notes),
         ]
-
-
-def ridgeline_ratio(weights: Array, means: Array, covs: Array) -> float:
-    """For two normals: the density at the dip over that at the lower mode, or 1 with one mode.
-
-    All their modes and saddles lie on one curve, the ridgeline (Ray and Lindsay 2005).
-    """
-    precisions, blend = np.linalg.inv(covs), np.linspace(-30, 30, 6001)
-    shares = expit(np.column_stack([-blend, blend]))
-    pulls = shares @ np.einsum("kij,kj->ki", precisions, means)
-    points = np.linalg.solve(np.einsum("ak,kij->aij", shares, precisions), pulls[..., None])[..., 0]
-    offsets = points[:, None] - means
-    squares = np.einsum("aki,kij,akj->ak", offsets, precisions, offsets)
-    density = log_sum_exp(np.log(weights) - (squares + np.linalg.slogdet(covs)[1]) / 2)
-    # The deepest dip is the point furthest below the peaks on both of its sides.
-    peaks = np.minimum(np.maximum.accumulate(density), np.maximum.accumulate(density[::-1])[::-1])
-    return float(np.exp(np.min(density - peaks)).round(9))
 
 
 def _ratio(model: FrozenHMM, pair: Groups) -> float:

@@ -166,6 +166,12 @@ def _score_fold(problem: Problem, task: tuple[_Plan, int, int]) -> tuple[Array, 
     return scores, doubtful, lost
 
 
+def _alternates(study: Study, choice: int) -> bool:
+    """Whether BIC has more states, in a chain that nearly has a period of two."""
+    best = min(study.fits.values(), key=lambda fit: (fit.degenerate, fit.bic))
+    return best.n_states > choice and np.linalg.eigvals(best.model.transition).real.min() < -0.9
+
+
 def _cross_validate(study: Study, key: str, unit: str, n_folds: int, repeats: int) -> Outcome:
     data = study.problem.data
     check_count(check_count(repeats, "repeats") * n_folds, "Repeats times folds")
@@ -211,6 +217,11 @@ def _cross_validate(study: Study, key: str, unit: str, n_folds: int, repeats: in
     table = pd.DataFrame({key: totals, "difference": totals - totals[choice], "se": se})
     close = table.index[(table.index < choice) & (-table["difference"] <= table["se"])]
     notes = [f"{key}: because of the lags, it holds out stretches of {block} steps."] * (block > 1)
+    if squared and _alternates(study, choice):
+        notes.append(
+            f"{key}: the states alternate, so the odd steps and the even ones each show only some "
+            "of them. Odd-even sampling cannot see this chain, and its choice is too low."
+        )
     if share_lost:
         notes.append(
             f"{key}: {share_lost:.1%} of the steps have a category that their training fold "

@@ -8,6 +8,7 @@ from pmhmm.order.methods import bayesian, criteria, cross_validation, merge, qua
 from pmhmm.order.methods.bootstrap_lrt import run as run_bootstrap_lrt
 from pmhmm.order.methods.min_distance import run as run_min_distance
 from pmhmm.order.methods.mscad.method import run as run_mscad
+from pmhmm.order.methods.rivals.method import run as run_rivals
 from pmhmm.order.methods.two_step import run as run_two_step
 from pmhmm.order.study import Outcome
 
@@ -22,6 +23,7 @@ class Method(NamedTuple):
 
 
 METHODS = {
+    "rivals": Method(run_rivals, True, "rivals"),
     **{
         key: Method(partial(criteria.run, key=key), True, key)
         for key in ("aic", "bic", "icl", "pml")

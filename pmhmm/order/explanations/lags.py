@@ -1,0 +1,121 @@
+"""Values that follow the last ones, which a plain model mends with a staircase of states."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pmhmm.emissions import Autoregressive, WithPointMass
+from pmhmm.emissions.base.family import Family
+from pmhmm.estimation.checks import autocorrelation
+from pmhmm.order.explanations.base import OfFamily, Rival, Trial
+from pmhmm.order.explanations.model import Model, level_of
+from pmhmm.order.explanations.outliers import outlier_chances
+from pmhmm.order.explanations.view import Stream
+
+_WORDS = {1: "one lag", 2: "two lags", 3: "three lags"}
+# Lags of the deviations need a hidden state for each run of states that they reach over.
+_MOST_STATES = {1: 5, 2: 4, 3: 2}
+_MOST_GIVEN = 0.15
+
+
+def _shows(trial: Trial, stream: Stream, lag: int) -> bool:
+    """Whether the deviations from the states' means have a partial autocorrelation at that lag."""
+    sequence = trial.problem.data.sequence
+    columns = trial.noise(stream)
+    for column in np.where(columns == 0, np.nan, columns):
+        if np.isnan(column).all():
+            continue
+        found, pairs = autocorrelation(column, sequence, lag)
+        each, steps = np.append(1, np.nan_to_num(found)), np.arange(lag)
+        partial = np.linalg.lstsq(each[np.abs(steps[:, None] - steps)], each[1:])[0][-1]
+        if partial**2 * pairs[-1] > 4:
+            return True
+    return False
+
+
+def _can_spare(stream: Stream, lags: int) -> bool:
+    """Whether one more lag, which costs a step after each gap, leaves most steps to score."""
+    given = np.mean(
+        ~stream.sample.seen[
+            ~np.isnan(stream.sample.whole).reshape(len(stream.sample.seen), -1).all(axis=1)
+        ]
+    )
+    return bool(given * (lags + 1) / lags < _MOST_GIVEN)
+
+
+def _strays(trial: Trial, stream: Stream) -> set[float]:
+    """The outliers' values. As lags, each would make the next step look like one too."""
+    if stream.sample.values.ndim > 1:
+        return set()
+    flagged = outlier_chances(trial, stream) > 0.5
+    if stream.family.lagged():
+        flagged[1:] &= ~flagged[:-1]
+    levels = stream.sample.levels
+    return {
+        *levels.y[
+            stream.sample.pool(1.0 * flagged) > stream.sample.pool(1.0 * stream.sample.seen) / 2
+        ].tolist()
+    }
+
+
+@dataclass(frozen=True)
+class Lags(OfFamily):
+    slot = "lags"
+    lags: int = 1
+    deviations: bool = True
+    shared: bool = True
+    ignore: tuple[float, ...] = ()
+
+    @property
+    def words(self) -> str:
+        form = " of the values" * (not self.deviations)
+        return _WORDS[self.lags] + form + " in each state's own degree" * (not self.shared)
+
+    def at(self, order: int) -> Rival:
+        if order == 1:
+            return replace(self, deviations=True, shared=True)
+        if not self.deviations or order <= _MOST_STATES[self.lags]:
+            return self
+        return (
+            replace(self, lags=self.lags - 1).at(order)
+            if self.lags > 1
+            else replace(self, deviations=False)
+        )
+
+    def changed(self, family: Family) -> Family:
+        zeros = [0.0] * (family.domain() == "counts" and "psi" in family.layout())
+        off = family.atoms if isinstance(family, WithPointMass) else ()
+        ignore = (*self.ignore, *off, *zeros)
+        return Autoregressive(family, self.lags, self.shared, self.deviations, ignore=ignore)
+
+    def applied(self, model: Model) -> Model:
+        if model.description.fixed and not self.deviations:
+            raise ValueError("Lags of the values would make an intercept of a fixed mean.")
+        if not model.family_of(self.stream).locations():
+            model = model.in_logs(self.stream)
+        return super().applied(model)
+
+    @classmethod
+    def offers(cls, trial: Trial) -> Iterable[Rival]:
+        order, chain = trial.order, trial.found.structure.chain
+        for stream in (own for own in trial.streams if level_of(own.family) and chain.in_steps):
+            own = trial.rival(cls.slot, stream.name)
+            wanted = [cls(stream=stream.name)] if not own and _shows(trial, stream, 1) else []
+            if (
+                own
+                and own.lags < len(_WORDS)
+                and _can_spare(stream, own.lags)
+                and _shows(trial, stream, own.lags + 1)
+            ):
+                wanted.append(replace(own, lags=own.lags + 1))
+            if wanted or own:
+                strays = tuple(sorted(_strays(trial, stream) | set(own.ignore if own else ())))
+                wanted = [replace(rival, ignore=strays) for rival in wanted]
+                if own and len(strays) > 1.2 * len(own.ignore):
+                    wanted.append(replace(own, ignore=strays))
+            if own and order > 1:
+                wanted.append(replace(own, shared=not own.shared))
+            if order > 1 and (first := own or next(iter(wanted), None)):
+                wanted.append(replace(first, deviations=not first.deviations))
+            yield from (rival.at(order) for rival in wanted)

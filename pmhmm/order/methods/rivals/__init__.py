@@ -1,0 +1,1 @@
+"""The order that is best supported over plainer and richer explanations of the series."""

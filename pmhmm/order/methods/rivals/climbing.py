@@ -1,0 +1,149 @@
+"""Fitting one order under one explanation, from the fits that are already there."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pmhmm.estimation import starts
+from pmhmm.estimation.chain_starts import further_starts
+from pmhmm.estimation.finishing import in_order
+from pmhmm.estimation.recipes import Recipes
+from pmhmm.estimation.search import Effort, Found, Race, climb_from
+from pmhmm.model.description import Description
+from pmhmm.model.problem import Problem
+from pmhmm.model.regression.integral import Integral
+from pmhmm.model.structure import Estimate, Structure
+from pmhmm.order.explanations import RIVALS
+from pmhmm.order.explanations.base import Explanation, Move, Rival
+from pmhmm.order.explanations.model import Model
+from pmhmm.order.explanations.view import Seed
+from pmhmm.support.parallel import Workers, generator
+
+# Rough climbs will do until the end. L-BFGS reads its tolerance more strictly than EM does.
+_EFFORTS = {True: Effort(max_iter=300, tol=0.01), False: Effort(max_iter=200, tol=0.2)}
+# Sequences this long determine their own offsets, which then need no integral to be found.
+_LONG_SEQUENCE = 25
+
+
+def in_turn(explanation: Explanation) -> list[Rival]:
+    return sorted(explanation, key=lambda rival: (RIVALS.index(type(rival)), repr(rival)))
+
+
+class Posed(NamedTuple):
+    problem: Problem
+    description: Description
+
+
+@dataclass(frozen=True, eq=False)
+class Ground:
+    """The user's model and data, which is all that a worker needs beside its move."""
+
+    problem: Problem
+    description: Description
+    root: int
+    _posed: dict[Explanation, Posed] = field(default_factory=dict)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Ground, (self.problem, self.description, self.root)
+
+    def posed(self, explanation: Explanation) -> Posed:
+        """Raise a ValueError if its rivals do not go with the user's model, or with each other."""
+        if explanation not in self._posed:
+            model = Model(self.problem.family, self.description)
+            for rival in in_turn(explanation):
+                model = rival.applied(model)
+            family, description = model
+            problem = description.problem(self.problem.data, family, self.problem.prior)
+            problem.check_estimable()
+            self._posed[explanation] = Posed(problem, description)
+        return self._posed[explanation]
+
+    def structure(self, order: int, explanation: Explanation) -> Structure:
+        problem, description = self.posed(explanation)
+        return description.at(problem, order)
+
+    def allows(self, order: int, explanation: Explanation) -> bool:
+        try:
+            self.structure(order, explanation)
+        except ValueError:
+            return False
+        return True
+
+
+def _sown(problem: Problem, seed: Seed, afresh: bool) -> list[Estimate]:
+    """With the seed's parameters where the family has them, and perhaps with none of them."""
+    guess, estimate = (
+        problem.family.guess(problem.sample, seed.weights),
+        starts.loosened(seed.estimate, 3e-3),
+    )
+    alike = (
+        name
+        for name, item in problem.family.layout().items()
+        if (old := seed.layout.get(name)) and (old.kind, old.shape) == (item.kind, item.shape)
+    )
+    kept = {name: estimate.params[name] for name in alike}
+    each = [guess | kept] + [guess] * bool(kept and afresh)
+    return [estimate._replace(params=params) for params in each]
+
+
+def _best(problem: Problem, structure: Structure, move: Move, rng: np.random.Generator) -> Found:
+    recipes, workers = Recipes(problem, structure, rng), Workers(1)
+    if any(rival.costly for rival in move.explanation):
+        points = _sown(problem, move.seeds[0], afresh=False)
+    else:
+        points = [p for i, seed in enumerate(move.seeds) for p in _sown(problem, seed, i == 0)]
+        points += recipes.plain()[:1]
+        if move.smaller:
+            count = move.order * (1 + 2 * structure.has_m_step)
+            points += recipes.fresh(move.smaller.estimate, count, starts.WAYS)
+    if structure.intercepts and recipes.slopes:
+        points = [structure.estimate(recipes.slopes.with_first_sds(point)) for point in points]
+    effort = _EFFORTS[structure.has_m_step]
+    race = Race(problem, structure, effort, workers, integrate=False)
+    race.enter(points)
+    if structure.process:
+        race.enter(further_starts(problem, race.winner().estimate, 2, rng))
+    if not structure.intercepts or race.winner().degenerate:
+        return race.winner()
+    start = _with_fitted_sds(structure, race.winner().estimate)
+    if problem.n_obs >= _LONG_SEQUENCE * len(problem.data.lengths):
+        return climb_from(problem, structure, [start], Effort(max_iter=0))
+    return climb_from(problem, structure, [starts.loosened(start, 1e-3)], effort)
+
+
+def _with_fitted_sds(structure: Structure, estimate: Estimate) -> Estimate:
+    """The same intercepts, under the sds that they have among themselves."""
+    values = structure.values(estimate)
+    for sd, offsets, _ in structure.intercepts:
+        size = np.maximum(np.sqrt(np.mean(values[offsets] ** 2, axis=-1)), 0.01)
+        values |= {sd: values[sd] * size, offsets: values[offsets] / size[..., None]}
+    return structure.estimate_of(values)
+
+
+def tidied(problem: Problem, found: Found) -> tuple[Found, float]:
+    """With its states in order, and its log-likelihood."""
+    structure, loglik = found.structure, found.objective
+    estimate = in_order(problem, structure, found.estimate)
+    if problem.prior is not None and structure.intercepts:
+        loglik = Integral(problem, structure, estimate).loglik
+    elif problem.prior is not None:
+        loglik = problem.trellis(estimate).loglik()
+    return found._replace(estimate=estimate, spike=None), loglik
+
+
+def climb(ground: Ground, move: Move) -> tuple[Found, float] | None:
+    """The maximum and its log-likelihood, or None if every start fails."""
+    problem = ground.posed(move.explanation).problem
+    structure = ground.structure(move.order, move.explanation)
+    rng = generator(ground.root, "rivals", move.order, len(move.explanation), len(move.seeds))
+    try:
+        return tidied(problem, _best(problem, structure, move, rng))
+    except (ValueError, ArithmeticError):
+        return None
+
+
+def finish(ground: Ground, task: tuple[Explanation, Found]) -> tuple[Found, float]:
+    """A rough maximum, climbed to the end."""
+    problem, rough = ground.posed(task[0]).problem, task[1]
+    return tidied(problem, climb_from(problem, rough.structure, [rough.estimate], Effort()))

@@ -1,0 +1,218 @@
+"""The search among orders and explanations.
+
+Each order's best trial so far is its leader. A leader takes on or drops rivals for as long as that
+could bring it near the best of all, and then hands its explanation to the orders beside it.
+"""
+
+from collections.abc import Iterable, Iterator, Mapping
+
+import numpy as np
+
+from pmhmm.estimation.search import Found
+from pmhmm.order.explanations import RIVALS
+from pmhmm.order.explanations.base import Explanation, Move, Rival, Trial, carried, with_rivals
+from pmhmm.order.explanations.view import Seed
+from pmhmm.order.methods.rivals.climbing import Ground, climb, finish, in_turn, tidied
+from pmhmm.order.methods.rivals.same_steps import SameSteps
+from pmhmm.order.methods.rivals.scores import Counts, scores_of
+from pmhmm.support.parallel import Workers
+
+# A leader this far behind the best, with odds of about 1 to 400, is left as it is.
+_OUT_OF_REACH = 12.0
+# Rivals may gain this much more together, and in later rounds, than the sum of their first gains.
+_OPTIMISM = 1.5
+# A rival that loses this much is not offered to that order again.
+_ROUT = 60.0
+_MOST_AT_ONCE = 3
+# Real series never run out of small blemishes, so each order gets only so many rounds.
+_MOST_ROUNDS = 4
+
+
+def _objection(trial: Trial) -> str | None:
+    if trial.found.degenerate:
+        return "a state has collapsed"
+    return next(filter(None, (kind.objection(trial) for kind in RIVALS)), None)
+
+
+class Contest:
+    """`plain` has a fit of each order under the `premises` alone."""
+
+    def __init__(
+        self, ground: Ground, premises: Explanation, plain: Mapping[int, Found], workers: Workers
+    ) -> None:
+        self.ground, self.premises, self.workers = ground, premises, workers
+        self.orders, self._steps = sorted(plain), SameSteps()
+        self.trials: dict[tuple[int, Explanation], Trial] = {}
+        self.objections: dict[Trial, str | None] = {}
+        # Each order and explanation is tried once from each order.
+        self._tried = {(order, premises, order) for order in plain}
+        self._offered: set[Trial] = set()
+        # For each order: its last leader with what that might gain, and the rivals that lost.
+        self._hopes: dict[int, tuple[Trial, float]] = {}
+        self._routed: set[tuple[int, Rival]] = set()
+        problem = ground.posed(premises).problem
+        for found in plain.values():
+            self._keep(Trial(problem, *tidied(problem, found), premises))
+        self._rank()
+
+    def _keep(self, trial: Trial, by: float = 0.05) -> None:
+        """Unless there is one like it that it does not beat `by` this much."""
+        key, objection = (trial.order, trial.explanation), _objection(trial)
+        old = self.trials.get(key)
+        if not old or (not objection, trial.loglik - by) > (not self.objections[old], old.loglik):
+            self.trials[key], self.objections[trial] = trial, objection
+
+    def _rank(self) -> None:
+        trials = self.trials.values()
+        sound = {trial for trial in trials if not self.objections[trial]}
+        self.logliks = self._steps.logliks(trials, sound)
+        counts = {trial: Counts.of(trial, self.ground.problem) for trial in trials}
+        self.scores = scores_of(self.logliks, counts, sound)
+        # An unsound trial leads only for want of another, and then the plainest is the best start.
+        self.ranked = sorted(
+            trials, key=lambda t: (0, self.scores[t]) if t in sound else (1, len(t.explanation))
+        )
+
+    def leader(self, order: int) -> Trial:
+        return next(trial for trial in self.ranked if trial.order == order)
+
+    def _base(self, order: int) -> Trial:
+        """The best that has no costly rival."""
+        cheap = (trial for trial in self.ranked if not any(r.costly for r in trial.explanation))
+        return next(trial for trial in cheap if trial.order == order)
+
+    def _behind(self, trial: Trial) -> float:
+        return (
+            np.inf if self.objections[trial] else self.scores[trial] - self.scores[self.ranked[0]]
+        )
+
+    def _new(self, source: Trial, moves: Iterable[Move]) -> list[Move]:
+        """Those that have a meaning and have not been tried."""
+        new = []
+        for move in moves:
+            key = move.order, move.explanation, source.order
+            if key in self._tried or move.order not in self.orders:
+                continue
+            self._tried.add(key)
+            new += [move] * self.ground.allows(move.order, move.explanation)
+        return new
+
+    def _play(self, source: Trial, moves: Iterable[Move]) -> list[Move]:
+        new = self._new(source, moves)
+        for move, result in zip(new, self.workers.map(climb, self.ground, new), strict=True):
+            if result is not None:
+                problem = self.ground.posed(move.explanation).problem
+                self._keep(Trial(problem, *result, move.explanation))
+        if new:
+            self._rank()
+        return new
+
+    def _neighbours(self, leader: Trial) -> Iterator[Move]:
+        own, order, seeds = leader.explanation, leader.order, (leader.seed,)
+        for offer in (offer for kind in RIVALS for offer in kind.offers(leader)):
+            if isinstance(offer, Move):
+                yield offer
+            elif (order, offer) not in self._routed and (order > 1 or offer.at(order)):
+                yield Move(order, with_rivals(own, offer), seeds)
+        for rival in in_turn(own):
+            if not any(isinstance(rival, type(premise)) for premise in self.premises):
+                yield Move(order, own - {rival}, seeds)
+
+    def _plainest(self, leader: Trial) -> Iterator[Move]:
+        """With all that can be taken away, an order that is far behind may yet be the best."""
+        offers = [
+            r
+            for kind in RIVALS
+            if kind.plainer
+            for r in kind.offers(leader)
+            if isinstance(r, Rival)
+        ]
+        for last in offers if leader.order > 1 else ():
+            yield Move(leader.order, with_rivals(self.premises, *offers, last), (leader.seed,))
+
+    def _improve(self, leader: Trial) -> None:
+        """Each rival on its own, and then those that gained most together."""
+        self._offered.add(leader)
+        order, gains = leader.order, dict[Rival, float]()
+        moves = self._play(leader, self._neighbours(leader))
+        if self.objections[leader]:  # its score means nothing, and so do gains on it
+            return
+        for move in moves:
+            trial = self.trials.get((order, move.explanation))
+            if trial and not self.objections[trial]:
+                added = in_turn(move.explanation - leader.explanation)
+                gains |= dict.fromkeys(
+                    added, self.scores[self.trials[order, leader.explanation]] - self.scores[trial]
+                )
+        self._routed |= {(order, rival) for rival, gain in gains.items() if gain < -_ROUT}
+        ranked = sorted((rival for rival in gains if gains[rival] > 0), key=gains.__getitem__)
+        best = sorted(with_rivals(frozenset(), *ranked), key=ranked.index)[-_MOST_AT_ONCE:]
+        promise = _OPTIMISM * sum(gains[rival] for rival in best)
+        self._hopes[order] = leader, promise
+        if self._hope(order) < _OUT_OF_REACH:
+            joint = with_rivals(leader.explanation, *best)
+            self._play(leader, [Move(order, joint, (self.leader(order).seed,))])
+
+    def _hope(self, order: int) -> float:
+        """How far behind the best it might end."""
+        leader, promise = self._hopes[order]
+        return self._behind(self.trials[order, leader.explanation]) - promise
+
+    def _is_hopeful(self, leader: Trial) -> bool:
+        best = self.ranked[0]
+        if sum(trial.order == leader.order for trial in self._offered) >= _MOST_ROUNDS:
+            return False
+        if self._behind(leader) < _OUT_OF_REACH:
+            return True
+        if leader.order not in self._hopes:
+            return leader.order <= best.order + 1 or bool(self.objections[leader])
+        # Above the best order, only a blemish that the best lacks can make up the gap.
+        slots = [{r.slot for r in trial.explanation if not r.plainer} for trial in (leader, best)]
+        return (leader.order < best.order or not slots[0] <= slots[1]) and self._hope(
+            leader.order
+        ) < _OUT_OF_REACH
+
+    def _handed(self, source: Trial, order: int) -> Iterator[Move]:
+        """The source's explanation at another order, where outliers may stand in for a state."""
+        explanation, own = carried(source.explanation, order), self.leader(order)
+        seeds: tuple[Seed, ...] = (own.seed,)
+        if order == source.order - 1:
+            seeds += tuple(
+                source.merged(k, int(row.argmin())) for k, row in enumerate(source.losses)
+            )
+        splits = order == source.order + 1 and explanation == source.explanation
+        yield Move(order, explanation, seeds, source.found if splits else None)
+        if order < source.order and (strays := own.rival("outliers")):
+            yield Move(order, with_rivals(frozenset([strays]), *explanation), (own.seed,))
+
+    def _hand_on(self, leader: Trial) -> bool:
+        if leader.explanation == self.premises or self._behind(leader) > _OUT_OF_REACH:
+            return False
+        place = self.orders.index(leader.order)
+        beside = self.orders[max(place - 1, 0) : place] + self.orders[place + 1 : place + 2]
+        return bool(self._play(leader, [move for k in beside for move in self._handed(leader, k)]))
+
+    def _advance(self) -> bool:
+        """Do the most promising thing that is left."""
+        for leader in sorted(map(self.leader, self.orders), key=self.ranked.index):
+            if (base := self._base(leader.order)) not in self._offered and self._is_hopeful(leader):
+                self._improve(base)
+                return True
+            if self._hand_on(leader):
+                return True
+        return False
+
+    def run(self) -> None:
+        # Blemishes show best, and cost least, before further states have hidden them.
+        for order in self.orders:
+            if self._is_hopeful(leader := self.leader(order)):
+                self._improve(leader)
+            self._play(leader, self._plainest(leader))
+        while self._advance():
+            pass
+        near = [t for t in map(self.leader, self.orders) if self._behind(t) < _OUT_OF_REACH]
+        near = [trial for trial in near if trial.explanation != self.premises]
+        tasks = [(trial.explanation, trial.found) for trial in near]
+        for trial, result in zip(near, self.workers.map(finish, self.ground, tasks), strict=True):
+            self._keep(Trial(trial.problem, *result, trial.explanation), by=-1e-6)
+        self._rank()

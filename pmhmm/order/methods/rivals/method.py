@@ -1,0 +1,120 @@
+"""From a study to the winner among the rivals."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import softmax
+
+from pmhmm.estimation.finishing import fit_of
+from pmhmm.estimation.result import Fit
+from pmhmm.order.explanations import RIVALS
+from pmhmm.order.explanations.base import Explanation, Trial
+from pmhmm.order.methods.rivals import notes
+from pmhmm.order.methods.rivals.climbing import Ground, in_turn
+from pmhmm.order.methods.rivals.contest import Contest
+from pmhmm.order.methods.rivals.result import Rivals
+from pmhmm.order.methods.rivals.scores import CAUTION
+from pmhmm.order.study import Outcome, Study, by_order
+from pmhmm.support.parallel import generator
+
+
+def _in_words(explanation: Explanation) -> str:
+    rivals = sorted(in_turn(explanation), key=lambda rival: rival.plainer)
+    *most, last = [r.words + f" in {r.stream!r}" * (r.stream is not None) for r in rivals] or [
+        "plain"
+    ]
+    return f"{', '.join(most)} and {last}" if most else last
+
+
+def _sentence(trial: Trial) -> str:
+    states = f"{trial.order} state" + "s" * (trial.order > 1)
+    return (
+        f"{states}, with {_in_words(trial.explanation)}"
+        if trial.explanation
+        else f"{states} of the model as given"
+    )
+
+
+def contest_of(study: Study) -> Contest:
+    ground = Ground(study.problem, study.description, study.root)
+    premises, ladder = (
+        frozenset(r for kind in RIVALS for r in kind.premises(study.problem)),
+        study.ladder,
+    )
+    if premises:
+        ladder = study.new_ladder(*ground.posed(premises))
+    plain = study.each_order("The fit", ladder.found, study.fits)
+    if not plain:
+        raise ValueError(f"No order could be fitted. {study.notes[-1]}")
+    contest = Contest(ground, premises, plain, study.workers)
+    contest.run()
+    return contest
+
+
+def _table(contest: Contest) -> pd.DataFrame:
+    trials = contest.ranked
+    table = pd.DataFrame(
+        {
+            "n_states": [trial.order for trial in trials],
+            "explanation": [_in_words(trial.explanation) for trial in trials],
+            "loglik": [contest.logliks[trial] for trial in trials],
+            "n_params": [trial.found.structure.n_params for trial in trials],
+            "score": [contest.scores[trial] for trial in trials],
+            "objection": [contest.objections[trial] or "" for trial in trials],
+        }
+    )
+    sound = table["objection"] == ""
+    # If all are unsound, the plainest stands in, and the notes say so.
+    logs = np.where(
+        sound if sound.any() else table.index == 0, -table["score"] / (2 * CAUTION), -np.inf
+    )
+    table.insert(5, "probability", softmax(logs))
+    return table
+
+
+def _finished(study: Study, winner: Trial) -> Fit:
+    if not winner.explanation:
+        return study.ladder.fit(winner.order)
+    return fit_of(winner.problem, winner.found, sort=False)
+
+
+def run(study: Study) -> Outcome:
+    contest = contest_of(study)
+    table = _table(contest)
+    probability = table.groupby("n_states")["probability"].sum()
+    winner = contest.leader(order := int(probability.idxmax()))
+    fit = _finished(study, winner)
+    outliers = notes.outlying_steps(winner, generator(study.root, "outliers"))
+    said = [
+        *(f"Even the best fit is unsound: {why}." for why in [contest.objections[winner]] if why),
+        *notes.on_orders(probability, order),
+        *notes.on_drift(winner, contest.scores[winner]),
+        *notes.on_objections(contest, winner),
+        *notes.on_blind_spots(contest, winner),
+        *notes.on_outliers(outliers, len(fit.data.columns) > 1),
+    ]
+    if not fit.converged and winner.explanation:
+        said.append(f"The winning fit: {fit.notes[0]}")
+    result = Rivals(order, _sentence(winner), fit, table, outliers, tuple(said))
+    best = {k: contest.scores[contest.leader(k)] for k in contest.orders}
+    columns = {"rivals": by_order(best), "rivals_probability": probability}
+    return Outcome(order, columns, result, result.notes, fit.model)
+
+
+def rivals(y: Any, states: Any = range(1, 7), emission: Any = "normal", **settings: Any) -> Rivals:
+    """Choose the order that is best supported over plainer and richer explanations.
+
+    Each order is fitted with and without such things as heavy tails, outliers, lags and sequences
+    that differ, so that a further state wins only if it beats those. The `settings` are those of
+    `pmhmm.select_order`, and every explanation keeps them.
+
+    Examples
+    --------
+    >>> import pmhmm
+    >>> counts = pmhmm.datasets.load("discoveries")["count"]
+    >>> found = pmhmm.order.rivals(counts, range(1, 4), "poisson", random_seed=1)
+    >>> found.probability.index.tolist()
+    [1, 2, 3]
+    """
+    return Study(y, states, emission, **settings).alone(run)

@@ -1,0 +1,339 @@
+"""A further state must beat the rival explanations, and a true one must survive them."""
+
+import functools
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import signal, stats
+
+import pmhmm
+from pmhmm.emissions import Autoregressive, Normal
+from pmhmm.order.methods.rivals.scores import Counts, scores_of
+from tests.emissions.cases import some_slow
+
+QUICK = {"random_seed": 1, "progressbar": False}
+
+
+def path(rng, n, stay=0.92):
+    """Of two states."""
+    return (rng.random(n) > stay).cumsum() % 2
+
+
+def lagged(rng, n, rho=0.7):
+    return signal.lfilter([np.sqrt(1 - rho**2)], [1, -rho], rng.normal(size=n))
+
+
+def by_moves(rng, n, matrix_at):
+    states = [0]
+    for t in range(1, n):
+        row = matrix_at(t)[states[-1]]
+        states.append(rng.choice(len(row), p=row))
+    return np.array(states)
+
+
+def spoiled(rng, y, count=8):
+    steps = rng.choice(len(y), count, replace=False)
+    y[steps] += rng.choice([-1, 1], count) * rng.uniform(12, 40, count)
+    return y
+
+
+def gapped(rng, y):
+    return np.where(rng.random(len(y)) < 0.15, np.nan, y)
+
+
+def day_and_night(t):
+    leave = 0.03 if t % 40 < 20 else 0.6
+    return [[1 - leave, leave], [0.63 - leave, 0.37 + leave]]
+
+
+# A B A C: what follows the state A depends on what came before it.
+SECOND_ORDER = np.array([[6, 4, 0, 0], [0, 6, 4, 0], [0, 0, 6, 4], [4, 0, 0, 6]]) / 10
+
+# The family, the true order, what the explanation must name, and the series.
+BLEMISHED = {
+    "tails": ("normal", 2, "heavy tails", lambda r: 5 * path(r, 800) + r.laplace(size=800)),
+    "skew": ("normal", 2, "skew", lambda r: 6 * path(r, 800) + r.lognormal(0.8, 0.45, 800)),
+    "one skewed state": ("normal", 1, "", lambda r: r.exponential(size=800)),
+    "outliers": ("normal", 2, "outliers", lambda r: spoiled(r, r.normal(4 * path(r, 600)))),
+    "lag": ("normal", 2, "one lag", lambda r: gapped(r, 4 * path(r, 800) + lagged(r, 800))),
+    "lag and outliers": (
+        "normal",
+        2,
+        "outliers",
+        lambda r: spoiled(r, 4 * path(r, 900) + lagged(r, 900), 12),
+    ),
+    "off": ("normal", 2, "point mass at 0", lambda r: path(r, 300) * r.normal(1500, 50, 300)),
+    "saturated": (
+        "normal",
+        2,
+        "saturation at 4.3",
+        lambda r: r.normal(4 * path(r, 800)).clip(max=4.3),
+    ),
+    "rounded": ("normal", 2, "rounding to 1", lambda r: r.normal(3 * path(r, 400), 0.3).round()),
+    "rounded off centre": (
+        "normal",
+        2,
+        "rounding to 1.8",
+        lambda r: 32 + 1.8 * r.normal(3 * (s := path(r, 600)), 0.35 + 0.65 * s).round(),
+    ),
+    "narrow on a grid": (
+        "normal",
+        2,
+        "rounding",
+        lambda r: r.normal(18 * (s := path(r, 600)), 0.4 + 4.6 * s).round(),
+    ),
+    "exposure": (
+        "poisson",
+        1,
+        "lag",
+        lambda r: pmhmm.Observations(
+            r.poisson((e := r.uniform(1, 3, 600)) * np.exp(2 + 0.3 * lagged(r, 600))), exposure=e
+        ),
+    ),
+    "spreads": (
+        "normal",
+        2,
+        "a spread for each",
+        lambda r: [r.normal(8 * path(r, 80), sd) for sd in r.lognormal(0, 0.5, 10)],
+    ),
+    "overdispersed": (
+        "poisson",
+        2,
+        "overdispersion",
+        lambda r: r.poisson((4 + 26 * path(r, 700)) * r.lognormal(0, 0.3, 700)),
+    ),
+    "zeros": (
+        "poisson",
+        2,
+        "extra zeros",
+        lambda r: r.poisson(5 + 10 * path(r, 600)) * (r.random(600) > 0.1),
+    ),
+    "lagged counts": (
+        "poisson",
+        2,
+        "lag",
+        lambda r: stats.poisson.ppf(stats.norm.cdf(lagged(r, 800)), 8 + 30 * path(r, 800)),
+    ),
+    "gamma tails": ("gamma", 2, "lognormal", lambda r: r.lognormal(3 * path(r, 900), 0.8)),
+    "stays": (
+        "normal",
+        2,
+        "geometric",
+        lambda r: r.normal(4 * np.repeat(np.arange(80) % 2, r.integers(7, 13, 80))),
+    ),
+    "phases": (
+        "normal",
+        3,
+        "2 phases in state 0",
+        lambda r: r.normal(np.array([0, 4, 0, 8])[by_moves(r, 900, lambda t: SECOND_ORDER)]),
+    ),
+    "cycle": (
+        "normal",
+        2,
+        "cycle of 40 steps",
+        lambda r: r.normal(4 * by_moves(r, 1000, day_and_night)),
+    ),
+    "offsets": (
+        "normal",
+        2,
+        "an offset for each sequence",
+        lambda r: [r.normal(4 * path(r, 100) + level) for level in r.uniform(-2, 2, 8)],
+    ),
+    "offsets in one state": (
+        "normal",
+        2,
+        "each sequence in state 1",
+        lambda r: [r.normal(level * path(r, 100)) for level in r.uniform(5, 9, 8)],
+    ),
+    "classes": (
+        "normal",
+        2,
+        "2 classes",
+        lambda r: [r.normal(4 * path(r, 100, stay)) for stay in (0.95, 0.5) * 4],
+    ),
+    "start": (
+        "normal",
+        2,
+        "a free start",
+        lambda r: list(
+            r.normal(4 * np.c_[np.zeros(400), r.random((400, 2)) < 0.4].cumsum(1).clip(0, 1))
+        ),
+    ),
+    "streams": (
+        {"x": "normal", "n": "poisson"},
+        2,
+        "heavy tails in 'x'",
+        lambda r: pd.DataFrame(
+            {
+                "x": 4 * (s := path(r, 700)) + r.standard_t(2.5, 700),
+                "n": gapped(r, r.poisson(2 + 4 * s)),
+            }
+        ),
+    ),
+    "vectors": (
+        "mvnormal",
+        2,
+        "lag",
+        lambda r: 4 * path(r, 500)[:, None] + np.c_[lagged(r, 500), lagged(r, 500)],
+    ),
+}
+
+
+@functools.cache
+def series(name):
+    return BLEMISHED[name][3](np.random.default_rng(5))
+
+
+@functools.cache
+def selected(name):
+    emission, order = BLEMISHED[name][:2]
+    return pmhmm.select_order(
+        series(name), range(1, order + 3), emission, ["rivals", "bic"], **QUICK
+    )
+
+
+@pytest.mark.parametrize("name", some_slow(BLEMISHED, ["outliers", "lag", "off", "zeros"]))
+def test_a_blemish_draws_no_further_state(name):
+    selection, (_, order, words, _) = selected(name), BLEMISHED[name]
+    rivals, fit = selection.details["rivals"], selection.recommended_fit
+    assert selection.recommended == rivals.n_states == fit.n_states == order
+    assert words in rivals.explanation
+    assert rivals.probability.sum() == pytest.approx(1)
+    assert rivals.probability[order] > 0.5
+    assert fit.model.loglik(series(name)) == pytest.approx(fit.loglik, abs=0.05)
+
+
+@pytest.mark.parametrize(
+    "name", some_slow(["outliers", "off", "phases", "cycle", "offsets in one state"], ["outliers"])
+)
+def test_the_arguments_give_the_same_model_again(name):
+    rivals = selected(name).details["rivals"]
+    again = pmhmm.fit(series(name), rivals.n_states, **rivals.arguments, random_seed=2)
+    assert again.n_params == rivals.fit.n_params
+    assert again.loglik == pytest.approx(rivals.fit.loglik, abs=0.05)
+
+
+RARE = np.array([[92, 7, 1], [7, 92, 1], [25, 25, 50]]) / 100
+TRUE_STATES = {
+    "rare and brief": (
+        3,
+        lambda r: r.normal(np.array([0, 4, 12])[by_moves(r, 1000, lambda t: RARE)]),
+    ),
+    "spread alone": (2, lambda r: r.normal(0, 1 + 2 * path(r, 800, 0.96))),
+    "sds 1 and 3": (2, lambda r: r.normal(5 * (s := path(r, 1000, 0.9)), 1 + 2 * s)),
+    "no memory": (3, lambda r: r.normal(3 * r.integers(3, size=400))),
+}
+
+
+@pytest.mark.parametrize("name", some_slow(TRUE_STATES, ["rare and brief"]))
+def test_a_true_state_is_not_explained_away(name):
+    order, draw = TRUE_STATES[name]
+    rivals = pmhmm.order.rivals(draw(np.random.default_rng(5)), range(1, 5), random_seed=1)
+    assert rivals.n_states == order
+    assert not rivals.notes
+
+
+def test_a_wild_value_is_named_and_is_no_state():
+    rng = np.random.default_rng(0)
+    y = pd.Series(rng.normal(5 * path(rng, 300)), pd.date_range("2001-01-01", periods=300))
+    y.iloc[100] = 999
+    selection = pmhmm.select_order(y, range(1, 4), methods=["rivals"], **QUICK)
+    assert selection.recommended == 2
+    assert selection.details["rivals"].outliers["position"][0] == 100
+    assert any("999 at" in note and "2001-04-11" in note for note in selection.notes)
+
+
+def test_scores_with_and_without_lags_cover_the_same_steps():
+    """The lagged fit must lead the best other one by just what it gains on the steps of both."""
+    y, rivals = series("lag"), selected("lag").details["rivals"]
+    table = rivals.table[rivals.table["objection"] == ""]
+    lender = table[~table["explanation"].str.contains("lag")].iloc[0]
+    assert lender["explanation"] == "one variance and one persistence"
+    plain = pmhmm.fit(y, lender["n_states"], Normal(tied=True), chain="sticky", random_seed=1).model
+    shared_steps = np.where(np.isnan(np.append(np.nan, y[:-1])), np.nan, y)
+    assert rivals.fit.n_obs == np.isfinite(shared_steps).sum()
+    gain = rivals.fit.loglik - plain.loglik(shared_steps)
+    assert table["loglik"].iloc[0] - lender["loglik"] == pytest.approx(gain, abs=0.05)
+
+
+def test_a_change_of_unit_changes_nothing():
+    rivals = selected("off").details["rivals"]
+    other = pmhmm.order.rivals(series("off") * 1e-6, range(1, 5), random_seed=1)
+    assert other.explanation == rivals.explanation
+    np.testing.assert_allclose(other.probability, rivals.probability, atol=1e-3)
+
+
+def test_the_prices():
+    """With 600 steps and three states, a probability costs log(600 / 6 pi) until a blemish wins."""
+    counts = {"plain": Counts(600, 3, 6, 6, 0, 0.0), "tails": Counts(600, 3, 6, 7, 1, 0.0)}
+    close = scores_of({"plain": 0, "tails": 5.1}, counts, counts)
+    assert close["plain"] == pytest.approx(6 * 3.4604 + 6 * 6.3969, abs=1e-2)
+    assert close["tails"] - close["plain"] == pytest.approx(-10.2 + 6.3969 + 4, abs=1e-3)
+    clear = scores_of({"plain": 0, "tails": 5.3}, counts, counts)
+    assert clear == pytest.approx({"plain": 12 * 6.3969, "tails": 13 * 6.3969 - 10.6}, abs=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("draw", "states", "said"),
+    [
+        (lambda r: np.arange(300) / 40 + r.normal(size=300), [1, 2, 3], "it has a trend"),
+        (lambda r: r.normal(size=600).cumsum(), [1, 2, 3], "random walk"),
+        (lambda r: r.normal(4 * np.sin(np.arange(300) / 95)), [1, 2, 3], "a level that drifts"),
+        (lambda r: r.normal(2 * np.sin(np.arange(300) / 4)), [1, 2, 3], "it has a season"),
+        (lambda r: np.log1p(r.poisson(2 + 10 * path(r, 200))), [1, 2], "no even grid"),
+        (
+            lambda r: r.normal(6 * (path(r, 200) + 2 * path(r, 200))),
+            [1, 2, 3],
+            "largest order tried, 3",
+        ),
+        (lambda r: r.normal(1.5 * path(r, 45, 0.85)), [1, 2, 3], "cannot separate the orders 1"),
+    ],
+    ids=["trend", "walk", "hump", "season", "ties", "too few orders", "weak states"],
+)
+def test_doubts_are_said(draw, states, said):
+    rivals = pmhmm.order.rivals(draw(np.random.default_rng(5)), states, random_seed=1)
+    assert any(said in note for note in rivals.notes)
+    assert "Note:" in repr(rivals)
+
+
+@pytest.mark.slow
+def test_the_users_model_is_kept():
+    rng = np.random.default_rng(5)
+    x = rng.normal(size=600)
+    y = pmhmm.Observations(5 * path(rng, 600) + 2 * x + rng.standard_t(3, 600), covariates={"x": x})
+    given = {"formula": "mu ~ shared(x)", "chain": "sticky", "fixed": {"mu": [0, None, None]}}
+    rivals = pmhmm.order.rivals(y, [1, 2, 3], random_seed=1, **given)
+    assert rivals.explanation.startswith("2 states, with heavy tails")
+    assert (rivals.fit.formula, rivals.fit.chain.name) == (("mu ~ shared(x)",), "sticky")
+    assert rivals.fit.model.params["mu"][0] == 0
+    assert pmhmm.fit(y, 2, **rivals.arguments, random_seed=2).loglik == pytest.approx(
+        rivals.fit.loglik, abs=0.01
+    )
+
+
+def test_a_family_without_lags_says_so():
+    rng = np.random.default_rng(5)
+    rivals = pmhmm.order.rivals(rng.beta(2 + 20 * path(rng, 150), 5), [1, 2], "beta", random_seed=1)
+    assert any("Lags cannot be fitted" in note for note in rivals.notes)
+
+
+def test_a_users_own_lag_gets_no_second_one():
+    rivals = pmhmm.order.rivals(series("lag"), [1, 2], Autoregressive(), random_seed=1)
+    assert len(rivals.table) > 2
+    assert not rivals.table["explanation"].str.contains("lag").any()
+
+
+def test_the_picture_has_the_tables_scores():
+    selection = selected("outliers")
+    scores, grid = selection.table["rivals"], pmhmm.plots.rivals(selection).axes[1]
+    assert {f"{gap:,.0f}" for gap in scores - scores.min()} <= {
+        text.get_text() for text in grid.texts
+    }
+
+
+def test_odd_even_sampling_says_that_it_cannot_see_alternating_states():
+    y = np.random.default_rng(0).normal(6 * (np.arange(200) % 2))
+    selection = pmhmm.select_order(y, [1, 2], methods=["oehs", "bic"], **QUICK)
+    assert (selection.choices["oehs"], selection.recommended) == (1, 2)
+    assert any("cannot see this chain" in note for note in selection.notes)
