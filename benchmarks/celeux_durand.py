@@ -48,9 +48,6 @@ def main() -> None:
     harness.show(
         "Runs that chose each order", pd.DataFrame(rows).T.rename_axis(["design", "method"])
     )
-    harness.show(
-        "The recommendation", hits["recommended"].groupby("design").agg(harness.rate).to_frame()
-    )
 
 
 if __name__ == "__main__":

@@ -72,13 +72,12 @@ def choices(
     selection = pmhmm.select_order(
         design.draw(rng), states, design.emission, methods, random_seed=rng, progressbar=False
     )
-    return {"choices": dict(selection.choices), "recommended": selection.recommended}
+    return {"choices": dict(selection.choices)}
 
 
 def hits(runs: pd.DataFrame) -> pd.DataFrame:
-    """Whether each method, and the recommendation, found the true order in each run."""
+    """Whether each method found the true order in each run."""
     chosen = pd.DataFrame(list(runs["choices"]), index=runs.index)
-    chosen["recommended"] = runs["recommended"]
     return chosen.eq(runs["true_order"], axis=0).set_index(runs["design"])
 
 

@@ -47,7 +47,7 @@ def main() -> None:
     harness.show(
         "Mean hit rates", means.assign(**{"all 46": hers.agg(harness.rate)}).rename_axis("method")
     )
-    table = hits[[*HERS, "recommended"]].groupby("design").agg(harness.rate)
+    table = hits[HERS].groupby("design").agg(harness.rate)
     if options.data:
         published = pd.read_csv(options.data / "mcgillivray_hit_rates.csv")
         published.index = (

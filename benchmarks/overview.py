@@ -11,8 +11,8 @@ import pandas as pd
 
 from benchmarks import designs, harness, mcgillivray, side_by_side, unseen
 
-METHODS = ["aic", "bic", "icl", "pml", "oehs", "mscad", "merge", "recommended"]
-# The rule was chosen on these and on McGillivray's odd structures, and is judged on the rest.
+METHODS = ["aic", "bic", "icl", "pml", "oehs", "mscad", "merge"]
+# MSCAD was tuned on these and on McGillivray's odd structures, and is judged on the rest.
 SETTLED_ON = ("normal-one-100", "poisson-one-100")
 UNSEEN = [design.name for design in designs.unseen()]
 REALISTIC = [design.name for design in designs.realistic()]
@@ -70,7 +70,7 @@ def main() -> None:
                 va="center",
                 color="white" if share > 0.65 else "black",
             )
-    ax.set_xticks(range(len(METHODS)), [*METHODS[:-1], "the rule"])
+    ax.set_xticks(range(len(METHODS)), METHODS)
     ax.set_yticks(range(len(table)), table.index)
     ax.tick_params(labeltop=True, labelbottom=False, length=0)
     ax.set_title("Per cent of runs that found the true order", pad=10)

@@ -1,4 +1,4 @@
-"""All default methods, the evidence among them, on clean and spoiled data.
+"""The classical default methods, the evidence among them, on clean and spoiled data.
 
 python -m benchmarks.side_by_side
 
@@ -35,7 +35,7 @@ def main() -> None:
     harness.show("Means", hits.agg(harness.rate).to_frame("hit rate").rename_axis("method"))
 
     done = with_evidence(max(options.runs // 10, 1), options.jobs)
-    hits = harness.hits(done)[[*METHODS, "recommended"]]
+    hits = harness.hits(done)[METHODS]
     kind = hits.index.map(lambda name: "McGillivray subset" if name in SUBSET else "realistic")
     errors = pd.DataFrame(list(done["choices"]), index=done.index).sub(done["true_order"], axis=0)
     ways = {"too few": errors.lt(0), "too many": errors.gt(0), "no choice": errors.isna()}

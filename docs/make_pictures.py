@@ -9,6 +9,10 @@ selection = pmhmm.select_order(pmhmm.datasets.load("geyser")["waiting"], random_
 print(selection)
 pmhmm.plots.selection(selection).savefig(Path(__file__).with_name("geyser.png"), dpi=90)
 
+returns = pmhmm.datasets.load("sp500")["return"]
+print(rivals := pmhmm.order.rivals(returns, random_seed=1))
+pmhmm.plots.rivals(rivals).savefig(Path(__file__).with_name("rivals.png"), dpi=90)
+
 names: dict = {}
 page = Path(__file__).with_name("covariates.md").read_text()
 for block in re.findall(r"^```python\n(.*?)^```", page, re.MULTILINE | re.DOTALL)[:2]:

@@ -63,7 +63,10 @@ def test_the_elk_model_gives_the_reference_likelihood(data_folder):
     assert fixed.compile_logp(mode=INTERPRETED)({}) == pytest.approx(-1884.7805, abs=1e-3)
 
 
-@pytest.mark.parametrize("module", ["model.frozen", "estimation.fitting", "order.selection"])
+@pytest.mark.parametrize(
+    "module",
+    ["model.frozen", "estimation.fitting", "order.selection", "order.methods.rivals.method"],
+)
 def test_docstring_examples(module):
     result = doctest.testmod(importlib.import_module(f"pmhmm.{module}"))
     assert result.attempted

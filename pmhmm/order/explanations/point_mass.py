@@ -17,7 +17,7 @@ from pmhmm.emissions.base.family import Family
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.model.problem import Problem
 from pmhmm.order.explanations.base import OfFamily, Rival, Trial
-from pmhmm.order.explanations.model import beneath
+from pmhmm.order.explanations.model import atoms_of, beneath
 from pmhmm.order.explanations.view import streams_of
 from pmhmm.support.types import Array
 
@@ -25,6 +25,7 @@ from pmhmm.support.types import Array
 _EXCESS, _LEVEL, _MOST = 2.0, 1e-4, 2
 # With few distinct values, a common one is a narrow state on a coarse grid.
 _LEAST_DISTINCT = 20
+# Shares of the steps: of a state that is wholly at a limit, and of a neighbour that is common.
 _WHOLLY, _CROWDED = 0.98, 0.01
 
 
@@ -71,10 +72,7 @@ class PointMass(OfFamily):
     def premises(cls, problem: Problem) -> Iterable[Rival]:
         for name, family, sample in streams_of(problem):
             if family.domain() in ("real", "positive", "unit"):
-                values = (
-                    sample.values[sample.values != 0] if "psi" in family.layout() else sample.values
-                )
-                found = repeated_values(values)
+                found = repeated_values(sample.values[~np.isin(sample.values, atoms_of(family))])
                 # Amid a coarse grid, a common value is the peak of a narrow state.
                 limits = [end if found.get(end) else None for end in _ends(sample)]
                 alone = tuple(value for value, crowded in found.items() if not crowded)

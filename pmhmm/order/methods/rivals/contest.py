@@ -17,7 +17,7 @@ from pmhmm.order.methods.rivals.same_steps import SameSteps
 from pmhmm.order.methods.rivals.scores import Counts, scores_of
 from pmhmm.support.parallel import Workers
 
-# A leader this far behind the best, with odds of about 1 to 400, is left as it is.
+# A leader this far behind the best, with odds of about 1 to 50, is left as it is.
 _OUT_OF_REACH = 12.0
 # Rivals may gain this much more together, and in later rounds, than the sum of their first gains.
 _OPTIMISM = 1.5
@@ -168,9 +168,8 @@ class Contest:
             return leader.order <= best.order + 1 or bool(self.objections[leader])
         # Above the best order, only a blemish that the best lacks can make up the gap.
         slots = [{r.slot for r in trial.explanation if not r.plainer} for trial in (leader, best)]
-        return (leader.order < best.order or not slots[0] <= slots[1]) and self._hope(
-            leader.order
-        ) < _OUT_OF_REACH
+        may_gain = leader.order < best.order or not slots[0] <= slots[1]
+        return may_gain and self._hope(leader.order) < _OUT_OF_REACH
 
     def _handed(self, source: Trial, order: int) -> Iterator[Move]:
         """The source's explanation at another order, where outliers may stand in for a state."""

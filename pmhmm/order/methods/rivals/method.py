@@ -13,37 +13,32 @@ from pmhmm.order.explanations.base import Explanation, Trial
 from pmhmm.order.methods.rivals import notes
 from pmhmm.order.methods.rivals.climbing import Ground, in_turn
 from pmhmm.order.methods.rivals.contest import Contest
+from pmhmm.order.methods.rivals.drift import on_drift
 from pmhmm.order.methods.rivals.result import Rivals
 from pmhmm.order.methods.rivals.scores import CAUTION
+from pmhmm.order.methods.rivals.strays import on_outliers, outlying_steps
 from pmhmm.order.study import Outcome, Study, by_order
 from pmhmm.support.parallel import generator
 
 
 def _in_words(explanation: Explanation) -> str:
     rivals = sorted(in_turn(explanation), key=lambda rival: rival.plainer)
-    *most, last = [r.words + f" in {r.stream!r}" * (r.stream is not None) for r in rivals] or [
-        "plain"
-    ]
+    each = [r.words + f" in {r.stream!r}" * (r.stream is not None) for r in rivals]
+    *most, last = each or ["plain"]
     return f"{', '.join(most)} and {last}" if most else last
 
 
 def _sentence(trial: Trial) -> str:
     states = f"{trial.order} state" + "s" * (trial.order > 1)
-    return (
-        f"{states}, with {_in_words(trial.explanation)}"
-        if trial.explanation
-        else f"{states} of the model as given"
-    )
+    if not trial.explanation:
+        return f"{states} of the model as given"
+    return f"{states}, with {_in_words(trial.explanation)}"
 
 
 def contest_of(study: Study) -> Contest:
     ground = Ground(study.problem, study.description, study.root)
-    premises, ladder = (
-        frozenset(r for kind in RIVALS for r in kind.premises(study.problem)),
-        study.ladder,
-    )
-    if premises:
-        ladder = study.new_ladder(*ground.posed(premises))
+    premises = frozenset(rival for kind in RIVALS for rival in kind.premises(study.problem))
+    ladder = study.new_ladder(*ground.posed(premises)) if premises else study.ladder
     plain = study.each_order("The fit", ladder.found, study.fits)
     if not plain:
         raise ValueError(f"No order could be fitted. {study.notes[-1]}")
@@ -66,10 +61,9 @@ def _table(contest: Contest) -> pd.DataFrame:
     )
     sound = table["objection"] == ""
     # If all are unsound, the plainest stands in, and the notes say so.
-    logs = np.where(
-        sound if sound.any() else table.index == 0, -table["score"] / (2 * CAUTION), -np.inf
-    )
-    table.insert(5, "probability", softmax(logs))
+    counted = sound if sound.any() else table.index == 0
+    logs = np.where(counted, -table["score"] / (2 * CAUTION), -np.inf)
+    table.insert(table.columns.get_loc("objection"), "probability", softmax(logs))
     return table
 
 
@@ -85,14 +79,13 @@ def run(study: Study) -> Outcome:
     probability = table.groupby("n_states")["probability"].sum()
     winner = contest.leader(order := int(probability.idxmax()))
     fit = _finished(study, winner)
-    outliers = notes.outlying_steps(winner, generator(study.root, "outliers"))
+    outliers = outlying_steps(winner, generator(study.root, "outliers"))
     said = [
-        *(f"Even the best fit is unsound: {why}." for why in [contest.objections[winner]] if why),
         *notes.on_orders(probability, order),
-        *notes.on_drift(winner, contest.scores[winner]),
+        *on_drift(contest, winner),
         *notes.on_objections(contest, winner),
         *notes.on_blind_spots(contest, winner),
-        *notes.on_outliers(outliers, len(fit.data.columns) > 1),
+        *on_outliers(outliers, len(fit.data.columns) > 1),
     ]
     if not fit.converged and winner.explanation:
         said.append(f"The winning fit: {fit.notes[0]}")
