@@ -16,7 +16,7 @@ from pmhmm.order.explanations.model import beneath
 from pmhmm.order.explanations.view import Stream, View
 from pmhmm.support.types import Array
 
-# Beyond this share they are part of the series, and no longer stray steps.
+# Beyond this share they are part of the series, and not stray steps.
 _MOST = 0.05
 # So many on one side of the data have a place and a width of their own.
 _CLUSTER = 4
