@@ -7,10 +7,10 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pmhmm.emissions.base.atoms import WithAtoms
+from pmhmm.emissions.base.layers import layer
 from pmhmm.emissions.base.marginals import Blend, Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site, Together
-from pmhmm.emissions.base.wrapper import Wrapper
 from pmhmm.emissions.binomial import Bernoulli
 from pmhmm.emissions.rounded import Rounded
 from pmhmm.parameters import laws
@@ -60,10 +60,7 @@ class WithPointMass(WithAtoms):
         super().__post_init__()
         if not np.isfinite(self.at):
             raise ValueError(f"at must be a finite number, not {self.at!r}.")
-        inner = self.family
-        while isinstance(inner, Wrapper):
-            inner = inner.family
-        if isinstance(inner, Rounded):
+        if layer(self.family, Rounded):
             raise ValueError("Rounded values all have a probability, so they need no point mass.")
         object.__setattr__(self, "at", float(self.at))
 

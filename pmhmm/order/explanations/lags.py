@@ -1,7 +1,8 @@
 """Values that follow the last ones, which a plain model mends with a staircase of states."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
@@ -36,11 +37,9 @@ def _shows(trial: Trial, stream: Stream, lag: int) -> bool:
 
 def _can_spare(stream: Stream, lags: int) -> bool:
     """Whether one more lag, which costs a step after each gap, leaves most steps to score."""
-    given = np.mean(
-        ~stream.sample.seen[
-            ~np.isnan(stream.sample.whole).reshape(len(stream.sample.seen), -1).all(axis=1)
-        ]
-    )
+    sample = stream.sample
+    present = ~np.isnan(sample.whole).reshape(len(sample.seen), -1).all(axis=1)
+    given = np.mean(~sample.seen[present])
     return bool(given * (lags + 1) / lags < _MOST_GIVEN)
 
 
@@ -51,12 +50,9 @@ def _strays(trial: Trial, stream: Stream) -> set[float]:
     flagged = outlier_chances(trial, stream) > 0.5
     if stream.family.lagged():
         flagged[1:] &= ~flagged[:-1]
-    levels = stream.sample.levels
-    return {
-        *levels.y[
-            stream.sample.pool(1.0 * flagged) > stream.sample.pool(1.0 * stream.sample.seen) / 2
-        ].tolist()
-    }
+    sample = stream.sample
+    mostly = sample.pool(1.0 * flagged) > sample.pool(1.0 * sample.seen) / 2
+    return set(sample.levels.y[mostly].tolist())
 
 
 @dataclass(frozen=True)
@@ -96,26 +92,27 @@ class Lags(OfFamily):
             model = model.in_logs(self.stream)
         return super().applied(model)
 
+    def _ignoring(self, trial: Trial, stream: Stream) -> Self:
+        return replace(self, ignore=tuple(sorted(_strays(trial, stream) | {*self.ignore})))
+
+    def _variants(self, trial: Trial, stream: Stream) -> Iterator[Self]:
+        """Of the lags that the trial has."""
+        wary, more = self._ignoring(trial, stream), self.lags + 1
+        if more in _WORDS and _can_spare(stream, self.lags) and _shows(trial, stream, more):
+            yield replace(wary, lags=more)
+        if len(wary.ignore) > 1.2 * len(self.ignore):
+            yield wary
+        yield replace(self, shared=not self.shared)
+        yield replace(self, deviations=not self.deviations)
+
     @classmethod
     def offers(cls, trial: Trial) -> Iterable[Rival]:
-        order, chain = trial.order, trial.found.structure.chain
-        for stream in (own for own in trial.streams if level_of(own.family) and chain.in_steps):
-            own = trial.rival(cls.slot, stream.name)
-            wanted = [cls(stream=stream.name)] if not own and _shows(trial, stream, 1) else []
-            if (
-                own
-                and own.lags < len(_WORDS)
-                and _can_spare(stream, own.lags)
-                and _shows(trial, stream, own.lags + 1)
-            ):
-                wanted.append(replace(own, lags=own.lags + 1))
-            if wanted or own:
-                strays = tuple(sorted(_strays(trial, stream) | set(own.ignore if own else ())))
-                wanted = [replace(rival, ignore=strays) for rival in wanted]
-                if own and len(strays) > 1.2 * len(own.ignore):
-                    wanted.append(replace(own, ignore=strays))
-            if own and order > 1:
-                wanted.append(replace(own, shared=not own.shared))
-            if order > 1 and (first := own or next(iter(wanted), None)):
-                wanted.append(replace(first, deviations=not first.deviations))
-            yield from (rival.at(order) for rival in wanted)
+        in_steps = trial.found.structure.chain.in_steps
+        for stream in (own for own in trial.streams if level_of(own.family) and in_steps):
+            wanted: Iterable[Lags] = ()
+            if own := trial.rival(cls.slot, stream.name):
+                wanted = own._variants(trial, stream)
+            elif _shows(trial, stream, 1):
+                first = cls(stream=stream.name)._ignoring(trial, stream)
+                wanted = first, replace(first, deviations=False)
+            yield from (rival.at(trial.order) for rival in wanted)

@@ -10,6 +10,7 @@ from pmhmm.emissions import Gamma, LogLink, Tied
 from pmhmm.emissions.base.altered import Altered
 from pmhmm.emissions.base.atoms import WithAtoms
 from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.layers import layer, layers
 from pmhmm.emissions.base.streams import Streams
 from pmhmm.emissions.base.wrapper import Wrapper
 from pmhmm.model.description import Description
@@ -76,7 +77,7 @@ def beneath(family: Any, wrappers: tuple[type, ...], change: Change) -> Family:
 
 
 def core(family: Family) -> Family:
-    return core(family.family) if isinstance(family, Wrapper | Altered) else family
+    return layers(family)[-1]
 
 
 def swapped(family: Family, changes: Mapping[Any, Change]) -> Family:
@@ -88,10 +89,7 @@ def swapped(family: Family, changes: Mapping[Any, Change]) -> Family:
 
 def tied(family: Family, *names: str) -> Family:
     """With these parameters of its core the same in all states."""
-    inner = family
-    while isinstance(inner, Wrapper | Altered) and not isinstance(inner, Tied):
-        inner = inner.family
-    if not isinstance(inner, Tied):
+    if not (inner := layer(family, Tied)):
         return beneath(family, (Wrapper, Altered), lambda own: Tied(own, names))
     both = Tied(inner.family, tuple(dict.fromkeys([*inner.names, *names])))
     return _replaced(family, inner, both)
@@ -108,9 +106,8 @@ def keeping_ties(family: Family, new: Family) -> Family:
 
 def atoms_of(family: Family) -> list[float]:
     """The values at which a continuous family has a probability, and not a density."""
-    if isinstance(family, Wrapper | Altered):
-        return [*(family.atoms if isinstance(family, WithAtoms) else ()), *atoms_of(family.family)]
-    return [0.0] * (isinstance(family, Gamma) and family.zero_mass)
+    atoms = [atom for own in layers(family) if isinstance(own, WithAtoms) for atom in own.atoms]
+    return atoms + [0.0] * (isinstance(own := core(family), Gamma) and own.zero_mass)
 
 
 def level_of(family: Family) -> str | None:

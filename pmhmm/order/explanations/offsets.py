@@ -64,14 +64,9 @@ class Offsets(Rival):
     def offers(cls, trial: Trial) -> Iterable[Rival]:
         firsts, weights = trial.problem.data.firsts, trial.weights
         for stream in (own for own in trial.streams if level_of(own.family) and len(firsts) > 1):
-            seen, z = (
-                weights * stream.sample.seen[:, None] + 1e-12,
-                trial.deviations(stream)[..., 0],
-            )
-            first, own = (
-                cls(stream=stream.name),
-                trial.rival(cls.slot, stream.name),
-            )
+            seen = weights * stream.sample.seen[:, None] + 1e-12
+            z = trial.deviations(stream)[..., 0]
+            first, own = cls(stream=stream.name), trial.rival(cls.slot, stream.name)
             each = log_p_alike(seen, z, firsts)
             pooled = log_p_alike(seen.sum(axis=1), (weights * z).sum(axis=1), firsts)
             if min(pooled, each.min() + np.log(trial.order)) > LOG_LEVEL:

@@ -2,13 +2,13 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from pmhmm.emissions import Autoregressive, WithOutliers
 from pmhmm.emissions.base.atoms import WithAtoms
 from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.layers import layer
 from pmhmm.emissions.base.spikes import FEW_STEPS
 from pmhmm.emissions.wide import wide_family
 from pmhmm.order.explanations.base import OfFamily, Rival, Trial
@@ -60,10 +60,8 @@ class Outliers(OfFamily):
     @classmethod
     def _clustered(cls, trial: Trial, stream: Stream) -> Iterable[Rival]:
         """With a wide distribution fitted on each side. Else a state could fit them better."""
-        wrapper: Any = stream.family
-        while not isinstance(wrapper, WithOutliers):
-            wrapper = wrapper.family
-        if wrapper.domain() not in ("real", "positive", "counts"):
+        wrapper = layer(stream.family, WithOutliers)
+        if not wrapper or wrapper.domain() not in ("real", "positive", "counts"):
             return
         sample, chances = stream.sample, outlier_chances(trial, stream)
         above = sample.values > np.nanmedian(sample.values)

@@ -8,6 +8,7 @@ import numpy as np
 
 from pmhmm.emissions import Rounded
 from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.layers import layer
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.wrapper import Wrapper
 from pmhmm.emissions.rounded import OFF_GRID
@@ -40,15 +41,9 @@ def _learn_grid(sample: Sample) -> Grid | None:
     return Grid(step, origin) if off < OFF_GRID and places[-1] < _MOST_POINTS else None
 
 
-def _is_rounded(family: Family) -> bool:
-    return isinstance(family, Rounded) or (
-        isinstance(family, Wrapper) and _is_rounded(family.family)
-    )
-
-
 def is_continuous(stream: Stream) -> bool:
     on_a_line = stream.family.domain() in ("real", "positive", "unit", "mixed")
-    return on_a_line and not _is_rounded(stream.family)
+    return on_a_line and not layer(stream.family, Rounded)
 
 
 def grid_of(stream: Stream) -> Grid | None:

@@ -7,33 +7,25 @@ import numpy as np
 from scipy import fft
 from scipy.ndimage import median_filter
 
-from pmhmm.data.covariates import STEP_NUMBER
 from pmhmm.order.explanations.base import Rival, Trial
-from pmhmm.order.explanations.cycle import FINER, period_at, within_reach
 from pmhmm.order.explanations.model import Model, level_of
+from pmhmm.order.explanations.periodic import FINER, Periodic, within_reach
 
 # A peak is judged against the median of this many frequencies around it, for memory raises many.
 _NEIGHBOURS, _LEVEL = 31, 1e-4
 
 
 @dataclass(frozen=True)
-class Season(Rival):
+class Season(Periodic):
     slot = "season"
-    period: float = 12
-    n_steps: int = 1
 
     @property
     def words(self) -> str:
         return f"a season of {self.period:.4g} steps"
 
-    @property
-    def charge(self) -> float:
-        """The period is one of about as many as a sequence has steps."""
-        return 2 * float(np.log(self.n_steps))
-
     def applied(self, model: Model) -> Model:
         model, level = model.movable(self.stream)
-        return model.with_term(level, f"shared(cosinor({STEP_NUMBER}, {self.period}))")
+        return model.with_term(level, f"shared({self.wave})")
 
     @classmethod
     def offers(cls, trial: Trial) -> Iterable[Rival]:
@@ -44,9 +36,8 @@ class Season(Rival):
                 continue
             sums = [np.bincount(data.position, own, FINER * longest) for own in trial.noise(stream)]
             power = (np.abs(fft.rfft(sums)) ** 2).sum(axis=0)
-            usual = median_filter(power[::FINER], _NEIGHBOURS).repeat(FINER)[: len(power)] / np.log(
-                2
-            )
+            median = median_filter(power[::FINER], _NEIGHBOURS).repeat(FINER)[: len(power)]
+            usual = median / np.log(2)  # the mean of an exponential law
             clear = within_reach(power * (power > usual * np.log(longest / _LEVEL)))
             if clear.any():
-                yield cls(period_at(clear, longest), longest, stream=stream.name)
+                yield cls.at_peak(clear, longest, stream.name)

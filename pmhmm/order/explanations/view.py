@@ -90,10 +90,8 @@ class View:
     @cached_property
     def misshapen(self) -> list[Stream]:
         """The streams whose shape is worth a rival. On a plain fit all are, for it is cheap."""
-        plain, numbers = (
-            self.found.structure.is_plain,
-            (s for s in self.streams if not s.family.takes_labels),
-        )
+        plain = self.found.structure.is_plain
+        numbers = (stream for stream in self.streams if not stream.family.takes_labels)
         return [stream for stream in numbers if plain or self._is_misshapen(stream)]
 
     @property
@@ -109,13 +107,11 @@ class View:
     def _is_misshapen(self, stream: Stream) -> bool:
         """By the moments of its pseudo-residuals, as in Neyman's smooth test, or by the largest."""
         names = [own.name for own in self.streams]
-        for column in (
-            self._residuals if stream.name is None else [self._residuals[names.index(stream.name)]]
-        ):
+        own = slice(None) if stream.name is None else [names.index(stream.name)]
+        for column in self._residuals[own]:
             z = column[np.isfinite(column)]
-            scores = hermevander(z, _DEGREE)[:, 2:].sum(axis=0) ** 2 / factorial(
-                range(2, _DEGREE + 1)
-            )
+            moments = hermevander(z, _DEGREE).sum(axis=0)
+            scores = (moments**2 / factorial(range(_DEGREE + 1)))[2:]
             if z.size and (scores.max() > 4 * z.size or z.size * ndtr(-np.abs(z).max()) < 0.05):
                 return True
         return False
@@ -142,10 +138,8 @@ class View:
     @cached_property
     def losses(self) -> Array:
         """What a step of state i loses in log density, on average, if it is given to state j."""
-        sample, params = (
-            self.problem.sample,
-            self.problem.family.guess(self.problem.sample, self.weights),
-        )
+        sample = self.problem.sample
+        params = self.problem.family.guess(sample, self.weights)
         table = np.maximum(self.problem.family.log_density(sample, params), -1e6)
         means = self.weights.T @ table / self.weights.sum(axis=0)[:, None]
         return np.diag(means)[:, None] - means + np.diag(np.full(self.order, np.inf))

@@ -73,10 +73,8 @@ class Ground:
 
 def _sown(problem: Problem, seed: Seed, afresh: bool) -> list[Estimate]:
     """With the seed's parameters where the family has them, and perhaps with none of them."""
-    guess, estimate = (
-        problem.family.guess(problem.sample, seed.weights),
-        starts.loosened(seed.estimate, 3e-3),
-    )
+    guess = problem.family.guess(problem.sample, seed.weights)
+    estimate = starts.loosened(seed.estimate, 3e-3)
     alike = (
         name
         for name, item in problem.family.layout().items()

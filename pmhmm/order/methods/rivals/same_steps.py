@@ -41,9 +41,8 @@ class SameSteps:
         bests: list[Trial] = []
 
         def rank(trial: Trial) -> tuple[bool, float]:
-            return trial not in sound, -2 * logliks[
-                trial
-            ] + trial.found.structure.n_params * np.log(trial.problem.n_obs)
+            price = trial.found.structure.n_params * np.log(trial.problem.n_obs)
+            return trial not in sound, price - 2 * logliks[trial]
 
         for own in sorted(groups.values(), key=lambda own: -own[0].problem.sample.cells.sum()):
             cells, borrowed = own[0].problem.sample.cells, 0.0
