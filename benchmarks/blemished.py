@@ -219,6 +219,28 @@ def draw(rng: Rng) -> Series:
     )
 
 
+FAINT = ("rare", "brief", "spread alone", "overlap")
+
+
+def faint(kind: str, rng: Rng) -> Series:
+    """A plain normal series with a true state that would be easy to explain away."""
+    n_steps, stay = int(rng.integers(300, 1001)), rng.uniform(0.93, 0.98)
+    matrix = np.array([[stay, 1 - stay], [1 - stay, stay]])
+    means, sds = np.array([0, rng.uniform(1, 1.8)]), np.ones(2)
+    if kind == "spread alone":
+        means, sds = np.zeros(2), np.array([1, rng.uniform(1.6, 2.6)])
+    elif kind != "overlap":
+        rare = rng.uniform(0.01, 0.04), rng.uniform(0.5, 0.9)
+        share, own_stay = rare if kind == "rare" else (rng.uniform(0.06, 0.12), rng.uniform(0, 0.3))
+        enter, leave = share * (1 - own_stay) / (1 - share), (1 - own_stay) / 2
+        matrix = np.vstack([np.c_[matrix * (1 - enter), [enter] * 2], [leave, leave, own_stay]])
+        means, sds = np.array([0, 4, 4 + rng.uniform(3.5, 7)]), rng.uniform(0.8, 1.25, 3)
+    path = np.zeros(1, int)
+    while np.bincount(path, minlength=len(means)).min() < 10:
+        path = markov_path(np.tile(matrix, (n_steps, 1, 1)), rng)
+    return Series(rng.normal(means[path], sds[path]), "normal", len(means), [kind])
+
+
 DUPONT = ("as specified", "outliers", "two kinds", "third mean", "wandering mean", "cycle")
 
 

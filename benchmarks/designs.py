@@ -78,6 +78,13 @@ def mcgillivray() -> list[Design]:
     return designs
 
 
+def with_random_chain(design: Design, rng: Rng) -> Design:
+    """Its states and length, with rows of transitions that are drawn from a Dirichlet law."""
+    k, model = design.true_order, design.model
+    transition = rng.dirichlet(np.full(k, 2.0), k)
+    return replace(design, model=FrozenHMM(transition, model.emission, model.params))
+
+
 def is_odd(name: str) -> bool:
     """Whether a McGillivray design is among those on which defaults were settled."""
     return int(name.split("-")[1][1:]) % 2 == 1

@@ -28,12 +28,16 @@ class Source:
     true_order: int | None = None
 
 
-def _of_design(design: designs.Design, rng: np.random.Generator) -> blemished.Series:
+def of_design(design: designs.Design, rng: np.random.Generator) -> blemished.Series:
     return blemished.Series(design.draw(rng), design.model.emission.name, design.true_order)
 
 
 def with_defaults(each: list[designs.Design], prefix: str = "") -> list[Source]:
-    return [Source(prefix + design.name, partial(_of_design, design)) for design in each]
+    return [Source(prefix + design.name, partial(of_design, design)) for design in each]
+
+
+def faint(prefix: str = "") -> list[Source]:
+    return [Source(prefix + kind, partial(blemished.faint, kind)) for kind in blemished.FAINT]
 
 
 def study_of(series: blemished.Series, rng: np.random.Generator) -> Study:
@@ -85,7 +89,7 @@ def main() -> None:
     *shorter, longest = with_defaults(designs.celeux_durand())
     suites = {
         "blemished": collect("blemished", [Source("blemished", blemished.draw)], 30),
-        "McGillivray": collect("mcgillivray", with_defaults(designs.mcgillivray()), 1),
+        "McGillivray": collect("mcgillivray", with_defaults(designs.mcgillivray()), 2),
         "Dupont": pd.concat(
             [collect("dupont", dupont(n), s) for n, s in ((5000, 1), (12000, 0.3))]
         ),
@@ -93,6 +97,7 @@ def main() -> None:
             [collect("celeux", shorter, 1), collect("celeux", [longest], 0.2)]
         ),
         "plain": collect("plain", with_defaults(designs.unseen()), 1),
+        "faint": collect("faint", faint(), 2),
     }
     even = suites["McGillivray"]["design"].map(lambda name: not designs.is_odd(name)).astype(bool)
     rows = suites | {"McGillivray, even structures": suites["McGillivray"][even]}
@@ -103,7 +108,7 @@ def main() -> None:
         suites["blemished"].explode("kinds").groupby("kinds").apply(summary, include_groups=False)
     )
     harness.show("The blemished series, by kind", by_kind[["runs", "BIC", "rivals"]])
-    for name in "Dupont", "Celeux and Durand":
+    for name in "Dupont", "Celeux and Durand", "faint":
         each = suites[name].groupby("design", observed=True).apply(summary, include_groups=False)
         harness.show(name, each[["runs", "BIC", "rivals"]])
     everything = pd.concat(suites.values(), ignore_index=True)

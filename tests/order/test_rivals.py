@@ -9,7 +9,6 @@ from scipy import signal, stats
 
 import pmhmm
 from pmhmm.emissions import Autoregressive, Normal
-from pmhmm.order.methods.rivals.scores import Counts, scores_of
 from tests.emissions.cases import some_slow
 
 QUICK = {"random_seed": 1, "progressbar": False}
@@ -63,6 +62,12 @@ BLEMISHED = {
         "outliers",
         lambda r: spoiled(r, 4 * path(r, 900) + lagged(r, 900), 12),
     ),
+    "strong lag": (
+        "normal",
+        4,
+        "one lag",
+        lambda r: 3 * ((r.random(1000) < 0.05).cumsum() % 4) + lagged(r, 1000, 0.93),
+    ),
     "off": ("normal", 2, "point mass at 0", lambda r: path(r, 300) * r.normal(1500, 50, 300)),
     "saturated": (
         "normal",
@@ -76,6 +81,15 @@ BLEMISHED = {
         2,
         "rounding to 1.8",
         lambda r: 32 + 1.8 * r.normal(3 * (s := path(r, 600)), 0.35 + 0.65 * s).round(),
+    ),
+    "rounded with offsets": (
+        "normal",
+        2,
+        "rounding to 2, an offset",
+        lambda r: [
+            2 * np.round(r.normal(5 * path(r, 60) + level, 0.7) / 2)
+            for level in r.uniform(-2, 2, 8)
+        ],
     ),
     "narrow on a grid": (
         "normal",
@@ -222,6 +236,7 @@ TRUE_STATES = {
     ),
     "spread alone": (2, lambda r: r.normal(0, 1 + 2 * path(r, 800, 0.96))),
     "sds 1 and 3": (2, lambda r: r.normal(5 * (s := path(r, 1000, 0.9)), 1 + 2 * s)),
+    "overlap": (2, lambda r: r.normal(1.2 * path(r, 600, 0.97))),
     "no memory": (3, lambda r: r.normal(3 * r.integers(3, size=400))),
 }
 
@@ -248,7 +263,9 @@ def test_scores_with_and_without_lags_cover_the_same_steps():
     """The lagged fit must lead the best other one by just what it gains on the steps of both."""
     y, rivals = series("lag"), selected("lag").details["rivals"]
     table = rivals.table[rivals.table["objection"] == ""]
-    lender = table[~table["explanation"].str.contains("lag")].iloc[0]
+    others = table[~table["explanation"].str.contains("lag")]
+    bic = others["n_params"] * np.log(np.isfinite(y).sum()) - 2 * others["loglik"]
+    lender = others.loc[bic.idxmin()]
     assert lender["explanation"] == "one variance and one persistence"
     plain = pmhmm.fit(y, lender["n_states"], Normal(tied=True), chain="sticky", random_seed=1).model
     shared_steps = np.where(np.isnan(np.append(np.nan, y[:-1])), np.nan, y)
@@ -262,16 +279,6 @@ def test_a_change_of_unit_changes_nothing():
     other = pmhmm.order.rivals(series("off") * 1e-6, range(1, 5), random_seed=1)
     assert other.explanation == rivals.explanation
     np.testing.assert_allclose(other.probability, rivals.probability, atol=1e-3)
-
-
-def test_the_prices():
-    """With 600 steps and three states, a probability costs log(600 / 6 pi) until a blemish wins."""
-    counts = {"plain": Counts(600, 3, 6, 6, 0, 0.0), "tails": Counts(600, 3, 6, 7, 1, 0.0)}
-    close = scores_of({"plain": 0, "tails": 5.1}, counts, counts)
-    assert close["plain"] == pytest.approx(6 * 3.4604 + 6 * 6.3969, abs=1e-2)
-    assert close["tails"] - close["plain"] == pytest.approx(-10.2 + 6.3969 + 4, abs=1e-3)
-    clear = scores_of({"plain": 0, "tails": 5.3}, counts, counts)
-    assert clear == pytest.approx({"plain": 12 * 6.3969, "tails": 13 * 6.3969 - 10.6}, abs=1e-2)
 
 
 @pytest.mark.parametrize(

@@ -17,8 +17,7 @@ class Rival(ABC):
     """It concerns one `stream`, or with None the only column or the chain.
 
     Two rivals with the same `slot` and stream exclude each other. A `plainer` one takes parameters
-    away, and any other is a blemish. A `costly` one is tried on top of the others, and no other
-    on top of it.
+    away, and any other is a blemish. A `costly` one is tried last, on top of the others.
     """
 
     slot: ClassVar[str]
@@ -45,6 +44,10 @@ class Rival(ABC):
         """What the score adds for its own settings, if those were read from the data."""
         return 0.0
 
+    def unmasked(self, trial: "Trial") -> "Rival | None":
+        """Its form beside the states that it may stand in for, if one more would not show them."""
+        return None
+
     @classmethod
     def premises(cls, problem: Problem) -> Iterable["Rival"]:
         """Those that every explanation of these data must have."""
@@ -59,6 +62,11 @@ class Rival(ABC):
     def objection(cls, trial: "Trial") -> str | None:
         """Why a trial, with or without this rival, is no fair account of its number of states."""
         return None
+
+    @classmethod
+    def cures(cls, trial: "Trial") -> Iterable["Rival"]:
+        """Those that would meet this kind's objection to a trial."""
+        return ()
 
 
 @dataclass(frozen=True)

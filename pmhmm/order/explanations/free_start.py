@@ -24,4 +24,10 @@ class FreeStart(Rival):
 
     @classmethod
     def offers(cls, trial: Trial) -> Iterable[Rival]:
-        return [cls()] * (len(trial.problem.data.lengths) >= _LEAST_SEQUENCES)
+        """Where Pearson's statistic for the first steps' states is twice its expected value."""
+        firsts = trial.weights[trial.problem.data.firsts]
+        if trial.order == 1 or len(firsts) < _LEAST_SEQUENCES:
+            return ()
+        expected = len(firsts) * trial.estimate.initial + 1e-9
+        statistic = ((firsts.sum(axis=0) - expected) ** 2 / expected).sum()
+        return [cls()] * bool(statistic > 2 * (trial.order - 1))

@@ -18,6 +18,7 @@ _WORDS = {1: "one lag", 2: "two lags", 3: "three lags"}
 # Lags of the deviations need a hidden state for each run of states that they reach over.
 _MOST_STATES = {1: 5, 2: 4, 3: 2}
 _MOST_GIVEN = 0.15
+_STRONG = 0.8
 
 
 def _shows(trial: Trial, stream: Stream, lag: int) -> bool:
@@ -91,6 +92,11 @@ class Lags(OfFamily):
         if not model.family_of(self.stream).locations():
             model = model.in_logs(self.stream)
         return super().applied(model)
+
+    def unmasked(self, trial: Trial) -> Rival | None:
+        """Values that keep most of each deviation also keep the level of their state."""
+        strong = any(own.max() > _STRONG for own in trial.kept)
+        return replace(self, deviations=True, shared=True) if strong else None
 
     def _ignoring(self, trial: Trial, stream: Stream) -> Self:
         return replace(self, ignore=tuple(sorted(_strays(trial, stream) | {*self.ignore})))

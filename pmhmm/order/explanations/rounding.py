@@ -100,3 +100,7 @@ class Rounding(OfFamily):
             _too_narrow(trial, own, grid.step) for own in trial.streams if (grid := grid_of(own))
         )
         return "a state is narrower than the grid of the values" if narrow else None
+
+    @classmethod
+    def cures(cls, trial: Trial) -> Iterable[Rival]:
+        return cls.offers(trial) if cls.objection(trial) else ()

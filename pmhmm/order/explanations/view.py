@@ -98,6 +98,12 @@ class View:
     def seed(self) -> Seed:
         return Seed(self.estimate, self.weights, self.found.structure.family_layout)
 
+    @property
+    def kept(self) -> list[Array]:
+        """For each lagged location, how much of a deviation each state's lags keep."""
+        params = self.estimate.params
+        return [params[str(past.location.rho)].sum(axis=-1) for past in self.problem.pasts]
+
     @cached_property
     def _residuals(self) -> Array:
         rng = np.random.default_rng(0)

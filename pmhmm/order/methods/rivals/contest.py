@@ -4,6 +4,7 @@ Each order's best trial so far is its leader. A leader takes on or drops rivals 
 could bring it near the best of all, and then hands its explanation to the orders beside it.
 """
 
+import itertools
 from collections.abc import Iterable, Iterator, Mapping
 
 import numpy as np
@@ -34,6 +35,10 @@ def _objection(trial: Trial) -> str | None:
     return next(filter(None, (kind.objection(trial) for kind in RIVALS)), None)
 
 
+def _rivals_for(trial: Trial, kinds: Iterable[type[Rival]]) -> list[Rival]:
+    return [offer for kind in kinds for offer in kind.offers(trial) if isinstance(offer, Rival)]
+
+
 class Contest:
     """`plain` has a fit of each order under the `premises` alone."""
 
@@ -44,6 +49,7 @@ class Contest:
         self.orders, self._steps = sorted(plain), SameSteps()
         self.trials: dict[tuple[int, Explanation], Trial] = {}
         self.objections: dict[Trial, str | None] = {}
+        self.counts: dict[Trial, Counts] = {}
         # Each order and explanation is tried once from each order.
         self._tried = {(order, premises, order) for order in plain}
         self._offered: set[Trial] = set()
@@ -61,13 +67,13 @@ class Contest:
         old = self.trials.get(key)
         if not old or (not objection, trial.loglik - by) > (not self.objections[old], old.loglik):
             self.trials[key], self.objections[trial] = trial, objection
+            self.counts[trial] = Counts.of(trial, self.ground.problem)
 
     def _rank(self) -> None:
         trials = self.trials.values()
         sound = {trial for trial in trials if not self.objections[trial]}
         self.logliks = self._steps.logliks(trials, sound)
-        counts = {trial: Counts.of(trial, self.ground.problem) for trial in trials}
-        self.scores = scores_of(self.logliks, counts, sound)
+        self.scores = scores_of(self.logliks, {own: self.counts[own] for own in trials}, sound)
         # An unsound trial leads only for want of another, and then the plainest is the best start.
         self.ranked = sorted(
             trials, key=lambda t: (0, self.scores[t]) if t in sound else (1, len(t.explanation))
@@ -75,11 +81,6 @@ class Contest:
 
     def leader(self, order: int) -> Trial:
         return next(trial for trial in self.ranked if trial.order == order)
-
-    def _base(self, order: int) -> Trial:
-        """The best that has no costly rival."""
-        cheap = (trial for trial in self.ranked if not any(r.costly for r in trial.explanation))
-        return next(trial for trial in cheap if trial.order == order)
 
     def _behind(self, trial: Trial) -> float:
         return (
@@ -97,7 +98,8 @@ class Contest:
             new += [move] * self.ground.allows(move.order, move.explanation)
         return new
 
-    def _play(self, source: Trial, moves: Iterable[Move]) -> list[Move]:
+    def _play(self, source: Trial, moves: Iterable[Move]) -> bool:
+        """Whether any was new."""
         new = self._new(source, moves)
         for move, result in zip(new, self.workers.map(climb, self.ground, new), strict=True):
             if result is not None:
@@ -105,11 +107,20 @@ class Contest:
                 self._keep(Trial(problem, *result, move.explanation))
         if new:
             self._rank()
-        return new
+            self._play(source, [cure for move in new for cure in self._cures(move)])
+        return bool(new)
+
+    def _cures(self, move: Move) -> Iterator[Move]:
+        """For a trial that would lead its order, but for an objection."""
+        trial = self.trials.get((move.order, move.explanation))
+        if trial and self.objections[trial] and not trial.found.degenerate:
+            ahead = self.scores[trial] < self.scores[self.leader(move.order)]
+            if ahead and (cures := [rival for kind in RIVALS for rival in kind.cures(trial)]):
+                yield Move(move.order, with_rivals(move.explanation, *cures), (trial.seed,))
 
     def _neighbours(self, leader: Trial) -> Iterator[Move]:
         own, order, seeds = leader.explanation, leader.order, (leader.seed,)
-        for offer in (offer for kind in RIVALS for offer in kind.offers(leader)):
+        for offer in (offer for kind in RIVALS if not kind.costly for offer in kind.offers(leader)):
             if isinstance(offer, Move):
                 yield offer
             elif (order, offer) not in self._routed and (order > 1 or offer.at(order)):
@@ -120,21 +131,18 @@ class Contest:
 
     def _plainest(self, leader: Trial) -> Iterator[Move]:
         """With all that can be taken away, an order that is far behind may yet be the best."""
-        offers = [
-            r
-            for kind in RIVALS
-            if kind.plainer
-            for r in kind.offers(leader)
-            if isinstance(r, Rival)
-        ]
-        for last in offers if leader.order > 1 else ():
-            yield Move(leader.order, with_rivals(self.premises, *offers, last), (leader.seed,))
+        order, offers = leader.order, _rivals_for(leader, (kind for kind in RIVALS if kind.plainer))
+        usable = [rival for rival in offers if self.ground.allows(order, self.premises | {rival})]
+        tied = self.premises | {rival for rival in usable if rival.slot != "chain"}
+        for explanation in [tied, *(tied | {r} for r in usable if r.slot == "chain")]:
+            below = self.trials.get((order - 1, explanation))
+            yield Move(order, explanation, (leader.seed,), below.found if below else None)
 
     def _improve(self, leader: Trial) -> None:
         """Each rival on its own, and then those that gained most together."""
         self._offered.add(leader)
         order, gains = leader.order, dict[Rival, float]()
-        moves = self._play(leader, self._neighbours(leader))
+        self._play(leader, moves := list(self._neighbours(leader)))
         if self.objections[leader]:  # its score means nothing, and so do gains on it
             return
         for move in moves:
@@ -189,28 +197,52 @@ class Contest:
             return False
         place = self.orders.index(leader.order)
         beside = self.orders[max(place - 1, 0) : place] + self.orders[place + 1 : place + 2]
-        return bool(self._play(leader, [move for k in beside for move in self._handed(leader, k)]))
+        moves = [move for order in beside for move in self._handed(leader, order)]
+        if masks := [*filter(None, (rival.unmasked(leader) for rival in leader.explanation))]:
+            own = with_rivals(leader.explanation, *masks)
+            above = self.orders[place + 1 :]
+            moves += (Move(k, carried(own, k), (self.leader(k).seed,)) for k in above)
+        return self._play(leader, moves)
 
     def _advance(self) -> bool:
         """Do the most promising thing that is left."""
         for leader in sorted(map(self.leader, self.orders), key=self.ranked.index):
-            if (base := self._base(leader.order)) not in self._offered and self._is_hopeful(leader):
-                self._improve(base)
+            if leader not in self._offered and self._is_hopeful(leader):
+                self._improve(leader)
                 return True
             if self._hand_on(leader):
                 return True
         return False
 
+    def _open(self, order: int) -> None:
+        plain = self.leader(order)
+        hopeful = self._is_hopeful(plain)
+        if order > 1:
+            self._play(plain, self._plainest(plain))
+        if hopeful:
+            self._improve(plain)
+
+    def _costly(self, order: int) -> Iterator[Move]:
+        """Each on top of the order's best explanation that can take it."""
+        own = [trial for trial in self.ranked if trial.order == order]
+        for rival in _rivals_for(own[0], (kind for kind in RIVALS if kind.costly)):
+            moves = (Move(order, with_rivals(t.explanation, rival), (t.seed,)) for t in own)
+            possible = (move for move in moves if self.ground.allows(order, move.explanation))
+            yield from itertools.islice(possible, 1)
+
+    def _near(self) -> list[Trial]:
+        return [own for own in map(self.leader, self.orders) if self._behind(own) < _OUT_OF_REACH]
+
     def run(self) -> None:
         # Blemishes show best, and cost least, before further states have hidden them.
         for order in self.orders:
-            if self._is_hopeful(leader := self.leader(order)):
-                self._improve(leader)
-            self._play(leader, self._plainest(leader))
+            self._open(order)
         while self._advance():
             pass
-        near = [t for t in map(self.leader, self.orders) if self._behind(t) < _OUT_OF_REACH]
-        near = [trial for trial in near if trial.explanation != self.premises]
+        best = self.ranked[0]
+        most = max(trial.order for trial in [best, *self._near()])
+        self._play(best, [move for k in self.orders if k <= most for move in self._costly(k)])
+        near = [trial for trial in self._near() if trial.explanation != self.premises]
         tasks = [(trial.explanation, trial.found) for trial in near]
         for trial, result in zip(near, self.workers.map(finish, self.ground, tasks), strict=True):
             self._keep(Trial(trial.problem, *result, trial.explanation), by=-1e-6)

@@ -37,7 +37,7 @@ def _wandering_score(winner: Trial) -> float:
 
 
 def on_drift(contest: Contest, winner: Trial) -> list[str]:
-    notes, params, order = [], winner.estimate.params, winner.order
+    notes, order = [], winner.order
     if any(isinstance(rival, Trend) for rival in winner.explanation):
         notes.append(
             "No order fits the series as it stands, for it has a trend. The states are those "
@@ -54,7 +54,7 @@ def on_drift(contest: Contest, winner: Trial) -> list[str]:
             "No order fits: a level that drifts scores better than any set of states, which are "
             "then only the steps of a trend. Model the trend with a formula, or take differences."
         )
-    kept = [params[str(past.location.rho)].sum(axis=-1).min() for past in winner.problem.pasts]
+    kept = [own.min() for own in winner.kept]
     if max(kept, default=0) > _WANDERING:
         notes.append(
             f"No order fits with fixed levels: the series keeps {number(max(kept))} of each "

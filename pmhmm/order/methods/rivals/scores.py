@@ -1,9 +1,11 @@
 """Scores on the scale of BIC, by which any two trials can be compared. Lower is better.
 
 BIC keeps only the leading term of Laplace's approximation to the evidence. A probability has a
-known range, and only one state's steps inform it, so for it the next terms are known too. They let
-a short series afford its true states, but they presume that the model is right. Once a series has
-shown a blemish, every fit is an approximation, and all pay BIC's full price.
+known range, and only one state's steps inform it, so it deserves a discount. That lets a short
+series afford its true states, but it presumes that the model is right. A fit with a blemish is only
+an approximation, so among those the discount may not buy a further state.
+
+benchmarks/rival_constants.py compares the constants with others.
 """
 
 import math
@@ -12,62 +14,82 @@ from typing import NamedTuple, TypeVar
 
 from pmhmm.model.problem import Problem
 from pmhmm.order.explanations.base import Trial
+from pmhmm.order.explanations.one_peak import has_free_shape
+from pmhmm.order.explanations.view import streams_of
+from pmhmm.order.methods.rivals.state_prior import BALANCE, SEPARATION, States
 
-# What a blemish must gain, beyond the price of its parameters, for a series to count as having it.
-# benchmarks/rival_constants.py compares other values.
-BLEMISH = 4.0
 # Differences between scores are divided by this before they become probabilities, for BIC is surer
-# than it should be. The same script compares other values.
+# than it should be.
 CAUTION = 1.5
-_AIC = 2.0
 Key = TypeVar("Key")
+
+
+class Prices(NamedTuple):
+    """A probability costs the log of each state's steps over `known`, but at `least` so much.
+
+    A series counts as having blemishes if they gain `blemish` beyond the price of their parameters.
+    """
+
+    known: float = 10.0
+    least: float = 1.5
+    blemish: float = 4.0
+    balance: float = BALANCE
+    separation: float = SEPARATION
+
+
+IN_USE = Prices()
 
 
 class Counts(NamedTuple):
     """What a trial is charged for. Its `probabilities` are the chain's, and those of its rivals."""
 
     n_obs: int
-    n_states: int
+    n_hidden: int
+    n_params: int
     probabilities: int
-    other_params: int
-    blemishes: int
+    blemished: bool
     charges: float
+    states: States
 
     @classmethod
     def of(cls, trial: Trial, given: Problem) -> "Counts":
         structure, rivals, known = trial.found.structure, trial.explanation, given.family.layout()
-        shares = structure.n_chain_params + sum(
+        probabilities = structure.n_chain_params + sum(
             item.n_free(structure.pattern[name])
             for name, item in structure.family_layout.items()
             if item.kind in ("simplex", "probability") and name not in known
         )
-        blemishes, charges = sum(not r.plainer for r in rivals), math.fsum(r.charge for r in rivals)
+        continuous = (has_free_shape(s) or s.family.domain() == "circle" for s in streams_of(given))
         return cls(
-            given.n_obs,
-            len(structure.chain.state_of(trial.order)),
-            shares,
-            structure.n_params - shares,
-            blemishes,
-            charges,
+            n_obs=given.n_obs,
+            n_hidden=len(structure.chain.state_of(trial.order)),
+            n_params=structure.n_params,
+            probabilities=probabilities,
+            blemished=not all(rival.plainer for rival in rivals),
+            charges=math.fsum(rival.charge for rival in rivals),
+            states=States.of(trial, any(continuous)),
         )
 
-    @property
-    def full_price(self) -> float:
-        return (self.probabilities + self.other_params) * math.log(self.n_obs) + self.charges
+    def full_price(self, prices: Prices) -> float:
+        prior = self.states.charge(prices.balance, prices.separation)
+        settings = self.charges + prices.blemish * self.blemished
+        return self.n_params * math.log(self.n_obs) + settings + prior
 
-    def plain_price(self, blemish: float) -> float:
-        each = max(math.log(self.n_obs / (2 * math.pi * self.n_states)), _AIC)
-        params = self.probabilities * each + self.other_params * math.log(self.n_obs)
-        return params + blemish * self.blemishes + self.charges
+    def discount(self, prices: Prices) -> float:
+        each = max(math.log(self.n_obs / self.n_hidden / prices.known), prices.least)
+        return self.probabilities * max(math.log(self.n_obs) - each, 0)
 
 
 def scores_of(
     logliks: Mapping[Key, float],
     counts: Mapping[Key, Counts],
     sound: Collection[Key],
-    blemish: float = BLEMISH,
+    prices: Prices = IN_USE,
 ) -> dict[Key, float]:
-    scores = {key: -2 * logliks[key] + own.plain_price(blemish) for key, own in counts.items()}
-    if not counts[min(scores, key=lambda key: (key not in sound, scores[key]))].blemishes:
-        return scores
-    return {key: -2 * logliks[key] + own.full_price for key, own in counts.items()}
+    """No trial with a blemish gets more discount than the best of them at the full price."""
+    full = {key: own.full_price(prices) - 2 * logliks[key] for key, own in counts.items()}
+    discounts = {key: own.discount(prices) for key, own in counts.items()}
+    if blemished := [key for key, own in counts.items() if own.blemished]:
+        most = discounts[min(blemished, key=lambda key: (key not in sound, full[key]))]
+        discounts |= {key: min(discounts[key], most) for key in blemished}
+    return {key: full[key] - discounts[key] for key in counts}
