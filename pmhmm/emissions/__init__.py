@@ -11,6 +11,7 @@ from pmhmm.emissions.categorical import Categorical
 from pmhmm.emissions.censored import Censored
 from pmhmm.emissions.gamma import Gamma
 from pmhmm.emissions.log_link import LogLink
+from pmhmm.emissions.logit_link import LogitLink
 from pmhmm.emissions.lognormal import LogNormal
 from pmhmm.emissions.mixture import Mixture
 from pmhmm.emissions.mvnormal import MvNormal
@@ -44,6 +45,7 @@ __all__ = [
     "Gamma",
     "LogLink",
     "LogNormal",
+    "LogitLink",
     "Marginal",
     "Mixture",
     "MvNormal",

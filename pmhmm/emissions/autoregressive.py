@@ -60,9 +60,9 @@ class Autoregressive(Wrapper):
             raise ValueError(
                 "Autoregressive needs one family whose location can be any real number, such as "
                 f"'normal', 'student_t' or 'lognormal', and not {self.family.title!r}. Wrap each "
-                "stream on its own. A gamma, Weibull or count family can go in LogLink first. For "
-                "other families, put the last value among the covariates, "
-                "as in formula='mu ~ log1p(previous)'."
+                "stream on its own. A gamma, Weibull or count family can go in LogLink first, and "
+                "proportions or successes in LogitLink. For other families, put the last value "
+                "among the covariates, as in formula='mu ~ log1p(previous)'."
             )
         if self.deviations and layout[inner[0].name].mixed:
             raise ValueError("A mixture has no one mean to deviate from. Use deviations=False.")

@@ -181,7 +181,9 @@ class Problem:
         values = self.sample.whole.copy()
         for location in self.family.locations() if shifts else ():
             if location.name in shifts:
-                location.put(location.of(values) - shifts[location.name], values)
+                exposure = location.own(self.sample).exposure
+                own = location.of(values, exposure) - shifts[location.name]
+                location.put(own, values, exposure=exposure)
         sample = self.sample.with_values(np.where(np.isnan(self.sample.values), np.nan, values))
         level = Problem(self.data, self.family)
         vars(level)["sample"] = sample

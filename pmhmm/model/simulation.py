@@ -66,7 +66,7 @@ def _step_by_step(
                 else 0.0
             )
             new = np.nan_to_num(
-                own.rates(values[rows], own.own(sample).exposure[rows])[:, 0], neginf=0.0
+                own.of(values[rows], own.own(sample).exposure[rows])[:, 0], neginf=0.0
             )
             last[own.name] = np.where(own.heeded(values[rows]) | (t == 0), new, last[own.name])
             deviations[own.name][rows] = last[own.name] - mean
@@ -170,7 +170,7 @@ def _resting_values(problem: Problem, estimate: Estimate, first: Array, state: i
         else:
             slack = 1 - estimate.initial @ params[str(location.rho)].sum(axis=-1)
             level = estimate.initial @ level / np.where(slack > 1e-6, slack, 1.0)
-        location.put(level[None], values)
+        location.put(level[None], values, exposure=location.own(problem.sample).exposure[0])
     return values[0]
 
 

@@ -1,11 +1,11 @@
 """The families that tie, round, censor or relink another, or give one value a probability."""
 
-import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import expit
 
 import pmhmm
 from pmhmm import emissions as em
@@ -96,6 +96,24 @@ CASES = {
         4,
         lambda y, mu: stats.poisson.logpmf(y, np.exp(mu)),
     ),
+    "proportions in odds": Case(
+        em.LogitLink("beta"),
+        {"mu": [-1.0, 0.8], "nu": [40.0, 60.0]},
+        6,
+        lambda y, mu, nu: stats.beta.logpdf(y, nu * expit(mu), nu * expit(-mu)),
+    ),
+    "successes in odds": Case(
+        em.LogitLink(em.Binomial(12)),
+        {"mu": [-1.0, 1.5]},
+        4,
+        lambda y, mu: stats.binom.logpmf(y, 12, expit(mu)),
+    ),
+    "spread successes in odds": Case(
+        em.LogitLink(em.BetaBinomial(30)),
+        {"mu": [-1.0, 1.5], "nu": [12.0, 20.0]},
+        6,
+        lambda y, mu, nu: stats.betabinom.logpmf(y, 30, nu * expit(mu), nu * expit(-mu)),
+    ),
 }
 
 
@@ -180,23 +198,30 @@ def test_lagged_counts_are_taken_for_each_unit_of_exposure():
     assert model.loglik(pmhmm.Observations(y, exposure=exposure)) == pytest.approx(due)
 
 
-@functools.cache
-def lagged_counts():
-    family = em.Autoregressive(em.LogLink("poisson"), shared=True, deviations=True)
-    return pmhmm.FrozenHMM(TRANSITION, family, {"mu": [1.0, 3.0], "rho": 0.5})
-
-
 def test_counts_lag_their_logarithms():
+    family = em.Autoregressive(em.LogLink("poisson"), shared=True, deviations=True)
+    model = pmhmm.FrozenHMM(TRANSITION, family, {"mu": [1.0, 3.0], "rho": 0.5})
     y, mu = np.array([3.0, 0, 5, 22, 18, 2]), np.array([1.0, 3.0])
     paths, logs = oracle.every_path(np.zeros((6, 2)), TRANSITION, [2 / 3, 1 / 3], [6])
     means = np.exp(mu[paths[:, 1:]] + 0.5 * (np.log(y[:-1] + 0.5) - mu[paths[:, :-1]]))
     due = np.logaddexp.reduce(logs + stats.poisson.logpmf(y[1:], means).sum(axis=1))
-    assert lagged_counts().loglik(y) == pytest.approx(due)
+    assert model.loglik(y) == pytest.approx(due)
 
 
-def test_lagged_counts_are_simulated_from_their_own_law():
-    y = lagged_counts().simulate(1500, 1)[0]
-    residuals = lagged_counts().residuals(y, random_seed=1)[1:]
+def test_successes_lag_their_log_odds():
+    family = em.Autoregressive(em.LogitLink("binomial"))
+    model = pmhmm.FrozenHMM([[1]], family, {"mu": 0.3, "rho": 0.5})
+    y, trials = np.array([3.0, 20, 0, 9]), np.array([10.0, 20, 4, 11])
+    chances = expit(0.3 + 0.5 * np.log((y + 0.5) / (trials - y + 0.5))[:-1])
+    due = stats.binom.logpmf(y[1:], trials[1:], chances).sum()
+    assert model.loglik(pmhmm.Observations(y, exposure=trials)) == pytest.approx(due)
+
+
+@pytest.mark.parametrize("name", ["counts in logs", "proportions in odds", "successes in odds"])
+def test_lagged_values_are_simulated_from_their_own_law(name):
+    family = em.Autoregressive(CASES[name].emission, shared=True, deviations=True)
+    model = pmhmm.FrozenHMM(TRANSITION, family, CASES[name].params | {"rho": 0.5})
+    residuals = model.residuals(model.simulate(1500, 1)[0], random_seed=1)[1:]
     assert stats.kstest(residuals, "norm").pvalue > 0.001
     assert abs(np.corrcoef(residuals[1:], residuals[:-1])[0, 1]) < 0.08
 
@@ -219,6 +244,7 @@ def test_an_ignored_value_gives_way_to_the_one_before():
         (lambda: em.WithPointMass(em.Rounded("normal", 1)), "need no point mass"),
         (lambda: em.Rounded("normal", 0), "positive number"),
         (lambda: em.LogLink("normal"), "needs a Weibull"),
+        (lambda: em.LogitLink("gamma"), "needs a beta"),
         (lambda: em.WithPointMass("poisson"), "continuous family"),
         (lambda: em.Censored("normal"), "finite lower or upper"),
         (lambda: em.WithOutliers(em.WithPointMass("normal")), "no wide distribution"),

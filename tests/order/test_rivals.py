@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import signal, stats
+from scipy.special import expit
 
 import pmhmm
-from pmhmm.emissions import Autoregressive, Normal
+from pmhmm.emissions import Autoregressive, Binomial, Normal
 from tests.emissions.cases import some_slow
 
 QUICK = {"random_seed": 1, "progressbar": False}
@@ -66,7 +67,13 @@ BLEMISHED = {
         "normal",
         4,
         "one lag",
-        lambda r: 3 * ((r.random(1000) < 0.05).cumsum() % 4) + lagged(r, 1000, 0.93),
+        lambda r: 3.5 * ((r.random(1000) < 0.1).cumsum() % 4) + lagged(r, 1000, 0.95),
+    ),
+    "strong lag and outliers": (
+        "normal",
+        3,
+        "outliers",
+        lambda r: spoiled(r, 4 * ((r.random(900) < 0.03).cumsum() % 3) + lagged(r, 900, 0.9)),
     ),
     "off": ("normal", 2, "point mass at 0", lambda r: path(r, 300) * r.normal(1500, 50, 300)),
     "saturated": (
@@ -129,6 +136,18 @@ BLEMISHED = {
         "lag",
         lambda r: stats.poisson.ppf(stats.norm.cdf(lagged(r, 800)), 8 + 30 * path(r, 800)),
     ),
+    "lagged proportions": (
+        "beta",
+        2,
+        "lag",
+        lambda r: stats.beta.ppf(stats.norm.cdf(lagged(r, 800)), 5 + 35 * path(r, 800), 20),
+    ),
+    "lagged successes": (
+        Binomial(40),
+        2,
+        "lag",
+        lambda r: stats.binom.ppf(stats.norm.cdf(lagged(r, 800)), 40, 0.3 + 0.4 * path(r, 800)),
+    ),
     "gamma tails": ("gamma", 2, "lognormal", lambda r: r.lognormal(3 * path(r, 900), 0.8)),
     "stays": (
         "normal",
@@ -153,6 +172,21 @@ BLEMISHED = {
         2,
         "an offset for each sequence",
         lambda r: [r.normal(4 * path(r, 100) + level) for level in r.uniform(-2, 2, 8)],
+    ),
+    "turned angles": (
+        "von_mises",
+        2,
+        "an offset for each sequence",
+        lambda r: [r.vonmises(3 * path(r, 100) + turn, 6) for turn in r.normal(0, 0.35, 8)],
+    ),
+    "offsets of proportions": (
+        "beta",
+        2,
+        "states, with an offset for each sequence",
+        lambda r: [
+            r.beta(40 * (p := expit(2.5 * path(r, 100) - level)), 40 * (1 - p))
+            for level in r.uniform(0.5, 2, 8)
+        ],
     ),
     "offsets in one state": (
         "normal",
@@ -321,8 +355,16 @@ def test_the_users_model_is_kept():
 
 def test_a_family_without_lags_says_so():
     rng = np.random.default_rng(5)
-    rivals = pmhmm.order.rivals(rng.beta(2 + 20 * path(rng, 150), 5), [1, 2], "beta", random_seed=1)
+    angles = rng.vonmises(2 * path(rng, 150), 5)
+    rivals = pmhmm.order.rivals(angles, [1, 2], "von_mises", random_seed=1)
     assert any("Lags cannot be fitted" in note for note in rivals.notes)
+
+
+def test_single_trials_get_no_lags():
+    rng = np.random.default_rng(5)
+    y = 2 * path(rng, 600, 0.95) + lagged(rng, 600, 0.6) > 1
+    rivals = pmhmm.order.rivals(y, [1, 2], "bernoulli", random_seed=1)
+    assert not rivals.table["explanation"].str.contains("lag").any()
 
 
 def test_a_users_own_lag_gets_no_second_one():

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
+from scipy.special import expit
 
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.base.marginals import Marginal
@@ -28,7 +29,8 @@ FAMILIES: dict[str, type["Family"]] = {}
 class Location(NamedTuple):
     """A parameter that moves the values, or their logarithms, without changing their shape.
 
-    Counts get a `lift` before their logarithms are taken. Values at the `atoms` do not move.
+    Counts get a `lift` before their logarithms are taken. With `in_odds`, those are of the odds
+    against the rest of the exposure. Values at the `atoms` do not move.
     `stream` numbers its column, among streams. The rest are the settings of `Autoregressive`.
     """
 
@@ -42,35 +44,40 @@ class Location(NamedTuple):
     lift: float = 0.0
     ignore: tuple[float, ...] = ()
     atoms: tuple[float, ...] = ()
+    in_odds: bool = False
 
     @property
     def additive(self) -> bool:
         """Whether lags can be added to values after they are drawn."""
-        return not (self.lift or self.atoms or self.ignore)
+        return not (self.lift or self.in_odds or self.atoms or self.ignore)
 
     def own(self, sample: Sample) -> Sample:
         return sample if self.stream is None else sample.parts[self.stream]
 
-    def of(self, values: Array) -> Array:
-        """Its columns of a family's values, on its scale: (T, D)."""
+    def of(self, values: Array, exposure: Any = 1.0) -> Array:
+        """Its columns of a family's values, on its scale, and counts for each unit: (T, D)."""
         own = values.reshape(len(values), -1) if self.stream is None else values[:, [self.stream]]
+        unit = np.reshape(exposure, (-1, 1)) if self.lift else 1.0
+        unit = np.maximum(unit - own, 0) + self.lift if self.in_odds else unit
         with np.errstate(divide="ignore"):
-            return np.log(own + self.lift) if self.in_logs else own
-
-    def rates(self, values: Array, exposure: Array) -> Array:
-        """`of` the values, and for counts of those for each unit of exposure."""
-        return self.of(values) - np.log(exposure)[:, None] if self.lift else self.of(values)
+            return np.log((own + self.lift) / unit) if self.in_logs else own
 
     def heeded(self, values: Array) -> Array:
         """Which steps have a value that can serve as a lag."""
         own = values.reshape(len(values), -1)[:, self.stream or 0]
         return np.isfinite(self.of(values)[:, 0]) & ~np.isin(own, self.ignore)
 
-    def put(self, own: Array, values: Array, where: Array | bool = True) -> None:
+    def put(
+        self, own: Array, values: Array, where: Array | bool = True, exposure: Any = 1.0
+    ) -> None:
         """The reverse of `of`."""
         columns = slice(None) if self.stream is None else slice(self.stream, self.stream + 1)
         target = values[:, columns] if values.ndim > 1 else values[:, None]
-        new = np.maximum(np.exp(own) - self.lift, 0) if self.in_logs else own
+        unit, new = np.reshape(exposure, (-1, 1)) if self.lift else 1.0, own
+        if self.in_odds:
+            new = np.clip(expit(own) * (unit + 2 * self.lift) - self.lift, 0, unit)
+        elif self.in_logs:
+            new = np.maximum(np.exp(own) * unit - self.lift, 0)
         np.copyto(target, new, where=where & ~np.isin(target, self.atoms))
 
 

@@ -44,7 +44,7 @@ class Past(NamedTuple):
 
     @classmethod
     def of(cls, location: Location, sample: Sample, firsts: Array) -> "Past":
-        own = location.rates(sample.whole, location.own(sample).exposure)
+        own = location.of(sample.whole, location.own(sample).exposure)
         steps = np.flatnonzero(location.own(sample).seen)
         # A sequence may begin at a zero, which has no logarithm.
         own = np.nan_to_num(own[_usable(location, sample.whole, firsts)], nan=np.nan, neginf=0.0)

@@ -26,7 +26,8 @@ def pooled_fit(
     location: Location, sample: Sample, rows: Array, past: Past | None, sequence: Array | None
 ) -> Pooled:
     """`sequence` numbers the steps' sequences, if each has a level of its own."""
-    values, shift = location.of(sample.values), np.zeros(location.of(sample.values).shape)
+    values = location.of(sample.values, location.own(sample).exposure)
+    shift = np.zeros(values.shape)
     n_terms, n_sequences = rows.shape[1], 1 if sequence is None else sequence[-1] + 1
     found = np.zeros((values.shape[1], n_terms + location.lags))
     levels = np.zeros((values.shape[1], n_sequences))

@@ -9,10 +9,11 @@ import numpy as np
 from pmhmm.emissions import Autoregressive, WithPointMass
 from pmhmm.emissions.base.family import Family
 from pmhmm.estimation.checks import autocorrelation
-from pmhmm.order.explanations.base import OfFamily, Rival, Trial
-from pmhmm.order.explanations.model import Model, level_of
-from pmhmm.order.explanations.outliers import outlier_chances
+from pmhmm.order.explanations.base import Move, OfFamily, Rival, Trial, carried, with_rivals
+from pmhmm.order.explanations.model import Model, core, level_of
+from pmhmm.order.explanations.outliers import MOST_OUTLIERS, Outliers, outlier_chances
 from pmhmm.order.explanations.view import Stream
+from pmhmm.support.types import Array
 
 _WORDS = {1: "one lag", 2: "two lags", 3: "three lags"}
 # Lags of the deviations need a hidden state for each run of states that they reach over.
@@ -36,6 +37,11 @@ def _shows(trial: Trial, stream: Stream, lag: int) -> bool:
     return False
 
 
+def _can_tell(stream: Stream) -> bool:
+    """Single trials show their states by memory alone, so lags would explain any away."""
+    return core(stream.family).max_components(stream.sample) > 1
+
+
 def _can_spare(stream: Stream, lags: int) -> bool:
     """Whether one more lag, which costs a step after each gap, leaves most steps to score."""
     sample = stream.sample
@@ -44,11 +50,11 @@ def _can_spare(stream: Stream, lags: int) -> bool:
     return bool(given * (lags + 1) / lags < _MOST_GIVEN)
 
 
-def _strays(trial: Trial, stream: Stream) -> set[float]:
+def _strays(stream: Stream, chances: Array) -> set[float]:
     """The outliers' values. As lags, each would make the next step look like one too."""
     if stream.sample.values.ndim > 1:
         return set()
-    flagged = outlier_chances(trial, stream) > 0.5
+    flagged = chances > 0.5
     if stream.family.lagged():
         flagged[1:] &= ~flagged[:-1]
     sample = stream.sample
@@ -98,12 +104,22 @@ class Lags(OfFamily):
         strong = any(own.max() > _STRONG for own in trial.kept)
         return replace(self, deviations=True, shared=True) if strong else None
 
-    def _ignoring(self, trial: Trial, stream: Stream) -> Self:
-        return replace(self, ignore=tuple(sorted(_strays(trial, stream) | {*self.ignore})))
+    def _ignoring(self, stream: Stream, chances: Array) -> Self:
+        return replace(self, ignore=tuple(sorted(_strays(stream, chances) | {*self.ignore})))
+
+    def _without_rare_state(self, trial: Trial, stream: Stream) -> Iterator[Move]:
+        """An outlier and the step that follows it look like a visit to a state."""
+        shares = trial.weights.mean(axis=0)
+        if shares[rare := int(shares.argmin())] < MOST_OUTLIERS:
+            lags = replace(self, deviations=True, shared=True)
+            lags = lags._ignoring(stream, trial.weights[:, rare])
+            own = with_rivals(trial.explanation, Outliers(stream=stream.name), lags)
+            seed = trial.merged(rare, int(trial.losses[rare].argmin()))
+            yield Move(trial.order - 1, carried(own, trial.order - 1), (seed,))
 
     def _variants(self, trial: Trial, stream: Stream) -> Iterator[Self]:
         """Of the lags that the trial has."""
-        wary, more = self._ignoring(trial, stream), self.lags + 1
+        wary, more = self._ignoring(stream, outlier_chances(trial, stream)), self.lags + 1
         if more in _WORDS and _can_spare(stream, self.lags) and _shows(trial, stream, more):
             yield replace(wary, lags=more)
         if len(wary.ignore) > 1.2 * len(self.ignore):
@@ -112,13 +128,14 @@ class Lags(OfFamily):
         yield replace(self, deviations=not self.deviations)
 
     @classmethod
-    def offers(cls, trial: Trial) -> Iterable[Rival]:
+    def offers(cls, trial: Trial) -> Iterable[Rival | Move]:
         in_steps = trial.found.structure.chain.in_steps
         for stream in (own for own in trial.streams if level_of(own.family) and in_steps):
             wanted: Iterable[Lags] = ()
             if own := trial.rival(cls.slot, stream.name):
                 wanted = own._variants(trial, stream)
-            elif _shows(trial, stream, 1):
-                first = cls(stream=stream.name)._ignoring(trial, stream)
+                yield from own._without_rare_state(trial, stream)
+            elif _can_tell(stream) and _shows(trial, stream, 1):
+                first = cls(stream=stream.name)._ignoring(stream, outlier_chances(trial, stream))
                 wanted = first, replace(first, deviations=False)
             yield from (rival.at(trial.order) for rival in wanted)

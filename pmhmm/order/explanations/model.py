@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 
 from pmhmm.chains import Chain, Markov
 from pmhmm.data.formulas.parsing import parse_all
-from pmhmm.emissions import Gamma, LogLink, Tied
+from pmhmm.emissions import Beta, BetaBinomial, Gamma, LogLink, Tied
 from pmhmm.emissions.base.altered import Altered
 from pmhmm.emissions.base.atoms import WithAtoms
 from pmhmm.emissions.base.family import Family
 from pmhmm.emissions.base.layers import layer, layers
 from pmhmm.emissions.base.streams import Streams
 from pmhmm.emissions.base.wrapper import Wrapper
+from pmhmm.emissions.logit_link import BOUNDED, LogitLink
 from pmhmm.model.description import Description
 
 Change = Callable[[Any], Family]
@@ -40,15 +41,18 @@ class Model(NamedTuple):
 
     def in_logs(self, stream: Any) -> "Model":
         if self.description.fixed:
-            raise ValueError("A log link would change the meaning of the user's fixed values.")
-        return self.with_family(stream, lambda own: beneath(own, (Wrapper,), LogLink))
+            raise ValueError("A link would change the meaning of the user's fixed values.")
+        link = LogitLink if isinstance(core(self.family_of(stream)), BOUNDED) else LogLink
+        return self.with_family(stream, lambda own: beneath(own, (Wrapper,), link))
 
     def movable(self, stream: Any) -> tuple["Model", str]:
         """With the name of a parameter that moves a stream's states, and keeps their shape."""
         own, model = self.family_of(stream), self
-        on_sd = any(each.target.endswith("sigma") for each in self.description.formulas)
-        plain = not (self.description.fixed or on_sd or own.locations())
-        if plain and core(own) == Gamma():  # its sd has to grow with its mean
+        shapes = "sigma", "alpha", "beta"
+        on_shape = any(each.target.endswith(shapes) for each in self.description.formulas)
+        plain = not (self.description.fixed or on_shape or own.locations())
+        # None of their own parameters moves the mean and lets the spread follow.
+        if plain and (core(own) == Gamma() or isinstance(core(own), Beta | BetaBinomial)):
             model = self.in_logs(stream)
         if (level := level_of(model.family_of(stream))) is None:
             raise ValueError(f"The {own.title} family has no level.")
@@ -111,10 +115,11 @@ def atoms_of(family: Family) -> list[float]:
 
 
 def level_of(family: Family) -> str | None:
-    """The parameter that moves a state up or down."""
+    """The parameter that moves a state up or down, or turns it."""
+    if family.takes_labels:
+        return None
     names = [own.name for own in family.locations()] or ["mu", "p", "beta"]
-    lined_up = not family.takes_labels and family.domain() != "circle"
-    return next((name for name in names if lined_up and name in family.shiftable()), None)
+    return next((name for name in names if name in family.shiftable()), None)
 
 
 def full_name(stream: Any, parameter: str) -> str:

@@ -17,7 +17,7 @@ from pmhmm.order.explanations.view import Stream, View
 from pmhmm.support.types import Array
 
 # Beyond this share they are part of the series, and not stray steps.
-_MOST = 0.05
+MOST_OUTLIERS = 0.05
 # So many on one side of the data have a place and a width of their own.
 _CLUSTER = 4
 
@@ -92,4 +92,6 @@ class Outliers(OfFamily):
             return "a state has only a few lone steps, which are outliers"
         own = (stream for stream in trial.streams if trial.rival(cls.slot, stream.name))
         shares = [stream.own(trial.estimate.params)["outlier_share"][0] for stream in own]
-        return "too many steps would be outliers" if max(shares, default=0) > _MOST else None
+        return (
+            "too many steps would be outliers" if max(shares, default=0) > MOST_OUTLIERS else None
+        )

@@ -16,7 +16,7 @@ from pmhmm.model.problem import Problem
 from pmhmm.model.residuals import pseudo_residuals
 from pmhmm.model.structure import Estimate
 from pmhmm.order.explanations.model import full_name
-from pmhmm.parameters.kinds import as_rows
+from pmhmm.parameters.kinds import as_rows, wrap_angle
 from pmhmm.parameters.layout import Layout
 from pmhmm.support.types import Array, Params
 
@@ -131,6 +131,9 @@ class View:
             values = np.where(seen, values / sample.exposure[:, None, None], 0.0)
             weights = self.weights[..., None] * seen + 1e-300
             z = np.zeros(weights.shape)
+            if stream.family.domain() == "circle":
+                directions = np.angle((weights * np.exp(1j * values)).sum(axis=0))
+                values = wrap_angle(values - directions)
             for _ in range(3):
                 usual = weights * (np.abs(z) < _FARTHEST) + 1e-300
                 z = values - np.average(np.broadcast_to(values, z.shape), 0, usual)
