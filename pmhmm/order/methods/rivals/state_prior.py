@@ -15,7 +15,7 @@ from pmhmm.chains.matrices import sojourn_times
 from pmhmm.order.explanations.view import View
 from pmhmm.support.types import Array
 
-# The Dirichlet weight of each share (Fruhwirth-Schnatter 2011).
+# The Dirichlet weight of each share.
 BALANCE = 4.0
 # The prior vanishes like this power of each pair's squared Hellinger distance (a non-local prior,
 # as in Fuquene, Steel and Rossell 2019).
