@@ -28,6 +28,7 @@ CHANGES: dict[str, dict[str, float]] = {
             "known": (5, 20),
             "least": (1, 2),
             "blemish": (0, 8),
+            "clear": (5, 80),
             "balance": (1, 8),
             "separation": (0, 6),
         }.items()

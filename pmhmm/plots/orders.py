@@ -96,12 +96,14 @@ def rivals(result: Rivals | Selection) -> Figure:
     names = list(dict.fromkeys([*leaders, *table["explanation"][:4], "plain"]))
     behind = table.pivot_table("score", "explanation", "n_states", "min") - table["score"].min()
     behind = behind.reindex(index=names, columns=probability.index)
+    labels = [textwrap.fill(literal(name), 48) for name in names]
+    height = len(names) * max(0.45, *(0.2 * len(label.splitlines()) for label in labels))
     figure, ((top,), (grid,)) = panels(
         2,
         1,
-        (4.5 + 0.7 * len(probability), 2 + 0.45 * len(names)),
+        (4.5 + 0.7 * len(probability), 2 + height),
         sharex=True,
-        height_ratios=[2.5, len(names)],
+        height_ratios=[1.1, height],
     )
     columns = np.arange(len(probability))
     top.bar_label(top.bar(columns, probability, 0.6, color=COLOURS[0]), fmt="%.2f")
@@ -117,9 +119,7 @@ def rivals(result: Rivals | Selection) -> Figure:
                 va="center",
                 color="white" if gap < 8 else INK,
             )
-    grid.set_yticks(
-        range(len(names)), [textwrap.fill(literal(name), 48) for name in names], fontsize="small"
-    )
+    grid.set_yticks(range(len(names)), labels, fontsize="small")
     grid.set_xticks(columns, probability.index)
     grid.set_xlabel("states; each cell is a score less the best one")
     figure.suptitle(textwrap.fill(literal(found.explanation), 80))

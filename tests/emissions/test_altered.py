@@ -226,6 +226,13 @@ def test_lagged_values_are_simulated_from_their_own_law(name):
     assert abs(np.corrcoef(residuals[1:], residuals[:-1])[0, 1]) < 0.08
 
 
+def test_a_lagged_proportion_is_drawn_around_its_shifted_mean():
+    family = em.Autoregressive(em.LogitLink("beta"))
+    model = pmhmm.FrozenHMM([[1]], family, {"mu": 0, "nu": 8, "rho": 0.5})
+    draws = model.forecast([0.5, 0.9], 1, draws=4000, random_seed=1).draws
+    assert stats.kstest(draws.ravel(), stats.beta(6, 2).cdf).pvalue > 0.001
+
+
 def test_an_ignored_value_gives_way_to_the_one_before():
     family = em.Autoregressive(ignore=[50])
     model = pmhmm.FrozenHMM([[1]], family, {"mu": 1, "sigma": 20, "rho": 0.5})

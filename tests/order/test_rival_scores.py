@@ -71,9 +71,13 @@ def test_the_discount_buys_no_further_state_for_a_blemish():
         "tails": Counts(600, 3, 13, 6, True, 0.0, ONE),
     }
     close = scores_of({"plain": 0, "fewer, with tails": 0, "tails": 15}, counts, counts)
-    assert close["plain"] == pytest.approx(6 * 6.397 + 6 * 2.996, abs=0.01)
+    plain, further = 6 * 6.397 + 6 * 2.996, 6 * 3.401 - 2 * 2.996
+    lead = 30 - 6.397 - 4
+    assert close["plain"] == pytest.approx(plain + further * lead / 20, abs=0.01)
     assert close["fewer, with tails"] == pytest.approx(5 * 6.397 + 2 * 3.401 + 4, abs=0.01)
     assert close["tails"] - close["fewer, with tails"] == pytest.approx(6 * 6.397 - 30, abs=0.01)
+    none = scores_of({"plain": 0, "fewer, with tails": -20, "tails": 0}, counts, counts)
+    assert none["plain"] == pytest.approx(plain, abs=0.01)
     clear = scores_of({"plain": 0, "fewer, with tails": 0, "tails": 25}, counts, counts)
     assert clear["tails"] == pytest.approx(7 * 6.397 + 6 * 2.996 + 4 - 50, abs=0.01)
     assert clear["fewer, with tails"] == pytest.approx(close["fewer, with tails"])

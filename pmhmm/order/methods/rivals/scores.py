@@ -2,8 +2,8 @@
 
 BIC keeps only the leading term of Laplace's approximation to the evidence. A probability has a
 known range, and only one state's steps inform it, so it deserves a discount. That lets a short
-series afford its true states, but it presumes that the model is right. A fit with a blemish is only
-an approximation, so among those the discount may not buy a further state.
+series afford its true states, but it presumes that the model is right. Once a series has a
+blemish every fit is only an approximation, and the discount may not buy a further state.
 
 benchmarks/rival_constants.py compares the constants with others.
 """
@@ -27,12 +27,13 @@ Key = TypeVar("Key")
 class Prices(NamedTuple):
     """A probability costs the log of each state's steps over `known`, but at `least` so much.
 
-    A series counts as having blemishes if they gain `blemish` beyond the price of their parameters.
+    Blemishes cost `blemish` beyond the price of their parameters, and are `clear` at that lead.
     """
 
     known: float = 10.0
     least: float = 1.5
     blemish: float = 4.0
+    clear: float = 20.0
     balance: float = BALANCE
     separation: float = SEPARATION
 
@@ -86,10 +87,20 @@ def scores_of(
     sound: Collection[Key],
     prices: Prices = IN_USE,
 ) -> dict[Key, float]:
-    """No trial with a blemish gets more discount than the best of them at the full price."""
+    """No trial with a blemish gets more discount than the best of them at the full price.
+
+    The others lose what they have beyond that, as far as the series clearly has a blemish.
+    """
     full = {key: own.full_price(prices) - 2 * logliks[key] for key, own in counts.items()}
     discounts = {key: own.discount(prices) for key, own in counts.items()}
-    if blemished := [key for key, own in counts.items() if own.blemished]:
-        most = discounts[min(blemished, key=lambda key: (key not in sound, full[key]))]
-        discounts |= {key: min(discounts[key], most) for key in blemished}
-    return {key: full[key] - discounts[key] for key in counts}
+    cheap = {key: full[key] - discounts[key] for key in counts}
+    if not (blemished := [key for key, own in counts.items() if own.blemished and key in sound]):
+        return cheap
+    most = discounts[min(blemished, key=full.__getitem__)]
+    plain = min((cheap[key] for key in sound if not counts[key].blemished), default=math.inf)
+    lead = plain - min(cheap[key] for key in blemished)
+    clearly = min(max(lead / prices.clear, 0), 1)
+    return {
+        key: cheap[key] + max(discounts[key] - most, 0) * (1 if own.blemished else clearly)
+        for key, own in counts.items()
+    }
