@@ -236,3 +236,18 @@ def test_a_failed_write_keeps_the_old_file(saved, monkeypatch):
         pmhmm.save(pmhmm.FrozenHMM([[1]], "poisson", {"mu": [1]}), saved)
     assert pmhmm.load(saved).params["mu"] == np.pi
     assert list(saved.parent.iterdir()) == [saved]
+
+
+def separated():
+    """With what format 6 added. The fixture format6_separated.nc is this, saved."""
+    y = pmhmm.datasets.load("discoveries")["count"]
+    return pmhmm.select_order(y, [1, 2], "poisson", ["evidence"], random_seed=1, progressbar=False)
+
+
+def test_a_released_file_keeps_the_prior_of_its_evidence():
+    old = pmhmm.load(FIXTURES / "format6_separated.nc")
+    result = old.details["evidence"]
+    assert result.prior.separation == 4
+    again = pmhmm.marginal_likelihood(old.posteriors[2], random_seed=1)
+    assert again.log_evidence == pytest.approx(result.table["log_evidence"][2], abs=0.1)
+    assert pmhmm.load(FIXTURES / "format1_pymc6.nc").details["evidence"].prior is None

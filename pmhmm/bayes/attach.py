@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from pmhmm.bayes.builtin import BuiltIn
+from pmhmm.bayes.constant import SEPARATION_TERM
 from pmhmm.bayes.source import Source
 from pmhmm.bayes.specification import RECORD, Specification
 from pmhmm.parameters.kinds import STATE_DIMS
@@ -16,7 +17,9 @@ from pmhmm.support.types import InferenceData, Model
 def _not_plain(model: Model, groups: dict[str, Any]) -> Specification | None:
     """That of an unchanged model from `build_model`, whose graph hides what is not plain."""
     spec = getattr(model, RECORD, None)
-    if spec is None or spec.structure.is_plain or model.potentials or len(model.observed_RVs) > 1:
+    if spec is None or spec.structure.is_plain or len(model.observed_RVs) > 1:
+        return None
+    if any(potential.name != SEPARATION_TERM for potential in model.potentials):
         return None
     names, y = set(spec.structure.layout), groups.get("observed_data", {}).get("y")
     same_data = y is None or np.array_equal(y, spec.problem.sample.values, equal_nan=True)

@@ -1,12 +1,13 @@
 """Draws of a built-in family, which need no PyTensor."""
 
+import copy
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
-from pmhmm.bayes.source import Series, Source
+from pmhmm.bayes.source import Normalisation, Series, Source
 from pmhmm.bayes.specification import Specification
 from pmhmm.kernels.inference import Trellis
 from pmhmm.model.coordinates import Coordinates
@@ -16,6 +17,8 @@ from pmhmm.model.simulation import completed, replica
 from pmhmm.model.structure import Estimate
 from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.support.types import Array, Params
+
+_LARGEST_MASS_SE = 0.22
 
 
 class BuiltIn(Source):
@@ -58,6 +61,23 @@ class BuiltIn(Source):
         return posterior.assign(
             {n: ordered[n].copy(data=self.by_chain(v)) for n, v in made if n in posterior}
         )
+
+    def around(self, draws: Params) -> Self:
+        """A row's log ratios are nearest to normal against the cell that is largest on average."""
+        other, structure = copy.copy(self), self.spec.structure
+        mean, fixed = self.spec.points(draws).mean(axis=0), structure.fixed_point
+        template = np.where(np.isnan(fixed), mean, fixed)
+        other.coordinates = Coordinates(self.spec.problem, structure, template)
+        vars(other).pop("_density", None)
+        return other
+
+    def normalisation(self, rng: np.random.Generator, cut: bool) -> Normalisation:
+        log_mass, se = self.spec.prior_mass
+        doubt = (
+            f"The prior's normalising constant has a standard error of {se:.2f}. Use fewer states "
+            "or a smaller separation."
+        )
+        return Normalisation(log_mass, se, (doubt,) * (not se <= _LARGEST_MASS_SE))
 
     def to_x(self, draws: Params) -> Array:
         return self.coordinates.unconstrain(self.spec.points(draws))

@@ -1,10 +1,11 @@
-"""Modes of a constrained model's posterior that the draws have missed.
+"""The modes of a posterior: where NUTS starts, and whether its draws have missed some.
 
-The states may have changed roles, or a change may come at another time. Such modes are not mirror
-images, so no count of labellings covers them, and NUTS seldom crosses from one to another.
+A spare state can sit beside any other, states can change roles, or a change can come at another
+time. Such modes are not mirror images, so no count of labellings covers them, and NUTS seldom
+crosses from one to another.
 """
 
-from collections.abc import Iterator
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,23 +13,28 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
+from pmhmm.bayes.metric import Metric
 from pmhmm.bayes.specification import Specification
-from pmhmm.bayes.warm_up import interior
+from pmhmm.chains import Phases
 from pmhmm.estimation import starts
 from pmhmm.estimation.direct import Direct
 from pmhmm.estimation.em import EM, Run
-from pmhmm.estimation.uncertainty import covariance
+from pmhmm.estimation.uncertainty import observed_information
 from pmhmm.kernels import em
+from pmhmm.kernels.ascent import ascend
+from pmhmm.kernels.calls import raise_pending
+from pmhmm.model.density import Density
 from pmhmm.model.engine import Engine
 from pmhmm.model.labellings import Labellings
-from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.support.types import Array
 
 _DRAWS_CHECKED = 400
 _STARTS_A_STATE = 20
 _MOST_MAXIMA = 30
-# A maximum of the likelihood further below than this holds too little of the posterior to matter.
+_CLIMB = 150
+_MOST_CURVED = 1500
+# A maximum further below the highest than this holds too little of the posterior to matter.
 _CLOSE = 12.0
 # Laplace's masses are rough, so a mode is missed only if it has a fifth of its due of the draws.
 _SLACK = 5.0
@@ -36,12 +42,20 @@ _TOLERATED = 0.05
 
 
 class Mode(NamedTuple):
+    """`log_mass` is Laplace's, or minus infinity if the `point` is not known to be a maximum."""
+
+    point: Array
+    metric: Metric
     log_mass: float
     weights: Array
 
 
-def _distance(a: Array, b: Array, labellings: Labellings) -> float:
+def _distance(a: Array, b: Array, structure: Structure) -> float:
     """The squared distance between two tables of state probabilities, in the nearest labelling."""
+    labellings = structure.labellings
+    if isinstance(structure.chain, Phases) and not structure.fixed:
+        n_phases = np.bincount(structure.chain.state_of(structure.n_states))
+        labellings = Labellings(n_phases, labellings.turns)
     apart = labellings.classes[:, None] != labellings.classes
     overlaps = (np.where(apart, -np.inf, (a.T @ b)[:, turn]) for turn in labellings.turns)
     most = max(each[linear_sum_assignment(each, maximize=True)].sum() for each in overlaps)
@@ -58,40 +72,107 @@ def _evenly_started(structure: Structure) -> Structure:
     return replace(structure, initial=start[np.array(labellings.turns)].mean(axis=0))
 
 
-def _maxima(problem: Problem, structure: Structure, drawn: list[Estimate]) -> list[Estimate]:
-    """The highest maxima of the likelihood, from the draws and from far away."""
-    n, rng, climber = (
-        structure.n_states,
-        np.random.default_rng(0),
-        (EM if structure.has_m_step else Direct)(Engine(problem, structure)),
-    )
+def _softened(spec: Specification, estimate: Estimate | None) -> Array:
+    """Points near an estimate, but off its zeros and spikes: with new emissions, and its own."""
+    problem, structure, n = spec.problem, spec.structure, spec.structure.n_states
+    weights, counts = np.ones((len(problem.data), n)), np.zeros((n, n))
+    if estimate is not None:
+        trellis = problem.trellis(estimate)
+        _, weights, slopes, _ = trellis.gradients()
+        if not estimate.process:
+            counts = (slopes * trellis.transition).sum(axis=0)
+        weights = weights + 0.5 / len(weights)
+    counts += spec.prior.concentration(n)
+    guess = problem.family.guess(problem.sample, weights)
+    start = Estimate(counts / counts.sum(axis=1)[:, None], np.full(n, 1 / n), guess)
+    start = starts.loosened(start, 1e-6)
+    if estimate is None:
+        return structure.point(start)[None]
+    near = start._replace(params=estimate.params, effects=estimate.effects)
+    near = starts.loosened(estimate) if estimate.process else near
+    return np.array([structure.point(start), structure.point(near)])
+
+
+def _climbed(density: Density, points: Array, rng: np.random.Generator) -> tuple[float, Array]:
+    """The height and the point of the mode above the highest of these."""
+    coordinates, n_obs = density.coordinates, density.engine.problem.n_obs
+    x = coordinates.unconstrain(points)
+    # A nudge parts states that are the same.
+    x = x[density.at_each(x).argmax()] + rng.normal(size=x.shape[1]) / np.sqrt(100 * (n_obs + 1))
+    far, scales = np.full(len(x), np.inf), np.full(len(x), 2 / (n_obs + 1))
+    height = ascend(x, *density.plan, -far, far, scales, _CLIMB + len(x), 0.1)[0]
+    raise_pending()
+    return height, coordinates.constrain(x[None])[0]
+
+
+def _mode_at(spec: Specification, point: Array, weights: Array, is_top: bool) -> Mode:
+    density = spec.density(point, one_turn=True)
+    x = density.coordinates.origin
+    bend = observed_information(density, x) if len(x) <= _MOST_CURVED else np.full(1, np.nan)
+    if not np.isfinite(bend).all():
+        scale = np.full(len(x), 2 / np.sqrt(spec.problem.n_obs + 4))
+        return Mode(point, Metric.diagonal(scale), -np.inf, weights)
+    unit = np.sqrt(np.abs(np.diag(bend)) + 1e-300)
+    sizes, log_mass = np.linalg.eigvalsh(bend / np.outer(unit, unit)), -np.inf
+    if is_top and sizes[0] > 0:
+        log_mass = density(x)[0] - np.log(sizes).sum() / 2 - np.log(unit).sum()
+    return Mode(point, Metric.of_curvature(bend), log_mass, weights)
+
+
+@np.errstate(all="ignore")
+def find_modes(spec: Specification, near: Sequence[Estimate], most: int = 1) -> list[Mode]:
+    """The different modes above these estimates, with the largest first."""
+    problem, structure, rng = spec.problem, spec.structure, np.random.default_rng(0)
+    if not structure.n_params:
+        raise ValueError("Every parameter is fixed, so there is nothing to draw. Free one.")
+    softened = [_softened(spec, estimate) for estimate in near] or [_softened(spec, None)]
+    density = spec.density(softened[0][0])
+    if not near:  # with no data to go by, each variable starts near the unit of its scale
+        point = density.coordinates.constrain(rng.normal(0, 0.3, (1, density.coordinates.size)))[0]
+        return [_mode_at(spec, point, np.empty(0), is_top=False)]
+    if structure.intercepts:  # their joint mode lies far from most of the posterior
+        named = structure.named(softened[0])
+        for sd, _, _ in structure.intercepts:
+            named[sd][1] = named[sd].max(axis=0)
+        return [_mode_at(spec, softened[0][1], np.empty(0), is_top=False)]
+    tops = sorted((_climbed(density, each, rng) for each in softened), key=lambda top: -top[0])
+    modes: list[Mode] = []
+    for height, point in tops:
+        if modes and (len(modes) == most or not height > tops[0][0] - _CLOSE):
+            break
+        weights = problem.weights(structure.estimate(point))
+        # Modes that differ by less than half a step's state are one.
+        if all(_distance(weights, mode.weights, structure) > 0.5 for mode in modes):
+            modes.append(_mode_at(spec, point, weights, is_top=True))
+    return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+@np.errstate(all="ignore")
+def in_other_roles(spec: Specification, near: list[Estimate]) -> list[Estimate]:
+    """The highest maxima of the likelihood, from these estimates and from far away."""
+    problem, structure = replace(spec.problem, prior=None), _evenly_started(spec.structure)
+    n, rng = structure.n_states, np.random.default_rng(0)
+    climber = (EM if structure.has_m_step else Direct)(Engine(problem, structure))
     fresh = starts.segment_starts if structure.reducible else starts.random_starts
-    points = [starts.loosened(draw, 1e-3) for draw in drawn]
-    points += starts.relabelled(points[0]) + fresh(
-        problem.levelled({}), n, _STARTS_A_STATE * n, rng
-    )
+    points = [starts.loosened(estimate, 1e-3) for estimate in near]
+    points += starts.relabelled(points[0])
+    points += fresh(problem.levelled({}), n, _STARTS_A_STATE * n, rng)
     runs = [climber.advance(Run(structure.point(point)), 100, 1e-3) for point in points]
     sound = {round(r.objective, 1): r for r in runs if r.status in (em.RUNNING, em.CONVERGED)}
     heights = sorted(sound, reverse=True)[:_MOST_MAXIMA]
     return [structure.estimate(sound[h].point) for h in heights if h > heights[0] - _CLOSE]
 
 
-def _modes(spec: Specification, near: list[Estimate]) -> Iterator[Mode]:
-    """The posterior's mode near each estimate, with its mass by Laplace's approximation."""
-    for estimate in near:
-        point = interior(spec, estimate)
-        density = spec.density(point)
-        x = density.coordinates.origin
-        if (spread := covariance(density, x)) is not None:
-            weights = spec.problem.weights(spec.structure.estimate(point))
-            yield Mode(density(x)[0] + np.linalg.slogdet(spread)[1] / 2, weights)
-
-
 @np.errstate(all="ignore")
-def missed_modes(spec: Specification, groups: dict[str, Any]) -> str | None:
-    """A doubt, if modes that hold a real share of the posterior have far too few of the draws."""
-    labellings, problem = spec.structure.labellings, replace(spec.problem, prior=None)
-    if labellings.complete or not problem.sample.seen.any():
+def missed_modes(
+    spec: Specification, groups: dict[str, Any], modes: list[Mode] | None = None
+) -> str | None:
+    """A doubt, if modes of a constrained model that hold a real share have far too few draws.
+
+    If the chains were started in known `modes`, the evidence weighs those itself, and any share
+    of the draws will do.
+    """
+    if spec.structure.labellings.complete or not spec.problem.sample.seen.any():
         return None
     by_chain = groups["posterior"].transpose("chain", "draw", ...)
     if not set(spec.structure.layout) <= set(by_chain):
@@ -99,21 +180,19 @@ def missed_modes(spec: Specification, groups: dict[str, Any]) -> str | None:
     spec = replace(spec, structure=_evenly_started(spec.structure))
     points = spec.points({n: np.concatenate(by_chain[n].values) for n in spec.structure.layout})
     drawn = list(map(spec.structure.estimate, points[:: max(len(points) // _DRAWS_CHECKED, 1)]))
-
-    modes: list[Mode] = []
-    maxima = _maxima(problem, spec.structure, drawn[:: max(len(drawn) // 8, 1)])
-    for mode in sorted(_modes(spec, maxima), key=lambda mode: -mode.log_mass):
-        # Modes that differ by less than half a step's state are one.
-        if all(_distance(mode.weights, other.weights, labellings) > 0.5 for other in modes):
-            modes.append(mode)
-    if len(modes) < 2:
+    enough = 1.0 if modes is None else _TOLERATED
+    if modes is None:
+        maxima = in_other_roles(spec, drawn[:: max(len(drawn) // 8, 1)])
+        modes = find_modes(spec, maxima, _MOST_MAXIMA)
+    if len(modes := [mode for mode in modes if np.isfinite(mode.log_mass)]) < 2:
         return None
     nearest = [
-        np.argmin([_distance(weights, mode.weights, labellings) for mode in modes])
-        for weights in map(problem.weights, drawn)
+        np.argmin([_distance(weights, mode.weights, spec.structure) for mode in modes])
+        for weights in map(spec.problem.weights, drawn)
     ]
     due = softmax([mode.log_mass for mode in modes])
-    missed = due[_SLACK * np.bincount(nearest, minlength=len(modes)) < due * len(drawn)].sum()
+    shares = np.bincount(nearest, minlength=len(modes)) / len(drawn)
+    missed = due[shares < np.minimum(due / _SLACK, enough)].sum()
     if not missed > _TOLERATED:
         return None
     return (

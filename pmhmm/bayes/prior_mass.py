@@ -7,6 +7,7 @@ from pymc.distributions.multivariate import _LKJCholeskyCov
 from pytensor.graph.traversal import ancestors
 from scipy.special import betaln
 
+from pmhmm.bayes.constant import SEPARATION_TERM
 from pmhmm.distribution.ops import Likelihood
 from pmhmm.distribution.tensors import peek
 from pmhmm.support.types import Model, Tensor
@@ -71,7 +72,7 @@ def doubts(model: Model) -> tuple[str, ...]:
         f"The potential {potential.name!r} changes the prior's total mass by an unknown amount. "
         "Write it as a distribution."
         for potential in model.potentials
-        if not has_likelihood_op([potential])
+        if not (has_likelihood_op([potential]) or potential.name == SEPARATION_TERM)
     ]
     found += [
         f"PyMC does not normalise the LKJCorr prior of {rv.name!r} in every "

@@ -3,22 +3,27 @@
 import dataclasses
 from typing import Any
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 
 from pmhmm.bayes.chain_forms import Moves, on_hidden_states, pooled
+from pmhmm.bayes.constant import SEPARATION_TERM, prior_mass
 from pmhmm.chains.markov import Markov
 from pmhmm.chains.traced import cell_tensors
 from pmhmm.distribution.hmm import HMM
 from pmhmm.distribution.likelihood import stationary_distribution
+from pmhmm.kernels.repulsion import LEAST_SQUARE
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.lags import remembered
 from pmhmm.model.regression.terms import OF_CHAIN
+from pmhmm.model.repulsion import Repulsion
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.kinds import STATE_DIMS, Operations
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.variables import variable
 from pmhmm.support.types import Tensor
+from pmhmm.tracing.tensors import as_tensors
 
 _IN_PYTENSOR = Operations(pt.exp, pt.log, pt.sigmoid)
 Tensors = dict[str, Tensor]
@@ -52,6 +57,19 @@ def _parameters(problem: Problem, structure: Structure) -> Tensors:
         law = _of_intercept(name, law, problem, structure, p)
         p[name] = variable(name, law, item, structure.pattern[name])
     return p
+
+
+def _add_separation(problem: Problem, structure: Structure, p: Tensors) -> None:
+    repulsion, n = Repulsion(problem, structure), structure.n_states
+    each = (pt.broadcast_to(p[name], item.full_shape(n)) for name, item in repulsion.layout.items())
+    cells = pt.concatenate([value.reshape((n, -1)) for value in each], axis=1)
+    given = {node: cells[:, i] for i, node in enumerate(repulsion.inputs)}
+    traits = pt.stack([pt.zeros(n) + trait for trait in as_tensors(repulsion.traits, given)])
+    half, (a, b) = len(repulsion.traits) // 2, np.triu_indices(n, 1)
+    at, weight = traits[:half], traits[half:]
+    squares = ((at[:, a] - at[:, b]) ** 2 * (weight[:, a] + weight[:, b]) / 2).sum(axis=0)
+    logs = -pt.log1p((repulsion.separation**2 / (squares + LEAST_SQUARE)) ** 2)
+    pm.Potential(SEPARATION_TERM, logs.sum() - prior_mass(problem, structure).log_mass)
 
 
 def _shifted(problem: Problem, structure: Structure, p: Tensors) -> tuple[Tensors, Tensors]:
@@ -91,6 +109,8 @@ def _moves(problem: Problem, structure: Structure, p: Tensors, shifts: Tensors) 
 def add_variables(problem: Problem, structure: Structure, dims: tuple[str, ...]) -> None:
     """To the model in context. `dims` are those of the observed `y`."""
     p, family = _parameters(problem, structure), problem.family
+    if problem.separates(structure):
+        _add_separation(problem, structure, p)
     moved, shifts = (p, {}) if structure.is_plain else _shifted(problem, structure, p)
     transition, initial, copies = _moves(problem, structure, p, shifts)
     p = {

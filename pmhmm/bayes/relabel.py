@@ -21,9 +21,11 @@ OVER_STATES = "pmhmm_over_states_of"
 
 
 @np.errstate(all="ignore")
-def keeps(source: Source, log_density: Callable[[Params], Array]) -> Callable[[Order], bool]:
-    """A test of whether an order of the states leaves `log_density` as it is."""
-    few = subset(source.draws, np.linspace(0, source.size - 1, 8).astype(int))
+def keeps(
+    source: Source, log_density: Callable[[Params], Array], count: int = 8
+) -> Callable[[Order], bool]:
+    """A test of whether an order of the states leaves `log_density` as it is at `count` draws."""
+    few = subset(source.draws, np.linspace(0, source.size - 1, count).astype(int))
     before = log_density(few)
     usable = np.isfinite(before)
 
@@ -35,6 +37,31 @@ def keeps(source: Source, log_density: Callable[[Params], Array]) -> Callable[[O
     return test
 
 
+class Features:
+    """What describes each state of a point, on scales that suit these `draws`."""
+
+    def __init__(self, source: Source, draws: Params) -> None:
+        self.source = source
+        # Logarithms stop a skewed parameter from hiding the others.
+        self.scales: dict[str, Callable[[Array], Array]] = {}
+        for name, value in draws.items():
+            if name not in source.angles and value.min() > 0 and value.max() > 3 * value.min():
+                self.scales[name] = logit if value.max() < 1 else np.log
+
+    @np.errstate(all="ignore")
+    def __call__(self, draws: Params) -> Array:
+        """Shape (draws, K, features). A matrix between states contributes its diagonal."""
+        columns = [np.zeros((len(next(iter(draws.values()))), self.source.n_states, 0))]
+        for name, axes in self.source.axes.items():
+            if axes:
+                value = self.scales.get(name, np.asarray)(draws[name])
+                value = np.moveaxis(value, [axis + 1 for axis in axes], range(1, len(axes) + 1))
+                own = np.einsum(f"n{'k' * len(axes)}...->nk...", value)
+                own = np.nan_to_num(own.reshape(*own.shape[:2], -1), posinf=700, neginf=-700)
+                columns += [np.cos(own), np.sin(own)] if name in self.source.angles else [own]
+        return np.concatenate(columns, axis=2)
+
+
 class Labeller:
     """A rule that gives each point the labelling closest to a reference.
 
@@ -43,13 +70,9 @@ class Labeller:
     """
 
     def __init__(self, source: Source, draws: Params, labellings: Labellings) -> None:
-        self.source, classes = source, labellings.classes
+        classes = labellings.classes
         self.barriers = [1e12 * (classes[list(turn), None] != classes) for turn in labellings.turns]
-        # Logarithms stop a skewed parameter from hiding the others.
-        self.scales: dict[str, Callable[[Array], Array]] = {}
-        for name, value in draws.items():
-            if name not in source.angles and value.min() > 0 and value.max() > 3 * value.min():
-                self.scales[name] = logit if value.max() < 1 else np.log
+        self._features = Features(source, draws)
         features = self._features(draws)
         least = 1e-12 * features.var(axis=(0, 1)) + 1e-300
         self.mean = features[len(features) // 2]
@@ -61,19 +84,6 @@ class Labeller:
                 break
             aligned, previous = permute(some, (0,), orders), orders
             self.mean, self.variance = aligned.mean(axis=0), aligned.var(axis=0) + least
-
-    @np.errstate(all="ignore")
-    def _features(self, draws: Params) -> Array:
-        """Shape (draws, K, features). A matrix between states contributes its diagonal."""
-        columns = [np.zeros((len(next(iter(draws.values()))), self.source.n_states, 0))]
-        for name, axes in self.source.axes.items():
-            if axes:
-                value = self.scales.get(name, np.asarray)(draws[name])
-                value = np.moveaxis(value, [axis + 1 for axis in axes], range(1, len(axes) + 1))
-                own = np.einsum(f"n{'k' * len(axes)}...->nk...", value)
-                own = np.nan_to_num(own.reshape(*own.shape[:2], -1), posinf=700, neginf=-700)
-                columns += [np.cos(own), np.sin(own)] if name in self.source.angles else [own]
-        return np.concatenate(columns, axis=2)
 
     def _assign(self, features: Array) -> Array:
         each = [

@@ -1,41 +1,43 @@
-"""NUTS for the built-in families, through nutpie on the package's own kernels.
+"""NUTS for the built-in families, on the package's own kernels.
 
 No PyTensor graph is compiled, so new data and other orders start at once.
 """
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmhmm.bayes.builtin import BuiltIn
-from pmhmm.bayes.modes import missed_modes
+from pmhmm.bayes.modes import Mode, find_modes, missed_modes
 from pmhmm.bayes.relabel import relabelled_groups
 from pmhmm.bayes.specification import RECORD, Specification
-from pmhmm.bayes.warm_up import has_ridge, interior
+from pmhmm.bayes.walker import Walker
 from pmhmm.estimation.fitting import Ladder
 from pmhmm.estimation.result import solution_of
 from pmhmm.estimation.search import Effort
+from pmhmm.kernels import nuts as kernel
+from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.description import Description
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.prior import Prior
-from pmhmm.support.compat import groups_of, inference_data, low_rank_adaptation, quietly_imported
+from pmhmm.support.compat import groups_of, inference_data
 from pmhmm.support.limits import MAX_CELLS, MAX_DRAWS, MAX_WORKERS, check_count, check_size
 from pmhmm.support.parallel import Workers, generator, root_seed
 from pmhmm.support.progress import stages
-from pmhmm.support.types import Array, InferenceData, Params, Seed
+from pmhmm.support.types import Array, InferenceData, Seed
 
 _STATS = {
-    "diverging": "diverging",
-    "logp": "lp",
-    "energy": "energy",
-    "depth": "tree_depth",
-    "n_steps": "n_steps",
-    "step_size": "step_size",
-    "mean_tree_accept": "acceptance_rate",
+    "diverging": (kernel.DIVERGING, bool),
+    "lp": (kernel.LP, float),
+    "energy": (kernel.ENERGY, float),
+    "tree_depth": (kernel.DEPTH, int),
+    "n_steps": (kernel.N_STEPS, int),
+    "step_size": (kernel.STEP_SIZE, float),
+    "acceptance_rate": (kernel.ACCEPTANCE, float),
 }
 
 
@@ -60,112 +62,84 @@ class Nuts:
         return int(self.chains) * (int(self.draws) + int(self.tune))
 
 
-class _Job(NamedTuple):
-    structure: Structure
-    estimate: Estimate | None
-    nuts: Nuts
-    seed: int
+def check_room(nuts: Nuts, structures: Iterable[Structure]) -> None:
+    n_params = sum(structure.n_params for structure in structures)
+    check_count(nuts.size * n_params, "Draws times parameters", 0, MAX_CELLS)
 
 
-def _run_chain(problem: Problem, job: _Job) -> tuple[Params, dict[str, Array]]:
-    nutpie = quietly_imported("nutpie")
-
-    spec = Specification(problem, job.structure)
-    density = spec.density(interior(spec, job.estimate), one_turn=True)
-    coordinates = density.coordinates
-    centre, jitter = coordinates.origin, 0.1 / np.sqrt(len(problem.data))
-    model = quietly_imported("nutpie.compiled_pyfunc").from_pyfunc(
-        coordinates.size,
-        lambda: density,
-        lambda *_: lambda x: {"x": x},
-        [np.dtype(float)],
-        [(coordinates.size,)],
-        ["x"],
-        make_initial_point_fn=lambda seed: np.random.default_rng(seed).normal(centre, jitter),
-    )
-    nuts = job.nuts
-    sampler = nutpie.sample(
-        model,
-        draws=nuts.draws,
-        tune=nuts.tune,
-        chains=1,
-        seed=job.seed,
-        target_accept=nuts.target_accept,
-        save_warmup=False,
-        progress_bar=False,
-        blocking=False,  # a blocking call would swallow Ctrl-C and return part of the draws
-        **(low_rank_adaptation(nutpie) if has_ridge(density) else {}),
-    )
-    try:
-        groups = groups_of(sampler.wait())
-    except KeyboardInterrupt:
-        sampler.cancel()
-        raise
-    stats = {ours: groups["sample_stats"][theirs].values[0] for theirs, ours in _STATS.items()}
-    points = coordinates.constrain(groups["posterior"]["x"].values[0])
-    if coordinates.periodic.any():  # the squeeze is no part of the model
-        plain = spec.density(coordinates.template)
-        stats["lp"] = plain.at_each(plain.coordinates.unconstrain(points))
-    draws = spec.variables(points) | spec.coefficients(points)
-    if "transition" not in draws:
-        draws["transition"] = np.array([job.structure.estimate(p).transition for p in points])
-    return draws, stats
+def points_of(spec: Specification, walker: Walker) -> Array:
+    around = Coordinates(spec.problem, spec.structure, walker.template, one_turn=True)
+    return around.constrain(walker.draws.places)
 
 
-def _attempt(problem: Problem, job: _Job) -> Any:
-    if not job.structure.n_params:
-        return ValueError("Every parameter is fixed, so there is nothing to draw. Free one.")
-    try:
-        return _run_chain(problem, job)
-    except (RuntimeError, ValueError, ArithmeticError) as error:
-        return ValueError(
-            f"NUTS could not run: {error} Check the prior against the scale of the data."
-        )
-
-
-def _assemble(spec: Specification, chains: list[Any]) -> InferenceData:
+def bare_groups(spec: Specification, walkers: list[Walker]) -> dict[str, Any]:
+    """The free variables and the sampler's statistics, as they were drawn."""
     import xarray as xr
 
-    for result in chains:
-        if isinstance(result, Exception):
-            raise result
-    draws, stats = (
-        {k: np.stack([chain[i][k] for chain in chains]) for k in chains[0][i]} for i in (0, 1)
-    )
-    index = dict(zip(("chain", "draw"), map(np.arange, stats["lp"].shape), strict=True))
-    variables = {name: ((*index, *dims), draws[name]) for name, dims in spec.dims().items()}
-    groups = {
-        "posterior": xr.Dataset(variables, index | spec.coords(), {RECORD: spec.record()}),
-        "sample_stats": xr.Dataset(
-            {name: (tuple(index), value) for name, value in stats.items()}, index
-        ),
-    } | spec.data_groups()
-    return inference_data(relabelled_groups(BuiltIn(groups, spec)))
+    stats = np.array([walker.draws.stats for walker in walkers])
+    shape, dims = stats.shape[:2], spec.dims()
+    index = dict(zip(("chain", "draw"), map(np.arange, shape), strict=True))
+    draws = spec.variables(np.concatenate([points_of(spec, walker) for walker in walkers]))
+    variables = {n: ((*index, *dims[n]), v.reshape(shape + v.shape[1:])) for n, v in draws.items()}
+    columns: dict[str, Any] = {
+        n: (tuple(index), stats[..., i].astype(kind)) for n, (i, kind) in _STATS.items()
+    }
+    return {
+        "posterior": xr.Dataset(variables, index | spec.coords()),
+        "sample_stats": xr.Dataset(columns, index),
+    }
 
 
-class Posteriors:
-    """Samples several orders of one problem, with all their chains sharing the workers."""
+def assembled(
+    spec: Specification, walkers: list[Walker], weights: Array | None = None
+) -> InferenceData:
+    """Relabelled, and with all that follows from the free variables."""
+    groups, structure, dims = bare_groups(spec, walkers), spec.structure, spec.dims()
+    source = BuiltIn(groups, spec)
+    points, lp = spec.points(source.draws), groups["sample_stats"]["lp"].values
+    if source.periodic().any():  # the squeeze is no part of the model
+        lp[...] = source.by_chain(source.log_likelihood(source.to_x(source.draws)))
+    lp -= spec.prior_mass.log_mass
+    if weights is not None:
+        groups["sample_stats"]["weight"] = (
+            ("chain", "draw"),
+            source.by_chain(weights / weights.mean()),
+        )
+    derived = spec.coefficients(points)
+    if "transition" not in source.draws:
+        derived["transition"] = np.array([structure.estimate(p).transition for p in points])
+    variables = {n: (("chain", "draw", *dims[n]), source.by_chain(v)) for n, v in derived.items()}
+    posterior = groups["posterior"].assign(variables).assign_attrs({RECORD: spec.record()})
+    groups |= {"posterior": posterior[list(dims)].assign_coords(posterior.coords)}
+    groups |= spec.data_groups()
+    return inference_data(relabelled_groups(source))
 
-    def __init__(
-        self,
-        problem: Problem,
-        starts: Mapping[Structure, Estimate | None],
-        nuts: Nuts,
-        root: int,
-        workers: Workers,
-    ) -> None:
-        self._specs = {each.n_states: Specification(problem, each) for each in starts}
-        n_params = sum(structure.n_params for structure in starts)
-        check_count(nuts.size * n_params, "Draws times parameters", 0, MAX_CELLS)
-        jobs = []
-        for structure, estimate in starts.items():
-            seeds = generator(root, "nuts", structure.n_states).integers(2**62, size=nuts.chains)
-            jobs += [_Job(structure, estimate, nuts, int(seed)) for seed in seeds]
-        self._results = list(zip(jobs, workers.map(_attempt, problem, jobs), strict=True))
 
-    def of(self, n_states: int) -> InferenceData:
-        own = [result for job, result in self._results if job.structure.n_states == n_states]
-        return _assemble(self._specs[n_states], own)
+class _Job(NamedTuple):
+    structure: Structure
+    mode: Mode
+    nuts: Nuts
+    rng: np.random.Generator
+
+
+def _run_chain(problem: Problem, job: _Job) -> Walker:
+    density = Specification(problem, job.structure).density(job.mode.point, one_turn=True)
+    walker = Walker(job.mode, density, job.rng)
+    walker.tune(density, job.nuts.tune, job.nuts.target_accept)
+    walker.reach(density, job.nuts.draws)
+    return walker
+
+
+def posterior(
+    spec: Specification, estimate: Estimate | None, nuts: Nuts, root: int, workers: Workers
+) -> InferenceData:
+    """All chains start in the mode above the estimate."""
+    structure = spec.structure
+    check_room(nuts, [structure])
+    mode = find_modes(spec, [] if estimate is None else [estimate])[0]
+    rngs = (generator(root, "nuts", structure.n_states, chain) for chain in range(nuts.chains))
+    jobs = [_Job(structure, mode, nuts, rng) for rng in rngs]
+    return assembled(spec, workers.map(_run_chain, spec.problem, jobs))
 
 
 def sample(
@@ -205,7 +179,7 @@ def sample(
             ladder = Ladder(replace(problem, prior=None), description, Effort(), root, workers)
             estimate = solution_of(ladder.fit(order)).estimate
         begin("NUTS")
-        idata = Posteriors(problem, {spec.structure: estimate}, nuts, root, workers).of(order)
+        idata = posterior(spec, estimate, nuts, root, workers)
     doubts = *problem.family.doubts(problem.sample), missed_modes(spec, groups_of(idata))
     for doubt in filter(None, doubts):
         warnings.warn(doubt, stacklevel=2)

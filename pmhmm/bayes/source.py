@@ -6,7 +6,7 @@ A set of draws is a dict of arrays whose first axis runs over all chains end to 
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -140,6 +140,10 @@ class Source(ABC):
         return posterior
 
     # The density, in unconstrained coordinates x
+
+    def around(self, draws: Params) -> Self:
+        """The same, in coordinates that suit these draws."""
+        return self
 
     @abstractmethod
     def to_x(self, draws: Params) -> Array: ...

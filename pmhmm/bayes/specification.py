@@ -3,10 +3,12 @@
 import json
 import warnings
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from pmhmm.bayes.constant import Mass, prior_mass
 from pmhmm.chains import base as chains
 from pmhmm.data.covariates import as_arrays, from_arrays
 from pmhmm.data.observations import Observations
@@ -102,11 +104,22 @@ class Specification:
 
     # The posterior
 
+    @cached_property
+    def prior_mass(self) -> Mass:
+        return prior_mass(self.problem, self.structure)
+
+    @cached_property
+    def _engine(self) -> Engine:
+        """Its densities can share it, for each sets all the free values at every call."""
+        return Engine(self.problem, self.structure, conditional=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {key: value for key, value in vars(self).items() if key != "_engine"}
+
     def density(self, template: Array, one_turn: bool = False) -> Density:
-        """The log posterior, with every constant, in the coordinates around a point."""
+        """The log posterior in the coordinates around a point, with all constants but the mass."""
         coordinates = Coordinates(self.problem, self.structure, template, one_turn=one_turn)
-        engine = Engine(self.problem, self.structure, conditional=True)
-        return Density(engine, coordinates, jacobian=True)
+        return Density(self._engine, coordinates, jacobian=True)
 
     def pymc_model(self) -> Model:
         import pymc as pm
@@ -170,6 +183,7 @@ class Specification:
                     list((self.problem.hyper or {}).items()),
                 ],
                 "effect": float(self.prior.effect),
+                "separation": float(self.prior.separation),
                 "formulas": to_records(self.problem.regressions),
             }
         )
@@ -203,8 +217,9 @@ class Specification:
             ),
         )
         stay, move, hyper = record["prior"]
-        # The first release recorded no formulas, chain or fixed values.
-        prior = Prior(stay, move, dict(hyper), record.get("effect", Prior.effect))
+        # The first release recorded no formulas, chain, fixed values, effect or separation.
+        later = {key: record[key] for key in ("effect", "separation") if key in record}
+        prior = Prior(stay, move, dict(hyper), **later)
         problem = Problem(
             data, family, prior, regressions=from_records(record.get("formulas", []), family)
         )

@@ -11,6 +11,7 @@ from pmhmm.emissions.base.family import Location
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
+from pmhmm.emissions.base.traits import Trait
 from pmhmm.emissions.base.wrapper import Wrapper
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import Parameter
@@ -142,6 +143,9 @@ class Autoregressive(Wrapper):
 
     def spikes(self, sample: Sample, params: Params, weights: Callable[[], Array]) -> Array:
         return self.family.spikes(sample, self._inner(params), weights)
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return super().traits(p, sample) + [Trait(rho) for rho in np.ravel(p.get("rho", []))]
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         rho = {"rho": laws.Normal(0.0, hyper["rho_sd"])} if self.lags else {}

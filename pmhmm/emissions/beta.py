@@ -9,6 +9,7 @@ from scipy.special import logit
 
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.traits import Trait, centred
 from pmhmm.emissions.base.univariate import Univariate, weighted_moments
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import POSITIVE
@@ -71,6 +72,9 @@ class Beta(Univariate):
             name: 10 * value[0] if sample.seen.sum() > 1 else 10 for name, value in whole.items()
         }
         return {"alpha": 1.0, "alpha_rate": 1 / means["alpha"], "beta_rate": 1 / means["beta"]}
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return centred(np.log(p["alpha"] / p["beta"]), self.width(p))
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         return {name: laws.Gamma(hyper["alpha"], hyper[f"{name}_rate"]) for name in self.parameters}

@@ -13,6 +13,7 @@ from pmhmm.emissions.base.count_densities import (
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.supports import Trials
+from pmhmm.emissions.base.traits import Trait, chances
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import Parameter
 from pmhmm.support.types import Array, Hyper, Params, Tensor
@@ -58,6 +59,12 @@ class BetaBinomial(Trials):
         """With the same median, which is scale (2^(1 / shape) - 1)."""
         growth = np.expm1(np.log(2) * np.array([1, factor]) / hyper["shape"])
         return {"shape": hyper["shape"] / factor, "scale": hyper["scale"] * growth[0] / growth[1]}
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        size, trials = p["alpha"] + p["beta"], sample.exposure.mean()
+        dispersion = (size + trials) / (size + 1)
+        shares = chances([p["alpha"] / size, p["beta"] / size], trials / dispersion)
+        return [*shares, Trait(np.log(dispersion), 0.5)]
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         shape, scale = hyper["shape"], hyper["scale"]

@@ -13,6 +13,7 @@ from pmhmm.emissions.base.formulas import Ratio, Terms
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.supports import Trials
+from pmhmm.emissions.base.traits import Trait, chances
 from pmhmm.emissions.base.univariate import Univariate
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import PROBABILITY
@@ -50,6 +51,9 @@ class Binomial(Trials):
 
     def default_prior(self, sample: Sample) -> Hyper:
         return {"alpha": 1.0, "beta": 1.0}
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return chances([p["p"], 1 - p["p"]], sample.exposure.mean())
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         return {"p": laws.Beta(hyper["alpha"], hyper["beta"])}

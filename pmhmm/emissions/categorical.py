@@ -11,6 +11,7 @@ from pmhmm.data.observations import Observations
 from pmhmm.emissions.base.marginals import Marginal, Table
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
+from pmhmm.emissions.base.traits import Trait, chances
 from pmhmm.emissions.base.univariate import Univariate
 from pmhmm.kernels import shares, tables, tilts
 from pmhmm.kernels.calls import Call, bind
@@ -163,6 +164,9 @@ class Categorical(Univariate):
 
     def default_prior(self, sample: Sample) -> Hyper:
         return {"alpha": np.ones(len(self._labels))}
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return chances(p["p"])
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         return {"p": laws.Dirichlet(np.asarray(hyper["alpha"]))}

@@ -9,6 +9,7 @@ from scipy import stats
 
 from pmhmm.emissions.base.marginals import Marginal, WithZeros
 from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.traits import Trait, centred, sometimes
 from pmhmm.emissions.base.univariate import Univariate, weighted_moments
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import POSITIVE, PROBABILITY
@@ -85,6 +86,10 @@ class Gamma(Univariate):
         sd = (y.std() if y.size else 0.0) or mean
         hyper = {"alpha": 1.0, "beta": 1 / mean, "sigma_alpha": 2.0, "sigma_beta": 2 / sd}
         return hyper | ({"psi_alpha": 1.0, "psi_beta": 1.0} if self.zero_mass else {})
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        traits = centred(np.log(p["mu"]), self.width(p))
+        return sometimes(traits, p["psi"]) if self.zero_mass else traits
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         priors: dict[str, laws.Law] = {

@@ -10,6 +10,7 @@ from pmhmm.emissions.base.blends import Blended, BlendPart
 from pmhmm.emissions.base.family import Family
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
+from pmhmm.emissions.base.traits import Trait, pooled
 from pmhmm.kernels import shares
 from pmhmm.kernels.calls import Call, bind
 from pmhmm.parameters import laws
@@ -158,6 +159,11 @@ class Mixture(Blended):
 
         found = self.family.spikes(self._for_all(sample), self._flat(params), of_components)
         return np.asarray(found.reshape(-1, self.n_components).any(axis=1))
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        names, shares = self.family.layout(), list(self.shares(p))
+        each = [self.family.traits({n: p[n][c] for n in names}, sample) for c in range(len(shares))]
+        return pooled(each, shares)
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         weights = laws.Dirichlet(np.full(self.n_components, hyper["weights"]))

@@ -1,5 +1,6 @@
 """Multivariate normal states. Missing cells of a step are marginalised exactly."""
 
+import itertools
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -12,13 +13,17 @@ from pmhmm.emissions.base.family import Family, Location
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
+from pmhmm.emissions.base.traits import Trait, centred
 from pmhmm.emissions.base.vectors import ShiftedVectorPart, VectorPart
-from pmhmm.emissions.normal import conjugate_default, widen_conjugate
+from pmhmm.emissions.normal import conjugate_default, suited_conjugate, widen_conjugate
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import COVARIANCES, Parameter
 from pmhmm.parameters.layout import Layout
 from pmhmm.support.limits import MAX_COLUMNS
 from pmhmm.support.types import Array, Hyper, Params, Tensor
+
+# With more columns, the means and widths alone keep states apart.
+_MOST_CORRELATED = 12
 
 
 def _cholesky(cov: Array) -> Array:
@@ -190,6 +195,9 @@ class MvNormal(Family):
     def default_prior(self, sample: Sample) -> Hyper:
         return conjugate_default(sample)
 
+    def suited(self, hyper: Hyper, params: Params) -> Hyper:
+        return suited_conjugate(hyper, np.einsum("...ii->...i", params["cov"]))
+
     def widen(self, hyper: Hyper, factor: float) -> Hyper:
         return widen_conjugate(hyper, factor)
 
@@ -197,6 +205,17 @@ class MvNormal(Family):
         beta = np.asarray(hyper["beta"])
         beta = np.full(len(beta), beta.mean()) if self.covariance == "spherical" else beta
         return laws.Covariance(self.covariance, hyper["alpha"], beta)
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        """The columns one by one and, among a few, their correlations."""
+        sds, traits = np.sqrt(p["cov"].diagonal()), []
+        for mu, sd in zip(p["mu"], sds, strict=True):
+            traits += centred(mu, sd)
+        if self.covariance == "full" and len(sds) <= _MOST_CORRELATED:
+            for i, j in itertools.combinations(range(len(sds)), 2):
+                r = (p["cov"][i, j] + p["cov"][j, i]) / (2 * sds[i] * sds[j])
+                traits.append(Trait(np.log((1 + r) / (1 - r)) / 2))
+        return traits
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         mu = laws.MvNormal(np.asarray(hyper["mean"]), p["cov"] / hyper["kappa"])

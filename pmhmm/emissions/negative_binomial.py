@@ -13,6 +13,7 @@ from pmhmm.emissions.base.count_densities import (
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.supports import Counts
+from pmhmm.emissions.base.traits import Trait, counted
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import RATE, Parameter
 from pmhmm.parameters.layout import Layout
@@ -51,6 +52,10 @@ class NegativeBinomial(Counts):
 
     def default_prior(self, sample: Sample) -> Hyper:
         return super().default_prior(sample) | {"shape_alpha": 1.0, "shape_beta": 2.0}
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        mean = p["mu"] * sample.exposure.mean()
+        return counted(mean, 1 + mean / p["alpha"])
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         return {

@@ -9,6 +9,7 @@ from scipy import stats
 from pmhmm.emissions.base.formulas import Ratio, Terms
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.traits import Trait, centred
 from pmhmm.emissions.base.univariate import Univariate
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import REAL, Parameter
@@ -27,6 +28,16 @@ def conjugate_priors(hyper: Hyper, sigma: Any) -> dict[str, laws.Law]:
         "mu": laws.Normal(hyper["mean"], sigma / np.sqrt(hyper["kappa"])),
         "sigma": laws.VarianceInverseGamma(hyper["alpha"], hyper["beta"]),
     }
+
+
+def suited_conjugate(hyper: Hyper, variances: Array) -> Hyper:
+    """For narrower states than it expects, with their means as free as before.
+
+    `variances` has a last axis of columns if `beta` has.
+    """
+    beta = np.asarray(hyper["beta"])
+    share = np.minimum(variances.reshape(-1, *beta.shape).min(axis=0) / beta, 1)
+    return hyper | {"beta": (share * beta).tolist(), "kappa": float(share.min() * hyper["kappa"])}
 
 
 def widen_conjugate(hyper: Hyper, factor: float) -> Hyper:
@@ -81,8 +92,14 @@ class Normal(Univariate):
     def default_prior(self, sample: Sample) -> Hyper:
         return conjugate_default(sample)
 
+    def suited(self, hyper: Hyper, params: Params) -> Hyper:
+        return suited_conjugate(hyper, params["sigma"] ** 2)
+
     def widen(self, hyper: Hyper, factor: float) -> Hyper:
         return widen_conjugate(hyper, factor)
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return centred(p["mu"], p["sigma"])
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         return conjugate_priors(hyper, p["sigma"])

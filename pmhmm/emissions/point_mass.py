@@ -11,6 +11,7 @@ from pmhmm.emissions.base.layers import layer
 from pmhmm.emissions.base.marginals import Blend, Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site, Together
+from pmhmm.emissions.base.traits import Trait, sometimes
 from pmhmm.emissions.binomial import Bernoulli
 from pmhmm.emissions.rounded import Rounded
 from pmhmm.parameters import laws
@@ -119,6 +120,9 @@ class WithPointMass(WithAtoms):
     def sort_key(self, params: Params) -> Array:
         mass = params[self._mass]
         return mass * self.at + (1 - mass) * self.family.sort_key(self.inner(params))
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return sometimes(super().traits(p, sample), 1 - p[self._mass])
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         mass = laws.Beta(hyper["mass_alpha"], hyper["mass_beta"])

@@ -10,7 +10,9 @@ from pmhmm.emissions.base.count_densities import (
 )
 from pmhmm.emissions.base.formulas import Ratio, Terms
 from pmhmm.emissions.base.marginals import Marginal
+from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.supports import Counts
+from pmhmm.emissions.base.traits import Trait, counted
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import RATE
 from pmhmm.support.types import Array, Hyper, Params, Tensor
@@ -41,6 +43,9 @@ class Poisson(Counts):
     def closed_form(self, terms: Terms) -> dict[str, Ratio]:
         h = terms.hyper or {"alpha": 1.0, "beta": 0.0}
         return {"mu": Ratio(total(terms.y) + (h["alpha"] - 1), total(terms.exposure) + h["beta"])}
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return counted(p["mu"] * sample.exposure.mean())
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         return {"mu": laws.Gamma(hyper["alpha"], hyper["beta"])}

@@ -9,8 +9,14 @@ from scipy.special import betainc, betaincc, betaln, expit
 
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.traits import Trait, centred, tail
 from pmhmm.emissions.base.univariate import Univariate
-from pmhmm.emissions.normal import conjugate_default, conjugate_priors, widen_conjugate
+from pmhmm.emissions.normal import (
+    conjugate_default,
+    conjugate_priors,
+    suited_conjugate,
+    widen_conjugate,
+)
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import REAL, Parameter
 from pmhmm.support.types import Array, Hyper, Params, Tensor
@@ -29,11 +35,11 @@ class _BothTails(Marginal):
         lower = betainc(
             np.where(odds < 0, near, far), np.where(odds < 0, far, near), expit(-np.abs(odds))
         )
-        tail = np.array(np.where(odds < 0, lower, 1 - lower))
+        area = np.array(np.where(odds < 0, lower, 1 - lower))
         # The exact complement is many times slower, so it is kept for where digits were lost.
-        lost = (odds >= 0) & (tail < 1e-3)
-        tail[lost] = betaincc(far[lost], near[lost], expit(-odds[lost]))
-        return tail
+        lost = (odds >= 0) & (area < 1e-3)
+        area[lost] = betaincc(far[lost], near[lost], expit(-odds[lost]))
+        return area
 
     def cdf(self, y: Array) -> Array:
         return self._tail(y, -1)
@@ -81,12 +87,18 @@ class SkewT(Univariate):
     def default_prior(self, sample: Sample) -> Hyper:
         return conjugate_default(sample) | {"tail_alpha": 2.0, "tail_beta": 0.4}
 
+    def suited(self, hyper: Hyper, params: Params) -> Hyper:
+        return suited_conjugate(hyper, params["sigma"] ** 2)
+
     def widen(self, hyper: Hyper, factor: float) -> Hyper:
         return widen_conjugate(hyper, factor)
 
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return [*centred(self.sort_key(p), self.width(p)), tail(2 * p["a"]), tail(2 * p["b"])]
+
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
-        tail = laws.Gamma(hyper["tail_alpha"], hyper["tail_beta"])
-        return conjugate_priors(hyper, p["sigma"]) | {"a": tail, "b": tail}
+        law = laws.Gamma(hyper["tail_alpha"], hyper["tail_beta"])
+        return conjugate_priors(hyper, p["sigma"]) | {"a": law, "b": law}
 
     def pymc(self, p: dict[str, Tensor], exposure: Any) -> Tensor:
         import pymc as pm

@@ -9,8 +9,14 @@ from scipy.special import betaln
 
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.traits import Trait, centred, tail
 from pmhmm.emissions.base.univariate import Univariate
-from pmhmm.emissions.normal import conjugate_default, conjugate_priors, widen_conjugate
+from pmhmm.emissions.normal import (
+    conjugate_default,
+    conjugate_priors,
+    suited_conjugate,
+    widen_conjugate,
+)
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import REAL, Parameter
 from pmhmm.support.types import Array, Hyper, Params, Tensor
@@ -51,8 +57,14 @@ class StudentT(Univariate):
     def default_prior(self, sample: Sample) -> Hyper:
         return conjugate_default(sample) | {"nu_alpha": 2.0, "nu_beta": 0.1}
 
+    def suited(self, hyper: Hyper, params: Params) -> Hyper:
+        return suited_conjugate(hyper, params["sigma"] ** 2)
+
     def widen(self, hyper: Hyper, factor: float) -> Hyper:
         return widen_conjugate(hyper, factor)
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return [*centred(p["mu"], p["sigma"]), tail(p["nu"])]
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         tails = laws.Gamma(hyper["nu_alpha"], hyper["nu_beta"])

@@ -10,6 +10,7 @@ from scipy.special import i0e, i1e
 from pmhmm.emissions.base.marginals import Marginal, OnCircle
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.supports import Angles
+from pmhmm.emissions.base.traits import Trait, directed
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import ANGLE, Parameter
 from pmhmm.support.types import Array, Hyper, Params, Tensor
@@ -42,6 +43,13 @@ class VonMises(Angles):
 
     def default_prior(self, sample: Sample) -> Hyper:
         return {"mean": 0.0, "kappa": 0.1, "alpha": 1.0, "beta": 0.1}
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        sharpness = 2 + p["kappa"]
+        return [
+            *directed(p["mu"], p["kappa"] / sharpness, sharpness),
+            Trait(np.log(sharpness), 0.5),
+        ]
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         return {

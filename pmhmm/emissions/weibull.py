@@ -8,6 +8,7 @@ from scipy import stats
 
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.traits import Trait, centred
 from pmhmm.emissions.base.univariate import Univariate
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import POSITIVE
@@ -58,6 +59,9 @@ class Weibull(Univariate):
         # States are on average about half as wide as all the data together.
         shape = {"shape_alpha": 2.0, "shape_beta": sample.scale / _LOG_SD}
         return {"alpha": 1.0, "beta": 1 / mean} | shape
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return centred(np.log(p["beta"]), 1 / p["alpha"])
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         return {

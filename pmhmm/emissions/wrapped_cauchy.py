@@ -8,6 +8,7 @@ import numpy as np
 from pmhmm.emissions.base.marginals import Marginal, OnCircle
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.supports import Angles
+from pmhmm.emissions.base.traits import Trait, directed
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import ANGLE, PROBABILITY
 from pmhmm.support.types import Array, Hyper, Params
@@ -54,6 +55,9 @@ class WrappedCauchy(Angles):
 
     def default_prior(self, sample: Sample) -> Hyper:
         return {"mean": 0.0, "kappa": 0.1, "alpha": 1.0, "beta": 2.0}
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return directed(p["mu"], p["rho"], 2 / (1 - p["rho"] ** 2) ** 2)
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         return {

@@ -11,6 +11,7 @@ from pmhmm.emissions.base.count_densities import (
 )
 from pmhmm.emissions.base.marginals import Marginal, WithZeros
 from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.traits import Trait, sometimes
 from pmhmm.emissions.negative_binomial import NegativeBinomial
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import PROBABILITY
@@ -43,6 +44,9 @@ class ZeroInflatedNegativeBinomial(NegativeBinomial):
 
     def default_prior(self, sample: Sample) -> Hyper:
         return super().default_prior(sample) | {"psi_alpha": 1.0, "psi_beta": 1.0}
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return sometimes(super().traits(p, sample), p["psi"])
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         return super().priors(hyper, p) | {"psi": laws.Beta(hyper["psi_alpha"], hyper["psi_beta"])}

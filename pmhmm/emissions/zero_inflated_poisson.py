@@ -13,6 +13,7 @@ from pmhmm.emissions.base.count_densities import (
 from pmhmm.emissions.base.marginals import Marginal, WithZeros
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.supports import Counts
+from pmhmm.emissions.base.traits import Trait, counted, sometimes
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import PROBABILITY, RATE
 from pmhmm.support.types import Array, Hyper, Params, Tensor
@@ -40,6 +41,9 @@ class ZeroInflatedPoisson(Counts):
 
     def default_prior(self, sample: Sample) -> Hyper:
         return super().default_prior(sample) | {"psi_alpha": 1.0, "psi_beta": 1.0}
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return sometimes(counted(p["mu"] * sample.exposure.mean()), p["psi"])
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         return {

@@ -165,7 +165,8 @@ class Race:
         integrate: bool = True,
     ) -> None:
         self.problem, self.structure, self.workers = problem, structure, workers
-        kind = CLIMBERS[effort.method] if structure.has_m_step else Direct
+        has_m_step = structure.has_m_step and not problem.separates(structure)
+        kind = CLIMBERS[effort.method] if has_m_step else Direct
         kind = Integrated if structure.intercepts and integrate else kind
         self.lanes = [_Lane(structure, effort, kind) for _ in range(workers.count)]
         self.runs: list[Run] = []

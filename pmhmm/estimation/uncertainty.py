@@ -134,7 +134,7 @@ def _slopes(function: Callable[[Array], Array], x: Array, steps: Array) -> Array
     return np.array(rows).reshape(len(x), len(function(x)))
 
 
-def _information(density: Density | IntegratedDensity, x: Array) -> Array:
+def observed_information(density: Density | IntegratedDensity, x: Array) -> Array:
     def gradient(point: Array) -> Array:
         return density(point)[1]
 
@@ -154,11 +154,6 @@ def _inverse(information: Array) -> Array | None:
     if scaled.size and np.linalg.eigvalsh(scaled).min() < _SINGULAR_BELOW:
         return None
     return np.linalg.inv(scaled) / scale
-
-
-def covariance(density: Density, x: Array) -> Array | None:
-    """The inverse of the observed information, if it has one."""
-    return _inverse(_information(density, x))
 
 
 def _without_flattest(information: Array, count: int) -> tuple[Array | None, Array]:
@@ -208,7 +203,7 @@ def curvature(
     stuck = could_vary & ~(np.abs(slopes) > 1e-9 * np.minimum(np.abs(values), 1)).any(axis=0)
     spread = None
     if not degenerate:
-        spread, flat = _without_flattest(_information(density, x), n_unbounded)
+        spread, flat = _without_flattest(observed_information(density, x), n_unbounded)
         stuck |= np.linalg.norm(flat @ slopes, axis=0) > 0.01 * np.linalg.norm(slopes, axis=0)
     if spread is None:
         errors = np.where(could_vary, np.nan, 0.0)

@@ -8,15 +8,15 @@ import numpy as np
 
 from pmhmm.kernels.coordinates import value_and_gradient
 from pmhmm.kernels.em import CONVERGED, FAILED, FELL, RUNNING
-from pmhmm.kernels.jit import helper, kernel
+from pmhmm.kernels.jit import helper, kernel, lean
 from pmhmm.support.types import Array
 
 _MEMORY = 40
 _LONGEST_STEP = 2.0
 
 
-@helper
-def _dot(a: Array, b: Array) -> float:
+@lean
+def dot(a: Array, b: Array) -> float:
     value = 0.0
     for i in range(len(a)):
         value += a[i] * b[i]
@@ -35,13 +35,13 @@ def _direction(direction: Array, moves: Array, bends: Array, count: int, diagona
     oldest, shares = max(count - _MEMORY, 0), np.zeros(_MEMORY)
     for number in range(count - 1, oldest - 1, -1):
         m = number % _MEMORY
-        shares[m] = _dot(moves[m], direction)
+        shares[m] = dot(moves[m], direction)
         _add(direction, -shares[m], bends[m])
     for i in range(len(direction)):
         direction[i] *= diagonal[i]
     for number in range(oldest, count):
         m = number % _MEMORY
-        _add(direction, shares[m] - _dot(bends[m], direction), moves[m])
+        _add(direction, shares[m] - dot(bends[m], direction), moves[m])
 
 
 @helper
@@ -84,7 +84,7 @@ def ascend(
         for i in range(n):
             direction[i] *= free[i]
             length = min(length, _LONGEST_STEP / (abs(direction[i]) + 1e-300))
-        promise, new = _dot(direction, slope), value
+        promise, new = dot(direction, slope), value
         for _ in range(30 if promise > noise else 0):
             expected = 0.0
             for i in range(n):

@@ -6,14 +6,14 @@ It knows a model only as a vector of parameters, and three plans that work on th
 import numpy as np
 
 from pmhmm.kernels.calls import run
-from pmhmm.kernels.jit import helper, kernel
+from pmhmm.kernels.jit import helper, kernel, lean
 from pmhmm.support.types import Array
 
 RUNNING, CONVERGED, COLLAPSED, FELL, FAILED = range(5)
 
 
-@helper
-def _copy(source: Array, target: Array) -> None:
+@lean
+def copy(source: Array, target: Array) -> None:
     for i in range(len(source)):
         target[i] = source[i]
 
@@ -64,7 +64,7 @@ def climb(
         value = run(expect)
         noise = 1e-12 * (abs(last) + n_steps) if steps else 0.0
         if on_trial and (collapsed or not np.isfinite(value) or (phase == 0 and value < last)):
-            _copy(past[2], point)
+            copy(past[2], point)
             on_trial = collapsed = False
             phase, reach = 0, max(reach / 4, 2.0)
             continue
@@ -79,14 +79,14 @@ def climb(
                 cycle_start = value
             if calm == 2 or steps >= max_steps:
                 return value, steps, CONVERGED if calm == 2 else RUNNING, reach
-            _copy(point, past[phase])
+            copy(point, past[phase])
             on_trial, last = False, value
         collapsed = run(maximise) > 0
         steps, phase = steps + 1, (phase + 1) % 3
         if phase == 2 and (collapsed or reach == 0 or steps >= max_steps):
             phase = 0
         elif phase == 2:
-            _copy(point, past[2])
+            copy(point, past[2])
             on_trial = True
             if _extrapolate(point, past, unit, lower, upper, reach) == reach:
                 reach *= 2

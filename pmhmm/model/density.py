@@ -17,7 +17,7 @@ class Density:
     """What EM maximises, or with `jacobian` the density that NUTS samples, with every constant.
 
     The gradient is that of the M-step's objective at the current weights (Fisher's identity). It
-    takes over the engine, which can serve only one density at a time.
+    sets the engine's held values, so densities can share an engine only if they hold the same.
     """
 
     def __init__(self, engine: Engine, coordinates: Coordinates, jacobian: bool = False) -> None:
@@ -28,6 +28,7 @@ class Density:
         )
         self._value = Plan(forward + engine.forward)
         self._both = Plan(self._value.calls + engine.backward() + backward)
+        self.compiled = all(call.compiled for call in self._both.calls)
         self._constant = float(jacobian * sum(b.constant for b in coordinates.blocks.values()))
 
     def __call__(self, x: Array) -> tuple[float, Array]:

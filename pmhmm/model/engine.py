@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pmhmm.chains.base import Calls
 from pmhmm.chains.part import ChainPart
 from pmhmm.emissions.base.site import Part, Site
 from pmhmm.kernels import shares, tables
@@ -10,6 +11,7 @@ from pmhmm.kernels.inference import plain
 from pmhmm.kernels.recursion import blank_table
 from pmhmm.model.problem import Problem, check_known_states
 from pmhmm.model.regression.calls import Stages
+from pmhmm.model.repulsion import Repulsion
 from pmhmm.model.structure import Structure
 
 
@@ -59,8 +61,11 @@ class Engine:
         wires |= {"lengths": plain(problem.data.lengths, np.int64)}
         self._recursion = structure.chain.recursion(wires, problem.data, structure.memory)
         densities = self.emission.forward() + self._known_states()
-        # The sum is the log-likelihood plus any log prior.
-        self.forward = chain.forward() + densities + self._recursion.forward
+        self._apart = Calls([], [])
+        if problem.separates(structure):
+            self._apart = Repulsion(problem, structure).calls(self.values, self.slopes)
+        # The sum is the log-likelihood plus any log prior, but for the constant of a separation.
+        self.forward = chain.forward() + densities + self._recursion.forward + self._apart.forward
 
     def _known_states(self) -> list[Call]:
         known, n = self.problem.data.known_states, self.structure.n_states
@@ -72,7 +77,8 @@ class Engine:
 
     def backward(self) -> list[Call]:
         """After `forward`, write the `slopes`."""
-        return self._recursion.backward + self.emission.backward() + self.chain.backward()
+        own = self._recursion.backward + self.emission.backward() + self.chain.backward()
+        return own + self._apart.backward
 
     def update(self) -> list[Call]:
         """After `forward`, take an M-step. The sum is the number of collapsed states."""

@@ -9,11 +9,13 @@ import numpy as np
 
 from pmhmm.chains.base import Chain
 from pmhmm.chains.markov import Markov
+from pmhmm.chains.phases import Phases
 from pmhmm.parameters.layout import Layout
 from pmhmm.support.limits import MAX_EVIDENCE_STATES
 from pmhmm.support.types import Array, Params
 
 Order = tuple[int, ...]
+_MOST_CANDIDATES = math.factorial(8)
 
 
 def _swap(n_states: int, a: int, b: int) -> Order:
@@ -23,11 +25,13 @@ def _swap(n_states: int, a: int, b: int) -> Order:
 class Labellings(NamedTuple):
     """States of one class can change places. `turns` move whole classes, as a rotation does.
 
-    Each labelling is one of the turns, with the states of each class then in any order.
+    Each labelling is one of the turns, with the states of each class then in any order. If
+    `uncounted`, there may be further turns, but the candidates were too many to try.
     """
 
     classes: Array
     turns: tuple[Order, ...]
+    uncounted: bool = False
 
     @classmethod
     def every(cls, n_states: int) -> "Labellings":
@@ -70,9 +74,25 @@ class Labellings(NamedTuple):
         return Labellings(classes, (self.turns[0], *filter(kept, self.turns[1:])))
 
 
+def _candidates(marks: Array, classes: Array) -> Array | None:
+    """The orders that keep a matrix of `marks`, and each class's own order, unless too many."""
+    n, orders = len(marks), np.zeros((1, 0), dtype=int)
+    for k in range(n):
+        orders = np.column_stack([orders.repeat(n, axis=0), np.tile(np.arange(n), len(orders))])
+        new, old = orders[:, k:], orders[:, :k]
+        fits = (old != new).all(axis=1) & (old[:, classes[:k] == classes[k]] < new).all(axis=1)
+        fits &= (marks[new, orders] == marks[k, : k + 1]).all(axis=1)
+        fits &= (marks[orders, new] == marks[: k + 1, k]).all(axis=1)
+        if len(orders := orders[fits]) > _MOST_CANDIDATES:
+            return None
+    return orders
+
+
 def labellings_of(chain: Chain, n_states: int, layout: Layout, fixed: Params) -> Labellings:
     if type(chain) is Markov and not fixed:
         return Labellings.every(n_states)
+    if isinstance(chain, Phases):  # its states can move only together with their phases
+        return Labellings.none(n_states)
     own, rng = chain.layout(n_states), np.random.default_rng(0)
     p = {
         name: item.typical(np.full(item.full_shape(n_states), np.nan), rng)
@@ -93,10 +113,16 @@ def labellings_of(chain: Chain, n_states: int, layout: Layout, fixed: Params) ->
     swaps = Labellings.every(n_states).keeping(kept)
     if swaps.complete or n_states > MAX_EVIDENCE_STATES:  # only the evidence needs them all
         return swaps
-    orders = np.array(list(itertools.permutations(range(n_states))))
-    for members in swaps.members():
-        orders = orders[(np.diff(orders[:, members]) > 0).all(axis=1)]
-    # Most orders fail on the impossible moves, which are quick to compare.
+    # Most orders fail on what is quick to compare: impossible moves, and each state's fixed values.
     zeros = (matrix == 0) | (fixed.get("transition", matrix) == 0)
-    orders = orders[(zeros[orders[:, :, None], orders[:, None]] == zeros).all(axis=(1, 2))]
+    by_state = [
+        np.sort(np.nan_to_num(value, nan=np.inf).reshape(n_states, -1))
+        for name, value in fixed.items()
+        if layout[name].per_state
+    ]
+    signs = np.column_stack([zeros.sum(axis=0), zeros.sum(axis=1), *by_state])
+    kinds = np.unique(signs, axis=0, return_inverse=True)[1].ravel()
+    orders = _candidates(zeros + 2 * np.diag(kinds), swaps.classes)
+    if orders is None:
+        return swaps._replace(uncounted=True)
     return swaps._replace(turns=tuple(filter(kept, map(tuple, orders.tolist()))))

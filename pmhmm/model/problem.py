@@ -116,6 +116,10 @@ class Problem:
         site = Site.for_table(self.sample, 1, np.ones(size_of(self.family.layout(), 1)))
         return all(call.compiled for call in self.family.part(site).forward())
 
+    def separates(self, structure: Structure) -> bool:
+        """Whether the prior keeps these states apart, which rules out EM."""
+        return bool(self.prior and self.prior.separation and structure.n_states > 1)
+
     def chain_priors(self, structure: Structure) -> dict[str, Law]:
         if self.prior is None:
             balanced = self.balance and "shares" in structure.chain_layout

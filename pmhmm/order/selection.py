@@ -167,7 +167,9 @@ def select_order(
         As in `pmhmm.fit`. Arrays describe the largest order, and a smaller order takes their first
         states. Each of the last three may instead be a function of the number of states.
     prior : Prior, optional
-        Always used by the Bayesian methods, and by the others with `estimate="map"`.
+        Always used by the Bayesian methods, and by the others with `estimate="map"`. Without
+        one, MAP fits take `Prior()`, and the Bayesian methods a prior made for choosing. That has
+        a separation of 4, and allows states as narrow as those of BIC's fit.
     estimate : "ml" or "map"
     options : dict, optional
         For a method, the further arguments of its function in `pmhmm.order`, such as
@@ -197,6 +199,7 @@ def select_order(
         fixed,
         formula,
     )
+    study.finds_own_prior = prior is None
     with stages(["fits", *keys], progressbar) as begin:
         _ = study.fits
         for key in keys:

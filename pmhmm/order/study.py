@@ -10,18 +10,19 @@ import pandas as pd
 
 from pmhmm.chains import Independent, Markov
 from pmhmm.estimation.fitting import Ladder, check_map_prior
-from pmhmm.estimation.result import Fit
+from pmhmm.estimation.result import Fit, solution_of
 from pmhmm.estimation.search import Effort
 from pmhmm.model.description import Description
 from pmhmm.model.frozen import FrozenHMM
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Structure
-from pmhmm.parameters.prior import Prior, check_prior
+from pmhmm.parameters.prior import SEPARATION, Prior, check_prior
 from pmhmm.support.limits import check_size
 from pmhmm.support.parallel import Workers, root_seed
 from pmhmm.support.types import InferenceData, Seed
 
 MIXTURE_EFFORT = Effort(light=True)
+_STEPS_FOR_A_WIDTH = 10
 
 
 class DoesNotApply(ValueError):
@@ -99,7 +100,8 @@ class Study:
         self.mixtures = self.new_ladder(self.problem, self._memoryless(), MIXTURE_EFFORT)
         self.block_ladders: dict[int, Ladder] = {}
         self.posteriors: dict[int, InferenceData] = {}
-        self.sampled_with: object = None
+        self.finds_own_prior = False
+        self.of_rivals: Outcome | None = None
         self.notes = self.description.chain.doubts(self.problem.data)
 
     def _structure(self, order: int) -> Structure:
@@ -163,6 +165,21 @@ class Study:
         if not fits:
             raise ValueError(f"No order could be fitted. {self.notes[-1]}")
         return fits
+
+    @cached_property
+    def bayesian(self) -> Problem:
+        """The problem under the prior of the Bayesian methods."""
+        if not self.finds_own_prior:
+            return replace(self.problem, prior=self.prior)
+        hyper = self.problem.family.hyperparameters(self.problem.level.sample, {})
+        sound = [fit for fit in self.fits.values() if not fit.degenerate]
+        if sound:
+            estimate = solution_of(min(sound, key=lambda fit: fit.bic)).estimate
+            steps = self.problem.weights(estimate).sum(axis=0)
+            known = steps >= min(_STEPS_FOR_A_WIDTH, steps.max())
+            states = {name: value[known] for name, value in estimate.params.items()}
+            hyper = self.problem.family.suited(hyper, states)
+        return replace(self.problem, prior=Prior(emission=hyper, separation=SEPARATION))
 
     def require_mixture(self, n_states: int | None = None) -> None:
         """For methods that count the components of the mixture of single steps."""

@@ -38,7 +38,7 @@ class ComponentOrder:
             names = tuple(name for name in names if name in draws)
             keys: list[Key] = [partial(_first_cell, name) for name in names]
             keys = _class_keys(layout, draws) if dim == CLASS_DIM else keys
-            self.keys[names] = max(keys, key=lambda key: _separation(key(draws)))
+            self.keys[names] = max(keys, key=lambda key: clearness(key(draws)))
             shape = fixed[first].shape
             self.log_copies += math.prod(shape[:axis]) * math.lgamma(shape[axis] + 1)
 
@@ -86,7 +86,7 @@ def _class_keys(layout: Layout, draws: Draws) -> list[Key]:
     return keys + [partial(move, ranks) for ranks in cells]
 
 
-def _separation(values: Array) -> float:
+def clearness(values: Array) -> float:
     """The least gap between neighbours, in its own standard deviations, averaged over states."""
     gaps = np.diff(np.sort(values, axis=-1), axis=-1)
     if len(gaps) == 1 or not gaps.size:

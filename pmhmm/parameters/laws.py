@@ -13,6 +13,7 @@ from pmhmm.kernels.constants import LOG_ROOT_TAU
 from pmhmm.support.types import Array, Tensor
 
 Dims = tuple[str, ...] | None
+Shape = tuple[int, ...]
 
 
 @dataclass(frozen=True)
@@ -21,6 +22,13 @@ class Law:
 
     def logpdf(self, value: Any) -> Any:
         raise NotImplementedError
+
+    def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
+        """Values of this shape, to which the fields broadcast."""
+        import pymc as pm
+
+        kind, arguments, options = self.distribution()
+        return pm.draw(kind.dist(*arguments, **options, shape=shape), random_seed=rng)
 
     def has_mode(self) -> bool:
         """Whether the density is bounded, as a MAP fit needs."""
@@ -45,6 +53,9 @@ class Normal(Law):
     def logpdf(self, value: Any) -> Any:
         return -0.5 * ((value - self.mu) / self.sigma) ** 2 - (np.log(self.sigma) + LOG_ROOT_TAU)
 
+    def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
+        return rng.normal(self.mu, self.sigma, shape)
+
 
 @dataclass(frozen=True)
 class HalfNormal(Law):
@@ -63,6 +74,9 @@ class Gamma(Law):
         constant = self.alpha * np.log(self.beta) - gammaln(self.alpha)
         return constant + xlogy(self.alpha - 1, value) - self.beta * value
 
+    def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
+        return rng.gamma(self.alpha, size=shape) / self.beta
+
     def has_mode(self) -> bool:
         return bool(np.min(self.alpha) >= 1)
 
@@ -76,6 +90,9 @@ class InverseGamma(Law):
         constant = self.alpha * np.log(self.beta) - gammaln(self.alpha)
         return constant - (self.alpha + 1) * np.log(value) - self.beta / value
 
+    def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
+        return self.beta / rng.gamma(self.alpha, size=shape)
+
 
 @dataclass(frozen=True)
 class VarianceInverseGamma(InverseGamma):
@@ -83,6 +100,9 @@ class VarianceInverseGamma(InverseGamma):
 
     def logpdf(self, value: Any) -> Any:
         return super().logpdf(value**2)
+
+    def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
+        return np.sqrt(super().draw(shape, rng))
 
     def distribution(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
         from pmhmm.parameters.conjugates import standard_deviation
@@ -100,6 +120,9 @@ class Lomax(Law):
     def logpdf(self, value: Any) -> Any:
         return np.log(self.shape / self.scale) - (self.shape + 1) * np.log1p(value / self.scale)
 
+    def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
+        return self.scale * rng.pareto(self.shape, shape)
+
     def distribution(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
         from pmhmm.parameters.conjugates import lomax
 
@@ -115,6 +138,9 @@ class Beta(Law):
         kernel = xlogy(self.alpha - 1, value) + xlog1py(self.beta - 1, -value)
         return kernel - betaln(self.alpha, self.beta)
 
+    def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
+        return rng.beta(self.alpha, self.beta, shape)
+
     def has_mode(self) -> bool:
         return bool(min(np.min(self.alpha), np.min(self.beta)) >= 1)
 
@@ -128,6 +154,9 @@ class VonMises(Law):
         # The cosine less 1, with the digits that a narrow state needs.
         fall = -2 * self.kappa * np.sin(value / 2 - self.mu / 2) ** 2
         return fall - np.log(2 * np.pi * i0e(self.kappa))
+
+    def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
+        return rng.vonmises(self.mu, self.kappa, shape)
 
 
 class PowerTerms(NamedTuple):
@@ -149,6 +178,10 @@ class Dirichlet(Law):
         constant = gammaln((a * free).sum(axis=-1)[rows]).sum() - gammaln(a).sum()
         return PowerTerms(a - 1, float(constant - xlogy((a - 1).sum(axis=-1), room).sum()))
 
+    def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
+        """Not yet divided by their sums, so that some cells can be fixed first."""
+        return rng.gamma(self.a, size=shape) + 1e-300
+
     def has_mode(self) -> bool:
         return bool(np.min(self.a) >= 1)
 
@@ -157,6 +190,15 @@ class Dirichlet(Law):
 class MvNormal(Law):
     mu: Any
     cov: Any
+
+    def logpdf(self, value: Any) -> Any:
+        """Of arrays. It is cell by cell, each given those before it."""
+        root = np.linalg.cholesky(self.cov)
+        z = np.linalg.solve(root, (value - self.mu)[..., None])[..., 0]
+        return Normal(0.0, 1.0).logpdf(z) - np.log(np.einsum("...ii->...i", root))
+
+    def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
+        return self.mu + (np.linalg.cholesky(self.cov) @ rng.standard_normal((*shape, 1)))[..., 0]
 
 
 class TraceTerms(NamedTuple):
@@ -185,6 +227,17 @@ class Covariance(Law):
         share = 1 / size if self.structure == "spherical" else 1.0
         constant = (alpha * np.log(beta) - gammaln(alpha)).sum()
         return TraceTerms(share * (2 * alpha + 2), share * 2 * beta, share * constant)
+
+    def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
+        size, rank = len(self.beta), np.arange(len(self.beta))
+        if self.structure != "full":
+            each = 1 if self.structure == "spherical" else size
+            return self.beta / rng.gamma(self.alpha, size=(*shape[:-2], 1, each)) * np.eye(size)
+        # Bartlett's factor of a Wishart matrix.
+        lower = np.tril(rng.standard_normal(shape), -1)
+        lower[..., rank, rank] = np.sqrt(rng.chisquare(2 * self.alpha + rank[::-1], shape[:-1]))
+        root = np.linalg.inv(lower) * np.sqrt(2 * self.beta)
+        return root.mT @ root
 
     def distribution(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
         from pmhmm.parameters.conjugates import covariance

@@ -17,6 +17,7 @@ _ADDED: dict[int, dict[str, Fields]] = {
         "Prior": {"effect": 1.5},
     },
     4: {"FrozenHMM": {"process": None}, "Observations": {"times": None}},
+    6: {"EvidenceComparison": {"prior": None}, "Prior": {"separation": 0.0}},
 }
 
 

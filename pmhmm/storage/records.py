@@ -15,10 +15,11 @@ from pmhmm.model.problem import Problem
 from pmhmm.model.regression.records import from_records, to_records
 from pmhmm.model.regression.terms import active
 from pmhmm.model.structure import Estimate, Structure
-from pmhmm.order.methods.bayesian import EvidenceComparison, LeaveOneOut
 from pmhmm.order.methods.bootstrap_lrt import BootstrapTests, ModifiedTest
 from pmhmm.order.methods.clusters import Clustering
 from pmhmm.order.methods.cross_validation import CrossValidation
+from pmhmm.order.methods.evidence.result import EvidenceComparison
+from pmhmm.order.methods.loo import LeaveOneOut
 from pmhmm.order.methods.merge import MergeTest, Merging
 from pmhmm.order.methods.min_distance import MinimumDistance
 from pmhmm.order.methods.mscad.method import Mscad
@@ -115,10 +116,10 @@ RECORDS = {
         "values lengths columns labels is_vector exposure known_states rows index "
         "covariates groups times",
     ),
-    "Prior": _attributes(Prior, "stay move emission effect"),
+    "Prior": _attributes(Prior, "stay move emission effect separation"),
     "Evidence": _attributes(Evidence, "log_evidence se pareto_k converged r_hat divergences notes"),
     "EvidenceComparison": _attributes(
-        EvidenceComparison, "n_states table estimates sensitivity notes"
+        EvidenceComparison, "n_states table estimates sensitivity notes prior"
     ),
     "LeaveOneOut": _attributes(LeaveOneOut, "n_states table notes"),
     "CrossValidation": _attributes(CrossValidation, "method n_states table notes"),

@@ -1,7 +1,6 @@
 """Everything that differs between the stacks of PyMC 5 and PyMC 6."""
 
 import importlib
-import inspect
 import sys
 import warnings
 from importlib.metadata import version
@@ -53,10 +52,3 @@ def loo(idata: InferenceData) -> tuple[float, float, Any]:
     result = quietly_imported("arviz").loo(idata, pointwise=True)
     elpd = result.elpd if _major("arviz") >= 1 else result.elpd_loo
     return float(elpd), float(result.se), result.pareto_k.values
-
-
-def low_rank_adaptation(nutpie: Any) -> dict[str, Any]:
-    """The arguments with which `nutpie.sample` learns strong correlations too."""
-    newer = "adaptation" in inspect.signature(nutpie.sample).parameters
-    choice = {"adaptation": "low_rank"} if newer else {"low_rank_modified_mass_matrix": True}
-    return choice | {"mass_matrix_eigval_cutoff": 2.0}

@@ -6,7 +6,7 @@ from typing import Any
 MAX_STATES = 100
 MAX_CLASSES = 30  # of sequences
 MAX_CELLS = 400_000_000  # steps times states; a fit holds about five arrays of this size
-MAX_EVIDENCE_STATES = 8
+MAX_EVIDENCE_STATES = 20
 MAX_COLUMNS = 2_000  # of a normal vector, whose every state holds a square matrix
 MAX_TERMS = 500  # columns of one formula
 MAX_HIDDEN = 4_096  # states that the recursion runs on, where they remember earlier ones

@@ -7,7 +7,8 @@ from scipy.special import gammaln
 
 import pmhmm
 from pmhmm import Prior
-from pmhmm.bayes.evidence.bridge import bridge, pareto_k
+from pmhmm.bayes.diagnostics import pareto_k
+from pmhmm.bayes.evidence.bridge import bridge
 from pmhmm.support.compat import groups_of, inference_data
 from tests.bayes.models import SHORT, conjugate_posterior
 
@@ -19,28 +20,20 @@ def draws(*arguments, **settings):
 
 
 @pytest.mark.parametrize(
-    ("name", "hyper", "n_draws", "expected"),
+    ("name", "hyper", "expected"),
     [
-        ("fetal_lamb", (1, 0.5), 3000, [-204.251, -184.12, -180.08, -181.48, -183.19]),
-        ("earthquakes", (2, 0.1), 1000, [-395.433, -349.56, -342.30, -342.79]),
+        ("fetal_lamb", (1, 0.5), [-204.251, -184.12, -180.08, -181.48, -183.19]),
+        ("earthquakes", (2, 0.1), [-395.433, -349.56, -342.30, -342.79]),
     ],
 )
-@pytest.mark.slow
-def test_reference_evidences(read, name, hyper, n_draws, expected):
-    prior, orders = (
-        Prior(4, 1, dict(zip(("alpha", "beta"), hyper, strict=True))),
-        range(1, len(expected) + 1),
-    )
-    # The lamb's three states have a minor mode. With 1,000 draws, about one run in forty has a
-    # chain that lingers there, and is rightly called unreliable.
+def test_reference_evidences(read, name, hyper, expected):
+    prior = Prior(4, 1, dict(zip(("alpha", "beta"), hyper, strict=True)))
+    orders = range(1, len(expected) + 1)
     result = pmhmm.order.evidence(
-        read(name)["count"], orders, "poisson", draws=n_draws, prior=prior, random_seed=1
+        read(name)["count"], orders, "poisson", False, prior=prior, random_seed=1
     )
     assert result.table["reliable"].all()
-    assert np.all(
-        np.abs(result.table["log_evidence"] - expected)
-        < [0.1, 0.1, 0.1, 0.25, 0.25][: len(expected)]
-    )
+    np.testing.assert_allclose(result.table["log_evidence"], expected, rtol=0, atol=0.1)
     assert result.n_states == 3
     assert result.table["probability"].sum() == pytest.approx(1)
 

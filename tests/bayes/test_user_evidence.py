@@ -159,9 +159,9 @@ def test_models_without_an_evidence_are_refused(variable, message):
 
 
 def test_too_many_states_are_refused():
-    idata = as_draws(P=np.full((20, 9, 9), 1 / 9), mu=np.ones((20, 9)))
-    with pytest.raises(ValueError, match="limit of 8"):
-        pmhmm.marginal_likelihood(idata, poisson_model(SHORT, 9))
+    idata = as_draws(P=np.full((20, 21, 21), 1 / 21), mu=np.ones((20, 21)))
+    with pytest.raises(ValueError, match="limit of 20"):
+        pmhmm.marginal_likelihood(idata, poisson_model(SHORT, 21))
 
 
 @pytest.mark.parametrize("shared", [False, True])

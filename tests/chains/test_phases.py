@@ -66,4 +66,15 @@ def test_draws_give_the_users_states_and_a_doubtful_evidence():
     idata = pmhmm.sample(y, 2, chain=Phases([0]), fixed={"mu": [0, 8]}, **quick)
     drawn = groups_of(pmhmm.recover_states(idata.isel(draw=slice(5)), random_seed=1))["posterior"]
     assert (drawn["y_states"].values == states).mean() > 0.99
-    assert "phases can change places" in repr(pmhmm.marginal_likelihood(idata, random_seed=1))
+    assert "tell some phases apart" in repr(pmhmm.marginal_likelihood(idata, random_seed=1))
+
+
+@pytest.mark.parametrize("again", [[0], [0, 1]])
+def test_the_evidence_counts_the_orders_of_the_phases(again):
+    """With nothing observed it is 1."""
+    prior = pmhmm.Prior(emission={"alpha": 2, "beta": 0.5})
+    quiet = {"random_seed": 1, "progressbar": False}
+    idata = pmhmm.sample(np.full(3, np.nan), 2, "poisson", prior, chain=Phases(again), **quiet)
+    evidence = pmhmm.marginal_likelihood(idata, random_seed=1)
+    assert evidence.reliable, evidence
+    assert evidence.log_evidence == pytest.approx(0, abs=0.15)

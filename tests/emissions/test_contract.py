@@ -10,10 +10,10 @@ from scipy import stats
 import pmhmm
 from pmhmm.bayes.attach import attach
 from pmhmm.bayes.builtin import BuiltIn
-from pmhmm.bayes.evidence.estimate import evidence_of
+from pmhmm.bayes.evidence.estimate import appraise
+from pmhmm.bayes.modes import find_modes
 from pmhmm.bayes.specification import Specification
 from pmhmm.bayes.user_model import UserModel
-from pmhmm.bayes.warm_up import has_ridge, interior
 from pmhmm.estimation.em import EM, Run
 from pmhmm.estimation.starts import random_starts
 from pmhmm.kernels.inference import plain
@@ -196,7 +196,7 @@ def test_with_nothing_observed_the_evidence_is_one(name):
     groups = groups_of(as_draws(**prior_draws(model)))
     spec = Specification.pose(y, case.emission, None, Description(), 2)
     for source in BuiltIn(groups, spec), UserModel(groups, model, STATE_DIMS):
-        evidence = evidence_of(source, np.random.default_rng(1))
+        evidence = appraise(source, np.random.default_rng(1)).evidence
         if name == "mixture of tied vectors":  # eight means that scale with one heavy-tailed matrix
             assert abs(evidence.log_evidence) < 3 * evidence.se < 0.75
             continue
@@ -229,20 +229,11 @@ def test_a_fit_survives_saving(name, tmp_path):
     assert loaded.model.loglik(loaded.data) == fit.model.loglik(fit.data)
 
 
-@pytest.mark.parametrize(
-    ("name", "expected"), [("normal", False), ("gamma", False), ("skew_t", True), ("beta", True)]
-)
-def test_the_sampler_is_told_of_parameters_that_trade_off(name, expected):
-    fit = fitted(name)
-    spec = Specification.pose(fit.data, CASES[name].emission, None, Description(), 2)
-    assert has_ridge(spec.density(interior(spec, Estimate.of(fit.model)))) == expected
-
-
 def test_the_sampler_starts_off_the_boundary():
     y = np.random.default_rng(0).poisson(9, 500) + 1
     fit = pmhmm.fit(y, 1, "zero_inflated_poisson")
     assert fit.boundary["psi"]
     spec = Specification.pose(y, "zero_inflated_poisson", None, Description(), 1)
-    start = spec.structure.named(interior(spec, Estimate.of(fit.model)))
+    start = spec.structure.named(find_modes(spec, [Estimate.of(fit.model)])[0].point)
     # With no zeros, psi is Beta(501, 1), whose logit has its mode at odds of 501.
     assert 1 - start["psi"] == pytest.approx(1 / 502, rel=0.05)

@@ -16,10 +16,14 @@ OFFERED = json.loads((RELEASE / "interface.json").read_text())
 READINGS = json.loads((RELEASE / "readings.json").read_text())
 # Defaults that are spelt differently now, and mean the same.
 RESPELT = {"criterion='balanced'": "criterion=None", "**constraints": "forbidden=None"}
+# The evidence now settles these itself. The old values, when given, mean what they meant.
+AUTOMATIC = {"sensitivity=False", "draws=1000", "tune=500", "chains=4"}
 
 
-def still_accepts(then, now):
+def still_accepts(name, then, now):
     then = [RESPELT.get(argument, argument) for argument in then]
+    if name in ("method evidence", "pmhmm.order.evidence"):
+        then = [f"{own.split('=')[0]}=None" if own in AUTOMATIC else own for own in then]
     in_order = then[: then.index("*")]
     optional = all("=" in argument or "*" in argument for argument in {*now} - {*then})
     return now[: len(in_order)] == in_order and {*then} <= {*now} and optional
@@ -29,8 +33,17 @@ def test_every_name_argument_and_flag_is_still_there():
     now = interface()
     assert not OFFERED.keys() - now.keys()
     assert not [
-        name for name, then in OFFERED.items() if then and not still_accepts(then, now[name])
+        name for name, then in OFFERED.items() if then and not still_accepts(name, then, now[name])
     ]
+
+
+def test_the_evidence_with_its_released_settings_makes_those_draws(counts):
+    options = {"evidence": {"sensitivity": False, "draws": 1000, "tune": 500, "chains": 4}}
+    selection = pmhmm.select_order(
+        counts, [2], "poisson", ["evidence"], options=options, random_seed=1, progressbar=False
+    )
+    assert selection.posteriors[2].posterior["mu"].shape == (4, 1000, 2)
+    assert selection.details["evidence"].sensitivity is None
 
 
 @pytest.mark.parametrize("name", READINGS)

@@ -2,27 +2,34 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+from scipy.special import logsumexp, softmax
 
 from pmhmm.bayes.attach import attach
-from pmhmm.bayes.evidence.bridge import Bridge, Proposal, bridge, worst_rhat
-from pmhmm.bayes.evidence.labellings import Folded, NotLinear
-from pmhmm.bayes.modes import missed_modes
+from pmhmm.bayes.diagnostics import worst_rhat
+from pmhmm.bayes.evidence.labellings import NotLinear, Symmetry
+from pmhmm.bayes.evidence.pieces import NotFinite, Piece, Pieces
+from pmhmm.bayes.modes import Mode, missed_modes
 from pmhmm.bayes.source import Source
-from pmhmm.chains import Phases
+from pmhmm.model.labellings import Labellings
 from pmhmm.support.display import Block, Result, note_blocks
 from pmhmm.support.limits import MAX_EVIDENCE_STATES
 from pmhmm.support.types import Array, InferenceData, Model, Seed
 
 _LEAST_DRAWS = 400
-_LARGEST_SE = 0.25
+LARGEST_SE = 0.25
 _LARGEST_RHAT = 1.1
 _LARGEST_PARETO_K = 0.7
-_MOST_DIVERGENT = 0.05
-_PHASES = (
-    "A state's phases can change places, and so can the states that have none. Those labellings "
-    "are not all counted, so this evidence may be too low."
+MOST_DIVERGENT = 0.05
+_UNLIKE = (
+    "The states have different transforms or bounds, so their labellings cannot be compared. "
+    "If those rule out every other labelling, pass state_dims=()."
+)
+_UNCOUNTED = (
+    "This chain may have more symmetries than could be counted, so this evidence may be too low. "
+    "Use fewer states."
 )
 _NUMBERED = (
     "A fixed value tells some components of a mixture apart, so their other orders are not "
@@ -78,26 +85,16 @@ def check_order(n_states: int) -> None:
         )
 
 
-def _cross_fitted(
-    folded: Folded, logs: Array, weights: Array, rng: np.random.Generator
-) -> list[Bridge]:
-    """Each half of every chain fits a proposal, and the other half crosses the bridge to it."""
-    source = folded.source
-    halves = np.array_split(source.by_chain(np.arange(source.size)), 2, axis=1)
-    bridges = []
-    for fitted, held in halves, halves[::-1]:
-        proposal = Proposal(folded.x[fitted.ravel()], folded.periodic)
-        x, usable, orders = folded.propose(proposal, int(np.clip(source.size, 2000, 20_000)), rng)
-        proposed = np.full(len(x), -np.inf)
-        if usable.any():
-            proposed[usable] = folded.log_density(x[usable])[0] - folded.log_proposal(
-                proposal, x[usable], orders
-            )
-        drawn = logs[held] - folded.log_proposal(proposal, folded.x[held.ravel()], orders).reshape(
-            held.shape
-        )
-        bridges.append(bridge(drawn, proposed, weights[held] / weights[held].mean()))
-    return bridges
+class Appraisal(NamedTuple):
+    """The `weights` make the draws stand for all modes. More draws may lift a `curable` doubt."""
+
+    evidence: Evidence
+    weights: Array | None = None
+    curable: bool = True
+
+
+def enough_draws(n_coordinates: int) -> int:
+    return max(_LEAST_DRAWS, 10 * n_coordinates)
 
 
 def _divergences(source: Source) -> int:
@@ -105,34 +102,38 @@ def _divergences(source: Source) -> int:
     return int(stats["diverging"].sum()) if "diverging" in stats else 0
 
 
-def _failed(source: Source, reason: str) -> Evidence:
-    return Evidence(np.nan, np.inf, np.nan, False, np.nan, _divergences(source), (reason,))
+def _failed(source: Source, reason: str) -> Appraisal:
+    divergences = _divergences(source)
+    return Appraisal(Evidence(np.nan, np.inf, np.nan, False, np.nan, divergences, (reason,)))
 
 
-def _fold(source: Source) -> tuple[Folded, list[str]]:
+def _cut(source: Source, rng: np.random.Generator) -> tuple[Pieces, list[Piece], list[str | None]]:
+    """With the doubts that no number of draws would lift."""
     try:
-        folded = Folded(source)
-        for order in folded.moves:
-            folded.move(folded.x[:1], order)
+        cut = Pieces(source, Symmetry(source, source.labellings), rng)
+        pieces = cut.each()
     except NotLinear:
-        doubt = (
-            "The states have different transforms or bounds, so their "
-            "labellings cannot be compared. "
-            "If those rule out every other labelling, pass state_dims=()."
-        )
-        return Folded(source, fold=False), [doubt]
-    doubts = [source.labelling_doubt(folded.same_likelihood)]
-    if source.built_from is not None:
-        doubts += (
-            missed_modes(source.built_from, source.groups),
-            _NUMBERED * source.components.numbered,
-            _PHASES * isinstance(source.built_from.structure.chain, Phases),
-        )
-    return folded, [doubt for doubt in doubts if doubt]
+        cut = Pieces(source, Symmetry(source, Labellings.none(source.n_states)), rng)
+        return cut, cut.each(), [_UNLIKE]
+    doubts = [source.labelling_doubt(cut.symmetry.same_likelihood), cut.phases.doubt]
+    doubts += _NUMBERED * source.components.numbered, _UNCOUNTED * source.labellings.uncounted
+    return cut, pieces, doubts
+
+
+def _rhat(source: Source, pieces: list[Piece], within: bool) -> float:
+    """Of the relabelled draws, or `within` their modes."""
+    values = np.empty((source.size, pieces[0].quantities.shape[1] + (not within)))
+    for number, (members, _, own, _) in enumerate(pieces):
+        standardised = (own - own.mean(axis=0)) / (own.std(axis=0) + 1e-300)
+        values[members] = standardised if within else np.insert(standardised, 0, number, axis=1)
+    return worst_rhat(source.by_chain(values))
 
 
 @np.errstate(all="ignore")
-def evidence_of(source: Source, rng: np.random.Generator) -> Evidence:
+def appraise(
+    source: Source, rng: np.random.Generator, modes: list[Mode] | None = None
+) -> Appraisal:
+    """If the chains were started in all the `modes`, they need not agree on their shares."""
     check_order(source.n_states)
     source.check_for_evidence()
     if source.shape[1] < 8:
@@ -140,49 +141,47 @@ def evidence_of(source: Source, rng: np.random.Generator) -> Evidence:
     try:
         if not np.isfinite(source.to_x(source.draws)).all():
             return _failed(source, "Some draws are not finite, or lie on a boundary. Sample again.")
-        folded, notes = _fold(source)
-        logs, shares = folded.log_density(folded.x)
-        if not np.isfinite(logs).all():
-            return _failed(
-                source,
-                "Some draws have an infinite log density. Check the model, and sample again.",
-            )
-        bridges = _cross_fitted(folded, logs, folded.weights(shares), rng)
+        cut, pieces, lasting = _cut(source, rng)
+    except NotFinite:
+        reason = "Some draws have an infinite log density. Check the model, and sample again."
+        return _failed(source, reason)
     except np.linalg.LinAlgError:
-        return _failed(
-            source, "The draws do not vary in every direction. The chains are stuck; sample again."
-        )
-    mass = source.normalisation(rng, folded.cut)
-    estimates, variances, tails, settled, consistent = map(np.array, zip(*bridges, strict=True))
-    se = float(np.sqrt(variances.sum() / 4 + mass.se**2))
-    quantities = np.column_stack([np.where(folded.periodic, np.sin(folded.x), folded.x), logs])
-    r_hat, divergences = worst_rhat(source.by_chain(quantities)), _divergences(source)
-    tail = float(np.fmax.reduce(tails))
+        reason = "The draws do not vary in every direction. The chains are stuck; sample again."
+        return _failed(source, reason)
+    mass = source.normalisation(rng, cut.symmetry.cut)
+    missed = source.built_from and missed_modes(source.built_from, source.groups, modes)
+
+    # Each of these has a row for each piece, and a column for each half of the chains.
+    bridges = np.array([piece.bridges for piece in pieces])
+    estimates, variances, tails, settled, consistent = np.moveaxis(bridges, 2, 0)
+    shares, halves = softmax(estimates.mean(axis=1)), logsumexp(estimates, axis=0)
+    se = float(np.nan_to_num(np.sqrt(shares**2 @ variances.sum(1) / 4 + mass.se**2), nan=np.inf))
+    # A piece with next to no mass cannot spoil the sum.
+    matters = ~(shares < 0.01)
+    tail, converged = float(np.fmax.reduce(tails[matters], None)), bool(settled[matters].all())
+    r_hat, divergences = _rhat(source, pieces, within=modes is not None), _divergences(source)
     checks = (
+        (converged, "The bridge iteration did not converge: the proposal misses the posterior."),
         (
-            settled.all(),
-            "The bridge iteration did not converge: the proposal misses the posterior.",
-        ),
-        (
-            consistent.all(),
+            consistent[matters].all(),
             "The draws do not follow this model's posterior, as those of ADVI or another "
             "approximation do not. Draw with pm.sample.",
         ),
         (
-            source.size >= max(_LEAST_DRAWS, 10 * folded.x.shape[1]),
+            source.size >= enough_draws(len(source.periodic())),
             f"{source.size} draws are too few. Take more.",
         ),
         (
-            se <= _LARGEST_SE,
+            se <= LARGEST_SE,
             f"The standard error is {se:.2f}: the overlap is poor. Take more draws.",
         ),
         (
-            not abs(np.diff(estimates)[0]) > 0.2 + 8 * se,
+            not abs(halves[1] - halves[0]) > 0.2 + 8 * se,
             "The two halves of the chains disagree. Tune for longer.",
         ),
-        # When all terms are nearly equal, the shape of their tail does not matter.
+        # The terms are bounded, so their tail matters only if few of them come near the bound.
         (
-            not (tail > _LARGEST_PARETO_K and se > 0.03),
+            not (tail > _LARGEST_PARETO_K and se > 0.1),
             f"The bridge terms have a heavy tail (Pareto k {tail:.2f}). Take more draws.",
         ),
         (
@@ -191,13 +190,18 @@ def evidence_of(source: Source, rng: np.random.Generator) -> Evidence:
             "several modes. Take more draws.",
         ),
         (
-            divergences <= _MOST_DIVERGENT * source.size,
+            divergences <= MOST_DIVERGENT * source.size,
             f"{divergences} draws diverged. Raise target_accept.",
         ),
     )
-    notes += [*mass.doubts, *(note for passed, note in checks if not passed)]
-    log_evidence = float(estimates.mean() - mass.log_mass)
-    return Evidence(log_evidence, se, tail, bool(settled.all()), r_hat, divergences, tuple(notes))
+    lasting = [doubt for doubt in (*lasting, missed, *mass.doubts) if doubt]
+    notes = tuple(filter(None, [*lasting, *(note for passed, note in checks if not passed)]))
+    log_evidence = float(logsumexp(estimates.mean(axis=1)) - mass.log_mass)
+    weights = np.zeros(source.size)
+    for piece, share in zip(pieces, shares, strict=True):
+        weights[piece.members] = piece.weights * share / piece.weights.sum()
+    evidence = Evidence(log_evidence, se, tail, converged, r_hat, divergences, notes)
+    return Appraisal(evidence, weights, not lasting)
 
 
 def marginal_likelihood(
@@ -208,7 +212,7 @@ def marginal_likelihood(
 ) -> Evidence:
     """The log marginal likelihood of a model, by bridge sampling from its posterior draws.
 
-    It accounts for the labellings that a model of up to eight states has, whether or not the prior
+    It accounts for the labellings that a model of up to 20 states has, whether or not the prior
     treats them alike and the draws are relabelled. A prior that a transform such as `ordered` cuts
     off is renormalised. Discrete free variables and improper priors are refused.
 
@@ -220,4 +224,4 @@ def marginal_likelihood(
         The dims that run over states; by default "state" and "next_state". Pass () to say that
         the states cannot be exchanged, and that the chains cover the whole posterior.
     """
-    return evidence_of(attach(idata, model, state_dims), np.random.default_rng(random_seed))
+    return appraise(attach(idata, model, state_dims), np.random.default_rng(random_seed)).evidence

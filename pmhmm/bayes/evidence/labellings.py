@@ -1,8 +1,7 @@
-"""The posterior folded onto one labelling of the states.
+"""The posterior added up over the labellings of the states.
 
-A `Labeller` cuts the space into a mirror cell for each labelling that the model has. Adding up the
-density over a point's labellings gives a density on one cell that has the same integral, the
-evidence. Relabelled draws come from it, whether or not the chains ever switched labels.
+That sum is the same at every labelling of a point, so relabelled draws come from it, whether or not
+the chains ever switched labels. Labellings that leave the posterior as it is are only counted.
 """
 
 import itertools
@@ -11,15 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pmhmm.bayes.evidence.bridge import Proposal
-from pmhmm.bayes.relabel import Labeller, keeps
-from pmhmm.bayes.source import Source, subset
+from pmhmm.bayes.relabel import keeps
+from pmhmm.bayes.source import Source
 from pmhmm.kernels.inference import log_sum_exp
 from pmhmm.model.labellings import Labellings, Order
 from pmhmm.parameters.kinds import wrap_angle
-from pmhmm.support.types import Array, Params
+from pmhmm.support.types import Array
 
-_MOST_IN_PROPOSAL = 240
 _MOST_IN_TARGET = 720
 _FEW = 24
 _NEGLIGIBLE = 1e-5
@@ -29,48 +26,46 @@ class NotLinear(Exception):
     """Permuting the states is not a volume-preserving linear map of the coordinates."""
 
 
-def _rows(orders: Array) -> list[Order]:
-    return [tuple(order) for order in orders.tolist()]
+class Symmetry:
+    """Of the `labellings` that the draws may take, those that are `alike` change no density.
+
+    The prior's cuts count only if `cut`.
+    """
+
+    def __init__(self, source: Source, labellings: Labellings) -> None:
+        self.labellings = labellings
+
+        def unchanged(among: Labellings, log_density: Callable[[Array], Array]) -> Labellings:
+            return among.keeping(keeps(source, lambda draws: log_density(source.to_x(draws))))
+
+        alike = unchanged(labellings, source.log_likelihood) if labellings.size > 1 else labellings
+        self.same_likelihood = alike.size == labellings.size
+        alike = unchanged(alike, source.log_prior) if alike.size > 1 else alike
+        # Ordering a symmetric model only picks one of its cells, and so changes nothing.
+        self.cut = not (alike.size == labellings.size > 1 and source.only_ordered())
+        if self.cut and alike.size > 1:
+            alike = alike.keeping(keeps(source, lambda draws: 1.0 * source.allowed(draws), 200))
+        self.complete = alike.size == labellings.size
+        # Some of the turns need not form a group with some of the swaps.
+        self.alike = alike if self.complete else alike._replace(turns=alike.turns[:1])
+        self._members = [members for members in self.alike.members() if len(members) > 1]
+
+    def standing_for(self, order: Order | Array) -> Order:
+        """The one order that stands for all those that give the same density as this one."""
+        own = np.array(self.labellings.turns[0] if self.complete else order)
+        for members in self._members:
+            own[members] = np.sort(own[members])
+        return tuple(own.tolist())
 
 
 class Folded:
-    """The folded target. With `fold` false, there is one cell and nothing is permuted."""
+    """The sum near the points `x`, which were drawn in the labellings that `origins` restore."""
 
-    def __init__(self, source: Source, fold: bool = True) -> None:
-        self.source, self.periodic = source, source.periodic()
-        self.labellings = source.labellings if fold else Labellings.none(source.n_states)
-        self.identity, self._maps = self.labellings.turns[0], dict[Order, tuple[Array, Array]]()
-        self.moves, draws = self.labellings.moves(), source.components.sorted(source.draws)
-        self.labeller = Labeller(source, draws, self.labellings) if self.moves else None
-        self.draws, self.origins = self._fold(draws)
-        self.x = source.to_x(self.draws)
-        self.same_likelihood = self._unchanged(source.log_likelihood)
-        symmetric = self.same_likelihood and self._unchanged(source.log_prior)
-        # Ordering a symmetric model only picks one of its cells, and so changes nothing.
-        self.cut = not (self.moves and symmetric and source.only_ordered())
-        self.symmetric = symmetric and (not self.cut or self._cuts_are_symmetric())
-        self.summed = [self.identity] if self.symmetric else self._labellings_that_matter()
-
-    def _unchanged(self, log_density: Callable[[Array], Array]) -> bool:
-        if not self.moves:
-            return True
-        kept = keeps(self.source, lambda draws: log_density(self.source.to_x(draws)))
-        return self.labellings.keeping(kept).size == self.labellings.size
-
-    def _cuts_are_symmetric(self) -> bool:
-        source = self.source
-        few = subset(source.draws, slice(None, None, max(source.size // 200, 1)))
-        return all(source.allowed(source.permuted(few, np.array(o))).all() for o in self.moves)
-
-    def _all_if_few(self) -> list[Order]:
-        return list(self.labellings.each()) if self.labellings.size <= _FEW else []
-
-    def _fold(self, draws: Params) -> tuple[Params, list[Order]]:
-        """The draws in the reference cell, and the orders that take them back."""
-        if self.labeller is None:
-            return draws, [self.identity] * len(next(iter(draws.values())))
-        orders = self.labeller(draws)
-        return self.source.permuted(draws, orders), _rows(np.argsort(orders, axis=1))
+    def __init__(self, source: Source, symmetry: Symmetry, x: Array, origins: Array) -> None:
+        self.source, self.symmetry, self.x, self.periodic = source, symmetry, x, source.periodic()
+        self.identity, self._maps = symmetry.labellings.turns[0], dict[Order, tuple[Array, Array]]()
+        self.origins = [] if symmetry.complete else list(map(symmetry.standing_for, origins))
+        self.summed = [self.identity] if symmetry.complete else self._labellings_that_matter()
 
     def move(self, x: Array, order: Order) -> Array:
         """Permute the states of points, by a matrix that is found once by probing."""
@@ -97,52 +92,51 @@ class Folded:
             moved = self.move(x, order)
             inside = (
                 self.source.allowed(self.source.from_x(moved))
-                if self.cut
+                if self.symmetry.cut
                 else np.ones(len(x), bool)
             )
             if inside.any():
                 column[inside] = self.source.log_prior(moved[inside])
-                if not self.same_likelihood:
+                if not self.symmetry.same_likelihood:
                     column[inside] += self.source.log_likelihood(moved[inside])
         return np.where(np.isnan(logs), -np.inf, logs)
 
     def _labellings_that_matter(self) -> list[Order]:
         """Those that the chains visited, and any that swaps lead to through real probability."""
+        labellings, standing_for = self.symmetry.labellings, self.symmetry.standing_for
         pilot, kept = self.x[:: max(len(self.x) // 64, 1)], sorted(set(self.origins))
-        total, tried = log_sum_exp(self._by_labelling(pilot, kept)), set(kept)
-        frontier = self._all_if_few() or kept
+        total, tried = log_sum_exp(self._by_labelling(pilot, kept[:_MOST_IN_TARGET])), set(kept)
+        frontier = list(labellings.each()) if labellings.size <= _FEW else kept
         while frontier and len(kept) <= _MOST_IN_TARGET:
-            fresh = set(frontier)
-            for order, move in itertools.product(frontier, self.moves):
-                fresh.add(tuple(move[k] for k in order))
+            fresh = set(map(standing_for, frontier))
+            for order, move in itertools.product(frontier, labellings.moves()):
+                fresh.add(standing_for(tuple(move[k] for k in order)))
             candidates = sorted(fresh - tried)
             tried |= fresh
-            shares = np.exp(self._by_labelling(pilot, candidates) - total[:, None]).max(axis=0)
-            frontier = [
-                order
-                for order, share in zip(candidates, shares, strict=True)
-                if share > _NEGLIGIBLE
-            ]
+            frontier = []
+            for order in candidates:
+                if np.exp(self._by_labelling(pilot, [order])[:, 0] - total).max() > _NEGLIGIBLE:
+                    frontier.append(order)
+                else:
+                    self._maps.pop(order, None)
+                if len(kept) + len(frontier) > _MOST_IN_TARGET:
+                    break
             kept = kept + frontier
         if len(kept) > _MOST_IN_TARGET:
             raise ValueError(
-                f"More than the limit of {_MOST_IN_TARGET} labellings of "
-                "the states have different, "
-                "real probabilities. Use one prior for all states, or fewer states."
+                f"More than the limit of {_MOST_IN_TARGET} labellings of the states have "
+                "different, real probabilities. Use one prior for all states, or fewer states."
             )
         return kept
 
     def log_density(self, x: Array) -> tuple[Array, Array]:
-        """The folded log density, and each labelling's share of it."""
+        """The log of the sum, and each summed labelling's share of it."""
         logs = self._by_labelling(x, self.summed)
         total = log_sum_exp(logs)
         shares, inside = np.exp(logs - total[:, None]), np.isfinite(total)
-        if self.same_likelihood and inside.any():
+        if self.symmetry.same_likelihood and inside.any():
             total[inside] += self.source.log_likelihood(x[inside])
-        total += math.log(self.labellings.size) * self.symmetric
-        if (components := self.source.components).keys:
-            ordered = components.holds(self.source.from_x(x))
-            total = np.where(ordered, total + components.log_copies, -np.inf)
+        total += math.log(self.symmetry.alike.size)
         return np.where(np.isnan(total), -np.inf, total), shares
 
     def weights(self, shares: Array) -> Array:
@@ -151,37 +145,10 @@ class Folded:
         A draw made in labelling s follows the folded density times its share for s, normalised.
         """
         weights = np.ones(len(shares))
-        if self.symmetric:
+        if self.symmetry.complete:
             return weights
         visits = np.array([self.origins.count(order) for order in self.summed]) / len(shares)
         for _ in range(200):
             weights = 1 / (shares @ (visits / (weights @ shares + 1e-300)) + 1e-300)
             weights /= weights.mean()
         return weights
-
-    def propose(
-        self, proposal: Proposal, count: int, rng: np.random.Generator
-    ) -> tuple[Array, Array, list[Order]]:
-        """Folded proposal draws, which of them count, and the labellings that the proposal sums.
-
-        With many states, only labellings that a pilot sample lands in are summed. A draw that lands
-        in another counts as having no target density, which keeps the estimate exact.
-        """
-        orders = self._all_if_few()
-        if not orders:
-            _, pilot = self._fold(self.source.from_x(proposal.draw(count, rng)[0]))
-            kinds, counts = np.unique(pilot, axis=0, return_counts=True)
-            orders = _rows(kinds[np.argsort(-counts, kind="stable")[:_MOST_IN_PROPOSAL]])
-        x, usable = proposal.draw(count, rng)
-        landed = np.array(self._fold(self.source.from_x(x))[1])
-        counted = np.zeros(count, dtype=bool)
-        for order in orders:
-            here = (landed == order).all(axis=1)
-            x[here], counted = self.move(x[here], tuple(np.argsort(order).tolist())), counted | here
-        return x, usable & counted, orders
-
-    def log_proposal(self, proposal: Proposal, x: Array, orders: list[Order]) -> Array:
-        """The proposal balanced over labellings: its folded density."""
-        return log_sum_exp(
-            np.column_stack([proposal.logpdf(self.move(x, order)) for order in orders])
-        )

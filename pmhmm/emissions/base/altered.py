@@ -9,6 +9,7 @@ from pmhmm.emissions.base.family import Location
 from pmhmm.emissions.base.lookup import as_family
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.traits import Trait
 from pmhmm.emissions.base.univariate import Univariate
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout
@@ -100,8 +101,14 @@ class Altered(Univariate):
     def hyperparameters(self, sample: Sample, given: Mapping[Any, Any]) -> Hyper:
         return self.family.hyperparameters(sample, given)
 
+    def suited(self, hyper: Hyper, params: Params) -> Hyper:
+        return self.family.suited(hyper, params)
+
     def widen(self, hyper: Hyper, factor: float) -> Hyper:
         return self.family.widen(hyper, factor)
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return self.family.traits(p, sample)
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, Law]:
         return self.family.priors(hyper, p)

@@ -9,6 +9,7 @@ import numpy as np
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.base.family import Location
 from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.traits import Trait
 from pmhmm.emissions.base.wrapper import Wrapper
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
@@ -73,6 +74,9 @@ class WithAtoms(Wrapper):
 
     def hyperparameters(self, sample: Sample, given: Mapping[Any, Any]) -> Hyper:
         return super().hyperparameters(self.rest(sample), given)
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return self.family.traits(p, self.rest(sample))
 
     def spreads(self, sample: Sample, params: Params) -> Array:
         return self.family.spreads(self.rest(sample), self.inner(params))

@@ -17,6 +17,7 @@ from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
 from pmhmm.emissions.base.spikes import find_spikes
+from pmhmm.emissions.base.traits import Trait
 from pmhmm.kernels.calls import Plan
 from pmhmm.kernels.recursion import blank_table
 from pmhmm.parameters.laws import Law
@@ -261,6 +262,10 @@ class Family(ABC):
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, Law]:
         """A prior for each parameter. One may depend on those after it, through `p`."""
 
+    @abstractmethod
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        """What tells one state from others. `p` has no axis of states, and is traced."""
+
     def hyperparameters(self, sample: Sample, given: Mapping[Any, Any]) -> Hyper:
         """The defaults, overridden by those that the user gave."""
         hyper = self.default_prior(sample)
@@ -276,6 +281,10 @@ class Family(ABC):
                 raise ValueError(f"The prior's {key!r} is {value}. Make it finite and positive.")
             hyper[key] = np.broadcast_to(value, shape)
         return {key: np.asarray(value, dtype=float).tolist() for key, value in hyper.items()}
+
+    def suited(self, hyper: Hyper, params: Params) -> Hyper:
+        """The default prior, changed if states like these would be far outside it."""
+        return hyper
 
     def widen(self, hyper: Hyper, factor: float) -> Hyper:
         """A prior about `factor` times as wide, around the same place.

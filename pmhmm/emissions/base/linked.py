@@ -9,6 +9,7 @@ import numpy as np
 from pmhmm.emissions.base.altered import Altered
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
+from pmhmm.emissions.base.traits import Trait
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import POSITIVE, REAL
 from pmhmm.parameters.layout import Layout
@@ -87,8 +88,14 @@ class Linked(Altered):
     def hyperparameters(self, sample: Sample, given: Any) -> Hyper:
         return super(Altered, self).hyperparameters(sample, given)
 
+    def suited(self, hyper: Hyper, params: Params) -> Hyper:
+        return hyper
+
     def widen(self, hyper: Hyper, factor: float) -> Hyper:
         return hyper | {"log_sd": hyper["log_sd"] * factor}
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return self.family.traits(self.plain(p), sample)
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, laws.Law]:
         own: dict[str, laws.Law] = {"mu": laws.Normal(hyper["log_mean"], hyper["log_sd"])}

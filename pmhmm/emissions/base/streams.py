@@ -12,6 +12,7 @@ from pmhmm.emissions.base.family import Family, Location
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site, Together
+from pmhmm.emissions.base.traits import Trait
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout, size_of
 from pmhmm.support.display import listing
@@ -203,8 +204,14 @@ class Streams(Family):
         streams = self._each(sample, {})
         return {s: family.hyperparameters(part, given.get(s, {})) for s, family, part, _ in streams}
 
+    def suited(self, hyper: Hyper, params: Params) -> Hyper:
+        return {s: f.suited(hyper[s], _own(s, f, params)) for s, f in self.families}
+
     def widen(self, hyper: Hyper, factor: float) -> Hyper:
         return {stream: family.widen(hyper[stream], factor) for stream, family in self.families}
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return [t for _, f, part, own in self._each(sample, p) for t in f.traits(own, part)]
 
     def priors(self, hyper: Hyper, p: dict[str, Any]) -> dict[str, Law]:
         each = (_prefixed(s, f.priors(hyper[s], _own(s, f, p))) for s, f in self.families)

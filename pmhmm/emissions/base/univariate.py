@@ -13,6 +13,7 @@ from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.singles import SinglesPart
 from pmhmm.emissions.base.site import Part, Site
+from pmhmm.emissions.base.traits import Trait, measured
 from pmhmm.parameters.layout import Layout
 from pmhmm.support.types import Array, Params, Tensor
 
@@ -48,6 +49,13 @@ class Univariate(Family):
     rule: ClassVar[str] = "values must be ones that the family's distribution can take"
     # Below this width the density loses its digits, so a state counts as collapsed.
     least_width: ClassVar[float] = 0.0
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        own = set(vars(cls)) if not cls.__module__.startswith("pmhmm.") else set()
+        if own & {"parameters", "layout"} and "traits" not in own:
+            # A parent's traits know only the parent's parameters.
+            cls.traits = Univariate.traits  # type: ignore[method-assign]
 
     def logpdf(self, y: Any, p: Params, exposure: Any) -> Any:
         """The log density. If it is made of NumPy's functions, pmhmm compiles it."""
@@ -226,6 +234,9 @@ class Univariate(Family):
             "a step, so the likelihood or the residuals are wrong. Look for a missing term."
         )
         return [doubt] if 1e-4 < gap < np.inf else []
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return measured(self, p, sample)
 
     def spreads(self, sample: Sample, params: Params) -> Array:
         if self.discrete:

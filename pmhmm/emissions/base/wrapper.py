@@ -10,7 +10,8 @@ from pmhmm.data.observations import Observations
 from pmhmm.emissions.base.family import Family, Location
 from pmhmm.emissions.base.lookup import as_family
 from pmhmm.emissions.base.sample import Sample
-from pmhmm.support.types import Array, Hyper
+from pmhmm.emissions.base.traits import Trait
+from pmhmm.support.types import Array, Hyper, Params
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,14 @@ class Wrapper(Family):
         inner = self.family.hyperparameters(sample, self.inner_hyper(given))
         return inner | super().hyperparameters(sample, own)
 
+    def suited(self, hyper: Hyper, params: Params) -> Hyper:
+        return hyper | self.family.suited(self.inner_hyper(hyper), params)
+
     def widen(self, hyper: Hyper, factor: float) -> Hyper:
         return hyper | self.family.widen(self.inner_hyper(hyper), factor)
+
+    def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
+        return self.family.traits(p, sample)
 
     def bind(self, data: Observations) -> Self:
         return replace(self, family=self.family.bind(data))

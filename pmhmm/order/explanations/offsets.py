@@ -30,8 +30,10 @@ def log_p_alike(weights: Array, deviations: Array, firsts: Array) -> Array:
     return np.nan_to_num(stats.chi2.logsf(statistic, visited.sum(axis=0) - 1))
 
 
-def _only_in(state: int, sd: str, fixed: Any, n_states: int) -> Mapping[str, Any]:
-    return {**fixed(n_states), sd: np.where(np.arange(n_states) == state, np.nan, 0.0)}
+def only_in(state: int, sd: str, fixed: Any, n_states: int) -> Mapping[str, Any]:
+    """The `fixed` values, with the sd at 0 in all other states. A smaller order frees its last."""
+    free = np.arange(n_states) == min(state, n_states - 1)
+    return {**fixed(n_states), sd: np.where(free, np.nan, 0.0)}
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,7 @@ class Offsets(Rival):
         model, level = model.movable(self.stream)
         family, description = model.with_intercept(level, self.shared)
         if self.state is not None:
-            sds = partial(_only_in, self.state, f"{level}_sd", model.description.fixed_at)
+            sds = partial(only_in, self.state, f"{level}_sd", model.description.fixed_at)
             description = replace(description, fixed=sds)
         return Model(family, description)
 

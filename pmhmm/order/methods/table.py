@@ -4,8 +4,10 @@ from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
-from pmhmm.order.methods import bayesian, criteria, cross_validation, merge, quasi
+from pmhmm.order.methods import criteria, cross_validation, merge, quasi
 from pmhmm.order.methods.bootstrap_lrt import run as run_bootstrap_lrt
+from pmhmm.order.methods.evidence.method import run as run_evidence
+from pmhmm.order.methods.loo import run as run_loo
 from pmhmm.order.methods.min_distance import run as run_min_distance
 from pmhmm.order.methods.mscad.method import run as run_mscad
 from pmhmm.order.methods.rivals.method import run as run_rivals
@@ -32,8 +34,8 @@ METHODS = {
     "oehs": Method(cross_validation.run_oehs, True, "oehs", True),
     "mchs": Method(cross_validation.run_mchs, True, "mchs", True),
     "vfold": Method(cross_validation.run_vfold, False, "vfold", True),
-    "evidence": Method(bayesian.run_evidence, True, "log_evidence", True),
-    "loo": Method(bayesian.run_loo, False, "elpd_loo", True),
+    "evidence": Method(run_evidence, True, "log_evidence", True),
+    "loo": Method(run_loo, False, "elpd_loo", True),
     "mscad": Method(run_mscad, True),
     "merge": Method(merge.run, True),
     "two_step": Method(run_two_step, False),

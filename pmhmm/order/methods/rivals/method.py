@@ -73,7 +73,7 @@ def _finished(study: Study, winner: Trial) -> Fit:
     return fit_of(winner.problem, winner.found, sort=False)
 
 
-def run(study: Study) -> Outcome:
+def _outcome(study: Study) -> Outcome:
     contest = contest_of(study)
     table = _table(contest)
     probability = table.groupby("n_states")["probability"].sum()
@@ -93,6 +93,12 @@ def run(study: Study) -> Outcome:
     best = {k: contest.scores[contest.leader(k)] for k in contest.orders}
     columns = {"rivals": by_order(best), "rivals_probability": probability}
     return Outcome(order, columns, result, result.notes, fit.model)
+
+
+def run(study: Study) -> Outcome:
+    """Once for a study, for the evidence may ask too."""
+    study.of_rivals = study.of_rivals or _outcome(study)
+    return study.of_rivals
 
 
 def rivals(y: Any, states: Any = range(1, 7), emission: Any = "normal", **settings: Any) -> Rivals:

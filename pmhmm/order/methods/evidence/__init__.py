@@ -1,0 +1,1 @@
+"""Order by the marginal likelihood, with a check of the prior."""

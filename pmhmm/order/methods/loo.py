@@ -1,0 +1,80 @@
+"""Order by leave-one-out prediction."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pmhmm.bayes.predictive import compute_log_likelihood
+from pmhmm.bayes.sampling import Nuts, check_room, posterior
+from pmhmm.bayes.specification import Specification
+from pmhmm.estimation.result import solution_of
+from pmhmm.order.study import DoesNotApply, Outcome, Study, best_order
+from pmhmm.support import compat
+from pmhmm.support.display import Block, Result, note_blocks
+from pmhmm.support.types import InferenceData
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LeaveOneOut(Result):
+    """Each order's expected log density of a step given all others, by Pareto smoothing."""
+
+    n_states: int | None
+    table: pd.DataFrame
+    notes: tuple[str, ...]
+
+    def _blocks(self) -> list[Block]:
+        return [
+            f"Leave-one-out chooses {self.n_states} states.",
+            self.table,
+            *note_blocks(self.notes),
+        ]
+
+
+def run(
+    study: Study, draws: int = 1000, tune: int = 500, chains: int = 4, target_accept: float = 0.85
+) -> Outcome:
+    if study.problem.pasts:
+        raise DoesNotApply("with lags, later steps depend on the one that is left out.")
+    nuts = Nuts(draws, tune, chains, target_accept)
+    check_room(nuts, study.structures.values())
+
+    def sample(order: int) -> InferenceData:
+        spec = Specification(study.bayesian, study.structures[order])
+        estimate = solution_of(study.fits[order]).estimate
+        return posterior(spec, estimate, nuts, study.root, study.workers)
+
+    study.posteriors = posteriors = study.each_order("Sampling", sample, study.fits)
+
+    def score(order: int) -> tuple[float, float, int]:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", UserWarning)  # the same finding becomes a note
+            elpd, se, shapes = compat.loo(compute_log_likelihood(posteriors[order]))
+        return elpd, se, int((shapes > 0.7).sum())
+
+    scores = study.each_order("Leave-one-out", score, posteriors)
+    table = pd.DataFrame.from_dict(scores, orient="index", columns=["elpd_loo", "se", "n_high_k"])
+    doubtful = table.index[table["n_high_k"] > 0].tolist()
+    note = (
+        f"loo: with {doubtful} states, some steps have a Pareto k above 0.7, "
+        "so the score is unreliable."
+    )
+    result = LeaveOneOut(
+        best_order(table["elpd_loo"], {}), table.rename_axis("n_states"), (note,) * bool(doubtful)
+    )
+    return Outcome(result.n_states, {"elpd_loo": table["elpd_loo"]}, result, result.notes)
+
+
+def loo(
+    y: Any,
+    states: Any = range(1, 6),
+    emission: Any = "normal",
+    draws: int = 1000,
+    tune: int = 500,
+    chains: int = 4,
+    target_accept: float = 0.85,
+    **settings: Any,
+) -> LeaveOneOut:
+    """Compare orders by how well their posteriors predict each step from all the others."""
+    return Study(y, states, emission, **settings).alone(run, draws, tune, chains, target_accept)
