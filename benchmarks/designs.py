@@ -232,3 +232,42 @@ def unseen() -> list[Design]:
         _as_users_fit("Poisson, three, cycle", cycle, 250, mu=[2, 8, 19]),
         _as_users_fit("Poisson, four", _sticky(4, 0.88), 700, mu=[3, 9, 18, 32]),
     ]
+
+
+def well_specified() -> list[Design]:
+    """Four designs of each order from 1 to 5, none of which was tuned on."""
+
+    def of(name: str, family: str, transition: Any, n: int, **params: Any) -> Design:
+        return Design(name, FrozenHMM(transition, family, params), n, family, len(transition))
+
+    def normal(name: str, transition: Any, n: int, mu: Any, sigma: Any) -> Design:
+        return of(f"normal, {name}", "normal", transition, n, mu=mu, sigma=sigma)
+
+    def counts(name: str, transition: Any, n: int, mu: Any) -> Design:
+        return of(f"Poisson, {name}", "poisson", transition, n, mu=mu)
+
+    def ring(k: int) -> np.ndarray:
+        return 0.1 / k + 0.65 * np.eye(k) + 0.25 * np.roll(np.eye(k), 1, axis=1)
+
+    return [
+        normal("1", [[1]], 150, -3, 0.5),
+        counts("1", [[1]], 300, 2.5),
+        of("gamma, 1", "gamma", [[1]], 200, mu=5, sigma=4),
+        of("negative binomial, 1", "negative_binomial", [[1]], 400, mu=9, alpha=2),
+        normal("2, short", _sticky(2, 0.9), 120, [0, 3], 1),
+        normal("2, spreads", _sticky(2, 0.95), 500, [0, 0.5], [1, 3.5]),
+        counts("2", _tenths("82", "37"), 250, [1.5, 7]),
+        of("angles, 2", "von_mises", _sticky(2, 0.9), 300, mu=[0, 3], kappa=[6, 1.5]),
+        normal("3", _sticky(3, 0.9), 300, [-3, 0, 3], 1),
+        normal("3, far apart", ring(3), 200, [0, 60, 66], [4, 1, 1]),
+        counts("3", _sticky(3, 0.85), 350, [2, 9, 22]),
+        of("gamma, 3", "gamma", ring(3), 450, mu=[0.5, 4, 15], sigma=[0.4, 1.3, 4]),
+        normal("4", _sticky(4, 0.9), 400, [0, 3.5, 7, 10.5], 1),
+        normal("4, ring", ring(4), 500, [0, 2, 5, 10], [0.5, 0.7, 1, 1.6]),
+        counts("4", _sticky(4, 0.92), 500, [1, 6, 15, 30]),
+        counts("4, ring", ring(4), 300, [3, 12, 28, 50]),
+        normal("5", _sticky(5, 0.9), 500, 3.5 * np.arange(5), 1),
+        normal("5, ring", ring(5), 600, [0, 4, 7, 12, 20], [1, 0.8, 0.8, 1.2, 2]),
+        counts("5", _sticky(5, 0.88), 600, [0.5, 5, 14, 28, 48]),
+        counts("5, ring", ring(5), 450, [2, 10, 23, 42, 70]),
+    ]

@@ -65,12 +65,22 @@ def collect(
 
 
 def choices(
-    design: Design, rng: np.random.Generator, methods: list[str], most: int | None = None
+    design: Design,
+    rng: np.random.Generator,
+    methods: list[str],
+    most: int | None = None,
+    **settings: Any,
 ) -> dict[str, Any]:
     """Each method's order for one series, from 1 to `most`, by default two above the truth."""
     states = range(1, (most or max(design.true_order, 2) + 2) + 1)
     selection = pmhmm.select_order(
-        design.draw(rng), states, design.emission, methods, random_seed=rng, progressbar=False
+        design.draw(rng),
+        states,
+        design.emission,
+        methods,
+        random_seed=rng,
+        progressbar=False,
+        **settings,
     )
     return {"choices": dict(selection.choices)}
 

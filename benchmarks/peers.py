@@ -1,15 +1,10 @@
-"""The same work done by pmhmm and by others, for `benchmarks.speed`.
+"""The same work done by pmhmm and by others, for `benchmarks.speed`."""
 
-Run as a module, it prints four log evidences, so that a whole new process can be timed.
-"""
-
-import sys
+import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 import pmhmm
 
@@ -125,29 +120,18 @@ def hmmlearn_maximum(y: np.ndarray, n_states: int) -> float:
     return max(fit.score(y[:, None]) for fit in fits)
 
 
-def evidences(which: str, folder: str | None = None) -> list[float]:
-    """Both ways take four chains of 1,000 draws after 500 to tune."""
-    table = (
-        pd.read_csv(Path(folder) / "fetal_lamb.csv")
-        if folder
-        else pmhmm.datasets.load("discoveries")
-    )
-    y, prior = table["count"].to_numpy(), pmhmm.Prior(4, 1, {"alpha": 1, "beta": 0.5})
-    if which == "pmhmm":
-        return list(
-            pmhmm.order.evidence(y, range(1, 5), "poisson", prior=prior, random_seed=1).table[
-                "log_evidence"
-            ]
-        )
+def sampled_evidence(
+    y: np.ndarray, n_states: int, prior: pmhmm.Prior, se: float
+) -> tuple[float, pmhmm.Evidence]:
+    """The time of the shortest run of `pm.sample` that has this error. Earlier tries are free."""
     import pymc as pm
 
-    found = []
-    for n_states in range(1, 5):
-        with pmhmm.build_model(y, n_states, "poisson", prior):
-            idata = pm.sample(1000, tune=500, chains=4, cores=1, random_seed=1, progressbar=False)
-            found.append(pmhmm.marginal_likelihood(idata, random_seed=1).log_evidence)
-    return found
-
-
-if __name__ == "__main__":
-    print(*evidences(*sys.argv[1:]))
+    # The first try fills PyTensor's cache.
+    for draws in 50, 100, 200, 400, 800, 1600, 3200:
+        start = time.perf_counter()
+        with pmhmm.build_model(y, n_states, "normal", prior):
+            idata = pm.sample(draws, tune=500, chains=4, cores=1, random_seed=1, progressbar=False)
+            found = pmhmm.marginal_likelihood(idata, random_seed=1)
+        if draws > 50 and found.se <= 1.1 * se:
+            break
+    return time.perf_counter() - start, found

@@ -2,7 +2,7 @@
 
 python -m benchmarks.side_by_side
 
-The evidence and mchs cost twenty times the rest, and get a tenth of the runs.
+The evidence and mchs cost the most, and get a fifth of the runs.
 """
 
 from functools import partial
@@ -13,7 +13,6 @@ from benchmarks import designs, harness
 
 METHODS = ["aic", "bic", "icl", "pml", "oehs", "mchs", "evidence", "mscad", "merge"]
 COSTLY = ("mchs", "evidence")
-SUBSET = [f"{family}-S{number}-100" for family in ("normal", "poisson") for number in (3, 6, 7)]
 
 
 def realistic(count: int, jobs: int) -> pd.DataFrame:
@@ -22,10 +21,9 @@ def realistic(count: int, jobs: int) -> pd.DataFrame:
 
 
 def with_evidence(count: int, jobs: int) -> pd.DataFrame:
-    chosen = [d for d in designs.mcgillivray() if d.name in SUBSET] + designs.realistic()
-    return harness.collect(
-        "side_by_side", partial(harness.choices, methods=METHODS), chosen, count, jobs
-    )
+    chosen = designs.mcgillivray() + designs.realistic()
+    trial = partial(harness.choices, methods=METHODS, options={"evidence": {"sensitivity": False}})
+    return harness.collect("side_by_side", trial, chosen, count, jobs)
 
 
 def main() -> None:
@@ -34,9 +32,10 @@ def main() -> None:
     harness.show(f"Hit rates, of {options.runs} runs", hits.groupby("design").mean())
     harness.show("Means", hits.agg(harness.rate).to_frame("hit rate").rename_axis("method"))
 
-    done = with_evidence(max(options.runs // 10, 1), options.jobs)
+    done = with_evidence(max(options.runs // 5, 1), options.jobs)
     hits = harness.hits(done)[METHODS]
-    kind = hits.index.map(lambda name: "McGillivray subset" if name in SUBSET else "realistic")
+    hers = {d.name: ("even", "odd")[designs.is_odd(d.name)] for d in designs.mcgillivray()}
+    kind = hits.index.map(lambda name: hers.get(name, "realistic"))
     errors = pd.DataFrame(list(done["choices"]), index=done.index).sub(done["true_order"], axis=0)
     ways = {"too few": errors.lt(0), "too many": errors.gt(0), "no choice": errors.isna()}
     table = hits.groupby(kind).agg(harness.rate).T.assign(**{k: v.mean() for k, v in ways.items()})

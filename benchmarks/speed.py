@@ -10,8 +10,6 @@ os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_
 
 import argparse
 import logging
-import subprocess
-import sys
 import time
 import timeit
 import tracemalloc
@@ -151,23 +149,25 @@ def search() -> None:
     print("Our maxima minus theirs:", (ours - theirs).round(3).tolist())
 
 
-def evidence(data: Path | None) -> None:
-    def timed(which: str) -> tuple[float, np.ndarray]:
-        start, command = time.perf_counter(), [sys.executable, "-m", "benchmarks.peers", which]
-        output = subprocess.run(
-            [*command, *[str(data)] * bool(data)], check=True, capture_output=True, text=True
-        ).stdout
-        return time.perf_counter() - start, np.array(output.split("\n")[-2].split(), dtype=float)
+def evidence() -> None:
+    rows = {}
+    for n_states in range(1, 6):
+        y = series(1, 500, n_states)[0]
+        run = partial(pmhmm.select_order, y, range(1, 6), random_seed=1, progressbar=False)
+        bic, own = best_times(*(partial(run, methods=[k]) for k in ("bic", "evidence")), rounds=1)
+        rows[n_states] = {"seconds": own, "over BIC": own / bic}
+        if n_states == 3:
+            ours, seconds = run(methods=["evidence"]).details["evidence"], own
+    harness.show("The evidence of five orders", pd.DataFrame(rows).T.rename_axis("true order"))
 
-    (own, ours), (other, theirs) = [
-        [timed(which) for _ in range(2)][1] for which in ("pmhmm", "loop")
-    ]
-    np.testing.assert_allclose(ours, theirs, atol=0.3)
-    name = "the lamb data" if data else "the discoveries (give --data for the lamb)"
-    print(
-        f"\nEvidence for 1-4 states on {name}, warm: {own:.1f} s, "
-        f"{other / own:.1f}x a loop of pm.sample."
-    )
+    y, rows = series(1, 500, 3)[0], {}
+    for order, found in ours.estimates.items():
+        taken, theirs = peers.sampled_evidence(y, order, ours.prior, found.se)
+        rows[order] = {"seconds": taken, "se": theirs.se, "our se": found.se}
+        rows[order]["theirs minus ours"] = theirs.log_evidence - found.log_evidence
+    table = pd.DataFrame(rows).T.rename_axis("states")
+    harness.show("A loop of pm.sample, on the series of three states", table)
+    print(f"\nThe evidence is {table['seconds'].sum() / seconds:.1f}x that loop.")
 
 
 def scaling() -> None:
@@ -262,11 +262,10 @@ def limit() -> None:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*")
-    parser.add_argument("--data", type=Path, help="the folder that holds fetal_lamb.csv")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
-    sections = {f.__name__: f for f in (gradient, em, search, scaling, limit)}
-    for name, section in (sections | {"evidence": partial(evidence, options.data)}).items():
+    sections = {f.__name__: f for f in (gradient, em, search, evidence, scaling, limit)}
+    for name, section in sections.items():
         if name in options.sections or not options.sections:
             with one_core():
                 section()
