@@ -20,6 +20,7 @@ from pmhmm.bayes.specification import build_model
 from pmhmm.data.observations import Observations
 from pmhmm.estimation.fitting import fit
 from pmhmm.estimation.result import Fit
+from pmhmm.estimation.written.result import ModelFit
 from pmhmm.model.frozen import FrozenHMM
 from pmhmm.order.result import Selection
 from pmhmm.order.selection import select_order
@@ -38,6 +39,7 @@ __all__ = [
     "Evidence",
     "Fit",
     "FrozenHMM",
+    "ModelFit",
     "Observations",
     "Prior",
     "Selection",

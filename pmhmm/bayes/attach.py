@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from pmhmm.bayes.builtin import BuiltIn
-from pmhmm.bayes.constant import SEPARATION_TERM
 from pmhmm.bayes.source import Source
 from pmhmm.bayes.specification import RECORD, Specification
+from pmhmm.model.repulsion import SEPARATION_TERM
 from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.support.compat import groups_of
 from pmhmm.support.types import InferenceData, Model
@@ -48,11 +48,15 @@ def attach(
         )
     if state_dims is None and (spec := _not_plain(model, groups)):
         return BuiltIn(spec.data_groups() | groups, spec)
-    if state_dims is None:
-        return UserModel(groups, model, STATE_DIMS)
-    names = (state_dims,) if isinstance(state_dims, str) else tuple(state_dims)
+    return UserModel(groups, model, state_dims_of(model, state_dims))
+
+
+def state_dims_of(model: Model, given: Sequence[str] | None) -> tuple[str, ...]:
+    if given is None:
+        return STATE_DIMS
+    names = (given,) if isinstance(given, str) else tuple(given)
     if absent := [name for name in names if name not in model.coords]:
         raise ValueError(
             f"state_dims names {absent[0]!r}, but the model's dims are {list(model.coords)}."
         )
-    return UserModel(groups, model, names)
+    return names

@@ -28,8 +28,6 @@ WANTED_SE, _WANTED_WITH_MOVES = 0.012, 0.05
 _CROWDED, _ROOMY = 0.5, 0.2
 # The standard deviation of the log weights in one step of the separation.
 _STEP = 0.35
-# The potential that holds the factor, over its mass, in a PyMC model.
-SEPARATION_TERM = "pmhmm_separation"
 
 
 class Mass(NamedTuple):

@@ -12,12 +12,13 @@ from pymc.pytensorf import compile as compile_draws
 from pytensor.graph.basic import Constant
 
 from pmhmm.bayes import prior_mass
-from pmhmm.bayes.graphs import Batched
 from pmhmm.bayes.source import Normalisation, Source, subset
 from pmhmm.bayes.specification import RECORD
 from pmhmm.distribution.gaps import as_floats
+from pmhmm.distribution.graphs import Batched
 from pmhmm.distribution.hmm import HMMRV
 from pmhmm.distribution.tensors import INTERPRETED, peek, peek_shape
+from pmhmm.distribution.transforms import extra_links, is_ordering, without_ordering
 from pmhmm.support.types import Array, Model, Params, Tensor
 
 _MISMATCH = "The model does not match the draws"
@@ -51,8 +52,7 @@ class ModelDensity(Source):
         self.cells = 100 + sum(v.size for v in self.observed.values()) * max(self.n_states, 2) ** 2
         self.cells += 10_000 * len(model.potentials)
         self.transforms = {
-            rv: prior_mass.without_ordering(model.rvs_to_transforms[rv])
-            for rv in self.free.values()
+            rv: without_ordering(model.rvs_to_transforms[rv]) for rv in self.free.values()
         }
         self.angles = frozenset(
             rv.name for rv, t in self.transforms.items() if isinstance(t, CircularTransform)
@@ -171,7 +171,7 @@ class ModelDensity(Source):
 
     @cached_property
     def _cuts(self) -> dict[str, list[Any]]:
-        links = {name: prior_mass.extra_links(self.model, rv) for name, rv in self.free.items()}
+        links = {name: extra_links(self.model, rv) for name, rv in self.free.items()}
         return {name: extra for name, extra in links.items() if extra}
 
     @cached_property
@@ -192,7 +192,7 @@ class ModelDensity(Source):
         if len(self._cuts) != 1:
             return False
         ((name, links),) = self._cuts.items()
-        ordering = len(links) == 1 and prior_mass.is_ordering(links[0]) and not links[0].positive
+        ordering = len(links) == 1 and is_ordering(links[0]) and not links[0].positive
         return ordering and self.axes[name] == (0,) and self.free[name].ndim == 1
 
     def normalisation(self, rng: np.random.Generator, cut: bool) -> Normalisation:

@@ -5,7 +5,7 @@ time. Such modes are not mirror images, so no count of labellings covers them, a
 crosses from one to another.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -23,7 +23,7 @@ from pmhmm.estimation.uncertainty import observed_information
 from pmhmm.kernels import em
 from pmhmm.kernels.ascent import ascend
 from pmhmm.kernels.calls import raise_pending
-from pmhmm.model.density import Density
+from pmhmm.model.density import Density, Smooth
 from pmhmm.model.engine import Engine
 from pmhmm.model.labellings import Labellings
 from pmhmm.model.structure import Estimate, Structure
@@ -50,16 +50,19 @@ class Mode(NamedTuple):
     weights: Array
 
 
-def _distance(a: Array, b: Array, structure: Structure) -> float:
+def _distance(a: Array, b: Array, labellings: Labellings) -> float:
     """The squared distance between two tables of state probabilities, in the nearest labelling."""
-    labellings = structure.labellings
-    if isinstance(structure.chain, Phases) and not structure.fixed:
-        n_phases = np.bincount(structure.chain.state_of(structure.n_states))
-        labellings = Labellings(n_phases, labellings.turns)
     apart = labellings.classes[:, None] != labellings.classes
     overlaps = (np.where(apart, -np.inf, (a.T @ b)[:, turn]) for turn in labellings.turns)
     most = max(each[linear_sum_assignment(each, maximize=True)].sum() for each in overlaps)
     return float((a**2).sum() + (b**2).sum() - 2 * most)
+
+
+def _of_visible_states(structure: Structure) -> Labellings:
+    if isinstance(structure.chain, Phases) and not structure.fixed:
+        n_phases = np.bincount(structure.chain.state_of(structure.n_states))
+        return Labellings(n_phases, structure.labellings.turns)
+    return structure.labellings
 
 
 def _evenly_started(structure: Structure) -> Structure:
@@ -93,30 +96,57 @@ def _softened(spec: Specification, estimate: Estimate | None) -> Array:
     return np.array([structure.point(start), structure.point(near)])
 
 
-def _climbed(density: Density, points: Array, rng: np.random.Generator) -> tuple[float, Array]:
-    """The height and the point of the mode above the highest of these."""
-    coordinates, n_obs = density.coordinates, density.engine.problem.n_obs
-    x = coordinates.unconstrain(points)
+def climbed(density: Smooth, x: Array, n_obs: int, rng: np.random.Generator) -> tuple[float, Array]:
+    """The height and the place of the mode above `x`."""
     # A nudge parts states that are the same.
-    x = x[density.at_each(x).argmax()] + rng.normal(size=x.shape[1]) / np.sqrt(100 * (n_obs + 1))
+    x = x + rng.normal(size=len(x)) / np.sqrt(100 * (n_obs + 1))
     far, scales = np.full(len(x), np.inf), np.full(len(x), 2 / (n_obs + 1))
     height = ascend(x, *density.plan, -far, far, scales, _CLIMB + len(x), 0.1)[0]
     raise_pending()
-    return height, coordinates.constrain(x[None])[0]
+    return height, x
 
 
-def _mode_at(spec: Specification, point: Array, weights: Array, is_top: bool) -> Mode:
-    density = spec.density(point, one_turn=True)
-    x = density.coordinates.origin
+def _above(density: Density, points: Array, rng: np.random.Generator) -> tuple[float, Array]:
+    """The height and the point of the mode above the highest of these."""
+    x = density.coordinates.unconstrain(points)
+    height, x = climbed(density, x[density.at_each(x).argmax()], density.engine.problem.n_obs, rng)
+    return height, density.coordinates.constrain(x[None])[0]
+
+
+def mode_at(density: Smooth, point: Array, weights: Array, n_obs: int, is_top: bool) -> Mode:
+    """The `density` has its origin at the point."""
+    x = density.origin
     bend = observed_information(density, x) if len(x) <= _MOST_CURVED else np.full(1, np.nan)
     if not np.isfinite(bend).all():
-        scale = np.full(len(x), 2 / np.sqrt(spec.problem.n_obs + 4))
+        scale = np.full(len(x), 2 / np.sqrt(n_obs + 4))
         return Mode(point, Metric.diagonal(scale), -np.inf, weights)
     unit = np.sqrt(np.abs(np.diag(bend)) + 1e-300)
     sizes, log_mass = np.linalg.eigvalsh(bend / np.outer(unit, unit)), -np.inf
     if is_top and sizes[0] > 0:
         log_mass = density(x)[0] - np.log(sizes).sum() / 2 - np.log(unit).sum()
     return Mode(point, Metric.of_curvature(bend), log_mass, weights)
+
+
+def distinct(
+    tops: Iterable[tuple[float, Array]],
+    weights_at: Callable[[Array], Array],
+    labellings: Labellings,
+    most: int,
+) -> list[tuple[Array, Array]]:
+    """The points and state probabilities of the highest `tops` that differ by more than labels."""
+    ranked, kept = sorted(tops, key=lambda top: -top[0]), list[tuple[Array, Array]]()
+    for height, point in ranked:
+        if kept and (len(kept) == most or not height > ranked[0][0] - _CLOSE):
+            break
+        weights = weights_at(point)
+        # Modes that differ by less than half a step's state are one.
+        if all(_distance(weights, other, labellings) > 0.5 for _, other in kept):
+            kept.append((point, weights))
+    return kept
+
+
+def _mode_at(spec: Specification, point: Array, weights: Array, is_top: bool) -> Mode:
+    return mode_at(spec.density(point, one_turn=True), point, weights, spec.problem.n_obs, is_top)
 
 
 @np.errstate(all="ignore")
@@ -135,15 +165,13 @@ def find_modes(spec: Specification, near: Sequence[Estimate], most: int = 1) -> 
         for sd, _, _ in structure.intercepts:
             named[sd][1] = named[sd].max(axis=0)
         return [_mode_at(spec, softened[0][1], np.empty(0), is_top=False)]
-    tops = sorted((_climbed(density, each, rng) for each in softened), key=lambda top: -top[0])
-    modes: list[Mode] = []
-    for height, point in tops:
-        if modes and (len(modes) == most or not height > tops[0][0] - _CLOSE):
-            break
-        weights = problem.weights(structure.estimate(point))
-        # Modes that differ by less than half a step's state are one.
-        if all(_distance(weights, mode.weights, structure) > 0.5 for mode in modes):
-            modes.append(_mode_at(spec, point, weights, is_top=True))
+    tops = distinct(
+        (_above(density, each, rng) for each in softened),
+        lambda point: problem.weights(structure.estimate(point)),
+        _of_visible_states(structure),
+        most,
+    )
+    modes = [_mode_at(spec, point, weights, is_top=True) for point, weights in tops]
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
@@ -186,8 +214,9 @@ def missed_modes(
         modes = find_modes(spec, maxima, _MOST_MAXIMA)
     if len(modes := [mode for mode in modes if np.isfinite(mode.log_mass)]) < 2:
         return None
+    labellings = _of_visible_states(spec.structure)
     nearest = [
-        np.argmin([_distance(weights, mode.weights, spec.structure) for mode in modes])
+        np.argmin([_distance(weights, mode.weights, labellings) for mode in modes])
         for weights in map(spec.problem.weights, drawn)
     ]
     due = softmax([mode.log_mass for mode in modes])

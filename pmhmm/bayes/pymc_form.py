@@ -8,7 +8,7 @@ import pymc as pm
 import pytensor.tensor as pt
 
 from pmhmm.bayes.chain_forms import Moves, on_hidden_states, pooled
-from pmhmm.bayes.constant import SEPARATION_TERM, prior_mass
+from pmhmm.bayes.constant import prior_mass
 from pmhmm.chains.markov import Markov
 from pmhmm.chains.traced import cell_tensors
 from pmhmm.distribution.hmm import HMM
@@ -17,7 +17,7 @@ from pmhmm.kernels.repulsion import LEAST_SQUARE
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.lags import remembered
 from pmhmm.model.regression.terms import OF_CHAIN
-from pmhmm.model.repulsion import Repulsion
+from pmhmm.model.repulsion import SEPARATION_TERM, Repulsion
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.kinds import STATE_DIMS, Operations
 from pmhmm.parameters.laws import Law

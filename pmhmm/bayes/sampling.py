@@ -4,7 +4,7 @@ No PyTensor graph is compiled, so new data and other orders start at once.
 """
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -13,9 +13,10 @@ import numpy as np
 from pmhmm.bayes.builtin import BuiltIn
 from pmhmm.bayes.modes import Mode, find_modes, missed_modes
 from pmhmm.bayes.relabel import relabelled_groups
+from pmhmm.bayes.source import Source
 from pmhmm.bayes.specification import RECORD, Specification
 from pmhmm.bayes.walker import Walker
-from pmhmm.estimation.fitting import Ladder
+from pmhmm.estimation.ladder import Ladder
 from pmhmm.estimation.result import solution_of
 from pmhmm.estimation.search import Effort
 from pmhmm.kernels import nuts as kernel
@@ -28,7 +29,7 @@ from pmhmm.support.compat import groups_of, inference_data
 from pmhmm.support.limits import MAX_CELLS, MAX_DRAWS, MAX_WORKERS, check_count, check_size
 from pmhmm.support.parallel import Workers, generator, root_seed
 from pmhmm.support.progress import stages
-from pmhmm.support.types import Array, InferenceData, Seed
+from pmhmm.support.types import Array, InferenceData, Params, Seed
 
 _STATS = {
     "diverging": (kernel.DIVERGING, bool),
@@ -62,8 +63,7 @@ class Nuts:
         return int(self.chains) * (int(self.draws) + int(self.tune))
 
 
-def check_room(nuts: Nuts, structures: Iterable[Structure]) -> None:
-    n_params = sum(structure.n_params for structure in structures)
+def check_room(nuts: Nuts, n_params: int) -> None:
     check_count(nuts.size * n_params, "Draws times parameters", 0, MAX_CELLS)
 
 
@@ -72,22 +72,38 @@ def points_of(spec: Specification, walker: Walker) -> Array:
     return around.constrain(walker.draws.places)
 
 
-def bare_groups(spec: Specification, walkers: list[Walker]) -> dict[str, Any]:
-    """The free variables and the sampler's statistics, as they were drawn."""
+def drawn_groups(
+    walkers: list[Walker],
+    draws: Params,
+    dims: Mapping[str, tuple[str, ...]],
+    coords: dict[str, Any],
+) -> dict[str, Any]:
+    """The `draws` of all chains end to end, and the sampler's statistics, as ArviZ's groups."""
     import xarray as xr
 
     stats = np.array([walker.draws.stats for walker in walkers])
-    shape, dims = stats.shape[:2], spec.dims()
+    shape = stats.shape[:2]
     index = dict(zip(("chain", "draw"), map(np.arange, shape), strict=True))
-    draws = spec.variables(np.concatenate([points_of(spec, walker) for walker in walkers]))
     variables = {n: ((*index, *dims[n]), v.reshape(shape + v.shape[1:])) for n, v in draws.items()}
     columns: dict[str, Any] = {
         n: (tuple(index), stats[..., i].astype(kind)) for n, (i, kind) in _STATS.items()
     }
     return {
-        "posterior": xr.Dataset(variables, index | spec.coords()),
+        "posterior": xr.Dataset(variables, index | coords),
         "sample_stats": xr.Dataset(columns, index),
     }
+
+
+def add_weights(source: Source, weights: Array | None) -> None:
+    if weights is not None:
+        by_chain = source.by_chain(weights / weights.mean())
+        source.groups["sample_stats"]["weight"] = ("chain", "draw"), by_chain
+
+
+def bare_groups(spec: Specification, walkers: list[Walker]) -> dict[str, Any]:
+    """The free variables and the sampler's statistics, as they were drawn."""
+    draws = spec.variables(np.concatenate([points_of(spec, walker) for walker in walkers]))
+    return drawn_groups(walkers, draws, spec.dims(), spec.coords())
 
 
 def assembled(
@@ -100,11 +116,7 @@ def assembled(
     if source.periodic().any():  # the squeeze is no part of the model
         lp[...] = source.by_chain(source.log_likelihood(source.to_x(source.draws)))
     lp -= spec.prior_mass.log_mass
-    if weights is not None:
-        groups["sample_stats"]["weight"] = (
-            ("chain", "draw"),
-            source.by_chain(weights / weights.mean()),
-        )
+    add_weights(source, weights)
     derived = spec.coefficients(points)
     if "transition" not in source.draws:
         derived["transition"] = np.array([structure.estimate(p).transition for p in points])
@@ -135,7 +147,7 @@ def posterior(
 ) -> InferenceData:
     """All chains start in the mode above the estimate."""
     structure = spec.structure
-    check_room(nuts, [structure])
+    check_room(nuts, structure.n_params)
     mode = find_modes(spec, [] if estimate is None else [estimate])[0]
     rngs = (generator(root, "nuts", structure.n_states, chain) for chain in range(nuts.chains))
     jobs = [_Job(structure, mode, nuts, rng) for rng in rngs]

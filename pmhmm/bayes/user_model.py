@@ -9,16 +9,16 @@ from pymc.exceptions import TruncationError
 from pymc.pytensorf import compile as compile_draws
 from pytensor.graph.traversal import ancestors
 
-from pmhmm.bayes import prior_mass
-from pmhmm.bayes.graphs import Batched
 from pmhmm.bayes.model_density import ModelDensity
 from pmhmm.bayes.source import Series, subset
 from pmhmm.distribution.gaps import as_floats
+from pmhmm.distribution.graphs import Batched
 from pmhmm.distribution.hmm import HMMRV, pieces
+from pmhmm.distribution.ops import has_likelihood_op
 from pmhmm.distribution.tensors import INTERPRETED, peek, peek_shape
 from pmhmm.kernels.checked import check_shapes
 from pmhmm.kernels.inference import Trellis
-from pmhmm.kernels.stay_trellis import StayTrellis
+from pmhmm.kernels.stay_trellis import trellis_of
 from pmhmm.support.types import Array, Tensor
 
 NEEDS_COVARIATES = (
@@ -99,7 +99,7 @@ class UserModel(ModelDensity):
         ]
         # The second input of either holds probabilities, with the states last.
         several = any(peek_shape(rv.owner.inputs[1])[-1] != 1 for rv in latent)
-        return several or prior_mass.has_likelihood_op(self.model.potentials)
+        return several or has_likelihood_op(self.model.potentials)
 
     def _emissions_permute(self, rv: Tensor) -> bool:
         """Whether permuting the axes permutes the HMM's states, apart from any constant chain."""
@@ -154,7 +154,7 @@ class UserModel(ModelDensity):
         copies = chain.copies(self.n_states) if chain else None
         for chunk in self._pieces(self.hmms[series.name]).chunks(self.draws):
             for arrays in zip(*chunk, strict=True):
-                trellis = (StayTrellis if len(arrays) > 4 else Trellis)(*arrays)
+                trellis = trellis_of(*arrays)
                 check_shapes(
                     *trellis.log_emission.shape,
                     trellis.transition,

@@ -8,7 +8,7 @@ from pmhmm.bayes.metric import Metric
 from pmhmm.bayes.modes import Mode
 from pmhmm.kernels import nuts
 from pmhmm.kernels.calls import raise_pending
-from pmhmm.model.density import CELLS_A_CALL, Density
+from pmhmm.model.density import CELLS_A_CALL, Smooth
 from pmhmm.support.types import Array
 
 # Tuning ends with this share, and at least this many draws, for the step size alone.
@@ -36,10 +36,10 @@ class Draws(NamedTuple):
 class Walker:
     """It starts near a mode. Its methods take the density around that mode's point, `template`."""
 
-    def __init__(self, mode: Mode, density: Density, rng: np.random.Generator) -> None:
+    def __init__(self, mode: Mode, density: Smooth, rng: np.random.Generator) -> None:
         self.template, self.metric, self.rng = mode.point, mode.metric, rng
         self._at_maximum = np.isfinite(mode.log_mass)
-        centre = density.coordinates.origin
+        centre = density.origin
         tries = (centre + s * self.metric.scale * rng.normal(size=len(centre)) for s in (0.5, 0.01))
         try:
             self.at = next(x for x in tries if np.isfinite(density(x)[0]))
@@ -53,9 +53,9 @@ class Walker:
         self.draws = Draws.blank(0, len(centre))
         self.spent = 0  # gradients
 
-    def _walk(self, density: Density, count: int, target: float) -> Draws:
+    def _walk(self, density: Smooth, count: int, target: float) -> Draws:
         new, done = Draws.blank(count, len(self.at)), 0
-        most = max(CELLS_A_CALL // (8 * density.engine.site.table.size), 1)
+        most = max(CELLS_A_CALL // (8 * density.cells), 1)
         most = most if density.compiled else min(most, _PYTHON_CALLS)
         while done < count:
             rest = (each[done:] for each in new)
@@ -65,12 +65,12 @@ class Walker:
         self.spent += int(new.stats[:, nuts.N_STEPS].sum())
         return new
 
-    def _adapt(self, density: Density, count: int, target: float, metric: Metric) -> Draws:
+    def _adapt(self, density: Smooth, count: int, target: float, metric: Metric) -> Draws:
         self.metric, step = metric, self.pace[nuts.AVERAGE]
         self.pace[[nuts.NOW, nuts.ANCHOR, nuts.SHORTFALL, nuts.COUNT]] = step, step, 0, 0
         return self._walk(density, count, float(target))
 
-    def tune(self, density: Density, count: int, target: float) -> None:
+    def tune(self, density: Smooth, count: int, target: float) -> None:
         """Learn the metric in windows that double, and the step size that accepts `target`."""
         ends = [max(count - max(int(_LAST_SHARE * count), _LAST_DRAWS), 0)]
         shortest = _BEATS_CURVATURE if self._at_maximum else 10
@@ -82,7 +82,7 @@ class Walker:
             metric, done = metric.learnt(window.places, window.slopes), end
         self._adapt(density, count - done, target, metric)
 
-    def retune(self, density: Density, target: float) -> None:
+    def retune(self, density: Smooth, target: float) -> None:
         """With what the draws so far have shown of the posterior's shape."""
         metric = self.metric.learnt(self.draws.places, self.draws.slopes)
         self._adapt(density, 2 * _LAST_DRAWS, target, metric)
@@ -90,6 +90,6 @@ class Walker:
     def forget(self) -> None:
         self.draws = Draws.blank(0, len(self.at))
 
-    def reach(self, density: Density, count: int) -> None:
+    def reach(self, density: Smooth, count: int) -> None:
         """Draw until there are this many."""
         self.draws = self.draws.then(self._walk(density, count - len(self.draws.places), 0.0))

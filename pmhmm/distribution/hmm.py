@@ -66,13 +66,22 @@ def by_state(
     return pt.concatenate([pt.shape_padright(draw, 3 - draw.ndim) for draw in draws], axis=2)
 
 
+def stream_tables(op: HMMRV, inputs: list[Tensor], value: Tensor) -> list[Tensor]:
+    """Each stream's log densities, (T, K)."""
+    value, n_states = as_floats(value, missing=inputs[4]), inputs[1].shape[-1]
+    components = op.split(inputs)[0]
+    return [emissions.log_emission(stream, components, value, n_states) for stream in op.streams]
+
+
 def pieces(op: HMMRV, inputs: list[Tensor], value: Tensor) -> list[Tensor]:
     """An HMM variable as the recursions take it: the log densities, and then the chain."""
-    (_, transition, initial, lengths, missing), (components, stays) = inputs[:5], op.split(inputs)
-    value = as_floats(value, missing)
-    n_states = transition.shape[-1]
-    logs = [emissions.log_emission(stream, components, value, n_states) for stream in op.streams]
-    return [sum(logs[1:], logs[0]), transition, initial, lengths, *stays]
+    logs = stream_tables(op, inputs, value)
+    return [sum(logs[1:], logs[0]), *inputs[1:4], *op.split(inputs)[1]]
+
+
+def checked_rows(logp: Tensor, transition: Tensor, initial: Tensor) -> Tensor:
+    sums_to_one = [pt.abs(rows.sum(axis=-1) - 1) < 1e-4 for rows in (transition, initial)]
+    return check_parameters(logp, *sums_to_one, msg="each row of transition and initial sums to 1")
 
 
 def _constant_normal(op: HMMRV, inputs: list[Tensor], value: Tensor) -> Tensor | None:
@@ -101,8 +110,7 @@ def _hmm_logp(op: HMMRV, values: list[Tensor], *inputs: Tensor, **_: Any) -> Ten
     logp = _constant_normal(op, list(inputs), values[0])
     if logp is None:
         logp = log_likelihood(*pieces(op, list(inputs), values[0]))
-    sums_to_one = [pt.abs(rows.sum(axis=-1) - 1) < 1e-4 for rows in inputs[1:3]]
-    return check_parameters(logp, *sums_to_one, msg="each row of transition and initial sums to 1")
+    return checked_rows(logp, *inputs[1:3])
 
 
 @_support_point.register(HMMRV)

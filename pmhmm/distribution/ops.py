@@ -10,6 +10,7 @@ from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType, grad_not_implemented
 from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.graph.rewriting.basic import in2out
+from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pmhmm.kernels import checked, stationary
@@ -120,6 +121,11 @@ class StayLikelihood(Likelihood):
 def log_likelihood(table: Tensor, *chain: Tensor) -> Tensor:
     """Of either kind of chain, from what `chain_inputs` gives."""
     return (StayLikelihood if len(chain) > 3 else Likelihood)()(table, *chain)[0]
+
+
+def has_likelihood_op(tensors: list[Tensor]) -> bool:
+    ops = [variable.owner.op for variable in ancestors(tensors) if variable.owner]
+    return any(isinstance(getattr(op, "core_op", op), Likelihood) for op in ops)
 
 
 class ExponentialsPullback(KernelOp):

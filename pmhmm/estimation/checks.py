@@ -1,5 +1,6 @@
 """Does the model look like the data? Moments, frequencies and the shape of the residuals."""
 
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -161,31 +162,43 @@ def _memory(column: Array, sequence: Array, level: float) -> tuple[float, str] |
 
 
 def misfit(model: FrozenHMM, data: Observations, rng: np.random.Generator) -> list[str]:
-    """What the one-step residuals say is wrong, and what to try: one finding of each kind.
+    data = data.changed(rows=None, index=None)
+    memoryless = model.n_states > 1 and np.allclose(model.transition, model.transition[0])
+    cure = "chain='markov'" if memoryless else "more states"
+    return findings(
+        model.residuals(data, "one_step", rng),
+        model.emission.column_names() or [None],
+        data.sequence,
+        for_shape=model.emission.alternative,
+        for_memory=f"{cure}, a formula for a trend or season, or emissions.Autoregressive",
+    )
+
+
+def findings(
+    residuals: Array, names: Sequence[Any], sequence: Array, for_shape: str, for_memory: str
+) -> list[str]:
+    """What one-step residuals say is wrong, and what to try: one finding of each kind.
 
     A sign must be both significant at 0.1% and large, since a long series rejects any model.
     """
-    data = data.changed(rows=None, index=None)
-    residuals = model.residuals(data, "one_step", rng).reshape(len(data), -1)
     columns = {
         name: column
-        for name, column in zip(model.emission.column_names() or [None], residuals.T, strict=True)
+        for name, column in zip(names, residuals.reshape(len(sequence), -1).T, strict=True)
         if np.count_nonzero(~np.isnan(column)) >= 30 and np.nanmax(column) > np.nanmin(column)
     }
     level = _MISFIT_LEVEL / max(len(columns), 1)
-    memoryless = model.n_states > 1 and np.allclose(model.transition, model.transition[0])
-    cure = "chain='markov'" if memoryless else "more states"
     kinds = {
         "are not normal ({}), so extra states may only mend the shape. Try "
-        f"{model.emission.alternative}.": partial(_odd_shape, level=level),
-        f"are autocorrelated ({{}}). Try {cure}, a formula for a trend or season, or "
-        "emissions.Autoregressive.": partial(_memory, sequence=data.sequence, level=level),
+        f"{for_shape}.": partial(_odd_shape, level=level),
+        f"are autocorrelated ({{}}). Try {for_memory}.": partial(
+            _memory, sequence=sequence, level=level
+        ),
     }
-    findings = []
+    found = []
     for wording, check in kinds.items():
         if signs := {name: sign for name, column in columns.items() if (sign := check(column))}:
             worst = max(signs, key=signs.__getitem__)
             where = "" if worst is None else f" of {listing(list(signs), 5)}"
             figures = signs[worst][1] + f" in {worst!r}" * (len(signs) > 1)
-            findings.append(f"the residuals{where} {wording.replace('{}', figures, 1)}")
-    return findings
+            found.append(f"the residuals{where} {wording.replace('{}', figures, 1)}")
+    return found

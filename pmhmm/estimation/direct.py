@@ -1,15 +1,13 @@
 """Direct maximisation by L-BFGS on the exact gradient, with no EM."""
 
-from collections.abc import Callable
-
 import numpy as np
 
 from pmhmm.estimation.em import Run
 from pmhmm.kernels import em
 from pmhmm.kernels.ascent import ascend
-from pmhmm.kernels.calls import Plan, in_python, raise_pending
+from pmhmm.kernels.calls import raise_pending
 from pmhmm.model.coordinates import Coordinates
-from pmhmm.model.density import CELLS_A_CALL, Density
+from pmhmm.model.density import CELLS_A_CALL, Density, InPython, Smooth
 from pmhmm.model.engine import Engine
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.integral import IntegratedDensity
@@ -33,6 +31,26 @@ def holding(problem: Problem, structure: Structure, point: Array, names: list[st
     return Coordinates(problem, structure, template, dict.fromkeys(names, np.array(True)))
 
 
+def ascent(
+    density: Smooth,
+    run: Run,
+    limits: Array,
+    max_steps: int,
+    tolerance: float,
+) -> Run:
+    """Advance a run that has scales, and whose point is in the density's coordinates."""
+    x, scales, steps = run.point.copy(), np.array(run.scales), 0
+    stretch = max(CELLS_A_CALL // (8 * density.cells), 20)
+    while True:
+        most = min(max_steps - steps, stretch)
+        value, taken, status = ascend(x, *density.plan, *limits, scales, most, float(tolerance))
+        raise_pending()
+        steps += taken
+        if status != em.RUNNING or steps >= max_steps:
+            status = status if x.size or status == em.FAILED else em.CONVERGED
+            return Run(x, value, run.steps + steps, status, value - run.objective, scales=scales)
+
+
 class Direct:
     """Advances runs as `EM` does.
 
@@ -46,7 +64,6 @@ class Direct:
     def __init__(self, engine: Engine) -> None:
         self.engine = engine
         self.density: Density | None = None
-        self.stretch = max(CELLS_A_CALL // (8 * self.engine.site.table.size), 20)
 
     def _prepare(self, point: Array) -> Density:
         problem, structure = self.engine.problem, self.engine.structure
@@ -56,40 +73,18 @@ class Direct:
     @np.errstate(all="ignore")
     def advance(self, run: Run, max_steps: int, tolerance: float) -> Run:
         density = self.density = self.density or self._prepare(run.point)
-        lower, upper = density.coordinates.limits
-        x, steps = np.clip(density.coordinates.unconstrain(run.point[None])[0], lower, upper), 0
-        scales = _scales(run, self.engine.problem, len(x))
+        limits = density.coordinates.limits
+        x = np.clip(density.coordinates.unconstrain(run.point[None])[0], *limits)
         self.engine.values[:] = run.point
-        while True:
-            most = min(max_steps - steps, self.stretch)
-            value, taken, status = ascend(
-                x, *density.plan, lower, upper, scales, most, float(tolerance)
-            )
-            raise_pending()
-            steps += taken
-            if status != em.RUNNING or steps >= max_steps:
-                break
-        density(x)
-        status = status if x.size or status == em.FAILED else em.CONVERGED
-        point = self.engine.values.copy()
-        return Run(point, value, run.steps + steps, status, value - run.objective, scales=scales)
+        run = run._replace(point=x, scales=_scales(run, self.engine.problem, len(x)))
+        run = ascent(density, run, limits, max_steps, tolerance)
+        density(run.point)
+        return run._replace(point=self.engine.values.copy())
 
 
 def _scales(run: Run, problem: Problem, size: int) -> Array:
     """A first guess at each coordinate's variance."""
     return np.full(size, 2 / (problem.n_obs + 1)) if run.scales is None else run.scales.copy()
-
-
-def _as_plan(
-    density: Callable[[Array], tuple[float, Array]], size: int
-) -> tuple[Plan, Array, Array]:
-    x, gradient = np.zeros((2, size))
-
-    def call() -> float:
-        value, gradient[:] = density(x)
-        return value
-
-    return Plan([in_python(call)]), x, gradient
 
 
 class Integrated:
@@ -108,7 +103,7 @@ class Integrated:
         )
         density, (lower, upper) = IntegratedDensity(self.engine, coordinates), coordinates.limits
         x = np.clip(coordinates.unconstrain(run.point[None])[0], lower, upper)
-        scales, (plan, *arrays) = _scales(run, problem, len(x)), _as_plan(density, len(x))
+        scales, smooth = _scales(run, problem, len(x)), InPython(density, x)
         value, steps, status = (
             density.adapt(x, run.point[density.offsets.at][None], thorough=True),
             0,
@@ -120,7 +115,7 @@ class Integrated:
         while status == em.RUNNING and steps < max_steps:
             box = np.maximum(lower, x - _REACH), np.minimum(upper, x + _REACH)
             most, before = min(max_steps - steps, _LEG), value
-            promised, taken, _ = ascend(x, plan.table, *arrays, *box, scales, most, 10 * enough)
+            promised, taken, _ = ascend(x, *smooth.plan, *box, scales, most, 10 * enough)
             raise_pending()
             settled, steps = promised - before < enough, steps + max(taken, 1)
             value = density.adapt(x, density.moved(density.modes.centre, x)[0], settled, level)

@@ -1,23 +1,21 @@
-"""`pmhmm.fit`, and the ladder of orders behind it."""
+"""`pmhmm.fit`."""
 
+import inspect
 from collections.abc import Mapping
-from dataclasses import replace
-from functools import cached_property
 from typing import Any
 
 from pmhmm.estimation.finishing import fit_of
 from pmhmm.estimation.given_start import given_start
-from pmhmm.estimation.result import Fit
-from pmhmm.estimation.search import Effort, Found, climb_from, search
-from pmhmm.estimation.starts import loosened
+from pmhmm.estimation.ladder import Ladder
+from pmhmm.estimation.search import Effort, climb_from, search
 from pmhmm.model.description import Description
 from pmhmm.model.frozen import FrozenHMM, formulas_of
 from pmhmm.model.problem import Problem
-from pmhmm.model.structure import Estimate, Structure
-from pmhmm.parameters.prior import Prior
+from pmhmm.model.structure import Structure
+from pmhmm.parameters.prior import Prior, check_prior
 from pmhmm.support.limits import check_size
 from pmhmm.support.parallel import Workers, generator, root_seed
-from pmhmm.support.types import Seed
+from pmhmm.support.types import Model, Seed
 
 
 def check_map_prior(problem: Problem, structure: Structure) -> None:
@@ -35,79 +33,43 @@ def check_map_prior(problem: Problem, structure: Structure) -> None:
         )
 
 
-class Ladder:
-    """Fits of every order to one problem. Each starts also from splits of the one below.
+def is_map(estimate: str) -> bool:
+    if estimate not in ("ml", "mle", "map"):
+        raise ValueError(f"estimate must be 'ml' or 'map', not {estimate!r}.")
+    return estimate == "map"
 
-    `extra` adds a start to some orders.
-    """
 
-    def __init__(
-        self,
-        problem: Problem,
-        description: Description,
-        effort: Effort,
-        root: int,
-        workers: Workers,
-        extra: Mapping[int, Estimate] | None = None,
-    ) -> None:
-        self.problem, self.description, self.effort = problem, description, effort
-        self.root, self.workers, self.extra = root, workers, extra or {}
-        self._found: dict[int, Found | None] = {0: None}
-        self._fits: dict[int, Fit] = {}
-        self._errors: dict[int, Exception] = {}
+def refuse_beside_model(**arguments: Any) -> None:
+    defaults = {"emission": "normal", "chain": "markov", "initial": "stationary"}
+    if given := [
+        name
+        for name, value in arguments.items()
+        if not (value is None or (isinstance(value, str) and value == defaults.get(name)))
+    ]:
+        raise ValueError(
+            f"A PyMC model holds its own data, emissions, chain and prior. Leave out {given}."
+        )
 
-    def _search(self, order: int) -> Found:
-        structure = self.description.at(self.problem, order)
-        rng, smaller = generator(self.root, "starts", order), self._found[order - 1]
-        extra = [self.extra[order]] if order in self.extra else []
-        if (structure.regressions or structure.process) and not extra and order > 1:
-            extra = self._from_simpler(order)
-        return search(self.problem, structure, smaller, self.effort, rng, self.workers, extra)
 
-    @cached_property
-    def _simpler(self) -> "Ladder":
-        """Without the formulas or, if there are none, with the Markov chain."""
-        description = self.description if self.problem.regressions else self.description.as_markov()
-        problem = replace(self.problem, regressions=())
-        return Ladder(problem, description, self.effort, self.root, self.workers)
-
-    def _from_simpler(self, order: int) -> list[Estimate]:
-        """A start that keeps a richer model from ever having the lower maximum."""
-        try:
-            found = self._simpler.found(order)
-        except (ValueError, ArithmeticError):
-            return []
-        return [] if found.degenerate else [loosened(found.estimate, 1e-4)]
-
-    def found(self, n_states: int) -> Found:
-        for order in range(len(self._found), n_states + 1):
-            try:
-                self._found[order] = self._search(order)
-            except (ValueError, ArithmeticError, LookupError) as error:
-                self._found[order], self._errors[order] = None, error
-        if (found := self._found[n_states]) is None:
-            raise self._errors[n_states]
-        return found
-
-    def fit(self, n_states: int) -> Fit:
-        if n_states not in self._fits:
-            self._fits[n_states] = fit_of(self.problem, self.found(n_states), sort=True)
-        return self._fits[n_states]
-
-    def spike(self, n_states: int) -> Estimate | None:
-        """The highest collapsed estimate that the search of an order met."""
-        found = self._found.get(n_states)
-        return found.spike if found else None
+def check_has_data(y: Any) -> None:
+    if y is None:
+        raise TypeError("Give the data as the first argument, or a PyMC model as model=.")
+    if hasattr(type(y), "basic_RVs") or inspect.isfunction(y):
+        raise TypeError(
+            "The first argument is the data. Pass a PyMC model or its builder as model=."
+        )
 
 
 def fit(
-    y: Any,
+    y: Any = None,
     n_states: int | None = None,
     emission: Any = None,
     initial: Any = "stationary",
     prior: Prior | None = None,
     random_seed: Seed = None,
     *,
+    model: Model | None = None,
+    estimate: str | None = None,
     formula: Any = None,
     chain: Any = None,
     start: FrozenHMM | None = None,
@@ -118,8 +80,10 @@ def fit(
     max_iter: int = 5000,
     tol: float = 1e-6,
     n_jobs: int | None = None,
-) -> Fit:
+) -> Any:
     """Fit a hidden Markov model by maximum likelihood, or with a prior by MAP.
+
+    It returns a `Fit`, or for a `model` a `ModelFit`.
 
     Parameters
     ----------
@@ -133,6 +97,11 @@ def fit(
         The distribution of each sequence's first state. Only "free" adds parameters.
     prior : Prior, optional
         Gives the posterior mode, on the scale in which the prior is stated.
+    model : pm.Model, optional
+        Any model around an observed `pmhmm.HMM`, in place of the data and all that describes a
+        built-in model. It is always fitted by L-BFGS, in this process.
+    estimate : "ml" or "map", optional
+        By default "map" with a `prior`, and otherwise "ml".
     formula : str or list of str, optional
         Lets a parameter, `transition` or `initial` depend on the covariates of an `Observations`,
         as in "mu ~ x + shared(z) + (1 | sequence)".
@@ -162,6 +131,27 @@ def fit(
     >>> round(pmhmm.fit(waiting, 2, "normal", random_seed=1).loglik, 2)
     -1092.79
     """
+    effort, root = Effort(method, n_starts, max_iter, tol), root_seed(random_seed)
+    by_map = prior is not None if estimate is None else is_map(estimate)
+    if model is not None:
+        refuse_beside_model(
+            y=y,
+            emission=emission,
+            initial=initial,
+            prior=prior,
+            formula=formula,
+            chain=chain,
+            start=start,
+            forbidden=forbidden,
+            fixed=fixed,
+        )
+        from pmhmm.estimation.written.fitting import fit_written, read  # PyMC is slow to import
+
+        return fit_written(read(model, n_states), by_map, effort, root).fit
+    check_has_data(y)
+    if prior is not None and not by_map:
+        raise ValueError("A maximum-likelihood fit takes no prior. Leave out prior or estimate.")
+    prior = check_prior(prior) if by_map else None
     if start is not None:
         if not isinstance(start, FrozenHMM):
             raise TypeError(f"start must be a FrozenHMM, not {type(start).__name__}.")
@@ -177,8 +167,7 @@ def fit(
     problem.check_estimable()
     structure = description.at(problem, order)
     check_map_prior(problem, structure)
-    effort, workers = Effort(method, n_starts, max_iter, tol), Workers(n_jobs)
-    root = root_seed(random_seed)
+    workers = Workers(n_jobs)
 
     if start is not None:
         found = climb_from(

@@ -19,8 +19,8 @@ from pmhmm.estimation.coefficients import (
     summary_table,
 )
 from pmhmm.estimation.collapse import collapsed_states
+from pmhmm.estimation.scored import Scored
 from pmhmm.estimation.separation import Separation, separation
-from pmhmm.kernels.constants import EMPTY_BELOW
 from pmhmm.kernels.inference import log_sum_exp
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.frozen import FrozenHMM, formulas_of
@@ -31,7 +31,6 @@ from pmhmm.parameters.prior import Prior
 from pmhmm.support.display import (
     Block,
     FrozenDict,
-    Result,
     blocks_of,
     note_blocks,
     noted,
@@ -57,7 +56,7 @@ class Solution(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Fit(Result):
+class Fit(Scored):
     """A fitted model with its data. The criteria are on the -2 log L scale: lower is better.
 
     Attributes
@@ -135,17 +134,6 @@ class Fit(Result):
         if self._solution.structure.starts("stationary"):
             return self.model.stationary
         return self._visits / self._visits.sum()
-
-    def _penalised(self, loglik: float) -> float:
-        return float(-2 * loglik + self.n_params * np.log(self.n_obs))
-
-    @property
-    def aic(self) -> float:
-        return -2 * self.loglik + 2 * self.n_params
-
-    @property
-    def bic(self) -> float:
-        return self._penalised(self.loglik)
 
     @cached_property
     def icl(self) -> float:
@@ -271,6 +259,14 @@ class Fit(Result):
         """For the chain `Classes`: the probability of each class for each sequence."""
         return noted(self.model.class_probabilities(self.data), note_blocks(self.notes))
 
+    def viterbi(self) -> Any:
+        """The most probable path of states for the fit's own data, shape (T,)."""
+        return self.model.viterbi(self.data)
+
+    def smooth(self) -> Any:
+        """The state probabilities given all of the fit's own data, shape (T, K)."""
+        return self.model.smooth(self.data)
+
     def residuals(self, kind: str = "ordinary", random_seed: Seed = None) -> Any:
         """The pseudo-residuals of the fit's own data; see `FrozenHMM.residuals`."""
         return self.model.residuals(self.data, kind, random_seed)
@@ -291,47 +287,22 @@ class Fit(Result):
     @property
     def notes(self) -> tuple[str, ...]:
         """Reasons to doubt the fit."""
-        notes = []
-        if self.degenerate:
-            states = collapsed_states(self._solution.problem, self._solution.estimate)
-            notes.append(
-                f"Degenerate: a state has collapsed onto a few or tied values (states {states}), "
-                "where the likelihood has no bound. Use fewer states, a tied variance or a prior."
-            )
-        elif not self.converged:
-            cure = _FELL if self.n_failed else "Raise max_iter."  # a run that fell counts as failed
-            notes.append(f"Not converged after {self.n_iter} steps. {cure}")
-        if empty := np.flatnonzero(self._visits < EMPTY_BELOW).tolist():
-            notes.append(
-                f"Empty: no step belongs to states {empty}, so their parameters mean nothing. "
-                "Start them nearer to the data, or use fewer states."
-            )
-        problem, structure, _ = self._solution
+        problem, structure, estimate = self._solution
+        collapsed = collapsed_states(problem, estimate) if self.degenerate else []
+        notes = self._on_the_maximum(collapsed, self._visits, _FELL)
         memoryless = isinstance(self.chain, Independent) and not structure.fixed
         if memoryless and self.n_states > problem.family.max_components(problem.sample):
             notes.append(
                 f"Not identified: without memory, these data cannot tell {self.n_states} "
                 f"{problem.family.title} states apart. Use fewer states, or another chain."
             )
-        if self.n_collapsed and not self.degenerate:
-            notes.append(
-                f"{self.n_collapsed} of {self.n_starts} starts collapsed onto a few or tied values "
-                "and were set aside."
-            )
-        if self.n_failed:
-            notes.append(f"{self.n_failed} of {self.n_starts} starts failed and were skipped.")
+        notes += self._on_the_starts()
         notes += self.chain.doubts(self.data) if self.n_states > 1 else []
         return (*notes, *doubts_of_formulas(self), *problem.notes)
 
     def _headline(self) -> list[Block]:
-        kind = "Maximum-likelihood" if self.prior is None else "MAP"
-        criteria = {"AIC": self.aic, "BIC": self.bic, "ICL": self.icl, "PML": self.pml}
-        scores = ", ".join(f"{k} {v:.2f}" for k, v in criteria.items() if not np.isnan(v))
         chain = f", with the {self.chain.name} chain" * (type(self.chain) is not Markov)
-        return [
-            f"{kind} fit to {self.data.describe()}{chain}" + "; converged." * self.converged,
-            f"Log-likelihood {self.loglik:.3f} with {self.n_params} parameters; {scores}.",
-        ]
+        return self._summed_up(self.prior is not None, chain)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each estimate with its standard error and Wald interval. It prints with the notes."""

@@ -164,11 +164,16 @@ def segment_starts(
     return starts
 
 
-def relabelled(estimate: Estimate) -> list[Estimate]:
-    """The same states in other roles: all orders of a few states, or one swap among more."""
-    every = Labellings.every(len(estimate.initial))
+def other_orders(n_states: int) -> list[Array]:
+    """All orders of a few states, or one swap among more."""
+    every = Labellings.every(n_states)
     orders = list(every.each())[1:] if every.size <= _MOST_ORDERS else every.moves()[:_MOST_ORDERS]
-    return [loosened(estimate.reordered(np.array(order)), 1e-3) for order in orders]
+    return [np.array(order) for order in orders]
+
+
+def relabelled(estimate: Estimate) -> list[Estimate]:
+    """The same states in other roles."""
+    return [loosened(estimate.reordered(own), 1e-3) for own in other_orders(len(estimate.initial))]
 
 
 def duplicated(smaller: Estimate, state: int) -> Estimate:

@@ -127,22 +127,22 @@ def _integrated(engine: Engine, point: Array, pinned: Params) -> IntegratedDensi
     return density
 
 
-def _slopes(function: Callable[[Array], Array], x: Array, steps: Array) -> Array:
+def differences(function: Callable[[Array], Array], x: Array, steps: Array) -> Array:
     """Central differences, with a row for each coordinate."""
     moves = np.diag(steps)
     rows = [(function(x + move) - function(x - move)) / (2 * move.sum()) for move in moves]
     return np.array(rows).reshape(len(x), len(function(x)))
 
 
-def observed_information(density: Density | IntegratedDensity, x: Array) -> Array:
+def observed_information(density: Callable[[Array], tuple[float, Array]], x: Array) -> Array:
     def gradient(point: Array) -> Array:
         return density(point)[1]
 
     steps = np.full(len(x), 1e-4)
-    information = -_slopes(gradient, x, steps)
+    information = -differences(gradient, x, steps)
     if np.any(np.diag(information) * steps**2 > 1e-3):  # a narrow state needs finer steps
         steps = np.minimum(steps, 0.01 / np.sqrt(np.abs(np.diag(information)) + 1))
-        information = -_slopes(gradient, x, steps)
+        information = -differences(gradient, x, steps)
     return (information + information.T) / 2
 
 
@@ -192,7 +192,7 @@ def curvature(
                 [value.ravel() for value in changes(structure, moved, here).values()]
             )
 
-        return _slopes(change, x, np.full(len(x), 1e-4))
+        return differences(change, x, np.full(len(x), 1e-4))
 
     x = inside.origin
     slopes = sensitivity(inside, x)

@@ -85,3 +85,17 @@ class StayTrellis(Trellis):
     def simulate(self, rng: np.random.Generator) -> Array:
         uniforms = rng.random((self.lengths.sum(), 2))
         return stay_paths.simulate(*self._law[:2], self.initial, self.lengths, uniforms)
+
+
+def trellis_of(
+    table: Array, transition: Array, initial: Array, lengths: Array, *stays: Array
+) -> Trellis:
+    """Of either kind of chain, from the log densities and what the ops take."""
+    if stays:
+        return StayTrellis(table, transition, initial, lengths, *stays)
+    return Trellis(table, transition, initial, lengths)
+
+
+def arrays_of(trellis: Trellis) -> tuple[Array, ...]:
+    stays = [trellis.dispersion] if isinstance(trellis, StayTrellis) else []
+    return trellis.log_emission, trellis.transition, trellis.initial, trellis.lengths, *stays

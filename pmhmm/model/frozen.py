@@ -25,7 +25,7 @@ from pmhmm.model.problem import Problem
 from pmhmm.model.regression.integral import Integral
 from pmhmm.model.regression.lags import lags_of, memory_of
 from pmhmm.model.regression.terms import Effects, Regression, active
-from pmhmm.model.residuals import pseudo_residuals
+from pmhmm.model.residuals import is_given_all, pseudo_residuals
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.model.tables import parameter_tables
 from pmhmm.support.display import Block, FrozenDict, Result, read_only
@@ -278,14 +278,9 @@ class FrozenHMM(Result):
         counts and labels they are randomised within the value's share of probability. With lags,
         later values depend on this one, so both kinds are those of one step.
         """
-        if kind not in ("ordinary", "one_step"):
-            raise ValueError(f"kind must be 'ordinary' or 'one_step', not {kind!r}.")
+        given_all, rng = is_given_all(kind), np.random.default_rng(random_seed)
         problem, estimate = reading(self, y)
-        given_all, rng = (
-            kind == "ordinary" and not problem.pasts,
-            np.random.default_rng(random_seed),
-        )
-        residuals = pseudo_residuals(problem, estimate, given_all, rng)
+        residuals = pseudo_residuals(problem, estimate, given_all and not problem.pasts, rng)
         return problem.data.wrap(residuals, self.emission.column_names())
 
     def _blocks(self) -> list[Block]:

@@ -23,6 +23,9 @@ from pmhmm.parameters.prior import check_prior
 from pmhmm.support.types import Array
 from pmhmm.tracing.graph import ZERO, Node, as_node
 
+# The potential that holds the factor, over its mass, in a PyMC model.
+SEPARATION_TERM = "pmhmm_separation"
+
 
 def _cells(value: Any) -> list[Any]:
     return [value] if isinstance(value, Node) else list(value.flat)

@@ -1,11 +1,34 @@
 """Pseudo-residuals."""
 
+from typing import NamedTuple
+
 import numpy as np
 from scipy.special import ndtri
 
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
 from pmhmm.support.types import Array
+
+
+class Tails(NamedTuple):
+    """For each step and state, the probability up to the value, beyond it, and of it alone."""
+
+    up_to: Array
+    beyond: Array
+    mass: Array
+
+    def residuals(self, weights: Array, rng: np.random.Generator) -> Array:
+        share = rng.random((len(weights), 1)) * self.mass
+        below = (weights * (self.up_to - share)).sum(axis=1).clip(1e-300)
+        above = (weights * (self.beyond + share)).sum(axis=1).clip(1e-300)
+        # Each tail from its own side, so that an outlier's residual stays finite and exact.
+        return np.where(below < above, ndtri(below), -ndtri(above))
+
+
+def is_given_all(kind: str) -> bool:
+    if kind not in ("ordinary", "one_step"):
+        raise ValueError(f"kind must be 'ordinary' or 'one_step', not {kind!r}.")
+    return kind == "ordinary"
 
 
 def pseudo_residuals(
@@ -18,10 +41,7 @@ def pseudo_residuals(
     residuals = np.empty(values.shape)
     for i, marginal in enumerate(problem.family.marginals(sample, params)):
         value = np.nan_to_num(values[:, i, None])
-        share = rng.random(value.shape) * marginal.mass(value)
-        below = (weights * (marginal.cdf(value) - share)).sum(axis=1).clip(1e-300)
-        above = (weights * (marginal.sf(value) + share)).sum(axis=1).clip(1e-300)
-        # Each tail from its own side, so that an outlier's residual stays finite and exact.
-        residuals[:, i] = np.where(below < above, ndtri(below), -ndtri(above))
+        tails = Tails(marginal.cdf(value), marginal.sf(value), marginal.mass(value))
+        residuals[:, i] = tails.residuals(weights, rng)
     residuals[~sample.cells] = np.nan
     return residuals.reshape(sample.values.shape)

@@ -8,12 +8,12 @@ from typing import Any
 import pandas as pd
 
 from pmhmm.bayes.specification import Specification
-from pmhmm.estimation.result import Fit
+from pmhmm.estimation.written.result import ModelFit
 from pmhmm.model.frozen import FrozenHMM
 from pmhmm.order.methods.rivals.result import Rivals
 from pmhmm.order.methods.table import METHODS
 from pmhmm.order.recommendation import disagreement
-from pmhmm.support.display import Block, Result, note_blocks, number
+from pmhmm.support.display import Block, FrozenDict, Result, note_blocks, number
 from pmhmm.support.types import InferenceData, Model
 
 _DECIMALS = {
@@ -57,7 +57,8 @@ class Selection(Result):
     notes : tuple of str
         Methods skipped, spikes, misfit, and whatever else bears on the choice.
     fits, posteriors, models : mapping
-        By order: the `Fit`, and where a Bayesian method ran, the draws and their PyMC model.
+        By order: the `Fit` or `ModelFit`, and where a Bayesian method ran, the draws and their
+        PyMC model. A file does not hold a model that you wrote.
     details : mapping
         By method: its own result, for those that have more to say than a column.
     """
@@ -66,7 +67,7 @@ class Selection(Result):
     recommended: int
     reason: str
     notes: tuple[str, ...]
-    fits: Mapping[int, Fit]
+    fits: Mapping[int, Any]
     posteriors: Mapping[int, InferenceData]
     details: Mapping[str, Result]
     _table: pd.DataFrame = field(kw_only=True)
@@ -78,22 +79,26 @@ class Selection(Result):
         return self._table.copy()
 
     @property
-    def recommended_fit(self) -> Fit:
+    def recommended_fit(self) -> Any:
         """The recommended order under the explanation that won, or else its plain fit."""
         rivals = self.details.get("rivals")
         return rivals.fit if isinstance(rivals, Rivals) else self.fits[self.recommended]
 
     @cached_property
     def models(self) -> Mapping[int, Model]:
+        if any(isinstance(fit, ModelFit) for fit in self.fits.values()):
+            return FrozenDict((k, f.model) for k, f in self.fits.items() if f.model is not None)
         return _Models(self.posteriors)
 
-    def model_for(self, method: str) -> FrozenHMM:
-        """The model that a method chose. That of "merge" has a state for each regime."""
+    def model_for(self, method: str) -> Any:
+        """The `FrozenHMM` or PyMC model that a method chose. "merge" has a state a regime."""
         if method not in self.choices:
             raise ValueError(f"{method!r} made no choice here. These did: {list(self.choices)}.")
         if method in self._chosen_models:
             return self._chosen_models[method]
-        return self.fits[self.choices[method]].model
+        if (model := self.fits[order := self.choices[method]].model) is None:
+            raise ValueError(f"A file holds no PyMC model. Build that of {order} states again.")
+        return model
 
     def _marked(self) -> pd.DataFrame:
         """The table with a row for each column, to fit a terminal, and the choices starred."""
@@ -113,13 +118,19 @@ class Selection(Result):
             columns="states"
         )
 
+    def _described(self) -> str:
+        fit, largest = self.fits[self.recommended], self.fits[max(self.fits)]
+        if isinstance(fit, ModelFit):
+            return "a model written in PyMC"
+        formulas, chain = "".join(f"; {own}" for own in largest.formula), largest.chain.name
+        return f"{fit.model.emission.title} emissions{formulas}" + f", {chain} chain" * (
+            chain != "markov"
+        )
+
     def _blocks(self) -> list[Block]:
-        fit = self.fits[self.recommended]
-        chain = self.fits[max(self.fits)].chain.name
+        data = self.fits[self.recommended].data
         return [
-            f"Number of states for {fit.data.describe()}; {fit.model.emission.title} emissions"
-            + "".join(f"; {formula}" for formula in self.fits[max(self.fits)].formula)
-            + f", {chain} chain" * (chain != "markov"),
+            f"Number of states for {data.describe()}; {self._described()}",
             *comparison(self),
             f"Recommended: {self.recommended}. {self.reason}",
             *disagreement(self.choices),

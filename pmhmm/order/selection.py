@@ -1,22 +1,27 @@
 """`select_order`: runs the methods and puts their answers side by side."""
 
 import inspect
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Callable, Mapping
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from pmhmm.estimation.checks import misfit
+from pmhmm.estimation.checks import findings, misfit
+from pmhmm.estimation.fitting import check_has_data, refuse_beside_model
 from pmhmm.estimation.result import Fit, doubts_of_formulas
+from pmhmm.estimation.written.result import ModelFit, account_of
 from pmhmm.order.methods.table import METHODS
 from pmhmm.order.recommendation import beyond_one, explained
 from pmhmm.order.result import Selection
 from pmhmm.order.study import DoesNotApply, Outcome, RejectedByData, Study, by_order
+from pmhmm.order.written_study import WrittenStudy
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.display import FrozenDict
 from pmhmm.support.parallel import generator
 from pmhmm.support.progress import stages
-from pmhmm.support.types import Seed
+from pmhmm.support.types import Model, Seed
 
 # Above this many parameters, the Hessian would cost more than the fit.
 _MOST_PARAMS_CHECKED = 200
@@ -39,13 +44,29 @@ def plan(methods: Any, options: Mapping[str, Mapping[str, Any]]) -> list[str]:
     return keys
 
 
-def _fit_notes(fits: Mapping[int, Fit]) -> list[str]:
-    notes = []
+def _doubts(fit: Fit | ModelFit) -> tuple[str, ...]:
+    return doubts_of_formulas(fit)[:1] if isinstance(fit, Fit) else account_of(fit).doubts
+
+
+def _misfit(fit: Fit | ModelFit, rng: np.random.Generator) -> list[str]:
+    if isinstance(fit, Fit):
+        return misfit(fit.model, fit.data, rng)
+    if any(isinstance(tails, str) for tails in account_of(fit).tails):
+        return []
+    residuals, names = np.asarray(fit.residuals("one_step", rng)), fit.data.columns
+    cures = "another emission", "more states, or a trend, a season or lagged values in the emission"
+    return findings(residuals, names if fit.data.is_vector else [None], fit.data.sequence, *cures)
+
+
+def _fit_notes(fits: Mapping[int, Fit | ModelFit]) -> list[str]:
+    notes, doubts = [], defaultdict(list)
     for order, fit in fits.items():
         if not fit.converged:
             extra = " No method may choose it over a sound fit." * fit.degenerate
             notes.append(f"The fit with {order} states: {fit.notes[0]}{extra}")
-        notes += [f"With {order} states: {doubt}" for doubt in doubts_of_formulas(fit)[:1]]
+        for doubt in _doubts(fit):
+            doubts[doubt].append(str(order))
+    notes += [f"With {', '.join(orders)} states: {doubt}" for doubt, orders in doubts.items()]
     if spiky := [
         order
         for order, fit in fits.items()
@@ -85,8 +106,8 @@ def _range_notes(choices: Mapping[str, int], orders: list[int]) -> list[str]:
     return notes
 
 
-def _assemble(study: Study, outcomes: Mapping[str, Outcome]) -> Selection:
-    fits = study.fits
+def _assemble(study: Study | WrittenStudy, outcomes: Mapping[str, Outcome]) -> Selection:
+    fits: Mapping[int, Fit | ModelFit] = study.fits
 
     def of_fits(*names: str) -> dict[str, pd.Series]:
         return {
@@ -105,15 +126,15 @@ def _assemble(study: Study, outcomes: Mapping[str, Outcome]) -> Selection:
     if "rivals" in outcomes:
         rivals = outcomes["rivals"].detail
         recommended, reason, fit = rivals.n_states, rivals.verdict, rivals.fit
-    elif recommended == 1:
+    elif recommended == 1 and isinstance(study, Study):
         recommended, reason = beyond_one(study) or (recommended, reason)
         fit = fits[recommended]
-    findings = misfit(fit.model, fit.data, generator(study.root, "misfit"))
+    signs = _misfit(fit, generator(study.root, "misfit"))
     notes = [
-        *study.problem.notes,
+        *(study.problem.notes if isinstance(study, Study) else fit.data.notes),
         *(outcomes["rivals"].notes if "rivals" in outcomes else ()),
         *_fit_notes(fits),
-        *(f"Misfit with {recommended} states: {finding}" for finding in findings),
+        *(f"Misfit with {recommended} states: {sign}" for sign in signs),
         *_range_notes(choices, list(fits)),
         *(note for outcome in outcomes.values() for note in outcome.notes),
         *study.notes,
@@ -132,11 +153,12 @@ def _assemble(study: Study, outcomes: Mapping[str, Outcome]) -> Selection:
 
 
 def select_order(
-    y: Any,
+    y: Any = None,
     states: Any = range(1, 6),
     emission: Any = "normal",
     methods: Any = None,
     *,
+    model: Callable[[int], Model] | None = None,
     formula: Any = None,
     chain: Any = "markov",
     initial: Any = "stationary",
@@ -163,6 +185,10 @@ def select_order(
         "merge", where they apply. The others are "aic_q", "bic_q", "bic2_q", "vfold", "loo",
         "two_step", "min_distance" and "bootstrap_lrt". One that is named here but does not apply
         raises, unless it is the values that rule it out.
+    model : function, optional
+        From a number of states to a PyMC model around `pmhmm.HMM`, in place of the data and all
+        that describes a built-in model. The criteria, the cross-validations, "evidence" and "loo"
+        apply. They run in this process, whatever `n_jobs` is.
     formula, chain, initial, forbidden, fixed
         As in `pmhmm.fit`. Arrays describe the largest order, and a smaller order takes their first
         states. Each of the last three may instead be a function of the number of states.
@@ -185,26 +211,27 @@ def select_order(
     {'aic': 2}
     """
     keys, outcomes = plan(methods, options or {}), {}
-    study = Study(
-        y,
-        states,
-        emission,
-        initial,
-        prior,
-        estimate,
-        random_seed,
-        n_jobs,
-        chain,
-        forbidden,
-        fixed,
-        formula,
-    )
-    study.finds_own_prior = prior is None
+    described = {"formula": formula, "forbidden": forbidden, "fixed": fixed, "prior": prior}
+    study: Study | WrittenStudy
+    if model is None:
+        check_has_data(y)
+        settings: dict[str, Any] = {
+            "estimate": estimate,
+            "random_seed": random_seed,
+            "n_jobs": n_jobs,
+        }
+        study = Study(y, states, emission, initial, chain=chain, **described | settings)
+        study.finds_own_prior = prior is None
+    else:
+        refuse_beside_model(y=y, emission=emission, chain=chain, initial=initial, **described)
+        study = WrittenStudy(model, states, estimate, random_seed)
     with stages(["fits", *keys], progressbar) as begin:
         _ = study.fits
         for key in keys:
             begin(key)
             try:
+                if model is not None and (needs := METHODS[key].needs):
+                    raise DoesNotApply(f"it needs a built-in family, {needs}.")
                 outcomes[key] = METHODS[key].run(study, **(options or {}).get(key, {}))
             except DoesNotApply as error:
                 if methods is not None and not isinstance(error, RejectedByData):

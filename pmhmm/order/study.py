@@ -1,16 +1,20 @@
 """The small interface between `select_order` and its methods."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
+from pmhmm.bayes.targets import BuiltInTarget, Target
 from pmhmm.chains import Independent, Markov
-from pmhmm.estimation.fitting import Ladder, check_map_prior
+from pmhmm.estimation.fitting import check_map_prior, is_map
+from pmhmm.estimation.ladder import Ladder
 from pmhmm.estimation.result import Fit, solution_of
+from pmhmm.estimation.scored import Scored
 from pmhmm.estimation.search import Effort
 from pmhmm.model.description import Description
 from pmhmm.model.frozen import FrozenHMM
@@ -21,6 +25,7 @@ from pmhmm.support.limits import check_size
 from pmhmm.support.parallel import Workers, root_seed
 from pmhmm.support.types import InferenceData, Seed
 
+F = TypeVar("F", bound=Scored)
 MIXTURE_EFFORT = Effort(light=True)
 _STEPS_FOR_A_WIDTH = 10
 
@@ -58,8 +63,47 @@ def _only(names: tuple[str, ...], fixed: Any, *n_states: int) -> dict[str, Any]:
     return {name: value for name, value in (given or {}).items() if name in names}
 
 
-class Study:
+class BaseStudy(ABC, Generic[F]):
     """One series and a range of orders, with the fits that methods share, made on demand."""
+
+    def __init__(self, states: Any, random_seed: Seed, n_jobs: int | None) -> None:
+        self.states, self.root = _orders(states), root_seed(random_seed)
+        self.workers, self.notes = Workers(n_jobs), list[str]()
+        self.posteriors: dict[int, InferenceData] = {}
+
+    @abstractmethod
+    def fit(self, order: int) -> F: ...
+
+    @abstractmethod
+    def targets(self) -> dict[int, Target]:
+        """The posterior of each order that has a fit."""
+
+    @abstractmethod
+    def require_single_steps(self) -> None:
+        """For PML, which takes the steps as a mixture."""
+
+    def each_order(
+        self, what: str, compute: Callable[[int], Any], orders: Iterable[int]
+    ) -> dict[int, Any]:
+        """Results by order. One order that fails costs a note, not the rest."""
+        results = {}
+        for order in orders:
+            try:
+                results[order] = compute(order)
+            except Exception as error:
+                self.notes.append(f"{what} failed for {order} states: {error}")
+        return results
+
+    @cached_property
+    def fits(self) -> dict[int, F]:
+        fits = self.each_order("The fit", self.fit, self.states)
+        if not fits:
+            raise ValueError(f"No order could be fitted. {self.notes[-1]}")
+        return fits
+
+
+class Study(BaseStudy[Fit]):
+    """Of a built-in model."""
 
     def __init__(
         self,
@@ -76,15 +120,12 @@ class Study:
         fixed: Any = None,
         formula: Any = None,
     ) -> None:
-        self.states, self.prior = _orders(states), check_prior(prior)
-        if estimate not in ("ml", "mle", "map"):
-            raise ValueError(f"estimate must be 'ml' or 'map', not {estimate!r}.")
+        super().__init__(states, random_seed, n_jobs)
+        self.prior, by_map = check_prior(prior), is_map(estimate)
         self.description = Description.pose(
             chain, initial, forbidden, fixed, self.states[-1], formula
         )
-        self.problem = self.description.problem(
-            y, emission, self.prior if estimate == "map" else None
-        )
+        self.problem = self.description.problem(y, emission, self.prior if by_map else None)
         if self.problem.data.known_states is not None:
             raise ValueError(
                 "Known states give the states a meaning that no other order shares. Leave out "
@@ -95,11 +136,9 @@ class Study:
         self.problem.family.hyperparameters(self.problem.level.sample, self.prior.emission)
         self.structures = {order: self._structure(order) for order in reversed(self.states)}
         check_map_prior(self.problem, self.structures[self.states[-1]])
-        self.root, self.workers = root_seed(random_seed), Workers(n_jobs)
         self.ladder = self.new_ladder(self.problem, self.description)
         self.mixtures = self.new_ladder(self.problem, self._memoryless(), MIXTURE_EFFORT)
         self.block_ladders: dict[int, Ladder] = {}
-        self.posteriors: dict[int, InferenceData] = {}
         self.finds_own_prior = False
         self.of_rivals: Outcome | None = None
         self.notes = self.description.chain.doubts(self.problem.data)
@@ -147,24 +186,16 @@ class Study:
     def noted(self, result: Any) -> Any:
         return replace(result, notes=(*result.notes, *self.problem.notes, *self.notes))
 
-    def each_order(
-        self, what: str, compute: Callable[[int], Any], orders: Iterable[int]
-    ) -> dict[int, Any]:
-        """Results by order. One order that fails costs a note, not the rest."""
-        results = {}
-        for order in orders:
-            try:
-                results[order] = compute(order)
-            except Exception as error:
-                self.notes.append(f"{what} failed for {order} states: {error}")
-        return results
+    def fit(self, order: int) -> Fit:
+        return self.ladder.fit(order)
 
-    @cached_property
-    def fits(self) -> dict[int, Fit]:
-        fits = self.each_order("The fit", self.ladder.fit, self.states)
-        if not fits:
-            raise ValueError(f"No order could be fitted. {self.notes[-1]}")
-        return fits
+    def targets(self, problem: Problem | None = None) -> dict[int, Target]:
+        """Under the prior of this `problem`, or by default that of the Bayesian methods."""
+        found = {order: solution_of(fit).estimate for order, fit in self.fits.items()}
+        problem = problem or self.bayesian
+        return {
+            k: BuiltInTarget(problem, self.structures[k], found[k], found.get(k - 1)) for k in found
+        }
 
     @cached_property
     def bayesian(self) -> Problem:
@@ -186,18 +217,25 @@ class Study:
         self.require_no_shifts()
         self.require_identifiable(n_states)
 
+    def require_single_steps(self) -> None:
+        if self.problem.pasts or self.structures[self.states[-1]].intercepts:
+            raise DoesNotApply("lags and random intercepts leave no mixture of single steps.")
+        self.require_identifiable()
+
     def require_identifiable(self, n_states: int | None = None) -> None:
-        most = self.problem.family.max_components(self.problem.sample)
-        if most < max(n_states or self.states[-1], 2):
-            raise DoesNotApply(
-                f"mixtures of more than {int(most)} "
-                f"{self.problem.family.title} component(s) are not "
-                "identifiable from single steps. Use a method that sees the order in time, such as "
-                "BIC, or pmhmm.order.quasi_likelihood on blocks."
-            )
+        check_identifiable(self.problem, n_states or self.states[-1])
 
 
-def best_order(scores: pd.Series, fits: Mapping[int, Fit], lowest: bool = False) -> int | None:
+def check_identifiable(problem: Problem, n_states: int) -> None:
+    if (most := problem.family.max_components(problem.sample)) < max(n_states, 2):
+        raise DoesNotApply(
+            f"mixtures of more than {int(most)} {problem.family.title} component(s) are not "
+            "identifiable from single steps. Use a method that sees the order in time, such as "
+            "BIC, or pmhmm.order.quasi_likelihood on blocks."
+        )
+
+
+def best_order(scores: pd.Series, fits: Mapping[int, Scored], lowest: bool = False) -> int | None:
     """The order with the best score, the smaller on a tie. Spikes win only if all are spikes."""
     scores = scores[np.isfinite(scores.to_numpy(dtype=float))]
     sound = scores[[not (order in fits and fits[order].degenerate) for order in scores.index]]

@@ -8,11 +8,14 @@ from scipy.special import ndtri
 
 from pmhmm.estimation.checks import autocorrelation, column_labels, stationary_parts
 from pmhmm.estimation.result import Fit, solution_of
+from pmhmm.estimation.scored import Scored
+from pmhmm.estimation.written.result import Curves, ModelFit, account_of
 from pmhmm.plots.style import COLOURS, FAINT, INK, Figure, line, literal, panels, point, warn_on
 from pmhmm.support.limits import check_bins, check_count
 from pmhmm.support.types import Array, Seed
 
 _MOST_POINTS = 20_000  # drawn in one series; a longer one shows its start
+_MOST_COUNTS = 60  # that get a bar each
 
 
 class _Column(NamedTuple):
@@ -24,14 +27,26 @@ class _Column(NamedTuple):
     marginal: Any
 
 
-def _column(fit: Fit, column: Any) -> _Column:
-    if not isinstance(fit, Fit):
-        raise TypeError(f"Pass a fit, such as selection.fits[2], not {type(fit).__name__}.")
-    parts = stationary_parts(fit.model, fit.data)
-    names = [fit.data.columns[0] if name is None else name for name, _, _ in parts]
+def _number(names: list[Any], column: Any) -> tuple[int, str]:
+    """The column's place, and its label."""
     if column is not None and column not in names:
         raise ValueError(f"column must be one of {names}, not {column!r}.")
     number = 0 if column is None else names.index(column)
+    return number, literal(names[number]) if isinstance(names[number], str) else "value"
+
+
+def _column(fit: Fit | ModelFit, column: Any) -> _Column:
+    if isinstance(fit, ModelFit):
+        number, label = _number(list(fit.data.columns), column)
+        return _Column(
+            number, label, fit.data.values[:, number], fit.data.values[:, number], None, None
+        )
+    if not isinstance(fit, Fit):
+        raise TypeError(f"Pass a fit, such as selection.fits[2], not {type(fit).__name__}.")
+    parts = stationary_parts(fit.model, fit.data)
+    number, label = _number(
+        [fit.data.columns[0] if name is None else name for name, _, _ in parts], column
+    )
     _, codes, marginal = parts[number]
     values, text = column_labels(fit.model, np.nan_to_num(codes), number), None
     if values.dtype.kind not in "biuf":
@@ -39,11 +54,15 @@ def _column(fit: Fit, column: Any) -> _Column:
             literal(v) for v in column_labels(fit.model, np.arange(len(marginal.scores)), number)
         ]
     heights = codes if text else np.where(np.isnan(codes), np.nan, values)
-    label = literal(names[number]) if isinstance(names[number], str) else "value"
     return _Column(number, label, codes, heights, text, marginal)
 
 
-def _finish(figure: Figure, fit: Fit) -> Figure:
+def _by_step(fit: Scored, values: Any) -> Array:
+    """A result in the order of the data's steps, where the user's rows may be interleaved."""
+    return np.asarray(values)[slice(None) if fit.data.rows is None else fit.data.rows]
+
+
+def _finish(figure: Figure, fit: Scored) -> Figure:
     return warn_on(figure, [*fit.notes[: not fit.converged], *fit.data.notes])
 
 
@@ -53,7 +72,7 @@ def _value_axis(ax: Any, shown: _Column) -> None:
         ax.set_yticks(range(len(shown.text)), shown.text)
 
 
-def _times(fit: Fit) -> tuple[Any, str]:
+def _times(fit: Scored) -> tuple[Any, str]:
     if fit.data.times is not None and len(fit.data.lengths) == 1:
         return pd.Index(fit.data.times), "time"
     index = fit.data.index
@@ -64,12 +83,12 @@ def _times(fit: Fit) -> tuple[Any, str]:
     return pd.RangeIndex(len(fit.data)), "step"
 
 
-def states(fit: Fit, column: Any = None) -> Figure:
+def states(fit: Fit | ModelFit, column: Any = None) -> Figure:
     """The series marked by its most probable path, gaps shaded, over the state probabilities."""
-    shown, data = _column(fit, column), fit.data.changed(rows=None, index=None)
+    shown, data = _column(fit, column), fit.data
     (times, label), part = _times(fit), slice(_MOST_POINTS)
     times, y = times[part], shown.heights[part]
-    path, smoothed = fit.model.viterbi(data)[part], fit.model.smooth(data)[part]
+    path, smoothed = _by_step(fit, fit.viterbi())[part], _by_step(fit, fit.smooth())[part]
     figure, ((top,), (bottom,)) = panels(
         2, 1, (10, 4.6 + 0.15 * fit.n_states), sharex=True, height_ratios=[2, 1.1]
     )
@@ -104,40 +123,54 @@ def states(fit: Fit, column: Any = None) -> Figure:
     return _finish(figure, fit)
 
 
-def densities(fit: Fit, column: Any = None, bins: int = 30) -> Figure:
+def _curves(fit: Fit, shown: _Column, bins: int) -> Curves:
+    seen, (problem, _, estimate) = ~np.isnan(shown.codes), solution_of(fit)
+    weights = problem.trellis(estimate).hidden_weights() * seen[:, None] / seen.sum()
+    y, masses, discrete = shown.codes[seen], weights.sum(axis=0), shown.marginal.discrete
+    edges = _edges(y, bins, discrete)
+    grid = edges if discrete else np.linspace(edges[0], edges[-1], 300)
+
+    def below(x: float) -> Array:
+        """Averaged over the steps, for the exposure, covariates and lags may vary."""
+        cdf = shown.marginal.cdf(np.full((1, 1), np.floor(x) if discrete else x))
+        hidden = cdf[0] * masses if len(cdf) == 1 else (cdf * weights).sum(axis=0)
+        return hidden.reshape(-1, fit.n_states).sum(axis=0)
+
+    heights = np.diff([below(x) for x in grid], axis=0) / np.diff(grid)[:, None]
+    return Curves((grid[1:] + grid[:-1]) / 2, heights, discrete)
+
+
+def _edges(y: Array, bins: int, discrete: bool) -> Array:
+    if discrete and np.ptp(y) <= _MOST_COUNTS:
+        return np.arange(y.min() - 0.5, y.max() + 1)
+    edges = np.histogram_bin_edges(y, bins)
+    return np.unique(np.floor(edges - 1e-9 * (edges == edges[0]))) + 0.5 if discrete else edges
+
+
+def densities(fit: Fit | ModelFit, column: Any = None, bins: int = 30) -> Figure:
     """Each state's distribution, weighted by its share of the steps, over the histogram."""
     check_bins(bins)
     shown = _column(fit, column)
     seen = ~np.isnan(shown.codes)
-    problem, _, estimate = solution_of(fit)
-    y, weights = (
-        shown.codes[seen],
-        problem.trellis(estimate).hidden_weights() * seen[:, None] / seen.sum(),
+    own = (
+        _curves(fit, shown, bins) if isinstance(fit, Fit) else account_of(fit).curves[shown.number]
     )
+    if isinstance(own, str):
+        raise ValueError(f"This model has no density for one column alone. {own}")
+    y, centres, curves = shown.codes[seen], own.grid, own.heights
+    discrete = own.discrete and np.ptp(y) <= _MOST_COUNTS
     figure, ((ax,),) = panels(1, 1, (7, 4))
-    discrete = shown.marginal.discrete and np.ptp(y) <= 60
-    if discrete:
-        edges = grid = np.arange(y.min() - 0.5, y.max() + 1)
-    else:
-        edges = np.histogram_bin_edges(y, bins)
-        grid = np.linspace(edges[0], edges[-1], 300)
-        if shown.marginal.discrete:
-            edges = grid = np.unique(np.floor(edges - 1e-9 * (edges == edges[0]))) + 0.5
+    edges = _edges(y, bins, own.discrete)
     ax.hist(y, edges, density=True, color="#DDDDDD", edgecolor="white", label="data")
-
-    def below(x: float) -> Array:
-        """Averaged over the steps, for the exposure, covariates and lags may vary."""
-        cdf = shown.marginal.cdf(np.full((1, 1), np.floor(x) if shown.marginal.discrete else x))
-        hidden = cdf[0] * masses if len(cdf) == 1 else (cdf * weights).sum(axis=0)
-        return hidden.reshape(-1, fit.n_states).sum(axis=0)
-
-    masses, centres = weights.sum(axis=0), (grid[1:] + grid[:-1]) / 2
-    curves = np.diff([below(x) for x in grid], axis=0) / np.diff(grid)[:, None]
     for k in range(fit.n_states):
         marker = {"marker": point(k)["marker"], "markersize": 4} if discrete else {}
         ax.plot(centres, curves[:, k], **line(k), **marker, label=f"state {k}")
     ax.plot(centres, curves.sum(axis=1), color=INK, linewidth=2.2, alpha=0.6, label="all states")
-    if discrete and (shown.text or not np.array_equal(y, shown.heights[seen])):
+    if (
+        isinstance(fit, Fit)
+        and discrete
+        and (shown.text or not np.array_equal(y, shown.heights[seen]))
+    ):
         ax.set_xticks(
             centres, [literal(v) for v in column_labels(fit.model, centres, shown.number)]
         )
@@ -146,12 +179,13 @@ def densities(fit: Fit, column: Any = None, bins: int = 30) -> Figure:
     return _finish(figure, fit)
 
 
-def residuals(fit: Fit, column: Any = None, lags: int = 20, random_seed: Seed = 0) -> Figure:
+def residuals(
+    fit: Fit | ModelFit, column: Any = None, lags: int = 20, random_seed: Seed = 0
+) -> Figure:
     """One-step pseudo-residuals against normal quantiles, and their autocorrelation."""
-    shown, data = _column(fit, column), fit.data.changed(rows=None, index=None)
-    values = fit.model.residuals(data, "one_step", random_seed).reshape(len(data), -1)[
-        :, shown.number
-    ]
+    shown, data = _column(fit, column), fit.data
+    every = _by_step(fit, fit.residuals("one_step", random_seed))
+    values = every.reshape(len(data), -1)[:, shown.number]
     ordered = np.sort(values[~np.isnan(values)])
     expected = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
     keep = (np.abs(expected) > 2.5) | (np.arange(len(ordered)) % (len(ordered) // 2000 + 1) == 0)
@@ -182,6 +216,10 @@ def forecast(
 
     `covariates` and `times` have a row for each future step, and then say how many there are.
     """
+    if isinstance(fit, ModelFit):
+        raise ValueError(
+            "The fit of a model that you wrote has no forecast. Use pmhmm.forecast on its draws."
+        )
     shown = _column(fit, column)
     if shown.text:
         raise ValueError(

@@ -27,7 +27,7 @@ from pmhmm.support.compat import groups_of, inference_data
 from pmhmm.support.display import FrozenDict, read_only
 from pmhmm.support.types import Array
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 
 
 def _is_draws(value: Any) -> bool:

@@ -10,10 +10,12 @@ from pmhmm.bayes.evidence.estimate import Evidence
 from pmhmm.chains.base import Process
 from pmhmm.data.observations import Observations
 from pmhmm.estimation.result import Fit, Solution, assembled, solution_of
+from pmhmm.estimation.written.result import Account, Curves, ModelFit, account_of, model_fit
 from pmhmm.model.frozen import FrozenHMM, effects_of, process_of, set_effects, set_process
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.records import from_records, to_records
 from pmhmm.model.regression.terms import active
+from pmhmm.model.residuals import Tails
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.order.methods.bootstrap_lrt import BootstrapTests, ModifiedTest
 from pmhmm.order.methods.clusters import Clustering
@@ -101,6 +103,44 @@ def _read_fit(fields: Fields) -> Fit:
     return assembled(model, solution, **{key: fields[key] for key in _OUTCOME})
 
 
+_OF_MODEL_FIT = (
+    "estimate",
+    *_OUTCOME,
+    "n_params",
+    "params",
+    "standard_errors",
+    "boundary",
+    "singular",
+    "data",
+)
+_OF_ACCOUNT = "free", "arrays", "joint_loglik", "single_loglik", "collapsed", "doubts"
+# A column has the fields of these, or the reason why it lacks them.
+_BY_COLUMN: dict[str, tuple[Any, tuple[str, ...]]] = {
+    "tails": (Tails, ("up_to", "beyond", "mass")),
+    "curves": (Curves, ("grid", "heights", "discrete")),
+}
+
+
+def _write_model_fit(fit: ModelFit) -> Fields:
+    account = account_of(fit)
+    fields = {key: getattr(fit, key) for key in _OF_MODEL_FIT}
+    for name, (_, keys) in _BY_COLUMN.items():
+        fields[name] = [
+            own if isinstance(own, str) else {key: getattr(own, key) for key in keys}
+            for own in getattr(account, name)
+        ]
+    return fields | {key: getattr(account, key) for key in _OF_ACCOUNT}
+
+
+def _read_model_fit(fields: Fields) -> ModelFit:
+    columns: Fields = {
+        name: tuple(own if isinstance(own, str) else kind(**own) for own in fields[name])
+        for name, (kind, _) in _BY_COLUMN.items()
+    }
+    account = Account(**{key: fields[key] for key in _OF_ACCOUNT} | columns)
+    return model_fit(account, model=None, **{key: fields[key] for key in _OF_MODEL_FIT})
+
+
 def _write_selection(selection: Selection) -> Fields:
     keys = "choices", "recommended", "reason", "notes", "fits", "posteriors", "details", "table"
     chosen = {"chosen_models": own_models(selection)}
@@ -109,6 +149,7 @@ def _write_selection(selection: Selection) -> Fields:
 
 RECORDS = {
     "Fit": Record(Fit, _write_fit, _read_fit),
+    "ModelFit": Record(ModelFit, _write_model_fit, _read_model_fit),
     "Selection": Record(Selection, _write_selection, lambda fields: selection_of(**fields)),
     "FrozenHMM": Record(FrozenHMM, _write_model, _read_model),
     "Observations": _attributes(

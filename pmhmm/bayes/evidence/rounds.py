@@ -11,8 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import softmax
 
-from pmhmm.bayes.builtin import BuiltIn
-from pmhmm.bayes.constant import WANTED_SE, Mass, prior_mass
+from pmhmm.bayes.constant import WANTED_SE
 from pmhmm.bayes.evidence.estimate import (
     LARGEST_SE,
     MOST_DIVERGENT,
@@ -20,15 +19,11 @@ from pmhmm.bayes.evidence.estimate import (
     appraise,
     enough_draws,
 )
-from pmhmm.bayes.modes import Mode, find_modes, in_other_roles
-from pmhmm.bayes.sampling import Nuts, bare_groups, check_room
-from pmhmm.bayes.specification import Specification
+from pmhmm.bayes.modes import Mode
+from pmhmm.bayes.sampling import Nuts, check_room
+from pmhmm.bayes.targets import Target
 from pmhmm.bayes.walker import Walker
-from pmhmm.estimation import starts
-from pmhmm.estimation.recipes import Recipes
 from pmhmm.kernels.nuts import N_STEPS
-from pmhmm.model.problem import Problem
-from pmhmm.model.structure import Estimate, Structure
 from pmhmm.support.limits import MAX_CELLS
 from pmhmm.support.parallel import Workers, generator
 
@@ -39,7 +34,6 @@ _ROUGH_MASS = 0.15
 _TUNE, _TUNE_WITHOUT_CURVATURE = 40, 200
 # A mode gets a chain if Laplace's approximation gives it this share of the posterior.
 _WORTH_A_CHAIN = 0.01
-_SPLITS_A_STATE = 3
 # Further behind than this, and than its error could explain, an order gets no second round.
 _HOPELESS = np.log(100)
 # Between these distances behind the leader, the error that is wanted grows to the largest allowed.
@@ -72,47 +66,23 @@ class Goal(NamedTuple):
     leader: float = -np.inf
 
 
-class Start(NamedTuple):
-    """An order's maximum, and that of the order below if there is one."""
-
-    structure: Structure
-    estimate: Estimate
-    smaller: Estimate | None
-
-
 @dataclass(eq=False)
 class Progress:
     """One order. `nuts` has the draws that its chains are to reach."""
 
-    start: Start
+    target: Target
     settings: Settings
     rng: np.random.Generator
     nuts: Nuts = field(default_factory=Nuts)
     first_draws: int = 0
     modes: list[Mode] = field(default_factory=list)
     walkers: list[Walker] = field(default_factory=list)
-    mass: Mass | None = None
+    mass_se: float = 0.0
     rough: bool = False
     appraisal: Appraisal = field(init=False)
 
-    def spec(self, problem: Problem) -> Specification:
-        spec = Specification(problem, self.start.structure)
-        if self.mass is not None:
-            vars(spec)["prior_mass"] = self.mass
-        return spec
-
-    def _near(self, spec: Specification) -> list[Estimate]:
-        structure, estimate, smaller = self.start
-        if structure.intercepts:
-            return [estimate]
-        near = [estimate]
-        if smaller is not None:
-            count = _SPLITS_A_STATE * structure.n_states
-            near += Recipes(spec.problem, structure, self.rng).fresh(smaller, count, starts.WAYS)
-        return near if structure.labellings.complete else near + in_other_roles(spec, near[:1])
-
-    def _begin(self, spec: Specification) -> None:
-        self.modes = find_modes(spec, self._near(spec), 2 * _MOST_CHAINS)
+    def _begin(self) -> None:
+        self.modes = self.target.modes(self.rng, 2 * _MOST_CHAINS)
         curved = np.isfinite(self.modes[0].log_mass)
         due = softmax([mode.log_mass for mode in self.modes]) if curved else np.ones(1)
         worthy = int((due >= _WORTH_A_CHAIN).sum())
@@ -125,32 +95,29 @@ class Progress:
         counts = np.zeros(len(due))
         for chain, rng in enumerate(self.rng.spawn(chains)):
             counts[which := chain if chain < worthy else np.argmax(due * chains - counts)] += 1
-            density = spec.density(self.modes[which].point, one_turn=True)
+            density = self.target.density(self.modes[which].point)
             self.walkers.append(walker := Walker(self.modes[which], density, rng))
             walker.tune(density, self.nuts.tune, self.nuts.target_accept)
             walker.reach(density, self.nuts.draws)
 
-    def _go_on(self, spec: Specification) -> None:
+    def _go_on(self) -> None:
         drawn = len(self.walkers) * len(self.walkers[0].draws.places)
         if diverged := self.appraisal.evidence.divergences > MOST_DIVERGENT * drawn:
             self.nuts = replace(self.nuts, target_accept=1 - (1 - self.nuts.target_accept) / 3)
         for walker in self.walkers:
-            density = spec.density(walker.template, one_turn=True)
+            density = self.target.density(walker.template)
             walker.retune(density, self.nuts.target_accept)
             if diverged:
                 walker.forget()
             walker.reach(density, self.nuts.draws)
 
-    def advance(self, problem: Problem) -> None:
+    def advance(self) -> None:
         # The prior's mass is rough until an order turns out to matter.
-        if self.mass is None or self.rough:
-            self.rough = self.mass is None and self.settings.draws is None
-            wanted = _ROUGH_MASS if self.rough else WANTED_SE
-            self.mass = prior_mass(problem, self.start.structure, wanted)
-        spec = self.spec(problem)
-        self._go_on(spec) if self.walkers else self._begin(spec)
-        source = BuiltIn(bare_groups(spec, self.walkers), spec)
-        self.appraisal = appraise(source, self.rng, self.modes)
+        if self.rough or not self.walkers:
+            self.rough = not self.walkers and self.settings.draws is None
+            self.mass_se = self.target.weigh(_ROUGH_MASS if self.rough else WANTED_SE)
+        self._go_on() if self.walkers else self._begin()
+        self.appraisal = appraise(self.target.source(self.walkers), self.rng, self.modes)
 
     def _affordable(self, budget: int) -> int:
         """The draws that each chain could reach."""
@@ -165,10 +132,10 @@ class Progress:
         behind = np.nan_to_num(goal.leader - evidence.log_evidence - 2 * evidence.se, neginf=0.0)
         if self.settings.draws is not None or behind > _HOPELESS:
             return False
-        doubtful = (curable or self.rough) and not evidence.reliable
+        doubtful = (curable or (self.rough and self.mass_se > 0)) and not evidence.reliable
         wanted = np.interp(behind, _BEHIND, (goal.se, LARGEST_SE))
-        if self.mass and not self.rough:  # draws cannot lower that part
-            wanted = np.hypot(wanted, self.mass.se)
+        if not self.rough:  # draws cannot lower that part
+            wanted = np.hypot(wanted, self.mass_se)
         in_doubt = _BUDGET_FOR_A_CHOICE if behind <= OUT_OF_THE_RUNNING else _BUDGET_IN_DOUBT
         most = self._affordable(in_doubt if doubtful else _BUDGET)
         least = -(-goal.draws // self.nuts.chains) if behind <= 0 else 0
@@ -181,28 +148,27 @@ class Progress:
         return True
 
 
-def _advanced(problem: Problem, progress: Progress) -> Progress | Exception:
+def _advanced(_: None, progress: Progress) -> Progress | Exception:
     try:
-        progress.advance(problem)
+        progress.advance()
     except (ValueError, ArithmeticError) as error:
         return error
     return progress
 
 
 def in_rounds(
-    problem: Problem,
-    each: Mapping[int, Start],
+    each: Mapping[int, Target],
     settings: Settings,
     goal: Goal,
     root: int,
     workers: Workers,
 ) -> dict[int, Progress | Exception]:
     """One order that fails does not stop the rest."""
-    check_room(settings.nuts(), (start.structure for start in each.values()))
+    check_room(settings.nuts(), sum(target.n_params for target in each.values()))
     waiting = {k: Progress(each[k], settings, generator(root, "evidence", k)) for k in each}
     results: dict[int, Progress | Exception] = {}
     while waiting:
-        results |= zip(waiting, workers.map(_advanced, problem, waiting.values()), strict=True)
+        results |= zip(waiting, workers.map(_advanced, None, waiting.values()), strict=True)
         going = {k: result for k, result in results.items() if isinstance(result, Progress)}
         estimates = (own.appraisal.evidence for own in going.values())
         # A rough estimate must not make the others look hopeless.

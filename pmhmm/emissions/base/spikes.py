@@ -31,8 +31,13 @@ def _top_share(sample: Sample, weights: Array) -> Array:
 
 def find_spikes(sample: Sample, spreads: Array, get_weights: Callable[[], Array]) -> Array:
     collapsed = np.asarray((spreads < COLLAPSED_BELOW).any(axis=1))
-    if collapsed.any() or not np.any(spreads < NARROW * spreads.max(axis=0)):
-        return collapsed
+    return collapsed if collapsed.any() else narrow_spikes(sample, spreads, get_weights)
+
+
+def narrow_spikes(sample: Sample, spreads: Array, get_weights: Callable[[], Array]) -> Array:
+    """Those that are far narrower than the other states. The spreads may have any unit."""
+    if not np.any(spreads < NARROW * spreads.max(axis=0)):
+        return np.zeros(len(spreads), dtype=bool)
     weights = get_weights()
     mass = weights[sample.seen].sum(axis=0)
     others = (mass @ spreads - mass[:, None] * spreads) / (mass.sum() - mass + 1e-300)[:, None]

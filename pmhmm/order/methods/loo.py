@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from pmhmm.bayes.predictive import compute_log_likelihood
-from pmhmm.bayes.sampling import Nuts, check_room, posterior
-from pmhmm.bayes.specification import Specification
-from pmhmm.estimation.result import solution_of
+from pmhmm.bayes.sampling import Nuts, check_room
+from pmhmm.estimation.written.result import ModelFit
 from pmhmm.order.study import DoesNotApply, Outcome, Study, best_order
+from pmhmm.order.written_study import WrittenStudy
 from pmhmm.support import compat
 from pmhmm.support.display import Block, Result, note_blocks
 from pmhmm.support.types import InferenceData
@@ -33,24 +33,31 @@ class LeaveOneOut(Result):
 
 
 def run(
-    study: Study, draws: int = 1000, tune: int = 500, chains: int = 4, target_accept: float = 0.85
+    study: Study | WrittenStudy,
+    draws: int = 1000,
+    tune: int = 500,
+    chains: int = 4,
+    target_accept: float = 0.85,
 ) -> Outcome:
-    if study.problem.pasts:
+    if isinstance(study, Study) and study.problem.pasts:
         raise DoesNotApply("with lags, later steps depend on the one that is left out.")
-    nuts = Nuts(draws, tune, chains, target_accept)
-    check_room(nuts, study.structures.values())
+    if isinstance(study, WrittenStudy) and len(study.written[study.states[0]].observed()) > 1:
+        raise DoesNotApply("it scores one observed variable, and the model has several.")
+    nuts, targets = Nuts(draws, tune, chains, target_accept), study.targets()
+    check_room(nuts, sum(target.n_params for target in targets.values()))
+    models = {k: fit.model for k, fit in study.fits.items() if isinstance(fit, ModelFit)}
 
     def sample(order: int) -> InferenceData:
-        spec = Specification(study.bayesian, study.structures[order])
-        estimate = solution_of(study.fits[order]).estimate
-        return posterior(spec, estimate, nuts, study.root, study.workers)
+        return targets[order].sampled(nuts, study.root, study.workers)
 
     study.posteriors = posteriors = study.each_order("Sampling", sample, study.fits)
 
     def score(order: int) -> tuple[float, float, int]:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the same finding becomes a note
-            elpd, se, shapes = compat.loo(compute_log_likelihood(posteriors[order]))
+            elpd, se, shapes = compat.loo(
+                compute_log_likelihood(posteriors[order], models.get(order))
+            )
         return elpd, se, int((shapes > 0.7).sum())
 
     scores = study.each_order("Leave-one-out", score, posteriors)

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from pmhmm.estimation.fitting import Ladder
+from pmhmm.estimation.ladder import Ladder
 from pmhmm.estimation.result import Fit, solution_of
 from pmhmm.estimation.starts import loosened, plain_starts
 from pmhmm.model.coordinates import Coordinates

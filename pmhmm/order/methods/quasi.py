@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmhmm.estimation.fitting import Ladder
+from pmhmm.estimation.ladder import Ladder
 from pmhmm.estimation.result import Fit
 from pmhmm.model.description import Description
 from pmhmm.order.study import Outcome, Study, best_order, by_order

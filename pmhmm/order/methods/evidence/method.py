@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy.special import softmax
 
+from pmhmm.bayes.attach import state_dims_of
 from pmhmm.bayes.evidence.estimate import Evidence, check_order
-from pmhmm.bayes.evidence.rounds import Goal, Progress, Settings, Start, in_rounds
-from pmhmm.bayes.sampling import assembled
-from pmhmm.estimation.result import solution_of
+from pmhmm.bayes.evidence.rounds import Goal, Progress, Settings, in_rounds
+from pmhmm.bayes.targets import Target
 from pmhmm.model.problem import Problem
 from pmhmm.order.methods.evidence.other_priors import reweighted, scaled
 from pmhmm.order.methods.evidence.result import (
@@ -25,6 +25,7 @@ from pmhmm.order.methods.rivals.method import run as run_rivals
 from pmhmm.order.methods.rivals.restudy import under_explanation
 from pmhmm.order.methods.rivals.result import Rivals
 from pmhmm.order.study import DoesNotApply, Outcome, Study, by_order
+from pmhmm.order.written_study import WrittenStudy
 from pmhmm.parameters.prior import Prior, check_prior
 from pmhmm.support.display import FrozenDict
 from pmhmm.support.limits import MAX_EVIDENCE_STATES
@@ -93,30 +94,60 @@ def _on_choices(own: int | None, wider: int | None, narrower: int | None) -> str
 
 
 class _Comparison:
-    """The orders of a study, sampled under its prior."""
+    """The orders of a study, each sampled as far as the comparison needs."""
 
-    def __init__(self, study: Study, settings: Settings) -> None:
+    def __init__(
+        self, study: Study | WrittenStudy, targets: Mapping[int, Target], settings: Settings
+    ) -> None:
         if min(study.states) > MAX_EVIDENCE_STATES:
             raise DoesNotApply(f"it has a limit of {MAX_EVIDENCE_STATES} states.")
         self.study, self.settings = study, settings
-        self.problem = study.bayesian
-        self.orders = self._sampled(
-            self.problem, study.each_order("The evidence", check_order, study.fits), Goal()
-        )
+        orders = study.each_order("The evidence", check_order, targets)
+        self.orders = self._sampled({order: targets[order] for order in orders}, Goal())
         self.estimates = {order: own.appraisal.evidence for order, own in self.orders.items()}
 
-    def _sampled(self, problem: Problem, orders: Iterable[int], goal: Goal) -> dict[int, Progress]:
+    def _sampled(self, targets: Mapping[int, Target], goal: Goal) -> dict[int, Progress]:
         study = self.study
-        found = {order: solution_of(fit).estimate for order, fit in study.fits.items()}
-        starts = {k: Start(study.structures[k], found[k], found.get(k - 1)) for k in orders}
-        results = in_rounds(problem, starts, self.settings, goal, study.root, study.workers)
+        results = in_rounds(targets, self.settings, goal, study.root, study.workers)
         for order, result in results.items():
             if isinstance(result, Exception):
                 study.notes.append(f"The evidence failed for {order} states: {result}")
         return {k: own for k, own in results.items() if isinstance(own, Progress)}
 
+    def plain_result(self) -> EvidenceComparison:
+        estimates = self.estimates
+        notes = tuple(_doubts(estimates))
+        return EvidenceComparison(
+            choice(estimates), _table(estimates), FrozenDict(estimates), None, notes
+        )
+
+    def posterior(self, order: int) -> InferenceData:
+        own = self.orders[order]
+        return own.target.assembled(own.walkers, own.appraisal.weights)
+
+    def on_modes(self, order: int | None) -> list[str]:
+        weights = None if order is None else self.orders[order].appraisal.weights
+        if weights is None or np.abs(weights - 1 / len(weights)).sum() / 2 <= _MISPLACED:
+            return []
+        return [
+            f"The posterior of {order} states has several modes, which its chains do not visit in "
+            "proportion. The evidence allows for that. To summarise the draws, weigh them by "
+            "sample_stats['weight']."
+        ]
+
+
+class _OfBuiltIn(_Comparison):
+    """Its prior can be stated, widened and narrowed."""
+
+    study: Study
+
+    def __init__(self, study: Study, settings: Settings) -> None:
+        self.problem = study.bayesian
+        super().__init__(study, study.targets(), settings)
+
     def _afresh(self, problem: Problem, orders: Iterable[int], goal: Goal) -> Estimates:
-        each = self._sampled(problem, orders, goal)
+        targets = self.study.targets(problem)
+        each = self._sampled({order: targets[order] for order in orders}, goal)
         return {order: own.appraisal.evidence for order, own in each.items()}
 
     def _settled(self, problem: Problem, estimates: Estimates) -> Estimates:
@@ -134,16 +165,16 @@ class _Comparison:
         others = [scaled(self.problem, (factor or _FACTOR) ** power) for power in (1, -1)]
         if factor:
             return [self._afresh(other, self.orders, Goal()) for other in others]
-        each = {k: reweighted(own, self.problem, others) for k, own in self.orders.items()}
+        each = {k: reweighted(own, others) for k, own in self.orders.items()}
         return [
             self._settled(other, {order: own[i] for order, own in each.items()})
             for i, other in enumerate(others)
         ]
 
     def result(self, sensitivity: float | bool | None) -> EvidenceComparison:
-        estimates, table = self.estimates, None
+        estimates, table, plain = self.estimates, None, self.plain_result()
         prior = replace(check_prior(self.problem.prior), emission=self.problem.hyper or {})
-        notes, chosen = [*_doubts(estimates), _on_prior(prior)], choice(estimates)
+        notes, chosen = [*plain.notes, _on_prior(prior)], plain.n_states
         if estimates and (sensitivity or (sensitivity is None and chosen is not None)):
             wider, narrower = self._under_others(_FACTOR if sensitivity is True else sensitivity)
             each = {"prior": estimates, "wider": wider, "narrower": narrower}
@@ -155,23 +186,7 @@ class _Comparison:
             }
             table = pd.DataFrame(sound)
             notes.append(_on_choices(chosen, choice(wider), choice(narrower)))
-        return EvidenceComparison(
-            chosen, _table(estimates), FrozenDict(estimates), table, tuple(notes), prior
-        )
-
-    def posterior(self, order: int) -> InferenceData:
-        own = self.orders[order]
-        return assembled(own.spec(self.problem), own.walkers, own.appraisal.weights)
-
-    def on_modes(self, order: int | None) -> list[str]:
-        weights = None if order is None else self.orders[order].appraisal.weights
-        if weights is None or np.abs(weights - 1 / len(weights)).sum() / 2 <= _MISPLACED:
-            return []
-        return [
-            f"The posterior of {order} states has several modes, which its chains do not visit in "
-            "proportion. The evidence allows for that. To summarise the draws, weigh them by "
-            "sample_stats['weight']."
-        ]
+        return replace(plain, sensitivity=table, notes=tuple(notes), prior=prior)
 
 
 def _compared(
@@ -187,7 +202,7 @@ def _compared(
             f"explanation must be 'rivals' or a result of pmhmm.order.rivals, not {explanation!r}."
         )
     own = study if explanation is None else under_explanation(study, explanation)
-    comparison = _Comparison(own, settings)
+    comparison = _OfBuiltIn(own, settings)
     result = comparison.result(sensitivity)
     if explanation is not None:
         said = f"The evidence gives every order what the rivals found: {explanation.explanation}."
@@ -195,17 +210,43 @@ def _compared(
     return comparison, result
 
 
+def _of_written(
+    study: WrittenStudy, settings: Settings, state_dims: Any
+) -> tuple[_Comparison, EvidenceComparison]:
+    from pmhmm.bayes.prior_mass import check_proper  # it imports PyMC
+
+    settings.nuts()
+    names = state_dims_of(study.written[study.states[-1]].model, state_dims)
+    try:
+        for written in study.written.values():
+            check_proper(written.model)
+    except ValueError as error:
+        raise DoesNotApply(str(error)) from None
+    comparison = _Comparison(study, study.targets(names), settings)
+    result = comparison.plain_result()
+    said = "The evidence is that of the model's own priors. Try wider and narrower ones."
+    return comparison, replace(result, notes=(*result.notes, said))
+
+
 def run(
-    study: Study,
+    study: Study | WrittenStudy,
     sensitivity: float | bool | None = None,
     draws: int | None = None,
     tune: int | None = None,
     chains: int | None = None,
     target_accept: float = 0.85,
     explanation: Any = None,
+    state_dims: Any = None,
 ) -> Outcome:
     settings = Settings(draws, tune, chains, target_accept)
-    comparison, result = _compared(study, sensitivity, settings, explanation)
+    if isinstance(study, Study):
+        if state_dims is not None:
+            raise ValueError("state_dims is for a model that you wrote. Leave it out.")
+        comparison, result = _compared(study, sensitivity, settings, explanation)
+    elif sensitivity or explanation is not None:
+        raise ValueError("sensitivity and explanation need a built-in family. Leave them out.")
+    else:
+        comparison, result = _of_written(study, settings, state_dims)
     study.posteriors = study.each_order("Sampling", comparison.posterior, comparison.orders)
     own, order = comparison.study, result.n_states
     return Outcome(

@@ -13,6 +13,7 @@ from pmhmm.bayes.evidence.bridge import mean_and_variance
 from pmhmm.bayes.evidence.rounds import Progress
 from pmhmm.bayes.sampling import points_of
 from pmhmm.bayes.specification import Specification
+from pmhmm.bayes.targets import BuiltInTarget
 from pmhmm.model.problem import Problem
 from pmhmm.order.methods.evidence.result import Estimated
 from pmhmm.parameters.prior import Prior, check_prior
@@ -33,9 +34,10 @@ def scaled(problem: Problem, factor: float) -> Problem:
 
 
 @np.errstate(all="ignore")
-def reweighted(progress: Progress, problem: Problem, others: list[Problem]) -> list[Estimated]:
+def reweighted(progress: Progress, others: list[Problem]) -> list[Estimated]:
     """The evidence of one order, under the prior of each of the `others`."""
-    spec, (evidence, weights, _) = progress.spec(problem), progress.appraisal
+    assert isinstance(progress.target, BuiltInTarget)
+    spec, (evidence, weights, _) = progress.target.spec, progress.appraisal
     if weights is None:
         return [Estimated(np.nan, np.inf, False)] * len(others)
     some = slice(None, None, len(weights) // _DRAWS + 1)

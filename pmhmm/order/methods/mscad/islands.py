@@ -7,7 +7,7 @@ from scipy.spatial.distance import cdist
 from pmhmm.chains import Independent
 from pmhmm.data.observations import Observations
 from pmhmm.emissions import MvNormal, Normal
-from pmhmm.estimation.fitting import Ladder
+from pmhmm.estimation.ladder import Ladder
 from pmhmm.estimation.search import Effort
 from pmhmm.model.description import Description
 from pmhmm.model.problem import Problem

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pmhmm.estimation.collapse import bounded_loglik
-from pmhmm.estimation.fitting import Ladder
+from pmhmm.estimation.ladder import Ladder
 from pmhmm.estimation.result import Fit, solution_of
 from pmhmm.order.study import RejectedByData, Study
 

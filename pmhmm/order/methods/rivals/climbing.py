@@ -9,7 +9,7 @@ from pmhmm.estimation import starts
 from pmhmm.estimation.chain_starts import further_starts
 from pmhmm.estimation.finishing import in_order
 from pmhmm.estimation.recipes import Recipes
-from pmhmm.estimation.search import Effort, Found, Race, climb_from
+from pmhmm.estimation.search import Effort, Found, StructureRace, climb_from
 from pmhmm.model.description import Description
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.integral import Integral
@@ -98,7 +98,7 @@ def _best(problem: Problem, structure: Structure, move: Move, rng: np.random.Gen
     if structure.intercepts and recipes.slopes:
         points = [structure.estimate(recipes.slopes.with_first_sds(point)) for point in points]
     effort = _EFFORTS[structure.has_m_step]
-    race = Race(problem, structure, effort, workers, integrate=False)
+    race = StructureRace(problem, structure, effort, workers, integrate=False)
     race.enter(points)
     if structure.process:
         race.enter(further_starts(problem, race.winner().estimate, 2, rng))

@@ -28,6 +28,14 @@ def _in_pairs(graph: Any, node: Any) -> list[Tensor] | None:
     return [functools.reduce(node.op, node.inputs).astype(node.outputs[0].dtype)]
 
 
+def check_not_random(graphs: list[Tensor]) -> None:
+    if is_random(graphs):
+        raise ValueError(
+            "The model holds a random variable that is not one of its own, so its density is "
+            "random. Give each parameter of a distribution a name in the model."
+        )
+
+
 class Batched:
     """`outputs` as a function of the named `inputs`. `cells` is the size of one draw's work."""
 
@@ -39,11 +47,7 @@ class Batched:
         reject = in2out(local_check_parameter_to_ninf_switch)
         outputs = rewrite_graph(outputs, include=(), custom_rewrite=reject)
         self.outputs = rewrite_graph(outputs, include=("canonicalize", "stabilize"))
-        if is_random(self.outputs):
-            raise ValueError(
-                "The model holds a random variable that is not one of its own, so its density is "
-                "random. Give each parameter of a distribution a name in the model."
-            )
+        check_not_random(self.outputs)
         self._many: Any = None
         self._one: Any = None
 

@@ -1,0 +1,1 @@
+"""Fits of a PyMC model that the user wrote around `pmhmm.HMM`."""

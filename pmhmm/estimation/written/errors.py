@@ -1,0 +1,63 @@
+"""Standard errors of a written model's variables."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmhmm.estimation.uncertainty import differences, observed_information
+from pmhmm.estimation.written.counting import Count
+from pmhmm.estimation.written.search import Landscape
+from pmhmm.support.types import Array, Params
+
+# In the frame's units, a curvature is about a number of expected events.
+_FLAT = 0.01
+_STEP = 1e-4
+
+
+class Errors(NamedTuple):
+    errors: Params
+    boundary: Params
+    singular: bool
+
+
+def _changes_the_model(landscape: Landscape, point: Array, direction: Array) -> bool:
+    """Along a boundary or an ignored variable, no probability and no density of the data moves."""
+    surface, frame = landscape.surface, landscape.frame
+    here, there = (surface.read(frame.x(z)).trellis for z in (point, point + _STEP * direction))
+    weights = here.gradients()[1]
+    densities = np.where(weights > 0, there.log_emission - here.log_emission, 0) * weights
+    moves = np.abs(there.transition - here.transition).max(axis=(0, 2)) @ weights.mean(axis=0)
+    return bool(max(np.abs(densities).sum() / len(weights), moves) > 0.01 * _STEP)
+
+
+@np.errstate(all="ignore")
+def standard_errors(landscape: Landscape, point: Array, count: Count, sound: bool) -> Errors:
+    """By the delta method, with the flat directions held. What moves along those has no error."""
+    surface, frame = landscape.surface, landscape.frame
+    here = {name: value[0] for name, value in surface.variables(frame.x(point)[None]).items()}
+
+    def values(z: Array) -> Array:
+        each = surface.variables(frame.x(z)[None]).values()
+        return np.concatenate([value.ravel() for value in each], dtype=float)
+
+    def by_name(flat: Array) -> Params:
+        parts = np.split(flat, np.cumsum([value.size for value in here.values()])[:-1])
+        return {name: own.reshape(here[name].shape) for name, own in zip(here, parts, strict=True)}
+
+    slopes = differences(values, point, np.full(len(point), _STEP))
+    could_vary = (slopes != 0).any(axis=0)
+    information = observed_information(frame.density(landscape.objective), point)
+    sound = sound and bool(np.isfinite(information).all())
+    sizes, axes = np.linalg.eigh(information if sound else np.eye(len(point)))
+    flat = sizes < _FLAT
+    if not sound or any(_changes_the_model(landscape, point, axis) for axis in axes.T[flat]):
+        return Errors(by_name(np.where(could_vary, np.nan, 0.0)), by_name(could_vary & False), True)
+    along = axes.T @ slopes
+    stuck = np.linalg.norm(along[flat], axis=0) > 0.01 * np.linalg.norm(along, axis=0)
+    errors = np.sqrt((along[~flat] ** 2 / sizes[~flat, None]).sum(axis=0))
+    n_null = 0 if landscape.by_map else len(point) - count.n_params
+    boundary = {
+        name: own & (flat.sum() > n_null) & (landscape.by_map or name not in count.unidentified)
+        for name, own in by_name(stuck).items()
+    }
+    return Errors(by_name(np.where(stuck, np.nan, errors)), boundary, False)

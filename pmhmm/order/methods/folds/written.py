@@ -1,0 +1,67 @@
+"""A written model on each fold. The held-out steps are gaps in the function that it compiled."""
+
+import numpy as np
+
+from pmhmm.estimation.written.finishing import Summit
+from pmhmm.estimation.written.guides import Guide
+from pmhmm.estimation.written.search import Landscape, search
+from pmhmm.kernels import em
+from pmhmm.kernels.inference import plain
+from pmhmm.kernels.stationary import stationary
+from pmhmm.order.methods.folds.splits import FEW_SEQUENCES, Fold, Scores, batches_of
+from pmhmm.order.study import RejectedByData
+from pmhmm.order.written_study import WrittenStudy
+from pmhmm.support.parallel import generator
+from pmhmm.support.types import Array
+
+
+def _terms(landscape: Landscape, point: Array, held: Array, fold: Fold) -> Array:
+    written, trellis = (
+        landscape.written,
+        landscape.surface.read(landscape.frame.x(point), held).trellis,
+    )
+    few = len(written.data.lengths) < FEW_SEQUENCES or fold.unit == "odd-even"
+    if written.starts_freely and few:
+        settled = stationary(plain(trellis.transition[0]))
+        usable = len(trellis.transition) == 1 and np.all(settled > 0)
+        trellis.initial = (settled if usable else np.full(len(settled), 1 / len(settled)))[None]
+    return trellis.one_step_terms()
+
+
+def _check_informed(summit: Summit, kept: Array) -> None:
+    """A parameter that only the held-out steps inform would keep its value from all the data."""
+    frame = summit.landscape.frame
+    if frame.span_at(frame.generic, kept).effective.sum() < summit.fit.n_params:
+        raise RejectedByData(
+            "some parameters are informed by held-out steps alone, as those of a single sequence "
+            "or a rare category are."
+        )
+
+
+@np.errstate(all="ignore")
+def scored(study: WrittenStudy, folds: list[Fold]) -> Scores:
+    summits = [study.summits[order] for order in study.fits]
+    data = summits[0].fit.data
+    batches = batches_of(data, folds[0].unit == "sequences")
+    scores = np.full((len(folds), len(summits), batches.max() + 1), np.nan)
+    doubtful = np.ones(scores.shape[:2], dtype=bool)
+    for row, fold in enumerate(folds):
+        held, below = fold.held_out(data), dict[int, Guide]()
+        for column, summit in enumerate(summits):
+            landscape, order = summit.landscape, summit.fit.n_states
+            _check_informed(summit, ~held)
+            rng = generator(fold.root_of_starts, "starts", order)
+            # The full fit may be on a boundary, which a climb cannot leave.
+            extra = [landscape.frame.start(landscape.guide(summit.point)), summit.point]
+            try:
+                best = search(
+                    landscape, fold.effort, rng, below.get(order - 1), ~held, extra
+                ).best()
+            except ValueError:
+                continue
+            below[order] = landscape.guide(best.point)
+            scores[row, column] = np.bincount(batches, _terms(landscape, best.point, held, fold))
+            doubtful[row, column] = best.status != em.CONVERGED
+    written = summits[0].landscape.written
+    note = "it scores the HMM's steps alone. The rest of the model is fitted whole in every fold."
+    return Scores(scores, doubtful, [note] * bool(written.others or written.potentials))
