@@ -64,7 +64,9 @@ def page() -> str:
             item = getattr(module, name)
             if callable(item):
                 parts += _entry(
-                    name, item, item not in (pmhmm.Fit, pmhmm.Selection, pmhmm.Evidence)
+                    name,
+                    item,
+                    item not in (pmhmm.Fit, pmhmm.ModelFit, pmhmm.Selection, pmhmm.Evidence),
                 )
             if module is pmhmm.order and dataclasses.is_dataclass(
                 result := item.__annotations__["return"]

@@ -289,7 +289,8 @@ class Fit(Scored):
         """Reasons to doubt the fit."""
         problem, structure, estimate = self._solution
         collapsed = collapsed_states(problem, estimate) if self.degenerate else []
-        notes = self._on_the_maximum(collapsed, self._visits, _FELL)
+        cure = _FELL if self.n_failed else "Raise max_iter."  # a run that fell counts as failed
+        notes = self._on_the_maximum(collapsed, self._visits, cure)
         memoryless = isinstance(self.chain, Independent) and not structure.fixed
         if memoryless and self.n_states > problem.family.max_components(problem.sample):
             notes.append(

@@ -74,7 +74,7 @@ class Scored(Result):
             f"Log-likelihood {self.loglik:.3f} with {self.n_params} parameters; {scores}.",
         ]
 
-    def _on_the_maximum(self, collapsed: list[int], visits: Array, if_it_fell: str) -> list[str]:
+    def _on_the_maximum(self, collapsed: list[int], visits: Array, cure: str) -> list[str]:
         notes = []
         if self.degenerate:
             notes.append(
@@ -83,7 +83,6 @@ class Scored(Result):
                 "tied variance or a prior."
             )
         elif not self.converged:
-            cure = if_it_fell if self.n_failed else "Raise max_iter."  # a fall counts as a failure
             notes.append(f"Not converged after {self.n_iter} steps. {cure}")
         if empty := np.flatnonzero(visits < EMPTY_BELOW).tolist():
             notes.append(

@@ -212,6 +212,13 @@ def select_order(
     """
     keys, outcomes = plan(methods, options or {}), {}
     described = {"formula": formula, "forbidden": forbidden, "fixed": fixed, "prior": prior}
+    unsuited = {
+        key: f"it needs a built-in family, {METHODS[key].needs}."
+        for key in keys
+        if model is not None and METHODS[key].needs
+    }
+    if methods is not None and (key := next(iter(unsuited), "")):  # before anything is compiled
+        raise DoesNotApply(f"{key} does not apply: {unsuited[key]}")
     study: Study | WrittenStudy
     if model is None:
         check_has_data(y)
@@ -230,8 +237,8 @@ def select_order(
         for key in keys:
             begin(key)
             try:
-                if model is not None and (needs := METHODS[key].needs):
-                    raise DoesNotApply(f"it needs a built-in family, {needs}.")
+                if key in unsuited:
+                    raise DoesNotApply(unsuited[key])
                 outcomes[key] = METHODS[key].run(study, **(options or {}).get(key, {}))
             except DoesNotApply as error:
                 if methods is not None and not isinstance(error, RejectedByData):

@@ -9,6 +9,7 @@ import pandas as pd
 from pmhmm.chains.matrices import stationary
 from pmhmm.data.observations import Observations
 from pmhmm.estimation.result import Fit, plausible_points, solution_of
+from pmhmm.estimation.written.result import ModelFit
 from pmhmm.model.regression.terms import Regression
 from pmhmm.plots.style import Figure, colour, line, literal, panels, point, warn_on
 from pmhmm.support.types import Array, Seed
@@ -124,6 +125,8 @@ def effects(
     Other covariates are at their median or commonest value, and random intercepts at 0. The
     pointwise bands come from the normal approximation that gives the standard errors.
     """
+    if isinstance(fit, ModelFit):
+        raise ValueError("A model that you wrote has no formulas to draw. Plot its fit.params.")
     if not isinstance(fit, Fit):
         raise TypeError(f"Pass a fit, such as selection.fits[2], not {type(fit).__name__}.")
     if not 0 < level < 1:

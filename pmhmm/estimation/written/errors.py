@@ -15,9 +15,12 @@ _STEP = 1e-4
 
 
 class Errors(NamedTuple):
+    """`to_gain` is what a Newton step would still add to the objective."""
+
     errors: Params
     boundary: Params
     singular: bool
+    to_gain: float
 
 
 def _changes_the_model(landscape: Landscape, point: Array, direction: Array) -> bool:
@@ -46,12 +49,16 @@ def standard_errors(landscape: Landscape, point: Array, count: Count, sound: boo
 
     slopes = differences(values, point, np.full(len(point), _STEP))
     could_vary = (slopes != 0).any(axis=0)
-    information = observed_information(frame.density(landscape.objective), point)
+    density = frame.density(landscape.objective)
+    information = observed_information(density, point)
     sound = sound and bool(np.isfinite(information).all())
     sizes, axes = np.linalg.eigh(information if sound else np.eye(len(point)))
     flat = sizes < _FLAT
+    to_gain = sound * float(((density(point)[1] @ axes) ** 2 / np.maximum(sizes, 1)).sum() / 2)
     if not sound or any(_changes_the_model(landscape, point, axis) for axis in axes.T[flat]):
-        return Errors(by_name(np.where(could_vary, np.nan, 0.0)), by_name(could_vary & False), True)
+        return Errors(
+            by_name(np.where(could_vary, np.nan, 0.0)), by_name(could_vary & False), True, to_gain
+        )
     along = axes.T @ slopes
     stuck = np.linalg.norm(along[flat], axis=0) > 0.01 * np.linalg.norm(along, axis=0)
     errors = np.sqrt((along[~flat] ** 2 / sizes[~flat, None]).sum(axis=0))
@@ -60,4 +67,4 @@ def standard_errors(landscape: Landscape, point: Array, count: Count, sound: boo
         name: own & (flat.sum() > n_null) & (landscape.by_map or name not in count.unidentified)
         for name, own in by_name(stuck).items()
     }
-    return Errors(by_name(np.where(stuck, np.nan, errors)), boundary, False)
+    return Errors(by_name(np.where(stuck, np.nan, errors)), boundary, False, to_gain)

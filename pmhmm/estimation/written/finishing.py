@@ -15,6 +15,9 @@ from pmhmm.kernels.stay_trellis import arrays_of
 from pmhmm.support.display import FrozenDict, read_only
 from pmhmm.support.types import Array, Params
 
+# L-BFGS can stall where the scales of a model are far from those at the frame's centre.
+_SHORT_OF_THE_TOP = 0.01
+
 
 class Summit(NamedTuple):
     """A fit, with what further climbs of its model need."""
@@ -75,6 +78,8 @@ def summit_of(landscape: Landscape, race: Race) -> Summit:
         doubts=counted.doubts,
     )
     errors = standard_errors(landscape, point, counted, sound=not outcome["degenerate"])
+    if outcome["converged"] and errors.to_gain > _SHORT_OF_THE_TOP:
+        outcome["converged"] = False
     fit = model_fit(
         account,
         model=written.model,

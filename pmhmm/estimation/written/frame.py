@@ -7,6 +7,7 @@ import numpy as np
 from pymc.distributions import transforms
 
 from pmhmm.distribution.transforms import links_of
+from pmhmm.estimation.uncertainty import differences
 from pmhmm.estimation.written.guides import Guide
 from pmhmm.estimation.written.surface import Blend, Surface
 from pmhmm.kernels.ascent import ascend
@@ -100,6 +101,18 @@ def _possible(surface: Surface, blend: Blend) -> Array:
     )
 
 
+def _widths(surface: Surface, x: Array, blend: Blend, guess: Array) -> Array:
+    """How far each coordinate must move for the curvature to cost 1 at each step."""
+    widths = guess
+    for _ in range(3):
+        slopes = differences(lambda at: surface(at, blend)[1], x, 1e-4 * widths)
+        bends = np.abs(np.diag(slopes)) / surface.written.data.n_obs
+        widths = np.where(
+            np.isfinite(bends), np.where(bends > 0, bends**-0.5, widths), 1e-3 * widths
+        )
+    return widths
+
+
 class Frame:
     """`x = centre + basis @ z`. The centre is a fit to one guide, with distinct states."""
 
@@ -120,13 +133,15 @@ class Frame:
     def _settled(self, blend: Blend) -> Array:
         """The initial point may be far from the data, so the units are learnt on the way."""
         x, before = _possible(self.surface, blend), -np.inf
-        moved = np.zeros(len(x))
+        moved, own = np.zeros(len(x)), np.ones(len(x))
+        written = self.surface.written
+        chain = written.parents([v for rv in written.hmms for v in rv.owner.inputs[1:3]])
+        of_emissions = ~(self.transformed | written.mask(chain))
         for _ in range(_SETTLING_ROUNDS):
-            sizes = np.linalg.norm(effects(self.surface, x, 6), axis=0)
-            own = 1 / np.where(sizes > _NO_EFFECT**2, sizes, 1.0)
-            own[self.transformed] = np.minimum(own[self.transformed], 2)
-            self.centre = x
-            unit = np.where(self.transformed, 1.0, np.maximum(own, 1 + moved))
+            own = _widths(self.surface, x, blend, own)
+            # Where the objective is nearly straight, as far out in a logit, it bends again later.
+            own = np.minimum(own, np.where(of_emissions, np.inf, np.maximum(2, np.abs(x))))
+            self.centre, unit = x, np.where(self.transformed, 1.0, np.maximum(own, moved))
             self.basis = np.diag(unit)
             scales = self.first_scales * (own / unit) ** 2
             z, value = _climbed(self.density(blend), scales, _SETTLING_STEPS)

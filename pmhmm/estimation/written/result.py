@@ -18,7 +18,7 @@ from pmhmm.support.display import Block, listing, note_blocks, noted
 from pmhmm.support.types import Array, Model, Params, Seed
 
 _MOST_LISTED = 100
-_FELL = (
+_CURE = (
     "If that is max_iter, raise it. If not, the objective is not smooth there or has no bound, as "
     "a posterior has none under a Dirichlet weight below 1 or a hierarchical sd that can vanish."
 )
@@ -137,7 +137,7 @@ class ModelFit(Scored):
     def notes(self) -> tuple[str, ...]:
         """Reasons to doubt the fit."""
         visits = self.data.seen @ self._trellis.gradients()[1]
-        notes = self._on_the_maximum(self._account.collapsed, visits, _FELL)
+        notes = self._on_the_maximum(self._account.collapsed, visits, _CURE)
         if self.singular and self.converged:
             notes.append(
                 "The information matrix is singular, so standard errors do not exist. The data do "
@@ -162,7 +162,8 @@ class ModelFit(Scored):
         return pd.DataFrame({"estimate": estimates, "se": errors}, index), notes
 
     def _headline(self) -> list[Block]:
-        return self._summed_up(self.estimate == "map", f", by a model of {self.n_states} states")
+        states = f", with {self.n_states} state" + "s" * (self.n_states > 1)
+        return self._summed_up(self.estimate == "map", states)
 
     def summary(self) -> pd.DataFrame:
         """Each estimate with its standard error. It prints with the notes."""
