@@ -251,3 +251,31 @@ def test_a_released_file_keeps_the_prior_of_its_evidence():
     again = pmhmm.marginal_likelihood(old.posteriors[2], random_seed=1)
     assert again.log_evidence == pytest.approx(result.table["log_evidence"][2], abs=0.1)
     assert pmhmm.load(FIXTURES / "format1_pymc6.nc").details["evidence"].prior is None
+
+
+def written():
+    """With what format 7 added. The fixture format7_written.nc is this, saved."""
+    from tests.written import models
+
+    y = pmhmm.datasets.load("discoveries")["count"]
+    options = {"evidence": {"draws": 50, "tune": 100, "chains": 2}}
+    return pmhmm.select_order(
+        model=models.poisson(y),
+        states=[1, 2],
+        methods=["bic", "oehs", "evidence"],
+        options=options,
+        random_seed=1,
+        progressbar=False,
+    )
+
+
+def test_a_released_file_keeps_the_fits_of_a_written_model():
+    old = pmhmm.load(FIXTURES / "format7_written.nc")
+    fit, twin = old.fits[2], pmhmm.load(FIXTURES / "format6_separated.nc").fits[2]
+    assert (fit.bic, fit.icl) == pytest.approx((twin.bic, twin.icl), abs=0.01)
+    np.testing.assert_allclose(fit.standard_errors["mu"], twin.standard_errors["mu"], rtol=0.01)
+    np.testing.assert_array_equal(fit.viterbi(), twin.viterbi())
+    own, other = (each.residuals(random_seed=1) for each in (fit, twin))
+    np.testing.assert_allclose(own, other, atol=0.01)
+    assert groups_of(old.posteriors[2])["posterior"]["mu"].shape == (2, 50, 2)
+    assert "a model written in PyMC" in repr(old)

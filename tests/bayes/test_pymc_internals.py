@@ -11,6 +11,7 @@ from scipy import integrate
 import pmhmm
 from pmhmm.bayes import prior_mass
 from pmhmm.distribution.tensors import INTERPRETED
+from pmhmm.distribution.transforms import extra_links, without_ordering
 from tests.conftest import ROOT
 
 
@@ -37,9 +38,9 @@ def test_a_transform_that_cuts_is_told_from_the_default():
         pm.Dirichlet("simplex", np.ones(3))
         pm.Gamma("ordered", 1, 1, shape=2, transform=transforms.ordered)
         pm.Uniform("narrowed", 0, 5, default_transform=transforms.Interval(1, 2))
-    cuts = {rv.name: prior_mass.extra_links(model, rv) for rv in model.free_RVs}
+    cuts = {rv.name: extra_links(model, rv) for rv in model.free_RVs}
     assert [name for name, links in cuts.items() if links] == ["ordered", "narrowed"]
-    kept = prior_mass.without_ordering(model.rvs_to_transforms[model["ordered"]])
+    kept = without_ordering(model.rvs_to_transforms[model["ordered"]])
     assert kept is transforms.log
 
 

@@ -12,10 +12,11 @@ from scipy.special import gammaln, logsumexp
 import pmhmm
 from pmhmm import Prior
 from pmhmm import emissions as em
-from pmhmm.bayes.constant import SEPARATION_TERM, prior_mass
+from pmhmm.bayes.constant import prior_mass
 from pmhmm.bayes.specification import Specification
 from pmhmm.distribution.tensors import INTERPRETED
 from pmhmm.model.description import Description
+from pmhmm.model.repulsion import SEPARATION_TERM
 from pmhmm.parameters import laws
 from tests import oracle
 from tests.bayes.models import nuts, prior_draws

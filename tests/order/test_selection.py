@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import pmhmm
-from pmhmm.estimation import fitting
+from pmhmm.estimation import ladder
 from pmhmm.order import recommend
 
 QUICK = {"random_seed": 1, "progressbar": False}
@@ -61,14 +61,14 @@ def test_a_method_that_does_not_apply_is_skipped_or_raises():
 
 
 def test_one_order_that_fails_costs_only_a_note(counts, monkeypatch):
-    search = fitting.search
+    search = ladder.search
 
     def failing(problem, structure, *rest):
         if structure.n_states == 3:
             raise ValueError("no luck")
         return search(problem, structure, *rest)
 
-    monkeypatch.setattr(fitting, "search", failing)
+    monkeypatch.setattr(ladder, "search", failing)
     selection = pmhmm.select_order(counts, range(1, 5), "poisson", ["bic", "oehs"], **QUICK)
     assert list(selection.fits) == [1, 2, 4]
     assert selection.recommended == 2

@@ -24,6 +24,8 @@ def still_accepts(name, then, now):
     then = [RESPELT.get(argument, argument) for argument in then]
     if name in ("method evidence", "pmhmm.order.evidence"):
         then = [f"{own.split('=')[0]}=None" if own in AUTOMATIC else own for own in then]
+    if name in ("pmhmm.fit", "pmhmm.select_order"):
+        then[then.index("y")] = "y=None"  # a model that the user wrote holds its own data
     in_order = then[: then.index("*")]
     optional = all("=" in argument or "*" in argument for argument in {*now} - {*then})
     return now[: len(in_order)] == in_order and {*then} <= {*now} and optional

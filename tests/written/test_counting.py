@@ -80,3 +80,24 @@ def test_states_that_the_data_cannot_tell_apart_are_singular(quick_fit):
     assert fit.singular
     assert np.isnan(fit.pml)
     assert "information matrix is singular" in repr(fit)
+
+
+@pytest.mark.slow
+def test_a_conjugate_prior_is_not_hierarchical(quick_fit):
+    def emission(k):
+        sigma = models.sds(k)
+        return pm.Normal.dist(pm.Normal("mu", 0, 10 * sigma, dims="state"), sigma)
+
+    assert quick_fit(models.around(emission, Y)(2)).notes == ()
+
+
+@pytest.mark.slow
+def test_a_prior_that_stops_the_climb_gets_a_note(quick_fit):
+    def emission(k):
+        mu = pm.Uniform("mu", -1, 3, dims="state")
+        return pm.Normal.dist(mu, pm.Uniform("sigma", 0, 10, dims="state"))
+
+    fit = quick_fit(models.around(emission, Y)(2))
+    assert fit.point["mu"][1] == pytest.approx(3, abs=1e-3)
+    (note,) = fit.notes
+    assert note.startswith("'mu' is at an end of the range that its prior allows")

@@ -6,6 +6,7 @@ import pymc as pm
 import pytensor
 import pytensor.tensor as pt
 import pytest
+from scipy import stats
 
 import pmhmm
 from tests.written import models
@@ -31,8 +32,12 @@ def test_units_far_from_the_priors(quick_fit, origin, unit):
 
 def test_a_spike_is_set_aside_or_named(quick_fit):
     y = np.where(np.arange(60) % 3, np.random.default_rng(1).normal(size=60), 5.0)
-    fit = quick_fit(models.normal(y)(2))
-    assert (fit.degenerate, fit.converged, fit.n_collapsed) == (True, False, 2)
+    model = models.normal(y)(2)
+    sound = quick_fit(model)
+    assert (sound.degenerate, sound.n_collapsed) == (False, 1)
+    assert sound.loglik == pytest.approx(pmhmm.fit(y, 2, random_seed=1).loglik, abs=0.01)
+    fit = quick_fit(model, n_starts=1)
+    assert (fit.degenerate, fit.converged) == (True, False)
     assert fit.notes[0].startswith(
         "Degenerate: a state has collapsed onto a few or tied values (states [1])"
     )
@@ -48,6 +53,20 @@ def test_ordered_sds_without_an_initial_value(quick_fit):
     fit = quick_fit(models.around(emission, Y)(2), n_starts=4)
     assert_twins(fit, pmhmm.fit(Y, 2, random_seed=1))
     assert fit.point["mu"][0] > fit.point["mu"][1]
+
+
+@slow
+def test_a_normal_cut_on_one_side(quick_fit):
+    y = Y[Y > -0.5]
+
+    def emission(k):
+        return pm.TruncatedNormal.dist(models.means(k), models.sds(k), lower=-0.5)
+
+    fit = quick_fit(models.around(emission, y)(1))
+    mu, sigma = fit.point["mu"], fit.point["sigma"]
+    law = stats.truncnorm((-0.5 - mu) / sigma, np.inf, mu, sigma)
+    # In an exponential family, the maximum has the moments of the data.
+    np.testing.assert_allclose(np.ravel(law.stats()), [y.mean(), y.var()], rtol=1e-3)
 
 
 @slow

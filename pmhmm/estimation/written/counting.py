@@ -23,10 +23,12 @@ def _names(written: Written, cells: Array) -> list[str]:
 
 
 def _on_the_model(written: Written, used: list[str]) -> list[str]:
-    doubts = []
+    doubts, of_states = [], written.n_states * len(written.data.columns)
     for rv in written.model.free_RVs:
         hyper = [own.name for own in written.parents(rv.owner.inputs) if own is not rv]
-        if hyper and rv.name in used:
+        # A conjugate prior lets a state's mean depend on its sd, which makes it no random effect.
+        conjugate = {*hyper} <= {*used} and written.mask([rv]).sum() <= of_states
+        if hyper and rv.name in used and not conjugate:
             doubts.append(
                 f"Hierarchical prior: that of {rv.name!r} depends on {listing(hyper)}. The fit "
                 "does not integrate such effects out, and counts each as a free parameter, so AIC, "

@@ -28,9 +28,10 @@ def _changes_the_model(landscape: Landscape, point: Array, direction: Array) -> 
     surface, frame = landscape.surface, landscape.frame
     here, there = (surface.read(frame.x(z)).trellis for z in (point, point + _STEP * direction))
     weights = here.gradients()[1]
-    densities = np.where(weights > 0, there.log_emission - here.log_emission, 0) * weights
+    slopes = np.where(weights > 0, there.log_emission - here.log_emission, 0) / _STEP
     moves = np.abs(there.transition - here.transition).max(axis=(0, 2)) @ weights.mean(axis=0)
-    return bool(max(np.abs(densities).sum() / len(weights), moves) > 0.01 * _STEP)
+    # The first is the information that there would be if the states were known.
+    return bool((weights * slopes**2).sum() > 30 * _FLAT or moves > 0.01 * _STEP)
 
 
 @np.errstate(all="ignore")

@@ -4,10 +4,13 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
+from pymc.logprob.transforms import IntervalTransform
 
+from pmhmm.distribution.transforms import links_of
 from pmhmm.estimation.race import Race
 from pmhmm.estimation.written.counting import count
 from pmhmm.estimation.written.errors import standard_errors
+from pmhmm.estimation.written.reading import Written
 from pmhmm.estimation.written.result import Account, ModelFit, model_fit
 from pmhmm.estimation.written.search import Landscape
 from pmhmm.kernels.inference import Trellis, log_sum_exp
@@ -48,6 +51,17 @@ def _single_steps(landscape: Landscape, trellis: Trellis, weights: Array) -> flo
     return float(log_sum_exp(trellis.log_emission + log_shares).sum())
 
 
+def _cut_off(written: Written, boundary: Params) -> list[str]:
+    """Bounds that the user chose, as for a uniform prior, may stop a climb."""
+    return [
+        f"{rv.name!r} is at an end of the range that its prior allows. If values beyond it make "
+        "sense, widen the range, for the likelihood is higher there."
+        for rv in written.model.free_RVs
+        if boundary[rv.name].any()
+        and any(isinstance(link, IntervalTransform) for link in links_of(written.transform(rv)))
+    ]
+
+
 def _or_reason(compute: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return compute(*arguments)
@@ -66,6 +80,7 @@ def summit_of(landscape: Landscape, race: Race) -> Summit:
     x, counted = landscape.frame.x(point), count(landscape.frame)
     trellis, loglik = surface.read(x).trellis, surface(x, surface.likelihood)[0]
     of_series, weights = trellis.gradients()[:2]
+    errors = standard_errors(landscape, point, counted, sound=not outcome["degenerate"])
     columns = range(len(written.data.columns))
     account = Account(
         free=tuple(written.cells),
@@ -75,9 +90,8 @@ def summit_of(landscape: Landscape, race: Race) -> Summit:
         tails=tuple(_or_reason(densities.tails, x, column, weights) for column in columns),
         curves=tuple(_or_reason(densities.curves, x, column, weights) for column in columns),
         collapsed=landscape.collapsed_states(point, landscape.objective.kept),
-        doubts=counted.doubts,
+        doubts=(*counted.doubts, *_cut_off(written, errors.boundary)),
     )
-    errors = standard_errors(landscape, point, counted, sound=not outcome["degenerate"])
     if outcome["converged"] and errors.to_gain > _SHORT_OF_THE_TOP:
         outcome["converged"] = False
     fit = model_fit(

@@ -27,13 +27,13 @@ _FAINT = 0.2
 
 
 def guided(surface: Surface, guide: Guide) -> Blend:
-    """Fits the emissions to a guide's weights, and the chain to its densities."""
-    written, (weights, table) = surface.written, guide
+    """Fits the emissions to a guide's weights, and the chain to its moves."""
+    written, (weights, moves) = surface.written, guide
     links = (links_of(written.transform(rv)) for rv in written.model.free_RVs)
     ends = np.array([any(isinstance(link, _WITH_ENDS) for link in own) for own in links])
     return surface.likelihood._replace(
         kept=np.zeros(len(weights), dtype=bool),
-        given=np.ascontiguousarray(np.maximum(table - table.max(axis=1, keepdims=True), -30.0)),
+        moves=np.ascontiguousarray(moves + _FLOOR / moves.size),
         densities=np.ascontiguousarray(weights + _FLOOR / len(weights)),
         jacobians=_BARRIER * ends,
     )

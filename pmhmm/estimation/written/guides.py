@@ -22,6 +22,7 @@ from pmhmm.estimation.recipes import Recipes
 from pmhmm.estimation.search import Effort
 from pmhmm.estimation.written.reading import Written
 from pmhmm.kernels.inference import Trellis
+from pmhmm.kernels.stay_trellis import StayTrellis
 from pmhmm.model.description import Description
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
@@ -31,26 +32,32 @@ from pmhmm.support.types import Array, Tensor
 _MOST_COLUMNS, _MOST_COVARIATES = 8, 6
 
 
+def _pairs(weights: Array) -> Array:
+    return weights[:-1].T @ weights[1:]
+
+
 class Guide(NamedTuple):
-    """Each step's weight in each state, and log densities that lead to those weights."""
+    """Each step's weight in each state, and the expected number of each move."""
 
     weights: Array
-    table: Array
+    moves: Array
 
     @classmethod
     def of(cls, trellis: Trellis) -> "Guide":
-        return cls(trellis.gradients()[1], trellis.log_emission)
+        _, weights, slopes, _ = trellis.gradients()
+        if isinstance(trellis, StayTrellis):
+            return cls(weights, _pairs(weights))
+        return cls(weights, (slopes * trellis.transition).sum(axis=0))
 
     def reordered(self, order: Array) -> "Guide":
-        return Guide(self.weights[:, order], self.table[:, order])
+        return Guide(self.weights[:, order], self.moves[np.ix_(order, order)])
 
     def split(self, state: int, share: Array) -> "Guide":
         """With a last state that takes this share of another at each step."""
-        order, shares = [*range(self.weights.shape[1]), state], np.column_stack([1 - share, share])
-        weights, table = self.reordered(np.array(order))
-        weights[:, [state, -1]] *= shares
-        table[:, [state, -1]] += np.log(2 * shares)
-        return Guide(weights, table)
+        twice = self.reordered(np.append(np.arange(len(self.moves)), state))
+        weights = twice.weights.copy()
+        weights[:, [state, -1]] *= np.column_stack([1 - share, share])
+        return Guide(weights, twice.moves * _pairs(weights) / (_pairs(twice.weights) + 1e-300))
 
 
 def _family(component: Tensor, discrete: bool, values: Array) -> object:

@@ -10,6 +10,8 @@ import numpy as np
 import pytensor.tensor as pt
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.tensor.rewriting.basic import topo_constant_folding
 
 from pmhmm.distribution.graphs import Batched, check_not_random
 from pmhmm.distribution.hmm import checked_rows, stream_tables
@@ -19,19 +21,23 @@ from pmhmm.kernels.inference import Trellis
 from pmhmm.kernels.stay_trellis import trellis_of
 from pmhmm.support.types import Array, Params, Tensor
 
+# Keeps the logarithm of an impossible move, and its slope, finite.
+_NO_MOVE = 1e-30
+
 
 class Blend(NamedTuple):
     """How much each part counts.
 
-    The recursion, times `chain`, runs on the model's log densities at the `kept` steps and on the
-    `given` ones elsewhere. `densities` weighs the model's log densities on their own, `others` each
-    term of the other observed variables, and `jacobians` each variable's transform.
+    The recursion runs on the model's log densities at the `kept` steps, and on the `given` ones
+    elsewhere. `densities` weighs the model's log densities on their own, `moves` the logarithms of
+    its mean transition matrix, `others` each term of the other observed variables, and `jacobians`
+    each variable's transform.
     """
 
     kept: Array
     given: Array
-    chain: Array
     densities: Array
+    moves: Array
     others: Array
     prior: Array
     jacobians: Array
@@ -46,6 +52,11 @@ class Reading(NamedTuple):
 
 def _flat(terms: list[Tensor]) -> Tensor:
     return pt.concatenate([pt.zeros(0), *(term.ravel() for term in terms)])
+
+
+def _folded(graphs: list[Tensor]) -> list[Tensor]:
+    """PyMC knows an infinite bound only as a constant, and otherwise has no gradient for it."""
+    return rewrite_graph(graphs, include=(), custom_rewrite=topo_constant_folding)
 
 
 def _joined(chains: list[list[Array]]) -> list[Array]:
@@ -78,8 +89,8 @@ class Surface:
         self.likelihood = Blend(
             kept=np.ones(self.shape[0], dtype=bool),
             given=np.zeros(self.shape),
-            chain=np.ones(()),
             densities=np.zeros(self.shape),
+            moves=np.zeros((written.n_states, written.n_states)),
             others=np.ones(n_others[0].shape[1]),
             prior=np.zeros(()),
             jacobians=np.zeros(len(model.free_RVs)),
@@ -103,12 +114,14 @@ class Surface:
         written, total, parts = self.written, pt.zeros(()), []
         for rv, steps, values in zip(written.hmms, written.steps, written.values, strict=True):
             # Values go in first, for PyMC copies the graph of some emissions.
-            inputs, op = written.of_values(rv.owner.inputs), rv.owner.op
+            inputs, op = _folded(written.of_values(rv.owner.inputs)), rv.owner.op
             tables = stream_tables(op, inputs, pt.constant(values, dtype="float64"))
             table, chain = sum(tables[1:], tables[0]), [*inputs[1:4], *op.split(inputs)[1]]
             used = pt.switch(blend.kept[steps, None], table, blend.given[steps])
-            total += blend.chain * checked_rows(log_likelihood(used, *chain), *chain[:2])
+            total += checked_rows(log_likelihood(used, *chain), *chain[:2])
             total += (blend.densities[steps] * pt.switch(pt.isinf(table), 0, table)).sum()
+            moves = blend.moves * (len(values) / len(written.data))
+            total += (moves * pt.log(chain[0].mean(axis=0) + _NO_MOVE)).sum()
             parts += [*tables, *chain]
         return total, parts
 
