@@ -101,3 +101,13 @@ def test_a_prior_that_stops_the_climb_gets_a_note(quick_fit):
     assert fit.point["mu"][1] == pytest.approx(3, abs=1e-3)
     (note,) = fit.notes
     assert note.startswith("'mu' is at an end of the range that its prior allows")
+
+
+@pytest.mark.slow
+def test_a_certain_move_is_on_the_boundary(quick_fit):
+    y = np.tile([1, 30], 20) + np.random.default_rng(1).poisson(2, 40)
+    fit = quick_fit(models.poisson(y, initial=[0.5, 0.5])(2), tol=0, max_iter=200)
+    assert fit.point["P"][0, 1] == pytest.approx(1, abs=1e-12)
+    assert fit.boundary["P"].all()
+    assert np.isnan(fit.standard_errors["P"]).all()
+    np.testing.assert_allclose(fit.standard_errors["mu"], np.sqrt(fit.point["mu"] / 20), rtol=0.01)

@@ -11,7 +11,7 @@ from pmhmm.support.types import Array, Params
 
 # In the frame's units, a curvature is about a number of expected events.
 _FLAT = 0.01
-_STEP = 1e-4
+_STEP, _ROUNDING, _SATURATED = 1e-4, 1e-11, 1e-8
 
 
 class Errors(NamedTuple):
@@ -48,8 +48,10 @@ def standard_errors(landscape: Landscape, point: Array, count: Count, sound: boo
         parts = np.split(flat, np.cumsum([value.size for value in here.values()])[:-1])
         return {name: own.reshape(here[name].shape) for name, own in zip(here, parts, strict=True)}
 
-    slopes = differences(values, point, np.full(len(point), _STEP))
-    could_vary = (slopes != 0).any(axis=0)
+    usual = frame.z(frame.generic)
+    slopes, elsewhere = (differences(values, z, np.full(len(z), _STEP)) for z in (point, usual))
+    reach = np.linalg.norm(elsewhere, axis=0)
+    could_vary = reach > _ROUNDING * np.abs(values(usual))
     density = frame.density(landscape.objective)
     information = observed_information(density, point)
     sound = sound and bool(np.isfinite(information).all())
@@ -62,6 +64,8 @@ def standard_errors(landscape: Landscape, point: Array, count: Count, sound: boo
         )
     along = axes.T @ slopes
     stuck = np.linalg.norm(along[flat], axis=0) > 0.01 * np.linalg.norm(along, axis=0)
+    # A probability that has rounded to 1 no longer moves at all.
+    stuck = could_vary & (stuck | (np.linalg.norm(slopes, axis=0) < _SATURATED * reach))
     errors = np.sqrt((along[~flat] ** 2 / sizes[~flat, None]).sum(axis=0))
     n_null = 0 if landscape.by_map else len(point) - count.n_params
     boundary = {
