@@ -106,8 +106,11 @@ def test_a_prior_that_stops_the_climb_gets_a_note(quick_fit):
 @pytest.mark.slow
 def test_a_certain_move_is_on_the_boundary(quick_fit):
     y = np.tile([1, 30], 20) + np.random.default_rng(1).poisson(2, 40)
-    fit = quick_fit(models.poisson(y, initial=[0.5, 0.5])(2), tol=0, max_iter=200)
-    assert fit.point["P"][0, 1] == pytest.approx(1, abs=1e-12)
-    assert fit.boundary["P"].all()
-    assert np.isnan(fit.standard_errors["P"]).all()
+    with models.poisson(y, initial=[0.5, 0.5])(2) as model:
+        pm.Deterministic("gone", 1 - model["P"][0, 0] ** 3)  # rounds to 1, and has no slope
+    fit = quick_fit(model)
+    assert fit.params["gone"] == 1
+    for name in "P", "gone":
+        assert fit.boundary[name].all()
+        assert np.isnan(fit.standard_errors[name]).all()
     np.testing.assert_allclose(fit.standard_errors["mu"], np.sqrt(fit.point["mu"] / 20), rtol=0.01)
