@@ -176,6 +176,14 @@ def test_a_posterior_without_a_mode_does_not_pass_for_converged(quick_fit):
 
 
 @slow
+def test_a_climb_that_stops_early_does_not_pass_for_converged(quick_fit):
+    model = models.around(lambda k: pm.Gumbel.dist(models.means(k), pm.HalfNormal("s")), Y)(2)
+    early, top = (quick_fit(model, n_starts=1, tol=tol) for tol in (100, 1e-6))
+    assert early.loglik < top.loglik - 0.05
+    assert (early.converged, top.converged) == (False, True)
+
+
+@slow
 def test_folds_refuse_parameters_that_only_held_out_steps_inform():
     sequence = np.repeat([0, 1], 40)
 

@@ -19,8 +19,9 @@ from pmhmm.support.types import Array, Model, Params, Seed
 
 _MOST_LISTED = 100
 _CURE = (
-    "If that is max_iter, raise it. If not, the objective is not smooth there or has no bound, as "
-    "a posterior has none under a Dirichlet weight below 1 or a hierarchical sd that can vanish."
+    "Raise max_iter or lower tol. If that fails, the objective is not smooth there or has no "
+    "bound, as a posterior has none under a Dirichlet weight below 1 or a hierarchical sd that can "
+    "vanish."
 )
 
 
