@@ -1,6 +1,7 @@
 """Any PyMC `.dist()` as an emission: its shape, and its log density with gaps marginalised."""
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any
 
@@ -84,6 +85,7 @@ class Stream:
     mixed: bool
     columns: int | tuple[int, int] | None
     varies: bool
+    name: Hashable = None
 
     def own(self, components: list[Tensor]) -> list[Tensor]:
         return components[self.first : self.first + self.count]

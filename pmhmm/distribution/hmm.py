@@ -131,7 +131,8 @@ def _streams(
 ) -> tuple[tuple[Stream, ...], list[Tensor], int | None]:
     several = isinstance(emission, Mapping)
     streams, components, counts, column = [], list[Tensor](), set(), 0
-    for item, shape in zip(emission.values() if several else [emission], shapes, strict=True):
+    named = emission.items() if several else [(None, emission)]
+    for (name, item), shape in zip(named, shapes, strict=True):
         given, listed = emissions.components_of(item), isinstance(item, list | tuple)
         emissions.check_covariates([x for component in given for x in component.owner.inputs])
         own, n_states, varies = emissions.sized(given, listed, shape)
@@ -149,6 +150,7 @@ def _streams(
                 mixed=len({type(component.owner.op) for component in given}) > 1,
                 columns=columns,
                 varies=varies,
+                name=name,
             )
         )
         components += own

@@ -8,7 +8,7 @@ import numpy as np
 from pmhmm.bayes.targets import Target
 from pmhmm.estimation.fitting import is_map
 from pmhmm.estimation.search import Effort
-from pmhmm.estimation.written.result import ModelFit
+from pmhmm.estimation.written.result import ModelFit, account_of
 from pmhmm.order.study import BaseStudy, check_identifiable
 from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.support.types import Model, Seed
@@ -73,6 +73,10 @@ class WrittenStudy(BaseStudy[ModelFit]):
         smaller = self.summits.get(order - 1)
         summit = fit_written(self.written[order], self.by_map, Effort(), self.root, smaller)
         return self.summits.setdefault(order, summit).fit
+
+    @property
+    def lagged(self) -> bool:
+        return any(account_of(fit).lagged for fit in self.fits.values())
 
     def targets(self, state_dims: tuple[str, ...] = STATE_DIMS) -> dict[int, Target]:
         from pmhmm.bayes.written_target import WrittenTarget

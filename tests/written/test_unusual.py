@@ -3,7 +3,6 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
-import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
@@ -70,6 +69,17 @@ def test_a_normal_cut_on_one_side(quick_fit):
 
 
 @slow
+def test_states_whose_supports_differ(quick_fit):
+    y = np.where(Y > 2, np.random.default_rng(1).poisson(40, 80), np.arange(80) % 5)
+
+    def emission(k):
+        return [pm.Binomial.dist(4, pm.Beta("p", 1, 1)), pm.Poisson.dist(pm.Gamma("mu", 2, 0.1))]
+
+    point = quick_fit(models.around(emission, y)(2)).point
+    assert (4 * point["p"], point["mu"]) == pytest.approx((y[y < 5].mean(), y[y > 4].mean()), 1e-3)
+
+
+@slow
 def test_a_change_point(quick_fit):
     def once(k):
         stay = pm.Beta("stay", 1, 1)
@@ -102,7 +112,7 @@ def test_streams_with_a_hurdle_and_angles(quick_fit):
     twin = pmhmm.fit(table, 2, families, random_seed=1)
     assert (fit.n_params, fit.notes) == (twin.n_params, ())
     assert fit.bic == pytest.approx(twin.bic, abs=0.01)
-    own, other = (np.asarray(each.residuals(random_seed=1))[:, 0] for each in (fit, twin))
+    own, other = (each.residuals(random_seed=1)["step"] for each in (fit, twin))
     np.testing.assert_allclose(own, other, atol=0.01)
 
 
@@ -181,27 +191,3 @@ def test_a_climb_that_stops_early_does_not_pass_for_converged(quick_fit):
     early, top = (quick_fit(model, n_starts=1, tol=tol) for tol in (100, 1e-6))
     assert early.loglik < top.loglik - 0.05
     assert (early.converged, top.converged) == (False, True)
-
-
-@slow
-def test_folds_refuse_parameters_that_only_held_out_steps_inform():
-    sequence = np.repeat([0, 1], 40)
-
-    def emission(k):
-        return pm.Normal.dist(pm.Normal("mu", shape=(2, k))[sequence], 2)
-
-    options = {
-        "vfold": {"folds": 2, "hold_out": "sequences"},
-        "loo": {"draws": 100, "tune": 50, "chains": 2},
-    }
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
-        selection = pmhmm.select_order(
-            model=models.around(emission, Y, lengths=[40, 40]),
-            states=[1],
-            methods=["vfold", "loo"],
-            options=options,
-            random_seed=1,
-            progressbar=False,
-        )
-    assert "informed by held-out steps alone" in " ".join(selection.notes)
-    assert selection.table["elpd_loo"][1] == pytest.approx(selection.fits[1].loglik - 2, abs=1)

@@ -10,6 +10,7 @@ from pmhmm.distribution.transforms import links_of
 from pmhmm.estimation.race import Race
 from pmhmm.estimation.written.counting import count
 from pmhmm.estimation.written.errors import standard_errors
+from pmhmm.estimation.written.lags import has_lags
 from pmhmm.estimation.written.reading import Written
 from pmhmm.estimation.written.result import Account, ModelFit, model_fit
 from pmhmm.estimation.written.search import Landscape
@@ -89,6 +90,7 @@ def summit_of(landscape: Landscape, race: Race) -> Summit:
         single_loglik=loglik - of_series + _single_steps(landscape, trellis, weights),
         tails=tuple(_or_reason(densities.tails, x, column, weights) for column in columns),
         curves=tuple(_or_reason(densities.curves, x, column, weights) for column in columns),
+        lagged=has_lags(written),
         collapsed=landscape.collapsed_states(point, landscape.objective.kept),
         doubts=(*counted.doubts, *_cut_off(written, errors.boundary)),
     )

@@ -14,6 +14,7 @@ import pymc as pm
 from pytensor.graph.traversal import ancestors
 
 from pmhmm.data.observations import Observations
+from pmhmm.distribution.emission import Stream
 from pmhmm.distribution.tensors import peek
 from pmhmm.emissions import Binomial
 from pmhmm.estimation import starts
@@ -60,8 +61,12 @@ class Guide(NamedTuple):
         return Guide(weights, twice.moves * _pairs(weights) / (_pairs(twice.weights) + 1e-300))
 
 
-def _family(component: Tensor, discrete: bool, values: Array) -> object:
-    op, least = component.owner.op, np.nanmin(values)
+def _family(stream: Stream, components: list[Tensor], values: Array) -> object:
+    component, least = stream.own(components)[0], np.nanmin(values)
+    general = "poisson" if stream.discrete and least >= 0 else "normal"
+    if stream.mixed:
+        return general
+    op = component.owner.op
     if isinstance(op, pm.Categorical | pm.Bernoulli):
         return "categorical"
     if isinstance(op, pm.Binomial | pm.BetaBinomial):
@@ -70,12 +75,12 @@ def _family(component: Tensor, discrete: bool, values: Array) -> object:
             if isinstance(op, pm.Binomial)
             else component.owner.inputs[2]
         )
-        return Binomial(int(np.nanmax(values if trials is None else trials)))
+        return Binomial(int(max(np.nanmax(values), 0 if trials is None else trials.max())))
     if isinstance(op, pm.VonMises):
         return "von_mises"
     if isinstance(op, pm.LogNormal | pm.Gamma | pm.Weibull | pm.Exponential) and least > 0:
         return "lognormal" if isinstance(op, pm.LogNormal) else "gamma"
-    return "poisson" if discrete and least >= 0 else "normal"
+    return general
 
 
 def _covariates(written: Written) -> Array:
@@ -86,7 +91,7 @@ def _covariates(written: Written) -> Array:
     leaves = (v for v in ancestors(inputs, written.model.basic_RVs) if v.owner is None)
     columns = np.ones((n_steps, 1))
     for value in (peek(leaf) for leaf in leaves if getattr(leaf, "ndim", 0)):
-        if value is None or len(value) != n_steps or not np.isfinite(value).all():
+        if value is None or len(value) != n_steps or not value.size or not np.isfinite(value).all():
             continue
         for column in value.reshape(n_steps, -1).T[: 2 * _MOST_COVARIATES].astype(float):
             wider = np.column_stack([columns, (column - column.mean()) / (column.std() or 1)])
@@ -104,7 +109,7 @@ class StandIn:
         for stream in written.streams:
             for column in np.atleast_1d(stream.cells(np.arange(values.shape[1])[None])).ravel():
                 if len(np.unique(values[:, column][~np.isnan(values[:, column])])) > 1:
-                    own = _family(stream.own(components)[0], stream.discrete, values[:, column])
+                    own = _family(stream, components, values[:, column])
                     families[f"y{column}"] = own
                     if stream.varies and own in ("normal", "lognormal", "gamma", "poisson"):
                         sloped.append(f"y{column}")

@@ -72,16 +72,33 @@ def _labels(model: Model, rv: Tensor, axis: int, size: int) -> pd.Index | None:
     return pd.Index(labels, name=dims[axis], tupleize_cols=False)
 
 
+def _stream_names(rv: Tensor) -> tuple[Any, ...]:
+    names = []
+    for stream in rv.owner.op.streams:
+        if isinstance(stream.columns, tuple):
+            names += [f"{stream.name}[{i}]" for i in range(stream.columns[1] - stream.columns[0])]
+        elif stream.columns is not None:
+            names.append(stream.name)
+    return tuple(names)
+
+
 def _observations(model: Model, hmms: list[Tensor], values: list[Array]) -> Observations:
     sequences = []
     for rv, own in zip(hmms, values, strict=True):
         sequences += np.split(own, np.cumsum(np.asarray(peek(rv.owner.inputs[3])))[:-1])
     data = Observations(sequences)
+    index = _labels(model, hmms[0], 0, len(data))
     if (columns := _labels(model, hmms[0], 1, len(data.columns))) is not None:
         data = data.changed(columns=tuple(columns))
+    elif names := _stream_names(hmms[0]):
+        # The streams are in the order of the emissions, so results must say which is which.
+        data, index = (
+            data.changed(columns=names),
+            pd.RangeIndex(len(data)) if index is None else index,
+        )
     if not data.n_obs:
         raise ValueError("Nothing is observed, so there is nothing to fit. Check the data.")
-    return data.changed(index=_labels(model, hmms[0], 0, len(data)))
+    return data.changed(index=index)
 
 
 class Written:

@@ -46,6 +46,7 @@ class Account(NamedTuple):
     single_loglik: float
     tails: tuple[Tails | str, ...]
     curves: tuple[Curves | str, ...]
+    lagged: bool
     collapsed: list[int]
     doubts: tuple[str, ...]
 
@@ -122,9 +123,10 @@ class ModelFit(Scored):
         return self.data.wrap(self._trellis.smoothed())
 
     def residuals(self, kind: str = "ordinary", random_seed: Seed = None) -> Any:
-        """Pseudo-residuals; see `FrozenHMM.residuals`. With lagged values, use "one_step"."""
+        """Pseudo-residuals; see `FrozenHMM.residuals`."""
         trellis, rng = self._trellis, np.random.default_rng(random_seed)
-        weights = np.exp(trellis.log_left_out() if is_given_all(kind) else trellis.log_predicted())
+        given_all = is_given_all(kind) and not self._account.lagged
+        weights = np.exp(trellis.log_left_out() if given_all else trellis.log_predicted())
         columns = []
         for tails in self._account.tails:
             if isinstance(tails, str):

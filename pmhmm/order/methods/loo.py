@@ -39,7 +39,7 @@ def run(
     chains: int = 4,
     target_accept: float = 0.85,
 ) -> Outcome:
-    if isinstance(study, Study) and study.problem.pasts:
+    if study.problem.pasts if isinstance(study, Study) else study.lagged:
         raise DoesNotApply("with lags, later steps depend on the one that is left out.")
     if isinstance(study, WrittenStudy) and len(study.written[study.states[0]].observed()) > 1:
         raise DoesNotApply("it scores one observed variable, and the model has several.")

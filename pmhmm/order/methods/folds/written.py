@@ -14,14 +14,28 @@ from pmhmm.order.written_study import WrittenStudy
 from pmhmm.support.parallel import generator
 from pmhmm.support.types import Array
 
+_REPLACED = (
+    "a free start fits the first steps too well, so the scores use a stationary or even one."
+)
+_LAGGED = (
+    "a held-out value still serves as the lag of later steps, so the folds are not wholly apart."
+)
+_REST = "it scores the HMM's steps alone. The rest of the model is fitted whole in every fold."
 
-def _terms(landscape: Landscape, point: Array, held: Array, fold: Fold) -> Array:
-    written, trellis = (
+
+def _replaces_start(landscape: Landscape, fold: Fold) -> bool:
+    """As for a built-in model, a start that follows a covariate is kept."""
+    written, initial = (
         landscape.written,
-        landscape.surface.read(landscape.frame.x(point), held).trellis,
+        landscape.surface.read(landscape.frame.generic).trellis.initial,
     )
     few = len(written.data.lengths) < FEW_SEQUENCES or fold.unit == "odd-even"
-    if written.starts_freely and few:
+    return written.starts_freely and few and not np.ptp(initial, axis=0).any()
+
+
+def _terms(landscape: Landscape, point: Array, held: Array, fold: Fold) -> Array:
+    trellis = landscape.surface.read(landscape.frame.x(point), held).trellis
+    if _replaces_start(landscape, fold):
         settled = stationary(plain(trellis.transition[0]))
         usable = len(trellis.transition) == 1 and np.all(settled > 0)
         trellis.initial = (settled if usable else np.full(len(settled), 1 / len(settled)))[None]
@@ -63,5 +77,9 @@ def scored(study: WrittenStudy, folds: list[Fold]) -> Scores:
             scores[row, column] = np.bincount(batches, _terms(landscape, best.point, held, fold))
             doubtful[row, column] = best.status != em.CONVERGED
     written = summits[0].landscape.written
-    note = "it scores the HMM's steps alone. The rest of the model is fitted whole in every fold."
-    return Scores(scores, doubtful, [note] * bool(written.others or written.potentials))
+    notes = {
+        _REPLACED: any(_replaces_start(summit.landscape, folds[0]) for summit in summits),
+        _LAGGED: study.lagged,
+        _REST: written.others or written.potentials,
+    }
+    return Scores(scores, doubtful, [note for note, holds in notes.items() if holds])
