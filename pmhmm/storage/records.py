@@ -113,7 +113,7 @@ _OF_MODEL_FIT = (
     "singular",
     "data",
 )
-_OF_ACCOUNT = "free", "arrays", "joint_loglik", "single_loglik", "collapsed", "doubts"
+_OF_ACCOUNT = "free", "arrays", "joint_loglik", "single_loglik", "lagged", "collapsed", "doubts"
 # A column has the fields of these, or the reason why it lacks them.
 _BY_COLUMN: dict[str, tuple[Any, tuple[str, ...]]] = {
     "tails": (Tails, ("up_to", "beyond", "mass")),

@@ -70,13 +70,15 @@ def test_a_normal_cut_on_one_side(quick_fit):
 
 @slow
 def test_states_whose_supports_differ(quick_fit):
-    y = np.where(Y > 2, np.random.default_rng(1).poisson(40, 80), np.arange(80) % 5)
+    rng, far = np.random.default_rng(1), Y > 2
+    y = np.where(far, rng.normal(40, 1, 80), rng.vonmises(0, 3, 80))
 
     def emission(k):
-        return [pm.Binomial.dist(4, pm.Beta("p", 1, 1)), pm.Poisson.dist(pm.Gamma("mu", 2, 0.1))]
+        return [pm.VonMises.dist(0, pm.HalfNormal("kappa", 5)), pm.Normal.dist(pm.Normal("mu"))]
 
     point = quick_fit(models.around(emission, y)(2)).point
-    assert (4 * point["p"], point["mu"]) == pytest.approx((y[y < 5].mean(), y[y > 4].mean()), 1e-3)
+    kappa = stats.vonmises.fit(y[~far], floc=0, fscale=1)[0]
+    assert (point["kappa"], point["mu"]) == pytest.approx((kappa, y[far].mean()), rel=1e-3)
 
 
 @slow
