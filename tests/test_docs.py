@@ -19,13 +19,14 @@ from pmhmm.distribution.tensors import INTERPRETED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+COMPILING = "README.md", "own_model.md"
 CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name == "own_model.md"))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in COMPILING))
         for page in PAGES
         if CODE.search(page.read_text())
     ],

@@ -55,13 +55,14 @@ def summarise(idata):
     return both.mean(axis=(0, 1)), both.std(axis=(0, 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "settings",
     [
-        pytest.param({"cores": 2, "mp_ctx": "spawn"}, marks=pytest.mark.slow),
+        {"cores": 2, "mp_ctx": "spawn"},
         {"cores": 2, "mp_ctx": "fork"},
-        pytest.param({"nuts_sampler": "nutpie"}, marks=pytest.mark.slow),
-        pytest.param({"nuts_sampler": "numpyro"}, marks=pytest.mark.slow),
+        {"nuts_sampler": "nutpie"},
+        {"nuts_sampler": "numpyro"},
     ],
     ids=["spawn", "fork", "nutpie", "numpyro"],
 )

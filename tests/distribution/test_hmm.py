@@ -122,7 +122,7 @@ def test_draws_follow_the_chain():
         assert states[:, 1:][states[:, :-1] == k].mean() == pytest.approx(P[k, 1], abs=0.02)
 
 
-@pytest.mark.parametrize("family", ["normal", "poisson"])
+@pytest.mark.parametrize("family", ["normal", pytest.param("poisson", marks=pytest.mark.slow)])
 def test_set_data_leaves_nothing_stale(family):
     with pm.Model(coords={"time": range(6)}) as model:
         values = pm.Data("values", np.nan_to_num(COUNTS), dims="time")

@@ -37,6 +37,7 @@ def both(counts):
     return own, pmhmm.select_order(y, emission="poisson", prior=PRIOR, **settings)
 
 
+@pytest.mark.slow
 def test_poisson_counts_with_gaps_in_two_sequences(both, tmp_path):
     own, twin = both
     assert_same_criteria(own, twin)
