@@ -9,6 +9,7 @@ import pmhmm
 from pmhmm import Prior, chains
 from pmhmm.bayes.evidence import rounds
 from pmhmm.emissions import Autoregressive, WithOutliers
+from pmhmm.order.methods.evidence.method import _on_choices
 from pmhmm.order.methods.evidence.result import Estimated, choice
 from pmhmm.parameters.prior import SEPARATION
 from pmhmm.support.compat import groups_of
@@ -109,8 +110,25 @@ def test_reweighted_draws_agree_with_new_ones():
     np.testing.assert_allclose(cheap.sensitivity.loc[[1, 2]], dear.sensitivity, atol=0.25)
     assert np.ptp(dear.sensitivity.loc[2]) > 1
     assert "the same under a wider and a narrower prior" in dear.notes[-1]
-    assert cheap.sensitivity.idxmax().tolist() == [2, 2, 3]
-    assert "2 states with this one, 2 with a wider and 3 with a narrower" in cheap.notes[-1]
+    assert "under a narrower prior, 2 and 3 states are about as likely" in cheap.notes[-1]
+
+
+@pytest.mark.parametrize(
+    ("lead_of_three", "expected"),
+    [
+        (-1.0, "the same under a wider and a narrower"),
+        (-0.2, "2 and 3 states are about as likely"),
+        (0.2, "2 and 3 states are about as likely"),
+        (1.0, "2 states with this one, 2 with a wider and 3 with a narrower"),
+    ],
+)
+def test_a_near_tie_under_another_prior_is_called_one(lead_of_three, expected):
+    leads = {"prior": -3.0, "wider": -4.0, "narrower": lead_of_three}
+    each = {
+        label: {2: Estimated(0.0, 0.1, True), 3: Estimated(lead, 0.1, True)}
+        for label, lead in leads.items()
+    }
+    assert expected in _on_choices(each)
 
 
 def test_where_reweighting_fails_new_draws_are_made(lamb):

@@ -40,6 +40,8 @@ _IN_SELECTION = {
 _FACTOR = 2.0
 # Enough for a check of the prior.
 _ROUGH_SE = 0.15
+# Two such estimates that are closer than this could come in either order.
+_TIE = 3 * _ROUGH_SE
 # The share of the posterior that unweighted draws may put in the wrong mode without a note.
 _MISPLACED = 0.15
 
@@ -80,7 +82,17 @@ def _on_prior(prior: Prior) -> str:
     return f"The evidence is that of Prior({settings})."
 
 
-def _on_choices(own: int | None, wider: int | None, narrower: int | None) -> str:
+def _on_choices(each: Mapping[str, Estimates]) -> str:
+    own, wider, narrower = (choice(each[label]) for label in ("prior", "wider", "narrower"))
+    for label in ("wider", "narrower") if own else ():
+        logs = {order: e.log_evidence for order, e in each[label].items() if e.reliable}
+        first = choice(each[label])
+        tied = sorted(k for k in logs if first and logs[first] - logs[k] < _TIE)
+        if len(tied) > 1 and own in tied and {wider, narrower} <= {own, first}:
+            return (
+                f"The evidence's choice is not firm: under a {label} prior, "
+                f"{' and '.join(map(str, tied))} states are about as likely."
+            )
     if wider == narrower == own:
         return "The evidence's choice is the same under a wider and a narrower prior."
     return (
@@ -185,7 +197,7 @@ class _OfBuiltIn(_Comparison):
                 for label, own in each.items()
             }
             table = pd.DataFrame(sound)
-            notes.append(_on_choices(chosen, choice(wider), choice(narrower)))
+            notes.append(_on_choices(each))
         return replace(plain, sensitivity=table, notes=tuple(notes), prior=prior)
 
 
