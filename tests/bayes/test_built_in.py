@@ -140,7 +140,7 @@ def test_an_unreliable_evidence_is_not_ranked(counts):
     assert "unreliable" in repr(selection)
 
 
-def test_sensitivity_notes_when_the_choice_changes():
+def test_sensitivity_is_exact_and_notes_a_choice_that_is_not_firm():
     y = np.random.default_rng(4).poisson(np.repeat([3, 5], 15))
     settings = {
         "prior": Prior(emission={"alpha": 4, "beta": 1}),
@@ -154,5 +154,5 @@ def test_sensitivity_notes_when_the_choice_changes():
         for a in (4, 1, 16)
     ]
     np.testing.assert_allclose(result.sensitivity.loc[1], exact - gammaln(y + 1).sum(), atol=0.02)
-    changed = result.sensitivity.idxmax().nunique() > 1
-    assert ("changes with the prior" if changed else "is the same") in result.notes[-1]
+    assert np.ptp(result.sensitivity["wider"]) < 0.4 < np.ptp(result.sensitivity["prior"])
+    assert "under a wider prior, 1 and 2 states are about as likely" in result.notes[-1]
