@@ -7,22 +7,24 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.custom import CustomDistRV, CustomSymbolicDistRV
 from pymc.distributions.dist_math import check_parameters
 from pymc.distributions.distribution import Distribution, SymbolicRandomVariable, _support_point
 from pymc.distributions.shape_utils import convert_shape
 from pymc.logprob.abstract import _logprob
-from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import explicit_graph_inputs
 
 from pmhmm.distribution import emission as emissions
 from pmhmm.distribution.chains import Stays, knows_times
 from pmhmm.distribution.emission import Stream
+from pmhmm.distribution.fused import fused_likelihood, fused_softmax
 from pmhmm.distribution.gaps import accept_gaps, as_floats
 from pmhmm.distribution.likelihood import chain_inputs
 from pmhmm.distribution.observed import read_observed
-from pmhmm.distribution.ops import NormalLikelihood, StatePath, StayPath, log_likelihood
+from pmhmm.distribution.ops import StatePath, StayPath, log_likelihood
 from pmhmm.distribution.tensors import peek_shape
 from pmhmm.support.types import Tensor
+
+_CUSTOM = CustomDistRV, CustomSymbolicDistRV
 
 
 class HMMRV(SymbolicRandomVariable):
@@ -79,38 +81,20 @@ def pieces(op: HMMRV, inputs: list[Tensor], value: Tensor) -> list[Tensor]:
     return [sum(logs[1:], logs[0]), *inputs[1:4], *op.split(inputs)[1]]
 
 
-def checked_rows(logp: Tensor, transition: Tensor, initial: Tensor) -> Tensor:
-    sums_to_one = [pt.abs(rows.sum(axis=-1) - 1) < 1e-4 for rows in (transition, initial)]
+def checked_rows(logp: Tensor, *probabilities: Tensor) -> Tensor:
+    sums_to_one = [pt.abs(rows.sum(axis=-1) - 1) < 1e-4 for rows in probabilities]
     return check_parameters(logp, *sums_to_one, msg="each row of transition and initial sums to 1")
-
-
-def _constant_normal(op: HMMRV, inputs: list[Tensor], value: Tensor) -> Tensor | None:
-    """The likelihood by the fused op, where the states are plain normals and the value is data."""
-    _, transition, initial, lengths, missing, component, *_ = inputs
-    stream, is_data = op.streams[0], not list(explicit_graph_inputs([value]))
-    plain = type(component.owner.op) is pm.Normal.rv_type and not (stream.varies or stream.listed)
-    if not (plain and is_data and value.ndim == 1) or op.split(inputs)[1]:
-        return None
-    mu, sigma = (
-        p[0] + pt.zeros(transition.shape[-1])
-        for p in component.owner.op.dist_params(component.owner)
-    )
-    value = as_floats(value, missing)
-    if isinstance(value, Constant):
-        seen = ~np.isnan(value.data)
-        data = pt.constant(np.array([np.where(seen, value.data, 0), seen]))
-    else:
-        data = pt.stack([pt.switch(pt.isnan(value), 0, value), ~pt.isnan(value)])
-    logp = NormalLikelihood()(pt.concatenate([mu, sigma]), transition, initial, lengths, data)[0]
-    return check_parameters(logp, sigma > 0, msg="sigma > 0")
 
 
 @_logprob.register(HMMRV)
 def _hmm_logp(op: HMMRV, values: list[Tensor], *inputs: Tensor, **_: Any) -> Tensor:
-    logp = _constant_normal(op, list(inputs), values[0])
-    if logp is None:
-        logp = log_likelihood(*pieces(op, list(inputs), values[0]))
-    return checked_rows(logp, *inputs[1:3])
+    table, transition, initial, *rest = pieces(op, list(inputs), values[0])
+    softmax = fused_softmax(transition, initial.shape[-1])
+    # PyMC's own densities keep to where the tracer's functions hold, as a user's may not.
+    custom = any(isinstance(c.owner.op, _CUSTOM) for c in op.split(inputs)[0])
+    likelihood = log_likelihood if custom else fused_likelihood
+    logp = likelihood(table, transition if softmax is None else softmax, initial, *rest)
+    return checked_rows(logp, initial, *([transition] if softmax is None else []))
 
 
 @_support_point.register(HMMRV)

@@ -3,19 +3,23 @@
 Those for stays and rates call the compiled kernels, and so run on the host.
 """
 
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.scipy import special
 from jax.scipy.special import logsumexp
 from pytensor.link.jax.dispatch import jax_funcify
 
-from pmhmm.distribution import ops
+from pmhmm.distribution import fused, ops
 from pmhmm.kernels.checked import check_shapes
 from pmhmm.kernels.inference import plain
 from pmhmm.kernels.logspace import LOG_SLOPE_CAP
 from pmhmm.support.types import Tensor
+from pmhmm.tracing.formula import Formula
+from pmhmm.tracing.graph import evaluate
 
 
 def _layout(
@@ -117,17 +121,32 @@ def _exponentials_back(inputs: Any, slopes: Tensor) -> Any:
 _exponentials.defvjp(lambda *inputs: (_exponentials(*inputs), inputs), _exponentials_back)
 
 
-def _normal_likelihood(
-    theta: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor, data: Tensor
-) -> Any:
-    def log_emission(theta: Tensor) -> Tensor:
-        return data[1][:, None] * jax.scipy.stats.norm.logpdf(
-            data[0][:, None], *theta.reshape(2, -1)
-        )
+def _in_jax(function: Any, *arguments: Any) -> Tensor:
+    name = function.__name__
+    if name == "log_ratio":
+        return jnp.log1p(arguments[1])
+    return getattr(special if name == "gammaln" else jnp, name)(*arguments).astype(float)
 
-    logs, pullback = jax.vjp(log_emission, jnp.asarray(theta))
-    value, weights, *slopes = _likelihood(logs, transition, initial, lengths)
+
+def _table(formula: Formula, theta: Tensor, data: Tensor) -> Tensor:
+    return evaluate([formula.root], formula.given(theta, data), _in_jax)[0]
+
+
+def _formula_likelihood(formula: Formula, theta: Tensor, data: Tensor, *chain: Tensor) -> Any:
+    logs, pullback = jax.vjp(lambda x: _table(formula, x, data), jnp.asarray(theta))
+    value, weights, *slopes = _likelihood(logs, *chain)
     return value, *pullback(weights), *slopes
+
+
+def _softmax(formula: Formula, theta: Tensor, data: Tensor, states: Tensor) -> Tensor:
+    return jax.nn.softmax(_table(formula, theta, data).reshape(-1, len(states), len(states)))
+
+
+def _softmax_pullback(
+    formula: Formula, theta: Tensor, data: Tensor, rows: Tensor, d_rows: Tensor
+) -> Tensor:
+    pullback = jax.vjp(lambda x: _softmax(formula, x, data, rows[0]), jnp.asarray(theta))[1]
+    return pullback(jnp.asarray(d_rows))[0]
 
 
 def _stationary(transition: Tensor) -> Tensor:
@@ -160,7 +179,9 @@ _FUNCTIONS: dict[type, Any] = {
     ops.Exponentials: _exponentials,
     ops.ExponentialsPullback: _exponentials_pullback,
     ops.Likelihood: _likelihood,
-    ops.NormalLikelihood: _normal_likelihood,
+    fused.FormulaLikelihood: _formula_likelihood,
+    fused.FormulaSoftmax: _softmax,
+    fused.FormulaSoftmaxPullback: _softmax_pullback,
     ops.Stationary: _stationary,
     ops.StationaryPullback: _stationary_pullback,
     ops.StatePath: _state_path,
@@ -169,4 +190,5 @@ _FUNCTIONS: dict[type, Any] = {
 
 @jax_funcify.register(ops.KernelOp)
 def _jax_op(op: ops.KernelOp, **_: Any) -> Any:
-    return _FUNCTIONS[type(op)]
+    function = _FUNCTIONS[type(op)]
+    return partial(function, op.formula) if isinstance(op, fused.FormulaOp) else function

@@ -7,7 +7,7 @@ import numpy as np
 import pytensor.tensor as pt
 from numba.extending import overload
 from pytensor.compile.mode import optdb
-from pytensor.gradient import DisconnectedType, grad_not_implemented
+from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, node_rewriter
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
@@ -20,12 +20,12 @@ from pmhmm.support.compat import gradient_method
 from pmhmm.support.types import Array, Tensor
 
 
-def _own(array: Array) -> Array:
+def own(array: Array) -> Array:
     """A writable C array, so that each kernel is compiled for one type only."""
     return plain(array, array.dtype)
 
 
-@overload(_own, strict=False)
+@overload(own, strict=False)
 def _own_compiled(array: Any) -> Callable[[Array], Array]:
     if array.layout == "C" and array.mutable:
         return lambda array: array
@@ -64,8 +64,7 @@ def _likelihood_gradient(op: Any, inputs: Any, outputs: Any, cotangents: Any) ->
     if not all(isinstance(cotangent.type, DisconnectedType) for cotangent in cotangents[1:]):
         raise NotImplementedError("The HMM likelihood has first derivatives only.")
     slopes = [cotangents[0] * slope for slope in outputs[1:]]
-    rest = slopes[3:] or [grad_not_implemented(op, 4, data) for data in inputs[4:]]
-    return [*slopes[:3], DisconnectedType()(), *rest]
+    return [*slopes[:3], DisconnectedType()(), *slopes[3:]]
 
 
 class Likelihood(gradient_method(_likelihood_gradient), KernelOp):  # type: ignore[misc]
@@ -78,29 +77,12 @@ class Likelihood(gradient_method(_likelihood_gradient), KernelOp):  # type: igno
     @staticmethod
     def run(log_emission: Array, transition: Array, initial: Array, lengths: Array) -> Any:
         value, a, b, c = checked.likelihood(
-            _own(log_emission), _own(transition), _own(initial), _own(lengths)
+            own(log_emission), own(transition), own(initial), own(lengths)
         )
         return np.asarray(value), a, b, c
 
     def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[i != 3] * len(self.like) for i in range(len(node.inputs))]
-
-
-class NormalLikelihood(Likelihood):
-    """The same for constant normal states, without a (T, K) graph around it.
-
-    The first input is the means and standard deviations; the last is the values and their mask.
-    """
-
-    gufunc_signature = "(p),(m,k,k),(s,k),(n),(d,t)->(),(p),(m,k,k),(s,k)"
-    dtypes = (*Likelihood.dtypes, "float64")
-
-    @staticmethod
-    def run(theta: Array, transition: Array, initial: Array, lengths: Array, data: Array) -> Any:  # type: ignore[override]
-        value, a, b, c = checked.normal_likelihood(
-            _own(theta), _own(transition), _own(initial), _own(lengths), _own(data)
-        )
-        return np.asarray(value), a, b, c
+        return [[dtype == "float64"] * len(self.like) for dtype in self.dtypes]
 
 
 class StayLikelihood(Likelihood):
@@ -113,7 +95,7 @@ class StayLikelihood(Likelihood):
     @staticmethod
     def run(table: Array, transition: Array, initial: Array, lengths: Array, shape: Array) -> Any:  # type: ignore[override]
         value, a, b, c, d = checked.stay_likelihood(
-            _own(table), _own(transition), _own(initial), _own(lengths), _own(shape)
+            own(table), own(transition), own(initial), own(lengths), own(shape)
         )
         return np.asarray(value), a, b, c, d
 
@@ -135,7 +117,7 @@ class ExponentialsPullback(KernelOp):
 
     @staticmethod
     def run(rates: Array, intervals: Array, slopes: Array) -> Array:
-        return checked.exponentials(_own(rates), _own(intervals), _own(slopes))
+        return checked.exponentials(own(rates), own(intervals), own(slopes))
 
 
 def _exponentials_gradient(op: Any, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
@@ -154,7 +136,7 @@ class Exponentials(gradient_method(_exponentials_gradient), KernelOp):  # type: 
 
     @staticmethod
     def run(rates: Array, intervals: Array) -> Array:
-        return checked.exponentials(_own(rates), _own(intervals), np.zeros((0, 0, 0)))
+        return checked.exponentials(own(rates), own(intervals), np.zeros((0, 0, 0)))
 
     def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
         return [pt.tensor(dtype="float64", shape=inputs[1].type.shape + inputs[0].type.shape[1:])]
@@ -171,7 +153,7 @@ class StationaryPullback(KernelOp):
 
     @staticmethod
     def run(transition: Array, distribution: Array, slope: Array) -> Array:
-        return stationary.stationary_pullback(_own(transition), _own(distribution), _own(slope))
+        return stationary.stationary_pullback(own(transition), own(distribution), own(slope))
 
 
 def _stationary_gradient(op: Any, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
@@ -188,7 +170,7 @@ class Stationary(gradient_method(_stationary_gradient), KernelOp):  # type: igno
     def run(transition: Array) -> Array:
         if transition.shape[0] != transition.shape[1] or transition.size == 0:
             raise ValueError("transition must be square, (K, K).")
-        return stationary.stationary(_own(transition))
+        return stationary.stationary(own(transition))
 
     def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
         return [pt.tensor(dtype="float64", shape=inputs[0].type.shape[:1])]
@@ -205,7 +187,7 @@ class StatePath(KernelOp):
 
     @staticmethod
     def run(transition: Array, initial: Array, lengths: Array, uniforms: Array) -> Array:
-        return checked.simulate(_own(transition), _own(initial), _own(lengths), _own(uniforms))
+        return checked.simulate(own(transition), own(initial), own(lengths), own(uniforms))
 
     def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
         return [pt.tensor(dtype="int64", shape=inputs[3].type.shape[:1])]
@@ -223,7 +205,7 @@ class StayPath(StatePath):
     @staticmethod
     def run(transition: Array, initial: Array, lengths: Array, draws: Array, shape: Array) -> Array:  # type: ignore[override]
         return checked.simulate_stays(
-            _own(transition), _own(initial), _own(lengths), _own(draws), _own(shape)
+            own(transition), own(initial), own(lengths), own(draws), own(shape)
         )
 
 

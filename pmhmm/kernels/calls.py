@@ -94,22 +94,27 @@ def bind(function: Callable[..., float], **arguments: Any) -> Call:
 
 
 @intrinsic
-def _call(_: Any, entry: Any, arguments: Any) -> Any:
+def call(_: Any, entry: Any, arguments: Any) -> Any:
+    """`arguments` is an address, or an array, which then lives until the call has ended."""
+
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = ir.IntType(8).as_pointer()
         function = builder.inttoptr(
             args[0], ir.FunctionType(ir.DoubleType(), [pointer]).as_pointer()
         )
-        return builder.call(function, [builder.inttoptr(args[1], pointer)])
+        if not isinstance(arguments, types.Array):
+            return builder.call(function, [builder.inttoptr(args[1], pointer)])
+        words = context.make_array(arguments)(context, builder, args[1]).data
+        return builder.call(function, [builder.bitcast(words, pointer)])
 
-    return types.float64(types.int64, types.int64), generate
+    return types.float64(types.int64, arguments), generate
 
 
 @kernel
 def run(plan: Array) -> float:
     value = 0.0
     for i in range(len(plan)):
-        value += _call(plan[i, 0], plan[i, 1])
+        value += call(plan[i, 0], plan[i, 1])
     return value
 
 

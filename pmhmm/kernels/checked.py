@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pmhmm.kernels import normal, paths, rates, recursion, stay_paths, stays
+from pmhmm.kernels import formulas, paths, rates, recursion, stay_paths, stays
+from pmhmm.kernels.formulas import Code
 from pmhmm.kernels.jit import kernel
 from pmhmm.support.types import Array
 
@@ -35,19 +36,22 @@ def likelihood(
 
 
 @kernel
-def normal_likelihood(
-    theta: Array, transition: Array, initial: Array, lengths: Array, data: Array
+def formula_likelihood(
+    code: Code, theta: Array, data: Array, transition: Array, initial: Array, lengths: Array
 ) -> tuple[float, Array, Array, Array]:
-    """`likelihood` for constant normal states, with the gradient in their parameters."""
-    n_steps, n_states = data.shape[1], len(theta) // 2
+    """`likelihood` for log densities that a formula gives, with the gradient in its `theta`."""
+    n_steps, n_states = data.shape[1], theta.shape[1]
     check_shapes(n_steps, n_states, transition, initial, lengths)
     space = recursion.workspace(n_steps, n_states)
+    inputs, d_theta = formulas.widened(theta, n_states, space.shape[2]), np.zeros(theta.shape)
     d_transition, d_initial = np.empty(transition.shape), np.empty(initial.shape)
-    normal.fill(theta, data, space[0])
+    formulas.fill(code, inputs, data, space[0])
     value = recursion.forward_backward(
         space[0], transition, initial, lengths, space[1], d_transition, d_initial
     )
-    return value, normal.slopes(theta, data, space[1]), d_transition, d_initial
+    if np.isfinite(value):
+        formulas.add_slopes(code, inputs, data, space[1], n_states, d_theta)
+    return value, d_theta, d_transition, d_initial
 
 
 @kernel

@@ -38,10 +38,15 @@ def helper(function: Callable[..., Any]) -> Any:
     return _compile(numba.njit, function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
 
 
-def lean(function: Callable[..., Any]) -> Any:
+def lean(function: Callable[..., Any], **options: Any) -> Any:
     """A `helper` that makes no array, and so need not count references to the slices it takes."""
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
     return _compile(numba.njit, function, **options)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A `lean` helper for a hot loop, into which its code is always copied."""
+    return lean(function, forceinline=True)
 
 
 def entry_point(function: Callable[..., float], signature: Any) -> Any:

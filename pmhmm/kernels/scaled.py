@@ -1,151 +1,190 @@
 """The fast forward-backward pass, on probabilities that are rescaled only when they get small.
 
-It is exact when no transition or starting probability is below `SAFE`. Every state is then fed
-at each step with at least that share of the mass, so what underflows could never have mattered.
 Rows are padded to a whole number of vectors: 4 lanes for up to four states, else a multiple of 8.
+Each pass here takes one sequence, from step `first` to `end`. It reads densities from `table`,
+and leaves the slope in the start in the first of those rows.
+
+Each step adds `least` to the predicted probability of every state. See `recursion` for why.
 """
 
 import numpy as np
 
-from pmhmm.kernels.jit import helper
+from pmhmm.kernels.jit import inlined, lean
 from pmhmm.kernels.simd import (
+    Quad,
+    all_below,
     exp,
     fma,
     lane,
     largest,
     load,
-    maximum,
+    load_some,
     splat,
     splat_from,
     store,
+    store_some,
     total,
+    totals,
 )
 from pmhmm.support.types import Array
 
-SAFE = 1e-40
-_RESCALE_BELOW = 1e-60
+# A power of 2, so that rescaling rounds nothing. It is folded into the step's densities, which
+# lets the backward pass ignore scaling.
+_LIFT = 2.0**200
 
 
-@helper
-def exponentiate(logs: Array, table: Array, n_states: int) -> float:
-    """Write the densities relative to each row's largest. Return what that took."""
-    n_steps, width = table.shape
-    padding = np.zeros(width)
-    for k in range(n_states, width):
-        padding[k] = -np.inf
-    removed = 0.0
-    if width == 4:
-        pad = load(padding, 0)
-        for row in range(0, 4 * n_steps, 4):
-            values = load(logs, row) + pad
-            top = largest(values)
-            removed += top
-            store(table, row, values - splat(top))
-    else:
-        for t in range(n_steps):
-            row, tops = t * width, splat(-np.inf)
-            for k in range(0, width, 4):
-                tops = maximum(tops, load(logs, row + k) + load(padding, k))
-            top = largest(tops)
-            removed += top
-            for k in range(0, width, 4):
-                store(table, row + k, load(logs, row + k) + load(padding, k) - splat(top))
-    for cell in range(0, table.size, 4):
-        store(table, cell, exp(load(table, cell)))
-    return removed
+@inlined
+def _loglik(lifts: int, mass: float) -> float:
+    return np.log(mass) - lifts * np.log(_LIFT)
 
 
-@helper
-def _narrow(
-    table: Array, weights: Array, work: Array, start: Array, first: int, end: int, stride: int
+@inlined
+def _matrix(matrices: Array, t: int) -> tuple[Quad, Quad, Quad, Quad]:
+    """The rows of one of up to four states, padded with zeros."""
+    n = matrices.shape[1]
+    return (
+        load_some(matrices, t * n * n, n),
+        load_some(matrices, (t * n + 1) * n, n * (n > 1)),
+        load_some(matrices, (t * n + 2) * n, n * (n > 2)),
+        load_some(matrices, (t * n + 3) * n, n * (n > 3)),
+    )
+
+
+@inlined
+def _store_matrix(matrices: Array, t: int, rows: tuple[Quad, Quad, Quad, Quad]) -> None:
+    n = matrices.shape[1]
+    store_some(matrices, t * n * n, n, rows[0])
+    if n > 1:
+        store_some(matrices, (t * n + 1) * n, n, rows[1])
+    if n > 2:
+        store_some(matrices, (t * n + 2) * n, n, rows[2])
+    if n > 3:
+        store_some(matrices, (t * n + 3) * n, n, rows[3])
+
+
+@inlined
+def _times(row: Quad, matrix: tuple[Quad, Quad, Quad, Quad], plus: Quad) -> Quad:
+    low = fma(lane(row, 1), matrix[1], fma(lane(row, 0), matrix[0], plus))
+    return low + fma(lane(row, 3), matrix[3], lane(row, 2) * matrix[2])
+
+
+@inlined
+def _lowered(logs: Quad) -> tuple[Quad, float]:
+    return logs - splat(largest(logs)), largest(logs)
+
+
+@lean
+def narrow(
+    logs: Array,
+    table: Array,
+    weights: Array,
+    transition: Array,
+    d_transition: Array,
+    start: Array,
+    padding: Array,
+    first: int,
+    end: int,
+    least: float,
 ) -> float:
-    """One sequence with up to four states, whose recursion stays in a register."""
-    transposed, gradient = work[0].size, 2 * work[0].size
-    log_scale, mass = 0.0, 1.0
-    predicted = load(start, 0)
+    """Up to four states, in registers.
+
+    Each step waits for the last, which leaves time to make the next rows of `table` from `logs`.
+    The two may be one array.
+    """
+    pad, matrix, varies = load(padding, 0), _matrix(transition, 0), len(transition) > 1
+    lowered, removed = _lowered(load(logs, 4 * first) + pad)
+    coming = exp(lowered)
+    lowered, top = _lowered(load(logs, 4 * min(first + 1, end - 1)) + pad)
+    alpha = floor = splat(least)
+    predicted, lifts = load(start, 0) + floor, 0
     for t in range(first, end):
-        alpha = predicted * load(table, 4 * t)
-        mass = total(alpha)
-        if mass < _RESCALE_BELOW:
-            # Folding the factor into the densities lets the backward pass ignore scaling.
-            store(table, 4 * t, load(table, 4 * t) * splat(1 / mass))
-            alpha = alpha * splat(1 / mass)
-            log_scale += np.log(mass)
-            mass = 1.0
+        density, coming = coming, exp(lowered)
+        removed += top if t + 1 < end else 0.0
+        lowered, top = _lowered(load(logs, 4 * min(t + 2, end - 1)) + pad)
+        alpha, floor = predicted * density, splat(least)
+        while all_below(alpha, 1 / _LIFT):
+            lift, lifts = splat(_LIFT), lifts + 1
+            alpha, density, floor = alpha * lift, density * lift, floor * lift
+        store(table, 4 * t, density)
         store(weights, 4 * t, alpha)
-        m = min(t + 1, end - 1) * stride
-        low = fma(lane(alpha, 0), load(work, m), lane(alpha, 1) * load(work, m + 4))
-        high = fma(lane(alpha, 2), load(work, m + 8), lane(alpha, 3) * load(work, m + 12))
-        predicted = low + high
+        if varies:
+            matrix = _matrix(transition, min(t + 1, end - 1))
+        predicted = _times(alpha, matrix, floor)
 
-    beta = splat(1 / mass)
+    mass, zero = total(alpha + floor), splat(0.0)
+    beta, (a, b, c, d) = splat(1 / mass), _matrix(d_transition, 0)
     for t in range(end - 1, first, -1):
-        store(weights, 4 * t, load(weights, 4 * t) * beta)
+        if varies:
+            matrix, a, b, c, d = _matrix(transition, t), zero, zero, zero, zero
+        store(weights, 4 * t, alpha * beta)
         ahead, alpha = beta * load(table, 4 * t), load(weights, 4 * t - 4)
-        a, b, c, d = lane(ahead, 0), lane(ahead, 1), lane(ahead, 2), lane(ahead, 3)
-        m, g = transposed + t * stride, gradient + t * stride
-        low = fma(a, load(work, m), b * load(work, m + 4))
-        beta = low + fma(c, load(work, m + 8), d * load(work, m + 12))
-        store(work, g, fma(a, alpha, load(work, g)))
-        store(work, g + 4, fma(b, alpha, load(work, g + 4)))
-        store(work, g + 8, fma(c, alpha, load(work, g + 8)))
-        store(work, g + 12, fma(d, alpha, load(work, g + 12)))
-    store(weights, 4 * first, load(weights, 4 * first) * beta)
+        beta = totals(matrix[0] * ahead, matrix[1] * ahead, matrix[2] * ahead, matrix[3] * ahead)
+        a, b = fma(lane(alpha, 0), ahead, a), fma(lane(alpha, 1), ahead, b)
+        c, d = fma(lane(alpha, 2), ahead, c), fma(lane(alpha, 3), ahead, d)
+        if varies:
+            _store_matrix(d_transition, t, (a, b, c, d))
+    if not varies:
+        _store_matrix(d_transition, 0, (a, b, c, d))
+    store(weights, 4 * first, alpha * beta)
     store(table, 4 * first, load(table, 4 * first) * beta)
-    return log_scale + np.log(mass)
+    return removed + _loglik(lifts, mass) if np.isfinite(removed) else removed
 
 
-@helper
-def _wide(
+@inlined
+def _scale(table: Array, weights: Array, row: int, factor: float) -> None:
+    for k in range(row, row + table.shape[1], 4):
+        store(table, k, load(table, k) * splat(factor))
+        store(weights, k, load(weights, k) * splat(factor))
+
+
+@lean
+def wide(
     table: Array,
     weights: Array,
     work: Array,
     start: Array,
     first: int,
     end: int,
-    stride: int,
+    least: float,
     n_states: int,
 ) -> float:
-    """One sequence with any number of states: eight columns and two rows at a time."""
-    width = table.shape[1]
-    transposed, gradient = work[0].size, 2 * work[0].size
-    log_scale, mass, zero = 0.0, 1.0, splat(0.0)
+    """Any number of states, eight columns and two rows at a time.
+
+    `work` holds the padded matrix, its transpose, and the slopes in that transpose.
+    """
+    width, zero = table.shape[1], splat(0.0)
+    lifts, masses, floor = 0, zero, splat(least)
     for t in range(first, end):
         row, masses = t * width, zero
         for k in range(0, width, 8):
-            a, b, c, d = zero, zero, zero, zero
+            a, b, c, d = floor, floor, zero, zero
             if t == first:
-                a, b = load(start, k), load(start, k + 4)
-            else:
-                for i in range(0, n_states, 2):
-                    m, before = t * stride + i * width + k, row - width + i
-                    even, odd = splat_from(weights, before), splat_from(weights, before + 1)
-                    a, b = fma(even, load(work, m), a), fma(even, load(work, m + 4), b)
-                    m += width
-                    c, d = fma(odd, load(work, m), c), fma(odd, load(work, m + 4), d)
+                c, d = load(start, k), load(start, k + 4)
+            for i in range(0, n_states if t > first else 0, 2):
+                m, before = i * width + k, row - width + i
+                even, odd = splat_from(weights, before), splat_from(weights, before + 1)
+                a, b = fma(even, load(work, m), a), fma(even, load(work, m + 4), b)
+                m += width
+                c, d = fma(odd, load(work, m), c), fma(odd, load(work, m + 4), d)
             a, b = (a + c) * load(table, row + k), (b + d) * load(table, row + k + 4)
             store(weights, row + k, a)
             store(weights, row + k + 4, b)
             masses = masses + (a + b)
-        mass = total(masses)
-        if mass < _RESCALE_BELOW:
-            for k in range(row, row + width, 4):
-                store(table, k, load(table, k) * splat(1 / mass))
-                store(weights, k, load(weights, k) * splat(1 / mass))
-            log_scale += np.log(mass)
-            mass = 1.0
+        floor = splat(least)
+        while all_below(masses, 1 / _LIFT):
+            _scale(table, weights, row, _LIFT)
+            masses, floor, lifts = masses * splat(_LIFT), floor * splat(_LIFT), lifts + 1
 
     # Going back, a finished row of `table` holds density times beta.
-    for k in range((end - 1) * width, end * width, 4):
-        store(table, k, load(table, k) * splat(1 / mass))
-        store(weights, k, load(weights, k) * splat(1 / mass))
+    mass, transposed, gradient = total(masses + floor), width * width, 2 * width * width
+    _scale(table, weights, (end - 1) * width, 1 / mass)
     for t in range(end - 2, first - 1, -1):
         row = t * width
         for k in range(0, width, 8):
             a, b, c, d = zero, zero, zero, zero
             left, right = load(weights, row + k), load(weights, row + k + 4)
             for j in range(0, n_states, 2):
-                cell, after = (t + 1) * stride + j * width + k, row + width + j
+                cell, after = j * width + k, row + width + j
                 even, odd = splat_from(table, after), splat_from(table, after + 1)
                 m, g = transposed + cell, gradient + cell
                 a, b = fma(even, load(work, m), a), fma(even, load(work, m + 4), b)
@@ -160,45 +199,64 @@ def _wide(
             store(table, row + k + 4, b * load(table, row + k + 4))
             store(weights, row + k, a * left)
             store(weights, row + k + 4, b * right)
-    return log_scale + np.log(mass)
+    return _loglik(lifts, mass)
 
 
-@helper
-def scaled_pass(
+@inlined
+def _row_back(
+    table: Array, weights: Array, transition: Array, d_transition: Array, t: int, i: int
+) -> Quad:
+    """Write the slopes in row i of matrix t, and return the terms of that state's beta."""
+    width, n, terms = table.shape[1], transition.shape[1], splat(0.0)
+    if i < n:
+        alpha, cell = splat_from(weights, (t - 1) * width + i), (t * n + i) * n
+        for k in range(0, n, 4):
+            ahead = load(table, t * width + k)
+            terms = fma(load_some(transition, cell + k, n - k), ahead, terms)
+            store_some(d_transition, cell + k, n - k, alpha * ahead)
+    return terms
+
+
+@lean
+def stepwise(
     table: Array,
-    transition: Array,
-    initial: Array,
-    lengths: Array,
     weights: Array,
+    transition: Array,
     d_transition: Array,
-    d_initial: Array,
+    start: Array,
+    first: int,
+    end: int,
+    least: float,
 ) -> float:
-    """See `recursion.forward_backward`."""
-    n_matrices, n_states, _ = transition.shape
-    width = table.shape[1]
-    value = exponentiate(table, table, n_states)
-    if not np.isfinite(value):
-        return value
-    work = np.zeros((3, n_matrices, width, width))  # matrices, transposes, transposed gradients
-    for m in range(n_matrices):
-        for i in range(n_states):
-            for j in range(n_states):
-                work[0, m, i, j] = work[1, m, j, i] = transition[m, i, j]
-    stride = width * width if n_matrices > 1 else 0
-    start, first = np.zeros(width), 0
-    for sequence in range(len(lengths)):
-        s, end = min(sequence, len(initial) - 1), first + lengths[sequence]
-        for k in range(n_states):
-            start[k] = initial[s, k]
-        if width == 4:
-            value += _narrow(table, weights, work, start, first, end, stride)
-        else:
-            value += _wide(table, weights, work, start, first, end, stride, n_states)
-        for k in range(n_states):
-            d_initial[s, k] += table[first, k]
-        first = end
-    for m in range(n_matrices):
-        for i in range(n_states):
-            for j in range(n_states):
-                d_transition[m, i, j] = work[2, m, j, i]
-    return value
+    """As `wide`, with a matrix for each step, which is read in place."""
+    width, n = table.shape[1], transition.shape[1]
+    lifts, masses, floor = 0, splat(0.0), splat(least)
+    for t in range(first, end):
+        row, masses = t * width, splat(0.0)
+        for k in range(0, width, 4):
+            predicted = load(start, k) + floor if t == first else floor
+            for i in range(n if t > first and k < n else 0):
+                moves = load_some(transition, (t * n + i) * n + k, n - k)
+                predicted = fma(splat_from(weights, row - width + i), moves, predicted)
+            alpha = predicted * load(table, row + k)
+            store(weights, row + k, alpha)
+            masses = masses + alpha
+        floor = splat(least)
+        while all_below(masses, 1 / _LIFT):
+            _scale(table, weights, row, _LIFT)
+            masses, floor, lifts = masses * splat(_LIFT), floor * splat(_LIFT), lifts + 1
+
+    mass = total(masses + floor)
+    _scale(table, weights, (end - 1) * width, 1 / mass)
+    for t in range(end - 1, first, -1):
+        for i in range(0, n, 4):
+            beta = totals(
+                _row_back(table, weights, transition, d_transition, t, i),
+                _row_back(table, weights, transition, d_transition, t, i + 1),
+                _row_back(table, weights, transition, d_transition, t, i + 2),
+                _row_back(table, weights, transition, d_transition, t, i + 3),
+            )
+            cell = (t - 1) * width + i
+            store(table, cell, beta * load(table, cell))
+            store(weights, cell, beta * load(weights, cell))
+    return _loglik(lifts, mass)

@@ -11,11 +11,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 from pmhmm.kernels import elementary
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
+_ALIGNMENT = ir.IntType(32)(8)
 # Smaller exponentials become 0, which keeps products clear of slow subnormal numbers.
 _EXP_FLOOR = -300.0
 
@@ -32,14 +34,17 @@ class _QuadModel(models.PrimitiveModel):
 
 
 _QUAD = _QuadType()
+Quad = Any  # for annotations
 
 
 def _emit(signature: Any, build: Callable[..., Any]) -> Any:
     return signature, lambda context, builder, _, args: build(builder, *args)
 
 
-def _shuffle(builder: Any, quad: Any, lanes: list[int]) -> Any:
-    return builder.shuffle_vector(quad, quad, ir.Constant(ir.VectorType(ir.IntType(32), 4), lanes))
+def _shuffle(builder: Any, quad: Any, lanes: list[int], other: Any = None) -> Any:
+    """The lanes of an `other` vector are numbered after those of the first."""
+    order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
+    return builder.shuffle_vector(quad, quad if other is None else other, order)
 
 
 def _max(builder: Any, a: Any, b: Any) -> Any:
@@ -68,6 +73,38 @@ def store(_: Any, array: Any, offset: Any, quad: Any) -> Any:
         builder.store(args[2], _pointer(context, builder, signature, args), align=8)
 
     return types.void(array, types.intp, _QUAD), generate
+
+
+def _masked(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+    shape = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.masked.{name}.v4f64.p0")
+    return builder.call(function, arguments)
+
+
+def _first_lanes(builder: Any, count: Any) -> Any:
+    counts = _splat(builder, builder.sitofp(count, ir.DoubleType()))
+    return builder.fcmp_ordered("<", ir.Constant(_VECTOR, [0.0, 1.0, 2.0, 3.0]), counts)
+
+
+@intrinsic
+def load_some(_: Any, array: Any, offset: Any, count: Any) -> Any:
+    """The first `count` lanes, and zeros. The memory behind the others is not touched."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        place = [_pointer(context, builder, signature, args), _ALIGNMENT]
+        rest = [_first_lanes(builder, args[2]), elementary.constant(_VECTOR, 0.0)]
+        return _masked(builder, "load", _VECTOR, place + rest)
+
+    return _QUAD(array, types.intp, types.intp), generate
+
+
+@intrinsic
+def store_some(_: Any, array: Any, offset: Any, count: Any, quad: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        place = [_pointer(context, builder, signature, args), _ALIGNMENT]
+        _masked(builder, "store", ir.VoidType(), [args[3], *place, _first_lanes(builder, args[2])])
+
+    return types.void(array, types.intp, types.intp, _QUAD), generate
 
 
 def _splat(builder: Any, value: Any) -> Any:
@@ -114,9 +151,32 @@ def total(_: Any, quad: Any) -> Any:
     return _emit(types.float64(_QUAD), lambda b, q: _reduce(b, q, b.fadd))
 
 
+def _totals(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    def halved(x: Any, y: Any, first: list[int], second: list[int]) -> Any:
+        return builder.fadd(_shuffle(builder, x, first, y), _shuffle(builder, x, second, y))
+
+    low, high = (halved(*pair, [0, 4, 2, 6], [1, 5, 3, 7]) for pair in ((a, b), (c, d)))
+    return halved(low, high, [0, 1, 6, 7], [2, 3, 4, 5])
+
+
+@intrinsic
+def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The total of each, in a lane of its own."""
+    return _emit(_QUAD(_QUAD, _QUAD, _QUAD, _QUAD), _totals)
+
+
 @intrinsic
 def largest(_: Any, quad: Any) -> Any:
     return _emit(types.float64(_QUAD), lambda b, q: _reduce(b, q, lambda x, y: _max(b, x, y)))
+
+
+@intrinsic
+def all_below(_: Any, quad: Any, limit: Any) -> Any:
+    def build(builder: Any, x: Any, bound: Any) -> Any:
+        lanes = builder.bitcast(builder.fcmp_ordered("<", x, _splat(builder, bound)), ir.IntType(4))
+        return builder.icmp_signed("==", lanes, lanes.type(-1))
+
+    return _emit(types.boolean(_QUAD, types.float64), build)
 
 
 @intrinsic

@@ -1,30 +1,26 @@
 """The fast forward-backward pass over a list of moves, with a value for each sequence.
 
-A hidden state need not be fed at every step, so one that underflows could matter later. The
-forward pass therefore raises each to `_LEAST`, which can only add paths, and the backward pass
-measures what they added. Where that shows, the sequence is done again in logarithms.
+A hidden state need not be fed at every step, so this pass always raises and checks the states, as
+`recursion` describes.
 """
 
 import numpy as np
 
 from pmhmm.kernels.calls import routine
+from pmhmm.kernels.densities import LEAST, exponentiate
 from pmhmm.kernels.jit import helper
 from pmhmm.kernels.logspace import log_pass
 from pmhmm.kernels.moves import CELL, SOURCE, TARGET
-from pmhmm.kernels.recursion import forward_backward, smallest_of
-from pmhmm.kernels.scaled import SAFE, exponentiate
+from pmhmm.kernels.recursion import forward_backward, nothing_added
 from pmhmm.kernels.simd import fma, load, splat, store, total
 from pmhmm.support.types import Array
-
-# Above the densities that `exponentiate` rounds to 0.
-_LEAST = 1e-129
 
 
 @helper
 def _forward(densities: Array, cells: Array, start: Array, moves: Array, alphas: Array) -> float:
     """Leave the filtered probabilities in `alphas`, and divide each density by its step's mass."""
     width, stride = densities.shape[1], int(len(cells) > 1)
-    now, ahead, least = np.zeros(width), np.zeros(width), splat(_LEAST)
+    now, ahead, least = np.zeros(width), np.zeros(width), splat(LEAST)
     for k in range(len(start)):
         ahead[k] = start[k]
     value, product = 0.0, 1.0
@@ -88,18 +84,17 @@ def one_sequence(
 ) -> float:
     shape, lengths = (len(transition), transition[0].size), np.full(1, len(table))
     cells, d_cells = transition.reshape(shape), d_transition.reshape(shape)
-    d_transition.fill(0.0)
-    dense = len(transition) == 1 and moves[-1, TARGET] < transition.shape[1]
-    if dense and smallest_of(transition.ravel()) >= SAFE and smallest_of(initial.ravel()) >= SAFE:
+    if moves[-1, TARGET] < transition.shape[1]:
         return forward_backward(
             table, transition, initial, lengths, weights, d_transition, d_initial
         )
+    d_transition.fill(0.0)
     value = exponentiate(table, densities, moves[-1, TARGET] + 1)
     if np.isfinite(value):
         unsigned = moves.view(np.uint64)  # such an index needs no test for counting from the end
         value += _forward(densities, cells, initial[0], unsigned, weights)
         kept = _backward(densities, cells, unsigned, weights, d_cells, d_initial[0])
-        if abs(1 - kept) < 1e-11 + 1e-15 * len(table):
+        if nothing_added(kept, len(table)):
             return value
     for unfinished in weights.ravel(), d_transition.ravel(), d_initial.ravel():
         unfinished.fill(0.0)

@@ -49,6 +49,10 @@ class Node:
     __and__, __or__ = __mul__, _binary(np.maximum)  # truth is 1 or 0
     __hash__ = object.__hash__
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        again = functools.partial(make, label=self.label, depends=self.depends)
+        return again, (self.operation, *self.arguments)
+
     def __neg__(self) -> Any:
         return -1.0 * self
 

@@ -7,13 +7,14 @@ alone, before or after the loop over steps if it depends on the state alone, and
 import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from llvmlite import ir
 
 from pmhmm.kernels.calls import Call, address
 from pmhmm.kernels.constants import CHUNK
+from pmhmm.kernels.formulas import Arguments
 from pmhmm.support.types import Array
 from pmhmm.tracing.functions import EXTERNAL, SPELT_OUT, log_ratio
 from pmhmm.tracing.graph import DATA, ONE, STATE, SUMMED, Node, data_input, ordered
@@ -26,17 +27,6 @@ _COSTLY = (np.exp, np.log, log_ratio, *SPELT_OUT, *EXTERNAL)
 Nodes = tuple[Node, ...]
 
 
-class _Arguments(NamedTuple):
-    inputs: Any
-    slots: Any
-    features: Any
-    table: Any  # written if the program fills a table, and otherwise read as weights
-    kept: Any
-    width: Any
-    n_steps: Any
-    add: Any
-
-
 class _Writer:
     """Writes a program's function, given its loops' contents."""
 
@@ -45,8 +35,8 @@ class _Writer:
         shape = ir.FunctionType(_REAL, [_WORD.as_pointer()])
         self.function = ir.Function(ir.Module(), shape, "program")
         self.builder = b = ir.IRBuilder(self.function.append_basic_block())
-        places = range(len(_Arguments._fields))
-        self.given = _Arguments(*(b.load(b.gep(self.function.args[0], [_WORD(i)])) for i in places))
+        places = range(len(Arguments._fields))
+        self.given = Arguments(*(b.load(b.gep(self.function.args[0], [_WORD(i)])) for i in places))
         self.vector = ir.VectorType(_REAL, self.lanes)
 
     @contextmanager
@@ -186,7 +176,8 @@ class Program:
         self.steady = [node for node in inner if node.depends == STATE]
         self.slot = {node: len(results) + i for i, node in enumerate(self.steady + self.totals)}
         self.n_slots = len(results) + len(self.slot)
-        self.entry = compiled(_Writer(self).write())
+        function = _Writer(self).write()
+        self.entry, self.text = compiled(function), str(function.module)
 
     def bind(
         self,
@@ -199,7 +190,7 @@ class Program:
     ) -> Call:
         """The call that leaves the results in the first rows of `slots`."""
         arrays = inputs, slots, features, table, kept
-        words = _Arguments._make([*map(address, arrays), inputs.shape[1], len(table), add])
+        words = Arguments._make([*map(address, arrays), inputs.shape[1], len(table), add])
         return Call(self.entry, np.array(words, dtype=np.int64), arrays)
 
 

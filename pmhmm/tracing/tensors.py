@@ -10,6 +10,14 @@ from pmhmm.tracing.graph import Node, evaluate
 
 _NAMES = {
     "multiply": "mul",
+    "subtract": "sub",
+    "divide": "true_div",
+    "greater": "gt",
+    "greater_equal": "ge",
+    "not_equal": "neq",
+    "absolute": "abs",
+    "square": "sqr",
+    "power": "pow",
     "less": "lt",
     "less_equal": "le",
     "equal": "eq",

@@ -108,6 +108,25 @@ def test_a_long_sharp_series_is_exact_on_the_fast_path(n_states):
     )
 
 
+@pytest.mark.parametrize("varies", [False, True])
+@pytest.mark.parametrize("n_states", [3, 4, 6, 11])
+@pytest.mark.parametrize("sharpness", [0.3, 2, 30, 400])
+def test_a_chain_with_zeros_is_exact_however_badly_the_data_suit_it(sharpness, n_states, varies):
+    rng = np.random.default_rng(n_states)
+    logs, start = sharpness * rng.normal(size=(300, n_states)), np.eye(n_states)[0]
+    onward = 0.9 * np.eye(n_states) + 0.1 * np.eye(n_states, k=1)
+    onward[-1, -1] = 1
+    value, smoothed = oracle.in_logs(logs, onward, start)
+    transition = np.tile(onward, (300, 1, 1)) if varies else onward
+    ours, weights, d_transition, d_initial = Trellis(logs, transition, start, [300]).gradients()
+    assert ours == pytest.approx(value, rel=1e-12, abs=1e-10)
+    np.testing.assert_allclose(weights, smoothed, atol=1e-9)
+    assert not weights[1, 2:].any()
+    leaving = (d_transition * transition).sum(axis=(0, 2))
+    np.testing.assert_allclose(leaving, smoothed[:-1].sum(axis=0), atol=1e-7)
+    assert d_initial[0, 0] == pytest.approx(1)
+
+
 def test_the_vector_exponential_is_exact_to_rounding():
     @numba.njit
     def apply(x):
