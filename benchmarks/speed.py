@@ -1,7 +1,7 @@
 """pmhmm against its peers, in one run and on one core: python -m benchmarks.speed
 
 Every figure is a ratio of times, taken after checking that the answers agree. Name sections to run
-only those: gradient, em, search, evidence, scaling, cores, limit.
+only those: gradient, scan, em, search, evidence, scaling, limit, start, cores.
 """
 
 import os
@@ -9,7 +9,11 @@ import os
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_X64": "1"}
 
 import argparse
+import itertools
 import logging
+import subprocess
+import sys
+import tempfile
 import time
 import timeit
 import tracemalloc
@@ -25,7 +29,7 @@ import numpy as np
 import pandas as pd
 
 import pmhmm
-from benchmarks import harness, peers
+from benchmarks import gradients, harness, peers
 from pmhmm.estimation.em import EM, Run
 from pmhmm.kernels.inference import Trellis
 from pmhmm.kernels.simd import fma, splat, total
@@ -35,6 +39,7 @@ from pmhmm.model.structure import Estimate, Structure
 
 # Sequences, steps in each, and states.
 SHAPES = [(1, 1000, 3), (1, 10_000, 4), (1, 10_000, 8), (1, 10_000, 32), (200, 50, 4)]
+GRADIENT_SHAPES = [(3000, 2), (20_000, 3), (4000, 5), (8000, 8), (6000, 12), (2000, 20)]
 
 
 def truth(n_states: int) -> pmhmm.FrozenHMM:
@@ -83,21 +88,30 @@ def show_ratios(title: str, rows: dict[str, dict[str, float]]) -> None:
     harness.show(title, table)
 
 
+def _times(ours: gradients.Gradient, *rivals: gradients.Gradient) -> list[float]:
+    for theirs in rivals:
+        for a, b in zip(ours(), theirs(), strict=True):
+            np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-5)
+    return best_times(ours, *rivals)
+
+
 def gradient() -> None:
+    rows: dict[str, dict[str, float]] = {}
+    for shape, kind in itertools.product(GRADIENT_SHAPES, gradients.KINDS):
+        case = gradients.case(kind, *shape)
+        own, other = _times(gradients.by_pymc(case), gradients.by_dynamax(case))
+        rows.setdefault(label((1, *shape)), {"normal, ms": 1e3 * own})[kind] = other / own
+    show_ratios("A compiled PyMC model's log density and gradient: times as fast as dynamax", rows)
+
+
+def scan() -> None:
     rows = {}
-    for shape in SHAPES:
-        y, model = series(*shape), truth(shape[2])
-        (ours, *scans), point = peers.pymc_gradients(y, model)
-        rivals = [peers.dynamax_gradient(y, point), *scans]
-        for theirs in rivals:
-            for a, b in zip(ours(), theirs(), strict=True):
-                np.testing.assert_allclose(a, b, rtol=1e-6, atol=1e-5)
-        own, *others = best_times(ours, *rivals)
-        ratios = zip(
-            ("x dynamax", "x log scan", "x scaled scan"), np.divide(others, own), strict=True
-        )
-        rows[label(shape)] = {"pmhmm, ms": 1e3 * own} | dict(ratios)
-    show_ratios("A compiled PyMC model's log density and gradient", rows)
+    for shape in GRADIENT_SHAPES[::2]:
+        case = gradients.case("normal", *shape)
+        ways = None, partial(peers.log_scan, case.y), partial(peers.scaled_scan, case.y)
+        own, logs, scaled = _times(*(gradients.by_pymc(case, way) for way in ways))
+        rows[label((1, *shape))] = {"x log scan": logs / own, "x scaled scan": scaled / own}
+    show_ratios("The same for normal states, against PyTensor's scan", rows)
 
 
 def plain_em(y: np.ndarray, start: pmhmm.FrozenHMM, steps: int) -> Callable[[], Run]:
@@ -259,12 +273,40 @@ def limit() -> None:
     show_ratios("An E-step against the hardware", rows)
 
 
+def start(against: str | None) -> None:
+    """The README's first example, with empty caches and then again."""
+    rows, root = {}, Path(__file__).parents[1]
+    for name in ["this tree", *filter(None, [against])]:
+        with tempfile.TemporaryDirectory() as folder:
+            if name == against:
+                archive = subprocess.check_output(["git", "archive", name, "pmhmm"], cwd=root)
+                subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+            settings = {
+                "PYTHONPATH": folder if name == against else str(root),
+                "NUMBA_CACHE_DIR": f"{folder}/numba",
+                "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor",
+            }
+            run = partial(
+                subprocess.run,
+                [sys.executable, "-m", "pmhmm", "select", "--example", "geyser", "--seed", "1"],
+                cwd=folder,
+                env=os.environ | settings,
+                capture_output=True,
+                check=True,
+            )
+            cold, *warm = timeit.repeat(run, number=1, repeat=3)
+        rows[name] = {"cold, s": cold, "warm, s": min(warm)}
+    harness.show("The README's first example", pd.DataFrame(rows).T.rename_axis("code"))
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*")
+    parser.add_argument("--against", help="a git revision whose start is timed too")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
-    sections = {f.__name__: f for f in (gradient, em, search, evidence, scaling, limit)}
+    sections = {f.__name__: f for f in (gradient, scan, em, search, evidence, scaling, limit)}
+    sections["start"] = partial(start, options.against)
     for name, section in sections.items():
         if name in options.sections or not options.sections:
             with one_core():
