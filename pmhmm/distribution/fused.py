@@ -86,30 +86,26 @@ def _softmax_gradient(op: Any, inputs: Any, outputs: Any, cotangents: Any) -> li
     d_logits = disconnected_grad(rows * (d_rows - (rows * d_rows).sum(axis=-1, keepdims=True)))
     d_data = op.data_slopes(*inputs[:2], lambda logits: (logits.ravel() * d_logits.ravel()).sum())
     d_theta = FormulaSoftmaxPullback(op.formula)(*inputs[:2], rows, d_rows)
-    return [d_theta, d_data, DisconnectedType()()]
+    return [d_theta, d_data]
 
 
 class FormulaSoftmax(gradient_method(_softmax_gradient), FormulaOp):  # type: ignore[misc]
     """A transition matrix for each step, from logits that are a formula."""
 
-    gufunc_signature = "(p,c),(d,t),(k)->(t,k,k)"
-    dtypes: ClassVar[tuple[str, ...]] = ("float64",) * 3
+    gufunc_signature = "(p,c),(d,t)->(t,k,k)"
+    dtypes: ClassVar[tuple[str, ...]] = ("float64",) * 2
 
     @staticmethod
-    def run(code: Code, theta: Array, data: Array, states: Array) -> Array:
-        """Only the length of `states` is read."""
-        return formulas.softmax(code, own(theta), own(data), len(states))
+    def run(code: Code, theta: Array, data: Array) -> Array:
+        return formulas.softmax(code, own(theta), own(data))
 
     def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
-        _, data, states = (tensor.type.shape for tensor in inputs)
-        return [pt.tensor(dtype="float64", shape=(data[1], *states, *states))]
+        return [pt.tensor(dtype="float64", shape=(inputs[1].type.shape[1], None, None))]
 
     def infer_shape(self, *arguments: Any) -> list[Any]:
-        _, data, states = arguments[-1]
-        return [(data[1], *states, *states)]
-
-    def connection_pattern(self, node: Any) -> list[list[bool]]:
-        return [[True], [True], [False]]
+        theta, data = arguments[-1]
+        n_states = pt.sqrt(theta[1]).astype("int64")
+        return [(data[1], n_states, n_states)]
 
 
 @register_funcify_and_cache_key(FormulaOp)
@@ -123,22 +119,19 @@ def _numba_op(op: FormulaOp, **_: Any) -> Any:
     return with_code, f"{op}{DIGEST}{key}"
 
 
-def fused_likelihood(table: Tensor, *chain: Tensor) -> Tensor:
+def fused_likelihood(table: Tensor, transition: Tensor, initial: Tensor, *rest: Tensor) -> Tensor:
     """`log_likelihood`, by the faster op where the table and the chain allow it."""
-    reading = read(table) if len(chain) == 3 else None
-    if reading is None:
-        return log_likelihood(table, *chain)
+    has_stays = len(rest) > 1
+    if has_stays or (reading := read(table, initial.shape[-1])) is None:
+        return log_likelihood(table, transition, initial, *rest)
     op = FormulaLikelihood(reading.formula)
-    return reading.checked(op(reading.theta, reading.data, *chain)[0])
+    return reading.checked(op(reading.theta, reading.data, transition, initial, *rest)[0])
 
 
 def fused_softmax(transition: Tensor, n_states: Tensor) -> Tensor | None:
     """The same matrices, if they are a softmax by rows of a formula."""
     op = transition.owner and transition.owner.op
-    if not isinstance(op, Softmax) or op.axis not in (-1, 2, (2,)):
+    by_rows = isinstance(op, Softmax) and op.axis in (-1, 2, (2,))
+    if not by_rows or (reading := read(transition.owner.inputs[0], n_states)) is None:
         return None
-    reading = read(transition.owner.inputs[0])
-    if reading is None:
-        return None
-    op = FormulaSoftmax(reading.formula)
-    return reading.checked(op(reading.theta, reading.data, pt.zeros(n_states)))
+    return reading.checked(FormulaSoftmax(reading.formula)(reading.theta, reading.data))

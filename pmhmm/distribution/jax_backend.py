@@ -3,6 +3,7 @@
 Those for stays and rates call the compiled kernels, and so run on the host.
 """
 
+import math
 from functools import partial
 from typing import Any
 
@@ -138,14 +139,15 @@ def _formula_likelihood(formula: Formula, theta: Tensor, data: Tensor, *chain: T
     return value, *pullback(weights), *slopes
 
 
-def _softmax(formula: Formula, theta: Tensor, data: Tensor, states: Tensor) -> Tensor:
-    return jax.nn.softmax(_table(formula, theta, data).reshape(-1, len(states), len(states)))
+def _softmax(formula: Formula, theta: Tensor, data: Tensor) -> Tensor:
+    n_states = math.isqrt(theta.shape[1])
+    return jax.nn.softmax(_table(formula, theta, data).reshape(-1, n_states, n_states))
 
 
 def _softmax_pullback(
     formula: Formula, theta: Tensor, data: Tensor, rows: Tensor, d_rows: Tensor
 ) -> Tensor:
-    pullback = jax.vjp(lambda x: _softmax(formula, x, data, rows[0]), jnp.asarray(theta))[1]
+    pullback = jax.vjp(lambda x: _softmax(formula, x, data), jnp.asarray(theta))[1]
     return pullback(jnp.asarray(d_rows))[0]
 
 

@@ -4,6 +4,7 @@ PyTensor would loop over a few states at each step, and store every intermediate
 depends on the step alone or on the state alone stays with PyTensor.
 """
 
+import contextlib
 import functools
 import operator
 from collections.abc import Callable
@@ -29,6 +30,7 @@ from pmhmm.tracing.tensors import as_tensors
 Axes = tuple[int | None, ...]
 # A product with more covariates than this is faster as one of matrices.
 _MOST_COLUMNS = 8
+_SHORT = "float16", "float32"
 
 
 class _Unreadable(Exception):
@@ -78,6 +80,7 @@ _ON_NUMBERS: dict[str, Callable[..., Any]] = {
     "Cast": lambda x: x,
     "Second": lambda _, x: x,
 }
+_RULES = {"bool": _ON_TRUTHS} | dict.fromkeys([*_SHORT, "float64"], _ON_NUMBERS)
 
 
 def _is_exponential(x: Node) -> bool:
@@ -99,13 +102,16 @@ def _number(tensor: Tensor) -> Node | None:
     return as_node(tensor.data) if isinstance(tensor, Constant) and tensor.data.size == 1 else None
 
 
+def _is_data(tensor: Tensor) -> bool:
+    return not (is_random([tensor]) or [*explicit_graph_inputs(tensor)])
+
+
 class _Reader:
     def __init__(self, ndim: int) -> None:
         self.ndim = ndim
         self.parameters: list[Tensor] = []
         self.data: dict[Node, Tensor] = {}
         self.checks: list[Any] = []
-        self.sizes: dict[int | None, Tensor] = {}  # to which the graph broadcasts its axes
         self._known: dict[tuple[Tensor, Axes], Node] = {}
 
     def node(self, tensor: Tensor, axes: Axes) -> Node:
@@ -118,13 +124,20 @@ class _Reader:
         if (number := _number(tensor)) is not None:
             return number
         if 0 not in axes:
+            if tensor.dtype in _SHORT and _is_data(tensor):
+                # PyTensor would take the logarithm of a short constant with few digits.
+                with contextlib.suppress(_Unreadable):
+                    return self._operation(tensor, axes)
             order = [axes.index(a) if a in axes else "x" for a in range(1, self.ndim)]
-            self.parameters.append(tensor.dimshuffle(order).astype("float64"))
+            self.parameters.append(tensor.dimshuffle(order))
             return state_input(len(self.parameters) - 1)
-        if set(axes) <= {0, None} and not (is_random([tensor]) or [*explicit_graph_inputs(tensor)]):
+        if set(axes) <= {0, None} and _is_data(tensor):
             feature = data_input(str(len(self.data)))
             self.data[feature] = tensor.dimshuffle([axes.index(0)]).astype("float64")
             return feature
+        return self._operation(tensor, axes)
+
+    def _operation(self, tensor: Tensor, axes: Axes) -> Node:
         op, inputs = (tensor.owner.op, tensor.owner.inputs) if tensor.owner else (None, [])
         if isinstance(op, CheckAndRaise):
             self.checks.append(tensor.owner)
@@ -133,7 +146,6 @@ class _Reader:
             moved = dict(zip(op.new_order, axes, strict=True))
             return self.node(inputs[0], tuple(map(moved.get, range(inputs[0].ndim))))
         if isinstance(op, Alloc):
-            self.sizes.update(zip(axes, inputs[1:], strict=True))
             return self.node(inputs[0], axes[len(axes) - inputs[0].ndim :])
         if isinstance(getattr(op, "core_op", op), Dot) and all(x.ndim == 2 for x in inputs):
             return self._product(inputs[0], inputs[1], axes)
@@ -151,8 +163,8 @@ class _Reader:
 
     def _elementwise(self, tensor: Tensor, axes: Axes) -> Node:
         kind = type(tensor.owner.op.scalar_op)
-        name, rules = kind.__name__, {"bool": _ON_TRUTHS, "float64": _ON_NUMBERS}.get(tensor.dtype)
-        if not (rules and name in rules and kind.__module__.startswith("pytensor.")):
+        name, rules = kind.__name__, _RULES.get(tensor.dtype, {})
+        if name not in rules or not kind.__module__.startswith("pytensor."):
             raise _Unreadable
         arguments = [self.node(x, axes) for x in tensor.owner.inputs]
         if _would_be_stabilised(name, arguments):
@@ -174,8 +186,8 @@ class Reading(NamedTuple):
         return result
 
 
-def read(table: Tensor) -> Reading | None:
-    """None if the table, whose first axis is the step, is not a formula that the tracer knows."""
+def read(table: Tensor, n_states: Tensor) -> Reading | None:
+    """The table's axes are the step and then states. None if it cannot be traced."""
     reader = _Reader(table.ndim)
     try:
         root = reader.node(table, tuple(range(table.ndim)))
@@ -184,7 +196,7 @@ def read(table: Tensor) -> Reading | None:
     if root.depends != DATA | STATE:
         return None
     formula = Formula(root, len(reader.parameters))
-    blank = pt.zeros([reader.sizes.get(axis, 1) for axis in range(1, table.ndim)])
-    rows = [row.ravel() for row in pt.broadcast_arrays(*reader.parameters, blank)[:-1]]
+    blank = pt.zeros([n_states] * (table.ndim - 1))
+    rows = [(blank + parameter).ravel() for parameter in reader.parameters]
     features = as_tensors(formula.features, reader.data)
     return Reading(formula, pt.stack(rows), pt.stack(features), reader.checks)

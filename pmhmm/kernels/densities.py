@@ -20,8 +20,8 @@ def padding_of(width: int, n_states: int) -> Array:
 
 
 @helper
-def exponentiate(logs: Array, table: Array, n_states: int) -> float:
-    """Write all rows of `table`, and return the sum of what was taken from them."""
+def lower(logs: Array, table: Array, n_states: int) -> float:
+    """Write each row less its largest cell, and return the sum of those cells."""
     width = table.shape[1]
     padding, removed = padding_of(width, n_states), 0.0
     for row in range(0, table.size, width):
@@ -33,6 +33,13 @@ def exponentiate(logs: Array, table: Array, n_states: int) -> float:
         store(table, row, load(logs, row) + load(padding, 0) - splat(top))
         for k in range(4, width, 4):
             store(table, row + k, load(logs, row + k) + load(padding, k) - splat(top))
+    return removed
+
+
+@helper
+def exponentiate(logs: Array, table: Array, n_states: int) -> float:
+    """As `lower`, but write the exponentials."""
+    removed = lower(logs, table, n_states)
     for cell in range(0, table.size, 4):
         store(table, cell, exp(load(table, cell)))
     return removed

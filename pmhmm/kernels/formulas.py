@@ -10,9 +10,9 @@ import numpy as np
 
 from pmhmm.kernels.calls import call
 from pmhmm.kernels.constants import CHUNK
-from pmhmm.kernels.densities import exponentiate
+from pmhmm.kernels.densities import lower
 from pmhmm.kernels.jit import helper, kernel
-from pmhmm.kernels.simd import fma, load, load_some, splat, store, store_some, total
+from pmhmm.kernels.simd import fma, load, load_some, splat, store, store_some, total, whole_exp
 from pmhmm.support.types import Array
 
 
@@ -98,10 +98,9 @@ def _chunk(data: Array, first: int) -> Array:
 
 
 @kernel
-def softmax(code: Code, theta: Array, data: Array, n: int) -> Array:
+def softmax(code: Code, theta: Array, data: Array) -> Array:
     """A square matrix for each step, whose rows have the formula as their logits."""
-    if theta.shape[1] != n * n:
-        raise ValueError("transition must end in (K, K), with K the number of states in initial.")
+    n = int(np.sqrt(theta.shape[1]))
     width = (n + 3) // 4 * 4
     inputs, rows = widened(theta, n, width), np.empty((data.shape[1], n, n))
     room = np.empty((CHUNK * n, width))
@@ -109,7 +108,9 @@ def softmax(code: Code, theta: Array, data: Array, n: int) -> Array:
         part = _chunk(data, first)
         table = room[: part.shape[1] * n]
         fill(code, inputs, part, table)
-        exponentiate(table, table, n)
+        lower(table, table, n)
+        for cell in range(0, table.size, 4):
+            store(table, cell, whole_exp(load(table, cell)))
         for i in range(len(table)):
             masses = load(table, i * width)
             for k in range(4, width, 4):

@@ -186,6 +186,12 @@ def exp(_: Any, quad: Any) -> Any:
 
 
 @intrinsic
+def whole_exp(_: Any, quad: Any) -> Any:
+    """For x <= 0, down to the smallest normal number."""
+    return _emit(_QUAD(_QUAD), lambda b, x: elementary.exp(b, x, -708.0))
+
+
+@intrinsic
 def log(_: Any, quad: Any) -> Any:
     return _emit(_QUAD(_QUAD), elementary.log)
 

@@ -30,8 +30,8 @@ EMISSIONS = {
         lambda p, y: stats.norm.logpdf(y, p[0], np.exp(p[1])),
     ),
     "one scale": (
-        lambda p: pm.StudentT.dist(4, mu=p[0], sigma=pt.exp(p[1, 0])),
-        lambda p, y: stats.t.logpdf(y, 4, p[0], np.exp(p[1, 0])),
+        lambda p: pm.StudentT.dist(4.1, mu=p[0], sigma=pt.exp(p[1, 0])),
+        lambda p, y: stats.t.logpdf(y, 4.1, p[0], np.exp(p[1, 0])),
     ),
     "product of matrices": (
         lambda p: pm.Normal.dist(X @ p, 2),
@@ -122,6 +122,16 @@ def test_a_softmax_down_the_columns_is_not_taken_for_rows():
     logits = pt.tensor(shape=(3, 3))
     transition = pt.special.softmax(logits * COLUMN[:, :, None], axis=1)
     assert FormulaSoftmax not in ops_of(logp_of(transition, pm.Normal.dist(np.arange(3.0))))
+
+
+def test_a_forced_move_keeps_its_tiny_probability():
+    slopes, x = pt.tensor(shape=(2, 2)), np.array([1.0, 2.0])[:, None, None]
+    emission = pm.Normal.dist(np.array([0.0, 1e3]), 1)
+    hmm = pmhmm.HMM.dist(pt.special.softmax(x * slopes, axis=-1), emission, [1, 0], shape=2)
+    value = pm.logp(hmm, np.array([0.0, 1e3]))
+    assert FormulaSoftmax in ops_of(value)
+    found = value.eval({slopes: [[0.0, -300.0], [0.0, 0.0]]}, mode=INTERPRETED)
+    assert found == pytest.approx(-600 - np.log(2 * np.pi), rel=1e-14)
 
 
 def test_the_ops_work_on_many_points_at_once():
