@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant
-from pytensor.graph.traversal import explicit_graph_inputs
+from pytensor.graph.traversal import explicit_graph_inputs, graph_inputs
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot
 from scipy import special
 
-from pmhmm.distribution.tensors import is_random
+from pmhmm.distribution.tensors import is_random, peek
 from pmhmm.support.types import Tensor
 from pmhmm.tracing.formula import Formula
 from pmhmm.tracing.graph import DATA, STATE, Node, as_node, data_input, state_input
@@ -102,6 +102,15 @@ def _number(tensor: Tensor) -> Node | None:
     return as_node(tensor.data) if isinstance(tensor, Constant) and tensor.data.size == 1 else None
 
 
+def _settled(tensor: Tensor) -> Node | None:
+    """A condition that holds at every step or at none, such as a count being negative."""
+    if tensor.dtype == "bool" and all(isinstance(x, Constant) for x in graph_inputs([tensor])):
+        truths = peek(tensor)
+        if truths is not None and truths.all() == truths.any():
+            return as_node(truths.any())
+    return None
+
+
 def _is_data(tensor: Tensor) -> bool:
     return not (is_random([tensor]) or [*explicit_graph_inputs(tensor)])
 
@@ -132,6 +141,8 @@ class _Reader:
             self.parameters.append(tensor.dimshuffle(order))
             return state_input(len(self.parameters) - 1)
         if set(axes) <= {0, None} and _is_data(tensor):
+            if (truth := _settled(tensor)) is not None:
+                return truth
             feature = data_input(str(len(self.data)))
             self.data[feature] = tensor.dimshuffle([axes.index(0)]).astype("float64")
             return feature
