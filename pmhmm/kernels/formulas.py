@@ -102,8 +102,11 @@ def softmax(code: Code, theta: Array, data: Array) -> Array:
     """A square matrix for each step, whose rows have the formula as their logits."""
     n = int(np.sqrt(theta.shape[1]))
     width = (n + 3) // 4 * 4
-    inputs, rows = widened(theta, n, width), np.empty((data.shape[1], n, n))
-    room = np.empty((CHUNK * n, width))
+    inputs, room = widened(theta, n, width), np.empty((CHUNK * n, width))
+    # glibc hands memory back once twice its largest block is free, as these matrices and their
+    # slopes would be after each call. Getting it again costs more than all the arithmetic. The
+    # second half, which is never touched, makes the block large enough to prevent that.
+    rows = np.empty((2, data.shape[1], n, n))[0]
     for first in range(0, len(rows), CHUNK):
         part = _chunk(data, first)
         table = room[: part.shape[1] * n]
