@@ -15,7 +15,7 @@ from pmhmm.distribution.ops import KernelOp, Likelihood, log_likelihood, own
 from pmhmm.distribution.reading import read
 from pmhmm.kernels import checked, formulas
 from pmhmm.kernels.formulas import Code
-from pmhmm.kernels.jit import DIGEST
+from pmhmm.kernels.jit import DIGEST, named_by
 from pmhmm.support.compat import gradient_method
 from pmhmm.support.types import Array, Tensor
 from pmhmm.tracing.formula import Formula
@@ -112,11 +112,11 @@ class FormulaSoftmax(gradient_method(_softmax_gradient), FormulaOp):  # type: ig
 def _numba_op(op: FormulaOp, **_: Any) -> Any:
     (code, key), run = op.formula.linked_code(), numba_njit(type(op).run)
 
-    @numba_njit
     def with_code(*inputs: Array) -> Any:
         return run(code(), *inputs)
 
-    return with_code, f"{op}{DIGEST}{key}"
+    key = f"{op}_{DIGEST}_{key}"
+    return numba_njit(named_by(key, with_code)), key
 
 
 def fused_likelihood(table: Tensor, transition: Tensor, initial: Tensor, *rest: Tensor) -> Tensor:

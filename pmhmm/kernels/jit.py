@@ -17,8 +17,14 @@ DIGEST = hashlib.sha256(
 ).hexdigest()[:10]
 
 
+def named_by(key: str, function: Any) -> Any:
+    """Numba takes two cached functions of one name for the same, so a name must tell its code."""
+    function.__qualname__ = f"{function.__name__}_{key}"
+    return function
+
+
 def _compile(compiler: Callable[..., Any], function: Any, **options: Any) -> Any:
-    function.__qualname__ = f"{function.__name__}_{DIGEST}"
+    named_by(DIGEST, function)
     # Numba hands a caller's fastmath down to what it calls, and caches the result for everyone.
     # PyTensor turns it on, and its reordering would undo the rounding in `simd.exp`.
     options |= {"error_model": "numpy", "fastmath": False}

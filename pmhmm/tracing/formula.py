@@ -12,6 +12,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from pmhmm.kernels.formulas import Code
+from pmhmm.kernels.jit import named_by
 from pmhmm.tracing.derivatives import collected, derivatives
 from pmhmm.tracing.functions import total
 from pmhmm.tracing.graph import ZERO, Node, ordered, state_input
@@ -96,4 +97,8 @@ class Formula:
         table, slopes = map(_linked, self._programs)
         n_slots, n_features = self.code.n_slots, self.code.n_table_features
         key = _digest("".join(each.text for each in self._programs) + f"{n_slots} {n_features}")
-        return numba.njit(lambda: Code(table(), slopes(), n_slots, n_features)), key
+
+        def code() -> Code:
+            return Code(table(), slopes(), n_slots, n_features)
+
+        return numba.njit(named_by(key, code)), key

@@ -1,6 +1,9 @@
 """The ops that compute a formula themselves, against the graph that PyTensor would run."""
 
+import os
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pymc as pm
@@ -186,3 +189,26 @@ def test_equal_formulas_are_one_op_and_others_are_not():
 
     assert op(2) == op(2) != op(3)
     assert op(2).formula.linked_code()[1] != op(3).formula.linked_code()[1]
+
+
+_CACHED = """
+import sys
+import numpy as np, pymc as pm, pytensor, pytensor.tensor as pt, pmhmm
+
+mu, y = pt.tensor("mu", shape=(1,)), np.array([1.0, 4.0])
+emissions = [getattr(pm, name).dist(mu, 1.0) for name in sys.argv[1:]]
+values = [pm.logp(pmhmm.HMM.dist([[1.0]], each, [1.0], shape=2), y) for each in emissions]
+print(*pytensor.function([mu], values, mode="NUMBA")([2.0]))
+"""
+
+
+@pytest.mark.slow
+def test_formulas_that_were_cached_apart_stay_apart(tmp_path):
+    def run(*names):
+        settings = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}
+        printed = subprocess.check_output([sys.executable, "-c", _CACHED, *names], env=settings)
+        return [*map(float, printed.split())]
+
+    expected = [law.logpdf([1, 4], 2).sum() for law in (stats.norm, stats.laplace)]
+    assert run("Normal") + run("Laplace") == pytest.approx(expected)
+    assert run("Normal", "Laplace") == pytest.approx(expected)
