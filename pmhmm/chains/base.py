@@ -9,10 +9,11 @@ import numpy as np
 from pmhmm.chains import matrices
 from pmhmm.data.observations import Observations
 from pmhmm.data.times import unevenness
-from pmhmm.kernels.calls import Call, bind
+from pmhmm.kernels.blocks import by_sequences, dense_pass
+from pmhmm.kernels.calls import Call
 from pmhmm.kernels.inference import Trellis
 from pmhmm.kernels.moves import moves_of
-from pmhmm.kernels.recursion import blank_table, recurse
+from pmhmm.kernels.recursion import blank_table
 from pmhmm.kernels.sparse import sparse_pass
 from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.parameters.laws import Law
@@ -172,13 +173,11 @@ class Chain(ABC):
 
         `wires` has those arrays, as `ChainPart.wires` and `sparse_pass` name them.
         """
-        if not (memory or wires["by_sequence"] or len(wires["transition"]) > 1):
-            return Calls([bind(recurse, **wires)], [])
-        moves, room = (
-            moves_of(wires["initial"].shape[1], memory),
-            blank_table(*wires["table"].shape),
-        )
-        return Calls([bind(sparse_pass, **wires, moves=moves, densities=room)], [])
+        if len(wires["transition"]) in (1, len(data)) and not (memory or wires["by_sequence"]):
+            return Calls([dense_pass(wires)], [])
+        moves = moves_of(wires["initial"].shape[1], memory)
+        wires = wires | {"moves": moves, "densities": blank_table(*wires["table"].shape)}
+        return Calls([by_sequences(sparse_pass, wires)], [])
 
     def trellis(self, table: Array, course: Course, data: Observations, memory: int) -> Trellis:
         return Trellis(table, course.matrices, course.starts, data.lengths, memory)

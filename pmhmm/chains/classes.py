@@ -9,7 +9,7 @@ from scipy.linalg import block_diag
 from pmhmm.chains.base import Calls, Cells, Chain, Course
 from pmhmm.chains.matrices import stationary
 from pmhmm.data.observations import Observations
-from pmhmm.kernels.calls import bind
+from pmhmm.kernels.blocks import by_sequences
 from pmhmm.kernels.classes import class_pass
 from pmhmm.kernels.inference import Trellis
 from pmhmm.kernels.moves import moves_of
@@ -97,7 +97,9 @@ class Classes(Chain):
         moves, longest = moves_of(wires["initial"].shape[1], 0), data.lengths.max()
         check_size(1, (self.n + 2) * longest * wires["table"].shape[1])
         room = np.zeros((self.n + 2, longest, wires["table"].shape[1]))
-        return Calls([bind(class_pass, **wires, moves=moves, room=room)], [])
+        of_classes = ["transition", "initial"] if wires["solved"] else ["transition"]
+        wires = wires | {"moves": moves, "room": room}
+        return Calls([by_sequences(class_pass, wires, common=of_classes)], [])
 
     def trellis(self, table: Array, course: Course, data: Observations, memory: int) -> Trellis:
         check_size(1, self.n * table.size)

@@ -7,9 +7,9 @@ import numpy as np
 
 from pmhmm.chains.base import Calls, Cells, Chain, Course
 from pmhmm.data.observations import Observations
-from pmhmm.kernels.calls import bind
+from pmhmm.kernels.blocks import by_sequences
 from pmhmm.kernels.stay_trellis import StayTrellis
-from pmhmm.kernels.stays import stay_pass
+from pmhmm.kernels.stays import over_stays
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import POSITIVE, ROWS
 from pmhmm.parameters.layout import Layout
@@ -70,7 +70,7 @@ class SemiMarkov(Chain):
         return Cells(p["transition"][None], dispersion)
 
     def recursion(self, wires: dict[str, Any], data: Observations, memory: int) -> Calls:
-        return Calls([bind(stay_pass, **wires)], [])
+        return Calls([by_sequences(over_stays, wires)], [])
 
     def trellis(self, table: Array, course: Course, data: Observations, memory: int) -> StayTrellis:
         return StayTrellis(table, course.matrices, course.starts, data.lengths, course.extras)

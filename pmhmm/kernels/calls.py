@@ -11,6 +11,7 @@ import inspect
 import struct
 import threading
 from collections.abc import Callable, Generator, Iterable
+from types import FunctionType
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -57,28 +58,31 @@ def address(array: Array) -> int:
     return array.ctypes.data
 
 
+def _enter(arguments: Any) -> float:
+    return _entered(*arguments[0])  # type: ignore[name-defined]  # noqa: F821
+
+
 @functools.cache
 def _entry(function: Callable[..., float], kinds: tuple[tuple[bool, int], ...]) -> Any:
-    def enter(arguments: Any) -> float:
-        return function(*arguments[0])
-
+    # Not a closure: Numba's cache is keyed on the pickles of those, and a kernel's never repeats.
+    name = f"{function.__module__.rpartition('.')[2]}_{function.__name__}"
+    enter = FunctionType(_enter.__code__, {"__name__": __name__, "_entered": function}, name)
     members = []
     for real, ndim in kinds:
         scalar = types.float64 if real else types.int64
         members.append(types.Array(scalar, ndim, "C") if ndim else scalar)
-    enter.__name__ = function.__name__
     return entry_point(enter, types.float64(types.CPointer(types.Tuple(members))))
 
 
 @functools.cache
-def _names(function: Callable[..., float]) -> tuple[str, ...]:
+def names_of(function: Callable[..., float]) -> tuple[str, ...]:
     return tuple(inspect.signature(function).parameters)
 
 
 def bind(function: Callable[..., float], **arguments: Any) -> Call:
-    """A routine with its arrays, plans and numbers, laid out as Numba lays out a tuple of them."""
+    """A routine or kernel with its arrays, plans and numbers, laid out as a Numba tuple of them."""
     words, kinds = list[int](), []
-    for name in _names(function):
+    for name in names_of(function):
         given = arguments[name]
         value = given.table if isinstance(given, Plan) else given
         if isinstance(value, np.ndarray):

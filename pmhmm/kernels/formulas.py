@@ -25,7 +25,8 @@ class Arguments(NamedTuple):
     table: Any  # written if the program fills a table, and otherwise read as weights
     kept: Any
     width: Any
-    n_steps: Any
+    stride: Any  # the steps in a row of `features`, and in one of the `kept` tables
+    n_steps: Any  # with none, the results follow from the sums that the slots already hold
     add: Any
 
 
@@ -61,6 +62,7 @@ def _run(entry: int, n_slots: int, inputs: Array, features: Array, table: Array)
         table=np.int64(table.ctypes.data),
         kept=np.int64(0),
         width=inputs.shape[1],
+        stride=features.shape[1],
         n_steps=features.shape[1],
         add=np.int64(0),
     )

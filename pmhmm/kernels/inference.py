@@ -6,8 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from pmhmm.kernels import logspace, paths, recursion
+from pmhmm.kernels import logspace, paths
+from pmhmm.kernels.blocks import dense_pass
+from pmhmm.kernels.calls import Plan
 from pmhmm.kernels.moves import moves_of
+from pmhmm.kernels.recursion import blank_table
 from pmhmm.support.types import Array
 
 
@@ -33,6 +36,19 @@ def columns_of(state_of: Array, memory: int) -> Array:
     size, n_states, lags = len(state_of), state_of.max() + 1, np.arange(memory + 1)
     digits = np.arange(size ** (memory + 1))[:, None] // size**lags % size
     return plain(state_of[digits] @ n_states**lags, np.int64)
+
+
+def _dense_gradients(
+    log_emission: Array, transition: Array, initial: Array, lengths: Array
+) -> tuple[float, Array, Array, Array]:
+    """As `recursion.value_and_gradients`, by the same call that fits make."""
+    n_states = log_emission.shape[1]
+    table, weights = (blank_table(*log_emission.shape) for _ in "tw")
+    table[:, :n_states] = log_emission
+    slopes = {"d_transition": np.zeros(transition.shape), "d_initial": np.zeros(initial.shape)}
+    chain = {"transition": transition, "initial": initial, "lengths": lengths}
+    value = Plan([dense_pass({"table": table, "weights": weights} | chain | slopes)])()
+    return value, plain(weights[:, :n_states]), slopes["d_transition"], slopes["d_initial"]
 
 
 class Trellis:
@@ -106,7 +122,7 @@ class Trellis:
         """The log-likelihood and its gradients in log emissions, transitions and start."""
         arrays = self._arrays
         if not (self.memory or self.has_copies):
-            return recursion.value_and_gradients(*arrays)
+            return _dense_gradients(*arrays)
         weights, *slopes = (np.zeros(array.shape) for array in arrays[:3])
         value = logspace.log_pass(*arrays, self.moves, weights, *slopes)
         members = np.eye(self.n_states)[self._states(np.arange(weights.shape[1]))]
@@ -165,7 +181,7 @@ class Trellis:
         value, weights, _, _ = self.gradients()
         if not np.isfinite(value):
             self.log_predicted()  # names the step
-        return weights / weights.sum(axis=1, keepdims=True)
+        return weights / np.einsum("tk->t", weights)[:, None]
 
     def viterbi(self) -> tuple[Array, float]:
         """The most probable path, and its log joint density with the data."""

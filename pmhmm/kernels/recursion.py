@@ -4,7 +4,7 @@ Everywhere in the kernels, `transition` is (1, K, K) or (T, K, K), with matrix t
 step t; `initial` is (1, K) or has a row for each sequence; and `lengths` sums to T.
 
 The scaled passes round very small densities to 0. That is exact when no transition or starting
-probability is below `_SAFE`: every state is then fed at each step with at least that share of the
+probability is below `SAFE`: every state is then fed at each step with at least that share of the
 mass, so what was lost could never have mattered. Otherwise the forward pass gives each state more
 than it can have lost, which can only add paths, and the backward pass measures what they added.
 Where that shows, the work is done again in logarithms.
@@ -21,7 +21,7 @@ from pmhmm.kernels.scaled import narrow, stepwise, wide
 from pmhmm.kernels.simd import load, load_some, store
 from pmhmm.support.types import Array
 
-_SAFE = 1e-40
+SAFE = 1e-40
 # A state that no path reaches would otherwise show the trace of what was added.
 _NO_WEIGHT = 1e-50
 
@@ -74,7 +74,7 @@ def _scaled_pass(
     for i in range(n_states):
         for j in range(n_states):
             work[0, i, j] = work[1, j, i] = transition[0, i, j]
-    value, end = exponentiate(logs, table, n_states) if width > 4 else 0.0, 0
+    value, end = exponentiate(logs, table, n_states) if width > 4 else 0.0, np.int64(0)
     for sequence in range(len(lengths)):
         if not np.isfinite(value):
             return value
@@ -123,7 +123,7 @@ def forward_backward(
     d_transition.fill(0.0)
     d_initial.fill(0.0)
     cells, starts, value = transition.ravel(), initial.ravel(), -np.inf
-    safe = _at_least(cells, _SAFE) and _at_least(starts, _SAFE)
+    safe = _at_least(cells, SAFE) and _at_least(starts, SAFE)
     if safe or (_at_least(cells, 0.0) and _at_least(starts, 0.0)):
         least = 0.0 if safe else LEAST
         value = _scaled_pass(
@@ -141,19 +141,6 @@ def forward_backward(
         d_transition.fill(0.0)
         d_initial.fill(0.0)
     return value
-
-
-@routine
-def recurse(
-    table: Array,
-    transition: Array,
-    initial: Array,
-    lengths: Array,
-    weights: Array,
-    d_transition: Array,
-    d_initial: Array,
-) -> float:
-    return forward_backward(table, transition, initial, lengths, weights, d_transition, d_initial)
 
 
 @kernel

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from pmhmm.kernels import checked, stay_paths, stays
+from pmhmm.kernels import stay_paths, stays
 from pmhmm.kernels.inference import Trellis, log_sum_exp, plain
 from pmhmm.support.types import Array
 
@@ -39,7 +39,22 @@ class StayTrellis(Trellis):
             yield own.copy(), starts[min(s, len(starts) - 1)]
 
     def gradients(self) -> tuple[float, Array, Array, Array]:
-        return checked.stay_likelihood(*self._arrays, self.dispersion)[:4]
+        table, transition, initial, lengths = self._arrays
+        weights, d_transition, d_initial = (np.zeros(a.shape) for a in (table, transition, initial))
+        value = stays.over_stays(
+            table,
+            transition,
+            self.dispersion,
+            initial,
+            lengths,
+            importance=np.ones(len(lengths)),
+            each=np.zeros(len(lengths)),
+            weights=weights,
+            d_transition=d_transition,
+            d_extras=np.zeros(len(self.dispersion)),
+            d_initial=d_initial,
+        )
+        return value, weights, d_transition, d_initial
 
     def _forward(self) -> tuple[Array, Array]:
         predicted, terms = [], []

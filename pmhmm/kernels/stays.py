@@ -9,7 +9,6 @@ make it matter, so the data decide how many there are, and no length is cut off.
 import numpy as np
 
 from pmhmm.kernels import dwell
-from pmhmm.kernels.calls import routine
 from pmhmm.kernels.dwell import BY_DISPERSION, BY_MEAN, FIRST, LAST, LOG, ONLY, WHOLE
 from pmhmm.kernels.jit import helper, kernel, lean
 from pmhmm.kernels.logspace import LOG_SLOPE_CAP
@@ -315,23 +314,3 @@ def over_stays(
         first += length
     _pull_back(transition[0], tables, counts, jumps, d_transition[0], d_extras)
     return value
-
-
-@routine
-def stay_pass(
-    table: Array,
-    transition: Array,
-    extras: Array,
-    initial: Array,
-    lengths: Array,
-    importance: Array,
-    each: Array,
-    weights: Array,
-    d_transition: Array,
-    d_extras: Array,
-    d_initial: Array,
-) -> float:
-    slopes = d_transition, d_extras, d_initial
-    return over_stays(
-        table, transition, extras, initial, lengths, importance, each, weights, *slopes
-    )

@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 from llvmlite import ir
 
-from pmhmm.kernels.calls import Call, address
+from pmhmm.kernels.blocks import threaded
+from pmhmm.kernels.calls import Call, Plan, address
 from pmhmm.kernels.constants import CHUNK
 from pmhmm.kernels.formulas import Arguments
+from pmhmm.support.threads import block_edges, is_long, side_by_side
 from pmhmm.support.types import Array
 from pmhmm.tracing.functions import EXTERNAL, SPELT_OUT, log_ratio
 from pmhmm.tracing.graph import DATA, ONE, STATE, SUMMED, Node, data_input, ordered
@@ -92,11 +94,11 @@ class _Writer:
 
         def leaf(node: Node) -> Any:
             if node in self.program.kept:
-                first = b.mul(_WORD(self.program.kept[node]), self.given.n_steps)
+                first = b.mul(_WORD(self.program.kept[node]), self.given.stride)
                 return self.load(self.given.kept, b.add(first, step), state)
             if node not in rows:
                 return None
-            value = b.load(self._cell(self.given.features, rows[node], self.given.n_steps, step))
+            value = b.load(self._cell(self.given.features, rows[node], self.given.stride, step))
             first = b.insert_element(self.vector(ir.Undefined), value, ir.IntType(32)(0))
             return b.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), self.lanes)(None))
 
@@ -141,8 +143,9 @@ class _Writer:
 
     def write(self) -> Any:
         program = self.program
-        if program.table is not None or program.totals:
-            self.steps()
+        if program.has_steps:
+            with self.builder.if_then(self.builder.icmp_signed(">", self.given.n_steps, _WORD(0))):
+                self.steps()
         with self.states() as state:
             values = self.of_states(state, program.slot)
             for row, node in enumerate(program.results):
@@ -176,6 +179,7 @@ class Program:
         self.steady = [node for node in inner if node.depends == STATE]
         self.slot = {node: len(results) + i for i, node in enumerate(self.steady + self.totals)}
         self.n_slots = len(results) + len(self.slot)
+        self.has_steps = table is not None or bool(self.totals)
         function = _Writer(self).write()
         self.entry, self.text = compiled(function), str(function.module)
 
@@ -189,9 +193,38 @@ class Program:
         add: bool = False,
     ) -> Call:
         """The call that leaves the results in the first rows of `slots`."""
-        arrays = inputs, slots, features, table, kept
-        words = Arguments._make([*map(address, arrays), inputs.shape[1], len(table), add])
-        return Call(self.entry, np.array(words, dtype=np.int64), arrays)
+
+        def over(first: int, end: int, slots: Array) -> Call:
+            row = first * inputs.shape[1] * inputs.itemsize
+            words = Arguments(
+                inputs=address(inputs),
+                slots=address(slots),
+                features=address(features) + first * features.itemsize,
+                table=address(table) + row,
+                kept=address(kept) + row,
+                width=inputs.shape[1],
+                stride=len(table),
+                n_steps=end - first,
+                add=add,
+            )
+            return Call(
+                self.entry, np.array(words, np.int64), (inputs, slots, features, table, kept)
+            )
+
+        if not (self.has_steps and is_long(len(table))):
+            return over(0, len(table), slots)
+        edges = block_edges(len(table))
+        parts = np.zeros((len(edges) - 1, *slots.shape))
+        blocks = [Plan([over(edges[i], edges[i + 1], own)]) for i, own in enumerate(parts)]
+        finish, sums = Plan([over(0, 0, slots)]), [self.slot[node] for node in self.totals]
+
+        def in_blocks() -> float:
+            side_by_side(blocks)
+            slots[...] = parts[0]
+            slots[sums] = parts[:, sums].sum(axis=0)
+            return finish()
+
+        return threaded(in_blocks)
 
 
 @functools.lru_cache(256)
