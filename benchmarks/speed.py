@@ -9,8 +9,10 @@ import os
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_X64": "1"}
 
 import argparse
+import compileall
 import itertools
 import logging
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -23,6 +25,7 @@ from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 import numba
 import numpy as np
@@ -187,27 +190,27 @@ def evidence() -> None:
 def scaling() -> None:
     model, rows = truth(4), {}
     y = model.simulate(10_000_000, 1)[0]
-    for kind in "length", "sequences":
+    for kind, work in ("length", "fit"), ("sequences", "fit"), ("length", "smoothing"):
         costs = []
         for size in 10**4, 10**5, 10**6, 10**7:
             data = pmhmm.Observations(
                 y[:size], np.arange(size) // 50 if kind == "sequences" else None
             )
             run = partial(pmhmm.fit, data, start=model, initial="uniform", max_iter=10, tol=0)
-            seconds = min(timeit.repeat(run, number=1, repeat=2 if size > 10**6 else 5))
+            run = run if work == "fit" else partial(model.smooth, data)
+            seconds = min(timeit.repeat(run, number=1, repeat=3 if size > 10**6 else 7))
             tracemalloc.start()
             run()
             costs.append((seconds, tracemalloc.get_traced_memory()[1]))
             tracemalloc.stop()
         for name, values in zip(("time", "memory"), np.transpose(costs), strict=True):
-            rows[f"{kind}, {name}"] = dict(
+            rows[f"{work}, {kind}, {name}"] = dict(
                 zip(("to 1e5", "to 1e6", "to 1e7"), values[1:] / values[:-1], strict=True)
             )
-        print(
-            f"\nTen million steps by {kind}: {costs[-1][0]:.1f} s and {costs[-1][1] / 1e9:.1f} GB."
-        )
+        seconds, peak = costs[-1]
+        print(f"\nTen million steps, {work} by {kind}: {seconds:.1f} s and {peak / 1e9:.1f} GB.")
     harness.show(
-        "Ten EM steps: the factor for ten times the steps",
+        "Ten EM steps, or a smoothing: the factor for ten times the steps",
         pd.DataFrame(rows).T.rename_axis("growing"),
     )
 
@@ -227,6 +230,22 @@ def cores() -> None:
 
     a, b, c, d = best_times(*(partial(f, n) for f in (bare, mchs) for n in (1, 2)), rounds=2)
     print(f"\nTwo cores: bare kernel calls gain {a / b:.2f}x, and mchs {c / d:.2f}x.")
+
+    def on_threads(count: int, work: Callable[[], Any]) -> None:
+        with mock.patch.dict(os.environ, OMP_NUM_THREADS=str(count)):
+            work()
+
+    y, rows = model.simulate(3_000_000, 1)[0], {}
+    for name, groups in ("one sequence", None), ("sequences of 50", np.arange(len(y)) // 50):
+        data = pmhmm.Observations(y, groups)
+        fit = partial(pmhmm.fit, data, start=model, initial="uniform", max_iter=30, tol=0)
+        works = {"30 EM steps": fit, "smoothing": partial(model.smooth, data)}
+        times = {
+            key: best_times(*(partial(on_threads, n, work) for n in (1, 2)), rounds=3)
+            for key, work in works.items()
+        }
+        rows[name] = {key: one / two for key, (one, two) in times.items()}
+    harness.show("Three million steps: two threads' gain", pd.DataFrame(rows).T.rename_axis("data"))
 
 
 @numba.njit
@@ -281,8 +300,12 @@ def start(against: str | None) -> None:
             if name == against:
                 archive = subprocess.check_output(["git", "archive", name, "pmhmm"], cwd=root)
                 subprocess.run(["tar", "-x"], input=archive, cwd=folder, check=True)
+            else:
+                unwanted = shutil.ignore_patterns("__pycache__")
+                shutil.copytree(root / "pmhmm", f"{folder}/pmhmm", ignore=unwanted)
+            compileall.compile_dir(folder, quiet=1)  # as pip does
             settings = {
-                "PYTHONPATH": folder if name == against else str(root),
+                "PYTHONPATH": folder,
                 "NUMBA_CACHE_DIR": f"{folder}/numba",
                 "PYTENSOR_FLAGS": f"base_compiledir={folder}/pytensor",
             }

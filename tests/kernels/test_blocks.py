@@ -71,12 +71,13 @@ def test_no_cut_is_made_where_the_chain_remembers(gap, seams):
     assert [seam is None for seam in seams] == [False, True, False]
 
 
-def test_a_change_point_is_not_cut(seams):
-    """The first state seems long gone at each seam, but only it explains the last step."""
-    table, _, initial, lengths = problem(2, [STEPS], spread=0)
-    table[:, 0], table[-1, 1] = -800, -np.inf
-    table[::2, 0] = 0
-    assert_as_in_logarithms(table, np.array([[[0.9, 0.1], [0, 1]]]), initial, lengths)
+@pytest.mark.parametrize(
+    "transition", [[[0.9, 0.1], [0, 1]], [[0.5, 0.5, 0], [0, 0.5, 0.5], [0.5, 0, 0.5]]]
+)
+def test_a_chain_with_zeros_is_not_cut(transition, seams):
+    """A state whose density underflows may be the only way to the next."""
+    table, _, initial, lengths = problem(len(transition), [STEPS], spread=300)
+    assert_as_in_logarithms(table, np.array([transition], dtype=float), initial, lengths)
     assert seams == [None] * 3
 
 

@@ -1,7 +1,7 @@
 """Signs that no order fits, for the series does not keep to any fixed set of levels."""
 
 import numpy as np
-from scipy.signal import lfilter
+import scipy  # which loads the slow `signal` on first use
 
 from pmhmm.order.explanations.base import Trial
 from pmhmm.order.explanations.model import atoms_of
@@ -27,7 +27,7 @@ def _wandering_score(winner: Trial) -> float:
         values[seen] - values[seen].mean(), np.flatnonzero(np.diff(data.sequence[seen])) + 1
     )
     errors = (
-        np.concatenate([lfilter([1, -1], [1, rate - 1], part) for part in parts])
+        np.concatenate([scipy.signal.lfilter([1, -1], [1, rate - 1], part) for part in parts])
         for rate in np.geomspace(0.01, 1, 15)
     )
     variance, n = min(np.mean(own**2) for own in errors) + 1e-300, seen.sum()
