@@ -1,5 +1,8 @@
 """Every kind of model gives the same numbers when its steps are shared among threads."""
 
+import gc
+import weakref
+
 import numpy as np
 import pytest
 
@@ -66,3 +69,14 @@ def test_a_whole_fit_of_a_long_series_is_the_same_on_any_number_of_threads(monke
     assert fitted("1") == shared
     monkeypatch.setattr(threads, "BLOCK", len(y))
     np.testing.assert_allclose(fitted("2"), shared, rtol=1e-6)
+
+
+def test_tables_are_freed_at_once_and_not_at_the_next_collection(monkeypatch):
+    monkeypatch.setattr(threads, "BLOCK", 5)
+    problem, structure, _ = EVERY["normal"].posed(pmhmm.Prior(), lengths=(40,))
+    gc.disable()
+    try:
+        memory = weakref.ref(Engine(problem, structure).site.table.base)
+        assert memory() is None
+    finally:
+        gc.enable()

@@ -156,5 +156,6 @@ def in_python(function: Callable[[], float]) -> Call:
     steps = _resumable(function)
     next(steps)
     callback = _CALLBACK(steps.send)
-    entry = ctypes.cast(callback, ctypes.c_void_p).value or 0
+    # `ctypes.cast` would tie the callback to itself, and so keep every array of the function's.
+    entry = ctypes.c_void_p.from_address(ctypes.addressof(callback)).value or 0
     return Call(entry, np.zeros(1, np.int64), callback, compiled=False)
