@@ -10,6 +10,7 @@ import xarray as xr
 import pmhmm
 from pmhmm.emissions import Autoregressive, Mixture, Normal, WithOutliers
 from pmhmm.order.methods.table import METHODS
+from pmhmm.storage.files import read
 from pmhmm.support.compat import groups_of
 
 FIXTURES = Path(__file__).parent / "fixtures"
@@ -279,3 +280,12 @@ def test_a_released_file_keeps_the_fits_of_a_written_model():
     np.testing.assert_allclose(own, other, atol=0.01)
     assert groups_of(old.posteriors[2])["posterior"]["mu"].shape == (2, 50, 2)
     assert "a model written in PyMC" in repr(old)
+
+
+def test_a_released_file_keeps_how_it_was_read_and_which_notes_it_prints():
+    """The fixture is from: pmhmm select --example track --states 1-2 --methods bic merge."""
+    selection, source = read(FIXTURES / "format8_command.nc")
+    assert source["group"] == "animal"
+    assert any(note.startswith("merge starts") for note in selection.notes)
+    assert "merge starts" not in repr(selection)
+    assert "merge starts" in repr(pmhmm.load(FIXTURES / "format1_pymc6.nc"))

@@ -1,31 +1,38 @@
-"""One self-contained HTML page for a selection."""
+"""One self-contained HTML page for a selection or a fit: the answer, the data, then the checks."""
 
 import base64
 import html
 import io
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from importlib.metadata import version
 
 import matplotlib.pyplot as plt
 
 from pmhmm import plots
-from pmhmm.order.recommendation import disagreement
-from pmhmm.order.result import Selection, comparison
+from pmhmm.cli import printing
+from pmhmm.cli.advice import for_command, in_flags
+from pmhmm.estimation.portraits import state_blocks
+from pmhmm.estimation.result import Fit
+from pmhmm.order.methods.table import GISTS
+from pmhmm.order.result import Selection, answer, asides_of, bearing_notes, comparison
 from pmhmm.plots.style import Figure
-from pmhmm.support.display import as_html, printable
+from pmhmm.support.display import Block, as_html, joined, printable
 
+_MOST_COLUMNS = 6
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #222; background: #fff;
        max-width: 62rem; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere; }
 h1 { font-size: 1.6rem; } h2 { font-size: 1.2rem; margin-top: 2rem; }
-.verdict { border-left: 5px solid #0072B2; background: #F2F7FB; padding: .4rem 1rem; }
-.wide { overflow-x: auto; }
+.verdict { border-left: 5px solid #0072B2; background: #F2F7FB; padding: .1rem 1rem; }
+.verdict strong { font-size: 1.25rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .15rem .7rem; text-align: right; white-space: pre;
          border-bottom: 1px solid #eee; }
-tbody th { text-align: left; }
+tbody th { text-align: left; position: sticky; left: 0; background: #fff; }
 figure { margin: 1.5rem 0; } img { max-width: 100%; }
+details { margin: 1rem 0; } summary { cursor: pointer; color: #0072B2; }
 figcaption, footer { color: #555; font-size: .9rem; }
 """
 
@@ -34,59 +41,107 @@ def _text(text: object) -> str:
     return html.escape(printable(text))
 
 
+def _blocks(blocks: list[Block]) -> str:
+    return as_html(for_command(blocks))
+
+
+def _list(items: Iterable[str]) -> str:
+    return f"<ul>{''.join(f'<li>{_text(in_flags(item))}</li>' for item in items)}</ul>"
+
+
+def _folded(title: str, content: str) -> str:
+    return f"<details><summary>{title}</summary>{content}</details>"
+
+
 def _figure(caption: str, draw: Callable[[], Figure]) -> str:
+    text = _text(caption)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")  # the caption has the name in full
-        figure, image = draw(), io.BytesIO()
+        try:
+            figure, image = draw(), io.BytesIO()
+        except ValueError as error:  # one picture must not cost the page
+            return f"<p>{text}. This could not be drawn. {_text(in_flags(str(error)))}</p>"
         figure.savefig(image, format="png", dpi=110, metadata={"Software": None})
     plt.close(figure)
     source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    text = _text(caption)
-    return f'<figure><img src="{source}" alt="{text}"><figcaption>{text}</figcaption></figure>'
+    picture = f'<img src="{source}" alt="{text}">'
+    return f"<figure>{picture}<figcaption>{text}.</figcaption></figure>"
 
 
-def _fit_figures(selection: Selection) -> Iterator[str]:
-    fit = selection.recommended_fit
-    for name, labels in list(zip(fit.data.columns, fit.data.labels, strict=True))[:6]:
-        pictures: dict[str, Callable[..., Figure]] = {
-            "by its most probable state, over the state probabilities": plots.states,
-            "and the weighted distribution of each state": plots.densities,
-            "residuals, which should lie along the line and within the band": plots.residuals,
-        }
-        if labels is None and fit.data.exposure is None:
-            pictures["forecast from the end of the series"] = plots.forecast
-        for caption, draw in pictures.items():
-            yield _figure(f"{name}: {caption}", lambda draw=draw, name=name: draw(fit, column=name))  # type: ignore[misc]
+def _by_column(fit: Fit, caption: str, draw: Callable[..., Figure]) -> Iterator[str]:
+    for name in fit.data.columns[:_MOST_COLUMNS]:
+        yield _figure(caption.format(name), partial(draw, fit, column=name))
 
 
-def report(selection: Selection, title: str, account: list[str]) -> str:
-    fit = selection.recommended_fit
-    methods = [
-        _figure("Each method against the number of states", lambda: plots.selection(selection))
-    ]
-    if "rivals" in selection.details:
-        methods.insert(
-            0, _figure("Each order under rival explanations", lambda: plots.rivals(selection))
-        )
-    if "mscad" in selection.details:
-        methods.append(_figure("The path of MSCAD's atoms", lambda: plots.mscad_path(selection)))
-    if "merge" in selection.details:
-        methods.append(_figure("Merging states into regimes", lambda: plots.merging(selection)))
-    notes = "".join(f"<li>{_text(note)}</li>" for note in selection.notes) or "<li>None.</li>"
+def _states(fit: Fit) -> Iterator[str]:
+    caption = "{}, coloured by its most probable state, above the probability of each state"
+    yield from _by_column(fit, caption, plots.states)
+    heading, *blocks = state_blocks(fit)
+    yield f"<h2>{_text(heading)}</h2>{_blocks(blocks)}"
+
+
+def _shapes(fit: Fit) -> Iterator[str]:
+    yield from _by_column(fit, "The distribution of {} in each state", plots.densities)
+    if fit.data.covariates is not None:
+        caption = "How the model changes with its covariates, with 95% bands"
+        yield _figure(caption, partial(plots.effects, fit))
+
+
+def _checks(fit: Fit) -> Iterator[str]:
+    yield "<h2>Does the model fit?</h2>"
+    caption = "The residuals of {}, which should lie along the line and within the band"
+    yield from _by_column(fit, caption, plots.residuals)
+    data = fit.data
+    if data.exposure is None and data.covariates is None and not any(data.labels):
+        yield from _by_column(fit, "A forecast of {} from the end of the data", plots.forecast)
+
+
+def _of_selection(selection: Selection) -> Iterator[str]:
+    fit, notes, asides = selection.recommended_fit, bearing_notes(selection), asides_of(selection)
+    yield f'<div class="verdict">{_blocks(answer(selection))}</div>'
+    yield from _states(fit)
+    yield f"<h2>The methods side by side</h2>{_blocks(comparison(selection))}"
+    yield _folded("What each method does", _list(f"{k} {GISTS[k]}." for k in selection.choices))
+    yield f"<h2>Notes</h2>{_list(notes)}" * bool(notes)
+    yield _folded("Further notes, on single methods and fits", _list(asides)) * bool(asides)
+    yield "<h2>How the number was chosen</h2>"
+    for key, caption, draw in (
+        ("rivals", "How far each explanation is behind the best, at each order", plots.rivals),
+        (None, "Each method's score against the number of states", plots.selection),
+        ("mscad", "The means that MSCAD fuses as its penalty grows", plots.mscad_path),
+        ("merge", "The merging of states into regimes", plots.merging),
+    ):
+        if key in (None, *selection.details):
+            yield _figure(caption, partial(draw, selection))
+    yield f"<h2>The recommended model</h2>{_blocks(printing.fit_headline(fit))}"
+    yield from _shapes(fit)
+    yield _blocks(printing.estimate_blocks(fit))
+    yield _list(n for n in printing.notes_of(fit) if not any(n in own for own in selection.notes))
+    yield from _checks(fit)
+
+
+def _of_fit(fit: Fit) -> Iterator[str]:
+    yield f'<div class="verdict">{_blocks(printing.fit_headline(fit))}</div>'
+    yield from _states(fit)
+    yield f"<h2>The estimates</h2>{_blocks(printing.estimate_blocks(fit))}"
+    yield f"<h2>Notes</h2>{_list(notes)}" if (notes := printing.notes_of(fit)) else ""
+    yield from _shapes(fit)
+    yield from _checks(fit)
+
+
+def report(result: Selection | Fit, account: list[str]) -> str:
+    if isinstance(result, Selection):
+        columns, body = result.recommended_fit.data.columns, _of_selection(result)
+        title = f"How many states are behind {joined(columns)}?"
+    else:
+        title, body = f"The states behind {joined(result.data.columns)}", _of_fit(result)
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
-        f"<title>{_text(title)}: number of states</title><style>{_STYLE}</style></head><body>",
-        f"<h1>How many states are behind {_text(title)}?</h1>",
-        as_html(list(account)),
-        f'<div class="verdict"><p><strong>Recommended: {selection.recommended} states.</strong> ',
-        f"{_text(selection.reason)}</p>{as_html(disagreement(selection.choices))}</div>",
-        "<h2>The methods side by side</h2>",
-        f'<div class="wide">{as_html(comparison(selection))}</div>',
-        f"<h2>Notes</h2><ul>{notes}</ul>",
-        *methods,
-        f'<h2>The recommended model</h2><div class="wide">{fit._repr_html_()}</div>',
-        *_fit_figures(selection),
+        f"<title>{_text(title)}</title><style>{_STYLE}</style></head><body>",
+        f"<h1>{_text(title)}</h1>",
+        *body,
+        f"<h2>What was read</h2>{_list(account)}",
         f"<footer>Made by pmhmm {version('pmhmm')}.</footer></body></html>",
     ]
     return "\n".join(parts)

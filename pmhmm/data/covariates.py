@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmhmm.data.foreign import as_pandas, is_indexless
 from pmhmm.support.types import Array
 
 # A formula may use this without being given it: the place of a step in its sequence, from 0.
@@ -52,10 +53,11 @@ def _check_order(own: pd.Index, index: pd.Index | None) -> None:
 
 def _as_frame(given: Any, n_steps: int | None) -> tuple[pd.DataFrame, pd.Index | None]:
     """The table, and the index that the user gave it."""
+    indexed, given = not is_indexless(given), as_pandas(given)
     if isinstance(given, pd.Series) and given.name is not None:
-        return given.to_frame(), given.index
+        given = given.to_frame()
     if isinstance(given, pd.DataFrame):
-        return given, given.index
+        return given, given.index if indexed else None
     if not isinstance(given, Mapping):
         raise TypeError(f"Covariates need names, which a {type(given).__name__} lacks. {_HOW}")
     indexes = [own.index for own in given.values() if isinstance(own, pd.Series)]

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pmhmm.data import foreign, shaping
 from pmhmm.data import notes as data_notes
-from pmhmm.data import shaping
 from pmhmm.data.covariates import STEP_NUMBER, as_covariates
 from pmhmm.data.times import as_times, intervals_of
 from pmhmm.support.display import read_only
@@ -27,7 +27,7 @@ def _per_step(values: Any, name: str, n_steps: int) -> Array:
     """An argument with an entry for each step, given whole or one array a sequence."""
     if _in_parts(values):
         values = np.concatenate([shaping.unmasked(part) for part in values])
-    array = shaping.unmasked(values)
+    array = shaping.unmasked(foreign.as_pandas(values))
     if array.shape != (n_steps,):
         raise ValueError(f"{name} has shape {array.shape}. Give one entry a step: {n_steps}.")
     return array
@@ -42,7 +42,8 @@ class Observations:
     values : array, masked array, Series, DataFrame, or a list of those
         Time runs down the rows: shape (T,) or (T, D). A list of arrays is several sequences,
         as is a Series of lists or a dict of unequal arrays.
-        NaN, None and masked entries are gaps. Text is read as category labels.
+        NaN, None and masked entries are gaps. Text is read as category labels. The frames and
+        arrays of polars, pyarrow and xarray serve wherever those of pandas do.
     groups : array of shape (T,), or the name of a column, optional
         The sequence that each row belongs to. Rows of different sequences may be interleaved.
     exposure : array of shape (T,), or the name of a column, optional
@@ -75,6 +76,7 @@ class Observations:
     covariates: pd.DataFrame | None = None
     groups: tuple[Any, ...] | None = None  # each sequence's name
     times: Array | None = None
+    is_xarray: bool = False  # whether results go back as xarray's arrays
 
     def __init__(
         self,
@@ -119,6 +121,7 @@ class Observations:
             covariates=_rows(covariates, order),
             groups=names,
             times=None if extras["times"] is None else extras["times"][order],
+            is_xarray=foreign.is_xarray(values),
         )
         self._check()
 
@@ -297,15 +300,23 @@ class Observations:
             is_vector=is_vector,
         )
 
+    def by_step(self, per_row: Any) -> Array:
+        """A result of `wrap` in the order of the steps again."""
+        return np.asarray(per_row)[slice(None) if self.rows is None else self.rows]
+
     def wrap(self, per_step: Array, columns: Any = None) -> Any:
-        """A per-step result in the user's order of rows, with their pandas index if any."""
+        """A per-step result in the user's order of rows, with their index if any."""
         if self.rows is not None:
             per_step = per_step[np.argsort(self.rows)]
         if self.index is None:
             return per_step
         if per_step.ndim == 1:
-            return pd.Series(per_step, index=self.index)
-        return pd.DataFrame(per_step, index=self.index, columns=columns)
+            table = pd.Series(per_step, index=self.index)
+        else:
+            table = pd.DataFrame(per_step, index=self.index, columns=columns)
+        if not self.is_xarray:
+            return table
+        return foreign.as_xarray(table, "state" if columns is None else "column")
 
 
 def _group(groups: Array, n_sequences: int) -> tuple[Array | None, list[int], tuple[Any, ...]]:
@@ -334,6 +345,6 @@ def _numbers(values: Array | None, name: str, order: Any) -> Array | None:
 
 def as_observations(data: Any, vectors: bool | None = None) -> Observations:
     """`vectors` says whether the model's steps have several cells, if that is known."""
-    if isinstance(data, Mapping):
+    if isinstance(data, Mapping) and not foreign.is_xarray(data):
         data = shaping.from_mapping(data, vectors)
     return data if isinstance(data, Observations) else Observations(data)

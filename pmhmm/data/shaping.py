@@ -10,6 +10,7 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
+from pmhmm.data.foreign import as_pandas, is_indexless, is_xarray
 from pmhmm.support.types import Array
 
 _ARRAYS = (np.ndarray, pd.Series, pd.DataFrame)
@@ -77,6 +78,8 @@ def _as_array(item: Any) -> Any:
     """Other libraries' containers of steps, as NumPy's. Anything else stays as it is."""
     if isinstance(item, (*_SEQUENCES, str, bytes)):
         return item
+    if isinstance(converted := as_pandas(item), pd.Series | pd.DataFrame):
+        return converted if converted.ndim > 1 else converted.to_numpy()
     if isinstance(item, ExtensionArray | pd.Index):
         return np.asarray(item, dtype=object)
     foreign = isinstance(item, Sequence) or (hasattr(item, "__array__") and np.ndim(item))
@@ -120,7 +123,12 @@ def _unpacked(values: Any) -> Any:
 
 def join(values: Any) -> tuple[pd.DataFrame, bool, bool, list[int]]:
     """All sequences end to end: the table, is_vector, has_index, and the lengths."""
-    values = _unpacked(values)
+    parts = values[:1] if isinstance(values, list | tuple) else [values]
+    # Results for a list of other libraries' tables have nowhere to keep an index either.
+    indexed = not any(
+        is_indexless(part) or (part is not values and is_xarray(part)) for part in parts
+    )
+    values = _unpacked(as_pandas(values))
     nested = isinstance(values, list | tuple) and any(
         isinstance(item, _SEQUENCES) for item in values
     )
@@ -132,7 +140,8 @@ def join(values: Any) -> tuple[pd.DataFrame, bool, bool, list[int]]:
         ):
             raise ValueError(f"Shape {values.shape} could be one step or one series. {_HOW}")
         table, is_vector = _as_table(values)
-        return table, is_vector, isinstance(values, pd.Series | pd.DataFrame), [len(table)]
+        has_index = indexed and isinstance(values, pd.Series | pd.DataFrame)
+        return table, is_vector, has_index, [len(table)]
     if any(isinstance(item, list | tuple) for item in values):
         flat = all(isinstance(s, list | tuple) and all(np.ndim(v) == 0 for v in s) for s in values)
         if not flat or len({len(item) for item in values}) == 1:
@@ -142,7 +151,7 @@ def join(values: Any) -> tuple[pd.DataFrame, bool, bool, list[int]]:
         tables = tuple(table.set_axis(tables[0].columns, axis=1) for table in tables)
     if any(set(table.columns) != set(tables[0].columns) for table in tables):
         raise ValueError("The sequences have different columns. Give each the same ones.")
-    has_index = all(isinstance(item, pd.Series | pd.DataFrame) for item in values)
+    has_index = indexed and all(isinstance(item, pd.Series | pd.DataFrame) for item in values)
     table = pd.concat(tables, keys=range(len(tables)), names=["sequence"])
     return table, any(kinds), has_index, [len(table) for table in tables]
 

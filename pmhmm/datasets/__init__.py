@@ -1,4 +1,4 @@
-"""Small public series for examples, as distributed with R.
+"""Small series for examples. All but the last are public data, as distributed with R.
 
 geyser
     299 successive eruptions of Old Faithful in August 1985: `waiting` and `duration`, in minutes.
@@ -13,6 +13,10 @@ discoveries
 sp500
     The daily `return` of the S&P 500 index in the 1990s, in per cent. Venables and Ripley (2002);
     package MASS.
+track
+    Simulated, by `examples/simulate_track.py`: the hourly `step` (km) and turning `angle` of four
+    animals that rest near `water` (its distance, in km) and travel far from it. Its true number of
+    states is 2.
 """
 
 from importlib import resources
@@ -21,7 +25,7 @@ import pandas as pd
 
 __all__ = ["NAMES", "load"]
 
-NAMES = ("airquality", "discoveries", "geyser", "sp500")
+NAMES = ("airquality", "discoveries", "geyser", "sp500", "track")
 
 
 def load(name: str) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
+from pmhmm.data.foreign import as_pandas
 from pmhmm.data.observations import Observations, as_observations
 from pmhmm.data.times import unevenness
 from pmhmm.distribution.emission import PARTLY_MISSING, components_of, is_discrete
@@ -80,6 +81,7 @@ def read_observed(
     if not isinstance(emission, Mapping):
         values, lengths = _tensor(observed, emission, missing, timed)
         return values, lengths, [values]
+    observed = as_pandas(observed)
     if isinstance(observed, Observations | list):
         data = as_observations(observed)
         observed = {name: data.select([i], is_vector=False) for i, name in enumerate(data.columns)}

@@ -49,10 +49,6 @@ def column_labels(model: FrozenHMM, codes: Array, column: int) -> Array:
     return decoded.iloc[:, column].to_numpy()
 
 
-def _is_circular(marginal: Any) -> bool:
-    return np.iscomplexobj(marginal.moment())
-
-
 def _sample_moments(
     model: FrozenHMM, codes: Array, column: int, sequence: Array, lags: int
 ) -> list[float]:
@@ -77,7 +73,7 @@ def moments(model: FrozenHMM, weights: Array, data: Observations, lags: int) -> 
     rows = ["mean", "variance", *(f"acf {lag + 1}" for lag in range(lags))]
     for column, (name, codes, marginal) in enumerate(stationary_parts(model, data)):
         seen = ~np.isnan(codes)
-        if _is_circular(marginal) or (marginal.discrete and np.isnan(marginal.mean()).all()):
+        if marginal.is_circular or (marginal.discrete and np.isnan(marginal.mean()).all()):
             continue
         sample = _sample_moments(model, codes, column, data.sequence, lags)
         if replicas:
@@ -134,7 +130,7 @@ def frequencies(
             edges[0], edges[-1] = -np.inf, np.inf
         index = pd.IntervalIndex.from_breaks(edges, name="value")
     passed = np.zeros(len(edges), dtype=int)
-    if _is_circular(marginal) and np.ptp(edges) <= 2 * np.pi + 0.02:
+    if marginal.is_circular and np.ptp(edges) <= 2 * np.pi + 0.02:
         # Bins of angles are arcs, and each turn between their edges passes every value.
         turns, edges = np.rint((edges - wrap_angle(edges)) / (2 * np.pi)), wrap_angle(edges)
         passed = turns.astype(int) * seen.sum()

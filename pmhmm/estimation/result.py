@@ -299,7 +299,7 @@ class Fit(Scored):
             )
         notes += self._on_the_starts()
         notes += self.chain.doubts(self.data) if self.n_states > 1 else []
-        return (*notes, *doubts_of_formulas(self), *problem.notes)
+        return (*notes, *doubts_of_integral(self), *doubts_of_terms(self), *problem.notes)
 
     def _headline(self) -> list[Block]:
         chain = f", with the {self.chain.name} chain" * (type(self.chain) is not Markov)
@@ -319,12 +319,16 @@ class Fit(Scored):
         return blocks + note_blocks(self.notes)
 
 
-def doubts_of_formulas(fit: Fit) -> tuple[str, ...]:
+def doubts_of_integral(fit: Fit) -> tuple[str, ...]:
     rough = (
         "The integral over the random intercepts is rough: the log-likelihood may be off by "
         f"{fit._integral_error:.2g}. Use fewer, as with shared(1 | sequence)."
     )
-    return (rough,) * (fit._integral_error > _ROUGH_INTEGRAL) + fit._separation.notes
+    return (rough,) * (fit._integral_error > _ROUGH_INTEGRAL)
+
+
+def doubts_of_terms(fit: Fit) -> tuple[str, ...]:
+    return fit._separation.notes
 
 
 def solution_of(fit: Fit) -> Solution:

@@ -28,7 +28,7 @@ from pmhmm.model.regression.terms import Effects, Regression, active
 from pmhmm.model.residuals import is_given_all, pseudo_residuals
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.model.tables import parameter_tables
-from pmhmm.support.display import Block, FrozenDict, Result, read_only
+from pmhmm.support.display import Block, FrozenDict, Result, read_only, states_in_words
 from pmhmm.support.limits import MAX_CELLS, check_count, check_hidden, check_size
 from pmhmm.support.types import Array, Params, Seed
 
@@ -284,7 +284,8 @@ class FrozenHMM(Result):
         return problem.data.wrap(residuals, self.emission.column_names())
 
     def _blocks(self) -> list[Block]:
-        title = f"Hidden Markov model: {self.n_states} states, {self.emission.title} emissions"
+        states = states_in_words(self.n_states)
+        title = f"Hidden Markov model: {states}, {self.emission.title} emissions"
         title += f", {self.chain.name} chain" * bool(self._process)
         if formulas := "; ".join(formulas_of(self)):
             title += f", with {formulas}. At the average covariates:"

@@ -6,12 +6,19 @@ import numpy as np
 
 from pmhmm.estimation.collapse import bounded_loglik
 from pmhmm.estimation.result import solution_of
+from pmhmm.order.methods.table import GISTS
 from pmhmm.order.study import Study
-from pmhmm.support.display import Block
+from pmhmm.support.display import Block, joined
 
 # The first of these that made a choice decides.
 _BEST_FIRST = ("rivals", "bic", "mscad", "mchs", "oehs", "aic", "evidence", "aic_q", "two_step")
 _NOT_COMPARABLE = ("merge",)
+
+
+def decider(choices: Mapping[str, int]) -> str | None:
+    """The method whose choice is recommended."""
+    counting = (key for key in (*_BEST_FIRST, *choices) if key not in _NOT_COMPARABLE)
+    return next((key for key in counting if key in choices), None)
 
 
 def explained(
@@ -19,11 +26,8 @@ def explained(
 ) -> tuple[int, str]:
     """The recommendation and its reason. `default` is BIC's order, for when nothing has chosen."""
     orders = sorted(orders)
-    counting = [
-        key for key in (*_BEST_FIRST, *choices) if key in choices and key not in _NOT_COMPARABLE
-    ]
-    if counting:
-        order, reason = choices[counting[0]], f"It is the choice of {counting[0]}."
+    if key := decider(choices):
+        order, reason = choices[key], f"It is the choice of {key}, which {GISTS[key]}."
     else:
         order, reason = default or orders[0], "No method that counts states chose, so it is BIC's."
     nearest = min(orders, key=lambda candidate: abs(candidate - order))
@@ -66,10 +70,9 @@ def disagreement(choices: Mapping[str, int]) -> list[Block]:
     if len(set(choices.values())) < 2:
         return []
     if (own := choices.get("rivals")) is not None:
-        return [
-            "The methods that choose more states can only add those, where the rivals can change "
-            "the model instead."
-        ] * any(order > own for order in choices.values())
+        more = [key for key, order in choices.items() if order > own]
+        said = "Methods that can mend a misfit only by adding a state choose more"
+        return [f"{said}: {joined(more)}."] if more else []
     cautious = ("icl", "pml", "bic2_q", *_NOT_COMPARABLE)
     counted = [order for key, order in choices.items() if key not in cautious] or list(
         choices.values()

@@ -8,21 +8,28 @@ from typing import Any
 import pandas as pd
 
 from pmhmm.bayes.specification import Specification
+from pmhmm.estimation.portraits import state_blocks
 from pmhmm.estimation.written.result import ModelFit
 from pmhmm.model.frozen import FrozenHMM
 from pmhmm.order.methods.rivals.result import Rivals
 from pmhmm.order.methods.table import METHODS
 from pmhmm.order.recommendation import disagreement
-from pmhmm.support.display import Block, FrozenDict, Result, note_blocks, number
+from pmhmm.order.sureness import sureness
+from pmhmm.support.display import (
+    Block,
+    FrozenDict,
+    Heading,
+    Result,
+    headed_list,
+    joined,
+    number,
+    states_in_words,
+)
 from pmhmm.support.types import InferenceData, Model
 
-_DECIMALS = {
-    "n_params": 0,
-    "probability": 3,
-    "rivals_probability": 3,
-    "log_evidence_se": 3,
-    "divergences": 0,
-}
+_DECIMALS = {"n_params": 0, "probability": 3, "rivals_probability": 3, "log_evidence_se": 3}
+# The row "evidence_reliable" sums these up.
+_UNPRINTED = ["pareto_k", "r_hat", "divergences"]
 
 
 class _Models(Mapping[int, Model]):
@@ -55,7 +62,8 @@ class Selection(Result):
         One order, always a key of `fits`; `reason` says why. It is the choice of "rivals" if that
         ran, and otherwise BIC's or that of the best method that did.
     notes : tuple of str
-        Methods skipped, spikes, misfit, and whatever else bears on the choice.
+        Every remark on the data, the fits and the methods. A printout gives in full only those that
+        bear on the recommendation, and names the topics of the others.
     fits, posteriors, models : mapping
         By order: the `Fit` or `ModelFit`, and where a Bayesian method ran, the draws and their
         PyMC model. A file does not hold a model that you wrote.
@@ -72,6 +80,9 @@ class Selection(Result):
     details: Mapping[str, Result]
     _table: pd.DataFrame = field(kw_only=True)
     _chosen_models: Mapping[str, FrozenHMM] = field(kw_only=True)
+    _asides: Mapping[str, str] = field(
+        kw_only=True
+    )  # notes that are not printed, with their topics
 
     @property
     def table(self) -> pd.DataFrame:
@@ -104,7 +115,7 @@ class Selection(Result):
         """The table with a row for each column, to fit a terminal, and the choices starred."""
         chosen = {METHODS[key].column: order for key, order in self.choices.items()}
         rows: dict[str, list[str]] = {}
-        for name, column in self._table.items():
+        for name, column in self._table.drop(columns=_UNPRINTED, errors="ignore").items():
             if name in ("converged", "degenerate", "evidence_reliable", "bridge_converged"):
                 if (column != (name != "degenerate")).any():
                     rows[name] = ["-  " if pd.isna(v) else "yes  " if v else "no  " for v in column]
@@ -128,14 +139,40 @@ class Selection(Result):
         )
 
     def _blocks(self) -> list[Block]:
-        data = self.fits[self.recommended].data
-        return [
-            f"Number of states for {data.describe()}; {self._described()}",
-            *comparison(self),
-            f"Recommended: {self.recommended}. {self.reason}",
-            *disagreement(self.choices),
-            *note_blocks(self.notes),
-        ]
+        return printout(self)
+
+
+def printout(selection: Selection, all_notes: bool = False) -> list[Block]:
+    notes, asides = bearing_notes(selection), selection._asides
+    blocks = [*answer(selection), *state_blocks(selection.recommended_fit)]
+    blocks += [Heading(f"The methods side by side, on {selection._described()}")]
+    blocks += [*comparison(selection), *headed_list("Notes", notes)]
+    if all_notes or not asides:
+        return blocks + headed_list("Further notes", asides)
+    topics = joined(dict.fromkeys(asides.values()))
+    return [*blocks, f"For further notes on {topics}, see selection.notes."]
+
+
+def bearing_notes(selection: Selection) -> list[str]:
+    return [note for note in selection.notes if note not in selection._asides]
+
+
+def asides_of(selection: Selection) -> Mapping[str, str]:
+    return selection._asides
+
+
+def answer(selection: Selection) -> list[Block]:
+    """The order, how sure it is, and why."""
+    order, why = selection.recommended, selection.reason
+    if isinstance(rivals := selection.details.get("rivals"), Rivals):
+        why = f"Of {len(rivals.table)} models tried, the best account is {rivals.explanation}."
+    count = len(bearing_notes(selection))
+    warning = f" Read the {'note' if count == 1 else f'{count} notes'} below before you rely on it."
+    return [
+        Heading(f"Recommended: {states_in_words(order)}."),
+        sureness(selection._table, selection.choices, order) + warning * bool(count),
+        " ".join([why, *map(str, disagreement(selection.choices))]),
+    ]
 
 
 def comparison(selection: Selection) -> list[Block]:
@@ -145,15 +182,18 @@ def comparison(selection: Selection) -> list[Block]:
     ]
     guide = "* marks each method's choice. Lower is better"
     shares = [name for name in selection._table if name.endswith("probability")]
-    guide += f", except for {', '.join(map(str, ['loglik', *higher, *shares]))}."
+    guide += f", except for {joined(['loglik', *higher, *shares])}."
     choices = ", ".join(f"{key} {order}" for key, order in selection.choices.items())
     return [selection._marked(), guide, f"Choices: {choices or 'none'}."]
 
 
 def selection_of(
-    table: pd.DataFrame, chosen_models: Mapping[str, FrozenHMM], **fields: Any
+    table: pd.DataFrame,
+    chosen_models: Mapping[str, FrozenHMM],
+    asides: Mapping[str, str],
+    **fields: Any,
 ) -> Selection:
-    return Selection(**fields, _table=table, _chosen_models=chosen_models)
+    return Selection(**fields, _table=table, _chosen_models=chosen_models, _asides=asides)
 
 
 def own_models(selection: Selection) -> Mapping[str, FrozenHMM]:

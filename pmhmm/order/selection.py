@@ -1,19 +1,18 @@
 """`select_order`: runs the methods and puts their answers side by side."""
 
 import inspect
-from collections import defaultdict
 from collections.abc import Callable, Mapping
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from pmhmm.estimation.checks import findings, misfit
 from pmhmm.estimation.fitting import check_has_data, refuse_beside_model
-from pmhmm.estimation.result import Fit, doubts_of_formulas
-from pmhmm.estimation.written.result import ModelFit, account_of
+from pmhmm.estimation.result import Fit
+from pmhmm.estimation.written.result import ModelFit
+from pmhmm.order import remarks
 from pmhmm.order.methods.table import METHODS
 from pmhmm.order.recommendation import beyond_one, explained
+from pmhmm.order.remarks import Remark
 from pmhmm.order.result import Selection
 from pmhmm.order.study import DoesNotApply, Outcome, RejectedByData, Study, by_order
 from pmhmm.order.written_study import WrittenStudy
@@ -22,9 +21,6 @@ from pmhmm.support.display import FrozenDict
 from pmhmm.support.parallel import generator
 from pmhmm.support.progress import stages
 from pmhmm.support.types import Model, Seed
-
-# Above this many parameters, the Hessian would cost more than the fit.
-_MOST_PARAMS_CHECKED = 200
 
 
 def plan(methods: Any, options: Mapping[str, Mapping[str, Any]]) -> list[str]:
@@ -44,69 +40,9 @@ def plan(methods: Any, options: Mapping[str, Mapping[str, Any]]) -> list[str]:
     return keys
 
 
-def _doubts(fit: Fit | ModelFit) -> tuple[str, ...]:
-    return doubts_of_formulas(fit)[:1] if isinstance(fit, Fit) else account_of(fit).doubts
-
-
-def _misfit(fit: Fit | ModelFit, rng: np.random.Generator) -> list[str]:
-    if isinstance(fit, Fit):
-        return misfit(fit.model, fit.data, rng)
-    if any(isinstance(tails, str) for tails in account_of(fit).tails):
-        return []
-    residuals, names = np.asarray(fit.residuals("one_step", rng)), fit.data.columns
-    cures = "another emission", "more states, or a trend, a season or lagged values in the emission"
-    return findings(residuals, names if fit.data.is_vector else [None], fit.data.sequence, *cures)
-
-
-def _fit_notes(fits: Mapping[int, Fit | ModelFit]) -> list[str]:
-    notes, doubts = [], defaultdict(list)
-    for order, fit in fits.items():
-        if not fit.converged:
-            extra = " No method may choose it over a sound fit." * fit.degenerate
-            notes.append(f"The fit with {order} states: {fit.notes[0]}{extra}")
-        for doubt in _doubts(fit):
-            doubts[doubt].append(str(order))
-    notes += [f"With {', '.join(orders)} states: {doubt}" for doubt, orders in doubts.items()]
-    if spiky := [
-        order
-        for order, fit in fits.items()
-        if fit.n_collapsed > 0.2 * fit.n_starts and fit.converged
-    ]:
-        notes.append(
-            f"With {spiky} states, many starts collapsed onto a few or tied values (spikes), and "
-            "were set aside. Check for rounding, repeated values and outliers."
-        )
-    checked = {k: f for k, f in fits.items() if f.converged and f.n_params <= _MOST_PARAMS_CHECKED}
-    if singular := [order for order, fit in checked.items() if fit.singular]:
-        notes.append(
-            f"Standard errors do not exist with {singular} states, where the information matrix is "
-            "singular: the data do not identify that many, or all of a state's parameters."
-        )
-    if edge := [k for k, f in checked.items() if any(mask.any() for mask in f.boundary.values())]:
-        notes.append(
-            f"With {edge} states, some estimates are on the boundary, where "
-            "standard errors do not exist."
-        )
-    return notes
-
-
-def _range_notes(choices: Mapping[str, int], orders: list[int]) -> list[str]:
-    notes = []
-    ranged = {key: order for key, order in choices.items() if key not in ("merge", "rivals")}
-    if len(orders) > 1 and (top := [key for key, order in ranged.items() if order >= orders[-1]]):
-        notes.append(
-            f"The choice of {', '.join(top)} is at or beyond the edge of the range, {orders[-1]} "
-            "states. Try more."
-        )
-    if orders[0] > 1 and (low := [key for key, order in ranged.items() if order <= orders[0]]):
-        notes.append(
-            f"The choice of {', '.join(low)} is at or below the edge of the range, {orders[0]} "
-            "states. Try fewer."
-        )
-    return notes
-
-
-def _assemble(study: Study | WrittenStudy, outcomes: Mapping[str, Outcome]) -> Selection:
+def _assemble(
+    study: Study | WrittenStudy, outcomes: Mapping[str, Outcome], skipped: list[Remark]
+) -> Selection:
     fits: Mapping[int, Fit | ModelFit] = study.fits
 
     def of_fits(*names: str) -> dict[str, pd.Series]:
@@ -129,26 +65,30 @@ def _assemble(study: Study | WrittenStudy, outcomes: Mapping[str, Outcome]) -> S
     elif recommended == 1 and isinstance(study, Study):
         recommended, reason = beyond_one(study) or (recommended, reason)
         fit = fits[recommended]
-    signs = _misfit(fit, generator(study.root, "misfit"))
-    notes = [
-        *(study.problem.notes if isinstance(study, Study) else fit.data.notes),
-        *(outcomes["rivals"].notes if "rivals" in outcomes else ()),
-        *_fit_notes(fits),
-        *(f"Misfit with {recommended} states: {sign}" for sign in signs),
-        *_range_notes(choices, list(fits)),
-        *(note for outcome in outcomes.values() for note in outcome.notes),
-        *study.notes,
-    ]
+    # A note that is given twice counts where it comes first.
+    topics: dict[str, str | None] = {}
+    for text, aside in (
+        *map(Remark, study.problem.notes if isinstance(study, Study) else fit.data.notes),
+        *map(Remark, outcomes["rivals"].notes if "rivals" in outcomes else ()),
+        *remarks.on_fits(fits, recommended),
+        *remarks.on_misfit(fit, generator(study.root, "misfit")),
+        *remarks.on_range(choices, study.states),
+        *remarks.on_methods(outcomes, choices),
+        *map(Remark, study.notes),
+        *skipped,
+    ):
+        topics.setdefault(text, aside)
     return Selection(
         FrozenDict(choices),
         recommended,
         reason,
-        tuple(dict.fromkeys(notes)),
+        tuple(topics),
         FrozenDict(fits),
         FrozenDict(study.posteriors),
         FrozenDict((key, o.detail) for key, o in outcomes.items() if o.detail is not None),
         _table=table,
         _chosen_models=FrozenDict((k, o.model) for k, o in outcomes.items() if o.model is not None),
+        _asides=FrozenDict((text, aside) for text, aside in topics.items() if aside),
     )
 
 
@@ -210,7 +150,7 @@ def select_order(
     >>> pmhmm.select_order(counts, [1, 2, 3], "poisson", ["aic"], progressbar=False).choices
     {'aic': 2}
     """
-    keys, outcomes = plan(methods, options or {}), {}
+    keys, outcomes, skipped = plan(methods, options or {}), {}, []
     described = {"formula": formula, "forbidden": forbidden, "fixed": fixed, "prior": prior}
     unsuited = {
         key: f"it needs a built-in family, {METHODS[key].needs}."
@@ -243,9 +183,10 @@ def select_order(
             except DoesNotApply as error:
                 if methods is not None and not isinstance(error, RejectedByData):
                     raise DoesNotApply(f"{key} does not apply: {error}") from None
-                study.notes.append(f"Skipped {key}, which does not apply: {error}")
+                aside = "the methods skipped" if methods is None and key != "rivals" else None
+                skipped.append(Remark(f"Skipped {key}, which does not apply: {error}", aside))
             except (ValueError, ArithmeticError) as error:
                 if methods is not None or key in (options or {}):
                     raise
-                study.notes.append(f"Skipped {key}, which failed: {error}")
-        return _assemble(study, outcomes)
+                skipped.append(Remark(f"Skipped {key}, which failed: {error}"))
+        return _assemble(study, outcomes, skipped)

@@ -21,6 +21,7 @@ from pmhmm.model.frozen import FrozenHMM
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.prior import SEPARATION, Prior, check_prior
+from pmhmm.support.display import states_in_words
 from pmhmm.support.limits import check_size
 from pmhmm.support.parallel import Workers, root_seed
 from pmhmm.support.types import InferenceData, Seed
@@ -91,7 +92,7 @@ class BaseStudy(ABC, Generic[F]):
             try:
                 results[order] = compute(order)
             except Exception as error:
-                self.notes.append(f"{what} failed for {order} states: {error}")
+                self.notes.append(f"{what} failed for {states_in_words(order)}: {error}")
         return results
 
     @cached_property

@@ -57,11 +57,6 @@ def _column(fit: Fit | ModelFit, column: Any) -> _Column:
     return _Column(number, label, codes, heights, text, marginal)
 
 
-def _by_step(fit: Scored, values: Any) -> Array:
-    """A result in the order of the data's steps, where the user's rows may be interleaved."""
-    return np.asarray(values)[slice(None) if fit.data.rows is None else fit.data.rows]
-
-
 def _finish(figure: Figure, fit: Scored) -> Figure:
     return warn_on(figure, [*fit.notes[: not fit.converged], *fit.data.notes])
 
@@ -79,8 +74,8 @@ def _times(fit: Scored) -> tuple[Any, str]:
     if index is not None and len(fit.data.lengths) == 1 and index.is_monotonic_increasing:
         index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
         if index.dtype.kind in "iufM":
-            return index, literal(index.name or "step")
-    return pd.RangeIndex(len(fit.data)), "step"
+            return index, literal(index.name or "time step")
+    return pd.RangeIndex(len(fit.data)), "time step"
 
 
 def states(fit: Fit | ModelFit, column: Any = None) -> Figure:
@@ -88,7 +83,7 @@ def states(fit: Fit | ModelFit, column: Any = None) -> Figure:
     shown, data = _column(fit, column), fit.data
     (times, label), part = _times(fit), slice(_MOST_POINTS)
     times, y = times[part], shown.heights[part]
-    path, smoothed = _by_step(fit, fit.viterbi())[part], _by_step(fit, fit.smooth())[part]
+    path, smoothed = data.by_step(fit.viterbi())[part], data.by_step(fit.smooth())[part]
     figure, ((top,), (bottom,)) = panels(
         2, 1, (10, 4.6 + 0.15 * fit.n_states), sharex=True, height_ratios=[2, 1.1]
     )
@@ -184,7 +179,7 @@ def residuals(
 ) -> Figure:
     """One-step pseudo-residuals against normal quantiles, and their autocorrelation."""
     shown, data = _column(fit, column), fit.data
-    every = _by_step(fit, fit.residuals("one_step", random_seed))
+    every = data.by_step(fit.residuals("one_step", random_seed))
     values = every.reshape(len(data), -1)[:, shown.number]
     ordered = np.sort(values[~np.isnan(values)])
     expected = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))

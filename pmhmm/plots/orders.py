@@ -14,6 +14,7 @@ from pmhmm.order.methods.rivals.result import Rivals
 from pmhmm.order.methods.table import METHODS
 from pmhmm.order.result import Selection
 from pmhmm.plots.style import COLOURS, FAINT, INK, Figure, literal, panels, warn_on
+from pmhmm.support.display import states_in_words
 
 _CHOICE = {
     "marker": "*",
@@ -76,7 +77,7 @@ def selection(result: Selection) -> Figure:
         ax.set(xlabel="states", xlim=(min(orders) - 0.4, max(orders) + 0.4))
     for ax in axes.flat[len(keys) + 1 :]:
         ax.remove()
-    figure.suptitle(f"Recommended: {result.recommended} states (dashed line)")
+    figure.suptitle(f"Recommended: {states_in_words(result.recommended)} (dashed line)")
     flags = table.filter(["converged", "evidence_reliable"]).ne(True).to_numpy().any()
     return warn_on(
         figure, ["A cross marks a collapsed, unconverged or unreliable value."] * bool(flags)

@@ -10,7 +10,7 @@ import secrets
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5netcdf
 import numpy as np
@@ -27,7 +27,7 @@ from pmhmm.support.compat import groups_of, inference_data
 from pmhmm.support.display import FrozenDict, read_only
 from pmhmm.support.types import Array
 
-FORMAT_VERSION = 7
+FORMAT_VERSION = 8
 
 
 def _is_draws(value: Any) -> bool:
@@ -182,6 +182,13 @@ class _Reader:
         return builders[tag](self.decode(content))
 
 
+class Saved(NamedTuple):
+    """`source` has the options with which the command read the data, if it wrote the file."""
+
+    result: Any
+    source: dict[str, Any]
+
+
 def _checksum(text: bytes, arrays: Mapping[str, Array]) -> str:
     digest = hashlib.sha256(text)
     for name in sorted(arrays):
@@ -194,6 +201,11 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
 
     The file appears whole or not at all, so a failure leaves an earlier file as it was.
     """
+    write(Saved(result, {}), path)
+
+
+def write(saved: Saved, path: str | os.PathLike[str]) -> None:
+    result = saved.result
     if not (name_of(result) not in (None, *PARTS) or _is_draws(result)):
         hint = " Save its to_frame() or draws instead." * isinstance(result, Prediction)
         raise TypeError(
@@ -205,7 +217,8 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
         raise FileNotFoundError(
             f"The folder {target.parent} does not exist. Create it, or save elsewhere."
         )
-    text = json.dumps({"result": writer.encode(result), "objects": writer.objects}).encode()
+    tree = {"result": writer.encode(result), "objects": writer.objects, "source": saved.source}
+    text = json.dumps(tree).encode()
     draft = target.with_name(f".pmhmm-{secrets.token_hex(6)}.tmp")
     try:
         # Python does the writing, so that a full disk is an ordinary OSError.
@@ -236,6 +249,10 @@ def save(result: Any, path: str | os.PathLike[str]) -> None:
 
 def load(path: str | os.PathLike[str]) -> Any:
     """Open what `save` wrote, in this or any earlier release, under either version of PyMC."""
+    return read(path).result
+
+
+def read(path: str | os.PathLike[str]) -> Saved:
     with Path(path).open("rb") as raw:
         try:
             with h5netcdf.File(raw, "r") as file:
@@ -256,4 +273,5 @@ def load(path: str | os.PathLike[str]) -> Any:
             f"{FORMAT_VERSION}. Upgrade pmhmm."
         )
     tree = json.loads(text)
-    return _Reader(arrays, tree["objects"], found).decode(tree["result"])
+    result = _Reader(arrays, tree["objects"], found).decode(tree["result"])
+    return Saved(result, tree.get("source", {}))

@@ -28,7 +28,7 @@ from pmhmm.order.methods.mscad.method import Mscad
 from pmhmm.order.methods.quasi import QuasiLikelihood
 from pmhmm.order.methods.rivals.result import Rivals
 from pmhmm.order.methods.two_step import TwoStep
-from pmhmm.order.result import Selection, own_models, selection_of
+from pmhmm.order.result import Selection, asides_of, own_models, selection_of
 from pmhmm.parameters.prior import Prior
 
 Fields = dict[str, Any]
@@ -143,7 +143,7 @@ def _read_model_fit(fields: Fields) -> ModelFit:
 
 def _write_selection(selection: Selection) -> Fields:
     keys = "choices", "recommended", "reason", "notes", "fits", "posteriors", "details", "table"
-    chosen = {"chosen_models": own_models(selection)}
+    chosen = {"chosen_models": own_models(selection), "asides": asides_of(selection)}
     return {key: getattr(selection, key) for key in keys} | chosen
 
 
@@ -155,7 +155,7 @@ RECORDS = {
     "Observations": _attributes(
         Observations,
         "values lengths columns labels is_vector exposure known_states rows index "
-        "covariates groups times",
+        "covariates groups times is_xarray",
     ),
     "Prior": _attributes(Prior, "stay move emission effect separation"),
     "Evidence": _attributes(Evidence, "log_evidence se pareto_k converged r_hat divergences notes"),

@@ -3,7 +3,7 @@
 import html
 import textwrap
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
@@ -14,6 +14,10 @@ from pmhmm.support.types import Array
 Block: TypeAlias = str | pd.DataFrame
 K = TypeVar("K")
 V = TypeVar("V")
+
+
+class Heading(str):
+    """A block that opens a part of a result."""
 
 
 def printable(text: object) -> str:
@@ -34,31 +38,42 @@ def listing(items: Sequence[Any], most: int = 10) -> str:
     return ", ".join(map(repr, items[:most])) + more
 
 
+def joined(items: Iterable[Any], word: str = "and") -> str:
+    """As in "a, b and c"."""
+    *most, last = map(str, items)
+    return f"{', '.join(most)} {word} {last}" if most else last
+
+
+def states_in_words(*orders: int) -> str:
+    """As in "1 state" or "2 and 3 states"."""
+    return f"{joined(orders)} state" + "s" * (orders != (1,))
+
+
 def _cells(table: pd.DataFrame) -> pd.DataFrame:
     cells = table.map(lambda cell: number(cell) if isinstance(cell, float) else printable(cell))
     return cells.rename(index=printable, columns=printable)
 
 
+def _text(block: Block) -> str:
+    if not isinstance(block, str):
+        return f"\n{_cells(block).to_string()}\n"
+    lines = textwrap.fill(printable(block), 100, subsequent_indent="  ", break_on_hyphens=False)
+    return f"\n{lines}" if isinstance(block, Heading) else lines
+
+
 def as_text(blocks: list[Block]) -> str:
-    return (
-        "\n".join(
-            textwrap.fill(printable(block), 100, subsequent_indent="  ", break_on_hyphens=False)
-            if isinstance(block, str)
-            else f"\n{_cells(block).to_string()}\n"
-            for block in blocks
-        )
-        .replace("\n\n\n", "\n\n")
-        .strip("\n")
-    )
+    return "\n".join(map(_text, blocks)).replace("\n\n\n", "\n\n").strip("\n")
+
+
+def _html(block: Block) -> str:
+    if not isinstance(block, str):
+        return f'<div style="overflow-x: auto">{_cells(block).to_html(border=0)}</div>'
+    text = html.escape(printable(block))
+    return f"<p><strong>{text}</strong></p>" if isinstance(block, Heading) else f"<p>{text}</p>"
 
 
 def as_html(blocks: list[Block]) -> str:
-    return "\n".join(
-        f"<p>{html.escape(printable(block))}</p>"
-        if isinstance(block, str)
-        else _cells(block).to_html(border=0)
-        for block in blocks
-    )
+    return "\n".join(map(_html, blocks))
 
 
 class Result(ABC):
@@ -81,6 +96,11 @@ def blocks_of(result: Result) -> list[Block]:
 
 def note_blocks(notes: tuple[str, ...]) -> list[Block]:
     return [f"Note: {note}" for note in notes]
+
+
+def headed_list(title: str, items: Iterable[str]) -> list[Block]:
+    listed = [f"- {item}" for item in items]
+    return [Heading(title), *listed] if listed else []
 
 
 def read_only(values: Any, dtype: Any = float) -> Array:

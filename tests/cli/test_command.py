@@ -50,17 +50,20 @@ def test_the_report_is_self_contained_and_names_stay_text(counts, tmp_path, caps
     )
     printed, tags = capsys.readouterr(), []
     assert "\x1b" not in printed.out + printed.err
-    assert repr(pmhmm.load(saved)) in printed.out
+    assert repr(pmhmm.load(saved)).partition("Choices")[0] in printed.out
     parser = HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.feed(page.read_text(encoding="utf-8"))
     assert not {"script", "link"} & {tag for tag, _ in tags}
     assert [a["src"][:14] for tag, a in tags if tag == "img"] == ["data:image/png"] * 7
-    assert "Recommended: 2 states" in page.read_text(encoding="utf-8")
+    text = page.read_text(encoding="utf-8")
+    parts = "Recommended: 2 states", "coloured by its", "The states,", "side by side", "residuals"
+    assert sorted(parts, key=text.index) == list(parts)
 
 
 @pytest.mark.parametrize(
-    ("emissions", "family"), [([], "mvnormal"), (["--emission", "lognormal", "normal"], "streams")]
+    ("emissions", "family"),
+    [([], "mvnormal"), (["--emission", "lognormal", "normal"], "independent lognormal and normal")],
 )
 def test_several_columns(capsys, emissions, family):
     assert (
@@ -80,7 +83,9 @@ def test_several_columns(capsys, emissions, family):
         )
         == 0
     )
-    assert f"37 gaps, 1 sequence; {family}" in capsys.readouterr().out
+    printed = capsys.readouterr().out
+    assert "37 gaps, 1 sequence" in printed
+    assert f"on {family} " in printed
 
 
 @pytest.mark.parametrize(

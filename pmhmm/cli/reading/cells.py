@@ -41,7 +41,7 @@ def _decode(raw: bytes, encoding: str | None) -> tuple[str, list[str]]:
     if encoding is None and b"\0" in raw[:4096]:  # UTF-16 without a mark: digits leave zero bytes
         even, odd = raw[:4096:2].count(0), raw[1:4096:2].count(0)
         if max(even, odd) < min(len(raw), 4096) / 4 or min(even, odd) > max(even, odd) / 4:
-            raise ValueError("This is not a text file. Give a CSV, TSV or .xlsx file.")
+            raise ValueError("This is not a text file. Give a CSV, TSV, .xlsx or Parquet file.")
         encoding = "utf-16-be" if even > odd else "utf-16-le"
     try:
         return raw.decode(encoding or "utf-8"), []

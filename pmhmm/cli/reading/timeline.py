@@ -10,6 +10,7 @@ from pandas.tseries.api import guess_datetime_format
 
 from pmhmm.data import calendars
 from pmhmm.data.calendars import Calendar, Grid
+from pmhmm.data.covariates import label
 from pmhmm.support.types import Array
 
 _MOST_STEPS_A_ROW = 100
@@ -61,17 +62,20 @@ def _refuse_unread(cells: pd.Series, unread: pd.Series) -> None:
         )
 
 
-def _formats(cells: pd.Series) -> list[str]:
-    if re.match(r"\d{4}-\d", cells.iloc[0]):
-        return ["ISO8601"]
+def _guesses(cells: pd.Series) -> list[str | None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", UserWarning)
-        guesses = [
+        return [
             guess_datetime_format(cell, dayfirst=first)
             for cell in cells.iloc[[0, -1]]
             for first in (False, True)
         ]
-    return [pattern for pattern in dict.fromkeys([*guesses, *_OTHER_FORMATS]) if pattern]
+
+
+def _formats(cells: pd.Series) -> list[str]:
+    if re.match(r"\d{4}-\d", cells.iloc[0]):
+        return ["ISO8601"]
+    return [pattern for pattern in dict.fromkeys([*_guesses(cells), *_OTHER_FORMATS]) if pattern]
 
 
 def _parsed(cells: pd.Series, date_format: str | None) -> Array:
@@ -161,9 +165,9 @@ def as_they_are(cells: pd.Series, readings: list[Calendar], sequence: Array) -> 
 
 
 def on_grid(
-    table: pd.DataFrame, cells: pd.Series, readings: list[Calendar], sequence: Array
-) -> tuple[pd.DataFrame, Any, str]:
-    """The table indexed by time with its absent rows filled, their sequences, and an account."""
+    lines: pd.Series, cells: pd.Series, readings: list[Calendar], sequence: Array
+) -> tuple[pd.Series, Array, str, str]:
+    """The lines by time with NaN for absent rows, their sequences, an account, and the step."""
     grid = calendars.best_grid(readings, sequence)
     _check(grid, cells)
     steps, calendar = np.cumsum(grid.moves.astype(np.int64)) - 1, grid.calendar
@@ -183,4 +187,21 @@ def on_grid(
             f" CHECK THIS: a gap of {grid.recurring_gap:,} step(s) recurs at a fixed beat, as when "
             "times are misread. If the rows are successive steps, leave out --time."
         )
-    return table.set_axis(steps).reindex(every).set_axis(index), sequence[before], account
+    filled = lines.set_axis(steps).reindex(every).set_axis(index)
+    return filled, sequence[before], account, grid.spacing
+
+
+def as_written(cells: pd.Series, lines: pd.Series, date_format: str | None) -> pd.Series:
+    """Each step's time in the file's own form. An absent row's is empty if that form is unknown."""
+    written = cells.map(label).reindex(lines).reset_index(drop=True).astype(object)
+    present, times = written.notna(), lines.index
+    if present.all():
+        return written
+    forms: Any = ()
+    if times.dtype.kind in "if":
+        forms = [times.map(lambda time: label(round(time, 9)))]
+    elif times.dtype.kind == "M":
+        patterns = filter(None, [date_format, *_guesses(written[present]), *_OTHER_FORMATS])
+        forms = (times.strftime(pattern) for pattern in patterns if "%z" not in pattern)
+    same = (form for form in forms if (form[present] == written[present]).all())
+    return pd.Series(next(same, written), name=cells.name)

@@ -41,6 +41,10 @@ def is_number(cell: Any) -> bool:
     return isinstance(cell, int | float)
 
 
+def is_number_or_truth(cell: Any) -> bool:
+    return is_number(cell) or (isinstance(cell, str) and cell.casefold() in _TRUTH)
+
+
 def is_value(cell: Any) -> bool:
     """Whether a cell looks like data rather than a name."""
     dated = isinstance(cell, str) and re.match(r"\d{1,4}[-/.:]\d{1,2}", cell)
@@ -87,8 +91,12 @@ def numbers(
     separator: str | None,
     context: pd.Series,
     account: list[str],
+    as_labels: str,
 ) -> pd.Series:
-    """`cells` is indexed by line. `context` holds the file's other text cells."""
+    """`cells` is indexed by line. `context` holds the file's other text cells.
+
+    `as_labels` is the advice for a column that is meant to hold words.
+    """
     present = cells[~cells.map(is_missing).astype(bool)]
     is_text = present.map(lambda cell: isinstance(cell, str)).astype(bool)
     texts = present[is_text].astype(object)
@@ -104,7 +112,7 @@ def numbers(
     if len(odd):
         raise ValueError(
             f"Line {odd.index[0]} of column {name!r} holds {odd.iloc[0]!r}, which is not a number. "
-            "Correct it, name it with --na if it marks a gap, or use --emission categorical."
+            f"Correct it, name it with --na if it marks a gap, or {as_labels}."
         )
     plain = texts.str.replace("[ '.]" if mark == "," else "[ ',]", "", regex=True).str.replace(
         ",", "."

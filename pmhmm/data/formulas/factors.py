@@ -6,6 +6,7 @@ A factor's `learnt` dict is filled from the fitted data, and codes all later dat
 
 import ast
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -67,6 +68,27 @@ def _dotted(node: ast.expr) -> str | None:
     if isinstance(node, ast.Attribute) and (owner := _dotted(node.value)):
         return f"{owner}.{node.attr}"
     return node.id if isinstance(node, ast.Name) else None
+
+
+def _names(node: ast.expr, as_category: bool = False) -> Iterator[tuple[str, bool]]:
+    if name := _dotted(node):
+        yield name, as_category
+    elif isinstance(node, ast.Call):  # its other arguments are plain values
+        for first in node.args[:1]:
+            yield from _names(first, _dotted(node.func) == "C")
+    else:
+        for child in ast.iter_child_nodes(node):
+            if isinstance(child, ast.expr):
+                yield from _names(child)
+
+
+def columns_read(factor: Factor) -> list[tuple[str, bool]]:
+    """Each covariate that a factor names, and whether it asks for it as a category."""
+    try:
+        tree, quoted = _tree(factor)
+    except SyntaxError:
+        return []  # the evaluation gives the reason
+    return [(quoted.get(name, name), own) for name, own in _names(tree) if name != "np.pi"]
 
 
 class Evaluation:

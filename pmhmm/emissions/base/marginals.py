@@ -18,6 +18,8 @@ def _as_mean(moment: Array) -> Array:
 class Marginal:
     """A SciPy distribution with its arguments. Freezing one costs more than using it."""
 
+    is_circular = False
+
     def __init__(self, distribution: Any, **arguments: Any) -> None:
         self.distribution, self.arguments = distribution, arguments
         self.discrete = isinstance(distribution, stats.rv_discrete)
@@ -96,6 +98,8 @@ class OnCircle(Marginal):
     The distribution's `cdf` must rise by 1 with each turn. `length` is that of the mean vector.
     """
 
+    is_circular = True
+
     def __init__(self, length: Array, distribution: Any, **arguments: Any) -> None:
         super().__init__(distribution, **arguments)
         self.length = length
@@ -128,6 +132,7 @@ class Blend(Marginal):
 
     def __init__(self, parts: Sequence[Marginal], shares: Array) -> None:
         self.parts, self.shares, self.discrete = parts, shares, parts[0].discrete
+        self.is_circular = parts[0].is_circular
 
     def _average(self, of: Callable[[Marginal], Array]) -> Array:
         terms = [self.shares[..., c] * of(part) for c, part in enumerate(self.parts)]

@@ -15,7 +15,7 @@ from pmhmm.emissions.base.site import Part, Site, Together
 from pmhmm.emissions.base.traits import Trait
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout, size_of
-from pmhmm.support.display import listing
+from pmhmm.support.display import joined, listing
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 
@@ -91,6 +91,10 @@ class Streams(Family):
     @property
     def has_m_step(self) -> bool:
         return all(family.has_m_step for _, family in self.families)
+
+    @property
+    def title(self) -> str:
+        return f"independent {joined(dict.fromkeys(own.title for _, own in self.families))}"
 
     def narrow(self, data: Observations) -> Observations:
         self._columns(data)

@@ -14,7 +14,7 @@ from pmhmm.kernels.inference import Trellis
 from pmhmm.kernels.stay_trellis import trellis_of
 from pmhmm.model.residuals import Tails, is_given_all
 from pmhmm.model.tables import entry_names
-from pmhmm.support.display import Block, listing, note_blocks, noted
+from pmhmm.support.display import Block, listing, note_blocks, noted, states_in_words
 from pmhmm.support.types import Array, Model, Params, Seed
 
 _MOST_LISTED = 100
@@ -165,8 +165,7 @@ class ModelFit(Scored):
         return pd.DataFrame({"estimate": estimates, "se": errors}, index), notes
 
     def _headline(self) -> list[Block]:
-        states = f", with {self.n_states} state" + "s" * (self.n_states > 1)
-        return self._summed_up(self.estimate == "map", states)
+        return self._summed_up(self.estimate == "map", f", with {states_in_words(self.n_states)}")
 
     def summary(self) -> pd.DataFrame:
         """Each estimate with its standard error. It prints with the notes."""

@@ -19,7 +19,7 @@ from pmhmm.model.problem import Problem
 from pmhmm.order.methods.mscad.atoms import PSEUDO_COUNT
 from pmhmm.order.methods.simulated_tests import check_level, simulated_p_value
 from pmhmm.order.study import Outcome, Study
-from pmhmm.support.display import Block, Result, note_blocks
+from pmhmm.support.display import Block, Result, note_blocks, states_in_words
 from pmhmm.support.limits import check_count
 from pmhmm.support.parallel import Workers, generator
 
@@ -34,7 +34,7 @@ class BootstrapTests(Result):
 
     def _blocks(self) -> list[Block]:
         return [
-            f"Bootstrap tests choose {self.n_states} states.",
+            f"Bootstrap tests choose {states_in_words(self.n_states)}.",
             self.table,
             *note_blocks(self.notes),
         ]
@@ -85,7 +85,7 @@ def _calibrate(
     notes = []
     if in_doubt or doubts.mean() > 0.1:
         notes.append(
-            f"In the test of {test.null.n_states} states against "
+            f"In the test of {states_in_words(test.null.n_states)} against "
             f"{test.larger}, fits collapsed or did "
             "not converge for "
             f"{'the data and ' * in_doubt}{int(doubts.sum())} of {draws} simulations."

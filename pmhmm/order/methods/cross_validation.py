@@ -10,7 +10,7 @@ from pmhmm.order.methods.folds import built_in
 from pmhmm.order.methods.folds.splits import Fold, Scores
 from pmhmm.order.study import DoesNotApply, Outcome, Study, best_order, by_order
 from pmhmm.order.written_study import WrittenStudy
-from pmhmm.support.display import Block, Result, note_blocks
+from pmhmm.support.display import Block, Result, note_blocks, states_in_words
 from pmhmm.support.limits import check_count
 
 
@@ -28,7 +28,7 @@ class CrossValidation(Result):
 
     def _blocks(self) -> list[Block]:
         return [
-            f"{self.method} chooses {self.n_states} states.",
+            f"{self.method} chooses {states_in_words(self.n_states)}.",
             self.table,
             *note_blocks(self.notes),
         ]
@@ -76,11 +76,14 @@ def _cross_validate(
             "of them. Odd-even sampling cannot see this chain, and its choice is too low."
         )
     if len(close):
-        notes.append(f"{key} prefers {choice} states, but {close[0]} is within one standard error.")
+        notes.append(
+            f"{key} prefers {states_in_words(choice)}, but {close[0]} is within one standard error."
+        )
     if doubtful.any():
         orders = table.index[doubtful].tolist()
         notes.append(
-            f"{key}: in some folds, the fits with {orders} states collapsed or did not converge."
+            f"{key}: in some folds, the fits with {states_in_words(*orders)} collapsed or did "
+            "not converge."
         )
     result = CrossValidation(key, choice, table, tuple(notes))
     return Outcome(choice, {key: totals}, result, result.notes)

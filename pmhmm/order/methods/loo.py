@@ -12,7 +12,7 @@ from pmhmm.estimation.written.result import ModelFit
 from pmhmm.order.study import DoesNotApply, Outcome, Study, best_order
 from pmhmm.order.written_study import WrittenStudy
 from pmhmm.support import compat
-from pmhmm.support.display import Block, Result, note_blocks
+from pmhmm.support.display import Block, Result, note_blocks, states_in_words
 from pmhmm.support.types import InferenceData
 
 
@@ -25,8 +25,9 @@ class LeaveOneOut(Result):
     notes: tuple[str, ...]
 
     def _blocks(self) -> list[Block]:
+        chosen = states_in_words(self.n_states) if self.n_states else "no order"
         return [
-            f"Leave-one-out chooses {self.n_states} states.",
+            f"Leave-one-out chooses {chosen}.",
             self.table,
             *note_blocks(self.notes),
         ]
@@ -63,10 +64,8 @@ def run(
     scores = study.each_order("Leave-one-out", score, posteriors)
     table = pd.DataFrame.from_dict(scores, orient="index", columns=["elpd_loo", "se", "n_high_k"])
     doubtful = table.index[table["n_high_k"] > 0].tolist()
-    note = (
-        f"loo: with {doubtful} states, some steps have a Pareto k above 0.7, "
-        "so the score is unreliable."
-    )
+    states = states_in_words(*doubtful) if doubtful else ""
+    note = f"loo: with {states}, some steps have a Pareto k above 0.7, so the score is unreliable."
     result = LeaveOneOut(
         best_order(table["elpd_loo"], {}), table.rename_axis("n_states"), (note,) * bool(doubtful)
     )

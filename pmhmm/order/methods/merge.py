@@ -27,7 +27,7 @@ from pmhmm.model.structure import Estimate, Structure
 from pmhmm.order.methods import criteria
 from pmhmm.order.methods.simulated_tests import check_level, simulated_p_value
 from pmhmm.order.study import DoesNotApply, Outcome, Study
-from pmhmm.support.display import Block, Result, note_blocks
+from pmhmm.support.display import Block, Result, note_blocks, states_in_words
 from pmhmm.support.limits import check_count
 from pmhmm.support.parallel import Workers, generator, root_seed
 from pmhmm.support.types import Array, Seed
@@ -266,8 +266,8 @@ def run(study: Study, start: str = "bic", alpha: float = 0.05, bootstrap: int = 
     study.require_no_constraints(markov=True)
     fit = study.fits[criteria.run(study, start).choice or min(study.fits)]
     note = (
-        f"merge starts from {start.upper()}'s {fit.n_states} states and counts regimes, each of "
-        "which may be a mixture"
+        f"merge starts from {start.upper()}'s {states_in_words(fit.n_states)} and counts "
+        "regimes, each of which may be a mixture"
     )
     if not solution_of(fit).structure.starts("stationary") or fit.prior is not None:
         fit = _refitted(Problem(fit.data, fit.model.emission), [loosened(Estimate.of(fit.model))])

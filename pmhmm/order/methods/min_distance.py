@@ -17,7 +17,7 @@ from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Structure
 from pmhmm.order.methods.simulated_tests import check_level, simulated_p_value
 from pmhmm.order.study import MIXTURE_EFFORT, DoesNotApply, Outcome, Study
-from pmhmm.support.display import Block, Result
+from pmhmm.support.display import Block, Result, states_in_words
 from pmhmm.support.limits import check_count
 from pmhmm.support.parallel import Workers, generator
 from pmhmm.support.types import Array
@@ -37,7 +37,7 @@ class MinimumDistance(Result):
     table: pd.DataFrame
 
     def _blocks(self) -> list[Block]:
-        return [f"Minimum distance chooses {self.n_states} states.", self.table]
+        return [f"Minimum distance chooses {states_in_words(self.n_states)}.", self.table]
 
 
 @np.errstate(all="ignore")

@@ -11,7 +11,7 @@ from pmhmm.estimation.ladder import Ladder
 from pmhmm.estimation.result import Fit
 from pmhmm.model.description import Description
 from pmhmm.order.study import Outcome, Study, best_order, by_order
-from pmhmm.support.display import Block, FrozenDict, Result, note_blocks
+from pmhmm.support.display import Block, FrozenDict, Result, note_blocks, states_in_words
 from pmhmm.support.limits import MAX_CELLS, check_count
 
 KEYS = ("aic_q", "bic_q", "bic2_q")
@@ -68,9 +68,10 @@ def compare(study: Study, ladder: Ladder) -> QuasiLikelihood:
         first[key] = best_order(
             scores.iloc[: rises[0] + 1 if rises.size else None], fits, lowest=True
         )
-    doubtful = [order for order, fit in fits.items() if not fit.converged]
-    note = f"The quasi-likelihood fits with {doubtful} states collapsed or did not converge."
-    notes = (note,) * bool(doubtful)
+    notes: tuple[str, ...] = ()
+    if doubtful := [order for order, fit in fits.items() if not fit.converged]:
+        states = states_in_words(*doubtful)
+        notes = (f"The quasi-likelihood fits with {states} collapsed or did not converge.",)
     return QuasiLikelihood(table, FrozenDict(choices), FrozenDict(first), FrozenDict(fits), notes)
 
 

@@ -56,3 +56,25 @@ METHODS = {
     "min_distance": Method(run_min_distance, False, needs=_REPLICAS),
     "bootstrap_lrt": Method(run_bootstrap_lrt, False, needs=_REPLICAS),
 }
+
+# How each method chooses, for a reader who has not met it. Each continues "It ...".
+GISTS = {
+    "rivals": "counts a state only if it beats such explanations as outliers, lags and skew",
+    "aic": "charges lightly for each parameter, and tends to add states",
+    "bic": "weighs the fit against the number of parameters",
+    "icl": "is BIC with a further charge for states that overlap",
+    "pml": "is BIC on single steps, and tends to find too few states",
+    "aic_q": "applies AIC to the mixture of single steps",
+    "bic_q": "applies BIC to the mixture of single steps",
+    "bic2_q": "applies BIC with a heavier charge to the mixture of single steps",
+    "oehs": "fits the odd steps to predict the even ones, and the reverse",
+    "mchs": "fits random halves of the steps to predict the other halves",
+    "vfold": "holds out one part of the data at a time, and predicts it",
+    "evidence": "averages the likelihood over a prior",
+    "loo": "predicts each step from all the others",
+    "mscad": "starts from many means, and fuses those that lie close",
+    "merge": "joins states that are parts of one regime",
+    "two_step": "lowers the choice of aic_q to where each state's gain is real",
+    "min_distance": "finds the mixture that is nearest to the distribution of the values",
+    "bootstrap_lrt": "tests each number of states against the next, by simulation",
+}

@@ -8,7 +8,7 @@ import pandas as pd
 
 from pmhmm.order.methods import quasi
 from pmhmm.order.study import Outcome, Study, by_order
-from pmhmm.support.display import Block, Result, note_blocks
+from pmhmm.support.display import Block, Result, note_blocks, states_in_words
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,8 +26,8 @@ class TwoStep(Result):
 
     def _blocks(self) -> list[Block]:
         title = (
-            f"The two-step estimator chooses {self.n_states} states (first step {self.first_step}, "
-            f"threshold {self.threshold:.3g})."
+            f"The two-step estimator chooses {states_in_words(self.n_states)} (first step "
+            f"{self.first_step}, threshold {self.threshold:.3g})."
         )
         return [title, self.table, *note_blocks(self.notes)]
 

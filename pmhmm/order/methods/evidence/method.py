@@ -27,7 +27,7 @@ from pmhmm.order.methods.rivals.result import Rivals
 from pmhmm.order.study import DoesNotApply, Outcome, Study, by_order
 from pmhmm.order.written_study import WrittenStudy
 from pmhmm.parameters.prior import Prior, check_prior
-from pmhmm.support.display import FrozenDict
+from pmhmm.support.display import FrozenDict, states_in_words
 from pmhmm.support.limits import MAX_EVIDENCE_STATES
 from pmhmm.support.types import InferenceData
 
@@ -62,7 +62,7 @@ def _doubts(estimates: Mapping[int, Evidence]) -> list[str]:
     for order, own in estimates.items():
         if own.reliable:
             continue
-        notes.append(f"The evidence for {order} states is unreliable, and cannot win. ")
+        notes.append(f"The evidence for {states_in_words(order)} is unreliable, and cannot win. ")
         if chosen is not None and np.isfinite(own.log_evidence):
             behind = estimates[chosen].log_evidence - own.log_evidence
             notes[-1] += f"At {behind:.1f} behind, it is too low to change the choice. "
@@ -100,6 +100,7 @@ def _on_choices(each: Mapping[str, Estimates]) -> str:
             f"The evidence's choice changes with the prior: {own} states with this one, "
             f"{wider} with a wider and {narrower} with a narrower one."
         )
+        .replace(": 1 states", ": 1 state")
         .replace("None states", "no reliable choice")
         .replace("None", "no reliable choice")
     )
@@ -123,7 +124,7 @@ class _Comparison:
         results = in_rounds(targets, self.settings, goal, study.root, study.workers)
         for order, result in results.items():
             if isinstance(result, Exception):
-                study.notes.append(f"The evidence failed for {order} states: {result}")
+                study.notes.append(f"The evidence failed for {states_in_words(order)}: {result}")
         return {k: own for k, own in results.items() if isinstance(own, Progress)}
 
     def plain_result(self) -> EvidenceComparison:

@@ -12,7 +12,7 @@ from pmhmm.order.methods.mscad.atoms import PSEUDO_COUNT, Atoms, Points, ThesisP
 from pmhmm.order.methods.mscad.islands import islands
 from pmhmm.order.methods.mscad.one_variance import tied_fit
 from pmhmm.order.study import DoesNotApply, Outcome, RejectedByData, Study
-from pmhmm.support.display import Block, Result, note_blocks
+from pmhmm.support.display import Block, Result, note_blocks, states_in_words
 from pmhmm.support.limits import check_size
 from pmhmm.support.parallel import generator
 from pmhmm.support.types import Array
@@ -55,7 +55,8 @@ class Mscad(Result):
 
     def _blocks(self) -> list[Block]:
         best = self.table.sort_values("score", kind="stable").drop_duplicates("n_states")
-        title = f"MSCAD chooses {self.n_states} states, by {self.criterion} (lower is better)."
+        states = states_in_words(self.n_states)
+        title = f"MSCAD chooses {states}, by {self.criterion} (lower is better)."
         return [title, best.sort_index().rename(index="{:.3g}".format), *note_blocks(self.notes)]
 
 

@@ -18,18 +18,18 @@ from pmhmm.order.methods.rivals.result import Rivals
 from pmhmm.order.methods.rivals.scores import CAUTION
 from pmhmm.order.methods.rivals.strays import on_outliers, outlying_steps
 from pmhmm.order.study import Outcome, Study, by_order
+from pmhmm.support.display import joined, states_in_words
 from pmhmm.support.parallel import generator
 
 
 def _in_words(explanation: Explanation) -> str:
     rivals = sorted(in_turn(explanation), key=lambda rival: rival.plainer)
     each = [r.words + f" in {r.stream!r}" * (r.stream is not None) for r in rivals]
-    *most, last = each or ["plain"]
-    return f"{', '.join(most)} and {last}" if most else last
+    return joined(each or ["plain"])
 
 
 def _sentence(trial: Trial) -> str:
-    states = f"{trial.order} state" + "s" * (trial.order > 1)
+    states = states_in_words(trial.order)
     if not trial.explanation:
         return f"{states} of the model as given"
     return f"{states}, with {_in_words(trial.explanation)}"

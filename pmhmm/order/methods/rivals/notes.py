@@ -9,6 +9,7 @@ from pmhmm.order.explanations.outliers import Outliers
 from pmhmm.order.explanations.rounding import grid_of, is_coarse
 from pmhmm.order.explanations.view import streams_of
 from pmhmm.order.methods.rivals.contest import Contest
+from pmhmm.support.display import joined, states_in_words
 
 _SURE, _MANY_ALIKE, _MANY_SKIPPED = 0.9, 10, 0.2
 
@@ -17,7 +18,7 @@ def on_orders(probability: pd.Series, chosen: int) -> list[str]:
     notes, ranked = [], probability.sort_values(ascending=False, kind="stable")
     if ranked.iloc[0] < _SURE:
         close = sorted(ranked.index[: int(np.searchsorted(ranked.cumsum(), _SURE)) + 1])
-        listed = " and ".join(f"{k} (probability {probability[k]:.2f})" for k in close)
+        listed = joined(f"{k} (probability {probability[k]:.2f})" for k in close)
         notes.append(f"The data cannot separate the orders {listed}. Report them together.")
     if chosen == probability.index.max() and len(probability) > 1:
         notes.append(
@@ -40,8 +41,8 @@ def on_objections(contest: Contest, winner: Trial) -> list[str]:
     if best.order != winner.order and (why := contest.objections[best]):
         lead = contest.scores[winner] - contest.scores[best]
         notes.append(
-            f"A fit with {best.order} state(s) scores {lead:.1f} better than the winner, but was "
-            f"set aside: {why}. The probabilities leave it out."
+            f"A fit with {states_in_words(best.order)} scores {lead:.1f} better than the "
+            f"winner, but was set aside: {why}. The probabilities leave it out."
         )
     sizes = [size for r in winner.explanation if isinstance(r, Outliers) for size in r.clusters]
     if max(sizes, default=0) >= _MANY_ALIKE:
@@ -55,15 +56,19 @@ def on_objections(contest: Contest, winner: Trial) -> list[str]:
 def on_blind_spots(contest: Contest, winner: Trial) -> list[str]:
     """What could have drawn the winner's states, and no rival could stand in for."""
     notes, given = [], contest.ground.problem
+    unlagged = []
     for stream in streams_of(given) if winner.order > 1 else ():
-        where, family = "" if stream.name is None else f" in {stream.name!r}", stream.family
+        family = stream.family
         lagged = with_rivals(contest.premises, Lags(stream=stream.name))
         possible = contest.ground.allows(1, lagged) or winner.rival("lags", stream.name)
         if not (possible or family.lagged() or family.takes_labels or family.domain() is None):
-            notes.append(
-                f"Lags cannot be fitted to the values{where}. If they follow one another within a "
-                "state, there are too many states."
-            )
+            unlagged.append(stream.name)
+    if unlagged:
+        where = f" in {joined(map(repr, unlagged), 'or')}" * (unlagged != [None])
+        notes.append(
+            f"Lags cannot be fitted to the values{where}. If they follow one another within a "
+            "state, there are too many states."
+        )
     if any(is_coarse(own) and not grid_of(own) for own in winner.streams):
         notes.append(
             "Many values are tied, but lie on no even grid, so a narrow state may owe its place to "

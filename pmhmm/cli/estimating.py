@@ -1,0 +1,116 @@
+"""`pmhmm select` and `pmhmm fit`."""
+
+import json
+import os
+import re
+from collections import defaultdict
+from collections.abc import Callable
+from typing import Any
+
+import pmhmm
+from pmhmm.cli import files, models, printing
+from pmhmm.cli.advice import for_command, tell
+from pmhmm.cli.arguments import Options
+from pmhmm.cli.expressions import value_of
+from pmhmm.cli.reading.table import Reading, read_table
+from pmhmm.order.result import printout
+from pmhmm.order.selection import plan
+from pmhmm.order.study import Study
+from pmhmm.support.display import Block, as_text
+from pmhmm.support.limits import check_size
+
+_EXAMPLE_EMISSIONS = {"discoveries": "poisson", "airquality": "lognormal", "track": "gamma"}
+
+
+def _states(text: str) -> list[int]:
+    orders: list[int] = []
+    for part in text.split(","):
+        match = re.fullmatch(r"\s*(\d+)\s*(?:-\s*(\d+)\s*)?", part)
+        if not match or int(match[1]) > int(match[2] or match[1]):
+            raise ValueError(f"--states must look like 1-5 or 2,3,6, not {text!r}.")
+        orders += range(check_size(int(match[1])), check_size(int(match[2] or match[1])) + 1)
+    return orders
+
+
+def _settings_of_methods(given: list[str]) -> dict[str, dict[str, Any]]:
+    settings: dict[str, dict[str, Any]] = defaultdict(dict)
+    for text in given:
+        if not (match := re.fullmatch(r"(\w+)\.(\w+)=(.+)", text)):
+            raise ValueError(f"--option must look like evidence.draws=2000, not {text!r}.")
+        settings[match[1]][match[2]] = value_of(match[3], "--option", "evidence.draws=2000")
+    return dict(settings)
+
+
+def _complete_example(options: Options) -> None:
+    if options.example in _EXAMPLE_EMISSIONS and not (options.emission or options.column):
+        options.emission = [_EXAMPLE_EMISSIONS[options.example]]
+    table = pmhmm.datasets.load(options.example)
+    options.column = options.column or [table.columns[0]]
+    options.group = options.group or ("animal" if "animal" in table else None)
+
+
+def _prepared(options: Options, states: list[int]) -> tuple[Reading, dict[str, Any]]:
+    """The data, and the arguments that `select_order` and `fit` share."""
+    if options.jobs == 0 or options.seed < 0:
+        raise ValueError("--jobs cannot be 0, and --seed cannot be negative.")
+    files.check_outputs([options.file], [options.save, options.report])
+    if options.example:
+        _complete_example(options)
+    uneven = not models.chain_of(options).in_steps
+    if uneven and not options.time:
+        raise ValueError(f"--chain {options.chain} needs the column of times. Name it with --time.")
+    request = files.request_of(
+        options,
+        categorical=models.takes_labels(options),
+        covariates=files.covariates_of(options.formula),
+        uneven=uneven,
+    )
+    reading = read_table(files.data_of(options), request)
+    arguments = models.model_of(options, reading)
+    arguments |= {"random_seed": options.seed, "n_jobs": options.jobs}
+    # Checking first keeps an error from being buried under the account and the progress bar.
+    Study(reading.data, states, **arguments)
+    tell(reading.account)
+    return reading, arguments
+
+
+def _deliver(
+    result: Any,
+    blocks: list[Block],
+    fields: Callable[[Any], dict[str, Any]],
+    reading: Reading,
+    options: Options,
+) -> None:
+    if options.json:
+        whole = {"data": printing.of_data(reading), "seed": options.seed, **fields(result)}
+        print(json.dumps(whole, indent=2), flush=True)
+    else:
+        print(as_text(for_command(blocks)), flush=True)
+    if options.save:
+        from pmhmm.storage.files import Saved, write
+
+        source = {name: getattr(options, name) for name in files.REMEMBERED}
+        write(Saved(result, source | {"spacing": reading.spacing}), options.save)
+    if options.report:
+        os.environ["MPLBACKEND"] = "Agg"
+        from pmhmm.cli.report import report
+
+        options.report.write_text(report(result, reading.account), encoding="utf-8")
+
+
+def select(options: Options) -> None:
+    states, settings = _states(options.states), _settings_of_methods(options.option)
+    words = ",".join(options.methods).lower().split(",")
+    methods = [word.strip() for word in words if word.strip()] or None
+    plan(methods, settings)
+    reading, arguments = _prepared(options, states)
+    found = pmhmm.select_order(reading.data, states, methods=methods, options=settings, **arguments)
+    blocks = printout(found, options.all_notes)
+    _deliver(found, blocks, printing.of_selection, reading, options)
+
+
+def fit(options: Options) -> None:
+    reading, arguments = _prepared(options, [check_size(options.states)])
+    effort = {name: getattr(options, name) for name in ("n_starts", "max_iter", "method")}
+    found = pmhmm.fit(reading.data, options.states, **arguments | effort)
+    _deliver(found, printing.fit_blocks(found), printing.of_fit, reading, options)

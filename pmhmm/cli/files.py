@@ -1,0 +1,59 @@
+"""The files that a command reads, and the check of those that it will write."""
+
+import os
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from pmhmm import datasets
+from pmhmm.cli.arguments import Options
+from pmhmm.cli.reading.request import Covariate, Request
+from pmhmm.data.formulas.factors import columns_read
+from pmhmm.data.formulas.parsing import parse_all
+
+# What a saved fit remembers. How a file is spelt is left out, for the next may be spelt otherwise.
+REMEMBERED = ("group", "time", "exposure", "na", "only_na")
+_SPELLING = ("encoding", "separator", "decimal", "sheet", "time_format")
+
+
+def content_of(file: str | None) -> bytes:
+    if file not in (None, "-"):
+        return Path(str(file)).read_bytes()
+    if file is None and sys.stdin.isatty():
+        raise ValueError("Give a file, or try --example geyser.")
+    return sys.stdin.buffer.read()
+
+
+def data_of(options: Options) -> bytes:
+    if options.example and options.file:
+        raise ValueError("Give a file or --example, not both.")
+    if options.example:
+        return datasets.load(options.example).to_csv().encode()
+    return content_of(options.file)
+
+
+def covariates_of(formulas: Iterable[str]) -> tuple[Covariate, ...]:
+    """A column is read as labels if the formulas only ever ask for its categories."""
+    only_labels: dict[str, bool] = {}
+    for formula in parse_all(list(formulas)):
+        for name, as_category in (pair for own in formula.factors for pair in columns_read(own)):
+            only_labels[name] = only_labels.get(name, True) and as_category
+    return tuple(Covariate(name, "labels" if own else None) for name, own in only_labels.items())
+
+
+def request_of(options: Options, **others: Any) -> Request:
+    given: dict[str, Any] = {name: getattr(options, name) for name in (*REMEMBERED, *_SPELLING)}
+    given |= {"columns": tuple(options.column), "na": tuple(options.na)}
+    return Request(**given | others)
+
+
+def check_outputs(inputs: Iterable[Any], outputs: Iterable[Path | None]) -> None:
+    """Before the work, so that a slip in a name does not cost the result."""
+    taken = [Path(path).resolve() for path in inputs if path]
+    for path in filter(None, outputs):
+        if path.resolve() in taken:
+            raise ValueError(f"{path} is the data file or another of this run. Choose a new name.")
+        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+            raise ValueError(f"Cannot write {path}. Name a file in a writable folder that exists.")
+        taken.append(path.resolve())

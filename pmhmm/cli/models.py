@@ -1,0 +1,144 @@
+"""From flags to the arguments that describe a model."""
+
+import dataclasses
+import re
+from collections.abc import Mapping
+from typing import Any
+
+from pmhmm.chains.base import CHAINS, Chain, chain_names
+from pmhmm.cli.arguments import Options
+from pmhmm.cli.expressions import Call, settings_of, value_of
+from pmhmm.cli.reading.layout import name_key
+from pmhmm.cli.reading.table import Reading
+from pmhmm.emissions import Gamma, WithPointMass
+from pmhmm.emissions.base.family import FAMILIES, Family
+from pmhmm.emissions.base.lookup import as_family, family_names
+from pmhmm.model.description import STARTS, Description
+from pmhmm.order.explanations.lags import Lags
+from pmhmm.order.explanations.model import Model
+from pmhmm.parameters.prior import Prior
+from pmhmm.support.display import joined
+from pmhmm.support.limits import MAX_TERMS, check_count
+
+# Within these, a gamma's zeros are the wrapper's business.
+_OWN_ZEROS = ("with_point_mass", "censored", "rounded", "log_link")
+
+
+def _made(kind: type, flag: str, *given: Any, **named: Any) -> Any:
+    try:
+        return kind(*given, **named)
+    except TypeError as error:
+        if "__init__" not in str(error):
+            raise
+        fields = [field.name for field in dataclasses.fields(kind)]
+        takes = f"the options {joined(fields)}" if fields else "no options"
+        raise ValueError(f"In {flag}, {getattr(kind, 'name', 'it')} takes {takes}.") from None
+
+
+def _resolved(given: Any, kinds: Mapping[str, type], what: str, usual: list[str]) -> Call:
+    """A class's name serves too, as WithOutliers for with_outliers."""
+    call = given if isinstance(given, Call) else Call(str(given))
+    names = {name_key(name): name for name in kinds if name not in ("streams", "regimes")}
+    if name_key(call.name) not in names:
+        others = sorted({*names.values()} - {*usual})
+        raise ValueError(
+            f"There is no {what} {call.name!r}. Choose from {usual}, or with options in brackets "
+            f"from {others}."
+        )
+    return call._replace(name=names[name_key(call.name)])
+
+
+def _family(given: Any, zeros: bool, lagged: bool) -> Family:
+    """A track has steps of length zero wherever the animal rests, and no gamma gives those."""
+    call = _resolved(given, FAMILIES, "emission", family_names())
+    if call == Call("gamma") and zeros:  # only the wrapper's point mass can have lags
+        return WithPointMass(Gamma()) if lagged else Gamma(zero_mass=True)
+    kind, values, named = FAMILIES[call.name], list(call.given), dict(call.named)
+    if "family" in {field.name for field in dataclasses.fields(kind)}:
+        inner = values.pop(0) if values else named.pop("family", "normal")
+        zeros, lagged = (
+            zeros and call.name not in _OWN_ZEROS,
+            lagged or call.name == "autoregressive",
+        )
+        values.insert(0, _family(inner, zeros, lagged))
+    return _made(kind, "--emission", *values, **named)
+
+
+def named_families(options: Options) -> list[Any]:
+    words = ",".join(part for word in options.emission if (part := word.strip(", ")))
+    return value_of(words, "--emission", "mixture(normal, 2)", "[{}]")
+
+
+def takes_labels(options: Options) -> tuple[bool, ...]:
+    each = named_families(options) or ["normal"]
+    return tuple(_family(own, zeros=False, lagged=False).takes_labels for own in each)
+
+
+def _with_lags(families: dict[Any, Family], lags: int, account: list[str]) -> dict[Any, Family]:
+    check_count(lags, "--lags", most=MAX_TERMS)
+    change, lagged = Lags(lags=lags, deviations=False, shared=False), {}
+    for column, family in families.items():
+        try:
+            lagged[column] = change.applied(Model(family, Description())).family
+        except ValueError:
+            account.append(f"Column {column!r} has no lags, for {family.title} can take none.")
+    if not lagged:
+        raise ValueError(
+            f"--lags cannot be added to {joined(own.title for own in families.values())}. Add a "
+            "column that holds the last value, and name it in --formula."
+        )
+    return families | lagged
+
+
+def _emission(options: Options, reading: Reading) -> Family:
+    columns, given = reading.data.columns, named_families(options)
+    given = given or ["normal" if len(columns) == 1 else "mvnormal"]
+    first, families = _family(given[0], zeros=False, lagged=False), {}
+    if first.column_names() is not None:
+        families[joined(columns)] = first
+    for i, column in enumerate(() if families else columns):
+        own, zeros = given[i % len(given)], int((reading.data.values[:, i] == 0).sum())
+        families[column] = _family(own, bool(zeros), bool(options.lags))
+        if families[column] != _family(own, zeros=False, lagged=False):
+            reading.account.append(
+                f"Column {column!r} holds {zeros:,} zero{'s' * (zeros > 1)}, which no gamma gives, "
+                "so each state has a point mass at zero."
+            )
+    if options.lags:
+        families = _with_lags(families, options.lags, reading.account)
+    return as_family(families) if len(families) > 1 else next(iter(families.values()))
+
+
+def chain_of(options: Options) -> Chain:
+    given = value_of(options.chain, "--chain", "classes(2)")
+    call = _resolved(given, CHAINS, "chain", chain_names())
+    return _made(CHAINS[call.name], "--chain", *call.given, **dict(call.named))
+
+
+def _initial(text: str) -> Any:
+    if text not in STARTS and not re.fullmatch(r"[\d.,\s]+", text):
+        raise ValueError(f"--initial must be {joined(STARTS, 'or')}, or like 1,0; got {text!r}.")
+    return text if text in STARTS else value_of(text, "--initial", "1,0", "[{}]")
+
+
+def _move(text: str) -> tuple[int, int]:
+    if not (match := re.fullmatch(r"(\d+):(\d+)", text)):
+        raise ValueError(f"--forbidden takes moves such as 1:0, not {text!r}.")
+    return int(match[1]), int(match[2])
+
+
+def model_of(options: Options, reading: Reading) -> dict[str, Any]:
+    """The arguments that `pmhmm.fit` and `pmhmm.select_order` share."""
+    model = {
+        "emission": _emission(options, reading),
+        "formula": options.formula or None,
+        "chain": chain_of(options),
+        "initial": _initial(options.initial),
+        "forbidden": [*map(_move, options.forbidden)] or None,
+    }
+    if options.fixed:
+        model["fixed"] = settings_of(options.fixed, "--fixed", "sigma=1, mu=[0, None]")
+    if options.prior:
+        settings = settings_of(options.prior, "--prior", "stay=10, move=1")
+        model["prior"] = _made(Prior, "--prior", **settings)
+    return model | ({"estimate": options.estimate} if options.estimate else {})

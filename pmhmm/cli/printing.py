@@ -1,0 +1,88 @@
+"""What the command shows of a fit, and its results as JSON."""
+
+import json
+from typing import Any
+
+import pandas as pd
+
+from pmhmm.cli.advice import in_flags
+from pmhmm.cli.reading.table import Reading
+from pmhmm.estimation.portraits import portraits, state_blocks
+from pmhmm.estimation.result import Fit, solution_of
+from pmhmm.order.result import Selection
+from pmhmm.order.sureness import sureness
+from pmhmm.support.display import Block, Heading, blocks_of, headed_list, states_in_words
+
+
+def fit_headline(fit: Fit) -> list[Block]:
+    """The model with its maximum and criteria."""
+    doubt = "" if fit.converged else " It is not sound: read the notes."
+    model = f"A fit of {states_in_words(fit.n_states)}, with {fit.model.emission.title} emissions"
+    return [Heading("; ".join([model, *fit.formula]) + f".{doubt}"), *blocks_of(fit)[:2]]
+
+
+def estimate_blocks(fit: Fit) -> list[Block]:
+    table = pd.DataFrame(fit.summary())
+    table["boundary"] = table["boundary"].map({True: "yes", False: ""})
+    guide = [
+        "lower and upper are the ends of a 95% interval. transition[i, j] is the probability of a "
+        "move from i to j, stationary the long-run share, and sojourn_times the mean stay."
+    ]
+    if solution_of(fit).structure.regressions:
+        guide.append(
+            "These are at the average covariates. The terms of a formula are on the scale of its "
+            "link: the log odds of a move, or the logarithm of a positive parameter."
+        )
+    shown = table if table["boundary"].any() else table.drop(columns="boundary")
+    return [shown, " ".join(guide)]
+
+
+def notes_of(fit: Fit) -> tuple[str, ...]:
+    """With those on its standard errors."""
+    return fit.intervals().notes
+
+
+def fit_blocks(fit: Fit) -> list[Block]:
+    estimates = [Heading("The estimates"), *estimate_blocks(fit)]
+    return fit_headline(fit) + state_blocks(fit) + estimates + headed_list("Notes", notes_of(fit))
+
+
+def _records(table: pd.DataFrame) -> Any:
+    """Through pandas, which writes null for NaN."""
+    return json.loads(table.reset_index().to_json(orient="records", double_precision=15))
+
+
+def _states(fit: Fit) -> Any:
+    return _records(portraits(fit))
+
+
+def of_data(reading: Reading) -> dict[str, Any]:
+    data = reading.data
+    counts = {"steps": len(data), "observed": data.n_obs, "gaps": data.n_gaps}
+    counts["sequences"] = len(data.lengths)
+    return {"columns": data.columns, **counts, "account": reading.account}
+
+
+def of_selection(selection: Selection) -> dict[str, Any]:
+    return {
+        "recommended": selection.recommended,
+        "sureness": sureness(selection.table, selection.choices, selection.recommended),
+        "reason": in_flags(selection.reason),
+        "states": _states(selection.recommended_fit),
+        "choices": dict(selection.choices),
+        "table": _records(selection.table),
+        "notes": [*map(in_flags, selection.notes)],
+    }
+
+
+def of_fit(fit: Fit) -> dict[str, Any]:
+    figures = "n_states loglik n_params n_obs aic bic icl pml converged degenerate"
+    own = pd.Series({name: getattr(fit, name) for name in figures.split()}, dtype=object)
+    return json.loads(own.to_json(double_precision=15)) | {
+        "emission": fit.model.emission.title,
+        "chain": fit.chain.name,
+        "formula": fit.formula,
+        "states": _states(fit),
+        "estimates": _records(pd.DataFrame(fit.summary()).rename_axis("name")),
+        "notes": [*map(in_flags, notes_of(fit))],
+    }

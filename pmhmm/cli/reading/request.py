@@ -1,0 +1,41 @@
+"""What to take from a file."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+
+class Covariate(NamedTuple):
+    """Its `kind` is "numbers", "labels" (whole numbers or text) or "text"; else the cells say."""
+
+    name: str
+    kind: str | None = None
+
+
+@dataclass(frozen=True)
+class Request:
+    """The command's options, and whether the chain takes `uneven` times as they are.
+
+    The file may lack the column of a field that is named in `optional`.
+    """
+
+    columns: tuple[str, ...] = ()
+    categorical: tuple[bool, ...] = (False,)
+    group: str | None = None
+    time: str | None = None
+    exposure: str | None = None
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    sheet: str | None = None
+    time_format: str | None = None
+    na: tuple[str, ...] = ()
+    only_na: bool = False
+    uneven: bool = False
+    covariates: tuple[Covariate, ...] = ()
+    optional: tuple[str, ...] = ()
+
+    @property
+    def others(self) -> list[str]:
+        """The columns that are read but not modelled."""
+        named = [self.group, self.time, self.exposure, *(own.name for own in self.covariates)]
+        return [name for name in named if name]
