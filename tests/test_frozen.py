@@ -88,3 +88,10 @@ def test_it_is_immutable_and_pickles():
 def test_invalid_models_are_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         FrozenHMM(*arguments)
+
+
+def test_an_exact_reversal_is_no_outlier_among_angles():
+    even = FrozenHMM([[1]], "von_mises", {"mu": [0.0], "kappa": [1e-8]})
+    angles = np.append(np.linspace(-3, 3, 197), [np.pi, -np.pi, 3.1416])
+    # Of 200 even angles, the outermost is expected near the quantile 1 / 400.
+    np.testing.assert_allclose(np.abs(even.residuals(angles)[-3:]), 2.807, atol=1e-3)

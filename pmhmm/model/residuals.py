@@ -9,6 +9,8 @@ from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
 from pmhmm.support.types import Array
 
+_ON_THE_CUT = 1e-4  # this takes in pi written to four decimals
+
 
 class Tails(NamedTuple):
     """For each step and state, the probability up to the value, beyond it, and of it alone."""
@@ -31,6 +33,15 @@ def is_given_all(kind: str) -> bool:
     return kind == "ordinary"
 
 
+def _off_the_cut(angles: Array) -> Array:
+    """The circle's cut is no tail, but an exact reversal lies on it and would seem infinitely far.
+
+    It is moved inside by half the spacing that so many angles would have.
+    """
+    inside = np.pi * (1 - 1 / max(len(angles), 100))
+    return np.where(np.pi - np.abs(angles) < _ON_THE_CUT, np.copysign(inside, angles), angles)
+
+
 def pseudo_residuals(
     problem: Problem, estimate: Estimate, given_all: bool, rng: np.random.Generator
 ) -> Array:
@@ -41,6 +52,8 @@ def pseudo_residuals(
     residuals = np.empty(values.shape)
     for i, marginal in enumerate(problem.family.marginals(sample, params)):
         value = np.nan_to_num(values[:, i, None])
+        if marginal.is_circular:
+            value = _off_the_cut(value)
         tails = Tails(marginal.cdf(value), marginal.sf(value), marginal.mass(value))
         residuals[:, i] = tails.residuals(weights, rng)
     residuals[~sample.cells] = np.nan
