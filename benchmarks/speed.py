@@ -293,7 +293,7 @@ def limit() -> None:
 
 
 def start(against: str | None) -> None:
-    """The README's first example, with empty caches and then again."""
+    """A default selection on the geyser's waiting times, with empty caches and then again."""
     rows, root = {}, Path(__file__).parents[1]
     for name in ["this tree", *filter(None, [against])]:
         with tempfile.TemporaryDirectory() as folder:
@@ -319,7 +319,7 @@ def start(against: str | None) -> None:
             )
             cold, *warm = timeit.repeat(run, number=1, repeat=3)
         rows[name] = {"cold, s": cold, "warm, s": min(warm)}
-    harness.show("The README's first example", pd.DataFrame(rows).T.rename_axis("code"))
+    harness.show("pmhmm select --example geyser", pd.DataFrame(rows).T.rename_axis("code"))
 
 
 def main() -> None:

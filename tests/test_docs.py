@@ -2,11 +2,13 @@
 
 import ast
 import collections
+import dataclasses
 import doctest
 import graphlib
 import importlib
 import re
 import runpy
+import shlex
 import sys
 from pathlib import Path
 
@@ -15,33 +17,44 @@ import pandas as pd
 import pytest
 
 import pmhmm
+from pmhmm.cli import main
 from pmhmm.distribution.tensors import INTERPRETED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-COMPILING = "README.md", "own_model.md"
-CODE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+LONG = "README.md", "own_model.md", "tutorial.md", "command.md"
+CODE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
+
+
+def commands(block):
+    """The arguments of each call of pmhmm in a block of shell code."""
+    calls = re.findall(r"(?:^|&& )pmhmm (.*)", block.replace("\\\n", ""), re.MULTILINE)
+    return [shlex.split(call, comments=True) for call in calls]
 
 
 @pytest.mark.parametrize(
     "page",
     [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in COMPILING))
+        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in LONG))
         for page in PAGES
         if CODE.search(page.read_text())
     ],
 )
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    pmhmm.datasets.load("track").to_csv("track.csv", index=False)
     namespace = {"__name__": "manual"}
-    for block in CODE.findall(page.read_text()):
-        exec(compile(block, page.name, "exec"), namespace)
+    for language, block in CODE.findall(page.read_text()):
+        if language == "python":
+            exec(compile(block, page.name, "exec"), namespace)
+        else:
+            assert {main(arguments) for arguments in commands(block)} == {0}
 
 
-def test_links_lead_somewhere():
-    for page in PAGES:
-        for target in re.findall(r"\]\(([^):]+)\)", page.read_text()):
-            assert (page.parent / target).exists(), f"{page.name}: {target}"
+def test_the_readmes_links_lead_somewhere():
+    """The site's build checks those of the manual."""
+    for target in re.findall(r"\]\(([^):]+)\)", PAGES[0].read_text()):
+        assert (ROOT / target).exists(), target
 
 
 @pytest.mark.parametrize(
@@ -79,9 +92,12 @@ def test_docstring_examples(module):
     assert not result.failed
 
 
-def test_the_api_page_is_up_to_date():
-    page = runpy.run_path(str(ROOT / "docs" / "make_api.py"))["page"]()
-    assert (ROOT / "docs" / "api.md").read_text() == page, "Run python docs/make_api.py"
+def test_the_reference_lists_every_public_name_and_result():
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/api/*.md"))
+    listed = {name.rpartition(".")[2] for name in re.findall(r"^::: (.*)", pages, re.MULTILINE)}
+    returned = (getattr(pmhmm.order, n).__annotations__["return"] for n in pmhmm.order.__all__)
+    results = [kind.__name__ for kind in returned if dataclasses.is_dataclass(kind)]
+    assert {*pmhmm.__all__, *results} <= listed
 
 
 LAYERS = [

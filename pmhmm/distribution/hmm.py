@@ -167,9 +167,9 @@ class HMM(Distribution):
         Marks gaps, for use with `pm.Data`, which refuses NaN. For streams it may be a dict.
     observed : data of shape (T,) or (T, D), optional
         May hold NaN. For streams, a DataFrame or dict; the variable then has a column for each.
-    shape, dims : optional
-        As for any distribution, with time first. Without `observed`, one of them or `lengths`
-        says how long the series is.
+    **kwargs
+        Such as `shape` and `dims`, as for any distribution, with time first. Without `observed`,
+        one of those two or `lengths` says how long the series is.
     """
 
     rv_type = HMMRV

@@ -32,7 +32,7 @@ def test_only_a_selection_without_a_prior_keeps_states_apart():
     assert result.n_states == 2
     assert result.prior.separation == SEPARATION > 0
     assert set(result.prior.emission) == {"alpha", "beta"}
-    assert f"separation={SEPARATION:g})" in " ".join(repr(selected()).split())
+    assert f"separation={SEPARATION:g})" in " ".join(selected().notes)
     given = pmhmm.select_order(TWO, [2, 3], "poisson", ["evidence"], prior=Prior(), **QUIET)
     alone = pmhmm.order.evidence(TWO, [2, 3], "poisson", random_seed=1)
     for local in given.details["evidence"], alone:
