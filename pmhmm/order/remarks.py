@@ -54,8 +54,8 @@ def on_fits(fits: Fits, recommended: int) -> Iterator[Remark]:
         if not fit.converged:
             extra = " No method may choose it over a sound fit." * fit.degenerate
             yield Remark(f"The fit with {states_in_words(order)}: {fit.notes[0]}{extra}")
-        for doubt in _doubts(fit):
-            doubts[doubt].append(order)
+        for key in _doubts(fit):
+            doubts[key].append(order)
     for (doubt, of_criteria), orders in doubts.items():
         aside = None if of_criteria or recommended in orders else "the fits"
         yield Remark(f"With {states_in_words(*orders)}: {doubt}", aside)

@@ -112,6 +112,13 @@ def test_a_refusal_is_one_line_that_names_the_cause(run, flags, message):
     assert message in printed.err
 
 
+def test_categories_are_counted_and_both_forms_of_an_accent_are_one(run):
+    site = np.repeat(["pr\u00e9", "pre\u0301", "wood", "Wood"], [100, 100, 279, 1])
+    TRACK.assign(site=site).to_csv("track.csv", index=False)
+    said = run(*STEPS, "--formula", "mu ~ shared(site)").err
+    assert "are 'Wood' (1), 'pr\u00e9' (200) and 'wood' (279)." in said
+
+
 def test_binomial_advice_names_flags(run):
     pd.DataFrame({"hits": np.arange(30) % 4}).to_csv("hits.csv", index=False)
     said = run("fit", "hits.csv", "--states", 2, "--emission", "binomial", status=1).err

@@ -14,10 +14,11 @@ from pmhmm.cli.reading.request import Covariate, Request
 from pmhmm.data.calendars import Calendar
 from pmhmm.data.covariates import STEP_NUMBER, label
 from pmhmm.data.notes import stray_sequences
-from pmhmm.support.display import listing
+from pmhmm.support.display import joined, listing
 from pmhmm.support.types import Array
 
 _SENTINELS = (-99, -999, -9999, -99.9, -999.9, 999, 9999)
+_MOST_NAMED = 8
 
 
 def _find(name: str, names: list[str]) -> int:
@@ -139,6 +140,12 @@ class Columns:
             cure = f"write C({wanted.name}) in the formula of a fit, for categories"
             return self._checked(position, self.numbers(position, cure))
         column = self.labels(position, as_text=kind == "text")
+        # The rarest come first, for a mistyped name would be among them.
+        counts = column.map(label, na_action="ignore").value_counts(ascending=True)
+        each = [f"{name!r} ({count:,})" for name, count in counts.head(_MOST_NAMED).items()]
+        each += [f"{len(counts) - len(each):,} more"] * (len(counts) > len(each))
+        if each:
+            self.account.append(f"The categories of {cells.name!r} are {joined(each)}.")
         return column.astype("category") if kind == "text" else column
 
     def _checked(self, position: int, column: pd.Series) -> pd.Series:

@@ -2,6 +2,7 @@
 
 import datetime
 import re
+import unicodedata
 from typing import Any
 
 import pandas as pd
@@ -25,9 +26,10 @@ _STYLES = {".": _style(".", ","), ",": _style(",", ".")}
 
 
 def tidy(cell: Any) -> Any:
-    """Text without padding, and with the plain forms of the minus sign and of spaces."""
+    """Text without padding, and with the plain forms of accents, the minus sign and spaces."""
     if not isinstance(cell, str):
         return cell
+    cell = unicodedata.normalize("NFC", cell)
     return " ".join(cell.replace("\u200b", "").replace("\ufeff", "").split()).replace("\u2212", "-")
 
 
