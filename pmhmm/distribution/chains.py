@@ -75,6 +75,7 @@ def continuous_time(rates: Any, times: Any, lengths: Any = None) -> Tensor:
         The rate of each move for each unit of time, or with dates each day. The diagonal is
         ignored.
     times : numbers, dates or a tensor, of shape (T,)
+        When each step was seen.
     lengths : vector of integers, optional
         The lengths of sequences laid end to end.
     """

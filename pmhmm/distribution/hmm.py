@@ -153,6 +153,7 @@ class HMM(Distribution):
     Parameters
     ----------
     name : str
+        That of the variable in the model.
     transition : tensor of shape (K, K) or (T, K, K)
         Matrix t moves the chain into step t, so the one at a sequence's first step is ignored.
         `pmhmm.semi_markov` and `pmhmm.continuous_time` make it for other chains.

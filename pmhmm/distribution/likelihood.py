@@ -151,6 +151,7 @@ def hmm_logp(
     transition : tensor of shape (K, K) or (T, K, K), or the result of `pmhmm.semi_markov`
         Matrix t moves the chain into step t.
     initial : "stationary", "uniform", or tensor of shape (K,) or (sequences, K)
+        The distribution at each sequence's first step.
     lengths : vector of integers, optional
         The lengths of sequences laid end to end.
     """

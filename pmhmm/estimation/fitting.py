@@ -119,7 +119,9 @@ def fit(
         Values for the chain's or the family's parameters, with NaN where they are free.
     n_starts : int, optional
         By default from 10 to 200, with more for short series and many states.
-    max_iter, tol : int, float
+    max_iter : int
+        The most steps from any one start.
+    tol : float
         A run has converged when its cycles of three steps gain less than `tol` in log-likelihood.
     n_jobs : int, optional
         Workers for the starts, as in joblib. The result does not depend on it.

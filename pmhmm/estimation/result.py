@@ -84,18 +84,22 @@ class Fit(Scored):
 
     @property
     def data(self) -> Observations:
+        """The fitted data, with only the covariates that the formulas read."""
         return self._solution.problem.data
 
     @property
     def prior(self) -> Prior | None:
+        """None for a fit of maximum likelihood."""
         return self._solution.problem.prior
 
     @property
     def chain(self) -> Chain:
+        """How the states follow one another."""
         return self._solution.structure.chain
 
     @property
     def formula(self) -> tuple[str, ...]:
+        """The formulas, as text."""
         return tuple(formulas_of(self.model))
 
     @property
@@ -106,6 +110,7 @@ class Fit(Scored):
 
     @property
     def n_states(self) -> int:
+        """The number of states."""
         return self.model.n_states
 
     @cached_property

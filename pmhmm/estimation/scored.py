@@ -59,10 +59,12 @@ class Scored(Result):
 
     @property
     def aic(self) -> float:
+        """-2 log L + 2 d, for d free parameters."""
         return -2 * self.loglik + 2 * self.n_params
 
     @property
     def bic(self) -> float:
+        """-2 log L + d log n, for d free parameters and n observed steps."""
         return self._penalised(self.loglik)
 
     def _summed_up(self, by_map: bool, model: str) -> list[Block]:

@@ -47,11 +47,13 @@ class FrozenHMM(Result):
         Row i is the distribution of the state after state i. With a `chain`, a dict of its
         parameters instead, such as {"rates": ...}.
     emission : str, family, or dict from column to either
+        The distribution of the values within a state.
     params : dict
         The family's parameters, each with the state as first axis.
     initial : "stationary", "uniform" or array of shape (K,)
         The distribution of the state at each sequence's first step.
     chain : str or an object from `pmhmm.chains`, optional
+        How the states follow one another.
 
     Examples
     --------
@@ -104,10 +106,12 @@ class FrozenHMM(Result):
 
     @property
     def chain_params(self) -> Mapping[str, Array]:
+        """The chain's own parameters, such as its rates."""
         return self._chain_params or FrozenDict({"transition": self.transition})
 
     @property
     def n_states(self) -> int:
+        """The number of states."""
         return len(self.transition)
 
     @property

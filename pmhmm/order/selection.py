@@ -120,6 +120,7 @@ def select_order(
     states : iterable of int
         The orders to compare.
     emission : str, family, or dict from column to either
+        The distribution of the values within a state.
     methods : list of str, optional
         By default "rivals", "aic", "bic", "icl", "pml", "oehs", "mchs", "evidence", "mscad" and
         "merge", where they apply. The others are "aic_q", "bic_q", "bic2_q", "vfold", "loo",
@@ -129,14 +130,23 @@ def select_order(
         From a number of states to a PyMC model around `pmhmm.HMM`, in place of the data and all
         that describes a built-in model. The criteria, the cross-validations, "evidence" and "loo"
         apply. They run in this process, whatever `n_jobs` is.
-    formula, chain, initial, forbidden, fixed
-        As in `pmhmm.fit`. Arrays describe the largest order, and a smaller order takes their first
-        states. Each of the last three may instead be a function of the number of states.
+    formula : str or list of str, optional
+        As in `pmhmm.fit`.
+    chain : str or an object from `pmhmm.chains`
+        As in `pmhmm.fit`.
+    initial : str, array or function
+        As in `pmhmm.fit`. An array describes the largest order, and a smaller order takes its first
+        states. A function of the number of states describes each order.
+    forbidden : array, list of pairs or function, optional
+        As in `pmhmm.fit`, and for several orders like `initial`.
+    fixed : dict or function, optional
+        As in `pmhmm.fit`, and for several orders like `initial`.
     prior : Prior, optional
         Always used by the Bayesian methods, and by the others with `estimate="map"`. Without
         one, MAP fits take `Prior()`, and the Bayesian methods a prior made for choosing. That has
         a separation of 4, and allows states as narrow as those of BIC's fit.
     estimate : "ml" or "map"
+        Whether the fits are of maximum likelihood, or the mode of the posterior.
     options : dict, optional
         For a method, the further arguments of its function in `pmhmm.order`, such as
         `{"mchs": {"repeats": 20}, "merge": {"start": "aic"}, "evidence": {"draws": 2000}}`.

@@ -20,8 +20,10 @@ class Prior:
 
     Parameters
     ----------
-    stay, move : float
-        The Dirichlet weights in each transition row, of staying and of each move.
+    stay : float
+        The Dirichlet weight of staying, in each row of the transition matrix.
+    move : float
+        That of each move.
     emission : dict, optional
         Hyperparameters of the family, which its docstring lists; for streams, a dict of those
         for each stream. Any left out get proper defaults that follow the scale of the data.
