@@ -55,15 +55,15 @@ def test_a_list_of_polars_frames_is_several_sequences():
     data = pmhmm.Observations([own["step", "angle"] for own in parts], covariates=parts)
     assert (data.columns, list(data.lengths)) == (("step", "angle"), [100, 100])
     assert data.index is None
+    assert pmhmm.Observations(pl.Series(np.ones((5, 2)))).values.shape == (5, 2)
 
 
 def test_results_keep_an_arrays_coordinate_through_saving(tmp_path):
     steps = xr.DataArray(TRACK["step"].to_numpy(), {"time": DAYS}, name="step")
     pmhmm.save(pmhmm.fit(steps, start=HMM), tmp_path / "fit.nc")
     for smoothed in HMM.smooth(steps), pmhmm.load(tmp_path / "fit.nc").smooth():
-        assert smoothed.dims == ("time", "state")
-        assert smoothed.indexes["time"].equals(DAYS)
-    np.testing.assert_array_equal(HMM.smooth(steps)[:, 0], HMM.smooth(steps.to_numpy())[:, 0])
+        assert smoothed.index.equals(DAYS)
+    np.testing.assert_array_equal(HMM.smooth(steps), HMM.smooth(steps.to_numpy()))
     assert isinstance(HMM.smooth(steps.drop_vars("time")), np.ndarray)
 
 

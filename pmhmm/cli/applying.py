@@ -1,5 +1,6 @@
 """`pmhmm decode` and `pmhmm forecast`."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from pmhmm.cli.advice import tell
 from pmhmm.cli.arguments import Options
 from pmhmm.cli.reading.future import Future, read_future
 from pmhmm.cli.writing import write_csv
+from pmhmm.data.covariates import label
 from pmhmm.data.observations import Observations
 
 _STEPS = 10
@@ -43,7 +45,7 @@ def decode(options: Options) -> None:
 def _future(options: Options, loaded: saved.Loaded, account: list[str]) -> Future | None:
     if not options.future:
         return None
-    request = saved.request_of(options, loaded)
+    request = replace(saved.request_of(options, loaded), group=saved.group_title(options, loaded))
     return read_future(
         files.content_of(options.future), request, saved.future_covariates(loaded), account
     )
@@ -55,7 +57,7 @@ def _ahead(future: Future | None, name: Any, steps: int | None) -> dict[str, Any
         return {"steps": _STEPS if steps is None else steps}
     rows = np.arange(future.n_rows)
     if future.groups is not None and name is not None:
-        rows = rows[future.groups == str(name)]
+        rows = rows[future.groups == label(name)]
     if len(rows) < (steps or 1):
         whose = "" if name is None else f" for {name!r}"
         raise ValueError(
@@ -90,6 +92,11 @@ def forecast(options: Options) -> None:
     names = data.groups or (range(len(data.lengths)) if several else [None])
     if future and future.groups is not None and len(set(future.groups)) > 1 and names == [None]:
         raise ValueError("--future has several sequences, and the data only one. Keep its rows.")
+    if future and future.groups is None and several:
+        reading.account.append(
+            f"--future has no column {saved.group_title(options, loaded)!r}, so every sequence "
+            "takes all its rows. If another column names the sequences, set --group."
+        )
     tables, keys = [], []
     for name, first, length in zip(names, data.firsts, data.lengths, strict=True):
         ahead = _ahead(future, name, options.steps)

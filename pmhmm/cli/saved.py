@@ -8,6 +8,8 @@ import pandas as pd
 
 from pmhmm.cli import files
 from pmhmm.cli.arguments import Options
+from pmhmm.cli.matching import matched
+from pmhmm.cli.reading.layout import name_key
 from pmhmm.cli.reading.request import Covariate, Request
 from pmhmm.cli.reading.table import Reading, read_table
 from pmhmm.data.observations import Observations
@@ -73,18 +75,31 @@ def _columns(loaded: Loaded) -> list[Any]:
     return loaded.model.emission.column_names() or list(loaded.data.columns if loaded.data else [0])
 
 
+def _in_fitted_order(given: list[str], fitted: tuple[str, ...]) -> tuple[str, ...]:
+    """Other names stand for the fitted ones by position."""
+    keys = [name_key(part) for name in given for part in name.split(",")]
+    return fitted if not given or sorted(keys) == sorted(map(name_key, fitted)) else tuple(given)
+
+
+def _are_labels(loaded: Loaded) -> tuple[bool, ...]:
+    family = loaded.model.emission
+    each = [own for _, own in family.families] if isinstance(family, Streams) else [family]
+    if loaded.data is None:
+        return tuple(own.takes_labels for own in each)
+    return tuple(labels is not None for labels in loaded.data.labels)
+
+
 def request_of(options: Options, loaded: Loaded) -> Request:
     """The flags, or else what the fit was read with."""
-    family, source = loaded.model.emission, loaded.source
-    each = [own for _, own in family.families] if isinstance(family, Streams) else [family]
+    source, data = loaded.source, loaded.data
     kept = {name: getattr(options, name) or source.get(name) for name in files.REMEMBERED}
     names = tuple(name for name in _columns(loaded) if isinstance(name, str))
-    uneven = not loaded.model.chain.in_steps or bool(loaded.data and loaded.data.times is not None)
-    request = files.request_of(options, **kept | {"na": (*options.na, *source.get("na", ()))})
+    uneven = not loaded.model.chain.in_steps or bool(data and data.times is not None)
     return replace(
-        request,
-        columns=request.columns or names,
-        categorical=tuple(own.takes_labels for own in each),
+        files.request_of(options, **kept | {"na": (*options.na, *source.get("na", ()))}),
+        columns=_in_fitted_order(options.column, names),
+        categorical=_are_labels(loaded),
+        as_text=data is not None,
         covariates=_covariates(loaded),
         uneven=uneven,
         optional=("group",) * (not options.group) + ("time",) * (not (options.time or uneven)),
@@ -112,6 +127,9 @@ def _as_fitted(data: Observations | None, group: str) -> Reading:
 
 def reading_of(options: Options, loaded: Loaded) -> Reading:
     if not (options.file or options.example):
+        idle = () if getattr(options, "future", None) else files.REMEMBERED
+        if any(getattr(options, flag) for flag in ("column", *idle)):
+            raise ValueError("The flags for the data need a file. Name one after the saved fit.")
         return _as_fitted(loaded.data, group_title(options, loaded))
     request, fitted, columns = request_of(options, loaded), loaded.data, _columns(loaded)
     if request.uneven and not request.time:
@@ -121,11 +139,8 @@ def reading_of(options: Options, loaded: Loaded) -> Reading:
     reading = read_table(files.data_of(options), request)
     if len(reading.data.columns) != len(columns):
         raise ValueError(f"--column must name one column for each of {listing(columns)}.")
-    if fitted and len(fitted.lengths) > 1 and not request.group:
-        reading.account.append(
-            "The fit had several sequences, but all these rows are taken as one. If they are not, "
-            "name the sequences with --group."
-        )
+    if fitted:
+        reading = matched(reading, fitted, request)
     if (spacing := loaded.source.get("spacing")) and reading.spacing not in (None, spacing):
         reading.account.append(
             f"CHECK THIS: the fitted steps were {spacing} apart, and the model is for those."

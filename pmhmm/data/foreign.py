@@ -66,12 +66,6 @@ def as_pandas(values: Any) -> Any:
         return values
     found = nw.from_native(values, allow_series=True)
     if isinstance(found, nw.Series):
-        return _column(found)
+        return found.to_numpy() if found.dtype == nw.Array else _column(found)
     table = found.collect() if isinstance(found, nw.LazyFrame) else found
     return pd.DataFrame({name: _column(table[name]) for name in table.columns})
-
-
-def as_xarray(table: pd.Series | pd.DataFrame, second_dim: str) -> Any:
-    import xarray as xr
-
-    return xr.DataArray(table, dims=[table.index.name or "step", second_dim][: table.ndim])

@@ -76,7 +76,6 @@ class Observations:
     covariates: pd.DataFrame | None = None
     groups: tuple[Any, ...] | None = None  # each sequence's name
     times: Array | None = None
-    is_xarray: bool = False  # whether results go back as xarray's arrays
 
     def __init__(
         self,
@@ -121,7 +120,6 @@ class Observations:
             covariates=_rows(covariates, order),
             groups=names,
             times=None if extras["times"] is None else extras["times"][order],
-            is_xarray=foreign.is_xarray(values),
         )
         self._check()
 
@@ -311,12 +309,8 @@ class Observations:
         if self.index is None:
             return per_step
         if per_step.ndim == 1:
-            table = pd.Series(per_step, index=self.index)
-        else:
-            table = pd.DataFrame(per_step, index=self.index, columns=columns)
-        if not self.is_xarray:
-            return table
-        return foreign.as_xarray(table, "state" if columns is None else "column")
+            return pd.Series(per_step, index=self.index)
+        return pd.DataFrame(per_step, index=self.index, columns=columns)
 
 
 def _group(groups: Array, n_sequences: int) -> tuple[Array | None, list[int], tuple[Any, ...]]:

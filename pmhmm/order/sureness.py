@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import pandas as pd
 
 from pmhmm.order.recommendation import decider
-from pmhmm.support.display import states_in_words
+from pmhmm.support.display import joined, states_in_words
 
 # In simulations, the rivals' probabilities below 0.9 are too high.
 _CLEAR, _LIKELY = 0.99, 0.9
@@ -50,13 +50,13 @@ def _by_comparison(table: pd.DataFrame, choices: Mapping[str, int], order: int) 
 
 
 def sureness(table: pd.DataFrame, choices: Mapping[str, int], order: int) -> str:
-    """A lead over the orders that were tried says nothing of those beyond them."""
+    """A lead over the orders that were tried says nothing of any others."""
     fitted = table["loglik"].dropna().index
     if len(fitted) == 1:
         return "No other number was compared."
     said = _by_comparison(table, choices, order)
-    if order == 1 or fitted.min() < order < fitted.max():
+    if not (unfitted := [k for k in (order - 1, order + 1) if k and k not in fitted]):
         return said
-    beyond = "more" if order == fitted.max() else "fewer"
+    beyond = joined(("fewer" if k < order else "more" for k in unfitted), "or").capitalize()
     among = f"Among those that were, {said[0].lower()}{said[1:]}"
-    return f"{beyond.title()} may be right, for no {beyond} were fitted. {among}"
+    return f"{beyond} may be right, for no model of {joined(unfitted, 'or')} was fitted. {among}"

@@ -18,7 +18,7 @@ _ADDED: dict[int, dict[str, Fields]] = {
     },
     4: {"FrozenHMM": {"process": None}, "Observations": {"times": None}},
     6: {"EvidenceComparison": {"prior": None}, "Prior": {"separation": 0.0}},
-    8: {"Observations": {"is_xarray": False}, "Selection": {"asides": {}}},
+    8: {"Selection": {"asides": {}}},
 }
 
 

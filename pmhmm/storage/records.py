@@ -155,7 +155,7 @@ RECORDS = {
     "Observations": _attributes(
         Observations,
         "values lengths columns labels is_vector exposure known_states rows index "
-        "covariates groups times is_xarray",
+        "covariates groups times",
     ),
     "Prior": _attributes(Prior, "stay move emission effect separation"),
     "Evidence": _attributes(Evidence, "log_evidence se pareto_k converged r_hat divergences notes"),

@@ -149,6 +149,49 @@ def test_a_forecast_at_uneven_times_with_an_exposure(run, counts):
     np.testing.assert_allclose(found["mean"], expected.mean)
 
 
+def test_fitted_columns_are_matched_by_name(run, saved):
+    file = saved.with_name("track.csv")
+    assert (
+        run("decode", saved, file, "--column", "angle,step").out == run("decode", saved, file).out
+    )
+
+
+def test_a_season_keeps_its_phase_in_a_later_file(run):
+    hours = pd.date_range("2021-03-01", periods=150, freq="h")
+    y = 5 * np.sin(np.arange(150) * np.pi / 12) + np.random.default_rng(0).normal(size=150)
+    rows = pd.DataFrame({"when": hours, "y": y})
+    rows[:100].to_csv("y.csv", index=False)
+    flags = "--time", "when", "--formula", "mu ~ cosinor(step_number, 24)", "--states", 1
+    run("fit", "y.csv", *flags, "--save", "fit.nc")
+    for first, end in (7, 90), (115, 150):
+        rows[first:end].to_csv("new.csv", index=False)
+        printed = run("forecast", "fit.nc", "new.csv", "--steps", 12)
+        truth = 5 * np.sin((end + np.arange(12)) * np.pi / 12)
+        np.testing.assert_allclose(table(printed)["mean"], truth, atol=0.6)
+        assert "CHECK THIS" not in printed.err
+    for first, doubtful in (0, False), (7, True):
+        rows[first:][["y"]].to_csv("new.csv", index=False)
+        assert ("CHECK THIS" in run("decode", "fit.nc", "new.csv").err) == doubtful
+
+
+def test_labels_and_truth_values_are_read_as_they_were_fitted(run):
+    rows = pd.DataFrame({"size": np.tile(["1", "2", "3+"], 20), "wet": np.tile([True, False], 30)})
+    rows.to_csv("all.csv", index=False)
+    flags = "--emission", "categorical", "--formula", "p ~ C(wet)", "--states", 1
+    run("fit", "all.csv", *flags, "--save", "fit.nc")
+    Path("new.csv").write_text("size,wet\n1,TRUE\n2,FALSE\n")
+    assert list(table(run("decode", "fit.nc", "new.csv"))["size"]) == [1, 2]
+
+
+def test_a_doubtful_future_is_refused_or_remarked_on(run, saved):
+    Path("future.csv").write_text("hour,water,site\n241,1,wood\n240,2,wood\n")
+    assert "out of order" in run("forecast", saved, "--future", "future.csv", status=1).err
+    Path("future.csv").write_text("hour,water,site\n300,1,wood\n")
+    said = run("forecast", saved, "--future", "future.csv").err
+    assert "whatever their times" in said
+    assert "every sequence takes all its rows" in said
+
+
 def test_a_model_saved_from_python(run, counts):
     model = pmhmm.FrozenHMM([[0.9, 0.1], [0.2, 0.8]], "poisson", {"mu": [1, 8]})
     pmhmm.save(model, "model.nc")
@@ -166,6 +209,7 @@ def test_a_model_saved_from_python(run, counts):
         (["forecast", "--future", "new.csv", "--steps", 999], "has 240 rows for 'Ada'"),
         (["decode", "new.csv", "-o", "new.csv"], "is the data file"),
         (["decode", "new.csv", "--column", "step"], "emissions for 1 columns"),
+        (["decode", "--group", "site"], "need a file"),
         (["decode", "new.csv"], "'site' is swamp, which the fitted data did not have"),
         (["decode", "--states", 3], "has 2 states"),
     ],

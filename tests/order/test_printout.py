@@ -63,6 +63,11 @@ def test_sureness(key, scores, expected):
     assert expected in sureness(table, {key: order}, order)
 
 
+def test_a_lead_is_not_called_clear_at_once_if_the_next_order_was_skipped():
+    table = pd.DataFrame({"bic": [90, 10, 90], "loglik": 0, "degenerate": False}, [2, 3, 8])
+    assert sureness(table, {"bic": 3}, 3).startswith("More may be right, for no model of 4 was")
+
+
 def test_every_method_has_its_gist():
     assert GISTS.keys() == METHODS.keys()
 

@@ -120,16 +120,18 @@ class Columns:
         return cells.map(label).astype(object).mask(gaps) if as_text else values.labels(cells, gaps)
 
     def modelled(self, position: int, categorical: bool) -> pd.Series:
-        return self._checked(
-            position, self.labels(position) if categorical else self.numbers(position)
-        )
+        if not categorical:
+            return self._checked(position, self.numbers(position))
+        return self._checked(position, self.labels(position, self.request.as_text))
 
     def covariate(self, wanted: Covariate) -> pd.Series:
         position, kind = self.position(wanted.name), wanted.kind
         cells = self._cells(position)
         present = cells[~cells.map(values.is_missing).astype(bool)]
+        if kind == "labels" and present.map(values.is_truth).all():
+            kind = "numbers"  # however they are spelt
         if kind is None:  # a stray word among numbers is a fault, and no reason for categories
-            numeric = present.map(values.is_number_or_truth).astype(bool)
+            numeric = present.map(lambda c: values.is_number(c) or values.is_truth(c)).astype(bool)
             kind = "numbers" if numeric.sum() >= len(present) / 2 else "text"
             if kind == "text" and present[~numeric].map(values.is_value).all():
                 raise ValueError(

@@ -36,11 +36,17 @@ def read_future(
         table = pd.DataFrame({own.name: read.covariate(own) for own in read.request.covariates})
         if request.exposure:
             exposure = read.numbers(read.position(request.exposure)).to_numpy()
-        if time:
+        if request.time and (time or read.has(request.time)):  # their order is checked anyway
             sequence = np.zeros(n_rows, int) if groups is None else pd.factorize(groups)[0]
             order = np.argsort(sequence, kind="stable")
-            cells, readings = read.times(time, order, sequence[order])
+            cells, readings = read.times(request.time, order, sequence[order])
             times = timeline.as_they_are(cells, readings, sequence[order])[0][np.argsort(order)]
+        if times is not None and not time:
+            times = None
+            read.account.append(
+                "The rows are taken as the steps that directly follow the data, whatever their "
+                "times."
+            )
     except ValueError as error:
         raise ValueError(f"In --future: {error}") from None
     account += [f"In --future: {line}" for line in read.account]

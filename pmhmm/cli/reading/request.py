@@ -15,7 +15,8 @@ class Covariate(NamedTuple):
 class Request:
     """The command's options, and whether the chain takes `uneven` times as they are.
 
-    The file may lack the column of a field that is named in `optional`.
+    With `as_text`, labels stay text even if all look like numbers. The file may lack
+    the column of a field that is named in `optional`.
     """
 
     columns: tuple[str, ...] = ()
@@ -32,6 +33,7 @@ class Request:
     only_na: bool = False
     uneven: bool = False
     covariates: tuple[Covariate, ...] = ()
+    as_text: bool = False
     optional: tuple[str, ...] = ()
 
     @property

@@ -43,8 +43,8 @@ def is_number(cell: Any) -> bool:
     return isinstance(cell, int | float)
 
 
-def is_number_or_truth(cell: Any) -> bool:
-    return is_number(cell) or (isinstance(cell, str) and cell.casefold() in _TRUTH)
+def is_truth(cell: Any) -> bool:
+    return str(cell).casefold() in _TRUTH
 
 
 def is_value(cell: Any) -> bool:
