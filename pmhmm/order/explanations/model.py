@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 from pmhmm.chains import Chain, Markov
 from pmhmm.data.formulas.parsing import parse_all
-from pmhmm.emissions import Beta, BetaBinomial, Gamma, LogLink, Tied
+from pmhmm.emissions import Beta, BetaBinomial, Gamma, LogLink, Tied, WithPointMass
 from pmhmm.emissions.base.altered import Altered
 from pmhmm.emissions.base.atoms import WithAtoms
 from pmhmm.emissions.base.family import Family
@@ -43,7 +43,7 @@ class Model(NamedTuple):
         if self.description.fixed:
             raise ValueError("A link would change the meaning of the user's fixed values.")
         link = LogitLink if isinstance(core(self.family_of(stream)), BOUNDED) else LogLink
-        return self.with_family(stream, lambda own: beneath(own, (Wrapper,), link))
+        return self.with_family(stream, lambda own: beneath(zeros_apart(own), (Wrapper,), link))
 
     def movable(self, stream: Any) -> tuple["Model", str]:
         """With the name of a parameter that moves a stream's states, and keeps their shape."""
@@ -89,6 +89,13 @@ def swapped(family: Family, changes: Mapping[Any, Change]) -> Family:
     if type(core(family)) not in changes:
         raise ValueError(f"The {family.title} family has no such rival.")
     return beneath(family, (Wrapper, Altered), changes[type(core(family))])
+
+
+def zeros_apart(family: Family) -> Family:
+    """A gamma's own mass at zero as a wrapper, beneath which its shape and its link can change."""
+    if core(family) != Gamma(zero_mass=True):
+        return family
+    return WithPointMass(swapped(family, {Gamma: lambda _: Gamma()}))
 
 
 def tied(family: Family, *names: str) -> Family:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 
 from pmhmm.emissions import Gamma, LogNormal, Normal, SkewT, StudentT, Weibull
 from pmhmm.emissions.base.family import Family
+from pmhmm.model.regression.terms import OF_CHAIN
 from pmhmm.order.explanations.base import OfFamily, Rival, Trial
-from pmhmm.order.explanations.model import Model, core, keeping_ties, swapped, tied
+from pmhmm.order.explanations.model import Model, core, keeping_ties, swapped, tied, zeros_apart
 
 _POSITIVE = {"gamma": Gamma(), "lognormal": LogNormal(), "Weibull": Weibull()}
 
@@ -24,13 +25,14 @@ class Skew(OfFamily):
         if self.like is None:
             skewed = dict.fromkeys((Normal, StudentT), lambda old: keeping_ties(old, SkewT()))
             return tied(swapped(family, skewed), "a", "b")
-        new = _POSITIVE[self.like]
+        new, family = _POSITIVE[self.like], zeros_apart(family)
         if core(family) == new or core(family) not in _POSITIVE.values():
             raise ValueError("Only the plain positive families stand in for one another.")
         return swapped(family, {type(core(family)): lambda _: new})
 
     def applied(self, model: Model) -> Model:
-        if self.like and (model.description.formulas or model.description.fixed):
+        on_family = any(each.target not in OF_CHAIN for each in model.description.formulas)
+        if self.like and (on_family or model.description.fixed):
             raise ValueError("The user's parameters would change their meaning.")
         return super().applied(model)
 
