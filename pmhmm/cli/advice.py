@@ -22,8 +22,8 @@ PHRASES = {
     "make that step NaN otherwise": "empty that step's value otherwise",
     "make those values NaN too": "empty those cells too",
     "with NaN where it is free": "with None where it is free",
-    "Fill it in, for instance by interpolation": (
-        "Fill it in, for instance by interpolation, and add the row if the file lacks it"
+    "Fill it in, for instance by interpolation; no row is dropped": (
+        "Fill it in, or add --fill-covariates to interpolate it, at absent rows too"
     ),
     "Convert it with pd.to_numeric": "Correct that cell",
     "convert them with pd.to_datetime": "set --time-format",

@@ -13,6 +13,7 @@ from pmhmm.cli.reading.future import Future, read_future
 from pmhmm.cli.writing import write_csv
 from pmhmm.data.covariates import label
 from pmhmm.data.observations import Observations
+from pmhmm.estimation.checks import stationary_parts
 
 _STEPS = 10
 
@@ -77,6 +78,10 @@ def _forecast(
 ) -> pd.DataFrame:
     found = loaded.model.forecast(data, draws=0, random_seed=options.seed, **ahead)
     summaries = found.to_frame().iloc[:, loaded.model.n_states :].reset_index(drop=True)
+    parts = stationary_parts(loaded.model, data)
+    for name in (name for name, _, marginal in parts if marginal.is_circular):
+        own = ["5%", "50%", "95%"]  # they count from the cut at -pi, and would mislead
+        summaries = summaries.drop(columns=own if name is None else [f"{name} {q}" for q in own])
     steps = pd.Series(found.steps, name="steps_ahead")
     return pd.concat([steps, _by_state(found.state_probabilities), summaries], axis=1)
 

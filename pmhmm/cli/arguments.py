@@ -31,6 +31,8 @@ def _add_data(parser: Parser, about: str | None = None) -> None:
     about_time = "a column of times; absent rows become gaps, unless the chain is continuous"
     add("--time", metavar="NAME", help=about_time)
     add("--exposure", metavar="NAME", help="a column of exposures, or of binomial trials")
+    about_fill = "interpolate missing covariates within each sequence, as at absent rows"
+    add("--fill-covariates", action="store_true", help=about_fill)
 
 
 def _add_forms(parser: Parser) -> None:

@@ -13,7 +13,7 @@ from pmhmm.data.formulas.factors import columns_read
 from pmhmm.data.formulas.parsing import parse_all
 
 # What a saved fit remembers. How a file is spelt is left out, for the next may be spelt otherwise.
-REMEMBERED = ("group", "time", "exposure", "na", "only_na")
+REMEMBERED = ("group", "time", "exposure", "fill_covariates", "na", "only_na")
 _SPELLING = ("encoding", "separator", "decimal", "sheet", "time_format")
 
 

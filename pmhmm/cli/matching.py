@@ -1,4 +1,4 @@
-"""A new file's sequences and times, set against those that were fitted."""
+"""A new file's sequences, times and values, set against those that were fitted."""
 
 import numpy as np
 import pandas as pd
@@ -7,7 +7,11 @@ from pmhmm.cli.reading.request import Request
 from pmhmm.cli.reading.table import Reading
 from pmhmm.data.covariates import STEP_NUMBER, label
 from pmhmm.data.observations import Observations
+from pmhmm.model.frozen import FrozenHMM
 from pmhmm.support.types import Array
+
+# Standard normal residuals of this many values have a root mean square far below the bound.
+_FEWEST, _STRANGE = 20, 2.0
 
 
 def _steps_of(data: Observations) -> dict[str | None, Array]:
@@ -83,3 +87,15 @@ def matched(reading: Reading, fitted: Observations, request: Request) -> Reading
     if _has_numbers(fitted) and not _has_numbers(data):
         return _numbered(reading, fitted, timed=reading.spacing is not None)
     return reading
+
+
+def strangeness(model: FrozenHMM, data: Observations) -> list[str]:
+    """Any values can be decoded, even those in another unit."""
+    residuals = data.by_step(model.residuals(data, "one_step", 0)).reshape(len(data), -1).T
+    seen = (np.clip(own[~np.isnan(own)], -4, 4) for own in residuals)  # so no outlier decides
+    return [
+        f"CHECK THIS: the values of {name!r} are unlike those that the model expects. Are they in "
+        "the unit that was fitted?"
+        for name, own in zip(data.columns, seen, strict=True)
+        if len(own) >= _FEWEST and np.sqrt(np.mean(own**2)) > _STRANGE
+    ]

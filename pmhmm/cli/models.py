@@ -10,7 +10,7 @@ from pmhmm.cli.arguments import Options
 from pmhmm.cli.expressions import Call, settings_of, value_of
 from pmhmm.cli.reading.layout import name_key
 from pmhmm.cli.reading.table import Reading
-from pmhmm.emissions import Gamma, WithPointMass
+from pmhmm.emissions import Autoregressive, Gamma
 from pmhmm.emissions.base.family import FAMILIES, Family
 from pmhmm.emissions.base.lookup import as_family, family_names
 from pmhmm.model.description import STARTS, Description
@@ -48,19 +48,27 @@ def _resolved(given: Any, kinds: Mapping[str, type], what: str, usual: list[str]
     return call._replace(name=names[name_key(call.name)])
 
 
-def _family(given: Any, zeros: bool, lagged: bool) -> Family:
+def _for_lags(family: Family) -> Family:
+    """Positive values and counts follow their past in logarithms, and proportions in log odds."""
+    try:
+        return family if family.locations() else Model(family, Description()).in_logs(None).family
+    except ValueError:
+        raise ValueError(
+            f"The {family.title} family can have no lags. Add a column that holds the last value, "
+            "and name it in --formula."
+        ) from None
+
+
+def _family(given: Any, zeros: bool = False) -> Family:
     """A track has steps of length zero wherever the animal rests, and no gamma gives those."""
     call = _resolved(given, FAMILIES, "emission", family_names())
-    if call == Call("gamma") and zeros:  # only the wrapper's point mass can have lags
-        return WithPointMass(Gamma()) if lagged else Gamma(zero_mass=True)
+    if call == Call("gamma") and zeros:
+        return Gamma(zero_mass=True)
     kind, values, named = FAMILIES[call.name], list(call.given), dict(call.named)
     if "family" in {field.name for field in dataclasses.fields(kind)}:
         inner = values.pop(0) if values else named.pop("family", "normal")
-        zeros, lagged = (
-            zeros and call.name not in _OWN_ZEROS,
-            lagged or call.name == "autoregressive",
-        )
-        values.insert(0, _family(inner, zeros, lagged))
+        inner = _family(inner, zeros and call.name not in _OWN_ZEROS)
+        values.insert(0, _for_lags(inner) if kind is Autoregressive else inner)
     return _made(kind, "--emission", *values, **named)
 
 
@@ -71,7 +79,7 @@ def named_families(options: Options) -> list[Any]:
 
 def takes_labels(options: Options) -> tuple[bool, ...]:
     each = named_families(options) or ["normal"]
-    return tuple(_family(own, zeros=False, lagged=False).takes_labels for own in each)
+    return tuple(_family(own).takes_labels for own in each)
 
 
 def _with_lags(families: dict[Any, Family], lags: int, account: list[str]) -> dict[Any, Family]:
@@ -93,13 +101,13 @@ def _with_lags(families: dict[Any, Family], lags: int, account: list[str]) -> di
 def _emission(options: Options, reading: Reading) -> Family:
     columns, given = reading.data.columns, named_families(options)
     given = given or ["normal" if len(columns) == 1 else "mvnormal"]
-    first, families = _family(given[0], zeros=False, lagged=False), {}
+    first, families = _family(given[0]), {}
     if first.column_names() is not None:
         families[joined(columns)] = first
     for i, column in enumerate(() if families else columns):
         own, zeros = given[i % len(given)], int((reading.data.values[:, i] == 0).sum())
-        families[column] = _family(own, bool(zeros), bool(options.lags))
-        if families[column] != _family(own, zeros=False, lagged=False):
+        families[column] = _family(own, bool(zeros))
+        if families[column] != _family(own):
             reading.account.append(
                 f"Column {column!r} holds {zeros:,} zero{'s' * (zeros > 1)}, which no gamma gives, "
                 "so each state has a point mass at zero."

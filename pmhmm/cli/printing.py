@@ -28,11 +28,15 @@ def estimate_blocks(fit: Fit) -> list[Block]:
         "lower and upper are the ends of a 95% interval. transition[i, j] is the probability of a "
         "move from i to j, stationary the long-run share, and sojourn_times the mean stay."
     ]
+    if any(name.endswith("psi") for name in fit.model.params):
+        guide.append("1 - psi is the probability of an extra zero.")
     if solution_of(fit).structure.regressions:
         guide.append(
             "These are at the average covariates. The terms of a formula are on the scale of its "
             "link: the log odds of a move, or the logarithm of a positive parameter."
         )
+    if any("[T." in name for name in table.index):
+        guide.append("A term such as x[T.b] compares the category b with the one not listed.")
     shown = table if table["boundary"].any() else table.drop(columns="boundary")
     return [shown, " ".join(guide)]
 

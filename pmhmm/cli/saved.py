@@ -8,7 +8,7 @@ import pandas as pd
 
 from pmhmm.cli import files
 from pmhmm.cli.arguments import Options
-from pmhmm.cli.matching import matched
+from pmhmm.cli.matching import matched, strangeness
 from pmhmm.cli.reading.layout import name_key
 from pmhmm.cli.reading.request import Covariate, Request
 from pmhmm.cli.reading.table import Reading, read_table
@@ -32,6 +32,12 @@ class Loaded(NamedTuple):
 
 
 def load(options: Options) -> Loaded:
+    if options.saved.suffix.lower() in (".csv", ".tsv", ".txt", ".xlsx", ".parquet"):
+        with options.saved.open("rb") as file:
+            if file.read(4) != b"\x89HDF":
+                raise ValueError(
+                    f"{options.saved} is no saved fit. Name the fit first, then the data."
+                )
     (result, source), order, which = read(options.saved), options.states, "the fit of"
     if isinstance(result, Selection) and order is not None:
         if order not in result.fits:
@@ -59,7 +65,9 @@ def _covariates(loaded: Loaded) -> tuple[Covariate, ...]:
     fitted = None if loaded.data is None else loaded.data.covariates
     return tuple(
         own._replace(kind="numbers" if fitted[own.name].dtype.kind in "biuf" else "text")
-        if fitted is not None and own.name in fitted
+        if fitted is not None
+        and own.name in fitted
+        and (own.kind is None or fitted[own.name].dtype.kind == "O")
         else own
         for own in files.covariates_of(formulas_of(loaded.model))
     )
@@ -149,4 +157,5 @@ def reading_of(options: Options, loaded: Loaded) -> Reading:
     is_vector = loaded.model.emission.column_names() is not None
     shown = reading.data.columns
     data = reading.data.changed(columns=tuple(columns) if is_vector else shown, is_vector=is_vector)
+    reading.account.extend(strangeness(loaded.model, data))
     return reading._replace(data=data)

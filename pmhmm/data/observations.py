@@ -234,10 +234,13 @@ class Observations:
         """A step, as the user would look for it."""
         row = int(step if self.rows is None else self.rows[step])
         place = f"position {row}"
+        sequence = self.sequence[step]
+        name = self.groups[sequence] if self.groups else int(sequence)
         if self.index is not None and self.index.nlevels == 1 and self.index[row] != row:
             place += f" ({self.index.name or 'index'} {self.index[row]})"
+            place += f" of {name!r}" * bool(self.groups)
         elif len(self.lengths) > 1:
-            place += f" (step {self.position[step]} of sequence {self.sequence[step]})"
+            place += f" (step {self.position[step]} of sequence {name!r})"
         return place
 
     def require(self, bad: Array, rule: str, column: int = 0) -> None:

@@ -26,7 +26,11 @@ def _of_column(
         pull = np.exp(1j * codes) @ weights
         return {"direction": np.angle(pull).round(3), "sd": np.sqrt(-2 * np.log(np.abs(pull)))}
     mean = codes @ weights
-    return {"mean": mean, "sd": np.sqrt(((codes[:, None] - mean) ** 2 * weights).sum(axis=0))}
+    found = {"mean": mean, "sd": np.sqrt(((codes[:, None] - mean) ** 2 * weights).sum(axis=0))}
+    if any(name.endswith("outlier_share") for name in fit.model.params):  # they pull those two
+        order = np.argsort(codes)
+        found["median"] = codes[order][(weights[order].cumsum(axis=0) >= 0.5).argmax(axis=0)]
+    return found
 
 
 @np.errstate(invalid="ignore", divide="ignore")  # an empty state has no mean

@@ -18,6 +18,7 @@ from pmhmm.model.regression.integral import Integral
 from pmhmm.model.regression.lags import lags_of
 from pmhmm.model.simulation import Drawn, completed
 from pmhmm.model.structure import Estimate
+from pmhmm.support.display import joined
 from pmhmm.support.types import Array
 
 # The draws behind a mean and quantiles that have no closed form, and those of random intercepts.
@@ -96,19 +97,19 @@ class Future:
             last = last.changed(covariates=last.numbered())
             following = last.numbered()[STEP_NUMBER].iloc[-1] + np.arange(1, len(blank) + 1)
             given = given if STEP_NUMBER in given else given.assign(**{STEP_NUMBER: following})
-        if absent := [name for name in names if name not in given]:
+        if absent := [repr(name) for name in dict.fromkeys(names) if name not in given]:
             raise ValueError(
-                f"This model needs the future values of {absent[0]!r}. Pass covariates=, a table "
-                "with a row for each step of the forecast."
+                f"This model needs the future values of {joined(absent)}. "
+                "Pass covariates=, a table with a row for each step of the forecast."
             )
         if last.covariates is None:
             return None
         future = given.reindex(columns=last.covariates.columns)
-        joined = {
+        columns = {
             name: np.append(last.covariates[name].to_numpy(object), future[name].to_numpy(object))
             for name in future
         }
-        return as_covariates(joined, len(last) + len(blank)) if joined else None
+        return as_covariates(columns, len(last) + len(blank)) if columns else None
 
     @staticmethod
     def _last_known_past(sample: Sample, lagged: list[Location]) -> int:

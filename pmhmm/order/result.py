@@ -30,6 +30,7 @@ from pmhmm.support.types import InferenceData, Model
 _DECIMALS = {"n_params": 0, "probability": 3, "rivals_probability": 3, "log_evidence_se": 3}
 # The row "evidence_reliable" sums these up.
 _UNPRINTED = ["pareto_k", "r_hat", "divergences"]
+_PRINTED_AS = {"probability": "evidence_probability"}
 
 
 class _Models(Mapping[int, Model]):
@@ -125,9 +126,8 @@ class Selection(Result):
             stars = [" *" if chosen.get(name) == order else "  " for order in column.index]
             rows[name] = [cell + star for cell, star in zip(cells, stars, strict=True)]
         columns = [f"{order}  " for order in self._table.index]
-        return pd.DataFrame.from_dict(rows, orient="index", columns=columns).rename_axis(
-            columns="states"
-        )
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=columns)
+        return table.rename(index=_PRINTED_AS).rename_axis(columns="states")
 
     def _described(self) -> str:
         fit, largest = self.fits[self.recommended], self.fits[max(self.fits)]
@@ -181,7 +181,7 @@ def comparison(selection: Selection) -> list[Block]:
         m.column for m in METHODS.values() if m.higher_is_better and m.column in selection._table
     ]
     guide = "* marks each method's choice. Lower is better"
-    shares = [name for name in selection._table if name.endswith("probability")]
+    shares = ["the probabilities"] * any(name.endswith("probability") for name in selection._table)
     guide += f", except for {joined(['loglik', *higher, *shares])}."
     choices = ", ".join(f"{key} {order}" for key, order in selection.choices.items())
     return [selection._marked(), guide, f"Choices: {choices or 'none'}."]

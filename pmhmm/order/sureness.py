@@ -58,5 +58,6 @@ def sureness(table: pd.DataFrame, choices: Mapping[str, int], order: int) -> str
     if not (unfitted := [k for k in (order - 1, order + 1) if k and k not in fitted]):
         return said
     beyond = joined(("fewer" if k < order else "more" for k in unfitted), "or").capitalize()
+    was = "was" if len(unfitted) == 1 else "were"
     among = f"Among those that were, {said[0].lower()}{said[1:]}"
-    return f"{beyond} may be right, for no model of {joined(unfitted, 'or')} was fitted. {among}"
+    return f"{beyond} states may be right: {joined(unfitted)} {was} not fitted. {among}"

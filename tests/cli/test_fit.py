@@ -33,6 +33,10 @@ def track(run):
         ),
         (["--lags", 2], {"emission": emissions.Autoregressive("normal", 2)}),
         (["--lags", 1, "--emission", "gamma"], {"emission": emissions.Autoregressive(LOG_GAMMA)}),
+        (
+            ["--emission", "autoregressive(gamma, deviations=True)"],
+            {"emission": emissions.Autoregressive(LOG_GAMMA, deviations=True)},
+        ),
         (["--emission", "Normal(tied=true)"], {"emission": emissions.Normal(tied=True)}),
         (["--emission", "with_outliers(gamma)"], {"emission": emissions.WithOutliers("gamma")}),
         (["--emission", "mixture(normal, 2)"], {"emission": emissions.Mixture("normal", 2)}),
@@ -90,6 +94,7 @@ def test_a_fits_report_shows_its_covariates_and_its_doubts(run):
         (["--formula", "mu ~ faulty"], "Line 5 of column 'faulty' holds 'n.d'"),
         (["--formula", "mu ~ day"], "add a column of numbers"),
         (["--formula", "transition ~ angle"], "'angle' is missing at position 2 (line 4)"),
+        (["--formula", "mu ~ Temp (C)"], "in `backticks`"),
         (["--formula", "mu ~ open('x')"], "only these functions"),
         (["--emission", "normal(3, 4)"], "normal takes the options tied"),
         (["--emission", "__import__('os').getcwd()"], "Cannot read --emission"),
@@ -117,6 +122,23 @@ def test_categories_are_counted_and_both_forms_of_an_accent_are_one(run):
     TRACK.assign(site=site).to_csv("track.csv", index=False)
     said = run(*STEPS, "--formula", "mu ~ shared(site)").err
     assert "are 'Wood' (1), 'pr\u00e9' (200) and 'wood' (279)." in said
+
+
+def test_covariates_are_filled_only_on_request_and_within_a_sequence(run):
+    rows = TRACK.assign(zone=np.where(TRACK["hour"] < 100, 10, 20))
+    rows.loc[240, "water"] = np.nan
+    rows.drop([99, 100]).to_csv("track.csv", index=False)
+    flags = *STEPS, "--time", "hour", "--formula", "transition ~ water + C(zone)"
+    assert (
+        "sequence 'Ada'), where it is needed. Fill it in, or add --fill"
+        in run(*flags, status=1).err
+    )
+    assert "3 missing values of 'water'" in run(*flags, "--fill-covariates", "--save", "f.nc").err
+    filled, water = pmhmm.load("f.nc").data.covariates, TRACK["water"]
+    np.testing.assert_allclose(filled["water"][98:102], np.linspace(water[98], water[101], 4))
+    assert filled["water"][240] == water[241]
+    assert list(filled["zone"][98:102]) == [10, 10, 10, 20]
+    assert "2 missing values of 'zone'" in run("decode", "f.nc", "track.csv").err
 
 
 def test_binomial_advice_names_flags(run):

@@ -98,6 +98,13 @@ def test_what_differs_from_the_fitted_file_is_said(run, saved):
     assert "CHECK THIS: the fitted steps were 1 apart" in said
 
 
+def test_values_in_another_unit_are_remarked_on(run, saved):
+    for unit, doubtful in (1, False), (1000, True), (0.001, True):
+        TRACK.assign(step=unit * TRACK["step"]).to_csv("new.csv")
+        assert ("'step' are unlike" in run("decode", saved, "new.csv").err) == doubtful
+    assert "Name the fit first" in run("decode", "new.csv", saved, status=1).err
+
+
 def test_absent_rows_are_steps_with_times_in_the_files_form(run, counts):
     days = pd.date_range("2021-01-13", periods=len(counts)).strftime("%d/%m/%Y")
     pd.DataFrame({"day": days, "n": counts}).drop([5, 6]).to_csv("n.csv", index=False)
@@ -131,6 +138,7 @@ def test_each_sequence_is_forecast_with_its_own_future(run, saved, model):
         expected = model.forecast(observed(past), covariates=ahead.head(2))
         np.testing.assert_allclose(own[SHARES], expected.state_probabilities, atol=1e-9)
         np.testing.assert_allclose(own["step 95%"], expected.quantile(0.95)[:, 0])
+    assert [name for name in found if "angle" in name] == ["angle mean"]
     assert list(found["steps_ahead"]) == [1, 2, 1, 2]
 
 
@@ -205,7 +213,7 @@ def test_a_model_saved_from_python(run, counts):
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["forecast"], "future values of 'water'. Give --future"),
+        (["forecast"], "future values of 'water' and 'site'. Give --future"),
         (["forecast", "--future", "new.csv", "--steps", 999], "has 240 rows for 'Ada'"),
         (["decode", "new.csv", "-o", "new.csv"], "is the data file"),
         (["decode", "new.csv", "--column", "step"], "emissions for 1 columns"),

@@ -45,8 +45,8 @@ def test_a_methods_notes_are_printed_only_if_it_decides(selection, counts):
     [
         ("bic", [20, 10, 16.5], "this is likely: its BIC is 6.5 better than that of 3 states"),
         ("bic", [11, 10, 30], "this is uncertain: its BIC is 1.0 better than that of 1 state."),
-        ("bic", [30, 20, 10], "More may be right"),
-        ("bic", [np.nan, 10, 20], "Fewer may be right"),
+        ("bic", [30, 20, 10], "More states may be right"),
+        ("bic", [np.nan, 10, 20], "Fewer states may be right"),
         (
             "rivals",
             [0.06, 0.92, 0.02],
@@ -65,7 +65,7 @@ def test_sureness(key, scores, expected):
 
 def test_a_lead_is_not_called_clear_at_once_if_the_next_order_was_skipped():
     table = pd.DataFrame({"bic": [90, 10, 90], "loglik": 0, "degenerate": False}, [2, 3, 8])
-    assert sureness(table, {"bic": 3}, 3).startswith("More may be right, for no model of 4 was")
+    assert sureness(table, {"bic": 3}, 3).startswith("More states may be right: 4 was not")
 
 
 def test_every_method_has_its_gist():
@@ -89,3 +89,9 @@ def test_portraits_describe_the_values_of_known_states():
     np.testing.assert_allclose(found["turn sd"], each["turn"].agg(stats.circstd))
     directions = each["turn"].agg(stats.circmean, high=np.pi, low=-np.pi)
     np.testing.assert_allclose(found["turn direction"], directions, atol=1e-3)
+
+
+def test_a_model_with_outliers_gets_medians_too():
+    y = np.append(np.random.default_rng(0).normal(size=100), 500)
+    found = portraits(pmhmm.fit(y, 1, pmhmm.emissions.WithOutliers("normal"), random_seed=1))
+    assert (found["mean"][0], found["median"][0]) == pytest.approx((y.mean(), np.median(y)))

@@ -139,7 +139,8 @@ class Columns:
                     "formula, add a column of numbers, such as the hour or the day of the year."
                 )
         if kind == "numbers":
-            cure = f"write C({wanted.name}) in the formula of a fit, for categories"
+            name = wanted.name if wanted.name.isidentifier() else f"`{wanted.name}`"
+            cure = f"write C({name}) in the formula of a fit, for categories"
             return self._checked(position, self.numbers(position, cure))
         column = self.labels(position, as_text=kind == "text")
         # The rarest come first, for a mistyped name would be among them.

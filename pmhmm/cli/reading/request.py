@@ -31,6 +31,7 @@ class Request:
     time_format: str | None = None
     na: tuple[str, ...] = ()
     only_na: bool = False
+    fill_covariates: bool = False
     uneven: bool = False
     covariates: tuple[Covariate, ...] = ()
     as_text: bool = False

@@ -7,7 +7,7 @@ import pandas as pd
 
 from pmhmm.cli.reading import timeline
 from pmhmm.cli.reading.columns import Columns
-from pmhmm.cli.reading.request import Request
+from pmhmm.cli.reading.request import Covariate, Request
 from pmhmm.data.observations import Observations
 from pmhmm.support.display import joined
 from pmhmm.support.types import Array
@@ -49,10 +49,23 @@ def _modelled(read: Columns) -> pd.DataFrame:
     return pd.DataFrame({read.body.columns[i]: read.modelled(i, kind) for i, kind in pairs})
 
 
+def _filled(column: pd.Series, wanted: Covariate, sequence: Array, account: list[str]) -> pd.Series:
+    """Numbers along a line between their neighbours, and categories by the last one."""
+    each = column.reset_index(drop=True).groupby(sequence)
+    if column.dtype.kind == "f" and wanted.kind != "labels":
+        filled = each.transform(lambda own: own.interpolate(limit_direction="both"))
+    else:
+        filled = each.ffill().groupby(sequence).bfill()
+    if count := filled.count() - column.count():
+        account.append(f"{count:,} missing values of {wanted.name!r} were filled in.")
+    return filled.set_axis(column.index)
+
+
 def read_table(raw: bytes, request: Request) -> Reading:
     read = Columns(raw, request)
     request, n_rows, table = read.request, len(read.body), _modelled(read)
-    covariates = {own.name: read.covariate(own) for own in request.covariates}
+    wanted = {own.name: own for own in request.covariates}
+    covariates = {name: read.covariate(own) for name, own in wanted.items()}
     exposure = read.numbers(read.position(request.exposure)) if request.exposure else None
     sequence, names = (
         read.sequences(request.group) if request.group else (np.zeros(n_rows, int), None)
@@ -78,6 +91,8 @@ def read_table(raw: bytes, request: Request) -> Reading:
         is_time = request.time and read.position(name) == read.position(request.time)
         if is_time and column.dtype.kind == "f" and lines.index.dtype.kind in "if":
             covariates[name] = column.where(lines.notna(), lines.index)
+        if request.fill_covariates:
+            covariates[name] = _filled(covariates[name], wanted[name], sequence, read.account)
     table, groups = on_steps(table), None if names is None else names[sequence]
     data = Observations(
         table if table.shape[1] > 1 else table.iloc[:, 0],

@@ -80,8 +80,8 @@ def _terms(parts: list[str]) -> tuple[bool, list[Term], bool]:
     text = " ".join(["1", *(part if part[0] in "+-" else f"+ {part}" for part in fixed)])
     if "|" in _masked(text):
         raise ValueError(
-            "the only random term is (1 | sequence), added on its own or within shared(). Name "
-            "the sequences with Observations(groups=...)"
+            "the only random term is (1 | sequence), added on its own or within shared(). Write "
+            "the word sequence as it stands, and name the sequences with Observations(groups=...)"
         )
     if re.search(r"\bshared\s*\(", _masked(text)):
         raise ValueError("shared(...) must be added as a whole term, as in x + shared(a:b)")
@@ -125,7 +125,8 @@ def parse(text: str) -> Formula:
             raise ValueError("a term is both shared and each state's own. Keep one of the two")
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
-        raise ValueError(f"Cannot read the formula {text!r}: {reason}.") from None
+        hint = " Put a name that has spaces or brackets in `backticks`." * ("operator" in reason)
+        raise ValueError(f"Cannot read the formula {text!r}: {reason}.{hint}") from None
     target, terms = left.strip().strip("`"), (tuple(own_terms), tuple(shared_terms))
     return Formula(text, target, intercept, *terms, own_random, shared_random)
 

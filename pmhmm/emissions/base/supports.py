@@ -93,7 +93,7 @@ class Trials(Univariate):
 class Angles(Univariate):
     """Angles in radians, with a mean direction `mu`."""
 
-    rule = "angles must be in radians, between -2 pi and 2 pi"
+    rule = "angles must be in radians, between -2 pi and 2 pi (multiply degrees by pi / 180)"
 
     def from_resultant(self, length: Array) -> Params:
         """The other parameters, roughly, given the mean length of the unit vectors."""

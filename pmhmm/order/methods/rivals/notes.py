@@ -66,8 +66,8 @@ def on_blind_spots(contest: Contest, winner: Trial) -> list[str]:
     if unlagged:
         where = f" in {joined(map(repr, unlagged), 'or')}" * (unlagged != [None])
         notes.append(
-            f"Lags cannot be fitted to the values{where}. If they follow one another within a "
-            "state, there are too many states."
+            f"Lags cannot be fitted to the values{where}. If a value depends on the last one even "
+            "within a state, then fewer states may be right."
         )
     if any(is_coarse(own) and not grid_of(own) for own in winner.streams):
         notes.append(
