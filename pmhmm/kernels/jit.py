@@ -71,7 +71,7 @@ class _CompileNotice(event.Listener):
             return
         self.said = True
         if multiprocessing.parent_process() is None:
-            print("pmhmm: compiling kernels (once for this machine) ...", file=sys.stderr)
+            print("pmhmm: compiling kernels (each only once on this machine) ...", file=sys.stderr)
 
     def on_end(self, happening: Any) -> None:
         pass

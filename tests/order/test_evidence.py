@@ -1,6 +1,7 @@
 """The evidence as a way to choose."""
 
 import functools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,7 +9,9 @@ import pytest
 import pmhmm
 from pmhmm import Prior, chains
 from pmhmm.bayes.evidence import rounds
+from pmhmm.bayes.sampling import Nuts
 from pmhmm.emissions import Autoregressive, WithOutliers
+from pmhmm.kernels.nuts import N_STEPS
 from pmhmm.order.methods.evidence.method import _on_choices
 from pmhmm.order.methods.evidence.result import Estimated, choice
 from pmhmm.parameters.prior import SEPARATION
@@ -216,3 +219,13 @@ def test_formulas_and_lags_get_their_order():
     lagged = Autoregressive(deviations=True)
     assert chosen(switching_autoregression(300, 1), lagged) == 2
     assert chosen(herd(6, 40, 1)[0], formula="mu ~ (1 | sequence)") == 2
+
+
+@pytest.mark.parametrize(("decides", "goes_on"), [(True, True), (False, False)])
+def test_a_check_of_the_prior_does_not_get_the_budget_of_a_choice(decides, goes_on):
+    """A doubtful leader has spent 500 gradients for each draw of its first round."""
+    own = rounds.Progress(None, rounds.Settings(), None, Nuts(draws=100), first_draws=100)
+    draws = SimpleNamespace(stats=np.full((100, N_STEPS + 1), 10))
+    own.walkers = [SimpleNamespace(draws=draws, spent=50_000, at=[0.0])]
+    own.appraisal = SimpleNamespace(log_evidence=0.0, se=0.5, reliable=False), None, True
+    assert own.wants_more(rounds.Goal(leader=0.0, decides=decides)) == goes_on

@@ -59,11 +59,15 @@ class Settings(NamedTuple):
 
 
 class Goal(NamedTuple):
-    """The error near the lead, the leader's draws, and the best log evidence of other orders."""
+    """The error near the lead, the leader's draws, and the best log evidence of other orders.
+
+    Only a goal that `decides` the order is worth the largest budget.
+    """
 
     se: float = 0.03
     draws: int = 1000  # users go on to summarise them
     leader: float = -np.inf
+    decides: bool = True
 
 
 @dataclass(eq=False)
@@ -136,7 +140,8 @@ class Progress:
         wanted = np.interp(behind, _BEHIND, (goal.se, LARGEST_SE))
         if not self.rough:  # draws cannot lower that part
             wanted = np.hypot(wanted, self.mass_se)
-        in_doubt = _BUDGET_FOR_A_CHOICE if behind <= OUT_OF_THE_RUNNING else _BUDGET_IN_DOUBT
+        in_the_way = goal.decides and behind <= OUT_OF_THE_RUNNING
+        in_doubt = _BUDGET_FOR_A_CHOICE if in_the_way else _BUDGET_IN_DOUBT
         most = self._affordable(in_doubt if doubtful else _BUDGET)
         least = -(-goal.draws // self.nuts.chains) if behind <= 0 else 0
         if doubtful or evidence.se > wanted:

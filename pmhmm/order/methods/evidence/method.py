@@ -169,7 +169,8 @@ class _OfBuiltIn(_Comparison):
         while waiting := untried.intersection(in_the_way(estimates)):
             untried.remove(order := max(waiting, key=lambda k: estimates[k].log_evidence))
             best = leader(estimates)
-            goal = Goal(_ROUGH_SE, 0, -np.inf if best is None else estimates[best].log_evidence)
+            ahead = -np.inf if best is None else estimates[best].log_evidence
+            goal = Goal(_ROUGH_SE, draws=0, leader=ahead, decides=False)
             estimates = {**estimates, **self._afresh(problem, [order], goal)}
         return estimates
 
