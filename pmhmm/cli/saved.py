@@ -62,15 +62,12 @@ def load(options: Options) -> Loaded:
 
 def _covariates(loaded: Loaded) -> tuple[Covariate, ...]:
     """Each is read as the kind that it was, whatever the cells of this file look like."""
-    fitted = None if loaded.data is None else loaded.data.covariates
-    return tuple(
-        own._replace(kind="numbers" if fitted[own.name].dtype.kind in "biuf" else "text")
-        if fitted is not None
-        and own.name in fitted
-        and (own.kind is None or fitted[own.name].dtype.kind == "O")
-        else own
-        for own in files.covariates_of(formulas_of(loaded.model))
-    )
+    fitted, each = loaded.data.covariates if loaded.data else None, []
+    for name, kind in files.covariates_of(formulas_of(loaded.model)):
+        if fitted is not None and name in fitted:
+            kind = (kind or "numbers") if fitted[name].dtype.kind in "biuf" else "text"
+        each.append(Covariate(name, kind))
+    return tuple(each)
 
 
 def future_covariates(loaded: Loaded) -> tuple[Covariate, ...]:

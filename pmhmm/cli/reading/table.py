@@ -1,6 +1,6 @@
 """From a user's file to observations, with an account of what was read."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -61,19 +61,33 @@ def _filled(column: pd.Series, wanted: Covariate, sequence: Array, account: list
     return filled.set_axis(column.index)
 
 
+def _on_steps(by_line: pd.Series | pd.DataFrame, lines: pd.Series) -> Any:
+    return by_line.reindex(lines).set_axis(lines.index)
+
+
+def _covariates(read: Columns, lines: pd.Series, sequence: Array) -> pd.DataFrame | None:
+    request, columns = read.request, {}
+    for wanted in request.covariates:
+        column = _on_steps(read.covariate(wanted), lines)
+        is_time = request.time and read.position(wanted.name) == read.position(request.time)
+        if is_time and column.dtype.kind == "f" and lines.index.dtype.kind in "if":
+            column = column.where(lines.notna(), lines.index)  # an absent row still has its time
+        if request.fill_covariates:
+            column = _filled(column, wanted, sequence, read.account)
+        columns[wanted.name] = column
+    return pd.DataFrame(columns) if columns else None
+
+
 def read_table(raw: bytes, request: Request) -> Reading:
     read = Columns(raw, request)
     request, n_rows, table = read.request, len(read.body), _modelled(read)
-    wanted = {own.name: own for own in request.covariates}
-    covariates = {name: read.covariate(own) for name, own in wanted.items()}
-    exposure = read.numbers(read.position(request.exposure)) if request.exposure else None
-    sequence, names = (
-        read.sequences(request.group) if request.group else (np.zeros(n_rows, int), None)
-    )
+    sequence, names = np.zeros(n_rows, int), None
+    if request.group:
+        sequence, names = read.sequences(request.group)
     order = np.argsort(sequence, kind="stable")
     # The line of each step, which is NaN for a row that the file lacks.
-    lines, sequence = pd.Series(read.body.index[order], read.body.index[order]), sequence[order]
-    lines, times, spacing, keys = lines.rename_axis("line"), None, None, []
+    lines, sequence = read.body.index[order].to_series().rename_axis("line"), sequence[order]
+    times = spacing = written = None
     if request.time:
         cells, readings = read.times(request.time, order, sequence)
         if request.uneven:
@@ -81,31 +95,20 @@ def read_table(raw: bytes, request: Request) -> Reading:
         else:
             lines, sequence, remark, spacing = timeline.on_grid(lines, cells, readings, sequence)
         read.account.append(remark)
-        keys.append(timeline.as_written(cells, lines, request.time_format))
-
-    def on_steps(column: pd.Series) -> pd.Series:
-        return column.reindex(lines).set_axis(lines.index)
-
-    covariates = {name: on_steps(column) for name, column in covariates.items()}
-    for name, column in covariates.items():  # an absent row still has its time
-        is_time = request.time and read.position(name) == read.position(request.time)
-        if is_time and column.dtype.kind == "f" and lines.index.dtype.kind in "if":
-            covariates[name] = column.where(lines.notna(), lines.index)
-        if request.fill_covariates:
-            covariates[name] = _filled(covariates[name], wanted[name], sequence, read.account)
-    table, groups = on_steps(table), None if names is None else names[sequence]
-    data = Observations(
-        table if table.shape[1] > 1 else table.iloc[:, 0],
-        groups,
-        None if exposure is None else on_steps(exposure),
-        covariates=pd.DataFrame(covariates) if covariates else None,
-        times=times,
+        written = timeline.as_written(cells, lines, request.time_format)
+    groups = None if names is None else pd.Series(names[sequence], name=request.group)
+    exposure = None
+    if request.exposure:
+        exposure = _on_steps(read.numbers(read.position(request.exposure)), lines)
+    values = _on_steps(table if table.shape[1] > 1 else table.iloc[:, 0], lines)
+    covariates = _covariates(read, lines, sequence)
+    data = Observations(values, groups, exposure, covariates=covariates, times=times)
+    named = ", ".join(table.columns) + (
+        "" if covariates is None else f", with {joined(covariates)}"
     )
-    keys = [pd.Series(groups, name=request.group)] * bool(request.group) + keys
-    keys.insert(0, lines.astype("Int64").rename("line").reset_index(drop=True))
-    with_covariates = f", with {joined(covariates)}" if covariates else ""
-    first = (
-        f"Read {n_rows:,} rows of {', '.join(table.columns)}{with_covariates}: {data.describe()}."
+    account = [f"Read {n_rows:,} rows of {named}: {data.describe()}.", *read.account]
+    numbers = lines.astype("Int64").rename("line").reset_index(drop=True)
+    keys = pd.concat([key for key in (numbers, groups, written) if key is not None], axis=1)
+    return Reading(
+        data, account, keys, np.argsort(lines.ffill().to_numpy(), kind="stable"), spacing
     )
-    filed = np.argsort(lines.ffill().to_numpy(), kind="stable")
-    return Reading(data, [first, *read.account], pd.concat(keys, axis=1), filed, spacing)
