@@ -34,6 +34,10 @@ tbody th { text-align: left; position: sticky; left: 0; background: #fff; }
 figure { margin: 1.5rem 0; } img { max-width: 100%; }
 details { margin: 1rem 0; } summary { cursor: pointer; color: #0072B2; }
 figcaption, footer { color: #555; font-size: .9rem; }
+/* A phone hides its scroll bars, so a shadow shows that a table goes on to the right. */
+div:has(> table) { background: linear-gradient(#fff, #fff) right / 1rem 100% no-repeat local,
+                   linear-gradient(to left, #0005, #0000) right / 1rem 100% no-repeat; }
+@media (max-width: 40rem) { table { font-size: .75rem; } th, td { padding: .15rem .3rem; } }
 """
 
 
