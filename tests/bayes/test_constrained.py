@@ -92,7 +92,9 @@ def test_the_evidence_counts_the_labellings_that_a_model_has(name):
 @pytest.mark.slow
 def test_so_does_that_of_the_built_model(name):
     model = pmhmm.build_model(Y, 3, "poisson", PRIOR, **{"initial": "uniform"} | MODELS[name])
-    found = pmhmm.marginal_likelihood(nuts(model, target_accept=0.9), model, random_seed=1)
+    # The change points have a minor mode, which shorter chains visit too unevenly for R-hat.
+    idata = nuts(model, draws=4000, tune=1000, target_accept=0.95)
+    found = pmhmm.marginal_likelihood(idata, model, random_seed=1)
     assert found.reliable, found
     assert found.log_evidence == pytest.approx(logsumexp(exact(3, **MODELS[name])), abs=0.12)
 
