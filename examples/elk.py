@@ -73,7 +73,4 @@ if __name__ == "__main__":
     model = elk_model(tracks)
     loglik = pm.do(model, estimates).compile_logp()({})
     print(f"Log-likelihood at moveHMM's estimates: {loglik:.4f}")
-    mode = pm.find_MAP(
-        start=estimates | {"zero": np.full(2, 0.002)}, model=model, progressbar=False
-    )
-    print(pd.DataFrame({name: mode[name] for name in estimates}, model.coords["state"]).round(3).T)
+    print(pmhmm.fit(model=model, estimate="map", random_seed=1))
