@@ -57,6 +57,12 @@ def test_the_readmes_links_lead_somewhere():
         assert (ROOT / target).exists(), target
 
 
+def test_the_manual_includes_every_example():
+    """The site's build takes a misspelt include for plain text."""
+    included = re.findall(r'^--8<-- "(.*)"$', (ROOT / "docs/examples.md").read_text(), re.MULTILINE)
+    assert {ROOT / name for name in included} == set(ROOT.glob("examples/*.py"))
+
+
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
