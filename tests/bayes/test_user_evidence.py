@@ -59,7 +59,8 @@ def test_an_ordered_transform_on_unequal_priors_is_renormalised():
 @pytest.mark.parametrize("ordered", [False, True])
 def test_the_lamb_model_by_hand(lamb, ordered):
     with poisson_model(lamb, 3, ordered=ordered) as model:
-        idata = nuts(model, nuts_sampler="nutpie", chains=4)
+        # With ordered means, a chain with long steps can stick where the first is near zero.
+        idata = nuts(model, nuts_sampler="nutpie", chains=4, target_accept=0.95)
         evidence = pmhmm.marginal_likelihood(idata, random_seed=1)
     assert evidence.reliable, evidence
     assert evidence.log_evidence == pytest.approx(-180.08, abs=0.1)
