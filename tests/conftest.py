@@ -14,6 +14,14 @@ ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("PMHMM_DATA", ROOT.parent / "shared" / "data"))
 
 
+def pytest_configure():
+    """Runs before the workers start. Once a day, importing ArviZ 0.23 writes a file, and of two
+    processes that do so at once, one fails."""
+    from pmhmm.support.compat import quietly_imported
+
+    quietly_imported("arviz")
+
+
 @pytest.fixture(autouse=True)
 def closed_figures():
     """Matplotlib warns once 20 are open, which would fail whichever test draws next."""
