@@ -14,13 +14,18 @@ def log_scan(y: np.ndarray, transition: Any, emission: Any) -> None:
     import pytensor
     import pytensor.tensor as pt
 
+    def log_sum(terms: Any) -> Any:
+        # With pt.logsumexp, the gradient of this scan is NaN under PyMC 5.
+        top = pytensor.gradient.disconnected_grad(terms.max(axis=0))
+        return top + pt.log(pt.exp(terms - top).sum(axis=0))
+
     def step(logs: Any, before: Any, log_transition: Any) -> Any:
-        return pt.logsumexp(before[:, None] + log_transition, axis=0) + logs
+        return log_sum(before[:, None] + log_transition) + logs
 
     logs = pm.logp(emission, y[:, None])
     first = logs[0] - pt.log(logs.shape[1].astype(float))
     forward = pytensor.scan(step, logs[1:], first, pt.log(transition), return_updates=False)
-    pm.Potential("y", pt.logsumexp(forward[-1]))
+    pm.Potential("y", log_sum(forward[-1]))
 
 
 def scaled_scan(y: np.ndarray, transition: Any, emission: Any) -> None:
