@@ -47,7 +47,7 @@ def trial(source: Source, rng: np.random.Generator) -> dict[str, Any]:
     contest = contest_of(study_of(series, rng))
     counts = {own: contest.counts[own] for own in contest.ranked if not contest.objections[own]}
     scores = {
-        name: scores_of(contest.logliks, counts, counts, Prices(**change))
+        name: scores_of({trial: trial.loglik for trial in counts}, counts, counts, Prices(**change))
         for name, change in CHANGES.items()
     }
     chosen = {name: int(by_order(own, CAUTION).argmax()) for name, own in scores.items()}

@@ -1,12 +1,12 @@
 """Hidden Markov models for PyMC, and every sound way to choose the number of states."""
 
 import importlib
-import sys
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
 from pmhmm import chains, datasets, emissions, order
-from pmhmm.bayes.evidence.estimate import Evidence, marginal_likelihood
+from pmhmm.bayes.evidence.estimate import Evidence
+from pmhmm.bayes.posterior import marginal_likelihood, sample
 from pmhmm.bayes.predictive import (
     compute_log_likelihood,
     forecast,
@@ -15,7 +15,6 @@ from pmhmm.bayes.predictive import (
     recover_states,
 )
 from pmhmm.bayes.relabel import relabel
-from pmhmm.bayes.sampling import sample
 from pmhmm.bayes.specification import build_model
 from pmhmm.data.observations import Observations
 from pmhmm.estimation.fitting import fit
@@ -66,16 +65,6 @@ __all__ = [
     "semi_markov",
     "stationary_distribution",
 ]
-
-# The first release had these modules at the top, where programs and pickles may look for them.
-_MOVED = {
-    "frozen": "model.frozen",
-    "observations": "data.observations",
-    "prediction": "model.prediction",
-    "priors": "parameters.prior",
-}
-for _old, _new in _MOVED.items():
-    globals()[_old] = sys.modules[f"pmhmm.{_old}"] = sys.modules[f"pmhmm.{_new}"]
 
 # PyMC, Matplotlib and xarray take seconds to import, which a fit or a worker should not pay.
 _ON_FIRST_USE = {

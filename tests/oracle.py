@@ -89,3 +89,9 @@ def small_problems(draw, zeros=True):
     transition = rows(n_steps, n_states) if draw(st.booleans()) else rows(n_states)
     initial = rows(len(lengths)) if draw(st.booleans()) else rows()
     return log_emission, transition, initial, lengths
+
+
+def persistent(n_steps, rng, n_states=2, stay=20):
+    """A path whose stays last that many steps on average."""
+    moves = (rng.random(n_steps) < 1 / stay) * rng.integers(1, n_states, n_steps)
+    return moves.cumsum() % n_states

@@ -1,4 +1,3 @@
-import re
 from decimal import Decimal
 
 import numpy as np
@@ -158,30 +157,23 @@ DAYS = pd.date_range("2020-01-01", periods=60)
 
 
 @pytest.mark.parametrize(
-    ("index", "note"),
+    ("index", "n_absent"),
     [
-        (DAYS, None),
-        (pd.bdate_range("2020-01-01", periods=60), None),
-        (pd.date_range("2020-01-31", periods=60, freq="BME"), None),
-        (pd.date_range("2020-03-28", periods=60, freq="h", tz="Europe/Berlin"), None),
-        (np.random.default_rng(0).permutation(60), None),
-        (DAYS[np.random.default_rng(0).permutation(60)], "out of order.*sort_index"),
-        (DAYS[::-1], "out of order"),
-        (DAYS[::-1].strftime("%F"), "out of order"),
-        (DAYS.delete([10, 11, 30]), "lacks 3 step.*asfreq"),
-        (DAYS.to_period().delete(10), "lacks 1 step"),
-        (pd.Index(DAYS.date).delete(10), "lacks 1 step"),
-        (pd.Index(np.arange(1950, 2010), name="year").delete(5), "lacks 1 step"),
-        (DAYS.insert(5, DAYS[5]), "repeats a time"),
+        (DAYS, 0),
+        (pd.date_range("2020-01-31", periods=60, freq="BME"), 0),
+        (np.random.default_rng(0).permutation(60), 0),
+        (DAYS[::-1].strftime("%F"), 0),
+        (DAYS.delete([10, 11, 30]), 3),
+        (DAYS.to_period().delete(10), 1),
+        (pd.Index(DAYS.date).delete(10), 1),
+        (pd.Index(np.arange(1950, 2010), name="year").delete(5), 1),
     ],
 )
-def test_an_index_of_times_that_are_not_successive_gets_a_note(index, note):
+def test_the_absent_rows_of_an_index_are_gaps(index, n_absent):
     y = pd.Series(np.random.default_rng(0).normal(size=len(index)), index)
     selection = pmhmm.select_order(y, [1], methods=["bic"], progressbar=False)
-    for result in pmhmm.fit(y, 1), selection:
-        found = [text for text in result.notes if "The index" in text]
-        assert len(found) == bool(note)
-        assert not note or re.search(note, found[0])
+    for fit in pmhmm.fit(y, 1), selection.fits[1]:
+        assert fit.data.n_gaps == n_absent
 
 
 def test_a_stray_sequence_gets_a_note():

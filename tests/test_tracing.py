@@ -105,3 +105,45 @@ def test_an_exception_in_python_passes_through_a_plan(error):
     with pytest.raises(error):
         plan()
     assert plan() == 3
+
+
+OPERATIONS = [
+    np.add,
+    np.subtract,
+    np.multiply,
+    np.maximum,
+    lambda a, b: a / (1 + b**2),
+    lambda a, b: (1 + a**2) ** np.tanh(b),
+    lambda a, b: a**10 / (1 + b**4 + a**10),
+    lambda a, b: (-1 - a**2) ** -3 + b**3,
+    lambda a, b: np.where(a > b, np.sin(a), np.log1p(abs(b))),
+    lambda a, b: np.exp(-(a**2)) * np.sqrt(1 + b**2),
+    lambda a, b: special.xlogy(a, 2 + np.cos(b)),
+]
+
+
+def expression(rng, depth):
+    if depth == 0:
+        scale, shift = rng.normal(size=2)
+        return lambda x: scale * x + shift
+    operation = OPERATIONS[rng.integers(len(OPERATIONS))]
+    left, right = (expression(rng, rng.integers(depth)) for _ in range(2))
+    return lambda x: operation(left(x), right(x))
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_random_expression_agrees_with_numpy(seed):
+    rng, symbol = np.random.default_rng(seed), state_input(0)
+    formula, x = expression(rng, 4), np.append(rng.normal(size=7), 0)
+    node = formula(symbol)
+    value, slope = run([node, derivatives([node], {symbol: 1.0})[0][symbol]], x, 4)
+    np.testing.assert_allclose(value, formula(x), rtol=1e-9, atol=1e-12)
+    expected = (formula(x + 1e-6) - formula(x - 1e-6)) / 2e-6
+    np.testing.assert_allclose(slope, expected, rtol=1e-5, atol=1e-7)
+
+
+def test_powers_at_zero_and_of_negative_numbers():
+    symbol, x = state_input(0), np.array([0.0, -2, -1, 3])
+    slope = derivatives([3.0**symbol], {symbol: 1.0})[0][symbol]
+    expected = [x**10, x**11, 3**x * np.log(3)]
+    np.testing.assert_allclose(run([symbol**10, symbol**11, slope], x, 4), expected)

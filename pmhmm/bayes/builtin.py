@@ -7,15 +7,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from pmhmm.bayes.source import Normalisation, Series, Source
+from pmhmm.bayes.source import Ahead, Normalisation, Series, Source
 from pmhmm.bayes.specification import Specification
 from pmhmm.kernels.inference import Trellis
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.density import Density
-from pmhmm.model.forecasts import Future, with_gaps_wanted
 from pmhmm.model.simulation import completed, replica
 from pmhmm.model.structure import Estimate
+from pmhmm.model.unseen import Future, Given, with_gaps_wanted
 from pmhmm.parameters.kinds import STATE_DIMS
+from pmhmm.support.limits import MAX_CELLS, check_count
 from pmhmm.support.types import Array, Params
 
 _LARGEST_MASS_SE = 0.22
@@ -34,7 +35,6 @@ class BuiltIn(Source):
                 "Some states have been cut from these draws. Select only chains and draws."
             )
         self.spec, self.family = spec, spec.problem.family
-        self.has_lags = bool(spec.problem.pasts)
         self.angles = frozenset(name for name, item in layout.items() if item.kind == "angle")
         points = spec.points(self.draws)
         template = points[np.isfinite(points).all(axis=1).argmax()]
@@ -94,6 +94,10 @@ class BuiltIn(Source):
     def log_prior(self, x: Array) -> Array:
         return np.zeros(len(x))
 
+    @property
+    def has_lags(self) -> bool:
+        return bool(self.spec.problem.pasts)
+
     def series(self, name: str | None) -> list[Series]:
         if name not in (None, "y"):
             raise ValueError(f"The observed variable of these draws is 'y', not {name!r}.")
@@ -116,7 +120,10 @@ class BuiltIn(Source):
         problem, pairs = self.spec.problem, zip(self._estimates, states, strict=True)
         if not keep:
             return np.array([replica(problem, estimate, path, rng) for estimate, path in pairs])
-        problem, steps = with_gaps_wanted(problem), np.arange(len(series.values))
+        problem, steps = (
+            with_gaps_wanted(problem, ~problem.sample.cells.all(axis=1)),
+            np.arange(len(series.values)),
+        )
         return np.array(
             [
                 completed(problem, e, steps, series.values, path[None], rng).values[0]
@@ -124,22 +131,33 @@ class BuiltIn(Source):
             ]
         )
 
-    def _of_last_sequence(self, estimate: Estimate) -> Estimate:
+    def _of_sequences(self, estimate: Estimate, kept: Array) -> Estimate:
         if estimate.effects is None:
             return estimate
-        values = estimate.effects.values
-        last = {
-            each.offsets: values[each.offsets][..., -1:] for each in self.spec.structure.intercepts
-        }
-        return estimate._replace(effects=estimate.effects._replace(values=values | last))
+        values, intercepts = estimate.effects.values, self.spec.structure.intercepts
+        own = {each.offsets: values[each.offsets][..., kept] for each in intercepts}
+        return estimate._replace(effects=estimate.effects._replace(values=values | own))
 
-    def ahead(
-        self, series: Series, n_steps: int, rng: np.random.Generator, **future: Any
-    ) -> tuple[Array, Array]:
+    def ahead(self, series: Series, given: Given, rng: np.random.Generator) -> Ahead:
         structure = self.spec.structure
-        chain = structure.chain if structure.n_states > 1 else None
-        steps = Future(self.spec.problem, n_steps, **future, chain=chain)
-        each = [steps.draw(self._of_last_sequence(own), 1, rng) for own in self._estimates]
-        return np.vstack([own.states for own in each]), np.concatenate(
-            [own.drawn.values for own in each]
+        future = Future(
+            self.spec.problem, given, structure.chain if structure.n_states > 1 else None
+        )
+        steps = future.ahead[future.sequences == 0]
+        if not np.array_equal(future.ahead, np.tile(steps, len(future.names))):
+            raise ValueError("The sequences have different steps ahead. Give all the same.")
+        check_count(self.size * len(future.steps), "Steps times draws", most=MAX_CELLS)
+        explosive = [own for own in self._estimates if future.explodes_at(own)]
+        if 2 * len(explosive) > self.size:
+            future.check_bounded(explosive[0])
+        each = [
+            future.draw(self._of_sequences(own, future.kept), 1, rng) for own in self._estimates
+        ]
+        states, values = (
+            np.array([own.states for own in each]),
+            np.array([own.drawn.values for own in each]),
+        )
+        shape = self.size, len(future.names), len(steps)
+        return Ahead(
+            future.names, steps, states.reshape(shape), values.reshape(shape + values.shape[3:])
         )

@@ -58,7 +58,7 @@ def _distance(a: Array, b: Array, labellings: Labellings) -> float:
     return float((a**2).sum() + (b**2).sum() - 2 * most)
 
 
-def _of_visible_states(structure: Structure) -> Labellings:
+def visible_labellings(structure: Structure) -> Labellings:
     if isinstance(structure.chain, Phases) and not structure.fixed:
         n_phases = np.bincount(structure.chain.state_of(structure.n_states))
         return Labellings(n_phases, structure.labellings.turns)
@@ -168,7 +168,7 @@ def find_modes(spec: Specification, near: Sequence[Estimate], most: int = 1) -> 
     tops = distinct(
         (_above(density, each, rng) for each in softened),
         lambda point: problem.weights(structure.estimate(point)),
-        _of_visible_states(structure),
+        visible_labellings(structure),
         most,
     )
     modes = [_mode_at(spec, point, weights, is_top=True) for point, weights in tops]
@@ -191,41 +191,65 @@ def in_other_roles(spec: Specification, near: list[Estimate]) -> list[Estimate]:
     return [structure.estimate(sound[h].point) for h in heights if h > heights[0] - _CLOSE]
 
 
+def spaced(count: int, most: int = _DRAWS_CHECKED) -> slice:
+    """About `most` of so many draws."""
+    return slice(None, None, max(count // most, 1))
+
+
+def missed_share(
+    modes: list[Mode], drawn: Iterable[Array], labellings: Labellings, enough: float = 1.0
+) -> float:
+    """The posterior's share in `modes` that have far too few of the draws, or 0 if it is slight.
+
+    `drawn` has each draw's state probabilities. A mode with `enough` of the draws is not missed.
+    """
+    different: list[Mode] = []
+    for mode in modes:
+        if all(_distance(mode.weights, other.weights, labellings) > 0.5 for other in different):
+            different.append(mode)
+    log_masses = np.array([mode.log_mass for mode in different])
+    if len(different) < 2 or not np.isfinite(log_masses).any():
+        return 0.0
+    nearest = [
+        np.argmin([_distance(weights, mode.weights, labellings) for mode in different])
+        for weights in drawn
+    ]
+    due, shares = softmax(log_masses), np.bincount(nearest, minlength=len(different)) / len(nearest)
+    missed = float(due[shares < np.minimum(due / _SLACK, enough)].sum())
+    return missed if missed > _TOLERATED else 0.0
+
+
+def on_missed(share: float) -> str | None:
+    doubt = (
+        f"These draws miss about {share:.0%} of the posterior, which lies in another mode. Start "
+        "the chains in the highest one, as pmhmm.fit(model=model, estimate='map').point gives it, "
+        "or let pmhmm.select_order sample all the modes."
+    )
+    return doubt if share else None
+
+
 @np.errstate(all="ignore")
 def missed_modes(
     spec: Specification, groups: dict[str, Any], modes: list[Mode] | None = None
 ) -> str | None:
-    """A doubt, if modes of a constrained model that hold a real share have far too few draws.
+    """A doubt, if a search finds modes that hold a real share and have far too few draws.
 
     If the chains were started in known `modes`, the evidence weighs those itself, and any share
     of the draws will do.
     """
-    if spec.structure.labellings.complete or not spec.problem.sample.seen.any():
+    structure, by_chain = spec.structure, groups["posterior"].transpose("chain", "draw", ...)
+    searchable = spec.problem.n_obs and not structure.intercepts
+    if not searchable or not set(structure.layout) <= set(by_chain):
         return None
-    by_chain = groups["posterior"].transpose("chain", "draw", ...)
-    if not set(spec.structure.layout) <= set(by_chain):
+    if modes is not None and structure.labellings.complete:
         return None
-    spec = replace(spec, structure=_evenly_started(spec.structure))
-    points = spec.points({n: np.concatenate(by_chain[n].values) for n in spec.structure.layout})
-    drawn = list(map(spec.structure.estimate, points[:: max(len(points) // _DRAWS_CHECKED, 1)]))
+    spec = replace(spec, structure=_evenly_started(structure))
+    points = spec.points({n: np.concatenate(by_chain[n].values) for n in structure.layout})
+    drawn = list(map(spec.structure.estimate, points[spaced(len(points))]))
     enough = 1.0 if modes is None else _TOLERATED
     if modes is None:
-        maxima = in_other_roles(spec, drawn[:: max(len(drawn) // 8, 1)])
-        modes = find_modes(spec, maxima, _MOST_MAXIMA)
-    if len(modes := [mode for mode in modes if np.isfinite(mode.log_mass)]) < 2:
-        return None
-    labellings = _of_visible_states(spec.structure)
-    nearest = [
-        np.argmin([_distance(weights, mode.weights, labellings) for mode in modes])
-        for weights in map(spec.problem.weights, drawn)
-    ]
-    due = softmax([mode.log_mass for mode in modes])
-    shares = np.bincount(nearest, minlength=len(modes)) / len(drawn)
-    missed = due[shares < np.minimum(due / _SLACK, enough)].sum()
-    if not missed > _TOLERATED:
-        return None
-    return (
-        f"These draws miss about {missed:.0%} of the posterior: another mode, with the states in "
-        "other roles or changing at other times. Try more states, add constraints that say which "
-        "state is which, or drop those that tell them apart."
-    )
+        some = drawn[spaced(len(drawn), 8)]
+        modes = find_modes(spec, in_other_roles(spec, some), _MOST_MAXIMA)
+        modes += find_modes(spec, some, _MOST_MAXIMA)  # however low they are
+    weights = map(spec.problem.weights, drawn)
+    return on_missed(missed_share(modes, weights, visible_labellings(spec.structure), enough))

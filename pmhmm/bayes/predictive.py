@@ -4,20 +4,24 @@ Each function returns a copy of `idata` with something added. `model` is by defa
 by `pmhmm.sample`, or else the one in context. `var_name` picks one of several HMM variables.
 """
 
+import warnings
 from typing import Any
 
 import numpy as np
+from scipy.optimize import linear_sum_assignment
 
 from pmhmm.bayes.attach import attach
-from pmhmm.bayes.relabel import HOLDS_STATES, OVER_STATES
+from pmhmm.bayes.relabel import HOLDS_STATES, OVER_STATES, RELABELLED, relabelled_groups
 from pmhmm.bayes.source import Series, Source
-from pmhmm.data.covariates import count_ahead
+from pmhmm.bayes.specification import RECORD
 from pmhmm.emissions.base.marginals import Table
 from pmhmm.kernels.inference import Trellis
+from pmhmm.model.unseen import Given
 from pmhmm.support.compat import inference_data
 from pmhmm.support.limits import MAX_CELLS, check_count
 from pmhmm.support.types import Array, InferenceData, Model, Seed
 
+_SWAPPED = 0.05  # of the steps
 KINDS = ("loo", "one_step", "sequence")
 _NO_LOO = (
     "With lags, later steps depend on the one that is left out, so leave-one-out has no meaning. "
@@ -95,6 +99,30 @@ def compute_log_likelihood(
     return inference_data(source.groups)
 
 
+def _relabelled(idata: InferenceData, model: Model | None) -> Source:
+    source = attach(idata, model)
+    if {RECORD, RELABELLED} & set(source.groups["posterior"].attrs):
+        return source
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The draws were not")  # see `_check_labels`
+        return attach(inference_data(relabelled_groups(source)), model)
+
+
+def _check_labels(source: Source, probabilities: Array) -> None:
+    """For draws that could not be relabelled, since no axis is marked as that of the states."""
+    if any(source.axes.values()) or RELABELLED in source.groups["posterior"].attrs:
+        return
+    first, *others = source.by_chain(probabilities).mean(axis=1)
+    for overlap in (first.T @ other for other in others):
+        gain = overlap[linear_sum_assignment(overlap, maximize=True)].sum() - overlap.trace()
+        if gain > _SWAPPED * len(first):
+            raise ValueError(
+                "The chains number the states differently, so their states cannot be averaged. "
+                "Give each variable with a state axis the dim 'state', or call pmhmm.relabel with "
+                "state_dims first."
+            )
+
+
 def recover_states(
     idata: InferenceData,
     model: Model | None = None,
@@ -103,15 +131,16 @@ def recover_states(
 ) -> InferenceData:
     """Add a path of states and the state probabilities for each draw to the posterior.
 
-    For an HMM named "y", they are `y_states` and `y_state_probabilities`. Relabel the draws, before
-    or after, if they are to be averaged.
+    For an HMM named "y", they are `y_states` and `y_state_probabilities`. The draws are relabelled
+    first, so that they can be averaged.
     """
-    source, rng = attach(idata, model), np.random.default_rng(random_seed)
+    source, rng = _relabelled(idata, model), np.random.default_rng(random_seed)
     for series in _each(source, var_name, source.n_states):
         pairs = [
             (t.sample(1, rng)[0].astype(np.int16), t.smoothed()) for t in source.trellises(series)
         ]
         states, probabilities = (np.array(part) for part in zip(*pairs, strict=True))
+        _check_labels(source, probabilities)
         posterior, n_states = source.groups["posterior"], probabilities.shape[-1]
         known = posterior.sizes.get("state", n_states) == n_states
         dim = "state" if known else f"{series.name}_state"
@@ -152,7 +181,7 @@ def impute(
 
 def forecast(
     idata: InferenceData,
-    steps: int = 1,
+    steps: int | None = None,
     model: Model | None = None,
     random_seed: Seed = None,
     exposure: Any = None,
@@ -160,21 +189,22 @@ def forecast(
     covariates: Any = None,
     times: Any = None,
 ) -> InferenceData:
-    """Add the next `steps` of the last sequence to the `predictions` group, once for each draw.
+    """Add the next `steps` of each sequence to the `predictions` group, once for each draw.
 
-    They are `y_forecast` and `y_forecast_states`, along the dim `horizon`, and carry the
-    uncertainty of the parameters. For a built-in family, `exposure`, `covariates` and `times` are
-    those of the future steps; if `steps` is left at 1, there is one for each of their rows.
+    They are `y_forecast` and `y_forecast_states`, along the dim `horizon`, and `sequence` if there
+    are several. For a built-in family, `exposure`, `covariates` and `times` are those of the future
+    steps, as in `FrozenHMM.forecast`. The draws are relabelled first.
     """
-    source, rng = attach(idata, model), np.random.default_rng(random_seed)
-    steps = count_ahead(steps, covariates, times)
-    if check_count(steps, "steps", most=None) * source.size > MAX_CELLS:
+    source, rng = _relabelled(idata, model), np.random.default_rng(random_seed)
+    if steps is not None and check_count(steps, "steps", most=None) * source.size > MAX_CELLS:
         raise ValueError(f"steps times draws is above the limit of {MAX_CELLS:,}. Ask for fewer.")
-    horizon = {"horizon": np.arange(1, steps + 1)}
     for series in source.series(var_name):
-        states, values = source.ahead(
-            series, steps, rng, exposure=exposure, covariates=covariates, times=times
+        names, ahead, states, values = source.ahead(
+            series, Given(steps, exposure, covariates, times), rng
         )
+        horizon: dict[str, Any] = {"sequence": names, "horizon": ahead}
+        if len(names) == 1:
+            horizon, states, values = {"horizon": ahead}, states[:, 0], values[:, 0]
         if "predictions" in source.groups:  # an earlier forecast of this series is replaced
             old = [f"{series.name}_forecast", f"{series.name}_forecast_states"]
             source.groups["predictions"] = source.groups["predictions"].drop_vars(

@@ -13,9 +13,10 @@ from pmhmm.chains.markov import Markov
 from pmhmm.chains.traced import cell_tensors
 from pmhmm.distribution.hmm import HMM
 from pmhmm.distribution.likelihood import stationary_distribution
+from pmhmm.distribution.ops import LagShifts
 from pmhmm.kernels.repulsion import LEAST_SQUARE
 from pmhmm.model.problem import Problem
-from pmhmm.model.regression.lags import remembered
+from pmhmm.model.regression.lags import LagOps, remembered
 from pmhmm.model.regression.terms import OF_CHAIN
 from pmhmm.model.repulsion import SEPARATION_TERM, Repulsion
 from pmhmm.model.structure import Structure
@@ -26,12 +27,13 @@ from pmhmm.support.types import Tensor
 from pmhmm.tracing.tensors import as_tensors
 
 _IN_PYTENSOR = Operations(pt.exp, pt.log, pt.sigmoid)
+_ON_TENSORS = LagOps(pt.concatenate, LagShifts())
 Tensors = dict[str, Tensor]
 
 
 def _of_intercept(name: str, law: Law, problem: Problem, structure: Structure, p: Tensors) -> Law:
     """The family's prior is that of the mean after average values."""
-    for location, _, _, centre in problem.pasts:
+    for location, *_, centre in problem.pasts:
         if location.name == name and not location.deviations:
             if "mu" not in vars(law):
                 raise ValueError(f"With lags, build_model needs a normal prior on {name!r}.")
@@ -81,9 +83,10 @@ def _shifted(problem: Problem, structure: Structure, p: Tensors) -> tuple[Tensor
         value = own.coefficients(p, n, _IN_PYTENSOR)
         pm.Deterministic(own.coefficient_name, value, dims=own.coefficient_dims)
     shifts = {name: pt.as_tensor(shift) for name, shift in shifts.items()}
-    moved = {name: p[name][remembered(n, structure.memory)] for name in layout}
+    memory = problem.memory(structure.chain, n)
+    moved = {name: p[name][remembered(n, memory)] for name in layout}
     of_family = {name: shift for name, shift in shifts.items() if name not in OF_CHAIN}
-    for name, shift in problem.hidden_shifts(p, of_family, n).items():
+    for name, shift in problem.hidden_shifts(p, of_family, n, memory, _ON_TENSORS).items():
         moved[name] = layout[name].shifted(moved[name], layout[name].by_step(shift), _IN_PYTENSOR)
     return p | moved, shifts
 
@@ -103,7 +106,8 @@ def _moves(problem: Problem, structure: Structure, p: Tensors, shifts: Tensors) 
             matrices = own.item.shifted(matrices[0], shifts[own.target], _IN_PYTENSOR)
         if own.stationary:
             start = stationary_distribution(matrices[problem.data.firsts])
-    return on_hidden_states(chain, matrices, extras, start, problem.data, n, structure.memory)
+    memory = problem.memory(chain, n)
+    return on_hidden_states(chain, matrices, extras, start, problem.data, n, memory)
 
 
 def add_variables(problem: Problem, structure: Structure, dims: tuple[str, ...]) -> None:

@@ -18,6 +18,8 @@ from pmhmm.support.types import Array, InferenceData, Model, Params
 # Attributes that name the HMM whose states are a variable's values, or its last axis.
 HOLDS_STATES = "pmhmm_states_of"
 OVER_STATES = "pmhmm_over_states_of"
+# The attribute of a posterior that has been relabelled.
+RELABELLED = "pmhmm_relabelled"
 
 
 @np.errstate(all="ignore")
@@ -154,7 +156,7 @@ def relabelled_groups(source: Source) -> dict[str, Any]:
         groups[name] = groups[name].assign(
             {k: _relabelled(source, v, orders[:, ranking]) for k, v in variables}
         )
-    groups["posterior"] = source.refreshed(groups["posterior"])
+    groups["posterior"] = source.refreshed(groups["posterior"]).assign_attrs({RELABELLED: 1})
     return groups
 
 

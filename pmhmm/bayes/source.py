@@ -13,6 +13,7 @@ import numpy as np
 from pmhmm.bayes.specification import Specification
 from pmhmm.kernels.inference import Trellis
 from pmhmm.model.labellings import Labellings
+from pmhmm.model.unseen import Given
 from pmhmm.parameters.components import ComponentOrder
 from pmhmm.support.types import Array, Params
 
@@ -38,6 +39,15 @@ class Normalisation(NamedTuple):
     doubts: tuple[str, ...] = ()
 
 
+class Ahead(NamedTuple):
+    """`states` and `values` have the axes draw, sequence and step. `steps` are how far ahead."""
+
+    sequences: list[Any]
+    steps: Array
+    states: Array
+    values: Array
+
+
 def subset(draws: Params, rows: Any) -> Params:
     return {name: value[rows] for name, value in draws.items()}
 
@@ -59,7 +69,6 @@ class Source(ABC):
 
     angles: frozenset[str] = frozenset()
     rounding = 1e-10
-    has_lags = False
 
     def __init__(
         self,
@@ -184,6 +193,11 @@ class Source(ABC):
 
     # The series
 
+    @property
+    @abstractmethod
+    def has_lags(self) -> bool:
+        """Whether a step's density depends on earlier values."""
+
     @abstractmethod
     def series(self, name: str | None) -> list[Series]:
         """The named observed HMM variable, or all of them."""
@@ -199,10 +213,5 @@ class Source(ABC):
         """Values for a path of states for each draw. With `keep`, only the gaps are new."""
 
     @abstractmethod
-    def ahead(
-        self, series: Series, n_steps: int, rng: np.random.Generator, **future: Any
-    ) -> tuple[Array, Array]:
-        """For each draw, states and values that go on after the series ends.
-
-        `future` has the `exposure`, `covariates` and `times` of those steps, or None for each.
-        """
+    def ahead(self, series: Series, given: Given, rng: np.random.Generator) -> Ahead:
+        """For each draw, states and values that go on after each sequence ends."""

@@ -2,7 +2,7 @@
 
 import json
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +10,12 @@ import numpy as np
 
 from pmhmm.bayes.constant import Mass, prior_mass
 from pmhmm.chains import base as chains
+from pmhmm.data.clock import Clock
 from pmhmm.data.covariates import as_arrays, from_arrays
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.base import lookup
+from pmhmm.estimation.ladder import Ladder
+from pmhmm.estimation.search import Effort
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.density import Density
 from pmhmm.model.description import Description
@@ -26,10 +29,26 @@ from pmhmm.parameters.prior import Prior, check_prior
 from pmhmm.support.compat import groups_of
 from pmhmm.support.limits import check_size
 from pmhmm.support.options import Unrecordable
+from pmhmm.support.parallel import Workers
 from pmhmm.support.types import Array, InferenceData, Model, Params
 
 # The attribute of draws, and of a built model, that says which model it is.
 RECORD = "pmhmm_specification"
+
+
+def ladder_for(
+    y: Any, emission: Any, description: Description, n_states: int, root: int, workers: Workers
+) -> Ladder:
+    """The fits from which a sampler starts. They also settle a start that was left open."""
+    problem = description.problem(y, emission, None)
+    check_size(n_states, len(problem.data))
+    if problem.data.known_states is not None:
+        raise ValueError(
+            "The built-in Bayesian models take no known states. Use pmhmm.fit, or write the "
+            "model with pmhmm.HMM."
+        )
+    description.at(problem, n_states)
+    return Ladder(problem, description, Effort(), root, workers).with_settled_start([n_states])
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,20 +59,14 @@ class Specification:
     structure: Structure
 
     @classmethod
-    def pose(
-        cls, y: Any, emission: Any, prior: Prior | None, description: Description, n_states: int
-    ) -> "Specification":
-        problem = description.problem(y, emission, check_prior(prior))
-        check_size(n_states, len(problem.data))
-        if problem.data.known_states is not None:
-            raise ValueError(
-                "The built-in Bayesian models take no known states. Use pmhmm.fit, or write the "
-                "model with pmhmm.HMM."
-            )
+    def pose(cls, ladder: Ladder, prior: Prior | None, n_states: int) -> "Specification":
+        """The model of these maximum-likelihood fits, with a prior."""
+        problem = replace(ladder.problem, prior=check_prior(prior))
+        _ = problem.hyper
         problem.data.warn()
-        for doubt in description.chain.doubts(problem.data):
+        for doubt in ladder.description.chain.doubts(problem.data):
             warnings.warn(doubt, stacklevel=3)
-        return cls(problem, description.at(problem, n_states))
+        return cls(problem, ladder.description.at(problem, n_states))
 
     @property
     def prior(self) -> Prior:
@@ -139,14 +152,14 @@ class Specification:
         import xarray as xr
 
         data, names = self.problem.data, self.problem.family.column_names()
-        index: Any = data.index
+        # Sequences lie end to end, and each step keeps its row's label.
+        index: Any = data.step_labels()
         index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-        if getattr(index, "tz", None) is not None:
-            index = index.tz_convert(None)
-        if index is None or not index.is_unique or np.asarray(index).dtype.kind not in "iufM":
-            index = np.arange(len(data))
-        if data.rows is not None:  # sequences lie end to end, and each step keeps its row's label
-            index = index[data.rows]
+        if index is None or not index.is_unique or index.dtype.kind not in "iufM":
+            has_rows = data.rows is not None and data.rows.min() >= 0
+            index = data.rows if has_rows else np.arange(len(data))
+        if getattr(index, "tz", None) is not None:  # NetCDF has no zones, so the local time serves
+            index = index.tz_localize(None)
         coords = {"time": np.asarray(index)} | (
             {} if names is None else {"column": list(map(str, names))}
         )
@@ -165,7 +178,7 @@ class Specification:
         }
 
     def record(self) -> str:
-        structure, initial = self.structure, self.structure.initial
+        structure, initial, data = self.structure, self.structure.initial, self.problem.data
         try:
             family, chain = lookup.to_record(self.problem.family), chains.to_record(structure.chain)
         except Unrecordable as error:  # the draws are sound, and only what needs the model is not
@@ -185,6 +198,9 @@ class Specification:
                 "effect": float(self.prior.effect),
                 "separation": float(self.prior.separation),
                 "formulas": to_records(self.problem.regressions),
+                "clock": data.clock,
+                "bursts": None if data.bursts is None else data.bursts.tolist(),
+                "groups": data.groups and [*map(str, data.groups)],
             }
         )
 
@@ -212,6 +228,10 @@ class Specification:
             lengths=constants["lengths"].values,
             exposure=constants["exposure"].values if "exposure" in constants else None,
             times=constants["times"].values if "times" in constants else None,
+            clock=Clock(*record["clock"]) if record.get("clock") else None,
+            bursts=np.array(record["bursts"]) if record.get("bursts") else None,
+            groups=tuple(record["groups"]) if record.get("groups") else None,
+            settled=True,
             covariates=from_arrays(
                 [(v.values, v.attrs) for n, v in constants.items() if n.startswith("covariate_")]
             ),
@@ -239,7 +259,7 @@ def build_model(
     n_states: int,
     emission: Any = "normal",
     prior: Prior | None = None,
-    initial: Any = "stationary",
+    initial: Any = "auto",
     *,
     formula: Any = None,
     chain: Any = "markov",
@@ -254,4 +274,5 @@ def build_model(
     """
     order = check_size(n_states)
     description = Description.pose(chain, initial, forbidden, fixed, order, formula)
-    return Specification.pose(y, emission, prior, description, order).pymc_model()
+    ladder = ladder_for(y, emission, description, order, 0, Workers())
+    return Specification.pose(ladder, prior, order).pymc_model()

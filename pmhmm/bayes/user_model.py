@@ -1,7 +1,7 @@
 """The hidden states of any PyMC model: which of them can swap, and what they emit."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pymc as pm
@@ -10,15 +10,17 @@ from pymc.pytensorf import compile as compile_draws
 from pytensor.graph.traversal import ancestors
 
 from pmhmm.bayes.model_density import ModelDensity
-from pmhmm.bayes.source import Series, subset
+from pmhmm.bayes.source import Ahead, Series, subset
 from pmhmm.distribution.gaps import as_floats
 from pmhmm.distribution.graphs import Batched
 from pmhmm.distribution.hmm import HMMRV, pieces
 from pmhmm.distribution.ops import has_likelihood_op
 from pmhmm.distribution.tensors import INTERPRETED, peek, peek_shape
+from pmhmm.estimation.written.lags import has_lags
 from pmhmm.kernels.checked import check_shapes
 from pmhmm.kernels.inference import Trellis
 from pmhmm.kernels.stay_trellis import trellis_of
+from pmhmm.model.unseen import Given
 from pmhmm.support.types import Array, Tensor
 
 NEEDS_COVARIATES = (
@@ -120,6 +122,11 @@ class UserModel(ModelDensity):
 
     # The series
 
+    @cached_property
+    def has_lags(self) -> bool:
+        each = ((rv, np.asarray(peek(self._series_values(rv)))) for rv in self.hmms.values())
+        return any(has_lags(self.model, rv, values) for rv, values in each)
+
     def series(self, name: str | None) -> list[Series]:
         if not self.hmms or name not in (None, *self.hmms):
             raise ValueError(
@@ -205,21 +212,17 @@ class UserModel(ModelDensity):
         values = np.array([draw(i)[steps, path] for i, path in enumerate(states)], dtype=float)
         return np.where(np.isnan(series.values), values, series.values) if keep else values
 
-    def ahead(
-        self, series: Series, n_steps: int, rng: np.random.Generator, **future: Any
-    ) -> tuple[Array, Array]:
-        rv, steps = self.hmms[series.name], np.arange(n_steps)
-        states = np.array(
-            [_path_ahead(trellis, n_steps, rng) for trellis in self.trellises(series)]
-        )
-        given = any(value is not None for value in future.values())
-        if given or any(stream.varies for stream in rv.owner.op.streams):
+    def ahead(self, series: Series, given: Given, rng: np.random.Generator) -> Ahead:
+        rv, n_steps = self.hmms[series.name], given.n_steps()
+        if any(own is not None for own in given[1:]) or any(s.varies for s in rv.owner.op.streams):
             raise ValueError(NEEDS_COVARIATES)
+        states = np.array([_path_ahead(own, n_steps, rng) for own in self.trellises(series)])
         # PyMC resizes a CustomDist with the parameters that it first had, not the model's present
         # ones. So the future is cut from as many draws of the series' own length as it needs.
         draw = self._drawer(rv.owner.op.by_state(rv.owner.inputs[5:]), rng)
-        repeats = range(0, len(steps), len(series.values))
-        ahead = [
+        steps = np.arange(states[0].size).reshape(states[0].shape)
+        repeats = range(0, steps.size, len(series.values))
+        values = [
             np.concatenate([draw(i) for _ in repeats])[steps, path] for i, path in enumerate(states)
         ]
-        return states, np.array(ahead, dtype=float)
+        return Ahead([*range(len(steps))], steps[0] + 1, states, np.array(values, dtype=float))

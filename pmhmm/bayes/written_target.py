@@ -1,33 +1,37 @@
 """The posterior of a written model, sampled through the function that its fit compiled."""
 
 import warnings
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from pmhmm.bayes.modes import Mode, climbed, distinct, mode_at
+from pmhmm.bayes.modes import Mode, climbed, distinct, missed_share, mode_at, on_missed, spaced
 from pmhmm.bayes.relabel import relabelled_groups
-from pmhmm.bayes.sampling import Nuts, add_weights, drawn_groups
-from pmhmm.bayes.source import Source
-from pmhmm.bayes.targets import STARTS_A_STATE, Target
+from pmhmm.bayes.sampling import drawn_groups
+from pmhmm.bayes.source import Source, subset
+from pmhmm.bayes.targets import MOST_CHAINS, STARTS_A_STATE, Target
 from pmhmm.bayes.user_model import UserModel
 from pmhmm.bayes.walker import Walker
 from pmhmm.estimation.search import Effort
 from pmhmm.estimation.starts import other_orders
-from pmhmm.estimation.written.finishing import Summit
-from pmhmm.estimation.written.search import starts
+from pmhmm.estimation.written.reading import Written
+from pmhmm.estimation.written.search import Landscape, starts
 from pmhmm.model.density import Smooth
 from pmhmm.model.labellings import Labellings
 from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.support.compat import inference_data
-from pmhmm.support.parallel import Workers, generator
 from pmhmm.support.types import Array, InferenceData, Params
 
 
 class WrittenTarget(Target):
-    def __init__(self, summit: Summit, state_dims: tuple[str, ...] = STATE_DIMS) -> None:
-        self.landscape, self.top, self.state_dims = summit.landscape, summit.point, state_dims
+    """`top` is a point of the landscape from which its modes are sought."""
+
+    def __init__(
+        self, landscape: Landscape, top: Array, state_dims: tuple[str, ...] = STATE_DIMS
+    ) -> None:
+        self.landscape, self.top, self.state_dims = landscape, top, state_dims
         self.written = self.landscape.written
         self.blend = self.landscape.surface.posterior(jacobian=True)
 
@@ -39,15 +43,13 @@ class WrittenTarget(Target):
         return self.landscape.frame.density(self.blend, point)
 
     @np.errstate(all="ignore")
-    def modes(self, rng: np.random.Generator, most: int) -> list[Mode]:
+    def modes(self, rng: np.random.Generator, most: int, thorough: bool = False) -> list[Mode]:
         landscape, n_states, n_obs = self.landscape, self.written.n_states, self.written.data.n_obs
-        guides = [best := landscape.guide(self.top)]
-        labellings = Labellings.every(n_states)
+        guides, labellings = [best := landscape.guide(self.top)], self.labellings
         if most > 1:
-            count = STARTS_A_STATE * n_states
+            count = (2 * STARTS_A_STATE if thorough else STARTS_A_STATE) * n_states
             guides += starts(landscape, self.blend.kept, count, Effort(light=True), rng)
-        if landscape.labelled and not self._mirrors_count:
-            labellings = Labellings.none(n_states)
+        if labellings.size == 1:
             guides += map(best.reordered, other_orders(n_states))
         density, points = self.density(self.top), [self.top, *map(landscape.frame.start, guides)]
         tops = distinct(
@@ -60,9 +62,15 @@ class WrittenTarget(Target):
         return sorted(modes, key=lambda mode: -mode.log_mass)
 
     @property
-    def _mirrors_count(self) -> bool:
-        """Whether the evidence adds up a mode's other labellings itself."""
-        return any(dim in self.written.model.coords for dim in self.state_dims)
+    def labellings(self) -> Labellings:
+        """The evidence adds up a mode's other labellings itself, if the states' axes are marked."""
+        marked = any(dim in self.written.model.coords for dim in self.state_dims)
+        kind = Labellings.every if marked or not self.landscape.labelled else Labellings.none
+        return kind(self.written.n_states)
+
+    def state_probabilities(self, walker: Walker) -> Iterator[Array]:
+        places = walker.draws.places
+        return (self.landscape.guide(z).weights for z in places[spaced(len(places), 100)])
 
     def _coords(self, values: Params) -> tuple[dict[str, tuple[str, ...]], dict[str, Any]]:
         dims, coords = {name: self.written.dims(name, values) for name in values}, {}
@@ -72,10 +80,12 @@ class WrittenTarget(Target):
                 coords[dim] = np.arange(size) if labels is None else list(labels)
         return dims, coords
 
-    def _source(self, walkers: list[Walker], derived: bool) -> UserModel:
+    def _source(
+        self, walkers: list[Walker], derived: bool, chosen: Array | None = None
+    ) -> UserModel:
         places = np.concatenate([walker.draws.places for walker in walkers])
         draws = self.landscape.surface.variables(self.landscape.frame.x(places), derived)
-        groups = drawn_groups(walkers, draws, *self._coords(draws))
+        groups = drawn_groups(walkers, draws, *self._coords(draws), chosen)
         return UserModel(groups, self.written.model, self.state_dims)
 
     def source(self, walkers: list[Walker]) -> Source:
@@ -87,19 +97,28 @@ class WrittenTarget(Target):
         dims, coords = self._coords(values)
         return xr.Dataset({name: (dims[name], own[0]) for name, own in values.items()}, coords)
 
-    def assembled(self, walkers: list[Walker], weights: Array | None) -> InferenceData:
-        source = self._source(walkers, derived=True)
-        add_weights(source, weights)
+    def assembled(self, walkers: list[Walker], chosen: Array | None) -> InferenceData:
+        source = self._source(walkers, derived=True, chosen=chosen)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The draws were not")  # the evidence has this note
             groups = relabelled_groups(source)
         return inference_data(groups | {"observed_data": self._observed_data()})
 
-    def sampled(self, nuts: Nuts, root: int, workers: Workers) -> InferenceData:
-        rng = generator(root, "nuts", self.written.n_states)
-        density = self.density((mode := self.modes(rng, 1)[0]).point)
-        walkers = [Walker(mode, density, own) for own in rng.spawn(nuts.chains)]
-        for walker in walkers:
-            walker.tune(density, nuts.tune, nuts.target_accept)
-            walker.reach(density, nuts.draws)
-        return self.assembled(walkers, None)
+
+@np.errstate(all="ignore")
+def missed_by(source: UserModel, rng: np.random.Generator) -> str | None:
+    """A doubt, if a search finds modes that hold a real share and have far too few draws."""
+    try:
+        written = Written(source.model)
+    except ValueError:  # only a model of one observed series can be searched
+        return None
+    if written.n_states == 1:
+        return None
+    landscape = Landscape(written, by_map=True)
+    points = [*map(landscape.frame.z, landscape.x_of(subset(source.draws, spaced(source.size))))]
+    target = WrittenTarget(landscape, points[0], source.state_dims)
+    modes = target.modes(rng, 2 * MOST_CHAINS, thorough=True)
+    for point in points[spaced(len(points), 4)]:  # the draws' own modes, however low they are
+        modes += WrittenTarget(landscape, point, source.state_dims).modes(rng, 1)
+    drawn = (landscape.guide(point).weights for point in points)
+    return on_missed(missed_share(modes, drawn, target.labellings))

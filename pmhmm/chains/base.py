@@ -8,7 +8,6 @@ import numpy as np
 
 from pmhmm.chains import matrices
 from pmhmm.data.observations import Observations
-from pmhmm.data.times import unevenness
 from pmhmm.kernels.blocks import by_sequences, dense_pass
 from pmhmm.kernels.calls import Call
 from pmhmm.kernels.inference import Trellis
@@ -19,7 +18,8 @@ from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout
 from pmhmm.parameters.prior import Prior
-from pmhmm.support.options import options_of
+from pmhmm.support.errors import InputError
+from pmhmm.support.options import options_of, register
 from pmhmm.support.types import Array, Params
 
 CHAINS: dict[str, type["Chain"]] = {}
@@ -72,7 +72,7 @@ class Chain(ABC):
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
-            CHAINS[cls.name] = cls
+            register(cls, CHAINS)
 
     def layout(self, n_states: int) -> Layout:
         """The parameters, with the shapes that their dims imply."""
@@ -138,11 +138,6 @@ class Chain(ABC):
         return self
 
     def doubts(self, data: Observations) -> list[str]:
-        if uneven := unevenness(data.times, data.lengths):
-            return [
-                f"{uneven}, but the {self.name} chain takes the rows as equal steps. Use "
-                "chain='continuous'."
-            ]
         return []
 
     def held(self, fixed: Params, n_states: int) -> Params:
@@ -208,7 +203,7 @@ def as_chain(chain: Any) -> Chain:
             f"got {chain!r}."
         )
     if chain not in chain_names():
-        raise ValueError(
+        raise InputError(
             f"There is no chain {chain!r}. Choose from {chain_names()}, or for classes of "
             "sequences pass pmhmm.chains.Classes(n)."
         )
@@ -217,13 +212,13 @@ def as_chain(chain: Any) -> Chain:
 
 def to_record(chain: Chain) -> dict[str, Any]:
     if CHAINS.get(chain.name) is not type(chain):
-        raise ValueError(f"Give {type(chain).__name__} a `name` of its own, to record it by.")
+        raise InputError(f"Give {type(chain).__name__} a `name` of its own, to record it by.")
     return {"name": chain.name, "options": options_of(chain)}
 
 
 def from_record(record: dict[str, Any]) -> Chain:
     if record["name"] not in CHAINS:
-        raise ValueError(
+        raise InputError(
             f"This result uses a chain named {record['name']!r}. Define or import its class first."
         )
     return CHAINS[record["name"]](**record["options"])

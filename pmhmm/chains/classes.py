@@ -16,6 +16,7 @@ from pmhmm.kernels.moves import moves_of
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import CLASS_DIM, SHARES, STATE_DIMS
 from pmhmm.parameters.prior import Prior
+from pmhmm.support.errors import InputError
 from pmhmm.support.limits import MAX_CLASSES, check_count, check_size
 from pmhmm.support.types import Array, Params
 
@@ -49,7 +50,7 @@ class Classes(Chain):
 
     def bound(self, data: Observations) -> "Classes":
         if len(data.lengths) < self.n:
-            raise ValueError(
+            raise InputError(
                 f"{len(data.lengths)} sequence(s) cannot fill {self.n} classes. Name the sequences "
                 "with Observations(groups=...), or use fewer classes."
             )

@@ -7,7 +7,6 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pmhmm.chains.base import Calls, Cells, Chain, Course
-from pmhmm.data.calendars import spell_dates
 from pmhmm.data.observations import Observations
 from pmhmm.data.times import intervals_of, typical_interval
 from pmhmm.kernels import checked, rates
@@ -16,6 +15,7 @@ from pmhmm.kernels.inference import Trellis, plain
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import RATES
 from pmhmm.parameters.prior import Prior
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Params
 
 # Intervals that differ by this factor tell of different time scales.
@@ -24,7 +24,7 @@ _FAR = 100
 
 def _times_of(data: Observations) -> Array:
     if data.times is None:
-        raise ValueError(
+        raise InputError(
             "The continuous chain needs the time of each step. Pass Observations(y, times=...)."
         )
     return data.times
@@ -60,7 +60,7 @@ class ContinuousTime(Chain):
         if (given := self.interval) is None:
             return
         if not (isinstance(given, numbers.Real) and 0 < given < np.inf):
-            raise ValueError(f"interval must be a positive number (for dates, of days): {given!r}.")
+            raise InputError(f"interval must be a positive number (for dates, of days): {given!r}.")
         object.__setattr__(self, "interval", float(given))
 
     @property
@@ -70,7 +70,7 @@ class ContinuousTime(Chain):
     def intervals(self, data: Observations) -> Array:
         """The time since the step before, in multiples of `interval`."""
         if _times_of(data).dtype.kind == "M" and not self.takes_dates:
-            raise ValueError(
+            raise InputError(
                 "This model's times were numbers, of a unit that it does not know, and these are "
                 "dates. Give them as numbers in the same unit."
             )
@@ -86,11 +86,6 @@ class ContinuousTime(Chain):
         intervals, doubts = intervals_of(_times_of(data), data.lengths), []
         if not intervals.any():
             return ["No time passes within any sequence, so the data say nothing of the rates."]
-        if spell_dates(_times_of(data)):
-            doubts.append(
-                "The times are digits that all spell dates, but were taken as plain numbers. If "
-                "they are dates, convert them with pd.to_datetime."
-            )
         typical, long = typical_interval(intervals), np.quantile(intervals[intervals > 0], 0.95)
         if long > _FAR * typical and self.interval in (None, typical):
             doubts.append(

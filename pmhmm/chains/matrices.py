@@ -7,6 +7,7 @@ from scipy.sparse.csgraph import connected_components
 
 from pmhmm.kernels import stationary as stationary_kernels
 from pmhmm.kernels.inference import plain
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 Partition = tuple[tuple[int, ...], ...]
@@ -36,12 +37,12 @@ def check_probabilities(values: Any, name: str, tolerance: float = 1e-6) -> Arra
     """Rows of probabilities, rescaled to remove rounding in their sums."""
     rows = np.array(values, dtype=float)
     if rows.ndim == 0 or not np.all(rows >= 0):
-        raise ValueError(f"{name} must hold probabilities: no negative entries and no NaN.")
+        raise InputError(f"{name} must hold probabilities: no negative entries and no NaN.")
     sums = rows.sum(axis=-1, keepdims=True)
     wrong = np.flatnonzero(np.abs(sums - 1) > tolerance)
     if wrong.size:
         part = name if rows.ndim == 1 else f"Row {wrong[0]} of {name}"
-        raise ValueError(
+        raise InputError(
             f"{part} sums to {sums.flat[wrong[0]]:.8g}, but must sum to 1. "
             "Divide it by its sum, and check that the matrix is not transposed."
         )
@@ -54,7 +55,7 @@ def without_diagonal(rates: Any) -> Array:
     moves = np.where(np.eye(len(given), dtype=bool), 0.0, given)
     own, leaving = np.diag(given), moves.sum(axis=1)
     if np.any((own != 0) & ~np.isnan(own) & ~np.isclose(-own, leaving, rtol=1e-6, atol=0)):
-        raise ValueError(
+        raise InputError(
             "The diagonal of the rates must be 0, or minus the sum of the rest of its row. Row i "
             "holds the rates of the moves from state i, which are not probabilities."
         )
@@ -64,10 +65,10 @@ def without_diagonal(rates: Any) -> Array:
 def check_initial(initial: Any, n_states: int, words: tuple[str, ...]) -> str | Array:
     if isinstance(initial, str):
         if initial not in words:
-            raise ValueError(f"initial must be one of {words} or a vector, not {initial!r}.")
+            raise InputError(f"initial must be one of {words} or a vector, not {initial!r}.")
         return initial
     if np.shape(initial) != (n_states,):
-        raise ValueError(f"initial has shape {np.shape(initial)}. Give {n_states} probabilities.")
+        raise InputError(f"initial has shape {np.shape(initial)}. Give {n_states} probabilities.")
     return check_probabilities(initial, "initial")
 
 
@@ -86,7 +87,7 @@ def check_partition(partition: Any, n_states: int) -> Partition:
     except TypeError:
         valid = False
     if not valid:
-        raise ValueError(
+        raise InputError(
             f"A partition is a list of lists that holds each of the states 0 to {n_states - 1} "
             f"once, such as [[0, 1], [2]]; got {partition!r}."
         )

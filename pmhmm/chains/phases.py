@@ -16,6 +16,7 @@ from pmhmm.kernels.recursion import blank_table
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import SHARES
 from pmhmm.parameters.prior import Prior
+from pmhmm.support.errors import InputError
 from pmhmm.support.limits import MAX_STATES, check_count, check_hidden
 from pmhmm.support.types import Array, Params
 
@@ -52,7 +53,7 @@ class Phases(Chain):
 
     def check_order(self, n_states: int) -> None:
         if max(self.again, default=0) >= n_states:
-            raise ValueError(
+            raise InputError(
                 f"Phases names state {max(self.again)}, but with {n_states} states they count "
                 f"from 0 to {n_states - 1}."
             )

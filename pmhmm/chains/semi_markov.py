@@ -14,6 +14,7 @@ from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import POSITIVE, ROWS
 from pmhmm.parameters.layout import Layout
 from pmhmm.parameters.prior import Prior
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Params
 
 DWELLS = ("negative_binomial", "poisson")
@@ -41,7 +42,7 @@ class SemiMarkov(Chain):
 
     def __post_init__(self) -> None:
         if self.dwell not in DWELLS:
-            raise ValueError(f"dwell must be one of {DWELLS}, not {self.dwell!r}.")
+            raise InputError(f"dwell must be one of {DWELLS}, not {self.dwell!r}.")
 
     def _own(self, both: dict[str, Any]) -> dict[str, Any]:
         return {k: v for k, v in both.items() if k != "dwell_alpha" or self.dwell != "poisson"}

@@ -27,11 +27,13 @@ PHRASES = {
     ),
     "Convert it with pd.to_numeric": "Correct that cell",
     "convert them with pd.to_datetime": "set --time-format",
-    "Sort the data first, with sort_index()": "Sort the rows first",
-    "Put the data on a regular grid with resample(), or use chain='continuous' with times=": (
-        "Put the rows on a regular grid, or use --chain continuous"
+    "Convert them with pd.to_datetime or pd.to_numeric": "Set --time-format",
+    "Put the rows on a regular grid with resample(), or use chain='continuous' with times=. To "
+    "take them as successive steps, drop the index and any times": (
+        "The series must be regular, unless you set --chain continuous. To take the rows as "
+        "successive steps, set --no-time"
     ),
-    "fill them in with asfreq() or reindex()": "add them as empty rows",
+    "Give the times that the fit had, or a covariate ": "Give --time as in the fit, or a column ",
     "split it into steps: [np.array(list(s)) for s in sequences]": "give each step its own row",
     "Pass `initial`, for instance 'uniform' or a vector": "Set --initial, as uniform or 1,0",
     "Leave out initial=": "Leave out --initial",
@@ -54,11 +56,9 @@ PHRASES = {
     "Raise max_iter": "Raise --max-iter in pmhmm fit",
     "If that is max_iter": "If that is --max-iter",
     "method='direct'": "--method direct in pmhmm fit",
-    "Pass bootstrap=199": "Add --option merge.bootstrap=199",
     "Take more draws": "Take more draws, as with --option evidence.draws=4000",
     "Raise target_accept": "Add --option evidence.target_accept=0.95",
     "Raise max_states": "Raise --option mscad.max_states",
-    " To summarise the draws, weigh them by sample_stats['weight'].": "",
     ", or pmhmm.order.quasi_likelihood on blocks": "",
     "; or give a function of the number of states": "",
 }
@@ -68,6 +68,7 @@ _PATTERNS = {
     r"Use emissions\.\w+\(n=\.\.\.\).* in the command": (
         "Name their column with --exposure, or give n as in --emission 'binomial(n=10)'"
     ),
+    r"is (\S+)(, which is far from .*) Make every such value NaN\.": r"is \1\2 Set --na=\1.",
     r"Try (more|fewer)(?: states)?\.": r"Try \1 with --states.",
     r"Try another emission family": "Try another --emission",
     r"Try (?='[a-z_]+'(?: for|,))": "Try --emission ",

@@ -9,11 +9,11 @@ import pandas as pd
 from pmhmm.cli import files, saved
 from pmhmm.cli.advice import tell
 from pmhmm.cli.arguments import Options
-from pmhmm.cli.reading.future import Future, read_future
+from pmhmm.cli.reading.table import Future, read_future
 from pmhmm.cli.writing import write_csv
 from pmhmm.data.covariates import label
 from pmhmm.data.observations import Observations
-from pmhmm.estimation.checks import stationary_parts
+from pmhmm.support.types import Array
 
 _STEPS = 10
 
@@ -36,8 +36,8 @@ def decode(options: Options) -> None:
     loaded = saved.load(options)
     reading = saved.reading_of(options, loaded)
     data, model = reading.data, loaded.model
-    states = _by_state(data.by_step(model.smooth(data)))
-    states.insert(0, "state", data.by_step(model.viterbi(data)))
+    states = _by_state(model.smooth(data.as_steps()))
+    states.insert(0, "state", model.viterbi(data.as_steps()))
     tell(dict.fromkeys([*loaded.account, *reading.account, *(f"Note: {n}" for n in data.notes)]))
     theirs = pd.concat([reading.keys, _values(data)], axis=1)
     write_csv(theirs.iloc[reading.order], states.iloc[reading.order], options.output)
@@ -52,10 +52,8 @@ def _future(options: Options, loaded: saved.Loaded, account: list[str]) -> Futur
     )
 
 
-def _ahead(future: Future | None, name: Any, steps: int | None) -> dict[str, Any]:
-    """The arguments of one sequence's forecast."""
-    if future is None:
-        return {"steps": _STEPS if steps is None else steps}
+def _rows_of(future: Future, name: Any, steps: int | None) -> Array:
+    """Those of one sequence, in the order of their times."""
     rows = np.arange(future.n_rows)
     if future.groups is not None and name is not None:
         rows = rows[future.groups == label(name)]
@@ -64,26 +62,30 @@ def _ahead(future: Future | None, name: Any, steps: int | None) -> dict[str, Any
         raise ValueError(
             f"--future has {len(rows)} rows{whose}. Give it one for each step to come."
         )
-    rows = rows[:steps]
-    return {
-        "steps": len(rows),
-        "covariates": None if future.covariates is None else future.covariates.iloc[rows],
-        "exposure": None if future.exposure is None else future.exposure[rows],
-        "times": None if future.times is None else future.times[rows],
-    }
+    if future.times is not None:
+        rows = rows[np.argsort(future.times[rows], kind="stable")]
+    return rows[:steps]
 
 
-def _forecast(
-    loaded: saved.Loaded, data: Observations, ahead: dict[str, Any], options: Options
-) -> pd.DataFrame:
-    found = loaded.model.forecast(data, draws=0, random_seed=options.seed, **ahead)
-    summaries = found.to_frame().iloc[:, loaded.model.n_states :].reset_index(drop=True)
-    parts = stationary_parts(loaded.model, data)
-    for name in (name for name, _, marginal in parts if marginal.is_circular):
-        own = ["5%", "50%", "95%"]  # they count from the cut at -pi, and would mislead
-        summaries = summaries.drop(columns=own if name is None else [f"{name} {q}" for q in own])
-    steps = pd.Series(found.steps, name="steps_ahead")
-    return pd.concat([steps, _by_state(found.state_probabilities), summaries], axis=1)
+def _ahead(future: Future | None, data: Observations, steps: int | None) -> dict[str, Any]:
+    """The arguments of the forecast, as lists with an entry for each sequence."""
+    if future is None:
+        return {"steps": _STEPS if steps is None else steps}
+    names = [name for name, _, _ in data.beginnings()]
+    if names == [None] and future.groups is not None and len(set(future.groups)) > 1:
+        raise ValueError("--future has several sequences, and the data only one. Keep its rows.")
+    if len(names) > 1 and names[0] is None:
+        names = [*range(len(names))]
+    each = [_rows_of(future, name, steps) for name in names]
+    table = (
+        pd.DataFrame(index=range(future.n_rows)) if future.covariates is None else future.covariates
+    )
+    ahead = {"covariates": [table.iloc[rows] for rows in each]}
+    if future.exposure is not None:
+        ahead["exposure"] = [future.exposure[rows] for rows in each]
+    if future.times is not None and data.times is not None:
+        ahead["times"] = [future.times[rows] for rows in each]
+    return ahead
 
 
 def forecast(options: Options) -> None:
@@ -91,26 +93,27 @@ def forecast(options: Options) -> None:
         raise ValueError("--steps must be at least 1, and --seed cannot be negative.")
     files.check_outputs([options.saved, options.file, options.future], [options.output])
     loaded = saved.load(options)
-    reading = saved.reading_of(options, loaded)
+    reading, group = saved.reading_of(options, loaded), saved.group_title(options, loaded)
     data, future = reading.data, _future(options, loaded, reading.account)
-    several = len(data.lengths) > 1
-    names = data.groups or (range(len(data.lengths)) if several else [None])
-    if future and future.groups is not None and len(set(future.groups)) > 1 and names == [None]:
-        raise ValueError("--future has several sequences, and the data only one. Keep its rows.")
-    if future and future.groups is None and several:
+    if future and future.groups is None and data.owners[-1]:
         reading.account.append(
-            f"--future has no column {saved.group_title(options, loaded)!r}, so every sequence "
-            "takes all its rows. If another column names the sequences, set --group."
+            f"--future has no column {group!r}, so every sequence takes all its rows. If another "
+            "column names the sequences, set --group."
         )
-    tables, keys = [], []
-    for name, first, length in zip(names, data.firsts, data.lengths, strict=True):
-        ahead = _ahead(future, name, options.steps)
-        try:
-            tables.append(_forecast(loaded, data.take(first + np.arange(length)), ahead, options))
-        except ValueError as error:
-            raise ValueError(f"For {name!r}: {error}" if several else str(error)) from None
-        key = {saved.group_title(options, loaded): name, "time": ahead.get("times")}
-        keys.append(pd.DataFrame({k: v for k, v in key.items() if v is not None}, tables[-1].index))
+    ahead = _ahead(future, data, options.steps)
+    found = loaded.model.forecast(data, draws=0, random_seed=options.seed, **ahead)
+    theirs = pd.DataFrame(index=range(len(found.steps)))
+    if found.sequences is not None or data.groups:
+        theirs[group] = (
+            data.groups[0] if found.sequences is None and data.groups else found.sequences
+        )
+    if "times" in ahead:
+        theirs["time"] = np.concatenate(ahead["times"])
+    summaries = found.to_frame().iloc[:, loaded.model.n_states :].reset_index(drop=True)
+    ours = [
+        pd.Series(found.steps, name="steps_ahead"),
+        _by_state(found.state_probabilities),
+        summaries,
+    ]
     tell([*loaded.account, *reading.account])
-    theirs, ours = (pd.concat(own, ignore_index=True) for own in (keys, tables))
-    write_csv(theirs, ours, options.output)
+    write_csv(theirs, pd.concat(ours, axis=1), options.output)

@@ -15,7 +15,7 @@ Options = argparse.Namespace
 Parser = argparse.ArgumentParser
 _MANY: dict[str, Any] = {"nargs": "+", "action": "extend", "default": []}
 _AGAIN: dict[str, Any] = {"action": "append", "default": []}
-_TABLE = "a CSV, TSV, .xlsx or Parquet file, or - for standard input"
+_TABLE = "a CSV or TSV file (perhaps gzipped), an .xlsx or Parquet file, or - for standard input"
 
 
 class _Parser(Parser):
@@ -28,8 +28,9 @@ def _add_data(parser: Parser, about: str | None = None) -> None:
     add("--example", choices=datasets.NAMES, help="use a shipped series in place of a file")
     add("--column", **_MANY, metavar="NAME", help="the column or columns to model")
     add("--group", metavar="NAME", help="the column that names each row's sequence, as an animal")
-    about_time = "a column of times; absent rows become gaps, unless the chain is continuous"
+    about_time = "the column of times, on whose grid absent rows are gaps (default: any of dates)"
     add("--time", metavar="NAME", help=about_time)
+    add("--no-time", action="store_true", help="take the rows as successive steps, whatever dates")
     add("--exposure", metavar="NAME", help="a column of exposures, or of binomial trials")
     about_fill = "interpolate missing covariates within each sequence, as at absent rows"
     add("--fill-covariates", action="store_true", help=about_fill)
@@ -38,7 +39,7 @@ def _add_data(parser: Parser, about: str | None = None) -> None:
 def _add_forms(parser: Parser) -> None:
     add = parser.add_argument_group("where the file is ambiguous").add_argument
     add("--encoding", help="such as cp1252")
-    add("--separator", help="one character, or tab")
+    add("--separator", help="one character, tab or space")
     add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or ,")
     add("--sheet", help="the sheet of a workbook")
     add("--time-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
@@ -66,10 +67,10 @@ def _add_model(parser: Parser) -> None:
     )
     add("--chain", default="markov", help=about_chain)
     about_initial = (
-        "the distribution of each sequence's first state: stationary (the default), uniform, free, "
-        "or probabilities as 1,0"
+        "the distribution of each sequence's first state: stationary, uniform, free, or "
+        "probabilities as 1,0 (default: auto, which is stationary unless the data reject that)"
     )
-    add("--initial", default="stationary", metavar="START", help=about_initial)
+    add("--initial", default="auto", metavar="START", help=about_initial)
     add("--forbidden", **_MANY, metavar="FROM:TO", help="moves that cannot happen, as 1:0")
     add("--fixed", metavar="VALUES", help="parameters to hold, as 'sigma=1, mu=[0, None]'")
     about_estimate = "maximum likelihood (the default), or the mode under the prior"
@@ -106,6 +107,8 @@ def _add_use(parser: Parser) -> None:
     add("--output", "-o", type=Path, metavar="FILE.csv", help="default: standard output")
     about_states = "of a selection, take the plain fit of N states and not the recommended one"
     add("--states", type=int, metavar="N", help=about_states)
+    about_values = "go on even if the values are unlike those that were fitted"
+    add("--any-values", action="store_true", help=about_values)
     _add_data(parser, "These default to the columns with which the fit was made.")
     _add_forms(parser)
 
@@ -120,7 +123,8 @@ def parser() -> Parser:
 
     select = command("select", "Recommend a number of states.")
     add = select.add_argument
-    add("--states", default="1-5", help="the orders to compare, as 1-5 (the default) or 2,3,6")
+    about_states = "the orders to compare, as 1-5 or 2,3,6 (default: 1-5, and more if 5 wins)"
+    add("--states", help=about_states)
     add("--methods", **_MANY, metavar="KEY", help=f"any of: {', '.join(METHODS)}")
     about_option = "a setting of one method, as evidence.draws=2000; may be repeated"
     add("--option", **_AGAIN, metavar="METHOD.NAME=VALUE", help=about_option)

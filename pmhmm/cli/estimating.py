@@ -17,6 +17,7 @@ from pmhmm.order.result import printout
 from pmhmm.order.selection import plan
 from pmhmm.order.study import Study
 from pmhmm.support.display import Block, as_text
+from pmhmm.support.files import write_file
 from pmhmm.support.limits import check_size
 
 _EXAMPLE_EMISSIONS = {"discoveries": "poisson", "airquality": "lognormal", "track": "gamma"}
@@ -49,7 +50,7 @@ def _complete_example(options: Options) -> None:
     options.group = options.group or ("animal" if "animal" in table else None)
 
 
-def _prepared(options: Options, states: list[int]) -> tuple[Reading, dict[str, Any]]:
+def _prepared(options: Options, states: list[int] | None) -> tuple[Reading, dict[str, Any]]:
     """The data, and the arguments that `select_order` and `fit` share."""
     if options.jobs == 0 or options.seed < 0:
         raise ValueError("--jobs cannot be 0, and --seed cannot be negative.")
@@ -57,8 +58,8 @@ def _prepared(options: Options, states: list[int]) -> tuple[Reading, dict[str, A
     if options.example:
         _complete_example(options)
     uneven = not models.chain_of(options).in_steps
-    if uneven and not options.time:
-        raise ValueError(f"--chain {options.chain} needs the column of times. Name it with --time.")
+    if options.time and options.no_time:
+        raise ValueError("Give --time or --no-time, not both.")
     request = files.request_of(
         options,
         categorical=models.takes_labels(options),
@@ -66,10 +67,13 @@ def _prepared(options: Options, states: list[int]) -> tuple[Reading, dict[str, A
         uneven=uneven,
     )
     reading = read_table(files.data_of(options), request)
+    if uneven and not reading.time:
+        raise ValueError(f"--chain {options.chain} needs the column of times. Name it with --time.")
     arguments = models.model_of(options, reading)
     arguments |= {"random_seed": options.seed, "n_jobs": options.jobs}
     # Checking first keeps an error from being buried under the account and the progress bar.
-    Study(reading.data, states, **arguments)
+    unfitted: dict[str, Any] = {"initial": "stationary"} if options.initial == "auto" else {}
+    Study(reading.data, states, **arguments | unfitted)
     tell(reading.account)
     return reading, arguments
 
@@ -90,16 +94,17 @@ def _deliver(
         from pmhmm.storage.files import Saved, write
 
         source = {name: getattr(options, name) for name in files.REMEMBERED}
-        write(Saved(result, source | {"spacing": reading.spacing}), options.save)
+        write(Saved(result, source | {"time": reading.time}), options.save)
     if options.report:
         os.environ["MPLBACKEND"] = "Agg"
         from pmhmm.cli.report import report
 
-        options.report.write_text(report(result, reading.account), encoding="utf-8")
+        write_file(options.report, report(result, reading.account).encode())
 
 
 def select(options: Options) -> None:
-    states, settings = _states(options.states), _settings_of_methods(options.option)
+    states = None if options.states is None else _states(options.states)
+    settings = _settings_of_methods(options.option)
     words = ",".join(options.methods).lower().split(",")
     methods = [word.strip() for word in words if word.strip()] or None
     plan(methods, settings)

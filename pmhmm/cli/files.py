@@ -13,7 +13,7 @@ from pmhmm.data.formulas.factors import columns_read
 from pmhmm.data.formulas.parsing import parse_all
 
 # What a saved fit remembers. How a file is spelt is left out, for the next may be spelt otherwise.
-REMEMBERED = ("group", "time", "exposure", "fill_covariates", "na", "only_na")
+REMEMBERED = ("group", "time", "no_time", "exposure", "fill_covariates", "na", "only_na")
 _SPELLING = ("encoding", "separator", "decimal", "sheet", "time_format")
 
 
@@ -52,8 +52,13 @@ def check_outputs(inputs: Iterable[Any], outputs: Iterable[Path | None]) -> None
     """Before the work, so that a slip in a name does not cost the result."""
     taken = [Path(path).resolve() for path in inputs if path]
     for path in filter(None, outputs):
-        if path.resolve() in taken:
+        target = path.resolve()
+        existing = [own for own in taken if own.exists()] if target.is_file() else []
+        if target in taken or any(map(target.samefile, existing)):
             raise ValueError(f"{path} is the data file or another of this run. Choose a new name.")
-        if path.is_dir() or not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        is_stream = path.exists() and not (path.is_file() or path.is_dir())
+        in_folder = target.parent.is_dir() and os.access(target.parent, os.W_OK)
+        read_only = target.exists() and not os.access(target, os.W_OK)
+        if not is_stream and (target.is_dir() or read_only or not in_folder):
             raise ValueError(f"Cannot write {path}. Name a file in a writable folder that exists.")
-        taken.append(path.resolve())
+        taken.append(target)

@@ -8,7 +8,7 @@ from typing import Any
 from pmhmm.chains.base import CHAINS, Chain, chain_names
 from pmhmm.cli.arguments import Options
 from pmhmm.cli.expressions import Call, settings_of, value_of
-from pmhmm.cli.reading.layout import name_key
+from pmhmm.cli.reading.cells import name_key
 from pmhmm.cli.reading.table import Reading
 from pmhmm.emissions import Autoregressive, Gamma
 from pmhmm.emissions.base.family import FAMILIES, Family

@@ -1,8 +1,8 @@
 """What the command shows of a fit, and its results as JSON."""
 
-import json
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pmhmm.cli.advice import in_flags
@@ -51,9 +51,17 @@ def fit_blocks(fit: Fit) -> list[Block]:
     return fit_headline(fit) + state_blocks(fit) + estimates + headed_list("Notes", notes_of(fit))
 
 
-def _records(table: pd.DataFrame) -> Any:
-    """Through pandas, which writes null for NaN."""
-    return json.loads(table.reset_index().to_json(orient="records", double_precision=15))
+def _plain(value: Any) -> Any:
+    """JSON has no NaN and no infinity."""
+    value = value.item() if isinstance(value, np.generic) else value
+    if value is pd.NA or (isinstance(value, float) and not np.isfinite(value)):
+        return None
+    return value
+
+
+def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
+    rows = table.reset_index().to_dict("records")
+    return [{name: _plain(value) for name, value in row.items()} for row in rows]
 
 
 def _states(fit: Fit) -> Any:
@@ -81,8 +89,8 @@ def of_selection(selection: Selection) -> dict[str, Any]:
 
 def of_fit(fit: Fit) -> dict[str, Any]:
     figures = "n_states loglik n_params n_obs aic bic icl pml converged degenerate"
-    own = pd.Series({name: getattr(fit, name) for name in figures.split()}, dtype=object)
-    return json.loads(own.to_json(double_precision=15)) | {
+    return {name: _plain(getattr(fit, name)) for name in figures.split()} | {
+        "initial": fit.initial if isinstance(fit.initial, str) else fit.initial.tolist(),
         "emission": fit.model.emission.title,
         "chain": fit.chain.name,
         "formula": fit.formula,

@@ -8,18 +8,22 @@ import pandas as pd
 
 from pmhmm.cli import files
 from pmhmm.cli.arguments import Options
-from pmhmm.cli.matching import matched, strangeness
-from pmhmm.cli.reading.layout import name_key
+from pmhmm.cli.reading.cells import name_key
 from pmhmm.cli.reading.request import Covariate, Request
 from pmhmm.cli.reading.table import Reading, read_table
 from pmhmm.data.observations import Observations
+from pmhmm.data.times import is_dated, time_level
 from pmhmm.emissions.base.streams import Streams
 from pmhmm.estimation.result import Fit
-from pmhmm.model.frozen import FrozenHMM, effects_of, formulas_of
+from pmhmm.model.frozen import FrozenHMM, effects_of, formulas_of, timeline_of
+from pmhmm.model.problem import check_codes
 from pmhmm.order.methods.rivals.result import Rivals
 from pmhmm.order.result import Selection
 from pmhmm.storage.files import read
 from pmhmm.support.display import joined, listing, states_in_words
+
+# The root mean square of standard normal residuals is far inside these bounds, given so many.
+_USUAL_RESIDUALS = {20: (0.1, 2.0), 3: (0.0, 3.5)}
 
 
 class Loaded(NamedTuple):
@@ -82,7 +86,7 @@ def _columns(loaded: Loaded) -> list[Any]:
 
 def _in_fitted_order(given: list[str], fitted: tuple[str, ...]) -> tuple[str, ...]:
     """Other names stand for the fitted ones by position."""
-    keys = [name_key(part) for name in given for part in name.split(",")]
+    keys = [*map(name_key, given)]
     return fitted if not given or sorted(keys) == sorted(map(name_key, fitted)) else tuple(given)
 
 
@@ -99,7 +103,12 @@ def request_of(options: Options, loaded: Loaded) -> Request:
     source, data = loaded.source, loaded.data
     kept = {name: getattr(options, name) or source.get(name) for name in files.REMEMBERED}
     names = tuple(name for name in _columns(loaded) if isinstance(name, str))
-    uneven = not loaded.model.chain.in_steps or bool(data and data.times is not None)
+    uneven = not loaded.model.chain.in_steps or bool(
+        data and data.times is not None and not data.clock
+    )
+    kept["no_time"] = options.no_time or (source.get("no_time", False) and not options.time)
+    kept["time"] = None if kept["no_time"] else kept["time"]
+    one_sequence = not options.group and (data is None or data.owners[-1] == 0)
     return replace(
         files.request_of(options, **kept | {"na": (*options.na, *source.get("na", ()))}),
         columns=_in_fitted_order(options.column, names),
@@ -107,7 +116,7 @@ def request_of(options: Options, loaded: Loaded) -> Request:
         as_text=data is not None,
         covariates=_covariates(loaded),
         uneven=uneven,
-        optional=("group",) * (not options.group) + ("time",) * (not (options.time or uneven)),
+        optional=("group",) * one_sequence + ("time",) * (not (options.time or uneven)),
     )
 
 
@@ -115,44 +124,64 @@ def group_title(options: Options, loaded: Loaded) -> str:
     return options.group or loaded.source.get("group") or "sequence"
 
 
-def _as_fitted(data: Observations | None, group: str) -> Reading:
+def _as_fitted(data: Observations | None, group: str, time: str | None) -> Reading:
     if data is None:
         raise ValueError("This model was saved without data. Name a file after it.")
-    rows, keys = data.by_step(np.arange(len(data))), []
-    if data.index is not None and data.index.nlevels == 1:
-        keys.append(pd.Series(data.index[rows], name=data.index.name or "index"))
-    if data.groups or len(data.lengths) > 1:
-        names = pd.Series(data.groups or range(len(data.lengths)), name=group)
-        keys.append(names.iloc[data.sequence].reset_index(drop=True))
+    keys = [pd.DataFrame(index=range(len(data)))]
+    if data.index is not None and data.index.nlevels == 1 and (data.times is None or time):
+        labels = pd.Series(data.index, name=data.index.name or "index").convert_dtypes()
+        keys.append(labels.reindex(range(len(data)) if data.rows is None else data.rows))
+    if data.groups or data.owners[-1]:
+        names = [i if own[0] is None else own[0] for i, own in enumerate(data.beginnings())]
+        keys.append(pd.Series(names, name=group).iloc[data.owners[data.sequence]])
     if data.times is not None:
-        keys.append(pd.Series(data.times, name="time"))
-    table = pd.concat([pd.DataFrame(index=range(len(data))), *keys], axis=1)
-    return Reading(data, [], table, np.argsort(rows))
+        labels = data.step_labels() if time_level(data.index) is not None else pd.Index(data.times)
+        keys.append(pd.Series(labels, name=time or getattr(labels, "name", None) or "time"))
+    return Reading(data, [], pd.concat([own.reset_index(drop=True) for own in keys], axis=1))
+
+
+def _check_unit(model: FrozenHMM, data: Observations) -> None:
+    """Any values can be decoded, even those in another unit."""
+    residuals = np.reshape(model.residuals(data.as_steps(), "one_step", 0), (len(data), -1))
+    for name, column in zip(data.columns, residuals.T, strict=True):
+        seen = np.clip(column[~np.isnan(column)], -4, 4)  # so that no outlier decides
+        bounds = next((own for n, own in _USUAL_RESIDUALS.items() if len(seen) >= n), None)
+        if bounds and not bounds[0] <= np.sqrt(np.mean(seen**2)) <= bounds[1]:
+            raise ValueError(
+                f"The values of {name!r} are unlike any that the model expects. Give them in the "
+                "unit that was fitted or, if they are in it, add --any-values."
+            )
 
 
 def reading_of(options: Options, loaded: Loaded) -> Reading:
+    model, fitted, columns = loaded.model, loaded.data, _columns(loaded)
     if not (options.file or options.example):
         idle = () if getattr(options, "future", None) else files.REMEMBERED
         if any(getattr(options, flag) for flag in ("column", *idle)):
             raise ValueError("The flags for the data need a file. Name one after the saved fit.")
-        return _as_fitted(loaded.data, group_title(options, loaded))
-    request, fitted, columns = request_of(options, loaded), loaded.data, _columns(loaded)
-    if request.uneven and not request.time:
-        raise ValueError("This model needs the column of times. Name it with --time.")
+        return _as_fitted(fitted, group_title(options, loaded), loaded.source.get("time"))
+    request, timeline = request_of(options, loaded), timeline_of(model)
+    if fitted and fitted.owners[-1] and not request.group:
+        raise ValueError("The fit had several sequences. Name their column with --group.")
     if fitted and fitted.exposure is not None and not request.exposure:
         raise ValueError("This model needs the column of exposures. Name it with --exposure.")
-    reading = read_table(files.data_of(options), request)
-    if len(reading.data.columns) != len(columns):
+    reading = read_table(files.data_of(options), request, timeline.clock)
+    data = reading.data
+    if request.uneven and data.times is None:
+        raise ValueError("This model needs the column of times. Name it with --time.")
+    if len(data.columns) != len(columns):
         raise ValueError(f"--column must name one column for each of {listing(columns)}.")
-    if fitted:
-        reading = matched(reading, fitted, request)
-    if (spacing := loaded.source.get("spacing")) and reading.spacing not in (None, spacing):
-        reading.account.append(
-            f"CHECK THIS: the fitted steps were {spacing} apart, and the model is for those."
-        )
+    if request.time and data.times is None:
+        reading.account.append(f"With no column {request.time!r}, the rows are successive steps.")
+    if fitted and fitted.times is not None and data.times is not None:
+        then, now = ("dates" if is_dated(t) else "numbers" for t in (fitted.times, data.times))
+        if now != then:
+            raise ValueError(f"The fit's times were {then}, but these are {now}. Give {then}.")
     # The model knows its columns by their fitted names, and a vector of one column as a vector.
-    is_vector = loaded.model.emission.column_names() is not None
-    shown = reading.data.columns
-    data = reading.data.changed(columns=tuple(columns) if is_vector else shown, is_vector=is_vector)
-    reading.account.extend(strangeness(loaded.model, data))
+    is_vector = model.emission.column_names() is not None
+    data = data.changed(columns=tuple(columns) if is_vector else data.columns, is_vector=is_vector)
+    check_codes(data, model.emission)
+    data = timeline.numbered(data, model.emission.prepare(data).whole)
+    if not options.any_values:
+        _check_unit(model, data)
     return reading._replace(data=data)

@@ -8,17 +8,27 @@ from typing import Any
 import pandas as pd
 
 from pmhmm.support.display import printable
+from pmhmm.support.files import write_file
 
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)([eE][-+]?\d+)?")
+_FORMULA = re.compile(r'(^|;)([\s"]*[=+@-])')
 
 
 def _as_text(cell: Any) -> Any:
-    """A spreadsheet would run a cell that begins like a formula. An apostrophe stops that."""
-    if not isinstance(cell, str):
+    """A spreadsheet would run a cell that begins like a formula. An apostrophe stops that.
+
+    One that splits lines at semicolons heeds no quotes that begin within a line.
+    """
+    if not isinstance(cell, str) or _NUMBER.fullmatch(cell):
         return cell
-    text = printable(cell)
-    runs = text.lstrip().startswith(("=", "+", "-", "@")) and not _NUMBER.fullmatch(text)
-    return "'" * runs + text
+    return _FORMULA.sub(r"\1'\2", printable(cell))
+
+
+def _field(cell: Any) -> str:
+    if not isinstance(cell, str):
+        return "" if pd.isna(cell) else str(cell).removesuffix(".0").removesuffix(" 00:00:00")
+    text = _as_text(cell)
+    return '"' + text.replace('"', '""') + '"' if re.search('[,;"]', text) else text
 
 
 def write_csv(theirs: pd.DataFrame, ours: pd.DataFrame, path: Path | None) -> None:
@@ -30,14 +40,10 @@ def write_csv(theirs: pd.DataFrame, ours: pd.DataFrame, path: Path | None) -> No
         taken.add(name)
         names.append(name)
     table = pd.concat([theirs.set_axis(names, axis=1), ours], axis=1)
-    for name, column in table.items():
-        if column.dtype.kind == "O":
-            table[name] = column.astype(object).map(_as_text)
-    text = table.rename(columns=_as_text).to_csv(
-        index=False, float_format="%.15g", lineterminator="\n"
-    )
+    rows = [table.columns, *table.astype(object).itertuples(index=False)]
+    text = "".join(",".join(map(_field, row)) + "\n" for row in rows)
     if path:
-        path.write_text(text, encoding="utf-8")
+        write_file(path, text.encode())
         return
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(encoding="utf-8")

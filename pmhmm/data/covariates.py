@@ -9,7 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmhmm.data.foreign import as_pandas, is_indexless
+from pmhmm.data.alignment import aligned
+from pmhmm.data.foreign import as_pandas
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 # A formula may use this without being given it: the place of a step in its sequence, from 0.
@@ -41,65 +43,42 @@ def _tidy(column: pd.Series) -> pd.Series:
     return column.reset_index(drop=True)
 
 
-def _check_order(own: pd.Index, index: pd.Index | None) -> None:
-    if index is not None and index.nlevels == own.nlevels + 1:  # the first names the sequence
-        index = index.droplevel(0)
-    if index is not None and not own.equals(index) and set(own) == set(index):
-        raise ValueError(
-            "The covariates have the rows of the values, or of one another, in another order. "
-            "Align them, as with covariates.loc[values.index], or reset the indexes."
-        )
-
-
-def _as_frame(given: Any, n_steps: int | None) -> tuple[pd.DataFrame, pd.Index | None]:
-    """The table, and the index that the user gave it."""
-    indexed, given = not is_indexless(given), as_pandas(given)
+def _as_frame(given: Any, n_steps: int | None) -> pd.DataFrame:
+    given = as_pandas(given)
     if isinstance(given, pd.Series) and given.name is not None:
         given = given.to_frame()
     if isinstance(given, pd.DataFrame):
-        return given, given.index if indexed else None
+        return given
     if not isinstance(given, Mapping):
         raise TypeError(f"Covariates need names, which a {type(given).__name__} lacks. {_HOW}")
-    indexes = [own.index for own in given.values() if isinstance(own, pd.Series)]
-    for own in indexes[1:]:
-        _check_order(own, indexes[0])
-    # pandas would sort Series by their indexes, and rows go by position.
+    first = next((own.index for own in given.values() if isinstance(own, pd.Series)), None)
     columns = {
-        name: own.array if isinstance(own, pd.Series) else own for name, own in given.items()
+        name: own.array if isinstance(own, pd.Series) else own
+        for name, own in aligned(given, first, "covariates").items()
     }
     sizes = {len(own) for own in columns.values() if np.ndim(own)} or {n_steps or 1}
     if len(sizes) > 1:
-        raise ValueError(
+        raise InputError(
             f"The covariates have the lengths {sorted(sizes)}. Give each one entry a step."
         )
-    return pd.DataFrame(columns, index=range(sizes.pop())), indexes[0] if indexes else None
+    return pd.DataFrame(columns, index=range(sizes.pop()))
 
 
-def as_covariates(given: Any, n_steps: int | None, index: pd.Index | None = None) -> pd.DataFrame:
-    """A copy, whose rows are matched to the steps by position. `index` is that of the values."""
-    several = isinstance(given, list | tuple) and len(given) > 0
-    parts = [_as_frame(own, None) for own in given] if several else [_as_frame(given, n_steps)]
-    table = (
-        pd.concat([own for own, _ in parts], ignore_index=True) if len(parts) > 1 else parts[0][0]
-    )
-    if len(labels := [own for _, own in parts if own is not None]) == len(parts):
-        _check_order(labels[0].append(labels[1:]), index)
+def as_covariates(given: Any, n_steps: int | None) -> pd.DataFrame:
+    """A copy, whose rows are matched to the steps by position."""
+    if isinstance(given, list | tuple) and len(given) > 0:
+        table = pd.concat([_as_frame(own, None) for own in given], ignore_index=True)
+    else:
+        table = _as_frame(given, n_steps)
     if n_steps is not None and len(table) != n_steps:
-        raise ValueError(
+        raise InputError(
             f"covariates has {len(table):,} rows. Give one for each step: {n_steps:,}."
         )
     names = [str(name) for name in table.columns]
     if repeated := [name for name in names if names.count(name) > 1]:
-        raise ValueError(f"There are two covariates named {repeated[0]!r}. Rename one.")
+        raise InputError(f"There are two covariates named {repeated[0]!r}. Rename one.")
     columns = {name: _tidy(table.iloc[:, i]) for i, name in enumerate(names)}
     return pd.DataFrame(columns, index=range(len(table)), copy=True)
-
-
-def count_ahead(steps: int, covariates: Any, times: Any = None) -> int:
-    """A forecast that is left at its one step has one for each time, or row of covariates."""
-    if steps == 1 and times is not None:
-        return np.size(times)
-    return len(as_covariates(covariates, None)) if steps == 1 and covariates is not None else steps
 
 
 def as_arrays(table: pd.DataFrame | None) -> list[tuple[Array, dict[str, str]]]:

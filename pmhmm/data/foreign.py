@@ -7,6 +7,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 import pandas as pd
 
+from pmhmm.support.errors import InputError
+
 _USUAL = np.ndarray | pd.Series | pd.DataFrame | list | float | int | None
 
 
@@ -19,13 +21,13 @@ def _from_xarray(values: Any) -> Any:
     """Time is the first dimension. Without a coordinate for it, there is no index to keep."""
     dims, is_array = list(values.dims), hasattr(values, "ndim")
     if not 0 < len(dims) <= 1 + is_array:
-        raise ValueError(
+        raise InputError(
             f"Cannot read a series from the dimensions {dims}. Select along the others, so that "
             "time remains, and in a DataArray at most one more for the columns."
         )
     dated = [dim for dim in dims if dim == "time" or values[dim].dtype.kind == "M"]
     if dated and dims[0] not in dated:
-        raise ValueError(
+        raise InputError(
             f"Time must be the first dimension. Pass .transpose({dated[0]!r}, ...) if {dims[0]!r} "
             "holds the columns of one series, or a list of the array's rows if they are sequences."
         )

@@ -1,7 +1,7 @@
 """The one place where data is shaped and checked."""
 
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 
 from pmhmm.data import foreign, shaping
-from pmhmm.data import notes as data_notes
+from pmhmm.data.alignment import aligned
+from pmhmm.data.clock import Clock
 from pmhmm.data.covariates import STEP_NUMBER, as_covariates
-from pmhmm.data.times import as_times, intervals_of
+from pmhmm.data.times import as_times, intervals_of, on_digits, shown, time_level
 from pmhmm.support.display import read_only
+from pmhmm.support.errors import InputError
 from pmhmm.support.limits import check_size
 from pmhmm.support.types import Array
 
@@ -29,7 +31,7 @@ def _per_step(values: Any, name: str, n_steps: int) -> Array:
         values = np.concatenate([shaping.unmasked(part) for part in values])
     array = shaping.unmasked(foreign.as_pandas(values))
     if array.shape != (n_steps,):
-        raise ValueError(f"{name} has shape {array.shape}. Give one entry a step: {n_steps}.")
+        raise InputError(f"{name} has shape {array.shape}. Give one entry a step: {n_steps}.")
     return array
 
 
@@ -51,10 +53,13 @@ class Observations:
     known_states : array of shape (T,), optional
         The state at the steps where it is known, and NaN or -1 elsewhere.
     covariates : DataFrame or dict of columns, optional
-        A row for each step, in the order of the values, for a model's formulas to read.
+        A row for each row of the values, for a model's formulas to read.
     times : array of shape (T,), or the name of a column, optional
-        When each step was seen, for the continuous chain: numbers in any unit, or dates. Within a
-        sequence they must not fall, but may be tied.
+        When each row was seen: numbers in any unit, or dates, in order within a sequence. The
+        continuous chain takes them as they are. For any other, these times or those of the index
+        put the rows on a grid, on which an absent row is a gap.
+
+    A Series or DataFrame among these is matched to the values by its index.
 
     Attributes
     ----------
@@ -71,11 +76,14 @@ class Observations:
     is_vector: bool
     exposure: Array | None
     known_states: Array | None
-    rows: Array | None  # each step's row in the user's data, where they differ
+    rows: Array | None  # each step's row in the user's data where they differ, or -1 for none
     index: pd.Index | None
     covariates: pd.DataFrame | None = None
     groups: tuple[Any, ...] | None = None  # each sequence's name
     times: Array | None = None
+    clock: Clock | None = None  # that of the grid, once the rows are on one
+    bursts: Array | None = None  # for each sequence, the user's one of which it is a burst
+    settled: bool = False  # whether a model has accepted the rows as its steps
 
     def __init__(
         self,
@@ -89,24 +97,31 @@ class Observations:
         if isinstance(values, np.ndarray) and values.ndim:
             check_size(1, values.size)
         table, is_vector, has_index, lengths = shaping.join(values)
+        index = table.index if has_index else None
         extras = {"groups": groups, "exposure": exposure, "known_states": known_states}
         for name, extra in (extras | {"times": times}).items():
             if isinstance(extra, str):
                 if extra not in table.columns:
-                    raise ValueError(f"{name}={extra!r} is not among {list(table.columns)}.")
+                    raise InputError(f"{name}={extra!r} is not among {list(table.columns)}.")
                 extra, table = table[extra], table.drop(columns=extra)
+            else:
+                extra = aligned(extra, index, name)
             if name == "times" and extra is not None:
-                extra = [*map(as_times, extra)] if _in_parts(extra) else as_times(extra)
+                extra = (
+                    [*map(as_times, extra)]
+                    if _in_parts(extra)
+                    else as_times(extra, extras["groups"])
+                )
             extras[name] = None if extra is None else _per_step(extra, name, len(table))
         if min(lengths) == 0 or table.shape[1] == 0:
-            raise ValueError("A sequence is empty. Give each at least one step; NaN marks a gap.")
+            raise InputError("A sequence is empty. Give each at least one step; NaN marks a gap.")
         codes, labels = shaping.encode(table)
         rows = names = None
         if extras["groups"] is not None:
             rows, lengths, names = _group(extras["groups"], len(lengths))
         order = slice(None) if rows is None else rows
         if covariates is not None:
-            covariates = as_covariates(covariates, len(table), table.index if has_index else None)
+            covariates = as_covariates(aligned(covariates, index, "covariates"), len(table))
         self._set(
             values=codes[order],
             lengths=np.array(lengths, dtype=np.int64),
@@ -116,7 +131,7 @@ class Observations:
             exposure=_numbers(extras["exposure"], "exposure", order),
             known_states=_numbers(extras["known_states"], "known_states", order),
             rows=rows,
-            index=table.index if has_index else None,
+            index=index,
             covariates=_rows(covariates, order),
             groups=names,
             times=None if extras["times"] is None else extras["times"][order],
@@ -134,29 +149,45 @@ class Observations:
         if self.exposure is not None:
             bad = np.flatnonzero(self.seen & ~((self.exposure > 0) & np.isfinite(self.exposure)))
             if bad.size:
-                raise ValueError(
+                raise InputError(
                     f"The exposure at {self.where(bad[0])} is {self.exposure[bad[0]]:g}. "
                     "It must be positive wherever there is a value; make that step NaN otherwise."
                 )
         if self.known_states is not None:
             known = np.nan_to_num(self.known_states, nan=-1)
             if np.any((known < -1) | (known % 1 != 0)):
-                raise ValueError("known_states must hold states from 0, and NaN or -1 elsewhere.")
+                raise InputError("known_states must hold states from 0, and NaN or -1 elsewhere.")
             self._set(known_states=known.astype(np.int64))
         if self.times is not None:
-            self._check_times(self.times)
+            self._put_in_order(self.require_times())
 
-    def _check_times(self, times: Array) -> None:
-        if (unknown := np.flatnonzero(~np.isfinite(times))).size:
-            raise ValueError(
-                f"The time at {self.where(unknown[0])} is {times[unknown[0]]}. Give every step its "
-                "time, or drop that row."
+    def require_times(self) -> Array:
+        """Raise unless every step has one."""
+        if self.times is None:
+            raise InputError("This needs the time of each step. Pass Observations(y, times=...).")
+        if (unknown := np.flatnonzero(~np.isfinite(self.times))).size:
+            raise InputError(
+                f"The time at {self.where(unknown[0])} is missing. Give every row its time, or "
+                "drop that row."
             )
-        if (early := np.flatnonzero(intervals_of(times, self.lengths) < 0)).size:
-            raise ValueError(
-                f"The time at {self.where(early[0])} is {times[early[0]]}, before that of the step "
-                f"before it, {times[early[0] - 1]}. Sort the rows, or name sequences in groups=."
+        return self.times
+
+    def _put_in_order(self, times: Array) -> None:
+        """The newest row may come first. Other disorder suggests sequences that are not named."""
+        intervals, sequence = intervals_of(times, self.lengths), self.sequence
+        backwards = (np.bincount(sequence, intervals > 0) == 0) & (
+            np.bincount(sequence, intervals) < 0
+        )
+        if (early := np.flatnonzero((intervals < 0) & ~backwards[sequence])).size:
+            raise InputError(
+                f"The time at {self.where(early[0])}, {shown(times[early[0]])}, is out of order "
+                f"after {shown(times[early[0] - 1])}.{on_digits(times)} Sort the rows, or name "
+                "sequences in groups=."
             )
+        if backwards.any():
+            mirrored = (self.firsts + self.lengths - 1)[sequence] - self.position
+            steps = np.where(backwards[sequence], mirrored, np.arange(len(self)))
+            vars(self).update(vars(self.placed(steps, self.lengths)))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -174,21 +205,20 @@ class Observations:
     def notes(self) -> tuple[str, ...]:
         """Signs that the rows are not the steps that they are taken for."""
         notes = []
-        if (strays := data_notes.stray_sequences(self.lengths)).size:
+        typical = np.median(np.repeat(self.lengths, np.minimum(self.lengths, 1000)))
+        strays = np.flatnonzero((self.lengths <= 2) & (10 * self.lengths <= typical))
+        if strays.size and self.bursts is None:
             first = self.where(self.lengths[: strays[0]].sum())
             notes.append(
                 f"{strays.size:,} sequence(s) have only one step or two, among long ones; the "
                 f"first is at {first}. Check for a mistyped group."
             )
-        if self.index is not None and self.times is None:
-            index = self.index if self.rows is None else self.index[self.rows]
-            notes.append(data_notes.about_times(index, self.sequence) or "")
         if any(own and 1 < len(own) == self.n_obs for own in self.labels):
             notes.append(
                 "No label occurs twice. If each is a whole sequence, such as a strand of DNA, "
                 "split it into steps: [np.array(list(s)) for s in sequences]."
             )
-        return tuple(filter(None, notes))
+        return tuple(notes)
 
     def warn(self) -> None:
         """Raise the `notes` as warnings, where a result has no place for them."""
@@ -228,7 +258,40 @@ class Observations:
     def numbered(self) -> pd.DataFrame:
         """The covariates, with each step's position as `step_number` unless they have one."""
         table = pd.DataFrame(index=range(len(self))) if self.covariates is None else self.covariates
-        return table if STEP_NUMBER in table else table.assign(**{STEP_NUMBER: self.position})
+        if STEP_NUMBER in table:
+            return table
+        numbers = self.position
+        if self.bursts is not None and self.clock and self.times is not None:
+            ticks = self.clock.ticks(self.times[self.firsts])
+            elapsed = ticks - ticks[np.searchsorted(self.bursts, self.bursts)]
+            numbers += np.rint(elapsed / self.clock.step).astype(np.int64)[self.sequence]
+        return table.assign(**{STEP_NUMBER: numbers})
+
+    @property
+    def owners(self) -> Array:
+        """For each sequence, the user's one that it is, or is a burst of."""
+        return np.arange(len(self.lengths)) if self.bursts is None else self.bursts
+
+    def beginnings(self) -> Iterator[tuple[Any, int, int]]:
+        """Each of the user's sequences: any name, its first step, and its first burst's length."""
+        firsts = self.firsts
+        for number in np.unique(self.owners, return_index=True)[1]:
+            name = self.groups[number] if self.groups else None
+            yield name, int(firsts[number]), int(self.lengths[number])
+
+    def step_labels(self) -> pd.Index | None:
+        """Each step's label in the user's index. If some have no row, their times serve."""
+        level = time_level(self.index)
+        labels = self.index if level is None else level
+        if self.rows is None or self.rows.min() >= 0:
+            if labels is not None:
+                return labels if self.rows is None else labels[self.rows]
+            if self.times is None:
+                return None
+        times = pd.Index(self.times, name=None if level is None else level.name)
+        if (zone := getattr(level, "tz", None)) is not None and times.dtype.kind == "M":
+            return times.tz_localize("UTC").tz_convert(zone)
+        return times
 
     def where(self, step: int) -> str:
         """A step, as the user would look for it."""
@@ -236,6 +299,9 @@ class Observations:
         place = f"position {row}"
         sequence = self.sequence[step]
         name = self.groups[sequence] if self.groups else int(sequence)
+        if row < 0:
+            time = "" if self.times is None else f" for {shown(self.times[step])}"
+            return f"the absent row{time}" + (f" of {name!r}" if self.groups else "")
         if self.index is not None and self.index.nlevels == 1 and self.index[row] != row:
             place += f" ({self.index.name or 'index'} {self.index[row]})"
             place += f" of {name!r}" * bool(self.groups)
@@ -249,11 +315,11 @@ class Observations:
             return
         step, labels = int(np.argmax(bad)), self.labels[column]
         value = self.values[step, column]
-        shown = f"{value:.12g}" if labels is None else repr(labels[int(value)])
+        written = f"{value:.12g}" if labels is None else repr(labels[int(value)])
         name = self.columns[column]
         within = f" of column {name!r}" if self.is_vector or isinstance(name, str) else ""
-        raise ValueError(
-            f"The value at {self.where(step)}{within} is {shown}, but {rule}. "
+        raise InputError(
+            f"The value at {self.where(step)}{within} is {written}, but {rule}. "
             "Correct it, make it NaN if it is missing, or choose another emission."
         )
 
@@ -289,6 +355,7 @@ class Observations:
             index=None,
             covariates=_rows(self.covariates, steps),
             groups=None,
+            bursts=None,
             times=None if self.times is None else self.times[steps],
         )
 
@@ -301,14 +368,36 @@ class Observations:
             is_vector=is_vector,
         )
 
-    def by_step(self, per_row: Any) -> Array:
-        """A result of `wrap` in the order of the steps again."""
-        return np.asarray(per_row)[slice(None) if self.rows is None else self.rows]
+    def placed(self, steps: Array, lengths: Array) -> "Observations":
+        """These steps in sequences of these lengths, with a gap that has no row for each -1."""
+        absent = steps < 0
+        if np.array_equal(steps, np.arange(len(self))):
+            return self.changed(lengths=lengths)
+
+        def moved(array: Array | None, blank: Any) -> Array | None:
+            if array is None:
+                return None
+            return np.where(absent.reshape(-1, *[1] * (array.ndim - 1)), blank, array[steps])
+
+        covariates = None if self.covariates is None else self.covariates.reindex(steps)
+        return self.changed(
+            values=moved(self.values, np.nan),
+            lengths=lengths,
+            exposure=moved(self.exposure, np.nan),
+            known_states=moved(self.known_states, -1),
+            rows=steps if self.rows is None else moved(self.rows, -1),
+            covariates=None if covariates is None else as_covariates(covariates, len(steps)),
+            times=None if self.times is None else self.times[steps],
+        )
+
+    def as_steps(self) -> "Observations":
+        """The same, for results that are plain arrays with an entry for each step."""
+        return self.changed(rows=None, index=None, settled=True)
 
     def wrap(self, per_step: Array, columns: Any = None) -> Any:
-        """A per-step result in the user's order of rows, with their index if any."""
+        """A per-step result on the user's rows, with their index if any."""
         if self.rows is not None:
-            per_step = per_step[np.argsort(self.rows)]
+            per_step = per_step[np.argsort(self.rows)[np.count_nonzero(self.rows < 0) :]]
         if self.index is None:
             return per_step
         if per_step.ndim == 1:
@@ -318,10 +407,10 @@ class Observations:
 
 def _group(groups: Array, n_sequences: int) -> tuple[Array | None, list[int], tuple[Any, ...]]:
     if n_sequences > 1:
-        raise ValueError("Give either a list of sequences or groups, not both.")
+        raise InputError("Give either a list of sequences or groups, not both.")
     codes, names = pd.factorize(groups)
     if codes.min() < 0:
-        raise ValueError(f"The group at position {codes.argmin()} is missing. Give each row one.")
+        raise InputError(f"The group at position {codes.argmin()} is missing. Give each row one.")
     interleaved = np.any(np.diff(codes) < 0)
     rows = np.argsort(codes, kind="stable") if interleaved else None
     return rows, np.bincount(codes).tolist(), tuple(pd.Index(names, tupleize_cols=False).tolist())
@@ -336,7 +425,7 @@ def _numbers(values: Array | None, name: str, order: Any) -> Array | None:
         return None
     codes, labels = shaping.encode_column(pd.Series(values, name=name))
     if labels is not None:
-        raise ValueError(f"{name} holds text, such as {labels[-1]!r}. It must be numbers.")
+        raise InputError(f"{name} holds text, such as {labels[-1]!r}. It must be numbers.")
     return codes[order]
 
 

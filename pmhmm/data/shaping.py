@@ -11,6 +11,7 @@ from pandas.api.extensions import ExtensionArray
 from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pmhmm.data.foreign import as_pandas, is_indexless, is_xarray
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 _ARRAYS = (np.ndarray, pd.Series, pd.DataFrame)
@@ -40,7 +41,7 @@ def _as_table(values: Any) -> tuple[pd.DataFrame, bool]:
     array = unmasked(values)
     if array.ndim not in (1, 2):
         kind_of_data = f"shape {array.shape}" if array.ndim else f"type {type(values).__name__}"
-        raise ValueError(f"Cannot read data of {kind_of_data} as a series. {_HOW}")
+        raise InputError(f"Cannot read data of {kind_of_data} as a series. {_HOW}")
     return pd.DataFrame(array), array.ndim == 2
 
 
@@ -67,7 +68,7 @@ def from_mapping(values: Mapping[Any, Any], vectors: bool | None = None) -> Any:
     if aligned or len({len(part) for part in parts}) == 1:
         return pd.DataFrame(values)
     if vectors:
-        raise ValueError(
+        raise InputError(
             f"The columns differ in length: {dict(zip(values, map(len, parts), strict=True))}. "
             "Align them in time, with NaN for the gaps."
         )
@@ -97,11 +98,11 @@ def _holds_sequences(cells: Any) -> bool:
     if tuples and len({str(cell) for cell in present}) < len(cells):
         return False  # short tuples that recur are labels
     if not all(isinstance(cell, _SEQUENCES) for cell in cells):
-        raise ValueError(f"Some cells hold single values, and others whole sequences. {_HOW}")
+        raise InputError(f"Some cells hold single values, and others whole sequences. {_HOW}")
     index = getattr(cells, "index", pd.RangeIndex(0))
     grouped = index.names[0] is not None and not isinstance(index, pd.DatetimeIndex)
     if like_rows and not grouped:
-        raise ValueError(f"Cells of equal length could be steps or sequences. {_HOW}")
+        raise InputError(f"Cells of equal length could be steps or sequences. {_HOW}")
     return True
 
 
@@ -138,19 +139,19 @@ def join(values: Any) -> tuple[pd.DataFrame, bool, bool, list[int]]:
             and values.ndim == 2
             and values.shape[0] == 1 < values.size
         ):
-            raise ValueError(f"Shape {values.shape} could be one step or one series. {_HOW}")
+            raise InputError(f"Shape {values.shape} could be one step or one series. {_HOW}")
         table, is_vector = _as_table(values)
         has_index = indexed and isinstance(values, pd.Series | pd.DataFrame)
         return table, is_vector, has_index, [len(table)]
     if any(isinstance(item, list | tuple) for item in values):
         flat = all(isinstance(s, list | tuple) and all(np.ndim(v) == 0 for v in s) for s in values)
         if not flat or len({len(item) for item in values}) == 1:
-            raise ValueError(f"Nested lists could be rows or sequences. {_HOW}")
+            raise InputError(f"Nested lists could be rows or sequences. {_HOW}")
     tables, kinds = zip(*map(_as_table, values), strict=True)
     if not any(kinds):
         tables = tuple(table.set_axis(tables[0].columns, axis=1) for table in tables)
     if any(set(table.columns) != set(tables[0].columns) for table in tables):
-        raise ValueError("The sequences have different columns. Give each the same ones.")
+        raise InputError("The sequences have different columns. Give each the same ones.")
     has_index = indexed and all(isinstance(item, pd.Series | pd.DataFrame) for item in values)
     table = pd.concat(tables, keys=range(len(tables)), names=["sequence"])
     return table, any(kinds), has_index, [len(table) for table in tables]

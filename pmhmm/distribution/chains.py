@@ -89,8 +89,10 @@ def continuous_time(rates: Any, times: Any, lengths: Any = None) -> Tensor:
                 f"lengths sums to {sizes.sum()}, but there are {np.size(times)} times."
             )
         groups = np.repeat(np.arange(len(sizes)), sizes)
-        checked: Any = Observations(np.zeros(len(groups)), groups, times=times).times
-        matrices = exponentials(rates, intervals_of(checked, sizes))
+        checked = Observations(np.zeros(len(groups)), groups, times=times)
+        if checked.rows is not None:
+            raise ValueError("The times run backwards. Sort them, and the data, oldest first.")
+        matrices = exponentials(rates, intervals_of(checked.require_times(), sizes))
         matrices.tag.sequence_lengths = sizes  # for `HMM` to compare with its own
         return matrices
     times = pt.as_tensor(times)

@@ -11,11 +11,11 @@ from pytensor.graph.traversal import graph_inputs
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_and_cache_key
 from pytensor.tensor.special import Softmax
 
-from pmhmm.distribution.ops import KernelOp, Likelihood, log_likelihood, own
+from pmhmm.distribution.ops import CACHE_KEY, KernelOp, Likelihood, log_likelihood, own
 from pmhmm.distribution.reading import read
 from pmhmm.kernels import checked, formulas
 from pmhmm.kernels.formulas import Code
-from pmhmm.kernels.jit import DIGEST, named_by
+from pmhmm.kernels.jit import named_by
 from pmhmm.support.compat import gradient_method
 from pmhmm.support.types import Array, Tensor
 from pmhmm.tracing.formula import Formula
@@ -115,7 +115,7 @@ def _numba_op(op: FormulaOp, **_: Any) -> Any:
     def with_code(*inputs: Array) -> Any:
         return run(code(), *inputs)
 
-    key = f"{op}_{DIGEST}_{key}"
+    key = f"{op}_{CACHE_KEY}_{key}"
     return numba_njit(named_by(key, with_code)), key
 
 

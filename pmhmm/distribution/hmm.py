@@ -197,7 +197,9 @@ class HMM(Distribution):
         for item in emission.values() if isinstance(emission, Mapping) else [emission]:
             for component in emissions.components_of(item):
                 emissions.check_density(component)
-        values, implied, parts = read_observed(observed, emission, missing, knows_times(transition))
+        values, implied, parts = read_observed(
+            observed, emission, missing, knows_times(transition), lengths
+        )
         if implied is not None and lengths is not None:
             raise ValueError("Give either a list of sequences or lengths, not both.")
         kwargs |= {"shape": tuple(values.shape), "_shapes": [list(part.shape) for part in parts]}

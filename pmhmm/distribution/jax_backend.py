@@ -1,6 +1,6 @@
 """The ops in JAX, for NumPyro and BlackJAX. They follow `pmhmm.kernels.logspace`.
 
-Those for stays and rates call the compiled kernels, and so run on the host.
+Those for stays, rates and lags call the compiled kernels, and so run on the host.
 """
 
 import math
@@ -122,6 +122,22 @@ def _exponentials_back(inputs: Any, slopes: Tensor) -> Any:
 _exponentials.defvjp(lambda *inputs: (_exponentials(*inputs), inputs), _exponentials_back)
 
 
+def _lag_shifts_pullback(*inputs: Tensor) -> Any:
+    return _on_host(ops.LagShiftsPullback, inputs[:2], *inputs)
+
+
+def _lag_shifts(values: Tensor, before: Tensor, *data: Tensor) -> Any:
+    @jax.custom_vjp
+    def shifts(values: Tensor, before: Tensor) -> Any:
+        return _on_host(ops.LagShifts, (before, before), values, before, *data)
+
+    shifts.defvjp(
+        lambda *given: (shifts(*given), given),
+        lambda given, slopes: _lag_shifts_pullback(*given, *data, *slopes),
+    )
+    return shifts(jnp.asarray(values), jnp.asarray(before))
+
+
 def _in_jax(function: Any, *arguments: Any) -> Tensor:
     name = function.__name__
     if name == "log_ratio":
@@ -180,6 +196,8 @@ _FUNCTIONS: dict[type, Any] = {
     ops.StayPath: _stay_path,
     ops.Exponentials: _exponentials,
     ops.ExponentialsPullback: _exponentials_pullback,
+    ops.LagShifts: _lag_shifts,
+    ops.LagShiftsPullback: _lag_shifts_pullback,
     ops.Likelihood: _likelihood,
     fused.FormulaLikelihood: _formula_likelihood,
     fused.FormulaSoftmax: _softmax,

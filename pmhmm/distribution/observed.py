@@ -1,6 +1,5 @@
 """What a user passes as `observed`, as one tensor of floats with NaN at the gaps."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -11,18 +10,36 @@ import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
 from pytensor.graph.traversal import graph_inputs
 
+from pmhmm.data.codes import refuse_codes
 from pmhmm.data.foreign import as_pandas
+from pmhmm.data.grid import on_grid
 from pmhmm.data.observations import Observations, as_observations
-from pmhmm.data.times import unevenness
 from pmhmm.distribution.emission import PARTLY_MISSING, components_of, is_discrete
 from pmhmm.distribution.gaps import guard_data, with_gaps
 from pmhmm.distribution.tensors import peek
 from pmhmm.support.types import Array, Tensor
 
+_WITH_ATOMS = (pm.Categorical, pm.Censored, pm.DiracDelta, pm.Mixture)
 _FROM_ZERO = (pm.Poisson, pm.NegativeBinomial, pm.Binomial, pm.Bernoulli, pm.Categorical)
 
 
-def _tensor(values: Any, emission: Any, missing: Any, timed: bool) -> tuple[Tensor, Array | None]:
+def _check_even(data: Observations, sizes: Any) -> None:
+    """The user's covariates go by position, so no row can be moved or added here."""
+    known = None if sizes is None else peek(pt.as_tensor(sizes))
+    if known is not None and known.sum() == len(data) and len(data.lengths) == 1:
+        data = data.changed(lengths=np.asarray(known, np.int64))
+    steps = on_grid(data)
+    if steps.bursts is not None or (data.rows is None and steps.rows is not None):
+        raise ValueError(
+            "HMM takes the rows as equal steps, but their times are out of order or some are "
+            "absent. Use sort_index() and asfreq() on the data and any covariates, or "
+            "transition=pmhmm.continuous_time(...). To take them as they are, use to_numpy()."
+        )
+
+
+def _tensor(
+    values: Any, emission: Any, missing: Any, timed: bool, sizes: Any
+) -> tuple[Tensor, Array | None]:
     """One stream's values, and the lengths of its sequences if it has several."""
     lengths, data = None, None
     if isinstance(values, Variable):
@@ -31,10 +48,9 @@ def _tensor(values: Any, emission: Any, missing: Any, timed: bool) -> tuple[Tens
     else:
         data = as_observations(values)
         data.require_numbers()
-        # Transitions that know the times leave nothing to doubt in the spacing of the rows.
-        data.changed(times=np.zeros(len(data)) if timed else data.times).warn()
-        if not timed and (uneven := unevenness(data.times, data.lengths)):
-            warnings.warn(f"{uneven}. Use transition=pmhmm.continuous_time(...).", stacklevel=4)
+        data.warn()
+        if not timed:  # else the transitions know the times
+            _check_even(data, sizes)
         if data.exposure is not None or data.known_states is not None:
             raise ValueError(
                 "HMM takes no exposure or known states from Observations. Put an exposure into the "
@@ -42,7 +58,8 @@ def _tensor(values: Any, emission: Any, missing: Any, timed: bool) -> tuple[Tens
             )
         if data.rows is not None:
             raise ValueError(
-                "The sequences are interleaved. Sort the rows, and any covariates, by sequence."
+                "The sequences are interleaved, or run backwards. Sort the rows, and any "
+                "covariates, by sequence and time."
             )
         tensor = pt.constant(np.array(data.values if data.is_vector else data.values[:, 0]))
         lengths = data.lengths if len(data.lengths) > 1 else None
@@ -61,6 +78,8 @@ def _tensor(values: Any, emission: Any, missing: Any, timed: bool) -> tuple[Tens
 def _check_values(data: Observations, emission: Any) -> None:
     components, gaps = components_of(emission), np.isnan(data.values)
     for column, values in enumerate(np.nan_to_num(data.values).T):
+        if not any(isinstance(own.owner.op, _WITH_ATOMS) for own in components):
+            refuse_codes(data, data.values[:, column], data.columns[column], ())
         if is_discrete(components[0]):
             data.require(
                 values != np.floor(values), "a discrete emission needs whole numbers", column
@@ -75,12 +94,12 @@ def _check_values(data: Observations, emission: Any) -> None:
 
 
 def read_observed(
-    observed: Any, emission: Any, missing: Any, timed: bool
+    observed: Any, emission: Any, missing: Any, timed: bool, lengths: Any
 ) -> tuple[Tensor, Array | None, list[Tensor]]:
     """The values, any lengths that they imply, and the values of each stream."""
     if not isinstance(emission, Mapping):
-        values, lengths = _tensor(observed, emission, missing, timed)
-        return values, lengths, [values]
+        values, implied = _tensor(observed, emission, missing, timed, lengths)
+        return values, implied, [values]
     observed = as_pandas(observed)
     if isinstance(observed, Observations | list):
         data = as_observations(observed)
@@ -95,7 +114,8 @@ def read_observed(
         missing if isinstance(missing, Mapping | pd.DataFrame) else dict.fromkeys(emission, missing)
     )
     parts, sizes = zip(
-        *(_tensor(observed[k], emission[k], masks.get(k), timed) for k in emission), strict=True
+        *(_tensor(observed[k], emission[k], masks.get(k), timed, lengths) for k in emission),
+        strict=True,
     )
     if len({int(size) for part in parts if (size := peek(part.shape[0])) is not None}) > 1:
         raise ValueError("The streams differ in length. Align them in time, with NaN for the gaps.")

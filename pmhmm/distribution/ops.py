@@ -1,6 +1,8 @@
 """PyTensor ops around the kernels. Each runs natively under Numba, with no object mode."""
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, ClassVar
 
 import numpy as np
@@ -13,11 +15,15 @@ from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
-from pmhmm.kernels import checked, stationary
+from pmhmm.kernels import checked, lags, stationary
 from pmhmm.kernels.inference import plain
 from pmhmm.kernels.jit import DIGEST
 from pmhmm.support.compat import gradient_method
 from pmhmm.support.types import Array, Tensor
+
+# PyTensor keys its cache on the op, so the key must also change with all the code that ops run.
+_SOURCES = (Path(__file__).with_name(name).read_bytes() for name in ("ops.py", "fused.py"))
+CACHE_KEY = hashlib.sha256(b"".join([DIGEST.encode(), *_SOURCES])).hexdigest()[:10]
 
 
 def own(array: Array) -> Array:
@@ -179,6 +185,54 @@ class Stationary(gradient_method(_stationary_gradient), KernelOp):  # type: igno
         return [arguments[-1][0][:1]]
 
 
+_LAG_TYPES = (
+    "float64",
+    "float64",
+    "int64",
+    "int64",
+    "int64",
+    "float64",
+    "int64",
+    "int64",
+    "float64",
+)
+
+
+class LagShiftsPullback(KernelOp):
+    gufunc_signature = "(v),(t,h),(k,q),(d,p,h),(r,a),(r,b),(f),(u),(),(t,h),(t,h)->(v),(t,h)"
+    dtypes = (*_LAG_TYPES, "float64", "float64")
+    like = (0, 1)
+
+    @staticmethod
+    def run(*x: Array) -> Any:
+        data = own(x[2]), own(x[3]), own(x[4]), own(x[5]), own(x[6]), own(x[7])
+        return lags.shifted_back(own(x[0]), own(x[1]), *data, x[8].item(), own(x[9]), own(x[10]))
+
+
+def _lag_gradient(op: Any, inputs: Any, outputs: Any, cotangents: Any) -> list[Tensor]:
+    slopes = [
+        pt.zeros_like(output) if isinstance(cotangent.type, DisconnectedType) else cotangent
+        for output, cotangent in zip(outputs, cotangents, strict=True)
+    ]
+    return [*LagShiftsPullback()(*inputs, *slopes), *(DisconnectedType()() for _ in inputs[2:])]
+
+
+class LagShifts(gradient_method(_lag_gradient), KernelOp):  # type: ignore[misc]
+    """What lags add to a location and its scale. The inputs are those of `lags.shifted`."""
+
+    gufunc_signature = "(v),(t,h),(k,q),(d,p,h),(r,a),(r,b),(f),(u),()->(t,h),(t,h)"
+    dtypes = _LAG_TYPES
+    like = (1, 1)
+
+    @staticmethod
+    def run(*x: Array) -> Any:
+        data = own(x[2]), own(x[3]), own(x[4]), own(x[5]), own(x[6]), own(x[7])
+        return lags.shifted(own(x[0]), own(x[1]), *data, x[8].item())[:2]
+
+    def connection_pattern(self, node: Any) -> list[list[bool]]:
+        return [[place < 2] * 2 for place in range(len(self.dtypes))]
+
+
 class StatePath(KernelOp):
     """A path of the chain, from one uniform number a step."""
 
@@ -211,8 +265,7 @@ class StayPath(StatePath):
 
 @register_funcify_default_op_cache_key(KernelOp)
 def _numba_op(op: KernelOp, **_: Any) -> Any:
-    # PyTensor's cache is keyed on the op. The number adds the version of the kernels.
-    return numba_njit(type(op).run), int(DIGEST, 16)
+    return numba_njit(type(op).run), int(CACHE_KEY, 16)
 
 
 @node_rewriter(None)

@@ -16,6 +16,7 @@ from pmhmm.emissions.base.wrapper import Wrapper
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import Parameter
 from pmhmm.parameters.layout import Layout, size_of
+from pmhmm.support.errors import InputError
 from pmhmm.support.limits import MAX_TERMS, check_count
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
@@ -28,8 +29,9 @@ class Autoregressive(Wrapper):
     lagged value is taken from the mean of its own state (Hamilton 1989). A lognormal lags its
     logarithms, and each column of a vector lags itself, with `rho` of shape (K, D, lags).
 
-    The first `given` steps of a sequence, and as many after each gap, are conditioned on and not
-    scored. That is `lags` by default. To compare numbers of lags, from 0 up, give all the largest.
+    Every observed value is scored. A lag that was not observed is predicted from the values before
+    it, so the first value of a sequence has its state's stationary mean and spread. With `given`,
+    that many steps at the start and after each gap are only conditioned on, as in statsmodels.
     Values in `ignore`, such as outliers, say nothing of the next ones. They are scored, but as a
     lag each gives way to the last other value of its sequence.
 
@@ -47,18 +49,18 @@ class Autoregressive(Wrapper):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        lags = check_count(self.lags, "lags", int(self.given is None), MAX_TERMS)
-        given = lags if self.given is None else check_count(self.given, "given", lags)
+        lags = check_count(self.lags, "lags", 0, MAX_TERMS)
+        given = None if self.given is None else check_count(self.given, "given", lags)
         vars(self).update(lags=lags, given=given)
         vars(self).update(shared=bool(self.shared), deviations=bool(self.deviations))
         vars(self).update(ignore=tuple(map(float, np.ravel(self.ignore))))
         if self.ignore and self.family.column_names() is not None:
-            raise ValueError("Only a family of single values can ignore some. Wrap each stream.")
+            raise InputError("Only a family of single values can ignore some. Wrap each stream.")
         inner, layout = self.family.locations(), self.family.layout()
         if self.family.lagged() or (inner and "rho" in layout):
-            raise ValueError(f"The {self.family.title} family has a rho already. Wrap it once.")
+            raise InputError(f"The {self.family.title} family has a rho already. Wrap it once.")
         if len(inner) != 1 or inner[0].stream is not None:
-            raise ValueError(
+            raise InputError(
                 "Autoregressive needs one family whose location can be any real number, such as "
                 f"'normal', 'student_t' or 'lognormal', and not {self.family.title!r}. Wrap each "
                 "stream on its own. A gamma, Weibull or count family can go in LogLink first, and "
@@ -66,7 +68,7 @@ class Autoregressive(Wrapper):
                 "among the covariates, as in formula='mu ~ log1p(previous)'."
             )
         if self.deviations and layout[inner[0].name].mixed:
-            raise ValueError("A mixture has no one mean to deviate from. Use deviations=False.")
+            raise InputError("A mixture has no one mean to deviate from. Use deviations=False.")
 
     @property
     def title(self) -> str:
@@ -87,6 +89,12 @@ class Autoregressive(Wrapper):
         rho = Parameter("real", tied=self.shared, shape=shape, dims=dims)
         return inner | {"rho": rho} if self.lags else inner
 
+    def unused(self, params: Params) -> Params:
+        unused, location = super().unused(params), self.locations()[0].name
+        if self.lags and location in unused:
+            unused["rho"] = unused[location].reshape(len(params["rho"]), -1).all(axis=1)
+        return unused
+
     def coords(self) -> dict[str, list[Any]]:
         return super().coords() | {"lag": list(range(1, self.lags + 1))}
 
@@ -101,6 +109,8 @@ class Autoregressive(Wrapper):
 
     def read(self, data: Observations) -> Sample:
         sample, steps = self.family.read(data), np.arange(len(data))
+        if self.given is None:
+            return sample
         after_gap = np.maximum.accumulate(np.where(sample.cells.all(axis=1), 0, steps + 1))
         known_past = np.minimum(data.position, steps - np.append(0, after_gap[:-1]))
         values = sample.values.copy()

@@ -16,6 +16,7 @@ from pmhmm.emissions.base.supports import Trials
 from pmhmm.emissions.base.traits import Trait, chances
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import Parameter
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 # At the upper limit, a state is as good as binomial.
@@ -45,7 +46,7 @@ class BetaBinomial(Trials):
 
     def check_estimable(self, sample: Sample) -> None:
         if sample.levels.exposure.max() < 2:
-            raise ValueError("Single trials cannot show extra spread. Use 'bernoulli'.")
+            raise InputError("Single trials cannot show extra spread. Use 'bernoulli'.")
 
     def from_moments(self, mean: Array, variance: Array) -> Params:
         mean = np.clip(0.99 * mean + 0.01 * mean.mean(), 1e-6, 1 - 1e-6)

@@ -19,6 +19,7 @@ from pmhmm.kernels.recursion import blank_table
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import Parameter, as_rows
 from pmhmm.parameters.layout import Layout
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 MAX_CATEGORIES = 10_000
@@ -102,7 +103,7 @@ class Categorical(Univariate):
             return
         categories = tuple(np.asarray(list(self.categories)).tolist())
         if not 0 < len(set(categories)) == len(categories) <= MAX_CATEGORIES:
-            raise ValueError(f"Give between 1 and {MAX_CATEGORIES:,} categories, all different.")
+            raise InputError(f"Give between 1 and {MAX_CATEGORIES:,} categories, all different.")
         object.__setattr__(self, "categories", categories)
 
     @property
@@ -123,7 +124,7 @@ class Categorical(Univariate):
             return replace(self, categories=data.labels[0])
         data.require(~np.isnan(y) & (y != np.floor(y)), "labels must be whole numbers or text")
         if not data.n_obs:
-            raise ValueError("No label is observed. Name them: Categorical(categories=[...]).")
+            raise InputError("No label is observed. Name them: Categorical(categories=[...]).")
         return replace(self, categories=tuple(np.unique(y[~np.isnan(y)]).astype(np.int64)))
 
     def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:

@@ -14,6 +14,7 @@ from pmhmm.emissions.base.site import Part, Site, Together
 from pmhmm.emissions.base.tails import TailPart
 from pmhmm.parameters import laws
 from pmhmm.parameters.layout import Layout
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Params
 
 # Moments are sums over intervals that widen, as sinh does, out to 11,000 times a state's width.
@@ -75,9 +76,9 @@ class Censored(WithAtoms):
         given = {k: float(v) for k in ("lower", "upper") if (v := getattr(self, k)) is not None}
         vars(self).update(given)
         if not given or not np.isfinite(self.atoms).all() or self._limits[0] >= self._limits[1]:
-            raise ValueError("Censored needs a finite lower or upper limit, or both in that order.")
+            raise InputError("Censored needs a finite lower or upper limit, or both in that order.")
         if self.family.domain() == "mixed":
-            raise ValueError("Put a point mass outside: WithPointMass(Censored(family, ...)).")
+            raise InputError("Put a point mass outside: WithPointMass(Censored(family, ...)).")
 
     @property
     def atoms(self) -> tuple[float, ...]:

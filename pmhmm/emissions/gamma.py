@@ -14,6 +14,7 @@ from pmhmm.emissions.base.univariate import Univariate, weighted_moments
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import POSITIVE, PROBABILITY
 from pmhmm.parameters.layout import Layout
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 from pmhmm.tracing.functions import log_ratio, stirling_error
 
@@ -69,7 +70,7 @@ class Gamma(Univariate):
 
     def check_estimable(self, sample: Sample) -> None:
         if not np.any(sample.values > 0):
-            raise ValueError("A gamma fit needs values above 0, and all of these are 0.")
+            raise InputError("A gamma fit needs values above 0, and all of these are 0.")
 
     def guess(self, sample: Sample, weights: Array) -> Params:
         y, pooled = sample.levels.y, sample.pool(weights) + 1e-12

@@ -10,6 +10,7 @@ from pmhmm.emissions.base.linked import LIFT, Linked
 from pmhmm.emissions.gamma import Gamma
 from pmhmm.emissions.weibull import Weibull
 from pmhmm.parameters import laws
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Params
 
 
@@ -34,7 +35,7 @@ class LogLink(Linked):
             or level is None
             or level.kind != "positive"
         ):
-            raise ValueError(
+            raise InputError(
                 "LogLink needs a Weibull, a gamma without a mass at zero, or a count family with "
                 f"a mean mu, and not {self.family.title!r}."
             )
@@ -64,7 +65,14 @@ class LogLink(Linked):
         return {"mu": np.log(plain[self._level] + 1e-300)} | spread
 
     def locations(self) -> list[Location]:
-        return [Location("mu", in_logs=True, lift=LIFT * self.discrete)]
+        location = Location("mu", in_logs=True, lift=LIFT * self.discrete)
+        if self._has_cv:
+            return [location._replace(scale="cv")]
+        if isinstance(self.family, Weibull):
+            return [location._replace(scale="alpha", power=-1.0)]
+        if "alpha" in self.layout():  # a negative binomial's extra variance is mu^2 / alpha
+            return [location._replace(scale="alpha", power=-2.0)]
+        return [location]
 
     def logpdf(self, y: Any, p: Params, exposure: Any) -> Any:
         if self.discrete:

@@ -12,6 +12,7 @@ from pmhmm.emissions.beta import Beta
 from pmhmm.emissions.beta_binomial import BetaBinomial
 from pmhmm.emissions.binomial import Binomial
 from pmhmm.parameters import laws
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Params
 
 BOUNDED = Beta, Binomial, BetaBinomial
@@ -32,7 +33,7 @@ class LogitLink(Linked):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not isinstance(self.family, BOUNDED):
-            raise ValueError(
+            raise InputError(
                 "LogitLink needs a beta, binomial, Bernoulli or beta-binomial family, and not "
                 f"{self.family.title!r}."
             )
@@ -55,4 +56,5 @@ class LogitLink(Linked):
         return {"mu": np.log(plain["alpha"] / plain["beta"]), "nu": plain["alpha"] + plain["beta"]}
 
     def locations(self) -> list[Location]:
-        return [Location("mu", in_logs=True, in_odds=True, lift=LIFT * self.discrete)]
+        location = Location("mu", in_logs=True, in_odds=True, lift=LIFT * self.discrete)
+        return [location._replace(scale="nu", power=-2.0) if self.spread_priors else location]

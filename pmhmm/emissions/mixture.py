@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pmhmm.emissions.base.blends import Blended, BlendPart
-from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.family import Family, Location
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
 from pmhmm.emissions.base.traits import Trait, pooled
@@ -16,6 +16,7 @@ from pmhmm.kernels.calls import Call, bind
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import Parameter
 from pmhmm.parameters.layout import Layout
+from pmhmm.support.errors import InputError
 from pmhmm.support.limits import MAX_STATES, check_count
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
@@ -68,7 +69,7 @@ class Mixture(Blended):
         size = check_count(self.n_components, "n_components", most=MAX_STATES)
         object.__setattr__(self, "n_components", size)
         if self.family.lagged():
-            raise ValueError("Put the lags outside: Autoregressive(Mixture(family, n_components)).")
+            raise InputError("Put the lags outside: Autoregressive(Mixture(family, n_components)).")
 
     @property
     def title(self) -> str:
@@ -89,6 +90,15 @@ class Mixture(Blended):
 
     def coords(self) -> dict[str, list[Any]]:
         return super().coords() | {f"{self._prefix}component": list(range(self.n_components))}
+
+    def locations(self) -> list[Location]:
+        return [own._replace(weights=f"{self._prefix}weights") for own in self.family.locations()]
+
+    def unused(self, params: Params) -> Params:
+        weightless = self.shares(params) == 0
+        inner = self.family.unused(self._flat(params))
+        inner = {name: mask.reshape(weightless.shape) for name, mask in inner.items()}
+        return {name: weightless | inner.get(name, False) for name in self.family.layout()}
 
     def _flat(self, params: Mapping[str, Array]) -> Params:
         """With the components of all states as the states."""
@@ -113,9 +123,9 @@ class Mixture(Blended):
 
     def check_estimable(self, sample: Sample) -> None:
         if self._prefix:
-            raise ValueError("A mixture of mixtures is one larger mixture. Fit that instead.")
+            raise InputError("A mixture of mixtures is one larger mixture. Fit that instead.")
         if self.n_components > (most := self.family.max_components(sample)):
-            raise ValueError(
+            raise InputError(
                 f"These data identify no mixture of more than {int(most)} {self.family.title} "
                 "component(s). Use fewer components."
             )
@@ -175,7 +185,7 @@ class Mixture(Blended):
         own = {name: p[name] for name in self.family.layout()}
         components = self.family.pymc_emission(own, sample, n_axes + 1)
         if isinstance(components, dict) or np.any(sample.seen != sample.cells.all(axis=1)):
-            raise ValueError(
+            raise InputError(
                 "PyMC has no mixture of streams, or of vectors with some cells missing. Use "
                 "pmhmm.sample, which needs no PyMC model."
             )

@@ -19,6 +19,7 @@ from pmhmm.emissions.normal import conjugate_default, suited_conjugate, widen_co
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import COVARIANCES, Parameter
 from pmhmm.parameters.layout import Layout
+from pmhmm.support.errors import InputError
 from pmhmm.support.limits import MAX_COLUMNS
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
@@ -70,10 +71,10 @@ class MvNormal(Family):
 
     def __post_init__(self) -> None:
         if self.covariance not in COVARIANCES:
-            raise ValueError(f"covariance must be one of {COVARIANCES}, not {self.covariance!r}.")
+            raise InputError(f"covariance must be one of {COVARIANCES}, not {self.covariance!r}.")
         object.__setattr__(self, "columns", tuple(self.columns))
         if len(self.columns) > MAX_COLUMNS:
-            raise ValueError(
+            raise InputError(
                 f"{len(self.columns):,} columns is above the limit of {MAX_COLUMNS:,} for a normal "
                 f"vector. {ON_ITS_SIDE}"
             )
@@ -95,7 +96,7 @@ class MvNormal(Family):
         return ["mu"]
 
     def locations(self) -> list[Location]:
-        return [Location("mu")]
+        return [Location("mu", scale="cov")]
 
     def domain(self) -> str:
         return "vector"
@@ -110,7 +111,7 @@ class MvNormal(Family):
     def read(self, data: Observations) -> Sample:
         named = all(isinstance(name, str) for name in self.columns + data.columns)
         if len(data.columns) != len(self.columns) or (named and {*data.columns} != {*self.columns}):
-            raise ValueError(
+            raise InputError(
                 f"The model has the columns {list(self.columns)}, but the data have "
                 f"{list(data.columns)}. Give the same ones, with time down the rows."
             )
@@ -126,12 +127,12 @@ class MvNormal(Family):
         for i, name in enumerate(self.columns):
             seen = z[sample.cells[:, i], i]
             if not seen.size or (np.ptp(seen) == 0 and self.covariance != "spherical"):
-                raise ValueError(f"Column {name!r} is constant or empty. Drop it.")
+                raise InputError(f"Column {name!r} is constant or empty. Drop it.")
             rows = z[sample.cells[:, : i + 1].all(axis=1), : i + 1]
             if self.covariance == "full" and i and len(rows) > i + 1:
                 others = np.column_stack([np.ones(len(rows)), rows[:, :i]])
                 if np.std(rows[:, i] - others @ np.linalg.lstsq(others, rows[:, i])[0]) < 1e-6:
-                    raise ValueError(
+                    raise InputError(
                         f"Column {name!r} repeats or is a linear combination of the columns "
                         f"{list(self.columns[:i])}. Drop it, or use covariance='diagonal'."
                     )
@@ -149,6 +150,7 @@ class MvNormal(Family):
             gaps = ~sample.cells[steps[0]]
             mean[steps] += offsets.transpose(1, 0, 2) * gaps
             variance[steps] = np.where(gaps, _diagonal(left), _diagonal(params["cov"]))
+        variance *= np.exp(2 * sample.shifts.get("cov", 0.0))
         return [
             Marginal(stats.norm, loc=mean[..., i], scale=np.sqrt(variance[..., i]))
             for i in range(len(self.columns))

@@ -19,6 +19,7 @@ from pmhmm.kernels.calls import Call, bind
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import Parameter
 from pmhmm.parameters.layout import Layout
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 SHARE = Parameter("probability", lower=1e-15, upper=0.5, tied=True)
@@ -67,7 +68,7 @@ class WithOutliers(Blended):
     def __post_init__(self) -> None:
         super().__post_init__()
         if "outlier_share" in self.family.layout():
-            raise ValueError(f"The {self.family.title} family has outliers already.")
+            raise InputError(f"The {self.family.title} family has outliers already.")
         wide_family(self.family)
         if np.isscalar(self.wide):
             raise TypeError(
@@ -103,11 +104,11 @@ class WithOutliers(Blended):
         if "weights" in self.wide:
             family = Mixture(family, np.size(self.wide["weights"]))
         if set(self.wide) != set(family.layout()):
-            raise ValueError(f"wide must give {list(family.layout())} of a {family.name} family.")
+            raise InputError(f"wide must give {list(family.layout())} of a {family.name} family.")
         for name, item in family.layout().items():
             params[name] = np.broadcast_to(self.wide[name], item.full_shape(n_states))
             if problem := item.problem(params[name]):
-                raise ValueError(f"wide[{name!r}] must be {problem}; got {self.wide[name]}.")
+                raise InputError(f"wide[{name!r}] must be {problem}; got {self.wide[name]}.")
         return family, params
 
     def _inner(self, params: Mapping[str, Any]) -> Params:
@@ -124,7 +125,7 @@ class WithOutliers(Blended):
 
     def check_estimable(self, sample: Sample) -> None:
         if self.max_components(sample) < 1:
-            raise ValueError("These data have too few possible values to tell outliers apart.")
+            raise InputError("These data have too few possible values to tell outliers apart.")
         self.family.check_estimable(sample)
 
     def max_components(self, sample: Sample) -> float:
@@ -169,7 +170,7 @@ class WithOutliers(Blended):
 
         has_point_mass = "psi" in p and self.domain() == "positive"
         if has_point_mass or np.any(sample.seen != sample.cells.all(axis=1)):
-            raise ValueError(
+            raise InputError(
                 "PyMC has no mixture of vectors with some cells missing, or of a density with a "
                 "point mass. Use pmhmm.sample, which needs no PyMC model."
             )

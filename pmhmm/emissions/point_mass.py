@@ -17,6 +17,7 @@ from pmhmm.emissions.rounded import Rounded
 from pmhmm.parameters import laws
 from pmhmm.parameters.kinds import PROBABILITY
 from pmhmm.parameters.layout import Layout
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Params
 
 
@@ -60,9 +61,9 @@ class WithPointMass(WithAtoms):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not np.isfinite(self.at):
-            raise ValueError(f"at must be a finite number, not {self.at!r}.")
+            raise InputError(f"at must be a finite number, not {self.at!r}.")
         if layer(self.family, Rounded):
-            raise ValueError("Rounded values all have a probability, so they need no point mass.")
+            raise InputError("Rounded values all have a probability, so they need no point mass.")
         object.__setattr__(self, "at", float(self.at))
 
     @property
@@ -79,6 +80,13 @@ class WithPointMass(WithAtoms):
     @property
     def atoms(self) -> tuple[float, ...]:
         return (self.at,)
+
+    def unused(self, params: Params) -> Params:
+        always, inner = params[self._mass] == 1, super().unused(params)
+        return {
+            name: always.reshape(-1, *[1] * item.mixed) | inner.get(name, False)
+            for name, item in self.family.layout().items()
+        }
 
     def _there(self, sample: Sample) -> Sample:
         """Whether each step is at the point."""

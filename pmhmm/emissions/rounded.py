@@ -10,6 +10,7 @@ from pmhmm.emissions.base.altered import Altered
 from pmhmm.emissions.base.family import Location
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Params, Tensor
 
 # In steps of the grid: room for the digits that a file or a change of units has lost.
@@ -72,9 +73,9 @@ class Rounded(Altered):
     def __post_init__(self) -> None:
         super().__post_init__()
         if not 0 < self.step < np.inf:
-            raise ValueError(f"step must be a positive number, not {self.step!r}.")
+            raise InputError(f"step must be a positive number, not {self.step!r}.")
         if self.family.domain() not in ("real", "positive") or "psi" in self.layout():
-            raise ValueError(
+            raise InputError(
                 "Rounded needs a real or a positive family, without a mass at zero, and not "
                 f"{self.family.title!r}."
             )
@@ -124,4 +125,4 @@ class Rounded(Altered):
         return self.family.guess(sample.with_values(sample.values + share * reach), weights)
 
     def pymc(self, p: dict[str, Tensor], exposure: Any) -> Tensor:
-        raise ValueError("PyMC has no such density. Use pmhmm.sample, which needs no PyMC model.")
+        raise InputError("PyMC has no such density. Use pmhmm.sample, which needs no PyMC model.")

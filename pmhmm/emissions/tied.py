@@ -5,6 +5,7 @@ from typing import Any
 
 from pmhmm.emissions.base.altered import Altered
 from pmhmm.parameters.layout import Layout
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Tensor
 
 
@@ -23,7 +24,7 @@ class Tied(Altered):
         names = (self.names,) if isinstance(self.names, str) else tuple(self.names)
         known = list(self.family.layout())
         if not names or not set(names) <= set(known):
-            raise ValueError(f"Tied needs some of the parameters {known}; got {self.names!r}.")
+            raise InputError(f"Tied needs some of the parameters {known}; got {self.names!r}.")
         object.__setattr__(self, "names", names)
 
     @property

@@ -13,6 +13,7 @@ from pmhmm.emissions.mvnormal import MvNormal
 from pmhmm.emissions.negative_binomial import NegativeBinomial
 from pmhmm.emissions.student_t import StudentT
 from pmhmm.emissions.von_mises import VonMises
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 _MOST_RANGES = 6
@@ -35,7 +36,7 @@ def wide_family(family: Family) -> Family:
     if family.domain() == "vector":
         return MvNormal(columns=tuple(family.column_names() or ()))
     if family.domain() not in _FAMILIES:
-        raise ValueError(
+        raise InputError(
             f"WithOutliers knows no wide distribution for the {family.title} family. Wrap each "
             f"stream on its own. Labels have no outliers. A family of your own can return one of "
             f"{list(_FAMILIES)} from its method `domain`."
@@ -50,7 +51,7 @@ def wide_params(family: Family, sample: Sample | None) -> dict[str, Any]:
         return _UNIFORM[domain]
     if sample is None or not sample.cells.any(axis=0).all():
         wide = wide_family(family)
-        raise ValueError(
+        raise InputError(
             "With no data to spread the outliers over, give their distribution: "
             f"WithOutliers(..., wide=...) takes a dict with {list(wide.layout())} of a {wide.name}."
         )

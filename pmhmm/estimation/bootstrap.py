@@ -9,6 +9,7 @@ from pmhmm.estimation.uncertainty import Limits, changes, quantities
 from pmhmm.model.frozen import frozen, reading
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
+from pmhmm.support.errors import InputError
 from pmhmm.support.limits import check_count
 from pmhmm.support.parallel import Workers, generator
 from pmhmm.support.types import Params
@@ -20,7 +21,7 @@ def _refit(problem: Problem, task: tuple[Structure, Estimate, int, int]) -> Para
     replica = problem.on(model.simulate_like(problem.data, generator(root, "intervals", draw)))
     try:
         found = climb_from(replica, structure, [loosened(truth)], Effort())
-    except ValueError:
+    except InputError:
         return None
     estimate = found.estimate
     if structure.exchangeable and problem.data.known_states is None:

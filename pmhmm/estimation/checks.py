@@ -158,7 +158,7 @@ def _memory(column: Array, sequence: Array, level: float) -> tuple[float, str] |
 
 
 def misfit(model: FrozenHMM, data: Observations, rng: np.random.Generator) -> list[str]:
-    data = data.changed(rows=None, index=None)
+    data = data.as_steps()
     memoryless = model.n_states > 1 and np.allclose(model.transition, model.transition[0])
     cure = "chain='markov'" if memoryless else "more states"
     return findings(

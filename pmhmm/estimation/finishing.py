@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmhmm.estimation.result import Fit, Solution, assembled
+from pmhmm.estimation.result import Fit, Solution, assembled, with_uncertainty
 from pmhmm.estimation.search import Found
 from pmhmm.model.frozen import frozen
 from pmhmm.model.problem import Problem
@@ -30,7 +30,7 @@ def fit_of(problem: Problem, found: Found, sort: bool) -> Fit:
     model, structure = frozen(problem, estimate), found.structure
     estimate = Estimate.of(model)._replace(chain=estimate.chain)
     integral = Integral(problem, structure, estimate) if structure.intercepts else None
-    return assembled(
+    fit = assembled(
         model,
         Solution(problem, structure, estimate),
         loglik=integral.loglik if integral else problem.trellis(estimate).loglik(),
@@ -41,3 +41,4 @@ def fit_of(problem: Problem, found: Found, sort: bool) -> Fit:
         n_collapsed=found.n_collapsed,
         n_failed=found.n_failed,
     )
+    return with_uncertainty(fit)

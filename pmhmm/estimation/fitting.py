@@ -7,7 +7,8 @@ from typing import Any
 from pmhmm.estimation.finishing import fit_of
 from pmhmm.estimation.given_start import given_start
 from pmhmm.estimation.ladder import Ladder
-from pmhmm.estimation.search import Effort, climb_from, search
+from pmhmm.estimation.search import Effort, Found, climb_from, search
+from pmhmm.estimation.stationarity import may_free_start, rejects_stationary, with_free_start
 from pmhmm.model.description import Description
 from pmhmm.model.frozen import FrozenHMM, formulas_of
 from pmhmm.model.problem import Problem
@@ -34,13 +35,13 @@ def check_map_prior(problem: Problem, structure: Structure) -> None:
 
 
 def is_map(estimate: str) -> bool:
-    if estimate not in ("ml", "mle", "map"):
+    if estimate not in ("ml", "map"):
         raise ValueError(f"estimate must be 'ml' or 'map', not {estimate!r}.")
     return estimate == "map"
 
 
 def refuse_beside_model(**arguments: Any) -> None:
-    defaults = {"emission": "normal", "chain": "markov", "initial": "stationary"}
+    defaults = {"emission": "normal", "chain": "markov", "initial": "auto"}
     if given := [
         name
         for name, value in arguments.items()
@@ -64,7 +65,7 @@ def fit(
     y: Any = None,
     n_states: int | None = None,
     emission: Any = None,
-    initial: Any = "stationary",
+    initial: Any = "auto",
     prior: Prior | None = None,
     random_seed: Seed = None,
     *,
@@ -93,8 +94,9 @@ def fit(
         May be left out with a `start`.
     emission : str, family, or dict from column to either
         "normal" by default, or the family of the `start`.
-    initial : "stationary", "uniform", "free" or array of shape (K,)
-        The distribution of each sequence's first state. Only "free" adds parameters.
+    initial : "auto", "stationary", "uniform", "free" or array of shape (K,)
+        The distribution of each sequence's first state. Only "free" adds parameters. "auto" is
+        stationary unless several sequences reject that, and then free; `Fit.initial` says which.
     prior : Prior, optional
         Gives the posterior mode, on the scale in which the prior is stated.
     model : pm.Model, optional
@@ -118,7 +120,8 @@ def fit(
     fixed : dict, optional
         Values for the chain's or the family's parameters, with NaN where they are free.
     n_starts : int, optional
-        By default from 10 to 200, with more for short series and many states.
+        By default from 10 to 200, with more for short series and many states. A larger number adds
+        starts to the default search.
     max_iter : int
         The most steps from any one start.
     tol : float
@@ -169,19 +172,21 @@ def fit(
     problem.check_estimable()
     structure = description.at(problem, order)
     check_map_prior(problem, structure)
-    workers = Workers(n_jobs)
+    workers, effort = Workers(n_jobs), effort.beyond_default(problem, structure)
+    if start is None and problem.data.known_states is None:
+        ladder = Ladder(problem, description, effort, root, workers)
+        return ladder.with_settled_start([order]).fit(order)
 
-    if start is not None:
-        found = climb_from(
-            problem,
-            structure,
-            [given_start(start, problem, structure)],
-            effort,
-        )
-    elif problem.data.known_states is not None:
-        found = search(problem, structure, None, effort, generator(root, "starts", order), workers)
-    else:
-        return Ladder(problem, description, effort, root, workers).fit(order)
+    def labelled(problem: Problem, description: Description) -> Found:
+        structure = description.at(problem, order)
+        if start is not None:
+            return climb_from(problem, structure, [given_start(start, problem, structure)], effort)
+        return search(problem, structure, None, effort, generator(root, "starts", order), workers)
+
+    found = labelled(problem, description)
+    if may_free_start(problem, description) and rejects_stationary(problem, description, [found]):
+        problem, description = with_free_start(problem, description)
+        found = labelled(problem, description)
     return fit_of(problem, found, sort=False)
 
 

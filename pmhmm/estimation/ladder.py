@@ -1,6 +1,7 @@
 """Fits of successive orders, each of which gives starts to the next."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,9 +9,11 @@ from pmhmm.estimation.finishing import fit_of
 from pmhmm.estimation.result import Fit
 from pmhmm.estimation.search import Effort, Found, search
 from pmhmm.estimation.starts import loosened
+from pmhmm.estimation.stationarity import may_free_start, rejects_stationary, with_free_start
 from pmhmm.model.description import Description
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
+from pmhmm.support.errors import InputError
 from pmhmm.support.parallel import Workers, generator
 
 
@@ -41,20 +44,21 @@ class Ladder:
         extra = [self.extra[order]] if order in self.extra else []
         if (structure.regressions or structure.process) and not extra and order > 1:
             extra = self._from_simpler(order)
-        return search(self.problem, structure, smaller, self.effort, rng, self.workers, extra)
+        effort = self.effort if order == self.description.largest else replace(self.effort, total=0)
+        return search(self.problem, structure, smaller, effort, rng, self.workers, extra)
 
     @cached_property
     def _simpler(self) -> "Ladder":
         """Without the formulas or, if there are none, with the Markov chain."""
         description = self.description if self.problem.regressions else self.description.as_markov()
         problem = replace(self.problem, regressions=())
-        return Ladder(problem, description, self.effort, self.root, self.workers)
+        return Ladder(problem, description, replace(self.effort, total=0), self.root, self.workers)
 
     def _from_simpler(self, order: int) -> list[Estimate]:
         """A start that keeps a richer model from ever having the lower maximum."""
         try:
             found = self._simpler.found(order)
-        except (ValueError, ArithmeticError):
+        except InputError:
             return []
         return [] if found.degenerate else [loosened(found.estimate, 1e-4)]
 
@@ -72,6 +76,19 @@ class Ladder:
         if n_states not in self._fits:
             self._fits[n_states] = fit_of(self.problem, self.found(n_states), sort=True)
         return self._fits[n_states]
+
+    def with_settled_start(self, orders: Iterable[int]) -> "Ladder":
+        """Itself, or one with a free start if that is left open and these orders' fits need it."""
+        if not may_free_start(self.problem, self.description):
+            return self
+        maxima = []
+        for order in orders:
+            with suppress(InputError):  # whoever asks for that order is told
+                maxima.append(self.found(order))
+        if not rejects_stationary(self.problem, self.description, maxima):
+            return self
+        free = with_free_start(self.problem, self.description)
+        return Ladder(*free, self.effort, self.root, self.workers)
 
     def spike(self, n_states: int) -> Estimate | None:
         """The highest collapsed estimate that the search of an order met."""

@@ -1,61 +1,83 @@
 """What each state of a fit looks like in the data, whatever the family's parameters mean."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
+from pmhmm.emissions import WithPointMass
+from pmhmm.emissions.base.layers import layers
+from pmhmm.emissions.base.marginals import Marginal, Table
+from pmhmm.emissions.base.streams import Streams
 from pmhmm.estimation.checks import column_labels, stationary_parts
-from pmhmm.estimation.result import Fit
+from pmhmm.estimation.result import Fit, by_step, solution_of
 from pmhmm.estimation.scored import Scored
 from pmhmm.support.display import Block, Heading
 from pmhmm.support.types import Array
 
 _MOST_COLUMNS = 6
+_NEXT_TO_NONE = 1e-3
 
 
-def _of_column(
-    fit: Fit, number: int, codes: Array, marginal: Any, weights: Array
-) -> dict[str, Any]:
-    seen = ~np.isnan(codes)
+def _usual_weights(fit: Fit, column: int) -> tuple[Array, list[float]]:
+    """The state probabilities of a column's values that are no outliers, and its point masses."""
+    problem, _, estimate = solution_of(fit)
+    family, prefix = problem.family, ""
+    if isinstance(family, Streams):
+        stream, family = family.families[column]
+        prefix = f"{stream}_"
+    points = [own.at for own in layers(family) if isinstance(own, WithPointMass)]
+    points += [0.0] if getattr(layers(family)[-1], "zero_mass", False) else []
+    return problem.inlier_weights(estimate, f"{prefix}outlier_share"), points
+
+
+def _of_column(fit: Fit, number: int, codes: Array, marginal: Marginal) -> dict[str, Array]:
+    weights, points = _usual_weights(fit, number)
+    seen, found = ~np.isnan(codes), {}
     codes, weights = codes[seen], weights[seen] / weights[seen].sum(axis=0)
-    if hasattr(marginal, "scores"):  # categories, even if their labels are numbers
+    if isinstance(marginal, Table):  # categories, even if their labels are numbers
         shares = np.array([np.bincount(codes.astype(int), own, 1) for own in weights.T])
         return {"commonest": column_labels(fit.model, shares.argmax(axis=1), number)}
     if marginal.is_circular:
         pull = np.exp(1j * codes) @ weights
-        return {"direction": np.angle(pull).round(3), "sd": np.sqrt(-2 * np.log(np.abs(pull)))}
+        return {"direction": np.angle(pull), "sd": np.sqrt(-2 * np.log(np.abs(pull)))}
+    for point in points:
+        found[f"at {point:g}"] = ((codes == point) @ weights).round(3)
+    off_points = weights * ~np.isin(codes, points)[:, None]
+    # A state that is always at a point has that as its mean.
+    weights = np.where(off_points.sum(axis=0) > _NEXT_TO_NONE, off_points, weights)
+    weights = weights / weights.sum(axis=0)
     mean = codes @ weights
-    found = {"mean": mean, "sd": np.sqrt(((codes[:, None] - mean) ** 2 * weights).sum(axis=0))}
-    if any(name.endswith("outlier_share") for name in fit.model.params):  # they pull those two
-        order = np.argsort(codes)
-        found["median"] = codes[order][(weights[order].cumsum(axis=0) >= 0.5).argmax(axis=0)]
-    return found
+    return {
+        "mean": mean,
+        "sd": np.sqrt(((codes[:, None] - mean) ** 2 * weights).sum(axis=0)),
+    } | found
 
 
 @np.errstate(invalid="ignore", divide="ignore")  # an empty state has no mean
 def portraits(fit: Scored) -> pd.DataFrame:
-    """Each state's share of the steps, its decoded visits, and its values weighted by it."""
-    data, states = fit.data, range(fit.n_states)
-    weights, path = data.by_step(fit.smooth()), data.by_step(fit.viterbi())
-    begins = (np.diff(path, prepend=-1) != 0) | (data.position == 0)
-    visits = np.bincount(path[begins], minlength=fit.n_states)
+    """Each state's share of the observed steps, its decoded visits, its stays and its values."""
+    fit, seen = by_step(fit), fit.data.seen
+    weights, path = np.asarray(fit.smooth())[seen], np.asarray(fit.viterbi())[seen]
+    begins = (np.diff(path, prepend=-1) != 0) | (np.diff(fit.data.sequence[seen], prepend=-1) > 0)
+    in_time = isinstance(fit, Fit) and not fit.chain.in_steps
     table = {
         "share": weights.mean(axis=0).round(3),
-        "visits": visits,
-        "steps a visit": (np.bincount(path, minlength=fit.n_states) / visits).round(1),
+        "visits": np.bincount(path[begins], minlength=fit.n_states),
+        "time a visit" if in_time else "steps a visit": fit.sojourn_times,
     }
     if isinstance(fit, Fit):
-        parts = stationary_parts(fit.model, data)[:_MOST_COLUMNS]
+        parts = stationary_parts(fit.model, fit.data)[:_MOST_COLUMNS]
         for number, (name, codes, marginal) in enumerate(parts):
-            own = _of_column(fit, number, codes, marginal, weights)
+            own = _of_column(fit, number, codes, marginal)
             table |= {word if name is None else f"{name} {word}": own[word] for word in own}
-    return pd.DataFrame(table, states).rename_axis("state")
+    return pd.DataFrame(table, range(fit.n_states)).rename_axis("state")
 
 
 def state_blocks(fit: Scored) -> list[Block]:
     more = f" Only the first {_MOST_COLUMNS} columns are shown."
-    guide = "These describe the data in each state. Visits are those of the most probable path."
+    guide = (
+        "Visits are counted on the most probable path, and their length is the fitted mean. The "
+        "values are those of the data in each state, without outliers and point masses."
+    )
     guide += more * (len(fit.data.columns) > _MOST_COLUMNS)
     table = portraits(fit).astype(object).T
     return [Heading(f"The states, in {fit.data.describe()}"), table, guide]

@@ -7,6 +7,7 @@ import numpy as np
 
 from pmhmm.estimation.em import Run
 from pmhmm.kernels import em
+from pmhmm.support.errors import InputError
 from pmhmm.support.parallel import Workers
 from pmhmm.support.types import Array
 
@@ -123,7 +124,7 @@ class Race:
     def best(self, least: float = -np.inf) -> Run:
         """The best sound run. A spike wins only if no sound run reaches `least`."""
         if not (usable := self._usable()):
-            raise ValueError(
+            raise InputError(
                 f"All {len(self.runs)} starts failed: the data are impossible under the "
                 "constraints or the start, or too extreme for this family. Relax those, or rescale "
                 "the data."

@@ -1,7 +1,7 @@
 """The result of a fit."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -23,7 +23,8 @@ from pmhmm.estimation.scored import Scored
 from pmhmm.estimation.separation import Separation, separation
 from pmhmm.kernels.inference import log_sum_exp
 from pmhmm.model.coordinates import Coordinates
-from pmhmm.model.frozen import FrozenHMM, formulas_of
+from pmhmm.model.frozen import FrozenHMM, ParameterDraws, formulas_of, set_fitted, timeline_of
+from pmhmm.model.prediction import Prediction
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.integral import Integral
 from pmhmm.model.structure import Estimate, Structure
@@ -82,6 +83,15 @@ class Fit(Scored):
     n_failed: int
     _solution: Solution = field(kw_only=True)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A model need not make its draws in order to travel with its fit."""
+        return vars(self) | {"model": None, "model_state": vars(self.model)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        model = object.__new__(FrozenHMM)
+        vars(model).update(state.pop("model_state"))
+        vars(self).update(state, model=model)
+
     @property
     def data(self) -> Observations:
         """The fitted data, with only the covariates that the formulas read."""
@@ -96,6 +106,11 @@ class Fit(Scored):
     def chain(self) -> Chain:
         """How the states follow one another."""
         return self._solution.structure.chain
+
+    @property
+    def initial(self) -> str | Array:
+        """The start that it took: "stationary", "free", "uniform", or the probabilities given."""
+        return self._solution.structure.initial
 
     @property
     def formula(self) -> tuple[str, ...]:
@@ -113,6 +128,11 @@ class Fit(Scored):
         """The number of states."""
         return self.model.n_states
 
+    @property
+    def sojourn_times(self) -> Array:
+        """The mean length of a visit to each state, at the average covariates."""
+        return self.model.sojourn_times
+
     @cached_property
     def n_params(self) -> int:
         """The number of free parameters. Tied ones count once, and fixed ones not at all."""
@@ -120,7 +140,7 @@ class Fit(Scored):
 
     @cached_property
     def n_obs(self) -> int:
-        """The number of steps with anything observed, less those that lags only condition on."""
+        """The number of steps with anything observed, less any that `given` only conditions on."""
         return self._solution.problem.n_obs
 
     @cached_property
@@ -272,6 +292,14 @@ class Fit(Scored):
         """The state probabilities given all of the fit's own data, shape (T, K)."""
         return self.model.smooth(self.data)
 
+    def filter(self) -> Any:
+        """The state probabilities given the fit's own data so far, shape (T, K)."""
+        return self.model.filter(self.data)
+
+    def forecast(self, steps: int | None = None, **options: Any) -> Prediction:
+        """The next steps of each of the fit's own sequences; see `FrozenHMM.forecast`."""
+        return self.model.forecast(self.data, steps, **options)
+
     def residuals(self, kind: str = "ordinary", random_seed: Seed = None) -> Any:
         """The pseudo-residuals of the fit's own data; see `FrozenHMM.residuals`."""
         return self.model.residuals(self.data, kind, random_seed)
@@ -308,7 +336,9 @@ class Fit(Scored):
 
     def _headline(self) -> list[Block]:
         chain = f", with the {self.chain.name} chain" * (type(self.chain) is not Markov)
-        return self._summed_up(self.prior is not None, chain)
+        start = self.initial if isinstance(self.initial, str) else "given"
+        start = f", from a {start} start" if self.n_states > 1 else ""
+        return self._summed_up(self.prior is not None, chain + start)
 
     def summary(self, level: float = 0.95) -> pd.DataFrame:
         """Each estimate with its standard error and Wald interval. It prints with the notes."""
@@ -360,6 +390,32 @@ def plausible_points(fit: Fit, count: int, rng: np.random.Generator) -> Array:
     return coordinates.constrain(x)
 
 
+class _LazyDraws(NamedTuple):
+    """Makes the parameter draws of a fit's model, without a reference back to the fit."""
+
+    solution: Solution
+    degenerate: bool
+
+    def __call__(self) -> ParameterDraws | None:
+        n_unbounded = separation(*self.solution).n_directions
+        curvature = uncertainty.curvature(*self.solution, self.degenerate, n_unbounded)
+        return uncertainty.parameter_draws(*self.solution[:2], curvature)
+
+
 def assembled(model: FrozenHMM, solution: Solution, **outcome: Any) -> Fit:
     """A fit from its parts. `outcome` has its other fields."""
     return Fit(model, **outcome, _solution=solution)
+
+
+def with_uncertainty(fit: Fit) -> Fit:
+    """For a fit that has just been made. Its model's predictions will allow for its errors."""
+    set_fitted(fit.model, timeline_of(fit.model), _LazyDraws(fit._solution, fit.degenerate))
+    return fit
+
+
+def by_step(fit: Scored) -> Scored:
+    """The same fit, whose results have an entry for each step in order, and not for each row."""
+    if not isinstance(fit, Fit):
+        return fit
+    problem = replace(fit._solution.problem, data=fit.data.as_steps())
+    return replace(fit, _solution=fit._solution._replace(problem=problem))

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -32,9 +32,10 @@ _MOST_VARIATIONS = 5
 
 @dataclass(frozen=True)
 class Effort:
-    """How hard to search. The fields are arguments of `pmhmm.fit`, but for `light`.
+    """How hard to search. The fields are arguments of `pmhmm.fit`, but for the last two.
 
-    That is for the many fits of a chain with few parameters that some order methods need.
+    `light` is for the many fits of a chain with few parameters that some order methods need. After
+    the default search, further starts bring their number up to `total`.
     """
 
     method: str = "em"
@@ -42,6 +43,7 @@ class Effort:
     max_iter: int = 5000
     tol: float = 1e-6
     light: bool = False
+    total: int = 0
 
     def __post_init__(self) -> None:
         if self.method not in CLIMBERS:
@@ -62,6 +64,13 @@ class Effort:
             return 6 * extra * min(problem.sample.cells.shape[1], 3)
         least = min(6 + 4 * extra, 30)
         return int(np.clip(self._affordable(problem, structure), least, _enough(structure)))
+
+    def beyond_default(self, problem: Problem, structure: Structure) -> "Effort":
+        """More starts than the default add to its search, so that they cannot do worse."""
+        default, count = replace(self, n_starts=None), self.count(problem, structure)
+        if self.n_starts is None or count < default.count(problem, structure):
+            return self
+        return replace(default, total=count)
 
     def _affordable(self, problem: Problem, structure: Structure) -> int:
         slow = not problem.compiled or self.method == "direct" or not structure.chain.has_m_step
@@ -243,6 +252,13 @@ def search(
     if structure.starts("free") and effort.n_starts is None and found.converged:
         # A free start soon sits on one state, and EM cannot move it once the states have moved.
         race.enter([found.estimate._replace(initial=np.full(n_states, 1 / n_states))])
+    if (further := effort.total - len(race.runs)) > 0:
+        below, rounds = (
+            smaller.estimate if smaller else None,
+            PATIENT_ROUNDS if more > 0 else ROUNDS,
+        )
+        race.enter(recipes.fresh(below, further, starts.WAYS), rounds)
+        found = race.winner(least)
     if random:
         counts = {key: getattr(found, key) for key in ("n_starts", "n_collapsed", "n_failed")}
         return _integrated(race, effort, extra, smaller).winner()._replace(**counts)

@@ -67,7 +67,7 @@ class Slopes:
                 )
                 pooled[sd][...] = np.hypot(levels.std(axis=-1), _FIRST_SD * (scale if fit else 1))
                 pooled[offsets][...] = levels / pooled[sd][..., None]
-        for location, _, _, _ in problem.pasts:
+        for location, *_ in problem.pasts:
             rho, whole = str(location.rho), problem.family.units(problem.sample)[location.name][1]
             pooled[rho][...] = problem.pooled[location.name].rho.reshape(pooled[rho].shape[1:])
             spread[rho][...] = (0.5 * left[location.name] / whole)[..., None] / np.sqrt(
@@ -112,7 +112,7 @@ class Slopes:
             dict(problem.hidden(smaller)[0].shifts),
             problem.trellis(smaller).hidden_weights(),
         )
-        for location, steps, _, centre in problem.pasts:
+        for location, _, steps, _, centre in problem.pasts:
             if not location.deviations:
                 rho, mu = params[str(location.rho)].sum(axis=-1), params[location.name]
                 average = rho * centre.reshape(rho.shape[1:])

@@ -4,12 +4,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import expit, ndtri
 
 from pmhmm.kernels.calls import Plan
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.density import Density
 from pmhmm.model.engine import Engine
+from pmhmm.model.frozen import ParameterDraws
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.integral import IntegratedDensity
 from pmhmm.model.structure import Estimate, Structure
@@ -22,6 +23,9 @@ from pmhmm.support.types import Array, Params
 # A probability or rate that accounts for fewer expected events than this is on the boundary.
 _NO_EVENTS = 0.01
 _SINGULAR_BELOW = 1e-6
+# A direction that the data leave open gets this sd, in log odds or in units of the data's spread.
+_WIDEST = 1.5
+_STEPS_DRAWN = 100_000
 
 Limits = dict[str, tuple[Array, Array]]
 
@@ -38,7 +42,7 @@ class Intervals(FrozenDict[str, tuple[Array, Array]]):
 
 
 class Curvature(NamedTuple):
-    """`covariance` is in the coordinates around `centre` with some cells `pinned`."""
+    """The matrices are in the coordinates around `centre`, with some cells `pinned`."""
 
     errors: Params
     boundary: Params
@@ -47,6 +51,7 @@ class Curvature(NamedTuple):
     centre: Array
     pinned: Params
     covariance: Array | None
+    information: Array | None
 
 
 def quantities(structure: Structure, estimate: Estimate) -> Params:
@@ -100,6 +105,11 @@ def _on_boundary(engine: Engine, estimate: Estimate, point: Array) -> Params:
             pinned[name] |= value * steps < _NO_EVENTS
         if item.kind == "probability":
             pinned[name] |= (1 - value) * steps < _NO_EVENTS
+    # A state that is always at a point mass, for one, says nothing of its other parameters.
+    limits = {n: np.where(pinned[n], np.rint(v), np.nan) for n, v in estimate.params.items()}
+    for name, unused in problem.family.unused(limits).items():
+        if not structure.layout[name].tied and name not in (r.base for r in structure.regressions):
+            pinned[name][unused] = True
     return pinned | _not_estimated(problem, structure)
 
 
@@ -201,9 +211,10 @@ def curvature(
     values = np.concatenate([value.ravel() for value in here.values()])
     could_vary = (np.abs(sensitivity(everything, anywhere)) > 0).any(axis=0)
     stuck = could_vary & ~(np.abs(slopes) > 1e-9 * np.minimum(np.abs(values), 1)).any(axis=0)
-    spread = None
+    spread = information = None
     if not degenerate:
-        spread, flat = _without_flattest(observed_information(density, x), n_unbounded)
+        information = observed_information(density, x)
+        spread, flat = _without_flattest(information, n_unbounded)
         stuck |= np.linalg.norm(flat @ slopes, axis=0) > 0.01 * np.linalg.norm(slopes, axis=0)
     if spread is None:
         errors = np.where(could_vary, np.nan, 0.0)
@@ -231,7 +242,38 @@ def curvature(
             "identify this many states, or all of a state's parameters: try fewer, or a simpler "
             "family."
         )
-    return Curvature(by_name[0], by_name[1], spread is None, tuple(notes), centre, pinned, spread)
+    return Curvature(
+        by_name[0], by_name[1], spread is None, tuple(notes), centre, pinned, spread, information
+    )
+
+
+@np.errstate(all="ignore")
+def parameter_draws(
+    problem: Problem, structure: Structure, found: Curvature
+) -> ParameterDraws | None:
+    """From the normal approximation, skewed towards the higher likelihood.
+
+    The draws come in mirrored pairs, which share their weight in proportion to the likelihood.
+    """
+    information = found.information
+    if information is None or not information.size or not np.isfinite(information).all():
+        return None
+    # A long series leaves little doubt, and makes each draw dear, as random intercepts do.
+    n_pairs = int(np.clip(_STEPS_DRAWN // len(problem.data), 4, 8 if structure.intercepts else 64))
+    coordinates = Coordinates(problem, structure, found.centre, found.pinned)
+    sizes, axes = np.linalg.eigh(information)
+    z = np.random.default_rng(0).standard_normal((n_pairs, len(sizes)))
+    moves = z / np.sqrt(np.mean(z**2, axis=0) * np.maximum(sizes, _WIDEST**-2)) @ axes.T
+    x = np.clip(coordinates.origin + np.vstack([moves, -moves]), *coordinates.limits)
+    logs = np.zeros(len(x))
+    if not structure.intercepts:
+        logs = Density(Engine(problem, structure), coordinates).at_each(x)
+    shares = np.nan_to_num(expit(logs - np.roll(logs, n_pairs)))
+    kept = shares > 1e-3
+    if not kept.any():
+        return None
+    estimates = [structure.estimate(point) for point in coordinates.constrain(x[kept])]
+    return ParameterDraws.of(estimates, shares[kept] / shares[kept].sum())
 
 
 @np.errstate(all="ignore")

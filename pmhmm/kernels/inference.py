@@ -31,6 +31,11 @@ def _normalised(logs: Array) -> Array:
     return logs - log_sum_exp(logs)[:, None]
 
 
+def last_steps(lengths: Array, sizes: Array) -> Array:
+    """The last `sizes` steps of each sequence."""
+    return np.arange(sizes.sum()) + np.repeat(np.cumsum(lengths - sizes), sizes)
+
+
 def columns_of(state_of: Array, memory: int) -> Array:
     """The column of densities for each hidden state, if the chain's states stand for others."""
     size, n_states, lags = len(state_of), state_of.max() + 1, np.arange(memory + 1)
@@ -223,17 +228,20 @@ class Trellis:
         chain = self.transition, self.lengths, self.moves
         return self._states(paths.sample_backward(self._filtered(), *chain, uniforms))
 
-    def sample_end(self, size: int, draws: int, rng: np.random.Generator) -> Array:
-        """Paths over the last `size` steps of the last sequence."""
-        chain, uniforms = (self.transition[-size:], np.array([size])), rng.random((draws, size))
-        drawn = paths.sample_backward(self._filtered()[-size:], *chain, self.moves, uniforms)
-        return self._states(drawn)
+    def sample_ends(self, sizes: Array, draws: int, rng: np.random.Generator) -> Array:
+        """Paths over the last `sizes` steps of each sequence, end to end."""
+        steps = last_steps(self.lengths, sizes)
+        transition = self.transition[steps] if len(self.transition) > 1 else self.transition
+        chain = transition, plain(sizes, np.int64), self.moves
+        uniforms = rng.random((draws, len(steps)))
+        return self._states(paths.sample_backward(self._filtered()[steps], *chain, uniforms))
 
     def ahead(self, steps: int, rng: np.random.Generator) -> Array:
-        """A path that goes on after the last sequence, if the transitions do not vary."""
-        longer = self.on(np.pad(self.log_emission[-self.lengths[-1] :], ((0, steps), (0, 0))))
-        longer.initial, longer.lengths = self.initial[-1:], self.lengths[-1:] + steps
-        return longer.sample_end(steps, 1, rng)[0]
+        """A path that goes on after each sequence, (sequences, steps), if transitions are fixed."""
+        ends = np.cumsum(self.lengths).repeat(steps)
+        longer = self.on(np.insert(self.log_emission, ends, 0.0, axis=0))
+        longer.lengths = self.lengths + steps
+        return longer.sample_ends(np.full(len(self.lengths), steps), 1, rng).reshape(-1, steps)
 
     def simulate(self, rng: np.random.Generator) -> Array:
         """A path of the chain alone."""

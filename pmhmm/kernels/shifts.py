@@ -1,4 +1,4 @@
-"""What covariates, lags and a sequence's own effects add to a parameter, and the pullback.
+"""What covariates and a sequence's own effects add to a parameter, and the pullback.
 
 A table of shifts has a padded row for each step. An argument that ends in `_at` gives places in
 the flat `values` and `slopes`, and is negative where there is nothing. Pullbacks add to `slopes`.
@@ -21,7 +21,6 @@ def predict(
     offset_at: Array,
     lengths: Array,
     shifts: Array,
-    add: bool,
 ) -> float:
     """The design times its coefficients, plus each random intercept's sd times its offset."""
     (n_terms, width), first = coefficient_at.shape, 0
@@ -37,7 +36,7 @@ def predict(
                     own[c] += values[sd_at[r, c]] * values[offset_at[r, s, c]]
         for t in range(first, first + lengths[s]):
             for c in range(0, width, 4):
-                shift = load(own, c) + load(shifts, t * width + c) if add else load(own, c)
+                shift = load(own, c)
                 for j in range(n_terms):
                     shift = fma(splat(design[t, j]), load(coefficients, j * width + c), shift)
                 store(shifts, t * width + c, shift)
@@ -85,78 +84,25 @@ def predict_back(
 
 
 @routine
-def deviate(values: Array, rho_at: Array, earlier: Array, before: Array, shifts: Array) -> float:
-    """The shifts `before`, less rho times those that the `earlier` states had at their steps."""
-    n_lags, width = rho_at.shape
-    for t in range(n_lags, len(shifts)):
-        for c in range(width):
-            shift = before[t, c]
-            for j in range(n_lags):
-                shift -= values[rho_at[j, c]] * before[t - j - 1, earlier[j, c]]
-            shifts[t, c] = shift
-    for t in range(min(n_lags, len(shifts))):
-        shifts[t].fill(0.0)
-    return 0.0
-
-
-@routine
-def deviate_back(
-    values: Array,
-    rho_at: Array,
-    earlier: Array,
-    before: Array,
-    d_shifts: Array,
-    d_before: Array,
-    slopes: Array,
-) -> float:
-    n_lags, width = rho_at.shape
-    d_before.fill(0.0)
-    for t in range(n_lags, len(d_shifts)):
-        for c in range(width):
-            d_before[t, c] += d_shifts[t, c]
-            for j in range(n_lags):
-                slopes[rho_at[j, c]] -= d_shifts[t, c] * before[t - j - 1, earlier[j, c]]
-                d_before[t - j - 1, earlier[j, c]] -= d_shifts[t, c] * values[rho_at[j, c]]
-    return 0.0
-
-
-@routine
 def gather(
-    values: Array,
-    cell_at: Array,
-    lagged: Array,
-    rho_at: Array,
-    mean_at: Array,
-    centre: Array,
-    own: Array,
+    values: Array, cell_at: Array, lagged: Array, rho_at: Array, centre: Array, own: Array
 ) -> float:
     """Copy cells, and add to the `lagged` ones what their lags give at the `centre` of the past."""
     for i in range(len(own)):
         own[i] = values[cell_at[i]]
     for e in range(len(lagged)):
-        mean = values[mean_at[e]] if mean_at[e] >= 0 else 0.0
-        own[lagged[e]] += values[rho_at[e]] * (centre[e] - mean)
+        own[lagged[e]] += values[rho_at[e]] * centre[e]
     return 0.0
 
 
 @routine
 def gather_back(
-    values: Array,
-    cell_at: Array,
-    lagged: Array,
-    rho_at: Array,
-    mean_at: Array,
-    centre: Array,
-    d_own: Array,
-    slopes: Array,
+    cell_at: Array, lagged: Array, rho_at: Array, centre: Array, d_own: Array, slopes: Array
 ) -> float:
     for i in range(len(d_own)):
         slopes[cell_at[i]] += d_own[i]
     for e in range(len(lagged)):
-        mean = values[mean_at[e]] if mean_at[e] >= 0 else 0.0
-        slopes[rho_at[e]] += d_own[lagged[e]] * (centre[e] - mean)
-        if mean_at[e] >= 0:
-            slopes[mean_at[e]] -= d_own[lagged[e]] * values[rho_at[e]]
+        slopes[rho_at[e]] += d_own[lagged[e]] * centre[e]
     return 0.0
 
 

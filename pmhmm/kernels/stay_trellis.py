@@ -87,15 +87,14 @@ class StayTrellis(Trellis):
         return np.concatenate([path[0] for path, _ in each]), sum(value for _, value in each)
 
     def sample(self, draws: int, rng: np.random.Generator) -> Array:
+        return self.sample_ends(self.lengths, draws, rng)
+
+    def sample_ends(self, sizes: Array, draws: int, rng: np.random.Generator) -> Array:
         each = (
-            self._traced(logs, start, stays.FORWARD, rng.random((draws, len(logs), 2)))[0]
-            for logs, start in self._sequences()
+            self._traced(logs, start, stays.FORWARD, rng.random((draws, size, 2)))[0]
+            for (logs, start), size in zip(self._sequences(), sizes, strict=True)
         )
         return np.hstack(list(each))
-
-    def sample_end(self, size: int, draws: int, rng: np.random.Generator) -> Array:
-        *_, (logs, start) = self._sequences()
-        return self._traced(logs, start, stays.FORWARD, rng.random((draws, size, 2)))[0]
 
     def simulate(self, rng: np.random.Generator) -> Array:
         uniforms = rng.random((self.lengths.sum(), 2))

@@ -8,9 +8,13 @@ import numpy as np
 from pmhmm.chains.base import Chain
 from pmhmm.chains.markov import Markov
 from pmhmm.chains.matrices import REDUCIBLE, check_probabilities
+from pmhmm.emissions.base.family import Family
+from pmhmm.model.problem import Problem
+from pmhmm.model.regression.lags import lags_of, memory_of
 from pmhmm.model.regression.terms import Regression
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.kinds import LINKS, STATE_DIMS, Parameter
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Params
 
 
@@ -19,7 +23,7 @@ def forbidden_cells(forbidden: Any, n_states: int) -> Array:
     if given.dtype == bool and given.shape == (n_states, n_states):
         return given
     if given.shape == (2, 2) and n_states == 2 and not all(isinstance(p, tuple) for p in forbidden):
-        raise ValueError(
+        raise InputError(
             "forbidden could be a mask or two pairs. Write a mask with True and False, or pairs "
             "as tuples: [(1, 0)]."
         )
@@ -30,7 +34,7 @@ def forbidden_cells(forbidden: Any, n_states: int) -> Array:
             or given.shape[1:] != (2,)
             or not np.isin(given, range(n_states)).all()
         ):
-            raise ValueError(
+            raise InputError(
                 f"forbidden must be a boolean array of shape {mask.shape}, or a list of pairs "
                 f"(from, to) of states from 0 to {n_states - 1}."
             )
@@ -42,7 +46,7 @@ def fixed_values(name: str, entry: Any) -> Array:
     try:
         return np.array(entry, dtype=float)  # None becomes NaN
     except (TypeError, ValueError) as error:
-        raise ValueError(
+        raise InputError(
             f"fixed[{name!r}] must be a number, or an array with the state first and None where "
             f"it is free; got {entry!r}."
         ) from error
@@ -65,7 +69,7 @@ def _checked_rows(name: str, value: Array) -> Array:
     if wrong.any():
         whole = "the transition matrix" if name == "transition" else f"fixed[{name!r}]"
         part = f"Row {np.argwhere(wrong)[0, -1]} of {whole}" if value.ndim > 1 else whole
-        raise ValueError(
+        raise InputError(
             f"{part} cannot sum to 1 with its fixed and forbidden entries. Free an entry, or "
             "correct the fixed ones."
         )
@@ -79,9 +83,9 @@ def checked_fixed(name: str, parameter: Parameter, value: Array) -> Array:
     free = np.isnan(value).reshape(-1, together if parameter.per_state else 1)
     if "next_state" not in parameter.dims and np.any(free.any(axis=1) != free.all(axis=1)):
         part = "for all states" if parameter.tied else "for a whole state"
-        raise ValueError(f"Fix {name} {part} or not at all.")
+        raise InputError(f"Fix {name} {part} or not at all.")
     if problem := parameter.problem(parameter.typical(value)):
-        raise ValueError(f"fixed[{name!r}] must be {problem}; got {value.tolist()}.")
+        raise InputError(f"fixed[{name!r}] must be {problem}; got {value.tolist()}.")
     return value
 
 
@@ -89,18 +93,39 @@ def check_matrix(structure: Structure) -> None:
     matrix, n = structure.typical_matrix, structure.n_states
     name = f"the {structure.chain.name} chain's transition"
     if matrix.shape != (n, n):
-        raise ValueError(f"With {n} states, {name} must have shape {(n, n)}, not {matrix.shape}.")
+        raise InputError(f"With {n} states, {name} must have shape {(n, n)}, not {matrix.shape}.")
     check_probabilities(matrix, name)
     if structure.starts("stationary") and structure.reducible:
-        raise ValueError(REDUCIBLE)
+        raise InputError(REDUCIBLE)
 
 
-def check_memory(chain: Chain, memory: int) -> None:
-    if memory and not chain.remembers:
-        raise ValueError(
+def check_interval(chain: Chain, family: Family) -> None:
+    if lags_of(family) and not chain.in_steps:
+        raise InputError(
+            f"A lag is the value one step ago, but under the {chain.name} chain that may be any "
+            "time ago. Leave out the lags, or put the times on a grid and use chain='markov'."
+        )
+
+
+def check_lags(chain: Chain, family: Family) -> None:
+    check_interval(chain, family)
+    if memory_of(family) and not chain.remembers:
+        raise InputError(
             f"Lags of the deviations need hidden states that remember earlier ones, which the "
             f"{chain.name} chain does not have. Use deviations=False."
         )
+
+
+def held_unused(problem: Problem, fixed: Params, n_states: int) -> Params:
+    """Values for the parameters that the `fixed` ones leave without any effect."""
+    layout, held = problem.family.layout(), {}
+    known = {n: fixed.get(n, np.full(p.full_shape(n_states), np.nan)) for n, p in layout.items()}
+    for name, unused in problem.family.unused(known).items():
+        if unused.all() or (unused.any() and not layout[name].tied):
+            guess = problem.family.guess(problem.sample, np.ones((len(problem.data), n_states)))
+            held[name] = known[name].copy()
+            held[name][unused] = layout[name].nearest(guess[name], known[name])[unused]
+    return held
 
 
 def held_intercept(regression: Regression, fixed: Params, n_states: int) -> Params:
@@ -115,27 +140,27 @@ def check_regression(regression: Regression, structure: Structure) -> None:
     target, text, n = regression.target, regression.design.text, structure.n_states
     added = {*regression.layout(n, 1), regression.coefficient_name}
     if both := added & set(structure.family_layout | structure.chain_layout):
-        raise ValueError(
+        raise InputError(
             f"The formula {text!r} adds {both.pop()!r}, which the model has. Rename it."
         )
     if target == "transition" and not (type(structure.chain) is Markov or regression.on_rates):
-        raise ValueError(
+        raise InputError(
             f"The formula {text!r} moves each transition on its own, which the "
             f"{structure.chain.name} chain does not allow. Use chain='markov' or 'continuous'."
         )
     if target == "transition" and regression.stationary != structure.starts("stationary"):
-        raise ValueError("With a formula on transitions, give all orders the same kind of start.")
+        raise InputError("With a formula on transitions, give all orders the same kind of start.")
     if target == "initial" and len(structure.chain.state_of(n)) > n:
-        raise ValueError(f"The {structure.chain.name} chain's start can have no formula.")
+        raise InputError(f"The {structure.chain.name} chain's start can have no formula.")
     for sd, _, _ in regression.intercepts(n):
         if np.any(structure.fixed.get(sd, 0) > 0):
-            raise ValueError(f"{sd!r} can be fixed only at 0, for a state that has no intercept.")
+            raise InputError(f"{sd!r} can be fixed only at 0, for a state that has no intercept.")
     if regression.on_rates and np.any(structure.fixed.get("rates", 0) > 0):
-        raise ValueError(f"The formula {text!r} moves the rates, so they can be fixed only at 0.")
+        raise InputError(f"The formula {text!r} moves the rates, so they can be fixed only at 0.")
     if regression.item.kind == "simplex" and target in structure.fixed:
         fixed = structure.fixed[target]
         if np.any((fixed > 0) & (fixed < 1)) or np.any(fixed[~regression.moving(n)] == 0):
-            raise ValueError(
+            raise InputError(
                 f"The formula {text!r} moves the probabilities of {target!r}, so they can be "
                 "fixed only at 0, and not for staying or the first category: logits are against it."
             )

@@ -12,6 +12,7 @@ from pmhmm.chains.base import Chain, as_chain
 from pmhmm.chains.markov import Markov
 from pmhmm.chains.matrices import check_initial, without_diagonal
 from pmhmm.chains.part import with_start
+from pmhmm.data.codes import refuse_codes
 from pmhmm.data.covariates import STEP_NUMBER
 from pmhmm.data.formulas.parsing import Formula, parse_all
 from pmhmm.model import constraints
@@ -21,10 +22,11 @@ from pmhmm.model.regression.terms import OF_CHAIN, active
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.layout import Layout
 from pmhmm.parameters.prior import Prior
+from pmhmm.support.errors import InputError
 from pmhmm.support.limits import check_hidden
 from pmhmm.support.types import Array, Params
 
-STARTS = ("stationary", "uniform", "free")
+STARTS = ("auto", "stationary", "uniform", "free")
 
 
 def _own_parameters(chain: Chain) -> set[str]:
@@ -38,7 +40,7 @@ def _formulas_for(chain: Chain, formula: Any) -> tuple[Formula, ...]:
         texts = [re.sub(r"^\s*rates(?=\s*~)", "transition", each.text) for each in formulas]
         formulas = parse_all(texts)
     if own := {each.target for each in formulas} & _own_parameters(chain):
-        raise ValueError(
+        raise InputError(
             f"The {chain.name} chain's {own.pop()!r} can have no formula. Put a parameter of the "
             "emission, or `initial`, on the left of the ~."
         )
@@ -55,7 +57,8 @@ class Description:
     """The arguments of `pmhmm.fit` that have these names.
 
     Arrays describe `largest` states, and a smaller order takes their first states. Each of
-    `initial`, `forbidden` and `fixed` may instead be a function of the number of states.
+    `initial`, `forbidden` and `fixed` may instead be a function of the number of states. A start of
+    "auto" is held as a stationary one that the data `may_free_start`.
     """
 
     chain: Chain = field(default_factory=Markov)
@@ -64,6 +67,7 @@ class Description:
     fixed: Any = None
     largest: int | None = None
     formulas: tuple[Formula, ...] = ()
+    may_free_start: bool = False
 
     @classmethod
     def pose(
@@ -74,18 +78,22 @@ class Description:
         chain = as_chain(chain)
         chain.check_order(largest)
         formulas = _formulas_for(chain, formula)
+        auto = isinstance(initial, str) and initial == "auto"
+        initial = "stationary" if auto else initial
         if any(each.target == "initial" for each in formulas):
             if not (isinstance(initial, str) and initial in ("stationary", "free")):
-                raise ValueError(
+                raise InputError(
                     "A formula for the start estimates it. Leave out initial=, or the formula."
                 )
-            initial = "free"
-        return cls(chain, initial, forbidden, fixed, largest, formulas)
+            initial, auto = "free", False
+        return cls(chain, initial, forbidden, fixed, largest, formulas, auto)
 
     def problem(self, y: Any, emission: Any, prior: Prior | None) -> Problem:
         """The data with their family and formulas settled, and only the covariates in use."""
-        problem, n, regressions = Problem.pose(y, emission, prior), self.largest or 1, []
+        problem = Problem.pose(y, emission, prior, self.chain.in_steps)
+        n, regressions = self.largest or 1, []
         data, family, on_rates = problem.data, problem.family, self.chain.moves == "rates"
+        constraints.check_interval(self.chain, family)
         self.chain.bound(data)  # so that data which do not suit it are refused before any fit
         if self.formulas:
             initial, fixed = self._given("initial", n)[0], self._given("fixed", n)[0]
@@ -100,6 +108,11 @@ class Description:
             # The steps keep their numbers when a method thins the data.
             table = data.numbered() if STEP_NUMBER in used else data.covariates
             data = data.changed(covariates=table[used] if used and table is not None else None)
+            for name, column in () if data.covariates is None else data.covariates.items():
+                if column.dtype.kind in "if" and not any(
+                    f"C({name}" in f.text for f in self.formulas
+                ):
+                    refuse_codes(data, column.to_numpy(float, na_value=np.nan), name, ())
             problem = replace(problem, data=data, regressions=tuple(regressions))
         _ = problem.hyper
         return problem
@@ -112,11 +125,13 @@ class Description:
     def _initial(self, n_states: int) -> str | Array:
         given, size = self._given("initial", n_states)
         start = check_initial(given, size, STARTS)
+        if isinstance(start, str) and start == "auto":
+            raise InputError("A function for initial must name each order's start, and not 'auto'.")
         if isinstance(start, str) or size == n_states:
             return start
         kept = np.append(start, np.zeros(n_states))[:n_states]
         if not kept.sum():
-            raise ValueError(f"initial gives no probability to the first {n_states} state(s).")
+            raise InputError(f"initial gives no probability to the first {n_states} state(s).")
         return kept / kept.sum()
 
     @staticmethod
@@ -135,7 +150,7 @@ class Description:
         fixed = {}
         for name, entry in (given or {}).items():
             if name not in own:
-                raise ValueError(f"Cannot fix {name!r}. The parameters are {list(own)}.")
+                raise InputError(f"Cannot fix {name!r}. The parameters are {list(own)}.")
             item, value = described[name], constraints.fixed_values(name, entry)
             if name == "rates" == self.chain.moves and value.shape == (size, size):
                 value = without_diagonal(value)
@@ -144,7 +159,7 @@ class Description:
             item.check_unambiguous(f"fixed[{name!r}]", value, size)
             shape = item.full_shape(size)
             if value.shape not in (shape, shape[1:], item.variable_shape(size), ()):
-                raise ValueError(
+                raise InputError(
                     f"fixed[{name!r}] has shape {value.shape}. Give shape {shape}, "
                     "with NaN where it is free."
                 )
@@ -157,7 +172,7 @@ class Description:
         """`fixed`, if it serves this order as it stands."""
         given, size = self._given("fixed", n_states)
         if given and size != n_states:
-            raise ValueError("These fixed values describe another number of states.")
+            raise InputError("These fixed values describe another number of states.")
         return given or {}
 
     def _forbid(self, fixed: Params, n_states: int) -> None:
@@ -169,15 +184,15 @@ class Description:
             return
         item = self.chain.layout(n_states).get(self.chain.moves)
         if item is None or "next_state" not in item.dims:
-            raise ValueError(
+            raise InputError(
                 f"The {self.chain.name} chain has no parameter for each move, so none can be "
                 "forbidden. Use chain='markov'."
             )
         moves = fixed.setdefault(self.chain.moves, np.full(item.full_shape(n_states), np.nan))
         if np.any(moves[..., mask] > 0):
-            raise ValueError("A transition is both forbidden and fixed above 0. Choose one.")
+            raise InputError("A transition is both forbidden and fixed above 0. Choose one.")
         if np.diag(mask).any() and not self.chain.in_steps:
-            raise ValueError("In continuous time a state always lasts a while. Forbid only moves.")
+            raise InputError("In continuous time a state always lasts a while. Forbid only moves.")
         moves[..., mask] = 0
 
     def as_markov(self) -> "Description":
@@ -189,7 +204,7 @@ class Description:
         family, regressions = problem.family, active(problem.regressions, n_states)
         initial, chain = self._initial(n_states), self.chain.bound(problem.data)
         if both := {"transition", "initial", *chain.layout(n_states)} & set(family.layout()):
-            raise ValueError(f"The chain and the family both have {both.pop()!r}. Rename one.")
+            raise InputError(f"The chain and the family both have {both.pop()!r}. Rename one.")
         fixed = self._fixed(problem, n_states, initial)
         self._forbid(fixed, n_states)
         if n_states == 1:  # it can only stay, whatever the chain
@@ -202,6 +217,7 @@ class Description:
             for k, v in fixed.items()
             if not np.isnan(v).all()
         }
+        fixed |= constraints.held_unused(problem, fixed, n_states)
         for regression in regressions:
             fixed |= constraints.held_intercept(regression, fixed, n_states)
         structure = Structure(
@@ -209,8 +225,8 @@ class Description:
         )
         for regression in regressions:
             constraints.check_regression(regression, structure)
-        constraints.check_memory(chain, structure.memory)
-        check_hidden(n_states, structure.memory, len(problem.data))
+        constraints.check_lags(chain, family)
+        check_hidden(n_states, problem.memory(chain, n_states), len(problem.data))
         if fixed or type(chain) is not Markov:
             constraints.check_matrix(structure)
         return structure

@@ -33,7 +33,9 @@ class Engine:
         self.problem, self.structure = problem, structure
         n, fixed, split = structure.n_states, structure.fixed_point, structure.chain_size
         self.values, self.slopes = np.zeros(len(fixed)), np.zeros(len(fixed))
-        table, weights = (blank_table(len(problem.data), structure.n_hidden) for _ in "tw")
+        memory = problem.memory(structure.chain, n)
+        self.n_hidden = n ** (memory + 1)
+        table, weights = (blank_table(len(problem.data), self.n_hidden) for _ in "tw")
         whole = Site(problem.sample, n, self.values, self.slopes, fixed, table, weights)
         self.site = whole.cut(structure.family_cells, hyper=problem.hyper, conditional=conditional)
         self.importance, self.each = np.ones((2, len(problem.data.lengths)))
@@ -59,7 +61,7 @@ class Engine:
         wires = wires | {"table": table, "weights": weights, "each": self.each}
         wires |= {"importance": self.importance, "by_sequence": bool(structure.intercepts)}
         wires |= {"lengths": plain(problem.data.lengths, np.int64)}
-        self._recursion = structure.chain.recursion(wires, problem.data, structure.memory)
+        self._recursion = structure.chain.recursion(wires, problem.data, memory)
         densities = self.emission.forward() + self._known_states()
         self._apart = Calls([], [])
         if problem.separates(structure):

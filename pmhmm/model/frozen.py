@@ -1,8 +1,8 @@
 """A hidden Markov model whose parameters are known."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -11,26 +11,66 @@ from pmhmm.chains import matrices
 from pmhmm.chains.base import Chain, Process, as_chain
 from pmhmm.chains.classes import Classes
 from pmhmm.chains.markov import Markov
-from pmhmm.data.covariates import count_ahead
+from pmhmm.data.grid import Timeline, on_grid
 from pmhmm.data.observations import Observations, as_observations
 from pmhmm.emissions.base.family import Family, blank_data
 from pmhmm.emissions.base.lookup import as_family
 from pmhmm.kernels.inference import Trellis
 from pmhmm.model import simulation
-from pmhmm.model.constraints import check_memory
-from pmhmm.model.forecasts import Future, forecast_of, gaps_of
+from pmhmm.model.constraints import check_lags
 from pmhmm.model.given import checked_chain, checked_params
-from pmhmm.model.prediction import Prediction
-from pmhmm.model.problem import Problem
+from pmhmm.model.prediction import Prediction, Scenarios, predict
+from pmhmm.model.problem import Problem, check_codes
 from pmhmm.model.regression.integral import Integral
 from pmhmm.model.regression.lags import lags_of, memory_of
 from pmhmm.model.regression.terms import Effects, Regression, active
 from pmhmm.model.residuals import is_given_all, pseudo_residuals
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.model.tables import parameter_tables
+from pmhmm.model.unseen import Future, Gaps, Given
 from pmhmm.support.display import Block, FrozenDict, Result, read_only, states_in_words
+from pmhmm.support.errors import InputError
 from pmhmm.support.limits import MAX_CELLS, check_count, check_hidden, check_size
 from pmhmm.support.types import Array, Params, Seed
+
+_NO_TIMES = Timeline()
+_INTERCEPTS = 300  # draws of them behind a prediction
+
+
+class ParameterDraws(NamedTuple):
+    """Plausible values of a fit's parameters, along a first axis, with their probabilities."""
+
+    shares: Array
+    transition: Array
+    initial: Array
+    params: Params
+    chain: Params
+    effects: Params
+
+    @classmethod
+    def of(cls, estimates: list[Estimate], shares: Array) -> "ParameterDraws":
+        def stacked(each: list[Params]) -> Params:
+            return {name: np.array([own[name] for own in each]) for name in each[0]}
+
+        return cls(
+            shares,
+            np.array([own.transition for own in estimates]),
+            np.array([own.initial for own in estimates]),
+            stacked([own.params for own in estimates]),
+            stacked([own.chain or {} for own in estimates]),
+            stacked([own.effects.values if own.effects else {} for own in estimates]),
+        )
+
+    def around(self, centre: Estimate) -> Scenarios:
+        scenarios = []
+        for i, share in enumerate(self.shares):
+            params, chain, effects = ({n: v[i] for n, v in own.items()} for own in self[3:])
+            own = centre.effects and centre.effects._replace(values=effects)
+            estimate = Estimate(
+                self.transition[i], self.initial[i], params, chain, own, centre.process
+            )
+            scenarios.append((estimate, float(share)))
+        return scenarios
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -38,8 +78,9 @@ class FrozenHMM(Result):
     """A hidden Markov model with given parameters. Its states keep the order given.
 
     That of a fit with formulas reads the covariates of the data that it is given, and its
-    attributes are the values at the average covariates. With random intercepts, `loglik`, `smooth`
-    and `forecast` average over them, and the other methods take each sequence's likeliest.
+    attributes are the values at the average covariates. With random intercepts, `loglik`, `filter`,
+    `smooth`, `forecast` and `impute` average over them, and the other methods take each sequence's
+    likeliest.
 
     Parameters
     ----------
@@ -70,6 +111,9 @@ class FrozenHMM(Result):
     _effects: Effects | None = None
     _process: Process | None = None
     _chain_params: Mapping[str, Array] | None = None
+    _timeline: Timeline = _NO_TIMES
+    # A fit gives a function, since most models never need these.
+    _draws: ParameterDraws | Callable[[], ParameterDraws | None] | None = None
 
     def __init__(
         self,
@@ -87,7 +131,7 @@ class FrozenHMM(Result):
         if isinstance(start, str):
             each = [matrix] if chain.is_matrix else chain.cells(own, n_states).matrices
             if settles and not all(map(matrices.is_irreducible, each)):
-                raise ValueError(matrices.REDUCIBLE)
+                raise InputError(matrices.REDUCIBLE)
             start = matrices.start_of(matrix, start)
         family, estimated = as_family(emission).bind_params(params)
         self.__dict__.update(
@@ -96,8 +140,12 @@ class FrozenHMM(Result):
             params=FrozenDict(checked_params(family, estimated, n_states)),
             initial=read_only(start),
         )
-        check_memory(chain, memory_of(family))
+        check_lags(chain, family)
         set_process(self, None if chain.is_matrix else Process(chain, settles), own)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """With the draws themselves, for the function that makes them holds the fitted data."""
+        return vars(self) | {"_draws": draws_of(self)}
 
     @property
     def chain(self) -> Chain:
@@ -129,10 +177,17 @@ class FrozenHMM(Result):
         if names is not None and isinstance(y, np.ndarray) and y.shape == (1, len(names)):
             y = [y]  # the model knows that this is one step
         data = as_observations(y, names is not None)
+        if not data.settled:
+            check_codes(data, self.emission)
+        clock, has_memory = self._timeline.clock, self.n_states > 1 or lags_of(self.emission)
+        if self.chain.in_steps and (data.clock or not data.settled) and (clock or has_memory):
+            data = on_grid(data, clock)
+        if self._timeline.origins is not None:
+            data = self._timeline.numbered(data, self.emission.prepare(data).whole)
         check_hidden(check_size(self.n_states, len(data)), memory_of(self.emission), len(data))
         return Problem(data, self.emission, regressions=self._regressions)
 
-    def _integral(self, problem: Problem) -> Integral | None:
+    def _integral(self, problem: Problem, estimate: Estimate | None = None) -> Integral | None:
         if not any(any(each.intercepts(self.n_states)) for each in self._regressions):
             return None
         chain, own = self.chain, dict(self.chain_params)
@@ -143,7 +198,20 @@ class FrozenHMM(Result):
         start = "stationary" if self._process and self._process.stationary else self.initial
         described = start, fixed, self._regressions, len(problem.data.lengths)
         structure = Structure(self.emission, self.n_states, chain, *described)
-        return Integral(problem, structure, Estimate.of(self)._replace(chain=own))
+        return Integral(problem, structure, estimate or Estimate.of(self)._replace(chain=own))
+
+    def _scenarios(self, problem: Problem, rng: np.random.Generator, vary: bool) -> Scenarios:
+        """With draws of any random intercepts and, if they are to `vary`, of the parameters."""
+        scenarios = [(Estimate.of(self)._replace(chain=dict(self.chain_params)), 1.0)]
+        if vary:
+            draws = draws_of(self)
+            scenarios = draws.around(scenarios[0][0]) if draws else []
+        count, drawn = -(-_INTERCEPTS // max(len(scenarios), 1)), []
+        for estimate, share in scenarios:
+            integral = self._integral(problem, estimate)
+            each = integral.draws(count, rng) if integral else [estimate]
+            drawn += [(own, share / len(each)) for own in each]
+        return drawn
 
     def _read(self, y: Any) -> tuple[Observations, Trellis]:
         problem, estimate = reading(self, y)
@@ -160,8 +228,11 @@ class FrozenHMM(Result):
 
     def filter(self, y: Any) -> Any:
         """State probabilities given the steps so far, shape (T, K)."""
-        data, trellis = self._read(y)
-        return data.wrap(trellis.by_state(np.exp(trellis.log_filtered())))
+        problem = self._problem(y)
+        if integral := self._integral(problem):
+            return problem.data.wrap(integral.filtered())
+        trellis = problem.trellis(Estimate.of(self))
+        return problem.data.wrap(trellis.by_state(np.exp(trellis.log_filtered())))
 
     def smooth(self, y: Any) -> Any:
         """State probabilities given all steps, shape (T, K)."""
@@ -177,7 +248,7 @@ class FrozenHMM(Result):
     def class_probabilities(self, y: Any) -> pd.DataFrame:
         """For the chain `Classes`: a row for each sequence, and a column for each class."""
         if not (isinstance(self.chain, Classes) or self.n_states == 1):
-            raise ValueError("This model has no classes. Use chain=pmhmm.chains.Classes(n).")
+            raise InputError("This model has no classes. Use chain=pmhmm.chains.Classes(n).")
         data, trellis = self._read(y)
         names = pd.Index(
             data.groups or range(len(data.lengths)), name="sequence", tupleize_cols=False
@@ -202,7 +273,7 @@ class FrozenHMM(Result):
     ) -> tuple[Any, Array]:
         """A new sequence and its states. The values are an array, or a DataFrame for streams.
 
-        `covariates` and `times` have a row for each step. Lags begin from the long-run mean.
+        `covariates` and `times` have a row for each step. Lags begin from their long run.
         """
         check_size(self.n_states, check_count(n_steps, "n_steps", most=MAX_CELLS))
         blank, wanted = (
@@ -210,9 +281,12 @@ class FrozenHMM(Result):
             np.ones(n_steps, bool),
         )
         if times is not None and self.chain.in_steps and self.n_states > 1:
-            raise ValueError(f"The {self.chain.name} chain goes by steps, and takes no times.")
+            raise InputError(f"The {self.chain.name} chain goes by steps, and takes no times.")
         if times is not None:
-            blank = blank.changed(times=Observations(np.zeros(n_steps), times=times).times)
+            timed = Observations(np.zeros(n_steps), times=times)
+            if timed.rows is not None:
+                raise InputError("The times run backwards. Give the oldest first.")
+            blank = blank.changed(times=timed.times)
         elif not self.chain.in_steps:
             blank = blank.changed(times=self.chain.unit * np.arange(n_steps))
         problem = Problem(blank, self.emission, regressions=self._regressions, wanted=wanted)
@@ -237,42 +311,42 @@ class FrozenHMM(Result):
     def forecast(
         self,
         y: Any,
-        steps: int = 1,
+        steps: int | None = None,
         draws: int = 1000,
         exposure: Any = None,
         random_seed: Seed = None,
         covariates: Any = None,
         times: Any = None,
     ) -> Prediction:
-        """The next `steps` of the last sequence, from its last filtered state.
+        """The next `steps` of each sequence, from its last filtered state.
 
-        `exposure`, `covariates` and `times` are those of the future steps. If `steps` is left at 1,
-        there is one for each of their rows. The parameters count as known; `pmhmm.forecast` carries
-        their uncertainty too.
+        `exposure`, `covariates` and `times` are those of the future steps, and by default there is
+        one step for each of their rows. Each serves all sequences, or is a list with one for each.
+        A table of covariates may instead have a column that names the sequences.
         """
-        steps, draws = (
-            check_count(count_ahead(steps, covariates, times), "steps", most=MAX_CELLS),
-            check_count(draws, "draws", 0, MAX_CELLS),
+        chain, rng = self.chain if self.n_states > 1 else None, np.random.default_rng(random_seed)
+        check_count(draws, "draws", 0, MAX_CELLS)
+        if steps is not None:
+            check_size(self.n_states, check_count(steps, "steps", most=MAX_CELLS) * max(draws, 1))
+        future = Future(self._problem(y), Given(steps, exposure, covariates, times), chain)
+        check_size(self.n_states, len(future.steps) * max(draws, 1))
+        future.check_bounded(Estimate.of(self))
+        plausible = self._scenarios(future.problem, rng, vary=True)
+        plausible = [own for own in plausible if not future.explodes_at(own[0])]
+        total = sum(share for _, share in plausible)
+        plausible = [(estimate, share / total) for estimate, share in plausible]
+        return predict(
+            future, self._scenarios(future.problem, rng, vary=False), plausible, draws, rng
         )
-        check_size(self.n_states, steps * max(draws, 1))
-        future, rng = (
-            Future(
-                self._problem(y),
-                steps,
-                exposure,
-                covariates,
-                times,
-                self.chain if self.n_states > 1 else None,
-            ),
-            np.random.default_rng(random_seed),
-        )
-        return forecast_of(future, Estimate.of(self), self._integral(future.problem), draws, rng)
 
     def impute(self, y: Any, draws: int = 200, random_seed: Seed = None) -> Prediction:
-        """The values at each step with a gap, given all the data."""
-        problem, estimate = reading(self, y)
-        check_size(1, check_count(draws, "draws", 0, MAX_CELLS) * len(problem.data))
-        return gaps_of(problem, estimate, draws, np.random.default_rng(random_seed))
+        """The values at each row with a gap, given all the data."""
+        gaps, rng = Gaps(self._problem(y)), np.random.default_rng(random_seed)
+        check_size(1, check_count(draws, "draws", 0, MAX_CELLS) * len(gaps.problem.data))
+        at_estimate, plausible = (
+            self._scenarios(gaps.problem, rng, vary) for vary in (False, True)
+        )
+        return predict(gaps, at_estimate, plausible, draws, rng)
 
     def residuals(self, y: Any, kind: str = "ordinary", random_seed: Seed = None) -> Any:
         """Pseudo-residuals: standard normal if the model is right, and NaN at gaps.
@@ -322,8 +396,26 @@ def set_effects(model: FrozenHMM, regressions: tuple[Regression, ...], values: P
     return model
 
 
+def timeline_of(model: FrozenHMM) -> Timeline:
+    return model._timeline
+
+
+def draws_of(model: FrozenHMM) -> ParameterDraws | None:
+    """None if the parameters count as known."""
+    if callable(model._draws):
+        vars(model)["_draws"] = model._draws()
+    return vars(model).get("_draws")
+
+
+def set_fitted(model: FrozenHMM, timeline: Timeline, draws: Any = None) -> FrozenHMM:
+    """For a model that has just been made."""
+    vars(model).update(_timeline=timeline, _draws=draws)
+    return model
+
+
 def frozen(problem: Problem, estimate: Estimate) -> FrozenHMM:
     model = FrozenHMM(estimate.transition, problem.family, estimate.params, estimate.initial)
+    set_fitted(model, Timeline.of(problem.data, problem.sample.whole))
     set_process(model, estimate.process, estimate.chain)
     return set_effects(
         model, problem.regressions, estimate.effects.values if estimate.effects else {}

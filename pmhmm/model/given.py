@@ -11,23 +11,24 @@ from pmhmm.emissions.base.family import Family
 from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.parameters.layout import Layout
 from pmhmm.support.display import read_only
+from pmhmm.support.errors import InputError
 from pmhmm.support.limits import check_size
 from pmhmm.support.types import Array, Params
 
 
 def _checked(owner: str, layout: Layout, given: Mapping[str, Any], n_states: int) -> Params:
     if set(given) != set(layout):
-        raise ValueError(f"The {owner} has the params {list(layout)}, not {[*given]}.")
+        raise InputError(f"The {owner} has the params {list(layout)}, not {[*given]}.")
     params = {}
     for name, parameter in layout.items():
         value, shape = np.asarray(given[name], dtype=float), parameter.full_shape(n_states)
         if value.shape not in (shape, parameter.shape, parameter.variable_shape(n_states)):
             first = ", with the state first" * parameter.per_state
-            raise ValueError(f"{name} has shape {value.shape}. Give it shape {shape}{first}.")
+            raise InputError(f"{name} has shape {value.shape}. Give it shape {shape}{first}.")
         parameter.check_unambiguous(name, value, n_states)
         params[name] = read_only(np.broadcast_to(value, shape))
         if problem := parameter.problem(params[name]):
-            raise ValueError(f"{name} must be {problem}; got {value.tolist()}.")
+            raise InputError(f"{name} must be {problem}; got {value.tolist()}.")
     return params
 
 
@@ -41,10 +42,10 @@ def _count_states(chain: Chain, given: Mapping[str, Any]) -> int:
         shape = np.shape(given.get(name, ()))
         square = len(shape) == len(dims) and len(set(shape[-2:])) == 1
         if name in given and dims[-2:] == STATE_DIMS and not square:
-            raise ValueError(f"{name} has shape {shape}. It must be square, (K, K).")
+            raise InputError(f"{name} has shape {shape}. It must be square, (K, K).")
         if name in given and shape and dims and (dims[-1] in STATE_DIMS or name == chain.moves):
             return check_size(chain.count_states(shape[-1]))
-    raise ValueError(
+    raise InputError(
         f"Give the {chain.name} chain {list(chain.parameters)}, with all their states."
     )
 

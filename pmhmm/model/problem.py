@@ -6,23 +6,37 @@ from typing import Any
 
 import numpy as np
 
-from pmhmm.chains.base import Course
+from pmhmm.chains.base import Chain, Course
+from pmhmm.data.codes import refuse_codes
+from pmhmm.data.grid import on_grid
 from pmhmm.data.observations import ON_ITS_SIDE, Observations, as_observations
 from pmhmm.emissions.base.family import Family
+from pmhmm.emissions.base.layers import layers
 from pmhmm.emissions.base.lookup import as_family
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Site
+from pmhmm.emissions.base.streams import Streams
 from pmhmm.kernels.inference import Trellis, plain
 from pmhmm.kernels.stationary import stationary
 from pmhmm.model.regression.binding import needed_steps
-from pmhmm.model.regression.lags import Centring, Past, lags_of, memory_of, remembered
-from pmhmm.model.regression.notes import shift_notes
+from pmhmm.model.regression.lags import (
+    ON_ARRAYS,
+    Centring,
+    LagOps,
+    Past,
+    lags_of,
+    memory_of,
+    remembered,
+)
 from pmhmm.model.regression.pooled import Pooled, pooled_fit
 from pmhmm.model.regression.terms import OF_CHAIN, Regression, active
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.laws import Dirichlet, Law
 from pmhmm.parameters.layout import flattened, size_of
 from pmhmm.parameters.prior import Prior, check_prior
+from pmhmm.support.display import listing
+from pmhmm.support.errors import InputError
+from pmhmm.support.limits import MAX_HIDDEN
 from pmhmm.support.types import Array, Hyper, Params
 
 _WIDEST_BY_PRIOR = 300
@@ -30,10 +44,21 @@ _WIDEST_BY_PRIOR = 300
 
 def check_known_states(known: Array, n_states: int) -> None:
     if known.max() >= n_states:
-        raise ValueError(
+        raise InputError(
             f"known_states names state {known.max()}, but with {n_states} states they count from "
             f"0 to {n_states - 1}."
         )
+
+
+def check_codes(data: Observations, family: Family) -> None:
+    """A code for a missing value is a value only as a label, or if the family has an atom there."""
+    streams = dict(family.families) if isinstance(family, Streams) else {}
+    for name, values, labels in zip(data.columns, data.values.T, data.labels, strict=True):
+        parts = layers(streams.get(name, family))
+        if not (labels or parts[-1].takes_labels or (streams and name not in streams)):
+            refuse_codes(
+                data, values, name, [a for own in parts for a in getattr(own, "atoms", ())]
+            )
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,10 +77,14 @@ class Problem:
     wanted: Array | None = None
 
     @classmethod
-    def pose(cls, y: Any, emission: Any, prior: Prior | None = None) -> "Problem":
-        """Check what the user gave, and settle the family."""
+    def pose(
+        cls, y: Any, emission: Any, prior: Prior | None = None, in_steps: bool = True
+    ) -> "Problem":
+        """Check what the user gave, and settle the family and, for a chain `in_steps`, the grid."""
         family = as_family(emission)
         data = family.narrow(as_observations(y, family.column_names() is not None))
+        check_codes(data, family)
+        data = on_grid(data) if in_steps else data.changed(settled=True)
         problem = cls(data, family.bind(data), None if prior is None else check_prior(prior))
         _ = problem.sample
         return problem
@@ -71,16 +100,16 @@ class Problem:
 
     def check_estimable(self) -> None:
         if self.data.n_obs and not self.n_obs:
-            raise ValueError(
-                "No value has all its lags before it, so none can be scored. Use fewer lags."
+            raise InputError(
+                "No value has the `given` ones before it, so none can be scored. Leave out given."
             )
         if not self.sample.seen.any():
-            raise ValueError("Nothing is observed, so there is nothing to fit. Check the data.")
+            raise InputError("Nothing is observed, so there is nothing to fit. Check the data.")
         n_obs, width = self.data.n_obs, len(self.data.columns)
         full = any(item.kind == "full" for item in self.family.layout().values())
         # A prior can stand in for the missing steps, up to a point.
         if full and width > max(n_obs, 0 if self.prior is None else _WIDEST_BY_PRIOR):
-            raise ValueError(
+            raise InputError(
                 f"{n_obs:,} steps cannot give the covariance of {width:,} columns. {ON_ITS_SIDE} "
                 "Otherwise use fewer columns, or covariance='diagonal'."
             )
@@ -98,11 +127,13 @@ class Problem:
     @cached_property
     def notes(self) -> tuple[str, ...]:
         """Doubts that bear on every order."""
-        return (
-            *self.family.doubts(self.sample),
-            *shift_notes(self.regressions, self.family, self.sample, self.data),
-            *self.data.notes,
-        )
+        collinear = [
+            f"Collinear: in {each.design.text!r}, the term(s) {listing(each.design.dropped)} are "
+            "constant or repeat those before them. They have no coefficient, and are not counted."
+            for each in self.regressions
+            if each.design.dropped
+        ]
+        return (*self.family.doubts(self.sample), *collinear, *self.data.notes)
 
     @cached_property
     def hyper(self) -> Hyper | None:
@@ -141,15 +172,30 @@ class Problem:
     def rows(self, regression: Regression) -> Array:
         """A formula's working columns: a row for each step, or for the start each sequence."""
         if (target := regression.target) not in self._rows:
-            rows = regression.design.rows(self.data, self.needed(regression))
+            needed = self.needed(regression)
+            if any(own.name == target and own.given is None for own in lags_of(self.family)):
+                # They help to predict a value in a gap. Without them it takes their average.
+                covariates = self.data.numbered().reindex(columns=regression.design.covariates)
+                needed = needed | covariates.notna().all(axis=1).to_numpy()
+            rows = regression.design.rows(self.data, needed)
             self._rows[target] = rows[self.data.firsts] if target == "initial" else rows
         return self._rows[target]
 
     @cached_property
     def pasts(self) -> list[Past]:
-        return [
-            Past.of(location, self.sample, self.data.firsts) for location in lags_of(self.family)
-        ]
+        return [Past.of(location, self.sample, self.data) for location in lags_of(self.family)]
+
+    @cached_property
+    def _has_inner_gaps(self) -> bool:
+        return any(past.has_inner_gaps for past in self.pasts)
+
+    def memory(self, chain: Chain, n_states: int) -> int:
+        """How many earlier states the hidden states remember.
+
+        The prediction of a value in a gap depends on its state, which may have changed since.
+        """
+        affordable = chain.is_matrix and n_states**2 <= MAX_HIDDEN
+        return max(memory_of(self.family), int(affordable and self._has_inner_gaps))
 
     @property
     def n_slopes(self) -> int:
@@ -221,14 +267,20 @@ class Problem:
         return {each.target: self.shift(each, effects, n) for each in own}
 
     def hidden_shifts(
-        self, p: dict[str, Any], shifts: dict[str, Any], n_states: int
+        self,
+        p: dict[str, Any],
+        shifts: dict[str, Any],
+        n_states: int,
+        memory: int,
+        ops: LagOps = ON_ARRAYS,
     ) -> dict[str, Any]:
         """The formulas' `shifts` for each hidden state, with the lags added."""
-        memory = memory_of(self.family)
         hidden = {name: shift[:, remembered(n_states, memory)] for name, shift in shifts.items()}
         for past in self.pasts:
             name = past.location.name
-            hidden[name] = past.shift(p, shifts.get(name), n_states, memory) + hidden.get(name, 0.0)
+            hidden[name], wider = past.shifts(p, hidden.get(name, 0.0), n_states, memory, ops)
+            if past.scale:
+                hidden[past.scale] = hidden.get(past.scale, 0.0) + wider
         return hidden
 
     def hidden(self, estimate: Estimate) -> tuple[Sample, Params]:
@@ -236,8 +288,9 @@ class Problem:
         n, params = len(estimate.initial), estimate.params
         if not (self.regressions or self.pasts):
             return self.sample, params
-        shifts = self.hidden_shifts(params, self.formula_shifts(estimate), n)
-        states = remembered(n, memory_of(self.family))
+        memory = self.memory(estimate.law, n)
+        shifts = self.hidden_shifts(params, self.formula_shifts(estimate), n, memory)
+        states = remembered(n, memory)
         return self.sample.moved(shifts), {name: value[states] for name, value in params.items()}
 
     # The likelihood, given any random intercepts
@@ -269,7 +322,7 @@ class Problem:
 
     def trellis(self, estimate: Estimate, table: Array | None = None) -> Trellis:
         """On the data's densities, or on another `table` of the user's states."""
-        memory = memory_of(self.family) if table is None else 0
+        memory = self.memory(estimate.law, len(estimate.initial)) if table is None else 0
         table = self.table(estimate) if table is None else table
         return estimate.law.trellis(table, self.course(estimate), self.data, memory)
 
@@ -279,3 +332,14 @@ class Problem:
     def weights(self, estimate: Estimate) -> Array:
         """The state probabilities given all steps, or zeros if the data are impossible."""
         return self.trellis(estimate).gradients()[1]
+
+    def inlier_weights(self, estimate: Estimate, share: str) -> Array:
+        """The probability of each state and no outlier, if the family has that `share` of them."""
+        if share not in estimate.params:
+            return self.weights(estimate)
+        (sample, params), trellis = self.hidden(estimate), self.trellis(estimate)
+        with_them = self.family.log_density(sample, params)
+        without = self.family.log_density(sample, params | {share: 0 * params[share]})
+        with np.errstate(invalid="ignore"):
+            usual = np.nan_to_num(np.exp(without - with_them) * (1 - params[share]))
+        return trellis.by_state(trellis.hidden_weights() * usual)

@@ -59,7 +59,7 @@ class Repulsion:
         p = {name: value[0] for name, value in symbols(self.layout, 1).items()}
         self.inputs = [cell for value in p.values() for cell in _cells(value)]
         self.lifts: dict[Node, Node] = {}
-        for location, _, _, centre in problem.pasts:
+        for location, *_, centre in problem.pasts:
             if not location.deviations:
                 mu, rho = p[location.name], p[str(location.rho)]
                 p[location.name] = moved = mu + rho.sum(axis=-1) * centre.reshape(rho.shape[:-1])

@@ -7,6 +7,7 @@ from scipy.special import ndtri
 
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 _ON_THE_CUT = 1e-4  # this takes in pi written to four decimals
@@ -29,7 +30,7 @@ class Tails(NamedTuple):
 
 def is_given_all(kind: str) -> bool:
     if kind not in ("ordinary", "one_step"):
-        raise ValueError(f"kind must be 'ordinary' or 'one_step', not {kind!r}.")
+        raise InputError(f"kind must be 'ordinary' or 'one_step', not {kind!r}.")
     return kind == "ordinary"
 
 

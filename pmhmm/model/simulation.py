@@ -8,6 +8,7 @@ from pmhmm.emissions.base.family import Location
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.kernels import paths
 from pmhmm.kernels.inference import plain
+from pmhmm.kernels.lags import BURN_IN
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.lags import lags_of
 from pmhmm.model.structure import Estimate
@@ -140,20 +141,48 @@ def with_new_offsets(estimate: Estimate, problem: Problem, rng: np.random.Genera
     return estimate._replace(effects=estimate.effects._replace(values=values))
 
 
+def growth(location: Location, estimate: Estimate) -> Array:
+    """The factor by which each state's lags multiply a deviation at each step, in the long run."""
+    rho = estimate.params[str(location.rho)]
+    companion = np.broadcast_to(np.eye(location.lags, k=-1), (*rho.shape, location.lags)).copy()
+    companion[..., 0, :] = rho
+    return np.abs(np.linalg.eigvals(companion)).reshape(len(rho), -1).max(axis=1)
+
+
+def _burn_in(problem: Problem, estimate: Estimate) -> int:
+    """The steps that a series needs, from rest, to reach its stationary spread."""
+    rates = [growth(own, estimate).max() for own in lags_of(problem.family) if own.given is None]
+    if not rates:
+        return 0
+    decay = np.clip(max(rates), 1e-3, 1 - 1e-9)
+    return int(min(np.ceil(np.log(1e-3) / np.log(decay)), BURN_IN))
+
+
+def _from_rest(
+    problem: Problem, estimate: Estimate, known: Array, states: Array, rng: np.random.Generator
+) -> Array:
+    """The `known` values with each NaN drawn. Each sequence runs up to its start in one state."""
+    data, n_lags = problem.data, max((own.lags for own in lags_of(problem.family)), default=0)
+    before = n_lags + _burn_in(problem, estimate)
+    sizes = data.lengths + before
+    offset = np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes + before, sizes)
+    steps = data.firsts.repeat(sizes) + np.maximum(offset, 0)
+    values = known[steps]
+    values[offset < 0] = np.nan
+    for row in np.flatnonzero(offset == -before) if n_lags else ():
+        values[row : row + n_lags] = _resting_values(
+            problem, estimate, values[row], states[steps[row]]
+        )
+    return completed(problem, estimate, steps, values, states[steps][None], rng).values[
+        0, offset >= 0
+    ]
+
+
 def replica(problem: Problem, estimate: Estimate, states: Array, rng: np.random.Generator) -> Array:
     """New values wherever one is scored. Those that are only conditioned on stay."""
     sample = problem.sample
     known = np.where(np.isnan(sample.values), sample.whole, np.nan)
-    if sample.with_given is not None:  # a gap has no past to follow, and nothing follows it
-        known = np.where(np.isnan(sample.whole), _harmless(sample), known)
-    return completed(problem, estimate, np.arange(len(known)), known, states[None], rng).values[0]
-
-
-def _harmless(sample: Sample) -> Array:
-    """For each column, a value that it can have."""
-    values = sample.whole.reshape(len(sample.whole), -1)
-    firsts = values[np.isnan(values).argmin(axis=0), np.arange(values.shape[1])]
-    return np.nan_to_num(firsts, nan=1.0).reshape(sample.whole.shape[1:])
+    return _from_rest(problem, estimate, known, states, rng)
 
 
 def _resting_values(problem: Problem, estimate: Estimate, first: Array, state: int) -> Array:
@@ -176,13 +205,6 @@ def _resting_values(problem: Problem, estimate: Estimate, first: Array, state: i
 
 def series(problem: Problem, estimate: Estimate, rng: np.random.Generator) -> tuple[Array, Array]:
     """Values and states for a problem of one blank sequence."""
-    estimate, n_steps = with_new_offsets(estimate, problem, rng), len(problem.data)
+    estimate = with_new_offsets(estimate, problem, rng)
     states = problem.chain_alone(estimate).simulate(rng)
-    before = max((location.lags for location in lags_of(problem.family)), default=0)
-    steps = np.maximum(np.arange(-before, n_steps), 0)
-    known = problem.sample.values[steps]
-    if before:
-        known[:before] = _resting_values(problem, estimate, known[0], states[0])
-    return completed(problem, estimate, steps, known, states[steps][None], rng).values[
-        0, before:
-    ], states
+    return _from_rest(problem, estimate, problem.sample.values, states, rng), states

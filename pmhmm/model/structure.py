@@ -13,7 +13,7 @@ from pmhmm.chains.markov import Markov
 from pmhmm.chains.part import fit_to_matrix, with_start
 from pmhmm.emissions.base.family import Family
 from pmhmm.model.labellings import Labellings, labellings_of
-from pmhmm.model.regression.lags import lags_of, memory_of
+from pmhmm.model.regression.lags import lags_of
 from pmhmm.model.regression.terms import Effects, Intercepts, Regression
 from pmhmm.parameters.kinds import Parameter, as_rows, wrap_angle
 from pmhmm.parameters.layout import Layout, flattened, size_of, views
@@ -138,14 +138,6 @@ class Structure:
         return None if self.chain.is_matrix else Process(self.chain, self.starts("stationary"))
 
     @cached_property
-    def memory(self) -> int:
-        return memory_of(self.family)
-
-    @property
-    def n_hidden(self) -> int:
-        return self.n_states ** (self.memory + 1)
-
-    @cached_property
     def family_cells(self) -> slice:
         return slice(self.chain_size, self.chain_size + size_of(self.family_layout, self.n_states))
 
@@ -175,6 +167,13 @@ class Structure:
     def moving(self, regression: Regression) -> Array:
         """The cells that a formula moves. A probability or rate that is fixed at 0 stays there."""
         cells = regression.moving(self.n_states)
+        if regression.target in self.fixed and regression.target in self.family_layout:
+            known = {
+                name: self.fixed.get(name, np.full(item.full_shape(self.n_states), np.nan))
+                for name, item in self.family_layout.items()
+            }
+            if (unused := self.family.unused(known).get(regression.target)) is not None:
+                cells[unused.reshape(self.n_states, -1).all(axis=1)] = False
         zeros = regression.has_odds and regression.base in self.fixed
         return cells & (self.fixed[regression.base] != 0) if zeros else cells
 

@@ -11,7 +11,6 @@ from pmhmm.order.methods.mscad.method import mscad
 from pmhmm.order.methods.quasi import quasi_likelihood
 from pmhmm.order.methods.rivals.method import rivals
 from pmhmm.order.methods.two_step import two_step
-from pmhmm.order.recommendation import recommend
 
 __all__ = [
     "bootstrap_lrt",
@@ -26,7 +25,6 @@ __all__ = [
     "mscad",
     "oehs",
     "quasi_likelihood",
-    "recommend",
     "reduced_transition",
     "rivals",
     "two_step",

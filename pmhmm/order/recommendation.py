@@ -57,14 +57,6 @@ def beyond_one(study: Study) -> tuple[int, str] | None:
     return None
 
 
-def recommend(choices: Mapping[str, int], orders: Iterable[int]) -> int:
-    """The order that `select_order` recommends among `orders`, given the methods' `choices`.
-
-    It is the choice of "rivals" or, without that, of BIC or else of the best method that ran.
-    """
-    return explained(choices, orders)[0]
-
-
 def disagreement(choices: Mapping[str, int]) -> list[Block]:
     """The plausible range and what the differences suggest, if there are any."""
     if len(set(choices.values())) < 2:

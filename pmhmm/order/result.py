@@ -133,9 +133,13 @@ class Selection(Result):
         fit, largest = self.fits[self.recommended], self.fits[max(self.fits)]
         if isinstance(fit, ModelFit):
             return "a model written in PyMC"
+        free = isinstance(largest.initial, str) and largest.initial == "free"
+        start = ", with a free start" if free else ""
         formulas, chain = "".join(f"; {own}" for own in largest.formula), largest.chain.name
-        return f"{fit.model.emission.title} emissions{formulas}" + f", {chain} chain" * (
-            chain != "markov"
+        return (
+            f"{fit.model.emission.title} emissions{formulas}"
+            + f", {chain} chain" * (chain != "markov")
+            + start
         )
 
     def _blocks(self) -> list[Block]:

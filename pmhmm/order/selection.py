@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -10,11 +11,12 @@ from pmhmm.estimation.fitting import check_has_data, refuse_beside_model
 from pmhmm.estimation.result import Fit
 from pmhmm.estimation.written.result import ModelFit
 from pmhmm.order import remarks
+from pmhmm.order.methods.evidence.method import check_orders
 from pmhmm.order.methods.table import METHODS
-from pmhmm.order.recommendation import beyond_one, explained
+from pmhmm.order.recommendation import beyond_one, decider, explained
 from pmhmm.order.remarks import Remark
 from pmhmm.order.result import Selection
-from pmhmm.order.study import DoesNotApply, Outcome, RejectedByData, Study, by_order
+from pmhmm.order.study import DoesNotApply, Outcome, RejectedByData, Study, by_order, orders_of
 from pmhmm.order.written_study import WrittenStudy
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.display import FrozenDict
@@ -94,14 +96,14 @@ def _assemble(
 
 def select_order(
     y: Any = None,
-    states: Any = range(1, 6),
+    states: Any = None,
     emission: Any = "normal",
     methods: Any = None,
     *,
     model: Callable[[int], Model] | None = None,
     formula: Any = None,
     chain: Any = "markov",
-    initial: Any = "stationary",
+    initial: Any = "auto",
     forbidden: Any = None,
     fixed: Any = None,
     prior: Prior | None = None,
@@ -117,8 +119,9 @@ def select_order(
     ----------
     y : data
         Anything that `Observations` takes, or an `Observations`. NaN is a gap.
-    states : iterable of int
-        The orders to compare.
+    states : iterable of int, optional
+        The orders to compare. By default 1 to 5, and more, up to 20, for as long as the largest is
+        recommended.
     emission : str, family, or dict from column to either
         The distribution of the values within a state.
     methods : list of str, optional
@@ -169,6 +172,8 @@ def select_order(
     }
     if methods is not None and (key := next(iter(unsuited), "")):  # before anything is compiled
         raise DoesNotApply(f"{key} does not apply: {unsuited[key]}")
+    if methods is not None and "evidence" in keys and states is not None:
+        check_orders(states := orders_of(states))
     study: Study | WrittenStudy
     if model is None:
         check_has_data(y)
@@ -178,25 +183,29 @@ def select_order(
             "n_jobs": n_jobs,
         }
         study = Study(y, states, emission, initial, chain=chain, **described | settings)
-        study.finds_own_prior = prior is None
     else:
         refuse_beside_model(y=y, emission=emission, chain=chain, initial=initial, **described)
         study = WrittenStudy(model, states, estimate, random_seed)
-    with stages(["fits", *keys], progressbar) as begin:
+    # The method that recommends comes first, since the range may grow for it.
+    first = decider(dict.fromkeys((key for key in keys if key not in unsuited), 0))
+    with stages(
+        ["fits", *(in_turn := sorted(keys, key=lambda key: key != first))], progressbar
+    ) as begin:
         _ = study.fits
-        for key in keys:
+        for key in in_turn:
             begin(key)
+            run = partial(METHODS[key].run, **(options or {}).get(key, {}))
             try:
                 if key in unsuited:
                     raise DoesNotApply(unsuited[key])
-                outcomes[key] = METHODS[key].run(study, **(options or {}).get(key, {}))
+                outcomes[key] = study.decided(run) if key == first else run(study)
             except DoesNotApply as error:
                 if methods is not None and not isinstance(error, RejectedByData):
                     raise DoesNotApply(f"{key} does not apply: {error}") from None
                 aside = "the methods skipped" if methods is None and key != "rivals" else None
                 skipped.append(Remark(f"Skipped {key}, which does not apply: {error}", aside))
             except (ValueError, ArithmeticError) as error:
-                if methods is not None or key in (options or {}):
+                if methods is not None or key == first or key in (options or {}):
                     raise
                 skipped.append(Remark(f"Skipped {key}, which failed: {error}"))
-        return _assemble(study, outcomes, skipped)
+        return _assemble(study, {key: outcomes[key] for key in keys if key in outcomes}, skipped)

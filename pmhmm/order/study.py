@@ -1,7 +1,7 @@
 """The small interface between `select_order` and its methods."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, Generic, TypeVar
@@ -22,16 +22,19 @@ from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.prior import SEPARATION, Prior, check_prior
 from pmhmm.support.display import states_in_words
-from pmhmm.support.limits import check_size
+from pmhmm.support.errors import InputError
+from pmhmm.support.limits import MAX_EVIDENCE_STATES, check_size
 from pmhmm.support.parallel import Workers, root_seed
 from pmhmm.support.types import InferenceData, Seed
 
 F = TypeVar("F", bound=Scored)
 MIXTURE_EFFORT = Effort(light=True)
 _STEPS_FOR_A_WIDTH = 10
+# Without a given range these orders are tried, and then a few more at a time.
+FIRST_ORDERS, _GROWTH = range(1, 6), 3
 
 
-class DoesNotApply(ValueError):
+class DoesNotApply(InputError):
     """A method is not valid for these data or this family."""
 
 
@@ -50,7 +53,7 @@ class Outcome:
     model: FrozenHMM | None = None
 
 
-def _orders(states: Any) -> tuple[int, ...]:
+def orders_of(states: Any) -> tuple[int, ...]:
     if not isinstance(states, Iterable) or isinstance(states, str):
         raise TypeError(f"states must list the orders to compare, as range(1, 6); got {states!r}.")
     orders = tuple(sorted({check_size(order) for order in states}))
@@ -68,9 +71,38 @@ class BaseStudy(ABC, Generic[F]):
     """One series and a range of orders, with the fits that methods share, made on demand."""
 
     def __init__(self, states: Any, random_seed: Seed, n_jobs: int | None) -> None:
-        self.states, self.root = _orders(states), root_seed(random_seed)
+        self.states, self.grows = (
+            orders_of(FIRST_ORDERS if states is None else states),
+            states is None,
+        )
+        self.root = root_seed(random_seed)
         self.workers, self.notes = Workers(n_jobs), list[str]()
         self.posteriors: dict[int, InferenceData] = {}
+
+    @abstractmethod
+    def _prepare(self, orders: Sequence[int]) -> None:
+        """Check the models of these orders, which have joined the range."""
+
+    def grow(self, choice: int | None) -> bool:
+        """Add orders if no range was given and the `choice` is at its edge. Say whether it did."""
+        last = self.states[-1]
+        orders = range(last + 1, min(last + _GROWTH, MAX_EVIDENCE_STATES) + 1)
+        if not (self.grows and orders and choice is not None and choice >= last):
+            return False
+        self.states += tuple(orders)
+        try:
+            self._prepare(orders)
+        except InputError:  # they are beyond a limit, and the choice stays at the edge
+            self.states = self.states[: -len(orders)]
+            return False
+        vars(self).pop("fits", None)
+        return True
+
+    def decided(self, run: Callable[..., Outcome], *options: Any, **named: Any) -> Outcome:
+        """A method's outcome, on a range that has grown until its choice lies inside."""
+        while self.grow((outcome := run(self, *options, **named)).choice):
+            pass
+        return outcome
 
     @abstractmethod
     def fit(self, order: int) -> F: ...
@@ -111,7 +143,7 @@ class Study(BaseStudy[Fit]):
         y: Any,
         states: Any,
         emission: Any,
-        initial: Any = "stationary",
+        initial: Any = "auto",
         prior: Prior | None = None,
         estimate: str = "ml",
         random_seed: Seed = None,
@@ -135,14 +167,29 @@ class Study(BaseStudy[Fit]):
         check_size(self.states[-1], len(self.problem.data))
         self.problem.check_estimable()
         self.problem.family.hyperparameters(self.problem.level.sample, self.prior.emission)
-        self.structures = {order: self._structure(order) for order in reversed(self.states)}
+        self.structures: dict[int, Structure] = {}
+        self._prepare(self.states)
         check_map_prior(self.problem, self.structures[self.states[-1]])
-        self.ladder = self.new_ladder(self.problem, self.description)
+        self.ladder = self.new_ladder(self.problem, self.description).with_settled_start(
+            self.states
+        )
+        if self.ladder.description is not self.description:
+            self.problem, self.description = self.ladder.problem, self.ladder.description
+            self._prepare(self.states)
+        # An array of moves or of first states says nothing of further states.
+        self.grows &= (forbidden is None or callable(forbidden)) and (
+            isinstance(initial, str) or callable(initial)
+        )
         self.mixtures = self.new_ladder(self.problem, self._memoryless(), MIXTURE_EFFORT)
         self.block_ladders: dict[int, Ladder] = {}
-        self.finds_own_prior = False
-        self.of_rivals: Outcome | None = None
+        self.finds_own_prior = prior is None
         self.notes = self.description.chain.doubts(self.problem.data)
+
+    def _prepare(self, orders: Sequence[int]) -> None:
+        check_size(orders[-1], len(self.problem.data))
+        self.structures |= {order: self._structure(order) for order in reversed(orders)}
+        self.of_rivals: Outcome | None = None
+        vars(self).pop("bayesian", None)
 
     def _structure(self, order: int) -> Structure:
         try:
@@ -150,7 +197,7 @@ class Study(BaseStudy[Fit]):
         except ValueError as error:
             if order == self.states[-1]:
                 raise
-            raise ValueError(
+            raise InputError(
                 f"With {order} state(s): {error} Arrays describe the largest order, and a smaller "
                 "one takes their first states; or give a function of the number of states."
             ) from None
@@ -182,7 +229,7 @@ class Study(BaseStudy[Fit]):
 
     def alone(self, run: Callable[..., Outcome], *options: Any) -> Any:
         """A method's own result, with the notes that `select_order` would have added."""
-        return self.noted(run(self, *options).detail)
+        return self.noted(self.decided(run, *options).detail)
 
     def noted(self, result: Any) -> Any:
         return replace(result, notes=(*result.notes, *self.problem.notes, *self.notes))

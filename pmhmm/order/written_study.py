@@ -1,6 +1,6 @@
 """A study of the models that a user's function builds, one for each order."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -58,21 +58,27 @@ class WrittenStudy(BaseStudy[ModelFit]):
                 "model must be a function from a number of states to a pm.Model, not "
                 f"{type(build).__name__}. For one model, use pmhmm.fit(model=)."
             )
-        self.by_map, self.written = is_map(estimate), {k: _built(build, k) for k in self.states}
+        self.by_map, self._build = is_map(estimate), build
+        self.written: dict[int, Written] = {}
+        self.summits: dict[int, Summit] = {}
+        self._prepare(self.states)
+
+    def _prepare(self, orders: Sequence[int]) -> None:
+        self.written |= {order: _built(self._build, order) for order in orders}
         first = self.written[self.states[0]]
         if other := [order for order, own in self.written.items() if not _same_data(first, own)]:
             raise ValueError(
                 f"The models with {self.states[0]} and {other[0]} states observe different data, "
                 "so their likelihoods cannot be compared. Give every order the same."
             )
-        self.summits: dict[int, Summit] = {}
 
     def fit(self, order: int) -> ModelFit:
         from pmhmm.estimation.written.fitting import fit_written
 
-        smaller = self.summits.get(order - 1)
-        summit = fit_written(self.written[order], self.by_map, Effort(), self.root, smaller)
-        return self.summits.setdefault(order, summit).fit
+        if order not in self.summits:
+            written, smaller = self.written[order], self.summits.get(order - 1)
+            self.summits[order] = fit_written(written, self.by_map, Effort(), self.root, smaller)
+        return self.summits[order].fit
 
     @property
     def lagged(self) -> bool:
@@ -81,7 +87,8 @@ class WrittenStudy(BaseStudy[ModelFit]):
     def targets(self, state_dims: tuple[str, ...] = STATE_DIMS) -> dict[int, Target]:
         from pmhmm.bayes.written_target import WrittenTarget
 
-        return {order: WrittenTarget(self.summits[order], state_dims) for order in self.fits}
+        summits = ((order, self.summits[order]) for order in self.fits)
+        return {k: WrittenTarget(own.landscape, own.point, state_dims) for k, own in summits}
 
     def require_single_steps(self) -> None:
         largest = max(self.fits)

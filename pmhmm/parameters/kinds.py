@@ -10,6 +10,7 @@ from scipy.special import expit, logit
 from pmhmm.kernels.constants import IDENTITY, LOG, LOGIT
 from pmhmm.kernels.inference import plain
 from pmhmm.kernels.shares import normalised
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 STATE_DIMS = ("state", "next_state")
@@ -111,7 +112,12 @@ class Parameter:
 
     @np.errstate(divide="ignore", over="ignore")
     def shifted(self, value: Any, shift: Any, ops: Operations = IN_NUMPY) -> Any:
-        """The value with `shift` added on the scale of its link, or to a simplex's logarithms."""
+        """The value with `shift` added on the scale of its link, or to a simplex's logarithms.
+
+        A covariance matrix has a shift for the logarithm of each column's standard deviation.
+        """
+        if self.kind in COVARIANCES:
+            return value * ops.exp(shift[..., :, None] + shift[..., None, :])
         if self.kind == "simplex":
             weights = value * ops.exp(shift - shift.max(axis=-1, keepdims=True))
             return weights / weights.sum(axis=-1, keepdims=True)
@@ -157,7 +163,7 @@ class Parameter:
         """With as many components as states, one list could run over either."""
         could_be_either = self.mixed and value.shape == self.shape and len(value) == n_states
         if could_be_either and not np.array_equal(value[1:], value[:-1], equal_nan=True):
-            raise ValueError(
+            raise InputError(
                 f"{name} could hold a value for each state or for each component. Give it shape "
                 f"{self.full_shape(n_states)}, with the state first."
             )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pmhmm.support.display import FrozenDict
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 # That of the prior for choosing an order. benchmarks/separation.py chose it.
@@ -46,9 +47,9 @@ class Prior:
     def __post_init__(self) -> None:
         for name, weight in ("stay", self.stay), ("move", self.move), ("effect", self.effect):
             if not isinstance(weight, numbers.Real) or not 0 < weight < np.inf:
-                raise ValueError(f"Prior's {name} must be a positive number, not {weight!r}.")
+                raise InputError(f"Prior's {name} must be a positive number, not {weight!r}.")
         if not isinstance(self.separation, numbers.Real) or not 0 <= self.separation < 1e6:
-            raise ValueError(
+            raise InputError(
                 f"Prior's separation must be 0 or a positive number, such as {SEPARATION}, "
                 f"not {self.separation!r}."
             )

@@ -6,15 +6,18 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
+from pmhmm.data.times import time_level
 from pmhmm.estimation.checks import autocorrelation, column_labels, stationary_parts
-from pmhmm.estimation.result import Fit, solution_of
+from pmhmm.estimation.result import Fit, by_step, solution_of
 from pmhmm.estimation.scored import Scored
 from pmhmm.estimation.written.result import Curves, ModelFit, account_of
+from pmhmm.parameters.kinds import wrap_angle
 from pmhmm.plots.style import COLOURS, FAINT, INK, Figure, line, literal, panels, point, warn_on
 from pmhmm.support.limits import check_bins, check_count
 from pmhmm.support.types import Array, Seed
 
 _MOST_POINTS = 20_000  # drawn in one series; a longer one shows its start
+_MOST_FANS = 6
 _MOST_COUNTS = 60  # that get a bar each
 
 
@@ -67,15 +70,16 @@ def _value_axis(ax: Any, shown: _Column) -> None:
         ax.set_yticks(range(len(shown.text)), shown.text)
 
 
-def _times(fit: Scored) -> tuple[Any, str]:
-    if fit.data.times is not None and len(fit.data.lengths) == 1:
-        return pd.Index(fit.data.times), "time"
-    index = fit.data.index
-    if index is not None and len(fit.data.lengths) == 1 and index.is_monotonic_increasing:
-        index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-        if index.dtype.kind in "iufM":
-            return index, literal(index.name or "time step")
-    return pd.RangeIndex(len(fit.data)), "time step"
+def _times(fit: Scored) -> tuple[pd.Index, str]:
+    data = fit.data
+    labels = data.step_labels() if data.owners.max() == 0 else None
+    if data.times is not None and labels is not None and time_level(data.index) is None:
+        labels = pd.Index(data.times)
+    if isinstance(labels, pd.PeriodIndex):
+        labels = labels.to_timestamp()
+    if labels is None or labels.dtype.kind not in "iufM" or not labels.is_monotonic_increasing:
+        return pd.RangeIndex(len(data)), "time step"
+    return labels, literal(labels.name or ("time step" if data.times is None else "time"))
 
 
 def states(fit: Fit | ModelFit, column: Any = None) -> Figure:
@@ -83,7 +87,8 @@ def states(fit: Fit | ModelFit, column: Any = None) -> Figure:
     shown, data = _column(fit, column), fit.data
     (times, label), part = _times(fit), slice(_MOST_POINTS)
     times, y = times[part], shown.heights[part]
-    path, smoothed = data.by_step(fit.viterbi())[part], data.by_step(fit.smooth())[part]
+    steps = by_step(fit)
+    path, smoothed = np.asarray(steps.viterbi())[part], np.asarray(steps.smooth())[part]
     figure, ((top,), (bottom,)) = panels(
         2, 1, (10, 4.6 + 0.15 * fit.n_states), sharex=True, height_ratios=[2, 1.1]
     )
@@ -179,7 +184,7 @@ def residuals(
 ) -> Figure:
     """One-step pseudo-residuals against normal quantiles, and their autocorrelation."""
     shown, data = _column(fit, column), fit.data
-    every = data.by_step(fit.residuals("one_step", random_seed))
+    every = np.asarray(by_step(fit).residuals("one_step", random_seed))
     values = every.reshape(len(data), -1)[:, shown.number]
     ordered = np.sort(values[~np.isnan(values)])
     expected = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
@@ -200,16 +205,16 @@ def residuals(
 
 def forecast(
     fit: Fit,
-    steps: int = 20,
+    steps: int | None = None,
     column: Any = None,
     history: int = 60,
     exposure: Any = None,
     covariates: Any = None,
     times: Any = None,
 ) -> Figure:
-    """The end of the last sequence, and a fan of the forecast's 50%, 80% and 95% intervals.
+    """The end of each sequence, up to six, and a fan of its forecast's 50%, 80% and 95% intervals.
 
-    `covariates` and `times` have a row for each future step, and then say how many there are.
+    There are 20 `steps`, unless the rows of `covariates` or `times` say how many.
     """
     if isinstance(fit, ModelFit):
         raise ValueError(
@@ -218,39 +223,40 @@ def forecast(
     shown = _column(fit, column)
     if shown.text:
         raise ValueError(
-            "Text labels have no order, and so no fan. Use fit.model.forecast for their draws."
+            "Text labels have no order, and so no fan. Use fit.forecast for their probabilities."
         )
-    prediction = fit.model.forecast(
-        fit.data,
-        steps if covariates is None and times is None else 1,
-        0,
-        exposure,
-        0,
-        covariates,
-        times,
+    if steps is None and covariates is None and times is None and not np.ndim(exposure):
+        steps = 20
+    data, ahead = fit.data, {"exposure": exposure, "covariates": covariates, "times": times}
+    prediction = fit.forecast(steps, draws=0, random_seed=0, **ahead)
+    levels = (0.95, "#D6E8F3"), (0.8, "#9CC7E1"), (0.5, "#559FCB")
+    quantiles = prediction.quantile([(1 + sign * p) / 2 for p, _ in levels for sign in (-1, 1)])
+    curves = np.array([prediction.mean, *quantiles]).reshape(7, len(prediction.steps), -1)
+    curves = curves[..., shown.number].astype(float)
+    lasts = np.flatnonzero(np.diff(data.owners, append=-1))
+    owners = np.zeros(len(prediction.steps), int)
+    if prediction.sequences is not None:
+        owners, names = pd.factorize(prediction.sequences)
+    count = min(len(lasts), _MOST_FANS)
+    figure, axes = panels(count, 1, (9, 2.2 + 1.8 * count), sharex=True)
+    for number, ((ax,), last) in enumerate(zip(axes, lasts, strict=False)):
+        past = np.split(shown.heights, data.firsts[1:])[last][-history:]
+        own, x = curves[:, owners == number], prediction.steps[owners == number]
+        if shown.marginal.is_circular:  # the axis is cut opposite the forecast
+            own = own + (own[0, 0] + wrap_angle(own[0] - own[0, 0]) - own[0])
+            past = own[0, 0] + wrap_angle(past - own[0, 0])
+        style = {"color": INK, "markersize": 2.5, "linewidth": 0.8}
+        ax.plot(np.arange(1 - len(past), 1), past, "o-", **style, label="observed")
+        edges = np.append(x[0] - 1, x) + 0.5
+        for (level, shade), lower, upper in zip(levels, own[1::2], own[2::2], strict=True):
+            ax.stairs(upper, edges, baseline=lower, fill=True, color=shade, label=f"{level:.0%}")
+        ax.plot(x, own[0], color=INK, linestyle="--", label="mean")
+        ax.set_ylabel(shown.label)
+        ax.use_sticky_edges = False
+        if len(lasts) > 1:
+            ax.set_title(f"{literal(names[number])} ({number + 1} of {len(lasts)})", loc="left")
+    ax.set_xlabel("steps ahead")
+    figure.legend(
+        *ax.get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False
     )
-    steps = len(prediction.steps)
-
-    def own(values: Array) -> Array:
-        return values.reshape(steps, -1)[:, shown.number].astype(float)
-
-    past = shown.heights[-min(history, fit.data.lengths[-1]) :]
-    figure, ((ax,),) = panels(1, 1, (9, 4))
-    ax.plot(
-        np.arange(1 - len(past), 1),
-        past,
-        "o-",
-        color=INK,
-        markersize=2.5,
-        linewidth=0.8,
-        label="observed",
-    )
-    edges = np.arange(steps + 1) + 0.5
-    for level, shade in (0.95, "#D6E8F3"), (0.8, "#9CC7E1"), (0.5, "#559FCB"):
-        lower, upper = (own(prediction.quantile((1 + sign * level) / 2)) for sign in (-1, 1))
-        ax.stairs(upper, edges, baseline=lower, fill=True, color=shade, label=f"{level:.0%}")
-    ax.plot(prediction.steps, own(prediction.mean), color=INK, linestyle="--", label="mean")
-    ax.set(xlabel="steps ahead", ylabel=shown.label)
-    ax.use_sticky_edges = False
-    figure.legend(loc="outside upper center", ncols=5, frameon=False)
     return _finish(figure, fit)

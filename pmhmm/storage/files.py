@@ -4,9 +4,9 @@ A file holds only JSON and arrays, and loading builds only the kinds in `records
 """
 
 import hashlib
+import io
 import json
 import os
-import secrets
 from collections.abc import Mapping
 from importlib.metadata import version
 from pathlib import Path
@@ -25,9 +25,10 @@ from pmhmm.storage.migrations import upgraded, upgraded_family
 from pmhmm.storage.records import PARTS, RECORDS, name_of
 from pmhmm.support.compat import groups_of, inference_data
 from pmhmm.support.display import FrozenDict, read_only
+from pmhmm.support.files import write_file
 from pmhmm.support.types import Array
 
-FORMAT_VERSION = 8
+FORMAT_VERSION = 9
 
 
 def _is_draws(value: Any) -> bool:
@@ -212,39 +213,22 @@ def write(saved: Saved, path: str | os.PathLike[str]) -> None:
             "save(result, path) takes a model, fit, selection or draws, not "
             f"{type(result).__name__}.{hint}"
         )
-    writer, target = _Writer(), Path(path)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(
-            f"The folder {target.parent} does not exist. Create it, or save elsewhere."
-        )
+    writer = _Writer()
     tree = {"result": writer.encode(result), "objects": writer.objects, "source": saved.source}
-    text = json.dumps(tree).encode()
-    draft = target.with_name(f".pmhmm-{secrets.token_hex(6)}.tmp")
-    try:
-        # Python does the writing, so that a full disk is an ordinary OSError.
-        with draft.open("w+b") as raw:
-            with h5netcdf.File(raw, "w") as file:
-                file.attrs["pmhmm_format_version"] = FORMAT_VERSION
-                file.attrs["pmhmm_version"] = version("pmhmm")
-                file.attrs["sha256"] = _checksum(text, writer.arrays)
-                for name, array in (
-                    {"structure": np.frombuffer(text, np.uint8)} | writer.arrays
-                ).items():
-                    dims = tuple(
-                        f"size_{size}" + "_" * axis for axis, size in enumerate(array.shape)
-                    )
-                    for dim, size in zip(dims, array.shape, strict=True):
-                        if dim not in file.dimensions:
-                            file.dimensions[dim] = size
-                    packing = (
-                        {"compression": "gzip", "shuffle": True} if array.nbytes > 4096 else {}
-                    )
-                    file.create_variable(name, dims, data=array, **packing)
-            raw.flush()
-            os.fsync(raw.fileno())
-        draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
+    text, buffer = json.dumps(tree).encode(), io.BytesIO()
+    # HDF5 crashes when a write fails under it, so it writes to memory.
+    with h5netcdf.File(buffer, "w") as file:
+        file.attrs["pmhmm_format_version"] = FORMAT_VERSION
+        file.attrs["pmhmm_version"] = version("pmhmm")
+        file.attrs["sha256"] = _checksum(text, writer.arrays)
+        for name, array in ({"structure": np.frombuffer(text, np.uint8)} | writer.arrays).items():
+            dims = tuple(f"size_{size}" + "_" * axis for axis, size in enumerate(array.shape))
+            for dim, size in zip(dims, array.shape, strict=True):
+                if dim not in file.dimensions:
+                    file.dimensions[dim] = size
+            packing = {"compression": "gzip", "shuffle": True} if array.nbytes > 4096 else {}
+            file.create_variable(name, dims, data=array, **packing)
+    write_file(path, buffer.getvalue())
 
 
 def load(path: str | os.PathLike[str]) -> Any:

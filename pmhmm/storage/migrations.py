@@ -1,9 +1,16 @@
 """What earlier formats held, in the terms of the present one."""
 
+from contextlib import suppress
 from typing import Any
+
+import numpy as np
 
 from pmhmm.chains import Chain, Independent, Markov
 from pmhmm.chains.regimes import Regimes
+from pmhmm.data.grid import Timeline, on_grid
+from pmhmm.data.observations import Observations
+from pmhmm.model.frozen import FrozenHMM, set_fitted
+from pmhmm.support.errors import InputError
 
 Fields = dict[str, Any]
 # Format 1 wrote these as objects of their own. They are now fields of the fit.
@@ -19,6 +26,10 @@ _ADDED: dict[int, dict[str, Fields]] = {
     4: {"FrozenHMM": {"process": None}, "Observations": {"times": None}},
     6: {"EvidenceComparison": {"prior": None}, "Prior": {"separation": 0.0}},
     8: {"Selection": {"asides": {}}},
+    9: {
+        "FrozenHMM": {"clock": None, "origins": None, "parameter_draws": None},
+        "Observations": {"clock": None, "bursts": None, "settled": True},
+    },
 }
 
 
@@ -41,12 +52,24 @@ def _fit_from_1(fields: Fields) -> Fields:
     }
 
 
+def _add_timeline(model: FrozenHMM, data: Observations) -> None:
+    """Before format 9 a fit took its rows as steps. Its model gets their clock if they had one."""
+    with suppress(InputError):
+        steps = on_grid(data)
+        before, after = (np.arange(len(d)) if d.rows is None else d.rows for d in (data, steps))
+        if model.chain.in_steps and np.array_equal(before, after):
+            data = steps
+    set_fitted(model, Timeline.of(data, model.emission.prepare(data).whole))
+
+
 def upgraded(kind: str, fields: Fields, format_version: int) -> tuple[str | None, Fields]:
     """An object's kind and fields. The kind is None if the fields are only part of another."""
     if format_version == 1 and kind in _PARTS_OF_A_FIT:
         return None, fields
     if format_version == 1 and kind == "Fit":
         fields = _fit_from_1(fields)
+    if format_version < 9 and kind == "Fit":
+        _add_timeline(fields["model"], fields["data"])
     for version, added in _ADDED.items():
         fields = added.get(kind, {}) | fields if format_version < version else fields
     return kind, fields

@@ -8,10 +8,22 @@ from typing import Any, NamedTuple
 
 from pmhmm.bayes.evidence.estimate import Evidence
 from pmhmm.chains.base import Process
+from pmhmm.data.clock import Clock
+from pmhmm.data.grid import Origin, Timeline
 from pmhmm.data.observations import Observations
 from pmhmm.estimation.result import Fit, Solution, assembled, solution_of
 from pmhmm.estimation.written.result import Account, Curves, ModelFit, account_of, model_fit
-from pmhmm.model.frozen import FrozenHMM, effects_of, process_of, set_effects, set_process
+from pmhmm.model.frozen import (
+    FrozenHMM,
+    ParameterDraws,
+    draws_of,
+    effects_of,
+    process_of,
+    set_effects,
+    set_fitted,
+    set_process,
+    timeline_of,
+)
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression.records import from_records, to_records
 from pmhmm.model.regression.terms import active
@@ -51,12 +63,26 @@ def _attributes(kind: type, keys: str) -> Record:
     return Record(kind, lambda value: {key: getattr(value, key) for key in keys.split()}, read)
 
 
+_DATA = _attributes(
+    Observations,
+    "values lengths columns labels is_vector exposure known_states rows index covariates groups "
+    "times clock bursts settled",
+)
+
+
+def _read_data(fields: Fields) -> Observations:
+    return _DATA.read(fields | {"clock": fields["clock"] and Clock(*fields["clock"])})
+
+
 _PLAIN_MODEL = _attributes(FrozenHMM, "transition emission params initial")
 
 
 def _write_model(model: FrozenHMM) -> Fields:
     regressions, values = effects_of(model)
     fields = _PLAIN_MODEL.write(model) | {"formulas": to_records(regressions), "effects": values}
+    timeline, draws = timeline_of(model), draws_of(model)
+    fields |= {"clock": timeline.clock, "origins": timeline.origins}
+    fields |= {"parameter_draws": draws and draws._asdict()}
     if (process := process_of(model)) is None:
         return fields | {"process": None}
     own = {"chain": process.chain, "stationary": process.stationary}
@@ -65,6 +91,9 @@ def _write_model(model: FrozenHMM) -> Fields:
 
 def _read_model(fields: Fields) -> FrozenHMM:
     model = _PLAIN_MODEL.read(fields)
+    clock, origins, draws = fields["clock"], fields["origins"], fields["parameter_draws"]
+    timeline = Timeline(clock and Clock(*clock), origins and tuple(Origin(*own) for own in origins))
+    set_fitted(model, timeline, draws and ParameterDraws(**draws))
     if own := fields["process"]:
         set_process(model, Process(own["chain"], own["stationary"]), own["params"])
     return set_effects(model, from_records(fields["formulas"], model.emission), fields["effects"])
@@ -152,11 +181,7 @@ RECORDS = {
     "ModelFit": Record(ModelFit, _write_model_fit, _read_model_fit),
     "Selection": Record(Selection, _write_selection, lambda fields: selection_of(**fields)),
     "FrozenHMM": Record(FrozenHMM, _write_model, _read_model),
-    "Observations": _attributes(
-        Observations,
-        "values lengths columns labels is_vector exposure known_states rows index "
-        "covariates groups times",
-    ),
+    "Observations": _DATA._replace(read=_read_data),
     "Prior": _attributes(Prior, "stay move emission effect separation"),
     "Evidence": _attributes(Evidence, "log_evidence se pareto_k converged r_hat divergences notes"),
     "EvidenceComparison": _attributes(

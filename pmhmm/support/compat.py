@@ -28,23 +28,30 @@ def gradient_method(function: Any) -> type:
 
 
 def groups_of(idata: InferenceData) -> dict[str, Any]:
-    """The groups of an `InferenceData` or `DataTree`, as datasets."""
+    """The groups of an `InferenceData` or `DataTree` as datasets, by path. The root's is "/"."""
+    import xarray as xr
+
     if hasattr(idata, "children"):
-        return {name: node.to_dataset() for name, node in idata.children.items()}
-    if not callable(getattr(idata, "groups", None)):
+        groups = {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
+        root = idata.to_dataset()
+    elif callable(getattr(idata, "groups", None)):
+        groups, root = {name: idata[name] for name in idata.groups()}, xr.Dataset(attrs=idata.attrs)
+    else:
         raise TypeError(
             f"Pass the result of pm.sample or pmhmm.sample, not {type(idata).__name__}."
         )
-    return {name: idata[name] for name in idata.groups()}
+    return groups | {"/": root} if root.attrs or root.variables else groups
 
 
 def inference_data(groups: dict[str, Any]) -> InferenceData:
-    """What the installed ArviZ reads."""
-    if _major("arviz") >= 1:
-        import xarray as xr
+    """What the installed ArviZ reads, or a `DataTree` if only that can hold the groups."""
+    import xarray as xr
 
+    root, named = groups.get("/", xr.Dataset()), {k: v for k, v in groups.items() if k != "/"}
+    if _major("arviz") >= 1 or root.variables or any("/" in name for name in named):
         return xr.DataTree.from_dict(groups)
-    return quietly_imported("arviz").InferenceData(**groups, warn_on_custom_groups=False)
+    kind = quietly_imported("arviz").InferenceData
+    return kind(attrs=root.attrs, **named, warn_on_custom_groups=False)
 
 
 def loo(idata: InferenceData) -> tuple[float, float, Any]:

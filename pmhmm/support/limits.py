@@ -3,6 +3,8 @@
 import numbers
 from typing import Any
 
+from pmhmm.support.errors import InputError
+
 MAX_STATES = 100
 MAX_CLASSES = 30  # of sequences
 MAX_CELLS = 400_000_000  # steps times states; a fit holds about five arrays of this size
@@ -20,9 +22,9 @@ def check_count(value: Any, name: str, least: int = 1, most: int | None = MAX_RE
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
     if int(value) < least:
-        raise ValueError(f"{name} must be at least {least}, not {value}.")
+        raise InputError(f"{name} must be at least {least}, not {value}.")
     if most is not None and int(value) > most:
-        raise ValueError(f"{name} is {int(value):,}, above the limit of {most:,}. Ask for fewer.")
+        raise InputError(f"{name} is {int(value):,}, above the limit of {most:,}. Ask for fewer.")
     return int(value)
 
 
@@ -35,7 +37,7 @@ def check_bins(bins: Any) -> None:
 def check_hidden(n_states: int, memory: int, n_steps: int) -> None:
     n_hidden = n_states ** (memory + 1)
     if memory and (n_hidden > MAX_HIDDEN or 2 * n_hidden * n_steps > MAX_CELLS):
-        raise ValueError(
+        raise InputError(
             f"With {n_states} states, {memory} lags of the deviations need {n_hidden:,} hidden "
             f"states, above the limit of {min(MAX_HIDDEN, MAX_CELLS // 2 // n_steps):,}. Use fewer "
             "states or lags, or deviations=False."
@@ -46,9 +48,9 @@ def check_size(n_states: Any, n_steps: int = 1) -> int:
     """Refuse a model that is too large, and return its number of states."""
     count = check_count(n_states, "The number of states", most=None)
     if count > MAX_STATES:
-        raise ValueError(f"{count} states is above the limit of {MAX_STATES}. Use fewer states.")
+        raise InputError(f"{count} states is above the limit of {MAX_STATES}. Use fewer states.")
     if count * n_steps > MAX_CELLS:
-        raise ValueError(
+        raise InputError(
             f"{n_steps:,} steps times {count} states is above the limit of {MAX_CELLS:,}. "
             "Use fewer steps or fewer states."
         )

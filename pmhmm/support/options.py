@@ -1,4 +1,4 @@
-"""The arguments that make a family or a chain again, for a record of it."""
+"""The name and the arguments that make a family or a chain again, for a record of it."""
 
 import dataclasses
 import inspect
@@ -14,6 +14,18 @@ _ABSENT = object()
 
 class Unrecordable(ValueError):
     """A record would bring back another model than this one."""
+
+
+def register(kind: type, by_name: dict[str, Any]) -> None:
+    """A user's class may take the place of an earlier one, as when a notebook's cell runs again."""
+    name = vars(kind)["name"]
+    earlier = by_name.get(name, kind)
+    if earlier.__module__.startswith("pmhmm.") and earlier.__module__ != kind.__module__:
+        raise ValueError(
+            f"The name {name!r} is that of pmhmm's own {earlier.__name__}, and saved results know "
+            f"it by that. Give {kind.__name__} another name."
+        )
+    by_name[name] = kind
 
 
 def _plain(value: Any) -> Any:

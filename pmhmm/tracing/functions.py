@@ -137,13 +137,33 @@ def _where(condition: Node, yes: Node, no: Node) -> Node:
     return make(np.where, condition, yes, no)
 
 
+def _whole_power(base: Any, exponent: int) -> Any:
+    if exponent < 2:
+        return base if exponent else ONE
+    root = _whole_power(base, exponent // 2)
+    return root * root * base if exponent % 2 else root * root
+
+
 def _power(base: Any, exponent: Node) -> Any:
     number = exponent.label if exponent.operation == "constant" else np.nan
-    if abs(number) <= 8 and number % 0.5 == 0:
-        whole = functools.reduce(operator.mul, [base] * int(abs(number)), ONE)
+    # Data can put a root at 0, where its slope has no bound.
+    if number % 1 == 0 or (number % 1 == 0.5 and base.depends == STATE):
+        whole = _whole_power(base, int(abs(number)))
         positive = whole * np.sqrt(base) if number % 1 else whole
         return positive if number >= 0 else 1 / positive
-    return np.exp(special.xlogy(exponent, base))
+    at_zero = np.where(exponent > 0, 0.0, np.where(exponent == 0, 1.0, np.inf))
+    if exponent.depends == DATA:  # a whole one can take a negative base
+        size = np.exp(exponent * np.log(abs(base)))
+        return np.where(base == 0, at_zero, np.where(base < 0, (-1.0) ** exponent * size, size))
+    return np.where(base == 0, at_zero, np.exp(exponent * np.log(base)))
+
+
+def _times_log(factor: Any, logarithm: Any) -> Any:
+    """0 times an infinite logarithm is 0. A parameter at 0 otherwise keeps its slope."""
+    vanishes = factor == 0
+    if factor.depends & STATE:
+        vanishes = vanishes & ~(abs(logarithm) < np.inf)
+    return np.where(vanishes, 0.0, factor * logarithm)
 
 
 def _logaddexp(a: Any, b: Any) -> Any:
@@ -187,8 +207,8 @@ RULES.update(
         special.expit: lambda a: np.exp(-np.logaddexp(0.0, -a)),
         special.logit: lambda a: np.log(a) - np.log1p(-a),
         special.ndtr: lambda a: np.exp(special.log_ndtr(a)),
-        special.xlogy: lambda a, b: np.where(a == 0, 0.0, a * np.log(b)),
-        special.xlog1py: lambda a, b: np.where(a == 0, 0.0, a * np.log1p(b)),
+        special.xlogy: lambda a, b: _times_log(a, np.log(b)),
+        special.xlog1py: lambda a, b: _times_log(a, np.log1p(b)),
         special.betaln: lambda a, b: (
             special.gammaln(a) + special.gammaln(b) - special.gammaln(a + b)
         ),

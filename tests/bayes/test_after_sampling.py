@@ -215,7 +215,9 @@ def test_two_series_with_their_own_gaps_dims_and_contrasts():
         posterior = groups_of(as_draws(mu=mu))["posterior"].rename(mu0="regime")
         posterior["contrast"] = posterior["mu"] - posterior["mu"][..., 0]
         idata = pmhmm.compute_log_likelihood(inference_data({"posterior": posterior}))
-        groups = groups_of(pmhmm.relabel(pmhmm.recover_states(idata), state_dims=["regime"]))
+        with pytest.raises(ValueError, match="number the states differently"):
+            pmhmm.recover_states(idata)
+        groups = groups_of(pmhmm.recover_states(pmhmm.relabel(idata, state_dims=["regime"])))
     assert [groups["log_likelihood"][name].shape[-1] for name in "ab"] == [3, 2]
     average = groups["posterior"].mean(("chain", "draw"))
     np.testing.assert_allclose(average["contrast"], [0, 10], atol=0.1)

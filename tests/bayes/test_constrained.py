@@ -1,7 +1,6 @@
 """Posteriors and evidences of constrained models, against sums over all paths."""
 
 import itertools
-import re
 
 import numpy as np
 import pytest
@@ -150,14 +149,16 @@ def test_a_fixed_value_has_no_prior():
         pmhmm.sample(y, 1, fixed={"mu": 0, "sigma": 2}, **QUIET)
 
 
-def test_a_mode_with_the_roles_exchanged_is_not_lost_in_silence():
-    y = np.random.default_rng(0).normal(np.tile(np.repeat([0, 9], 10), 4))
-    with pytest.warns(UserWarning, match="other roles"):
-        idata = pmhmm.sample(y, 2, fixed={"sigma": [1, NAN]}, draws=300, chains=2, **QUIET)
-    assert "other roles" in pmhmm.marginal_likelihood(idata, random_seed=1).notes[0]
+@pytest.mark.filterwarnings("ignore:The largest R-hat")
+def test_a_mode_with_the_roles_exchanged_is_drawn_too():
+    half = np.random.default_rng(0).normal(np.tile(np.repeat([0, 9], 10), 2))
+    idata = pmhmm.sample([half, 9 - half], 2, fixed={"sigma": [1, NAN]}, draws=300, **QUIET)
+    assert float((idata.posterior["mu"][..., 0] > 4.5).mean()) == pytest.approx(0.5, abs=0.15)
+    assert pmhmm.marginal_likelihood(idata, random_seed=1).reliable
 
 
-def test_a_change_at_another_time_is_not_lost_in_silence():
+@pytest.mark.filterwarnings("ignore:The largest R-hat")
+def test_a_change_at_another_time_is_drawn_too():
     y = np.random.default_rng(0).poisson(np.repeat([3, 9, 3], 40))
     before, total = np.arange(1, len(y)), np.cumsum(y)[:-1]
     logs = betaln(4 + before - 1, 1 + 1)  # the stays before the change, and the change
@@ -167,10 +168,8 @@ def test_a_change_at_another_time_is_not_lost_in_silence():
 
     model = {"initial": [1, 0], "forbidden": [(1, 0)], "draws": 300, "chains": 2}
     prior = pmhmm.Prior(4, 1, {"alpha": 2, "beta": 0.5})
-    with pytest.warns(UserWarning, match="changing at other times") as caught:
-        pmhmm.sample(y, 2, "poisson", prior=prior, **model, **QUIET)
-    missed = float(re.search(r"(\d+)%", str(caught[0].message))[1]) / 100
-    assert missed == pytest.approx(min(early, 1 - early), abs=0.05)
+    mu = pmhmm.sample(y, 2, "poisson", prior=prior, **model, **QUIET).posterior["mu"]
+    assert float((mu[..., 0] < mu[..., 1]).mean()) == pytest.approx(early, abs=0.05)
 
 
 def test_select_order_gives_each_order_its_share_of_the_constraints():

@@ -21,6 +21,7 @@ from pmhmm.parameters import laws
 from tests import oracle
 from tests.bayes.models import nuts, prior_draws
 from tests.bayes.test_constrained import ALPHA, BETA, Paths, Y, exact
+from tests.built import specification
 from tests.emissions.cases import CASES, some_slow
 from tests.regression.cases import FAMILIES, MODELS, Model
 
@@ -46,7 +47,7 @@ def of_normals(mu, sigma):
 
 
 def posed(emission, prior, n_states, **settings):
-    return Specification.pose(Y, emission, prior, Description(**settings), n_states)
+    return specification(Y, emission, prior, Description(**settings), n_states)
 
 
 def log_factor(problem, structure, point):
@@ -130,7 +131,7 @@ def test_the_constant_of_a_crowd_equals_mehtas_integral():
 @pytest.mark.parametrize("emission", some_slow(["normal", "gamma", "mvnormal", "beta"], ["normal"]))
 def test_moving_the_particles_changes_no_constant(emission, monkeypatch):
     prior = Prior(separation=6)
-    spec = Specification.pose(CASES[emission].data(50), emission, prior, Description(), 4)
+    spec = specification(CASES[emission].data(50), emission, prior, Description(), 4)
     direct = prior_mass(spec.problem, spec.structure)
     monkeypatch.setattr("pmhmm.bayes.constant._CROWDED", 0)
     monkeypatch.setattr("pmhmm.bayes.constant._ROOMY", 0.02)

@@ -11,7 +11,6 @@ from scipy.special import expit, softmax
 
 import pmhmm
 from pmhmm import chains
-from pmhmm.bayes.specification import Specification
 from pmhmm.estimation.em import EM, Run
 from pmhmm.estimation.starts import random_starts
 from pmhmm.model.description import Description
@@ -20,6 +19,7 @@ from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
 from pmhmm.support.compat import groups_of
 from tests import oracle
+from tests.built import specification
 from tests.chains.cases import CASES, Ring
 
 QUIET = {"random_seed": 1, "progressbar": False}
@@ -106,7 +106,7 @@ def test_em_never_descends_and_agrees_with_direct_maximisation(name, initial, pr
 @pytest.mark.parametrize("initial", STARTS)
 def test_the_density_has_the_right_gradient(name, initial):
     case = CASES[name]
-    spec = Specification.pose(case.data(40), "poisson", None, described(name, initial), 3)
+    spec = specification(case.data(40), "poisson", None, described(name, initial), 3)
     density = spec.density(spec.structure.point(Estimate.of(case.model)))
     x = density.coordinates.origin + 0.1
     expected = oracle.finite_differences(lambda point: density(np.array(point))[0], x, 1e-5)

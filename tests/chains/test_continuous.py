@@ -108,10 +108,10 @@ def test_times_follow_their_sequences():
 @pytest.mark.parametrize(
     ("times", "message"),
     [
-        ([0, 2, 1], "position 2 is 1, before"),
-        ([0, None, 1], "position 1 is nan"),
-        ([0, 1, np.inf], "position 2 is inf"),
-        (pd.to_datetime(["2024-01-01", None, "2024-01-03"]), "position 1 is NaT"),
+        ([0, 2, 1], "position 2, 1, is out of order"),
+        ([0, None, 1], "position 1 is missing"),
+        ([0, 1, np.inf], "position 2 is missing"),
+        (pd.to_datetime(["2024-01-01", None, "2024-01-03"]), "position 1 is missing"),
         (["1/2/2024", "3/2/2024", "4/2/2024"], "pd.to_datetime"),
         ([0, 1], "one entry a step"),
     ],
@@ -183,9 +183,9 @@ def test_times_and_rates_that_may_be_misread_are_named():
     y, settings = PROCESSES["rates"].data([40]).values[:, 0], {"chain": "continuous", "n_starts": 2}
     days = pd.date_range("2024-01-20", periods=40)
     fit = pmhmm.fit(pmhmm.Observations(y, times=days.strftime("%Y%m%d").astype(int)), 2, **settings)
-    assert any("spell dates" in note for note in fit.notes)
-    with pytest.raises(ValueError, match="these are dates"):
-        fit.model.loglik(pmhmm.Observations(y, times=days))
+    assert fit.model.loglik(pmhmm.Observations(y, times=days)) == pytest.approx(fit.loglik)
+    with pytest.raises(ValueError, match="these are numbers"):
+        fit.model.loglik(pmhmm.Observations(y, times=np.arange(40)))
     tied = pmhmm.fit(pmhmm.Observations(y, times=np.zeros(40)), 2, **settings)
     assert any("No time passes" in note for note in tied.notes)
     for wrong in generator(RATES).T, expm(generator(RATES)):

@@ -21,7 +21,7 @@ from tests.chains.processes import EMISSION, PHASES
 
 
 def test_lags_of_the_deviations_remember_the_state_and_not_the_phase():
-    family, chain = Autoregressive(shared=True, deviations=True), Phases([1])
+    family, chain = Autoregressive(shared=True, deviations=True, given=1), Phases([1])
     model = pmhmm.FrozenHMM(PHASES, family, EMISSION | {"rho": 0.6}, chain=chain)
     y, (mu, sigma) = np.array([0.3, 1.4, 2.8, 3.1, 0.2]), map(np.array, EMISSION.values())
     hidden = np.array(list(itertools.product(range(4), repeat=5)))

@@ -179,7 +179,7 @@ def test_what_a_chain_cannot_do_is_refused(name):
         pmhmm.fit(data, 2, formula=f"{[*case.params][1]} ~ x", chain=case.chain)
     with pytest.raises(ValueError, match="takes no times"):
         case.model().simulate(2, times=[1, 2])
-    with pytest.raises(ValueError, match="takes no times"):
+    with pytest.raises(ValueError, match="have no times"):
         case.model().forecast(data, times=[1, 2])
     with pytest.raises(ValueError, match="has the params"):
         pmhmm.FrozenHMM(case.params | {"rates": RATES}, "normal", EMISSION, chain=case.chain)

@@ -9,7 +9,6 @@ from scipy.special import logsumexp, ndtri, softmax
 
 import pmhmm
 from pmhmm import chains
-from pmhmm.bayes.specification import Specification
 from pmhmm.emissions import Autoregressive
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.density import Density
@@ -18,6 +17,7 @@ from pmhmm.model.engine import Engine
 from pmhmm.model.frozen import reading
 from pmhmm.model.structure import Estimate
 from tests import oracle
+from tests.built import specification
 from tests.chains.processes import EMISSION, MATRIX, PROCESSES, RATES
 
 slow = pytest.mark.slow
@@ -121,7 +121,7 @@ def posed(name, variant):
     description = Description.pose(case.chain, *described, given.get("formula"))
     data = case.data([1, 7, 9, 8, 9, 9])
     data = data.changed(times=None if data.times is None else 1.7 * data.times)
-    spec = Specification.pose(data, given.get("emission", "normal"), None, description, 3)
+    spec = specification(data, given.get("emission", "normal"), None, description, 3)
     params = {k: np.array(v) for k, v in EMISSION.items()} | {"rho": np.full((3, 1), 0.2)}
     params = {k: params[k] for k in spec.structure.family_layout}
     template = spec.structure.point(Estimate(MATRIX, START, params))

@@ -73,7 +73,8 @@ def test_several_columns(capsys, emissions, family):
                 "--example",
                 "airquality",
                 "--column",
-                "ozone,wind",
+                "ozone",
+                "wind",
                 "--states",
                 "2",
                 "--methods",
@@ -171,7 +172,7 @@ def test_uneven_times_are_offered_the_continuous_chain(counts, dated, tmp_path, 
     )
     given = ["select", str(path), "--column", "count", "--emission", "poisson", "--states", "2"]
     given += ["--methods", "bic", "--seed", "1", "--json"]
-    for wrong in ["--time", "when"], ["--chain", "continuous"]:
+    for wrong in ["--time", "when"], ["--chain", "continuous", "--no-time"]:
         assert main([*given, *wrong]) == 1
         assert "--chain continuous" in capsys.readouterr().err
     assert main([*given, "--time", "when", "--chain", "continuous"]) == 0

@@ -130,7 +130,7 @@ def test_covariates_are_filled_only_on_request_and_within_a_sequence(run):
     rows.drop([99, 100]).to_csv("track.csv", index=False)
     flags = *STEPS, "--time", "hour", "--formula", "transition ~ water + C(zone)"
     assert (
-        "sequence 'Ada'), where it is needed. Fill it in, or add --fill"
+        "for 99 of 'Ada', where it is needed. Fill it in, or add --fill"
         in run(*flags, status=1).err
     )
     assert "3 missing values of 'water'" in run(*flags, "--fill-covariates", "--save", "f.nc").err
@@ -161,3 +161,10 @@ def test_every_flag_in_the_advice_exists(capsys):
             main([command, "--help"])
     offered = set(re.findall(r"--[a-z-]+", capsys.readouterr().out))
     assert set(re.findall(r"--[a-z-]+", " ".join(advice.PHRASES.values()))) <= offered
+
+
+def test_json_keeps_the_digits_of_tiny_values(run):
+    y = 1e-15 * np.random.default_rng(0).normal(3, 1, 50)
+    pd.DataFrame({"y": y}).to_csv("y.csv", index=False)
+    found = json.loads(run("fit", "y.csv", "--states", 1, "--json").out)
+    assert found["estimates"][0]["estimate"] == pytest.approx(y.mean(), rel=1e-9, abs=0)

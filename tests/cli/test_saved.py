@@ -10,7 +10,7 @@ import pytest
 
 import pmhmm
 from pmhmm.cli import main
-from pmhmm.cli.reading import parquet
+from pmhmm.cli.reading import cells
 
 TRACK = pmhmm.datasets.load("track").head(480)
 TRACK["site"] = np.where(TRACK["water"] < 1, "01", "wood")
@@ -85,23 +85,24 @@ def test_covariates_are_read_alike_in_every_form_of_file(run, saved, model, form
 def test_parquet_needs_only_one_of_its_two_libraries(run, saved, monkeypatch):
     TRACK.to_parquet("new")
     both = run("decode", saved, "new").out
-    monkeypatch.setattr(parquet, "find_spec", lambda name: name == "polars")
+    monkeypatch.setattr(cells, "find_spec", lambda name: name == "polars")
     assert run("decode", saved, "new").out == both
-    monkeypatch.setattr(parquet, "find_spec", lambda name: None)
+    monkeypatch.setattr(cells, "find_spec", lambda name: None)
     assert "pip install pyarrow" in run("decode", saved, "new", status=1).err
 
 
-def test_what_differs_from_the_fitted_file_is_said(run, saved):
-    TRACK.head(50).drop(columns="animal").eval("hour = 2 * hour").to_csv("new.csv")
-    said = run("decode", saved, "new.csv").err
-    assert "no column 'animal', so its rows are taken as one sequence" in said
-    assert "CHECK THIS: the fitted steps were 1 apart" in said
+def test_a_file_unlike_the_fitted_one_is_refused(run, saved):
+    TRACK.head(50).drop(columns="animal").to_csv("new.csv")
+    assert "no column 'animal'" in run("decode", saved, "new.csv", status=1).err
+    TRACK.eval("hour = 2 * hour").to_csv("new.csv")
+    assert "fitted to steps of 1" in run("decode", saved, "new.csv", status=1).err
 
 
-def test_values_in_another_unit_are_remarked_on(run, saved):
-    for unit, doubtful in (1, False), (1000, True), (0.001, True):
+def test_values_in_another_unit_are_refused(run, saved):
+    for unit in 1000, 0.001:
         TRACK.assign(step=unit * TRACK["step"]).to_csv("new.csv")
-        assert ("'step' are unlike" in run("decode", saved, "new.csv").err) == doubtful
+        assert "'step' are unlike" in run("decode", saved, "new.csv", status=1).err
+        assert len(table(run("decode", saved, "new.csv", "--any-values"))) == len(TRACK)
     assert "Name the fit first" in run("decode", "new.csv", saved, status=1).err
 
 
@@ -118,7 +119,7 @@ def test_absent_rows_are_steps_with_times_in_the_files_form(run, counts):
 
 
 def test_text_stays_text_and_never_takes_the_place_of_a_result(run):
-    labels = np.tile(["=1+1", "=1+1", "@sum", 'a,"b', "\x1b[31m"], 8)
+    labels = np.tile(["=1+1", "=1+1", "@sum", 'a,"b', "\x1b[31m", "a;=2+2"], 7)[:40]
     rows = pd.DataFrame({"state": labels, "+id": np.repeat(["-cmd", "-1"], 20)})
     rows.to_csv("words.csv", index=False)
     flags = "--emission", "categorical", "--group", "+id", "--states", 1, "--save", "fit.nc"
@@ -126,7 +127,7 @@ def test_text_stays_text_and_never_takes_the_place_of_a_result(run):
     found = table(run("decode", "fit.nc", "words.csv"))
     assert list(found) == ["line", "'+id", "state_data", "state", "p_state_0"]
     assert set(found["'+id"]) == {"'-cmd", "-1"}
-    assert set(found["state_data"]) == {"'=1+1", "'@sum", 'a,"b', "\\x1b[31m"}
+    assert set(found["state_data"]) == {"'=1+1", "'@sum", 'a,"b', "\\x1b[31m", "a;'=2+2"}
 
 
 def test_each_sequence_is_forecast_with_its_own_future(run, saved, model):
@@ -135,10 +136,10 @@ def test_each_sequence_is_forecast_with_its_own_future(run, saved, model):
     found = table(run("forecast", saved, "--future", "future.csv", "--steps", 2))
     for name, own in found.groupby("animal"):
         past, ahead = (rows[rows["animal"] == name] for rows in (TRACK, future))
-        expected = model.forecast(observed(past), covariates=ahead.head(2))
+        expected = model.forecast(observed(past), covariates=ahead.head(2), random_seed=1)
         np.testing.assert_allclose(own[SHARES], expected.state_probabilities, atol=1e-9)
         np.testing.assert_allclose(own["step 95%"], expected.quantile(0.95)[:, 0])
-    assert [name for name in found if "angle" in name] == ["angle mean"]
+    assert np.abs(found["angle 50%"] - found["angle mean"]).max() < np.pi / 2
     assert list(found["steps_ahead"]) == [1, 2, 1, 2]
 
 
@@ -160,7 +161,8 @@ def test_a_forecast_at_uneven_times_with_an_exposure(run, counts):
 def test_fitted_columns_are_matched_by_name(run, saved):
     file = saved.with_name("track.csv")
     assert (
-        run("decode", saved, file, "--column", "angle,step").out == run("decode", saved, file).out
+        run("decode", saved, file, "--column", "angle", "step").out
+        == run("decode", saved, file).out
     )
 
 
@@ -176,10 +178,10 @@ def test_a_season_keeps_its_phase_in_a_later_file(run):
         printed = run("forecast", "fit.nc", "new.csv", "--steps", 12)
         truth = 5 * np.sin((end + np.arange(12)) * np.pi / 12)
         np.testing.assert_allclose(table(printed)["mean"], truth, atol=0.6)
-        assert "CHECK THIS" not in printed.err
-    for first, doubtful in (0, False), (7, True):
-        rows[first:][["y"]].to_csv("new.csv", index=False)
-        assert ("CHECK THIS" in run("decode", "fit.nc", "new.csv").err) == doubtful
+    rows[["y"]].to_csv("new.csv", index=False)
+    assert len(table(run("decode", "fit.nc", "new.csv"))) == 150
+    rows[7:][["y"]].to_csv("new.csv", index=False)
+    assert "step_number" in run("decode", "fit.nc", "new.csv", status=1).err
 
 
 def test_labels_and_truth_values_are_read_as_they_were_fitted(run):
@@ -191,13 +193,23 @@ def test_labels_and_truth_values_are_read_as_they_were_fitted(run):
     assert list(table(run("decode", "fit.nc", "new.csv"))["size"]) == [1, 2]
 
 
-def test_a_doubtful_future_is_refused_or_remarked_on(run, saved):
-    Path("future.csv").write_text("hour,water,site\n241,1,wood\n240,2,wood\n")
-    assert "out of order" in run("forecast", saved, "--future", "future.csv", status=1).err
-    Path("future.csv").write_text("hour,water,site\n300,1,wood\n")
-    said = run("forecast", saved, "--future", "future.csv").err
-    assert "whatever their times" in said
-    assert "every sequence takes all its rows" in said
+def test_the_rows_of_the_future_are_placed_by_their_times(run, counts):
+    days = pd.date_range("2021-01-01", periods=len(counts))
+    pd.DataFrame({"day": days, "n": counts, "who": np.tile(["a", "b"], 75)}).to_csv("n.csv")
+    flags = "--column n --emission poisson --states 2 --save fit.nc"
+    run("fit", "n.csv", *flags.split())
+    pd.DataFrame({"day": days[-1] + pd.to_timedelta([90, 2], "D")}).to_csv("future.csv")
+    found = table(run("forecast", "fit.nc", "--future", "future.csv"))
+    assert list(found["steps_ahead"]) == [2, 90]
+    pd.DataFrame({"day": days[-2:]}).to_csv("future.csv")
+    assert "from the last one" in run("forecast", "fit.nc", "--future", "future.csv", status=1).err
+
+
+def test_sequences_that_share_a_future_are_told_so(run, saved):
+    Path("future.csv").write_text("water,site\n1,wood\n")
+    assert (
+        "every sequence takes all its rows" in run("forecast", saved, "--future", "future.csv").err
+    )
 
 
 def test_a_model_saved_from_python(run, counts):

@@ -1,7 +1,10 @@
 """Files as people save them give the same values as a clean one, or a message."""
 
 import datetime
+import gzip
 import io
+import re
+import zipfile
 
 import numpy as np
 import openpyxl
@@ -40,6 +43,8 @@ FORMS = {
         f"missing {word}": CLEAN.replace(",,", f",{word},")
         for word in ("NA", "n/a", "NaN", "null", "#N/A", ".", " ")
     },
+    "gzip": gzip.compress(CLEAN.encode()),
+    "spaces": CLEAN.replace(",,", ",NA,").replace(",", "   "),
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -75,8 +80,9 @@ def test_labels_and_groups():
     assert data.lengths.tolist() == [2, 2]
 
 
-def test_a_likely_code_for_missing_is_pointed_out():
-    assert "--na=-999" in read("x\n1\n-999\n2\n").account[-1]
+def test_a_likely_code_for_missing_is_refused(run, tmp_path):
+    (tmp_path / "x.csv").write_text("x\n1\n-999\n2\n")
+    assert "--na=-999" in run("fit", "x.csv", "--states", 1, status=1).err
     np.testing.assert_array_equal(values("x\n1\n-999.0\n2\n", na=("-999",)), [1, np.nan, 2])
 
 
@@ -114,9 +120,9 @@ def test_each_sequence_has_its_own_times():
 @pytest.mark.parametrize(
     ("content", "settings", "message"),
     [
-        ("t,x\n1,1\n3,2\n2,3\n", {"time": "t"}, "line 4 .* out of order"),
-        ("t,x\n1,1\n2,2\n2,3\n", {"time": "t"}, "line 4 .* duplicate"),
-        ("t,x\n1,1\n2,2\n3.4,3\n", {"time": "t"}, "must be regular"),
+        ("t,x\n1,1\n3,2\n2,3\n", {"time": "t"}, "line 4.* out of order"),
+        ("t,x\n1,1\n2,2\n2,3\n", {"time": "t"}, "line 4.* duplicate"),
+        ("t,x\n1,1\n2,2\n3.4,3\n", {"time": "t"}, "line 4.* not a whole number"),
         ("t,x\n1,1\n2,2\n9999999999,3\n", {"time": "t"}, "almost all steps empty"),
         ("t,x\n1,1\nNA,2\n3,3\n", {"time": "t"}, "Line 3 has nothing"),
         ("t,x\n01/02/2024,1\n01/03/2024,2\n", {"time": "t"}, "day or the month first"),
@@ -132,7 +138,7 @@ def test_each_sequence_has_its_own_times():
         ("t,x\n1,2\n", {"columns": ()}, "--column"),
         ("", {}, "empty"),
         (b"\x89PNG\0\0\0\r\xff\xfe" * 9, {}, "not a text file"),
-        (workbook(["x"], [1], ["=A2+1"]), {}, "=A2"),
+        (workbook(["x"], [1], ["=A2+1"]), {}, "Line 3 .* formula without"),
     ],
     ids=lambda value: value[:24] if isinstance(value, str) else "",
 )
@@ -161,4 +167,38 @@ def test_none_is_a_label_among_words_and_the_user_sets_the_gaps():
 def test_a_mistyped_group_is_pointed_out():
     names = ["a"] * 30 + ["b"] * 10 + ["b'"] + ["b"] * 19
     reading = read("id,x\n" + "".join(f"{name},1\n" for name in names), "x", group="id")
-    assert "mistyped name on line 42" in " ".join(reading.account)
+    assert re.search(r"line 42.* mistyped group", reading.data.notes[0])
+
+
+def test_a_column_is_read_by_its_own_cells():
+    assert values('x,note\n1.234,"1,2"\n2.500,a\n3.125,b\n', "x").tolist() == [1.234, 2.5, 3.125]
+
+
+def test_what_looks_like_something_else_is_read_as_written():
+    times = [t for first in (0, 100, 200) for t in range(first, first + 50)]
+    data = read("t,x\n" + "".join(f"{t},1\n" for t in times), time="t").data
+    assert (len(data), data.n_gaps) == (250, 100)
+    assert read("g,x\n#a,1\n#a,2\nb,3\n", group="g").data.groups == ("#a", "b")
+    assert read("x\n01\n1\n01\n", categorical=(True,)).data.labels == (("01", "1"),)
+    data = read("level\nlow\nhigh\nlow\n1\nhigh\n", categorical=(True,)).data
+    assert (data.columns, len(data)) == (("level",), 5)
+
+
+def test_a_formula_whose_value_is_empty_is_a_gap():
+    source, file = zipfile.ZipFile(io.BytesIO(workbook(["x"], ["a"], ['=""'], ["b"]))), io.BytesIO()
+    with zipfile.ZipFile(file, "w") as copy:
+        for name in source.namelist():  # as Excel marks a formula that gave text
+            copy.writestr(name, source.read(name).replace(b'<c r="A3">', b'<c r="A3" t="str">'))
+    data = read(file.getvalue(), "x", categorical=(True,)).data
+    assert (data.labels, data.n_gaps) == ((("a", "b"),), 1)
+
+
+def test_a_row_of_units_is_named():
+    with pytest.raises(ValueError, match=r"Line 2 .* row of units"):
+        read("site,x\n,m/s\na,1\na,2\n", "x", group="site")
+
+
+def test_a_column_of_dates_orders_the_rows_unasked():
+    text = "date,x\n2024-01-04,4\n2024-01-02,2\n2024-01-01,1\n"
+    np.testing.assert_array_equal(values(text, "x"), [1, 2, np.nan, 4])
+    np.testing.assert_array_equal(values(text, "x", no_time=True), [4, 2, 1])

@@ -17,13 +17,10 @@ JITTER = pd.to_timedelta(np.random.default_rng(0).integers(-120, 121, N), "s")
 
 SPELLINGS = {
     "digits of days": DAYS.strftime("%Y%m%d"),
-    "digits of days, day first": DAYS.strftime("%d%m%Y"),
-    "digits of days, short year": DAYS.strftime("%y%m%d"),
     "day of the year": DAYS.strftime("%Y%j"),
     "digits of months": MONTHS.strftime("%Y%m"),
     "digits of first days": MONTHS.strftime("%Y%m%d"),
     "digits of hours": HOURS.tz_convert(None).strftime("%Y%m%d%H"),
-    "digits of weeks": WEEKS.strftime("%G%V"),
     "weeks": WEEKS.strftime("%G-W%V"),
     "named months": MONTHS.strftime("%b %Y"),
     "month ends": pd.date_range("1995-01-31", periods=N, freq="ME").strftime("%F"),
@@ -35,10 +32,7 @@ SPELLINGS = {
     "hours across a clock change": [time.isoformat() for time in HOURS],
     "days across a clock change": pd.date_range("2021-03-01", periods=N, tz="Europe/Berlin"),
     "hours with jitter": (HOURS.tz_convert(None) + JITTER).strftime("%F %T"),
-    "digits of days, short year last": DAYS.strftime("%d%m%y"),
-    "digits of hours, short year": HOURS.tz_convert(None).strftime("%y%m%d%H"),
     "digits of old months": [f"{1659 + i // 12}{i % 12 + 1:02}" for i in range(N)],
-    "digits of a clock": pd.date_range("2020-01-01 09:00", periods=N, freq="5min").strftime("%H%M"),
     "a week from Sunday": pd.bdate_range("2020-01-05", periods=N, freq="C", weekmask="1111001"),
     "short named months": DAYS.strftime("%d-%b-%y"),
     "a counter that nearly spells dates": 10308 + np.arange(N),
@@ -47,9 +41,20 @@ SPELLINGS = {
 }
 
 
-def read(times):
+# These could be plain numbers too.
+IN_DIGITS = {
+    "%d%m%Y": DAYS,
+    "%y%m%d": DAYS,
+    "%d%m%y": DAYS,
+    "%G%V": WEEKS,
+    "%y%m%d%H": HOURS.tz_convert(None),
+    "%H%M": pd.date_range("2020-01-01 09:00", periods=N, freq="5min"),
+}
+
+
+def read(times, **settings):
     text = "t,x\n" + "".join(f"{time},{i}\n" for i, time in enumerate(times))
-    return read_table(text.encode(), Request(("x",), time="t")).data
+    return read_table(text.encode(), Request(("x",), time="t", **settings)).data
 
 
 @pytest.mark.filterwarnings("error")
@@ -61,23 +66,27 @@ def test_regular_times(name):
     assert np.flatnonzero(~holed.seen).tolist() == [40]
 
 
-def test_gaps_that_recur_like_clockwork_are_pointed_out():
-    def account(times):
-        text = "t,x\n" + "".join(f"{time},1\n" for time in times)
-        return " ".join(read_table(text.encode(), Request(("x",), time="t")).account)
+@pytest.mark.parametrize("form", IN_DIGITS)
+def test_other_dates_in_digits_need_their_format(form):
+    times = IN_DIGITS[form].strftime(form)
+    with pytest.raises(ValueError, match="If these digits spell dates"):
+        read(times)
+    assert np.flatnonzero(~read(times.delete(40), time_format=form).seen).tolist() == [40]
 
-    assert "a gap of 8 step(s) recurs" in account(QUARTERS.strftime("%Y0%q"))
-    assert "recurs" not in account(DAYS.delete([5, 9, 20, 21, 33, 50]))
+
+def test_quarters_are_not_taken_for_months():
+    with pytest.raises(ValueError, match="If these digits spell dates"):
+        read(QUARTERS.strftime("%Y0%q"))
 
 
 def test_a_slip_among_digit_dates_is_refused():
     times = list(SPELLINGS["digits of days"])
     times[5] = "19951315"
-    with pytest.raises(ValueError, match="Line 7"):
+    with pytest.raises(ValueError, match="19951315. If these digits spell dates"):
         read(times)
 
 
 def test_times_that_are_really_uneven_are_refused():
     minutes = np.cumsum(np.random.default_rng(0).integers(20, 100, N))
-    with pytest.raises(ValueError, match="must be regular"):
+    with pytest.raises(ValueError, match="not a whole number of steps"):
         read(DAYS[0] + pd.to_timedelta(minutes, "min"))

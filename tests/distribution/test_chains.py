@@ -86,15 +86,14 @@ def test_states_and_forecasts_of_a_users_model_know_how_long_a_stay_has_lasted()
     np.testing.assert_allclose(ahead.mean(("chain", "draw")), due, atol=0.08)
 
 
-@pytest.mark.filterwarnings("error:.*(apart|equal steps)")
-def test_uneven_times_are_doubted_unless_the_transitions_know_them():
+def test_uneven_times_are_refused_unless_the_transitions_know_them():
     y, emission = (
         pmhmm.datasets.load("airquality")["ozone"].dropna(),
         pm.Normal.dist(np.arange(3.0)),
     )
     with pm.Model():
         pmhmm.HMM("a", pmhmm.continuous_time(RATES, y.index), emission, "uniform", observed=y)
-        with pytest.warns(UserWarning, match="continuous_time"):
+        with pytest.raises(ValueError, match="continuous_time"):
             pmhmm.HMM("b", MATRIX, emission, observed=pmhmm.Observations(y, times=y.index))
 
 
@@ -118,7 +117,7 @@ def test_bad_arguments_are_refused():
         pmhmm.semi_markov(MEANS, jumps=np.ones((3, 2)))
     with pytest.raises(ValueError, match="2 or more states"):
         pmhmm.semi_markov(3.0)
-    with pytest.raises(ValueError, match="before that of the step"):
+    with pytest.raises(ValueError, match="out of order"):
         pmhmm.continuous_time(RATES, [0, 1, 0, 2])
     with pytest.raises(ValueError, match="lengths sums to 3"):
         pmhmm.continuous_time(RATES, [0, 1, 0, 2], [2, 1])

@@ -9,10 +9,10 @@ from scipy.special import expit
 
 import pmhmm
 from pmhmm import emissions as em
-from pmhmm.bayes.specification import Specification
 from pmhmm.model.description import Description
 from pmhmm.model.structure import Estimate
 from tests import oracle
+from tests.built import specification
 from tests.emissions.cases import TRANSITION, some_slow
 
 NORMAL = {"mu": [0.0, 3.0], "sigma": [0.7, 1.2]}
@@ -156,7 +156,7 @@ def test_residuals_and_moments_agree_with_a_simulation(case):
 def test_the_gradient_of_the_posterior(name, formula):
     case = CASES[name]
     description = Description.pose("markov", "stationary", None, None, 2, formula)
-    spec = Specification.pose(case.data(60), case.emission, None, description, 2)
+    spec = specification(case.data(60), case.emission, None, description, 2)
     density = spec.density(spec.structure.point(Estimate.of(case.model)))
     x = density.coordinates.origin + 0.1 * np.random.default_rng(0).normal(
         size=density.coordinates.size
@@ -191,7 +191,8 @@ def test_the_probabilities_on_a_grid_sum_to_one(family, values, atoms):
 
 
 def test_lagged_counts_are_taken_for_each_unit_of_exposure():
-    model = pmhmm.FrozenHMM([[1]], em.Autoregressive(em.LogLink("poisson")), {"mu": 1, "rho": 0.5})
+    family = em.Autoregressive(em.LogLink("poisson"), given=1)
+    model = pmhmm.FrozenHMM([[1]], family, {"mu": 1, "rho": 0.5})
     y, exposure = np.array([3.0, 20, 0, 9]), np.array([1.0, 4, 0.5, 2])
     means = exposure[1:] * np.e * np.sqrt((y[:-1] + 0.5) / exposure[:-1])
     due = stats.poisson.logpmf(y[1:], means).sum()
@@ -199,7 +200,7 @@ def test_lagged_counts_are_taken_for_each_unit_of_exposure():
 
 
 def test_counts_lag_their_logarithms():
-    family = em.Autoregressive(em.LogLink("poisson"), shared=True, deviations=True)
+    family = em.Autoregressive(em.LogLink("poisson"), shared=True, deviations=True, given=1)
     model = pmhmm.FrozenHMM(TRANSITION, family, {"mu": [1.0, 3.0], "rho": 0.5})
     y, mu = np.array([3.0, 0, 5, 22, 18, 2]), np.array([1.0, 3.0])
     paths, logs = oracle.every_path(np.zeros((6, 2)), TRANSITION, [2 / 3, 1 / 3], [6])
@@ -209,7 +210,7 @@ def test_counts_lag_their_logarithms():
 
 
 def test_successes_lag_their_log_odds():
-    family = em.Autoregressive(em.LogitLink("binomial"))
+    family = em.Autoregressive(em.LogitLink("binomial"), given=1)
     model = pmhmm.FrozenHMM([[1]], family, {"mu": 0.3, "rho": 0.5})
     y, trials = np.array([3.0, 20, 0, 9]), np.array([10.0, 20, 4, 11])
     chances = expit(0.3 + 0.5 * np.log((y + 0.5) / (trials - y + 0.5))[:-1])
@@ -234,7 +235,7 @@ def test_a_lagged_proportion_is_drawn_around_its_shifted_mean():
 
 
 def test_an_ignored_value_gives_way_to_the_one_before():
-    family = em.Autoregressive(ignore=[50])
+    family = em.Autoregressive(ignore=[50], given=1)
     model = pmhmm.FrozenHMM([[1]], family, {"mu": 1, "sigma": 20, "rho": 0.5})
     sequences = [[2, 4, 50, 50, 6], [50, 8]]
     due = stats.norm.logpdf([4, 50, 50, 6, 8], 1 + 0.5 * np.array([2, 4, 4, 4, 50]), 20).sum()

@@ -12,7 +12,6 @@ from pmhmm.bayes.attach import attach
 from pmhmm.bayes.builtin import BuiltIn
 from pmhmm.bayes.evidence.estimate import appraise
 from pmhmm.bayes.modes import find_modes
-from pmhmm.bayes.specification import Specification
 from pmhmm.bayes.user_model import UserModel
 from pmhmm.estimation.em import EM, Run
 from pmhmm.estimation.starts import random_starts
@@ -25,6 +24,7 @@ from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.support.compat import groups_of
 from tests import oracle
 from tests.bayes.models import as_draws, prior_draws
+from tests.built import specification
 from tests.emissions.cases import CASES, TRANSITION, some_slow
 
 
@@ -138,9 +138,20 @@ def test_expected_frequencies_agree_with_the_observed(name):
 def test_forecast_quantiles_agree_with_its_draws(name):
     case = CASES[name]
     forecast = case.model.forecast(case.data(30), 3, draws=4000, random_seed=1)
-    for q in 0.1, 0.5, 0.9:
-        assert np.all(np.mean(forecast.draws <= forecast.quantile(q), axis=0) > q - 0.03)
-        assert np.all(np.mean(forecast.draws < forecast.quantile(q), axis=0) < q + 0.03)
+    columns = forecast.draws.reshape(4000, 3, -1).transpose(2, 0, 1)
+    families = getattr(case.model.emission, "families", [(None, case.model.emission)] * 9)
+    for i, (draws, (stream, family)) in enumerate(zip(columns, families, strict=False)):
+        if isinstance(draws[0, 0], str):
+            shares = forecast.probabilities[f"{stream or ''} P({draws[0, 0]})".strip()]
+            np.testing.assert_allclose(np.mean(draws == draws[0, 0], axis=0), shares, atol=0.03)
+            continue
+        draws, mean = draws.astype(float), forecast.mean.reshape(3, -1)[:, i]
+        if family.domain() == "circle":
+            draws = mean + np.angle(np.exp(1j * (draws - mean)))
+        for q in 0.1, 0.5, 0.9:
+            quantile = forecast.quantile(q).reshape(3, -1)[:, i]
+            assert np.all(np.mean(draws <= quantile, axis=0) > q - 0.03)
+            assert np.all(np.mean(draws < quantile, axis=0) < q + 0.03)
     assert len(forecast.to_frame()) == 3
 
 
@@ -151,7 +162,7 @@ def test_the_samplers_density_has_the_right_gradient(name, constrained):
         fixed[key] = value.copy()
         fixed[key][1 if case.model.emission.layout()[key].tied is False else ...] = np.nan
     prior = pmhmm.Prior(emission={"weights": 3} if "weights" in case.params else {})
-    spec = Specification.pose(case.data(40), case.emission, prior, Description(fixed=fixed), 2)
+    spec = specification(case.data(40), case.emission, prior, Description(fixed=fixed), 2)
     density = spec.density(spec.structure.point(Estimate.of(case.model)), one_turn=True)
     x = density.coordinates.origin + 0.1
     expected = oracle.finite_differences(lambda point: density(plain(point))[0], x, 1e-5)
@@ -194,7 +205,7 @@ def test_with_nothing_observed_the_evidence_is_one(name):
     # PyMC's draws from the prior are then exact posterior draws, for either form of the model.
     model = pmhmm.build_model(y, 2, case.emission)
     groups = groups_of(as_draws(**prior_draws(model)))
-    spec = Specification.pose(y, case.emission, None, Description(), 2)
+    spec = specification(y, case.emission, None, Description(), 2)
     for source in BuiltIn(groups, spec), UserModel(groups, model, STATE_DIMS):
         evidence = appraise(source, np.random.default_rng(1)).evidence
         if name == "mixture of tied vectors":  # eight means that scale with one heavy-tailed matrix
@@ -233,7 +244,7 @@ def test_the_sampler_starts_off_the_boundary():
     y = np.random.default_rng(0).poisson(9, 500) + 1
     fit = pmhmm.fit(y, 1, "zero_inflated_poisson")
     assert fit.boundary["psi"]
-    spec = Specification.pose(y, "zero_inflated_poisson", None, Description(), 1)
+    spec = specification(y, "zero_inflated_poisson", None, Description(), 1)
     start = spec.structure.named(find_modes(spec, [Estimate.of(fit.model)])[0].point)
     # With no zeros, psi is Beta(501, 1), whose logit has its mode at odds of 501.
     assert 1 - start["psi"] == pytest.approx(1 / 502, rel=0.05)

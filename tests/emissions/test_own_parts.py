@@ -168,3 +168,31 @@ class Frozen(Gumbel):
 def test_mistakes_in_a_family_name_their_cure(family, y, cure):
     with pytest.raises((TypeError, ValueError), match=cure):
         pmhmm.fit(y, 2, family)
+
+
+def test_a_built_in_name_is_refused():
+    with pytest.raises(ValueError, match="built-in"):
+        type("Mine", (pmhmm.emissions.Univariate,), {"name": "gamma"})
+    with pytest.raises(ValueError, match="built-in"):
+        type("Mine", (pmhmm.chains.Chain,), {"name": "sticky"})
+
+
+def test_an_exponent_that_starts_at_zero_is_fitted():
+    class Spreading(pmhmm.emissions.Univariate):
+        name, takes_exposure = "spreading", True
+        parameters = {"sigma": pmhmm.emissions.POSITIVE, "b": pmhmm.emissions.REAL}  # noqa: RUF012
+
+        def logpdf(self, y, p, exposure):
+            sd = p["sigma"] * exposure ** p["b"]
+            return -((y / sd) ** 2) / 2 - np.log(sd * np.sqrt(2 * np.pi))
+
+        def marginal(self, p, exposure):
+            return pmhmm.emissions.Marginal(stats.norm, scale=p["sigma"] * exposure ** p["b"])
+
+        def from_moments(self, mean, variance):
+            return {"sigma": np.sqrt(variance), "b": 0 * mean}
+
+    rng = np.random.default_rng(0)
+    exposure = rng.lognormal(size=500)
+    data = pmhmm.Observations(rng.normal(size=500) * exposure**0.7, exposure=exposure)
+    assert pmhmm.fit(data, 1, Spreading()).model.params["b"][0] == pytest.approx(0.7, abs=0.1)

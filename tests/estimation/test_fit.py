@@ -64,7 +64,8 @@ def test_many_short_sequences_reach_the_true_stationary_maximum():
         return -FrozenHMM([[1 - a, a], [b, 1 - b]], "poisson", {"mu": np.exp(x[2:])}).loglik(data)
 
     best = optimize.minimize(loss, [0, 0, 0, 2])
-    assert fit(y, 2, "poisson", random_seed=1).loglik == pytest.approx(-best.fun, abs=1e-4)
+    found = fit(y, 2, "poisson", initial="stationary", random_seed=1)
+    assert found.loglik == pytest.approx(-best.fun, abs=1e-4)
 
 
 def test_map_is_the_mode_on_the_scale_of_the_prior():

@@ -30,14 +30,14 @@ def selected():
     return pmhmm.select_order(TWO, range(1, 7), "poisson", ["bic", "evidence"], **QUIET)
 
 
-def test_only_a_selection_without_a_prior_keeps_states_apart():
+def test_only_the_default_prior_keeps_states_apart():
     result = selected().details["evidence"]
     assert result.n_states == 2
     assert result.prior.separation == SEPARATION > 0
     assert set(result.prior.emission) == {"alpha", "beta"}
     assert f"separation={SEPARATION:g})" in " ".join(selected().notes)
     given = pmhmm.select_order(TWO, [2, 3], "poisson", ["evidence"], prior=Prior(), **QUIET)
-    alone = pmhmm.order.evidence(TWO, [2, 3], "poisson", random_seed=1)
+    alone = pmhmm.order.evidence(TWO, [2, 3], "poisson", prior=Prior(), random_seed=1)
     for local in given.details["evidence"], alone:
         assert local.prior.separation == 0
         assert local.table["probability"][3] > 3 * result.table["probability"][3]

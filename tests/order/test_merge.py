@@ -64,7 +64,8 @@ def test_backward_selection_and_the_reduced_model(five):
     assert result.steps["merged"].tolist() == [True, True, False]
     y = five.data.values.copy()
     y[::7, 0] = np.nan
-    reduced, full = result.model, result.fit.model
+    reduced, fitted = result.model, result.fit.model
+    full = pmhmm.FrozenHMM(fitted.transition, fitted.emission, fitted.params)
     assert reduced.n_states == result.n_states == 3
     assert reduced.loglik(y) == pytest.approx(full.loglik(y))
     np.testing.assert_allclose(reduced.smooth(y)[:, 1:], full.smooth(y)[:, 3:], atol=1e-9)
@@ -113,7 +114,9 @@ def test_the_boundary_is_flagged_and_bootstrapped(geyser):
     fit = pmhmm.fit(geyser, 3, random_seed=1)
     test = order.merge_test(fit, [[0], [1, 2]])
     assert test.boundary
-    assert "bootstrap" in repr(test)
+    near = order.merge_test(pmhmm.fit(geyser[:40], 3, random_seed=1), [[0], [1, 2]], random_seed=1)
+    assert near.boundary
+    assert 1 / 200 <= near.p_value != near.chi2_p_value
     assert order.merge_test(fit, [[0], [1, 2]], bootstrap=19, random_seed=1).p_value == 0.05
 
 

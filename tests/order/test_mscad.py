@@ -112,7 +112,7 @@ def test_a_far_state_does_not_hide_the_near_ones(mu, sigma):
 def test_nor_does_one_wild_value():
     for seed in range(4):
         y = drawn([0, 6], 1, seed)
-        y[100] = 999
+        y[100] = 1000
         result = mscad(y, Normal(tied=True), random_seed=1)
         atoms = result.path.query("threshold == @result.threshold")["mu"].to_numpy()
         assert all(np.abs(atoms - mean).min() < 0.5 for mean in (0, 6))

@@ -91,7 +91,7 @@ def test_portraits_describe_the_values_of_known_states():
     np.testing.assert_allclose(found["turn direction"], directions, atol=1e-3)
 
 
-def test_a_model_with_outliers_gets_medians_too():
+def test_the_mean_of_a_state_leaves_out_the_outliers():
     y = np.append(np.random.default_rng(0).normal(size=100), 500)
     found = portraits(pmhmm.fit(y, 1, pmhmm.emissions.WithOutliers("normal"), random_seed=1))
-    assert (found["mean"][0], found["median"][0]) == pytest.approx((y.mean(), np.median(y)))
+    assert found["mean"][0] == pytest.approx(y[:-1].mean(), abs=0.001)

@@ -3,7 +3,7 @@ import pytest
 
 import pmhmm
 from pmhmm.estimation import ladder
-from pmhmm.order import recommend
+from pmhmm.order.recommendation import explained
 
 QUICK = {"random_seed": 1, "progressbar": False}
 
@@ -118,7 +118,7 @@ def test_the_recommendation_stays_among_the_fits(counts):
     ],
 )
 def test_the_rule(choices, expected):
-    assert recommend(choices, range(1, 6)) == expected
+    assert explained(choices, range(1, 6))[0] == expected
 
 
 @pytest.mark.parametrize(

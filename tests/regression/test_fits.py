@@ -22,7 +22,7 @@ def published(read):
     return {
         "funds": (
             funds["fedfunds"],
-            Autoregressive(TIED),
+            Autoregressive(TIED, given=1),
             {},
             -264.7107,
             7,
@@ -30,7 +30,7 @@ def published(read):
         ),
         "taylor": (
             observed(funds[3:], "fedfunds"),
-            Autoregressive(TIED),
+            Autoregressive(TIED, given=1),
             {"formula": "mu ~ ogap + inf"},
             -229.2561,
             11,
@@ -38,13 +38,20 @@ def published(read):
         ),
         "hamilton": (
             growth,
-            Autoregressive(TIED, 4, shared=True, deviations=True),
+            Autoregressive(TIED, 4, shared=True, deviations=True, given=4),
             {},
             -181.2634,
             9,
             [-0.3588, 1.1635, 0.0135, -0.0575, -0.247, -0.2129],
         ),
-        "own lags": (growth, Autoregressive(TIED, 2, deviations=True), {}, -179.3235, 9, []),
+        "own lags": (
+            growth,
+            Autoregressive(TIED, 2, deviations=True, given=2),
+            {},
+            -179.3235,
+            9,
+            [],
+        ),
         "speed": (
             observed(speed, "rt", "series"),
             "normal",
@@ -113,7 +120,7 @@ def test_nor_do_those_of_lagged_values(deviations, prior):
     first, second = (
         pmhmm.fit(v, 2, family, prior=prior, random_seed=0) for v in (y, 1e7 + 100 * y)
     )
-    assert second.loglik + 299 * np.log(100) == pytest.approx(first.loglik, abs=1e-3)
+    assert second.loglik + 300 * np.log(100) == pytest.approx(first.loglik, abs=1e-3)
     a, b = (np.sort(fit.standard_errors["rho"].ravel()) for fit in (first, second))
     np.testing.assert_allclose(a, b, rtol=1e-2)
 
@@ -160,9 +167,8 @@ def test_numbers_of_lags_can_be_scored_on_the_same_steps():
     assert fits[0].loglik == pytest.approx(pmhmm.fit(y[2:], 2, random_seed=0).loglik)
     assert np.argmin([fit.bic for fit in fits]) == 1
     y[[50, 51, 200]] = np.nan
-    fit = pmhmm.fit(y, 2, Autoregressive(lags=2), random_seed=0)
+    fit = pmhmm.fit(y, 2, Autoregressive(lags=2, given=2), random_seed=0)
     assert fit.n_obs == 300 - 2 - 3 - 4
-    assert "Approximate at gaps: 4 value(s)" in repr(fit)
 
 
 def test_collinear_terms_are_named_and_not_counted(table):

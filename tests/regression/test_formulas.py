@@ -161,11 +161,11 @@ def test_what_has_no_meaning_is_refused_with_the_cure(table, formula, options, m
         (lambda: Autoregressive("poisson"), "previous"),
         (lambda: Autoregressive({"a": "normal"}), "each stream"),
         (lambda: Autoregressive(Autoregressive()), "once"),
-        (lambda: Autoregressive(lags=0), "at least 1"),
+        (lambda: Autoregressive(lags=-1), "at least 0"),
         (lambda: Autoregressive(lags=3, given=2), "at least 3"),
         (lambda: Mixture(Autoregressive(), 2), "outside"),
         (lambda: Autoregressive(Mixture("normal", 2), deviations=True), "no one mean"),
-        (lambda: pmhmm.fit([1.0, np.nan, 2.0], 1, Autoregressive()), "fewer lags"),
+        (lambda: pmhmm.fit([1.0, np.nan, 2.0], 1, Autoregressive(given=1)), "fewer lags"),
         (lambda: pmhmm.fit(np.arange(99.0), 3, Autoregressive(lags=9, deviations=True)), "hidden"),
     ],
 )
@@ -227,12 +227,13 @@ def test_covariates_follow_their_rows(table):
         assert pmhmm.fit(data, 1, formula=formula).loglik == pytest.approx(
             fitted(table, formula).loglik
         )
+    for turned in table[::-1], {"x": table["x"][::-1]}, {"x": table["x"], "z": table["z"][::-1]}:
+        found = pmhmm.Observations(table["y"], covariates=turned).covariates
+        np.testing.assert_array_equal(found, table[found.columns])
     for wrong, message in (
-        (table[::-1], "another order"),
         ([table[::-1]], "another order"),
-        ({"x": table["x"][::-1]}, "another order"),
-        ({"x": table["x"], "z": table["z"][::-1]}, "another order"),
-        (table[1:], "239 rows"),
+        (table[1:], "lacks the values' row 0"),
+        ({"x": np.ones(239)}, "239 rows"),
         (pd.concat([table] * 2, axis=1), "two covariates"),
     ):
         with pytest.raises(ValueError, match=message):
@@ -247,4 +248,6 @@ def test_the_step_number_needs_no_covariate_and_goes_on_in_a_forecast():
     fit = pmhmm.fit(y, 1, formula="mu ~ step_number")
     line = np.polyfit([*range(30), *range(20)], np.concatenate(y), 1)
     assert fit.model.loglik(y) == pytest.approx(fit.loglik)
-    np.testing.assert_allclose(fit.model.forecast(y, 2).mean, np.polyval(line, [20, 21]), atol=1e-4)
+    np.testing.assert_allclose(
+        fit.model.forecast(y, 2).mean, np.polyval(line, [30, 31, 20, 21]), atol=1e-4
+    )

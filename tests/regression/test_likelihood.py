@@ -69,7 +69,7 @@ def test_row_t_drives_the_move_into_step_t(name):
 def test_lags_equal_enumeration_and_condition_on_values_that_lack_them(deviations):
     y = np.array([0.3, 2.1, 1.7, -0.4, 0.9, np.nan, 2.2, 2.5, 0.1, 1.0])
     mu, sigma, rho = np.array([0, 2.0]), np.array([0.7, 1.1]), np.array([[0.5, -0.2], [0.1, 0.4]])
-    family = Autoregressive(lags=2, deviations=deviations)
+    family = Autoregressive(lags=2, deviations=deviations, given=2)
     model = pmhmm.FrozenHMM(TRANSITION, family, {"mu": mu, "sigma": sigma, "rho": rho}, [0.3, 0.7])
     paths, joint = oracle.every_path(np.zeros((10, 2)), TRANSITION, [0.3, 0.7], [10])
     for t in 2, 3, 4, 8, 9:

@@ -8,7 +8,7 @@ import re
 
 import pmhmm
 from pmhmm.cli import main
-from pmhmm.order.methods import METHODS
+from pmhmm.order.methods.table import METHODS
 
 RESULTS = pmhmm.Fit, pmhmm.Selection, pmhmm.Evidence
 

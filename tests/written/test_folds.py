@@ -8,7 +8,6 @@ import pytest
 
 import pmhmm
 from pmhmm.estimation.written.lags import has_lags
-from pmhmm.estimation.written.reading import Written
 from tests.written import models
 
 Y = models.two_normals(80)
@@ -77,7 +76,8 @@ def test_lags_are_recognised(covariate, expected):
     def emission(k):
         return pm.Normal.dist(models.means(k) * covariate()[:, None])
 
-    assert has_lags(Written(models.around(emission, Y[2:])(2))) == expected
+    model = models.around(emission, Y[2:])(2)
+    assert has_lags(model, model.observed_RVs[0], Y[2:]) == expected
 
 
 @pytest.mark.slow

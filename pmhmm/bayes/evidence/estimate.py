@@ -1,13 +1,11 @@
 """The marginal likelihood, with reasons to trust it or not."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import logsumexp, softmax
 
-from pmhmm.bayes.attach import attach
 from pmhmm.bayes.diagnostics import worst_rhat
 from pmhmm.bayes.evidence.labellings import NotLinear, Symmetry
 from pmhmm.bayes.evidence.pieces import NotFinite, Piece, Pieces
@@ -16,7 +14,7 @@ from pmhmm.bayes.source import Source
 from pmhmm.model.labellings import Labellings
 from pmhmm.support.display import Block, Result, note_blocks
 from pmhmm.support.limits import MAX_EVIDENCE_STATES
-from pmhmm.support.types import Array, InferenceData, Model, Seed
+from pmhmm.support.types import Array
 
 _LEAST_DRAWS = 400
 LARGEST_SE = 0.25
@@ -202,26 +200,3 @@ def appraise(
         weights[piece.members] = piece.weights * share / piece.weights.sum()
     evidence = Evidence(log_evidence, se, tail, converged, r_hat, divergences, notes)
     return Appraisal(evidence, weights, not lasting)
-
-
-def marginal_likelihood(
-    idata: InferenceData,
-    model: Model | None = None,
-    state_dims: Sequence[str] | None = None,
-    random_seed: Seed = None,
-) -> Evidence:
-    """The log marginal likelihood of a model, by bridge sampling from its posterior draws.
-
-    It accounts for the labellings that a model of up to 20 states has, whether or not the prior
-    treats them alike and the draws are relabelled. A prior that a transform such as `ordered` cuts
-    off is renormalised. Discrete free variables and improper priors are refused.
-
-    Parameters
-    ----------
-    model : pm.Model, optional
-        By default the one recorded by `pmhmm.sample`, or else the one in context.
-    state_dims : sequence of str, optional
-        The dims that run over states; by default "state" and "next_state". Pass () to say that
-        the states cannot be exchanged, and that the chains cover the whole posterior.
-    """
-    return appraise(attach(idata, model, state_dims), np.random.default_rng(random_seed)).evidence

@@ -21,19 +21,17 @@ from pmhmm.bayes.evidence.estimate import (
 )
 from pmhmm.bayes.modes import Mode
 from pmhmm.bayes.sampling import Nuts, check_room
-from pmhmm.bayes.targets import Target
+from pmhmm.bayes.targets import MOST_CHAINS, WORTH_A_CHAIN, Target
 from pmhmm.bayes.walker import Walker
 from pmhmm.kernels.nuts import N_STEPS
 from pmhmm.support.limits import MAX_CELLS
 from pmhmm.support.parallel import Workers, generator
 
-_CHAINS, _MOST_CHAINS = 4, 8
+_CHAINS = 4
 _MOST_DRAWS = 20_000
 _ROUGH_MASS = 0.15
 # From a maximum only the step size needs tuning.
 _TUNE, _TUNE_WITHOUT_CURVATURE = 40, 200
-# A mode gets a chain if Laplace's approximation gives it this share of the posterior.
-_WORTH_A_CHAIN = 0.01
 # Further behind than this, and than its error could explain, an order gets no second round.
 _HOPELESS = np.log(100)
 # Between these distances behind the leader, the error that is wanted grows to the largest allowed.
@@ -86,11 +84,11 @@ class Progress:
     appraisal: Appraisal = field(init=False)
 
     def _begin(self) -> None:
-        self.modes = self.target.modes(self.rng, 2 * _MOST_CHAINS)
+        self.modes = self.target.modes(self.rng, 2 * MOST_CHAINS)
         curved = np.isfinite(self.modes[0].log_mass)
         due = softmax([mode.log_mass for mode in self.modes]) if curved else np.ones(1)
-        worthy = int((due >= _WORTH_A_CHAIN).sum())
-        chains = self.settings.nuts(chains=int(np.clip(worthy, _CHAINS, _MOST_CHAINS))).chains
+        worthy = int((due >= WORTH_A_CHAIN).sum())
+        chains = self.settings.nuts(chains=int(np.clip(worthy, _CHAINS, MOST_CHAINS))).chains
         self.first_draws = -(-enough_draws(len(self.modes[0].metric.scale)) // chains)
         tune = _TUNE if curved else _TUNE_WITHOUT_CURVATURE
         if self.settings.draws is not None:

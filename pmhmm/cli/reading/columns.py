@@ -7,106 +7,157 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pmhmm.cli.reading import parquet, timeline, values
-from pmhmm.cli.reading.cells import NO_SEPARATOR, read_cells
-from pmhmm.cli.reading.layout import body_of, name_key
+from pmhmm.cli.reading.cells import UNWORKED, is_missing, is_number, name_key, read_cells
 from pmhmm.cli.reading.request import Covariate, Request
-from pmhmm.data.calendars import Calendar
 from pmhmm.data.covariates import STEP_NUMBER, label
-from pmhmm.data.notes import stray_sequences
-from pmhmm.support.display import joined, listing
+from pmhmm.data.times import TIME_OF_DAY, as_times, is_date, is_named_as_time, parse_dates
+from pmhmm.support.display import joined
 from pmhmm.support.types import Array
 
-_SENTINELS = (-99, -999, -9999, -99.9, -999.9, 999, 9999)
+# What programs write for a gap. Words such as None and nil can be answers.
+_NEVER_LABELS = ("", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "#N/A", "NULL", "null", "\\N")
+_TRUTH = {"true": "1", "false": "0"}
 _MOST_NAMED = 8
 
 
-def _find(name: str, names: list[str]) -> int:
-    found = [i for i, own in enumerate(names) if own == name] or [
-        i for i, own in enumerate(names) if name_key(own) == name_key(name)
-    ]
-    if not found:
-        raise ValueError(f"There is no column {name!r}. The file has {names[:30]}.")
-    if len(found) > 1:
-        raise ValueError(f"{len(found)} columns are named {name!r}. Rename all but one.")
-    return found[0]
+def _with_mark(text: pd.Series, mark: str) -> pd.Series:
+    """The numbers if this is the decimal mark, and NaN where a cell is then none."""
+    other = "," if mark == "." else "."
+    grouped = text.str.fullmatch(rf"[-+]?[1-9]\d{{0,2}}([{other} ']\d{{3}})+([{mark}]\d*)?")
+    plain = text.mask(grouped, text.str.replace(f"[{other} ']", "", regex=True))
+    plain = plain.mask(plain.str.contains(other, regex=False), "").str.replace(mark, ".")
+    return plain.where(np.isfinite(pd.to_numeric(plain, errors="coerce"))).astype(float)
 
 
 class Columns:
-    """Reads single columns of the body, and adds to the account whatever it had to assume."""
+    """Reads single columns, and adds to the `account` whatever it had to assume."""
 
     def __init__(self, raw: bytes, request: Request) -> None:
-        self.account: list[str] = []
-        self.separator = None
-        if parquet.is_parquet(raw):
-            self.body = parquet.body_of(raw)
-        else:
-            sheet = read_cells(raw, request.encoding, request.separator, request.sheet)
-            self.account += sheet.remarks
-            self.separator = None if sheet.separator == NO_SEPARATOR else sheet.separator
-            dispensable = {STEP_NUMBER, *(getattr(request, field) for field in request.optional)}
-            wanted = [
-                name for name in (*request.columns, *request.others) if name not in dispensable
-            ]
-            self.body = body_of(sheet, wanted, bool(request.time), self.account)
-        self.request = self._without_absent(request)
-        texts = [cell for cell in self.body.head(2000).to_numpy().ravel() if isinstance(cell, str)]
-        self.context = pd.Series(texts, dtype=object)
-
-    def has(self, name: str) -> bool:
-        return name_key(name) in map(name_key, self.body.columns)
-
-    def _without_absent(self, request: Request) -> Request:
+        self.table, self.separator, self.account = read_cells(raw, request)
         for field in request.optional:
             if (name := getattr(request, field)) and not self.has(name):
-                taken = "one sequence" if field == "group" else "successive steps"
-                self.account.append(
-                    f"This file has no column {name!r}, so its rows are taken as {taken}. If "
-                    f"another column serves, name it with --{field}."
-                )
                 absent: dict[str, Any] = {field: None}
                 request = replace(request, **absent)
         own = (
             each for each in request.covariates if each.name != STEP_NUMBER or self.has(each.name)
         )
-        return replace(request, covariates=tuple(own))
+        self.request = replace(request, covariates=tuple(own))
+        if not (request.time or request.no_time):
+            self.request = replace(self.request, time=self._column_of_times())
+        if self.request.time:  # the times then say where the gaps are
+            self.table = self.table[(self.table != "").any(axis=1)]
+
+    def has(self, name: str) -> bool:
+        return name_key(name) in map(name_key, self.table.columns)
 
     def position(self, name: str) -> int:
-        return _find(name, list(self.body.columns))
+        names = list(self.table.columns)
+        found = [i for i, own in enumerate(names) if own == name]
+        found = found or [i for i, own in enumerate(names) if name_key(own) == name_key(name)]
+        if not found:
+            raise ValueError(
+                f"There is no column {name!r}. The file has {names[:30]}. If those look wrong, set "
+                "--separator or --encoding."
+            )
+        if len(found) > 1:
+            raise ValueError(f"{len(found)} columns are named {name!r}. Rename all but one.")
+        return found[0]
+
+    def _column_of_times(self) -> str | None:
+        """The first of dates that change within a sequence, or a count with a name such as year."""
+        request, table = self.request, self.table[(self.table != "").any(axis=1)]
+        taken = [
+            self.position(name)
+            for name in (*request.columns, request.group, request.exposure)
+            if name
+        ]
+        left = [i for i in range(table.shape[1]) if i not in taken]
+        sequence = (
+            table.iloc[:, self.position(request.group)] if request.group else np.zeros(len(table))
+        )
+        if not request.columns and len(left) < 2 and not request.of_future:
+            return None
+        for place in left:
+            cells = table.iloc[:, place]
+            if is_date(cells.iloc[0]) and is_date(cells.iloc[-1]):
+                changes = len(cells) == 1 or cells.groupby(sequence).nunique().max() > 1
+                if changes or self._time_of_day() is not None:
+                    return str(cells.name)
+        for place in (i for i in left if is_named_as_time(table.columns[i])):
+            numbers = _with_mark(table.iloc[:, place].map(str), ".")
+            steps = numbers.groupby(sequence).diff().dropna()
+            if numbers.notna().all() and len(steps) and ((steps > 0).all() or (steps < 0).all()):
+                return str(table.columns[place])
+        return None
+
+    def _time_of_day(self) -> pd.Series | None:
+        each = (cells for _, cells in self.table.items())
+        found = [own for own in each if re.fullmatch(TIME_OF_DAY, str(own.iloc[0]))]
+        return found[0] if len(found) == 1 else None
 
     def _cells(self, position: int) -> pd.Series:
-        cells = self.body.iloc[:, position]
+        cells = self.table.iloc[:, position]
+        if (unworked := cells == UNWORKED).any():
+            raise ValueError(
+                f"Line {unworked.idxmax()} of column {cells.name!r} holds {UNWORKED}. Open the "
+                "workbook in a spreadsheet program, and save it again."
+            )
         return cells.mask(cells.map(str).isin(self.request.na), "").astype(object)
 
-    def _marked(self, cells: pd.Series, gaps: pd.Series) -> pd.Series:
-        """With --only-na, no word marks a gap unless the user names it."""
-        return cells == "" if self.request.only_na else gaps
+    def _decimal(self, text: pd.Series, readings: dict[str, pd.Series], as_labels: str) -> str:
+        """The one mark that makes all the cells numbers. The other columns play no part."""
+        name, whole = text.name, [mark for mark, own in readings.items() if own.notna().all()]
+        if not whole:
+            failures = pd.DataFrame(readings).isna()
+            if (neither := failures.all(axis=1)).any():
+                raise ValueError(
+                    f"Line {neither.idxmax()} of column {name!r} holds {text[neither].iloc[0]!r}, "
+                    "which is not a number. Correct it, name it with --na if it marks a gap, or "
+                    f"{as_labels}."
+                )
+            cells = (f"{text[line]!r} on line {line}" for line in failures.idxmax())
+            raise ValueError(f"Column {name!r} mixes decimal marks: {joined(cells)}. Use one.")
+        if len(whole) == 1 or not (differs := readings["."] != readings[","]).any():
+            return whole[0]
+        # Spreadsheets write semicolons where the comma is the decimal mark.
+        usual, cell = "," if self.separator == ";" else ".", text[differs].iloc[0]
+        if not text[differs].str.contains(usual, regex=False).all():
+            raise ValueError(
+                f"In column {name!r}, {cell!r} on line {differs.idxmax()} could have a decimal "
+                "mark or a thousands separator. Set --decimal to . or ,"
+            )
+        if usual == ",":
+            self.account.append(
+                f"In column {name!r}, the comma of {cell!r} was read as a decimal mark, as "
+                "semicolons imply. If it separates thousands, set --decimal ."
+            )
+        return usual
 
     def numbers(self, position: int, as_labels: str = "use --emission categorical") -> pd.Series:
         cells, request = self._cells(position), self.request
-        usual = cells.map(values.is_missing).astype(bool)
-        if (unnamed := usual & ~self._marked(cells, usual)).any():
-            raise ValueError(
-                f"Line {unnamed.idxmax()} of column {cells.name!r} holds "
-                f"{cells[unnamed].iloc[0]!r}, which is not a number. Name it with --na."
-            )
-        read = values.numbers(
-            cells,
-            cells.name,
-            request.decimal,
-            self.separator,
-            self.context,
-            self.account,
-            as_labels,
+        present = (
+            cells[cells != ""] if request.only_na else cells[~cells.map(is_missing).astype(bool)]
         )
-        codes = {float(text) for text in request.na if re.fullmatch(r"[-+]?\d+\.?\d*", text)}
+        is_text = present.map(lambda cell: isinstance(cell, str)).astype(bool)
+        text = present[is_text].astype(object).str.replace("\u2212", "-")
+        if text.str.casefold().isin(_TRUTH).all():
+            text = text.str.casefold().map(_TRUTH).astype(object)
+        read = present[~is_text].astype(float).reindex(cells.index)
+        if len(text):
+            readings = {mark: _with_mark(text, mark) for mark in request.decimal or ".,"}
+            read = read.fillna(readings[self._decimal(text, readings, as_labels)])
+        codes = pd.to_numeric(pd.Series(request.na, dtype=object), errors="coerce")
         return read.mask(read.isin(codes))
 
     def labels(self, position: int, as_text: bool = False) -> pd.Series:
-        cells = self._cells(position)
-        gaps = self._marked(cells, values.gaps_among_labels(cells))
-        doubtful = cells.map(values.is_missing).astype(bool) & (cells != "")
-        doubtful &= not self.request.only_na
+        """Whole numbers if all are written as such, and otherwise text."""
+        cells = self._cells(position).map(label).astype(object)
+        doubtful = cells.map(is_missing).astype(bool) & (cells != "")
+        gaps = doubtful | (cells == "")
+        if self.request.only_na:
+            gaps, doubtful = cells == "", doubtful & False
+        elif not cells[~gaps].map(is_number).all():
+            gaps = cells.isin(_NEVER_LABELS)
         if taken := sorted(set(cells[doubtful & gaps])):
             self.account.append(
                 f"In column {cells.name!r}, {taken} marked gaps. To keep them as labels, set "
@@ -117,79 +168,70 @@ class Columns:
                 f"In column {cells.name!r}, {kept} were kept as labels. If one marks a gap, set "
                 f"--na={kept[0]}."
             )
-        return cells.map(label).astype(object).mask(gaps) if as_text else values.labels(cells, gaps)
-
-    def modelled(self, position: int, categorical: bool) -> pd.Series:
-        if not categorical:
-            return self._checked(position, self.numbers(position))
-        return self._checked(position, self.labels(position, self.request.as_text))
+        present = cells[~gaps]
+        if not as_text and present.str.fullmatch(r"[-+]?(0|[1-9]\d{0,14})([.,]00?)?").all():
+            present = present.str.replace(",", ".").astype(float)
+        return present.reindex(cells.index)
 
     def covariate(self, wanted: Covariate) -> pd.Series:
         position, kind = self.position(wanted.name), wanted.kind
         cells = self._cells(position)
-        present = cells[~cells.map(values.is_missing).astype(bool)]
-        if kind == "labels" and present.map(values.is_truth).all():
+        present = cells[~cells.map(is_missing).astype(bool)]
+        truths = present.map(str).astype(object).str.casefold().isin(_TRUTH)
+        if kind == "labels" and truths.all():
             kind = "numbers"  # however they are spelt
         if kind is None:  # a stray word among numbers is a fault, and no reason for categories
-            numeric = present.map(lambda c: values.is_number(c) or values.is_truth(c)).astype(bool)
+            numeric = present.map(is_number).astype(bool) | truths
             kind = "numbers" if numeric.sum() >= len(present) / 2 else "text"
-            if kind == "text" and present[~numeric].map(values.is_value).all():
+            first = str(present.iloc[0]) if kind == "text" else ""
+            if is_date(first) or re.fullmatch(TIME_OF_DAY, first):
                 raise ValueError(
-                    f"Column {cells.name!r} holds dates or times, such as {present.iloc[0]}. For a "
-                    "formula, add a column of numbers, such as the hour or the day of the year."
+                    f"Column {cells.name!r} holds dates or times, such as {first}. For a formula, "
+                    "add a column of numbers, such as the hour or the day of the year."
                 )
         if kind == "numbers":
             name = wanted.name if wanted.name.isidentifier() else f"`{wanted.name}`"
-            cure = f"write C({name}) in the formula of a fit, for categories"
-            return self._checked(position, self.numbers(position, cure))
+            return self.numbers(
+                position, f"write C({name}) in the formula of a fit, for categories"
+            )
         column = self.labels(position, as_text=kind == "text")
         # The rarest come first, for a mistyped name would be among them.
         counts = column.map(label, na_action="ignore").value_counts(ascending=True)
         each = [f"{name!r} ({count:,})" for name, count in counts.head(_MOST_NAMED).items()]
-        each += [f"{len(counts) - len(each):,} more"] * (len(counts) > len(each))
+        if len(counts) > len(each):
+            each.append(f"{len(counts) - len(each):,} more")
         if each:
             self.account.append(f"The categories of {cells.name!r} are {joined(each)}.")
         return column.astype("category") if kind == "text" else column
 
-    def _checked(self, position: int, column: pd.Series) -> pd.Series:
-        if column.dtype.kind == "f":
-            odd = column[column.isin(_SENTINELS) & column.isin([column.min(), column.max()])]
-            if odd.size:
-                self.account.append(
-                    f"Column {self.body.columns[position]!r} holds {odd.iloc[0]:g}, taken as a "
-                    f"value. If it marks a gap, set --na={odd.iloc[0]:g}."
-                )
-        return column
-
-    def complete(self, name: str, blanks: Any = ()) -> pd.Series:
-        column = self.body.iloc[:, self.position(name)]
-        if (empty := column.isin(["", *blanks])).any():
+    def complete(self, name: str, is_time: bool = False) -> pd.Series:
+        """As text. Each row must have one."""
+        cells = self.table.iloc[:, self.position(name)].map(label).astype(object)
+        empty = (
+            cells.map(is_missing).astype(bool) | cells.isin(self.request.na)
+            if is_time
+            else cells == ""
+        )
+        if empty.any():
             raise ValueError(
                 f"Line {empty.idxmax()} has nothing in column {name!r}. Fill it in, or remove "
                 "the row."
             )
-        return column
+        return cells
 
-    def sequences(self, name: str) -> tuple[Array, Array]:
-        """The number of each row's sequence, and the names that the numbers stand for."""
-        names = self.complete(name).map(label)
-        sequence, labels = pd.factorize(names)
-        if strays := labels[stray_sequences(np.bincount(sequence))].tolist():
-            self.account.append(
-                f"In column {name!r}, {listing(strays, 5)} name sequences of only one step or two, "
-                f"among long ones. Check for a mistyped name on line {names.isin(strays).idxmax()}."
+    def times(self, name: str, groups: pd.Series | None) -> Array:
+        cells, form = self.complete(name, is_time=True), self.request.time_format
+        sequence = np.zeros(len(cells)) if groups is None else groups.to_numpy()
+        in_quarters = cells.str.fullmatch(r"(19|20)\d\d\.[1-4]").all() and not self.request.uneven
+        if not (form or in_quarters) and is_number(cells.iloc[0]):
+            whole = cells.str.fullmatch(r"-?\d{1,18}").all()
+            numbers = (
+                cells.astype(np.int64)
+                if whole
+                else self.numbers(self.position(name), "set --time-format")
             )
-        return sequence, labels.to_numpy(object)
-
-    def times(self, name: str, order: Array, sequence: Array) -> tuple[pd.Series, list[Calendar]]:
-        """The cells in this order of rows, and the ways to read them."""
-        position, date_format = self.position(name), self.request.time_format
-        blanks = [*self.request.na, *filter(values.is_missing, self.body.iloc[:, position])]
-        cells = self.complete(name, blanks).iloc[order]
-        if date_format or cells.map(values.is_number).mean() <= 0.5:
-            return cells, timeline.of_text(cells, date_format)
-        numbers = self.numbers(position).to_numpy()[order]
-        # With no grid to go by, fewer digits than in 202401 could spell dates by chance.
-        if self.request.uneven and numbers.min() < 1e5:
-            return cells, [Calendar(numbers, numbers)]
-        return cells, timeline.of_numbers(cells, numbers, sequence)
+            return as_times(numbers)
+        clock = None if form or ":" in cells.iloc[0] else self._time_of_day()
+        if clock is not None and pd.MultiIndex.from_arrays([sequence, cells]).has_duplicates:
+            cells = cells + " " + self.complete(str(clock.name), is_time=True)
+        return parse_dates(cells, form, sequence)

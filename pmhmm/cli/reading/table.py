@@ -1,114 +1,179 @@
-"""From a user's file to observations, with an account of what was read."""
+"""From a user's file to observations, or to the steps of a forecast, with an account of it."""
 
-from typing import Any, NamedTuple
+import warnings
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.tseries.api import guess_datetime_format
 
-from pmhmm.cli.reading import timeline
 from pmhmm.cli.reading.columns import Columns
 from pmhmm.cli.reading.request import Covariate, Request
+from pmhmm.data.clock import Clock
+from pmhmm.data.grid import on_grid
 from pmhmm.data.observations import Observations
+from pmhmm.data.times import is_dated, shown
 from pmhmm.support.display import joined
 from pmhmm.support.types import Array
 
 
 class Reading(NamedTuple):
-    """`keys` has the line, group and time of each step, and `order` lists the steps as filed."""
+    """`keys` has the line, group and time of each step. `time` names the column of times."""
 
     data: Observations
     account: list[str]
     keys: pd.DataFrame
-    order: Array
-    spacing: str | None = None
+    time: str | None = None
 
-
-def _chosen(read: Columns) -> list[int]:
-    names, request = list(read.body.columns), read.request
-    wanted = [
-        part for name in request.columns for part in ([name] if read.has(name) else name.split(","))
-    ]
-    if wanted:
-        return [*map(read.position, wanted)]
-    others = [*map(read.position, request.others)]
-    left = [i for i, name in enumerate(names) if name and i not in others]
-    if len(left) != 1:
-        raise ValueError(f"Choose the data with --column. The file has {names[:30]}.")
-    return left
+    @property
+    def order(self) -> Array:
+        """The steps in the order of the file, with each absent row between its neighbours."""
+        rows = np.arange(len(self.data)) if self.data.rows is None else self.data.rows
+        steps = np.flatnonzero(rows >= 0)
+        return np.argsort(np.interp(np.arange(len(rows)), steps, rows[steps]), kind="stable")
 
 
 def _modelled(read: Columns) -> pd.DataFrame:
-    chosen, kinds = _chosen(read), read.request.categorical
-    kinds *= len(chosen) if len(kinds) == 1 else 1
+    request, names = read.request, list(read.table.columns)
+    chosen = [*map(read.position, request.columns)]
+    if not chosen:
+        others = [*map(read.position, request.others)]
+        chosen = [i for i, name in enumerate(names) if name and i not in others]
+        if len(chosen) != 1:
+            hint = (
+                " If its commas are decimal marks, set --decimal ," if names == ["1", "2"] else ""
+            )
+            raise ValueError(f"Choose the data with --column. The file has {names[:30]}.{hint}")
+    kinds = (
+        request.categorical * len(chosen) if len(request.categorical) == 1 else request.categorical
+    )
     if len(kinds) != len(chosen):
         raise ValueError(
-            f"There are {len(kinds)} emissions for {len(chosen)} columns. "
-            "Give one, or one for each."
+            f"There are {len(kinds)} emissions for {len(chosen)} columns. Give one, or one each."
         )
-    pairs = zip(chosen, kinds, strict=True)
-    return pd.DataFrame({read.body.columns[i]: read.modelled(i, kind) for i, kind in pairs})
+    return pd.DataFrame(
+        {
+            names[i]: read.labels(i, request.as_text) if categorical else read.numbers(i)
+            for i, categorical in zip(chosen, kinds, strict=True)
+        }
+    )
 
 
 def _filled(column: pd.Series, wanted: Covariate, sequence: Array, account: list[str]) -> pd.Series:
     """Numbers along a line between their neighbours, and categories by the last one."""
-    each = column.reset_index(drop=True).groupby(sequence)
+    each = column.groupby(sequence)
     if column.dtype.kind == "f" and wanted.kind != "labels":
         filled = each.transform(lambda own: own.interpolate(limit_direction="both"))
     else:
         filled = each.ffill().groupby(sequence).bfill()
     if count := filled.count() - column.count():
         account.append(f"{count:,} missing values of {wanted.name!r} were filled in.")
-    return filled.set_axis(column.index)
+    return filled
 
 
-def _on_steps(by_line: pd.Series | pd.DataFrame, lines: pd.Series) -> Any:
-    return by_line.reindex(lines).set_axis(lines.index)
-
-
-def _covariates(read: Columns, lines: pd.Series, sequence: Array) -> pd.DataFrame | None:
-    request, columns = read.request, {}
+def _with_covariates_filled(data: Observations, read: Columns) -> Observations:
+    request, table = read.request, data.covariates
+    if table is None:
+        return data
     for wanted in request.covariates:
-        column = _on_steps(read.covariate(wanted), lines)
+        column = table[wanted.name]
         is_time = request.time and read.position(wanted.name) == read.position(request.time)
-        if is_time and column.dtype.kind == "f" and lines.index.dtype.kind in "if":
-            column = column.where(lines.notna(), lines.index)  # an absent row still has its time
+        if is_time and column.dtype.kind == "f" and not is_dated(times := data.require_times()):
+            column = column.fillna(pd.Series(times))  # an absent row still has its time
         if request.fill_covariates:
-            column = _filled(column, wanted, sequence, read.account)
-        columns[wanted.name] = column
-    return pd.DataFrame(columns) if columns else None
+            column = _filled(column, wanted, data.sequence, read.account)
+        table = table.assign(**{wanted.name: column})
+    return data.changed(covariates=table)
 
 
-def read_table(raw: bytes, request: Request) -> Reading:
-    read = Columns(raw, request)
-    request, n_rows, table = read.request, len(read.body), _modelled(read)
-    sequence, names = np.zeros(n_rows, int), None
-    if request.group:
-        sequence, names = read.sequences(request.group)
-    order = np.argsort(sequence, kind="stable")
-    # The line of each step, which is NaN for a row that the file lacks.
-    lines, sequence = read.body.index[order].to_series().rename_axis("line"), sequence[order]
-    times = spacing = written = None
-    if request.time:
-        cells, readings = read.times(request.time, order, sequence)
-        if request.uneven:
-            times, remark = timeline.as_they_are(cells, readings, sequence)
-        else:
-            lines, sequence, remark, spacing = timeline.on_grid(lines, cells, readings, sequence)
-        read.account.append(remark)
-        written = timeline.as_written(cells, lines, request.time_format)
-    groups = None if names is None else pd.Series(names[sequence], name=request.group)
-    exposure = None
-    if request.exposure:
-        exposure = _on_steps(read.numbers(read.position(request.exposure)), lines)
-    values = _on_steps(table if table.shape[1] > 1 else table.iloc[:, 0], lines)
-    covariates = _covariates(read, lines, sequence)
-    data = Observations(values, groups, exposure, covariates=covariates, times=times)
-    named = ", ".join(table.columns) + (
-        "" if covariates is None else f", with {joined(covariates)}"
+def _as_written(cells: pd.Series, times: Array, form: str | None) -> pd.Series:
+    """Each step's time. One without a row has the form of the others, if that can be told."""
+    if not (absent := cells.isna()).any():
+        return cells
+    with warnings.catch_warnings(action="ignore"):
+        forms = [form, *(guess_datetime_format(cells.iloc[0], first) for first in (False, True))]
+    for own in filter(None, forms if is_dated(times) else ()):
+        spelt = pd.Series(times).dt.strftime(own)
+        if (spelt == cells)[~absent].all():
+            return spelt
+    return cells.mask(absent, pd.Series([*map(shown, times[absent])], cells.index[absent]))
+
+
+def _on_times(data: Observations, name: str) -> str:
+    if data.clock is None:
+        unit = "dates, so rates are for a day" if is_dated(data.require_times()) else "numbers"
+        return f"Column {name!r} gave the times, as {unit}."
+    n_absent = 0 if data.rows is None else np.count_nonzero(data.rows < 0)
+    said = (
+        f"Steps of {name!r} are {data.clock.spacing} apart; {n_absent:,} absent rows became gaps."
     )
-    account = [f"Read {n_rows:,} rows of {named}: {data.describe()}.", *read.account]
-    numbers = lines.astype("Int64").rename("line").reset_index(drop=True)
-    keys = pd.concat([key for key in (numbers, groups, written) if key is not None], axis=1)
-    return Reading(
-        data, account, keys, np.argsort(lines.ffill().to_numpy(), kind="stable"), spacing
+    if n_bursts := len(data.lengths) - data.owners[-1] - 1:
+        said += f" After {n_bursts:,} long pause(s), a new sequence begins."
+    return said
+
+
+def read_table(raw: bytes, request: Request, clock: Clock | None = None) -> Reading:
+    """`clock` is that of a fitted model."""
+    read = Columns(raw, request)
+    request, table = read.request, _modelled(read)
+    groups = read.complete(request.group) if request.group else None
+    covariates = pd.DataFrame({own.name: read.covariate(own) for own in request.covariates})
+    data = Observations(
+        table if table.shape[1] > 1 else table.iloc[:, 0],
+        groups,
+        exposure=read.numbers(read.position(request.exposure)) if request.exposure else None,
+        covariates=covariates if request.covariates else None,
+        times=read.times(request.time, groups) if request.time else None,
+    )
+    data = data.changed(settled=True) if request.uneven else on_grid(data, clock)
+    data = _with_covariates_filled(data, read)
+    lines = pd.Series(table.index).reindex(range(len(data)) if data.rows is None else data.rows)
+    keys = [pd.Series(lines.astype("Int64").array, name="line")]
+    if request.group and groups is not None:
+        keys.append(groups.reindex(lines.ffill()).reset_index(drop=True))
+    if request.time:
+        cells = read.complete(request.time).reindex(lines).reset_index(drop=True)
+        keys.append(
+            _as_written(cells, data.require_times(), request.time_format).rename(cells.name)
+        )
+        read.account.append(_on_times(data, request.time))
+    named = ", ".join(table.columns) + (
+        f", with {joined(covariates)}" if request.covariates else ""
+    )
+    account = [f"Read {len(table):,} rows of {named}: {data.describe()}.", *read.account]
+    return Reading(data, account, pd.concat(keys, axis=1), request.time)
+
+
+class Future(NamedTuple):
+    """Without `groups`, every sequence has the same future."""
+
+    n_rows: int
+    groups: Array | None
+    covariates: pd.DataFrame | None
+    exposure: Array | None
+    times: Array | None
+
+
+def read_future(
+    raw: bytes, request: Request, covariates: tuple[Covariate, ...], account: list[str]
+) -> Future:
+    optional = ("group",) if request.uneven else ("group", "time")
+    request = replace(request, columns=(), covariates=covariates, optional=optional, of_future=True)
+    try:
+        read = Columns(raw, replace(request, categorical=(False,)))
+        request = read.request
+        groups = read.complete(request.group) if request.group else None
+        table = pd.DataFrame({own.name: read.covariate(own) for own in request.covariates})
+        exposure = read.numbers(read.position(request.exposure)) if request.exposure else None
+        times = read.times(request.time, groups) if request.time else None
+    except ValueError as error:
+        raise ValueError(f"In --future: {error}") from None
+    account += [f"In --future: {line}" for line in read.account]
+    return Future(
+        len(read.table),
+        None if groups is None else groups.to_numpy(),
+        table.reset_index(drop=True) if request.covariates else None,
+        None if exposure is None else exposure.to_numpy(),
+        times,
     )

@@ -18,6 +18,7 @@ from pmhmm.data.formulas.factors import Evaluation
 from pmhmm.data.formulas.parsing import Factor, Formula, Term, parse
 from pmhmm.data.observations import Observations
 from pmhmm.support.display import listing
+from pmhmm.support.errors import InputError
 from pmhmm.support.limits import MAX_CELLS, MAX_TERMS
 from pmhmm.support.types import Array
 
@@ -40,17 +41,17 @@ def _refuse(data: Observations, bad: Array, factor: Factor, read: Evaluation) ->
     step = int(bad.argmax())
     cells = {name: data.covariates[name].iloc[step] for name in read.columns}
     if missing := [name for name, cell in cells.items() if pd.isna(cell)]:
-        raise ValueError(
+        raise InputError(
             f"the covariate {missing[0]!r} is missing at {data.where(step)}, where it is needed. "
             "Fill it in, for instance by interpolation; no row is dropped"
         )
     shown = " and ".join(f"{name!r} is {cell}" for name, cell in cells.items())
     if isinstance(read.value, pd.Categorical):
-        raise ValueError(
+        raise InputError(
             f"at {data.where(step)}, {shown}, which the fitted data did not have. Use one of "
             f"{listing(read.learnt['levels'])}, or fit again with it"
         )
-    raise ValueError(
+    raise InputError(
         f"{factor.text} is not finite at {data.where(step)}, where {shown}. Correct that value, "
         "or change the term"
     )
@@ -60,14 +61,14 @@ def _levels(read: Evaluation, needed: Array, data: Observations, factor: Factor)
     used = read.value[needed].remove_unused_categories()
     levels = list(used.categories)
     if read.reference not in (None, *levels):
-        raise ValueError(f"the reference {read.reference!r} is not among {listing(levels)}")
+        raise InputError(f"the reference {read.reference!r} is not among {listing(levels)}")
     words = pd.to_numeric(pd.Series(levels), errors="coerce").isna().to_numpy()
     as_text = (
         factor.is_column and read.table is not None and read.table[factor.text].dtype != "category"
     )
     if as_text and (~words).sum() > max(10, 2 * words.sum()):
         step = int(np.argmax(needed & read.value.isin(np.array(levels)[words | ~words.any()])))
-        raise ValueError(
+        raise InputError(
             f"{factor.text!r} holds numbers as text, such as {read.value[step]!r} at "
             f"{data.where(step)}. Convert it with pd.to_numeric, or write C(...) for categories"
         )
@@ -84,7 +85,7 @@ def _coded(read: Evaluation, factor: Factor, data: Observations, needed: Array) 
     if isinstance(value, pd.Categorical):
         if learnt.get("numbers"):
             _refuse(data, needed & value.isna(), factor, read)
-            raise ValueError(
+            raise InputError(
                 f"{factor.text!r} was fitted as numbers, but now holds text. Convert it"
             )
         if "levels" not in learnt:
@@ -115,7 +116,7 @@ def _expanded(formula: Formula, values: dict[Factor, Any], learnt: dict[str, Any
     single = {name: value for name, value in named.items() if name not in several}
     n_steps = len(next(iter(single.values() or next(iter(several.values())).values())))
     if width > (most := min(MAX_TERMS, MAX_CELLS // n_steps)):
-        raise ValueError(
+        raise InputError(
             f"there are about {width:,} columns, above the limit of {most:,}. Use fewer categories "
             "or interactions; (1 | sequence) lets many sequences differ"
         )
@@ -164,7 +165,7 @@ def columns_of(
         return _expanded(formula, values, learnt)._replace(covariates=[*dict.fromkeys(covariates)])
     except (ValueError, TypeError, SyntaxError, OverflowError, RecursionError) as error:
         reason = str(error).rstrip(".")
-        raise ValueError(f"In the formula {formula.text!r}, {reason}.") from None
+        raise InputError(f"In the formula {formula.text!r}, {reason}.") from None
 
 
 def _whitening(columns: Array, sizes: Array) -> tuple[Array, Array]:

@@ -15,6 +15,7 @@ import pandas as pd
 from pmhmm.data.covariates import as_categories, label
 from pmhmm.data.formulas.parsing import Factor
 from pmhmm.support.display import listing
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 _ELEMENTWISE: dict[str, Any] = {
@@ -109,25 +110,25 @@ class Evaluation:
         plain = table is not None and _dotted(inner) and self.columns
         self.is_truth = isinstance(inner, ast.Compare) or bool(plain and self._dtype().kind == "b")
         if not self.columns:
-            raise ValueError("it uses no covariate")
+            raise InputError("it uses no covariate")
 
     def _dtype(self) -> Any:
         return pd.DataFrame(self.table)[self.columns[0]].dtype
 
     def _column(self, name: str) -> Any:
         if self.table is None:
-            raise ValueError(
+            raise InputError(
                 f"it needs the covariate {name!r}, but the data have none. Pass a table with a row "
                 "for each step as covariates="
             )
         if name not in self.table:
-            raise ValueError(
+            raise InputError(
                 f"there is no covariate {name!r}, only {listing(list(self.table), 20)}"
             )
         self.columns.append(name)
         column = self.table[name]
         if column.dtype.kind in "mMc" or isinstance(column.dtype, pd.PeriodDtype):
-            raise ValueError(
+            raise InputError(
                 f"{name!r} has type {column.dtype}. Make numbers of it, as with .dt.hour"
             )
         if column.dtype.kind in "biuf":
@@ -138,7 +139,7 @@ class Evaluation:
         value = self._of(node)
         if isinstance(value, pd.Categorical | dict):
             kind = "several columns" if isinstance(value, dict) else "text or categories"
-            raise ValueError(f"{self.columns[-1]!r} gives {kind} where one number a step is needed")
+            raise InputError(f"{self.columns[-1]!r} gives {kind} where one number a step is needed")
         return value
 
     def _of(self, node: ast.expr) -> Any:
@@ -154,7 +155,7 @@ class Evaluation:
             return self._compare(node.left, _RELATIONS[type(node.ops[0])], node.comparators[0])
         if isinstance(node, ast.Call):
             return self._call(node)
-        raise ValueError(
+        raise InputError(
             "a term may hold only covariates, numbers, + - * / // % ** and comparisons"
         )
 
@@ -170,15 +171,15 @@ class Evaluation:
     def _call(self, node: ast.Call) -> Any:
         name = (_dotted(node.func) or "").removeprefix("np.")
         if name not in _OPTIONS:
-            raise ValueError(f"only these functions are allowed: {', '.join(_OPTIONS)}")
+            raise InputError(f"only these functions are allowed: {', '.join(_OPTIONS)}")
         given = dict(zip(_OPTIONS[name], node.args[1:], strict=False))
         given |= {str(keyword.arg): keyword.value for keyword in node.keywords}
         if not 0 < len(node.args) <= 1 + len(_OPTIONS[name]) or set(given) - set(_OPTIONS[name]):
-            raise ValueError(f"{name} takes a covariate, and then only {list(_OPTIONS[name])}")
+            raise InputError(f"{name} takes a covariate, and then only {list(_OPTIONS[name])}")
         try:
             options = {key: ast.literal_eval(value) for key, value in given.items()}
         except ValueError:
-            raise ValueError(
+            raise InputError(
                 f"the options of {name} must be plain numbers, lists or text"
             ) from None
         if name == "C":
@@ -194,7 +195,7 @@ class Evaluation:
 
 def _cosinor(x: Array, period: Any) -> dict[str, Array]:
     if not isinstance(period, int | float) or not period > 0:
-        raise ValueError("cosinor needs a positive period, as in cosinor(hour, 24)")
+        raise InputError("cosinor needs a positive period, as in cosinor(hour, 24)")
     angle = 2 * np.pi * (x % period / period)
     # Rounding error must not pass for a column where the steps fall on the wave's zeros.
     return {"cos": np.cos(angle).round(14), "sin": np.sin(angle).round(14)}
@@ -212,18 +213,18 @@ def _learning(name: str, x: Array, options: dict[str, Any], learnt: dict[str, An
     from formulaic import transforms
 
     if name == "cc" and not {"lower_bound", "upper_bound"} <= set(options):
-        raise ValueError(
+        raise InputError(
             "cc needs the ends of its cycle, as in cc(hour, df=4, lower_bound=0, upper_bound=24)"
         )
     if name in ("cc", "cr"):  # otherwise the columns add up to the intercept
         options = {"constraints": "center"} | options
     if max(options.get("df") or 0, options.get("degree") or 0) > _MOST_COLUMNS:
-        raise ValueError(f"{name} may have at most {_MOST_COLUMNS} columns")
+        raise InputError(f"{name} may have at most {_MOST_COLUMNS} columns")
     known, state = np.isfinite(x), dict(learnt)
     if not known.any():
         return np.full(len(x), np.nan)
     if not learnt and np.ptp(x[known]) == 0 and name != "center":
-        raise ValueError(f"{name} needs a covariate that varies. Drop the term")
+        raise InputError(f"{name} needs a covariate that varies. Drop the term")
     if name == "poly" and state:
         state = {key: dict(enumerate(value)) for key, value in state.items()}
     elif state.get("constraints") is not None:
@@ -235,7 +236,7 @@ def _learning(name: str, x: Array, options: dict[str, Any], learnt: dict[str, An
             & ((x < (-np.inf if low is None else low)) | (x > (np.inf if high is None else high)))
         ]
         if outside.size:
-            raise ValueError(
+            raise InputError(
                 f"{outside[0]:g} lies outside the spline's range, {low} to {high}. Fit with wider "
                 "lower_bound and upper_bound, with extrapolation='clip', or with cr"
             )

@@ -4,6 +4,8 @@ import functools
 import re
 from typing import Any, NamedTuple
 
+from pmhmm.support.errors import InputError
+
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _RANDOM = re.compile(r"\s*1\s*\|\s*sequence\s*")
 # Longer texts and higher powers of a sum could expand into more terms than any machine holds.
@@ -69,7 +71,7 @@ def _check_size(text: str) -> None:
         powers = re.findall(r"(?:\*\*|\^)\s*(\d*)", summand)
         high = len(powers) > 1 or any(not p or int(p) > _HIGHEST_POWER for p in powers)
         if high or len(re.findall(r"[*/]|\):", summand)) > _MOST_PRODUCTS:
-            raise ValueError("it would have too many interactions. List those that you need")
+            raise InputError("it would have too many interactions. List those that you need")
 
 
 def _terms(parts: list[str]) -> tuple[bool, list[Term], bool]:
@@ -79,20 +81,20 @@ def _terms(parts: list[str]) -> tuple[bool, list[Term], bool]:
     fixed = [p for p in parts if not _RANDOM.fullmatch(_inside(p, "") or p.lstrip("+"))]
     text = " ".join(["1", *(part if part[0] in "+-" else f"+ {part}" for part in fixed)])
     if "|" in _masked(text):
-        raise ValueError(
+        raise InputError(
             "the only random term is (1 | sequence), added on its own or within shared(). Write "
             "the word sequence as it stands, and name the sequences with Observations(groups=...)"
         )
     if re.search(r"\bshared\s*\(", _masked(text)):
-        raise ValueError("shared(...) must be added as a whole term, as in x + shared(a:b)")
+        raise InputError("shared(...) must be added as a whole term, as in x + shared(a:b)")
     if re.search(r"(?<![\w.])\.(?![\w.])", _masked(text)):
-        raise ValueError("a dot would take in the values too. Name the covariates")
+        raise InputError("a dot would take in the values too. Name the covariates")
     _check_size(text)
     terms = []
     for term in formulaic.Formula(text):
         factors = [f for f in term.factors if f.eval_method.value != "literal"]
         if len(factors) < len(term.factors) and str(term) != "1":
-            raise ValueError(f"{term} has a bare number. Write arithmetic within I(...)")
+            raise InputError(f"{term} has a bare number. Write arithmetic within I(...)")
         terms.append(tuple(Factor(f.expr, f.eval_method.value == "lookup") for f in factors))
     return () in terms, [term for term in terms if term], len(fixed) < len(parts)
 
@@ -102,10 +104,10 @@ def parse(text: str) -> Formula:
     from formulaic.errors import FormulaicError
 
     if len(text) > _LONGEST:
-        raise ValueError(f"A formula may have {_LONGEST:,} characters. Use fewer terms.")
+        raise InputError(f"A formula may have {_LONGEST:,} characters. Use fewer terms.")
     left, _, right = text.partition("~")
     if _masked(text).count("~") != 1 or not left.strip() or not right.strip():
-        raise ValueError(
+        raise InputError(
             f"Cannot read the formula {text!r}. Write a parameter, one ~ and the terms, as in "
             "'mu ~ x' or 'transition ~ x + z'."
         )
@@ -118,15 +120,15 @@ def parse(text: str) -> Formula:
         intercept, own_terms, own_random = _terms(own)
         _, shared_terms, shared_random = _terms(shared)
         if any(part.lstrip("+- ") in ("0", "1") for part in shared):
-            raise ValueError(
+            raise InputError(
                 "an intercept cannot be shared. Use a tied family, as Normal(tied=True)"
             )
         if {frozenset(term) for term in own_terms} & {frozenset(term) for term in shared_terms}:
-            raise ValueError("a term is both shared and each state's own. Keep one of the two")
+            raise InputError("a term is both shared and each state's own. Keep one of the two")
     except (FormulaicError, SyntaxError, ValueError, RecursionError) as error:
         reason = str(error).splitlines()[0].rstrip(".")
         hint = " Put a name that has spaces or brackets in `backticks`." * ("operator" in reason)
-        raise ValueError(f"Cannot read the formula {text!r}: {reason}.{hint}") from None
+        raise InputError(f"Cannot read the formula {text!r}: {reason}.{hint}") from None
     target, terms = left.strip().strip("`"), (tuple(own_terms), tuple(shared_terms))
     return Formula(text, target, intercept, *terms, own_random, shared_random)
 
@@ -141,5 +143,5 @@ def parse_all(formula: Any) -> tuple[Formula, ...]:
     parsed = tuple(map(parse, texts))
     targets = [each.target for each in parsed]
     if repeated := [target for target in targets if targets.count(target) > 1]:
-        raise ValueError(f"There are two formulas for {repeated[0]!r}. Join their terms with +.")
+        raise InputError(f"There are two formulas for {repeated[0]!r}. Join their terms with +.")
     return parsed

@@ -13,6 +13,7 @@ from pmhmm.emissions.base.traits import Trait
 from pmhmm.emissions.base.univariate import Univariate
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Params
 
 
@@ -25,7 +26,7 @@ class Altered(Univariate):
     def __post_init__(self) -> None:
         family = as_family(self.family)
         if not isinstance(family, Univariate):
-            raise ValueError(
+            raise InputError(
                 f"{type(self).__name__} needs a plain family of single values, not "
                 f"{family.title!r}. Put it inside any other wrapper, and on each stream."
             )

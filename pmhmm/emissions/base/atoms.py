@@ -11,6 +11,7 @@ from pmhmm.emissions.base.family import Location
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.traits import Trait
 from pmhmm.emissions.base.wrapper import Wrapper
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 
@@ -21,12 +22,12 @@ class WithAtoms(Wrapper):
     def __post_init__(self) -> None:
         super().__post_init__()
         if self.family.domain() not in ("real", "positive", "unit", "mixed"):
-            raise ValueError(
+            raise InputError(
                 f"{type(self).__name__} needs a continuous family on a line, not "
                 f"{self.family.title!r}. Wrap each stream on its own."
             )
         if self.family.lagged():
-            raise ValueError(f"Put the lags outside: Autoregressive({type(self).__name__}(...)).")
+            raise InputError(f"Put the lags outside: Autoregressive({type(self).__name__}(...)).")
 
     @property
     def atoms(self) -> tuple[float, ...]:
@@ -63,7 +64,7 @@ class WithAtoms(Wrapper):
 
     def check_estimable(self, sample: Sample) -> None:
         if not self.rest(sample).seen.any():
-            raise ValueError(f"Every value is one of {self.atoms}, so there is no more to fit.")
+            raise InputError(f"Every value is one of {self.atoms}, so there is no more to fit.")
         self.family.check_estimable(self.rest(sample))
 
     def doubts(self, sample: Sample) -> list[str]:
@@ -85,6 +86,6 @@ class WithAtoms(Wrapper):
         return self.family.spikes(self.rest(sample), self.inner(params), weights)
 
     def pymc_emission(self, p: dict[str, Tensor], sample: Sample, n_axes: int = 1) -> Any:
-        raise ValueError(
+        raise InputError(
             f"The {self.title} family has no PyMC form. Use pmhmm.sample, which needs none."
         )

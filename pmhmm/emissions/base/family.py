@@ -22,6 +22,8 @@ from pmhmm.kernels.calls import Plan
 from pmhmm.kernels.recursion import blank_table
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout, flattened
+from pmhmm.support.errors import InputError
+from pmhmm.support.options import register
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 FAMILIES: dict[str, type["Family"]] = {}
@@ -32,7 +34,9 @@ class Location(NamedTuple):
 
     Counts get a `lift` before their logarithms are taken. With `in_odds`, those are of the odds
     against the rest of the exposure. Values at the `atoms` do not move.
-    `stream` numbers its column, among streams. The rest are the settings of `Autoregressive`.
+    `stream` numbers its column, among streams. `weights` names those of a mixture's components.
+    To widen a state by some factor, multiply the parameter `scale` by that factor to the `power`.
+    The rest are the settings of `Autoregressive`.
     """
 
     name: str
@@ -41,11 +45,14 @@ class Location(NamedTuple):
     rho: str | None = None
     lags: int = 0
     deviations: bool = False
-    given: int = 0
+    given: int | None = None
     lift: float = 0.0
     ignore: tuple[float, ...] = ()
     atoms: tuple[float, ...] = ()
     in_odds: bool = False
+    weights: str | None = None
+    scale: str | None = None
+    power: float = 1.0
 
     @property
     def additive(self) -> bool:
@@ -97,7 +104,7 @@ class Family(ABC):
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):
-            FAMILIES[cls.name] = cls
+            register(cls, FAMILIES)
 
     @property
     def title(self) -> str:
@@ -138,6 +145,10 @@ class Family(ABC):
         """The parameters that a formula can move."""
         return list(self.layout())
 
+    def unused(self, params: Params) -> Params:
+        """By parameter, the states or components in which others, where not NaN, leave it idle."""
+        return {}
+
     def locations(self) -> list[Location]:
         return []
 
@@ -169,7 +180,7 @@ class Family(ABC):
 
     def prepare(self, data: Observations) -> Sample:
         if data.exposure is not None and not self.takes_exposure:
-            raise ValueError(
+            raise InputError(
                 f"The {self.title} family has no use for an exposure. Leave it out"
                 + ("." if self.built_in else ", or set takes_exposure = True in its class.")
             )
@@ -183,10 +194,8 @@ class Family(ABC):
         """A sample's values as observations with the sequences and gaps of `like`."""
         data = Observations([self.decode(values)])
         gaps = np.isnan(self.read(like).whole).reshape(data.values.shape)
-        kept = {
-            name: getattr(like, name)
-            for name in ("lengths", "exposure", "covariates", "groups", "times")
-        }
+        names = "lengths", "exposure", "covariates", "groups", "times", "clock", "bursts", "settled"
+        kept = {name: getattr(like, name) for name in names}
         return data.changed(values=np.where(gaps, np.nan, data.values), **kept)
 
     def check_estimable(self, sample: Sample) -> None:
@@ -271,14 +280,14 @@ class Family(ABC):
         hyper = self.default_prior(sample)
         for key, value in given.items():
             if key not in hyper:
-                raise ValueError(f"The {self.name} prior has no {key!r}. It takes {list(hyper)}.")
+                raise InputError(f"The {self.name} prior has no {key!r}. It takes {list(hyper)}.")
             value, shape = np.asarray(value, dtype=float), np.shape(hyper[key])
             if value.shape not in ((), shape):
-                raise ValueError(
+                raise InputError(
                     f"The prior's {key!r} has shape {value.shape}. Give one value for all states."
                 )
             if not np.isfinite(value).all() or (key not in self.signed and np.any(value <= 0)):
-                raise ValueError(f"The prior's {key!r} is {value}. Make it finite and positive.")
+                raise InputError(f"The prior's {key!r} is {value}. Make it finite and positive.")
             hyper[key] = np.broadcast_to(value, shape)
         return {key: np.asarray(value, dtype=float).tolist() for key, value in hyper.items()}
 
@@ -304,8 +313,8 @@ def blank_data(
     names = family.column_names()
     if exposure is not None:
         if np.shape(exposure) not in ((), (n_steps,)) or not np.all(np.asarray(exposure) > 0):
-            raise ValueError(f"exposure must be one positive number, or {n_steps} of them.")
+            raise InputError(f"exposure must be one positive number, or {n_steps} of them.")
         exposure = np.broadcast_to(exposure, n_steps)
     blank = np.full(n_steps, np.nan)
     values = blank if names is None else dict.fromkeys(names, blank)
-    return Observations(values, exposure=exposure, covariates=covariates).changed(index=None)
+    return Observations(values, exposure=exposure, covariates=covariates).as_steps()

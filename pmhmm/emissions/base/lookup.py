@@ -6,6 +6,7 @@ from typing import Any
 
 from pmhmm.emissions.base.family import FAMILIES, Family
 from pmhmm.emissions.base.streams import Streams
+from pmhmm.support.errors import InputError
 from pmhmm.support.options import options_of
 
 
@@ -30,13 +31,13 @@ def as_family(emission: Any) -> Family:
             f"dict from column to either; got {emission!r}."
         )
     if emission not in names:
-        raise ValueError(f"There is no emission {emission!r}. Choose from {names}.")
+        raise InputError(f"There is no emission {emission!r}. Choose from {names}.")
     return FAMILIES[emission]()
 
 
 def to_record(family: Family) -> dict[str, Any]:
     if FAMILIES.get(family.name) is not type(family):
-        raise ValueError(f"Give {type(family).__name__} a `name` of its own, to record it by.")
+        raise InputError(f"Give {type(family).__name__} a `name` of its own, to record it by.")
     if isinstance(family, Streams):
         return {"name": family.name, "streams": [[s, to_record(f)] for s, f in family.families]}
     options, inner = options_of(family), getattr(family, "family", None)
@@ -48,7 +49,7 @@ def to_record(family: Family) -> dict[str, Any]:
 
 def from_record(record: dict[str, Any]) -> Family:
     if record["name"] not in FAMILIES:
-        raise ValueError(
+        raise InputError(
             f"This result uses a family named {record['name']!r}. Define or import its class first."
         )
     if "streams" in record:

@@ -1,6 +1,7 @@
 """A family of single values at work: its table, its slopes and its M-step."""
 
 import functools
+import logging
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,12 @@ from pmhmm.kernels import shifts, states, tables
 from pmhmm.kernels.calls import Call, Plan, bind
 from pmhmm.kernels.recursion import blank_table
 from pmhmm.parameters.kinds import LINKS
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Params
 from pmhmm.tracing.graph import Node, cell_input
 from pmhmm.tracing.program import Program, costly, program
+
+_CHECKED = 64  # steps
 
 
 class Compiled:
@@ -74,6 +78,59 @@ class Compiled:
         return self.results(objective(density, log_prior, self.kinds, order), weights)
 
 
+@np.errstate(all="ignore")
+def _compare(family: Any, sample: Sample, formulas: Formulas) -> bool:
+    """At some of the data, for a state on all the values and one on each half of them."""
+    steps = np.flatnonzero(sample.seen)
+    steps = steps[np.argsort(sample.values[steps])]
+    rows = sample.moved({}).take(steps[np.linspace(0, len(steps) - 1, _CHECKED).astype(int)])
+    lower = np.arange(_CHECKED) < _CHECKED // 2
+    guess = family.guess(rows, np.column_stack([np.ones(_CHECKED), lower, ~lower]) + 0.01)
+    p = {
+        name: item.nearest(guess[name], np.full(3, np.nan))
+        for name, item in family.layout().items()
+    }
+
+    def in_numpy(p: Params) -> Array:
+        return family.logpdf(rows.values[:, None], p, rows.exposure[:, None])
+
+    inputs = np.ones((3 * len(p) + 1, 4))
+    inputs[: len(p), :3] = list(p.values())
+    kinds = tuple(item.kind for item in family.layout().values())
+    compiled, table = Compiled(formulas, kinds, rows, inputs, {}), blank_table(_CHECKED, 3)
+    Plan(compiled.table(table, add=False))()
+    expected = in_numpy(p)
+    if not np.allclose(table[:, :3], expected, rtol=1e-7, atol=1e-7, equal_nan=True):
+        return False
+    table[:, :3] = finite = np.isfinite(expected)
+    calls, slopes = compiled.objective(1, table)
+    Plan(calls)()
+    for (name, item), found in zip(family.layout().items(), slopes[:, :3], strict=False):
+        unit = float(rows.scale) if item.kind == "real" else 1.0
+        # A real parameter may be in the data's unit, or be a coefficient of them.
+        for step in 1e-6 * unit, 1e-6 / unit:
+            up, down = (in_numpy(p | {name: item.shifted(p[name], s)}) for s in (step, -step))
+            each = np.where(finite, (up - down) / (2 * step), 0.0)
+            allowed = 0.05 * np.abs(each).sum(axis=0) + 1e-6  # room for a value at a kink
+            if np.all(np.abs(each.sum(axis=0) - found) <= allowed):
+                break
+        else:
+            return False
+    return True
+
+
+def _agrees_with_numpy(family: Any, sample: Sample) -> bool:
+    """Whether a user's compiled density and its slopes are NumPy's. If not, NumPy serves."""
+    formulas = traced(family, sample, None, ())
+    if formulas is None or not sample.seen.any():
+        return True
+    if (key := ("agrees", formulas.density)) not in sample.derived:
+        sample.derived[key] = _compare(family, sample, formulas)
+        if not sample.derived[key]:
+            logging.getLogger("pmhmm").info("The %s family differs when compiled.", family.name)
+    return bool(sample.derived[key])
+
+
 class SinglesPart(Part):
     """Where a density is costly and values repeat, it works on the distinct ones."""
 
@@ -83,7 +140,9 @@ class SinglesPart(Part):
         self.values, fixed = site.values.reshape(n, -1), site.fixed.reshape(n, -1)
         self.free, self.tied = np.isnan(fixed), self._each("tied")
         hyper = list((site.hyper or {}).values())
-        self.formulas = formulas = traced(family, sample, site.hyper, tuple(site.shifts))
+        formulas = traced(family, sample, site.hyper, tuple(site.shifts))
+        if not (family.built_in or _agrees_with_numpy(family, sample)):
+            formulas = None
         self.inputs = np.zeros((3 * n + 1 + len(hyper), site.table.shape[1]))
         self.inputs[n : 2 * n, : site.n_states] = self.free
         shares = np.where(self.tied, 1 / site.n_states, 1.0)[:, None]
@@ -155,7 +214,7 @@ class SinglesPart(Part):
             step = bind(states.closed_step, **shared, mass=rows[0], tops=tops, bottoms=bottoms)
             return [*calls, step]
         if self.tied.any():
-            raise ValueError(f"The {self.family.name} family cannot have a tied parameter.")
+            raise InputError(f"The {self.family.name} family cannot have a tied parameter.")
         calls, rows = self.evaluator.objective(2, self.weights)
         score, scores = self.evaluator.objective(0, self.weights)
         self.inputs[3 * n] = unit = float(site.sample.scale)

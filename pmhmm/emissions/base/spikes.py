@@ -13,6 +13,8 @@ from pmhmm.support.types import Array
 NARROW = 0.1
 FEW_STEPS = 6
 ON_ONE_VALUE = 0.95
+# It is one too if it gains less than BIC charges for a third state, which has six parameters.
+_LEAST_GAIN = 3.0  # times log(n)
 
 
 def few_steps(n_slopes: int) -> int:
@@ -29,6 +31,15 @@ def _top_share(sample: Sample, weights: Array) -> Array:
     return pooled.max(axis=0, initial=0) / (pooled.sum(axis=0) + 1e-6)
 
 
+def _by_chance(weights: Array) -> Array:
+    """Whether each state holds no more than a cluster that the others could have drawn.
+
+    Without a state, a step loses the share w of its density and every step gains its rate.
+    """
+    gain = (-np.log1p(-np.minimum(weights, 1 - 1e-12)) - weights).sum(axis=0)
+    return gain < _LEAST_GAIN * np.log(len(weights))
+
+
 def find_spikes(sample: Sample, spreads: Array, get_weights: Callable[[], Array]) -> Array:
     collapsed = np.asarray((spreads < COLLAPSED_BELOW).any(axis=1))
     return collapsed if collapsed.any() else narrow_spikes(sample, spreads, get_weights)
@@ -43,4 +54,5 @@ def narrow_spikes(sample: Sample, spreads: Array, get_weights: Callable[[], Arra
     others = (mass @ spreads - mass[:, None] * spreads) / (mass.sum() - mass + 1e-300)[:, None]
     few = mass < few_steps(sample.n_slopes) + spreads.shape[1] - 0.5
     tied = _top_share(sample, weights) > ON_ONE_VALUE
-    return (few | tied) & (mass >= EMPTY_BELOW) & (spreads < NARROW * others).any(axis=1)
+    narrow = (mass >= EMPTY_BELOW) & (spreads < NARROW * others).any(axis=1)
+    return narrow & (few | tied | _by_chance(weights[sample.seen]))

@@ -16,6 +16,7 @@ from pmhmm.emissions.base.traits import Trait
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout, size_of
 from pmhmm.support.display import joined, listing
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 
@@ -37,7 +38,7 @@ class Streams(Family):
     def __post_init__(self) -> None:
         object.__setattr__(self, "families", tuple(tuple(pair) for pair in self.families))
         if not self.families or any(f.column_names() is not None for _, f in self.families):
-            raise ValueError("Give one or more streams, each with a family of single values.")
+            raise InputError("Give one or more streams, each with a family of single values.")
 
     def _each(self, sample: Sample, params: Params) -> Iterator[tuple[Any, Family, Sample, Params]]:
         for (stream, family), part in zip(self.families, sample.parts, strict=True):
@@ -47,7 +48,7 @@ class Streams(Family):
     def _columns(self, data: Observations) -> list[Observations]:
         absent = [stream for stream, _ in self.families if stream not in data.columns]
         if absent:
-            raise ValueError(
+            raise InputError(
                 f"The data have no column {absent[0]!r}. Pass a DataFrame with a column for each "
                 f"stream; this one has {listing(data.columns)}."
             )
@@ -69,11 +70,17 @@ class Streams(Family):
         return [f"{s}_{name}" for s, family in self.families for name in family.shiftable()]
 
     def _located(self, of: Callable[[Family], list[Location]]) -> list[Location]:
-        return [
-            own._replace(name=f"{s}_{own.name}", stream=i, rho=own.rho and f"{s}_{own.rho}")
-            for i, (s, family) in enumerate(self.families)
-            for own in of(family)
-        ]
+        located = []
+        for number, (stream, family) in enumerate(self.families):
+            for own in of(family):
+                names = {key: getattr(own, key) for key in ("name", "rho", "weights", "scale")}
+                names = {key: name and f"{stream}_{name}" for key, name in names.items()}
+                located.append(own._replace(stream=number, **names))
+        return located
+
+    def unused(self, params: Params) -> Params:
+        each = (_prefixed(s, f.unused(_own(s, f, params))) for s, f in self.families)
+        return {name: mask for masks in each for name, mask in masks.items()}
 
     def locations(self) -> list[Location]:
         return self._located(lambda family: family.locations())
@@ -130,9 +137,9 @@ class Streams(Family):
     def check_estimable(self, sample: Sample) -> None:
         for stream, family, part, _ in self._each(sample, {}):
             if not part.seen.any() and not np.isnan(part.whole).all():
-                raise ValueError(f"No value in column {stream!r} has all its lags. Use fewer lags.")
+                raise InputError(f"No value in column {stream!r} has its lags. Leave out given.")
             if not part.seen.any():
-                raise ValueError(f"Nothing is observed in column {stream!r}. Drop that stream.")
+                raise InputError(f"Nothing is observed in column {stream!r}. Drop that stream.")
             family.check_estimable(part)
 
     def doubts(self, sample: Sample) -> list[str]:
@@ -201,7 +208,7 @@ class Streams(Family):
     def hyperparameters(self, sample: Sample, given: Mapping[Any, Any]) -> Hyper:
         for key, value in given.items():
             if key not in self.column_names() or not isinstance(value, Mapping):
-                raise ValueError(
+                raise InputError(
                     f"For streams, the prior's emission maps each of {self.column_names()} to a "
                     f"dict of its own; got {key!r}: {value!r}."
                 )

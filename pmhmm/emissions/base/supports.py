@@ -10,6 +10,7 @@ from pmhmm.data.observations import Observations
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.univariate import Univariate, weighted_moments
 from pmhmm.parameters.kinds import wrap_angle
+from pmhmm.support.errors import InputError
 from pmhmm.support.limits import check_count
 from pmhmm.support.types import Array, Hyper, Params
 
@@ -75,7 +76,7 @@ class Trials(Univariate):
 
     def default_exposure(self) -> float:
         if self.n is None:
-            raise ValueError(
+            raise InputError(
                 f"The {self.name} family needs the number of trials. Use "
                 f"emissions.{type(self).__name__}(n=...), or give the trials as exposure: "
                 "Observations(y, exposure=trials), or --exposure in the command."

@@ -15,6 +15,7 @@ from pmhmm.emissions.base.singles import SinglesPart
 from pmhmm.emissions.base.site import Part, Site
 from pmhmm.emissions.base.traits import Trait, measured
 from pmhmm.parameters.layout import Layout
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Params, Tensor
 
 # By the limits of the values, and whether they are discrete.
@@ -142,8 +143,28 @@ class Univariate(Family):
         here, moved = self.logpdf(y, p, one), p | {name: p[name] + 0.5}
         for in_logs, further in (False, y + 0.5), (True, y * np.exp(0.5)):
             if np.allclose(self.logpdf(further, moved, one) + 0.5 * in_logs, here):
-                return [Location(name, in_logs)]
+                return [Location(name, in_logs, scale=self._tried_scale(name, in_logs, p))]
         return []
+
+    def _tried_scale(self, location: str, in_logs: bool, p: Params) -> str | None:
+        """The parameter whose double doubles each value's distance from the location."""
+        distances, one = np.array([-0.4, 0.1, 0.9]), np.ones(1)
+
+        def logpdf(factor: float, p: Params) -> Array:
+            x = p[location] + factor * distances
+            return self.logpdf(np.exp(x), p, one) + x if in_logs else self.logpdf(x, p, one)
+
+        for name, item in self.layout().items():
+            if item.kind not in ("positive", "sd"):
+                continue
+            if np.allclose(logpdf(2, p | {name: 2 * p[name]}) + np.log(2), logpdf(1, p)):
+                return name
+        return None
+
+    def unused(self, params: Params) -> Params:
+        if not (self.built_in and "psi" in params):
+            return {}
+        return {name: params["psi"] == 0 for name in self.layout() if name != "psi"}
 
     def at_steps(self, sample: Sample, params: Params) -> Params:
         """The parameters, of which those with shifts are (T, K)."""
@@ -158,7 +179,7 @@ class Univariate(Family):
     def column(self, data: Observations) -> tuple[Array, Array]:
         """The one column of values, and its exposure."""
         if len(data.columns) != 1:
-            raise ValueError(
+            raise InputError(
                 f"The {self.name} family takes one column, but the data have {len(data.columns)}. "
                 "Pick one, use 'mvnormal', or give a dict from column to family. If the columns "
                 "are sequences, pass them as a list of arrays."
@@ -212,7 +233,7 @@ class Univariate(Family):
         mean, variance = weighted_moments(y, sample.pool(weights))
         rough = self.from_moments(mean, np.maximum(variance, (100 * sample.floor) ** 2))
         if not self.built_in and not set(rough) >= set(self.layout()):
-            raise ValueError(
+            raise InputError(
                 f"{type(self).__name__}.from_moments must give {list(self.layout())}, "
                 f"but gave {list(rough)}."
             )

@@ -79,7 +79,10 @@ class VectorPart(Part):
 
 
 class ShiftedVectorPart(VectorPart):
-    """With a mean for each step, in NumPy. A site with shifts has no prior."""
+    """With a mean, and perhaps a scale of each column, for each step, in NumPy.
+
+    A site with shifts has no prior.
+    """
 
     def _cells(self, table: Array) -> Array:
         mu = self.arrays["mu"]
@@ -91,23 +94,32 @@ class ShiftedVectorPart(VectorPart):
         for cells, steps in site.sample.patterns:
             means = mu + self._cells(site.shifts["mu"])[steps]
             misses = (site.sample.values[steps, None] - means)[..., cells].swapaxes(0, 1)
-            own = cov[:, cells][:, :, cells]
+            log_scales = np.zeros((1, 1, 1))
+            if "cov" in site.shifts:
+                log_scales = self._cells(site.shifts["cov"])[steps][..., cells].swapaxes(0, 1)
+            shrinkage = np.exp(-log_scales)
+            misses, own = misses * shrinkage, cov[:, cells][:, :, cells]
             sign, log_size = np.linalg.slogdet(2 * np.pi * own)
             if not (np.all(sign > 0) and np.isfinite(log_size).all()):
                 return -np.inf
             precision = np.linalg.inv(own)
             pulls = misses @ precision
             logs[steps] = -0.5 * (log_size + (pulls * misses).sum(axis=2).T)
-            self.solved.append((cells, steps, precision, pulls))
+            logs[steps] -= log_scales.sum(axis=2).T
+            self.solved.append((cells, steps, precision, pulls, misses, shrinkage))
         site.table[:, : site.n_states] = logs + (site.table[:, : site.n_states] if site.add else 0)
         return 0.0
 
     def _pull_back(self) -> float:
         d_shifts, d_cov = self._cells(self.site.d_shifts["mu"]), self.arrays["d_cov"]
         d_shifts[...], d_cov[...], states = 0.0, 0.0, np.arange(len(d_cov))
-        for cells, steps, precision, pulls in self.solved:
+        for cells, steps, precision, pulls, misses, shrinkage in self.solved:
             weights = self.site.weights[steps, : len(d_cov)].T[..., None]
-            d_shifts[np.ix_(steps, states, cells)] = (weights * pulls).swapaxes(0, 1)
+            at = np.ix_(steps, states, cells)
+            d_shifts[at] = (weights * pulls * shrinkage).swapaxes(0, 1)
+            if "cov" in self.site.shifts:
+                d_scales = self._cells(self.site.d_shifts["cov"])
+                d_scales[at] = (weights * (pulls * misses - 1)).swapaxes(0, 1)
             spread = (weights * pulls).mT @ pulls - weights.sum(axis=1, keepdims=True) * precision
             d_cov[np.ix_(states, cells, cells)] += spread / 2
         self.arrays["d_mu"][...] = d_shifts.sum(axis=0)

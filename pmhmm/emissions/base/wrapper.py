@@ -37,6 +37,9 @@ class Wrapper(Family):
     def shiftable(self) -> list[str]:
         return self.family.shiftable()
 
+    def unused(self, params: Params) -> Params:
+        return self.family.unused({name: params[name] for name in self.family.layout()})
+
     def inner_hyper(self, hyper: Mapping[Any, Any]) -> Hyper:
         return {key: value for key, value in hyper.items() if key not in self.own_prior}
 

@@ -1,6 +1,7 @@
 """From the winner of a race to the fit of a written model."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -90,7 +91,7 @@ def summit_of(landscape: Landscape, race: Race) -> Summit:
         single_loglik=loglik - of_series + _single_steps(landscape, trellis, weights),
         tails=tuple(_or_reason(densities.tails, x, column, weights) for column in columns),
         curves=tuple(_or_reason(densities.curves, x, column, weights) for column in columns),
-        lagged=has_lags(written),
+        lagged=any(map(partial(has_lags, written.model), written.hmms, written.values)),
         collapsed=landscape.collapsed_states(point, landscape.objective.kept),
         doubts=(*counted.doubts, *_cut_off(written, errors.boundary)),
     )

@@ -98,7 +98,7 @@ def _observations(model: Model, hmms: list[Tensor], values: list[Array]) -> Obse
         )
     if not data.n_obs:
         raise ValueError("Nothing is observed, so there is nothing to fit. Check the data.")
-    return data.changed(index=index)
+    return data.changed(index=index, settled=True)
 
 
 class Written:

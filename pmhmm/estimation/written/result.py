@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pmhmm.chains.matrices import sojourn_times
 from pmhmm.data.observations import Observations
 from pmhmm.estimation.scored import Scored
 from pmhmm.kernels.inference import Trellis
@@ -105,6 +106,14 @@ class ModelFit(Scored):
     def n_obs(self) -> int:
         """The HMM's steps with anything observed. Other observed variables do not add to it."""
         return self.data.n_obs
+
+    @property
+    def sojourn_times(self) -> Array:
+        """The mean number of steps in a visit to each state, under the mean transition matrix."""
+        matrices = self._trellis.transition
+        follows = self.data.position > 0
+        varies = len(matrices) > 1 and follows.any()
+        return sojourn_times(matrices[follows].mean(axis=0) if varies else matrices[0])
 
     @property
     def icl(self) -> float:

@@ -22,7 +22,7 @@ from pmhmm.model.density import InPython
 from pmhmm.model.labellings import Labellings
 from pmhmm.parameters.kinds import STATE_DIMS
 from pmhmm.support.parallel import Workers
-from pmhmm.support.types import Array, Model
+from pmhmm.support.types import Array, Model, Params
 
 # Every third start is shaken this much, for the stand-in cannot see all ways for states to differ.
 _SHAKE = 0.4
@@ -60,6 +60,10 @@ class Landscape:
         graphs = [own.forward(rv, *rv.owner.inputs) if own else rv for rv, own in transforms]
         return Batched(values, written.given(graphs, values))
 
+    def x_of(self, values: Params) -> Array:
+        """A row for each of these values of the free variables."""
+        return np.hstack([x.reshape(len(x), -1) for x in self._coordinates(values)], dtype=float)
+
     @np.errstate(all="ignore")
     def mirrored(self, point: Array, order: Array) -> Array | None:
         """The same maximum with its states in this order, if the model's dims lead to it."""
@@ -68,7 +72,7 @@ class Landscape:
             for axis, dim in enumerate(self.written.dims(name, values), start=1):
                 if dim in STATE_DIMS and values[name].shape[axis] == len(order):
                     values[name] = values[name].take(order, axis)
-        other = np.concatenate([part.ravel() for part in self._coordinates(values)], dtype=float)
+        other = self.x_of(values)[0]
         if not np.isfinite(other).all():
             return None
         before, after = (self.surface(own, self.objective)[0] for own in (x, other))

@@ -12,6 +12,7 @@ from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.streams import Streams
 from pmhmm.model.regression.terms import OF_CHAIN, Regression
 from pmhmm.parameters.kinds import RATES, ROWS, SHARES, Parameter
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 
@@ -20,7 +21,7 @@ def item_of(target: str, family: Family, on_rates: bool) -> Parameter:
         return SHARES if target == "initial" else RATES if on_rates else ROWS
     if target not in family.shiftable():
         known = "can have no formula" if target in family.layout() else "is no parameter"
-        raise ValueError(
+        raise InputError(
             f"{target!r} {known} in this model. Put one of {[*family.shiftable(), *OF_CHAIN]} "
             "on the left of the ~."
         )
@@ -51,20 +52,21 @@ def needed_steps(
     scored = stream_of(target, family, sample).seen
     needed = scored = scored if wanted is None else scored | wanted
     for lagged in family.lagged():
-        for lag in range(1, 1 + lagged.lags * (lagged.deviations and lagged.name == target)):
-            needed = needed | np.roll(scored & (data.position >= lag), -lag)
+        if lagged.deviations and lagged.name == target and lagged.given is not None:
+            for lag in range(1, 1 + lagged.lags):
+                needed = needed | np.roll(scored & (data.position >= lag), -lag)
     return needed
 
 
 def _check(formula: Formula, data: Observations) -> None:
     random = formula.own_random or formula.shared_random
     if formula.target == "initial" and (random or formula.shared):
-        raise ValueError(
+        raise InputError(
             f"In the formula {formula.text!r}, the start can have no shared or random term: the "
             "first would cancel, and a sequence starts only once. Use plain terms."
         )
     if random and len(data.lengths) < 2:
-        raise ValueError(
+        raise InputError(
             f"The formula {formula.text!r} lets sequences differ, but the data are one sequence. "
             "Name the sequences with Observations(groups=...), or pass a list of them."
         )
@@ -91,7 +93,7 @@ def bind_formula(
             or target in OF_CHAIN
             or any(map(design.spans_constant, formula.shared))
         ):
-            raise ValueError(
+            raise InputError(
                 f"The formula {formula.text!r} needs its intercept. Remove the 0 or -1."
             )
         design = Design.learn(formula, data, needed, centred=False)

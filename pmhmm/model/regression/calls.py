@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pmhmm.emissions.base.site import Part, Site
-from pmhmm.kernels import rates, shifts, tables, tilts
+from pmhmm.kernels import lags, rates, shifts, tables, tilts
 from pmhmm.kernels.calls import Call, bind
 from pmhmm.kernels.inference import plain
 from pmhmm.kernels.recursion import blank_table, padded
 from pmhmm.model.problem import Problem
-from pmhmm.model.regression.lags import Past, remembered
+from pmhmm.model.regression.lags import Centring, Past, remembered
 from pmhmm.model.regression.terms import OF_CHAIN, Regression
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.laws import HalfNormal, Law
@@ -36,6 +36,7 @@ class Stages(Part):
             {"values": values, "slopes": slopes},
         )
         self.places = structure.named(np.arange(len(values)))
+        self.memory = problem.memory(structure.chain, structure.n_states)
         self._forward: list[Call] = []
         self._backward: list[Call] = []
 
@@ -56,7 +57,7 @@ class Stages(Part):
         """From (n, K, ...) to a column for each cell of the table that the shifts fill."""
         structure = self.structure
         if target not in OF_CHAIN:
-            cells = cells[:, remembered(structure.n_states, structure.memory)]
+            cells = cells[:, remembered(structure.n_states, self.memory)]
             cells = structure.layout[target].by_step(cells)
         return plain(cells.reshape(len(cells), math.prod(cells.shape[1:])), np.int64)
 
@@ -69,7 +70,6 @@ class Stages(Part):
         design: Array,
         slopes: list[Array],
         random: list[tuple[Array, Array]],
-        onto: Tables | None = None,
     ) -> Tables:
         """From the places, of shape (K, ..., n), of coefficients and of sds and offsets."""
         lengths = self.problem.data.lengths
@@ -83,7 +83,7 @@ class Stages(Part):
 
         coefficient_at = at(np.concatenate(slopes, axis=-1))
         width, count = coefficient_at.shape[1], len(random)
-        tables = onto or self._tables(len(design), width)
+        tables = self._tables(len(design), width)
         self.add(
             shifts.predict,
             shifts.predict_back,
@@ -94,7 +94,6 @@ class Stages(Part):
                 count, len(lengths), width
             ),
             lengths=plain(lengths, np.int64),
-            add=onto is not None,
             **tables._asdict(),
         )
         return tables
@@ -112,45 +111,54 @@ class Stages(Part):
             rows = rows[self.problem.data.firsts]  # one matrix a sequence will do
         return self._predict(regression.target, rows, slopes, random)
 
-    def _lag_places(self, past: Past) -> tuple[Array, Array]:
-        """For each lag and column: the places of rho, and of any mean that is deviated from."""
-        location, n, memory = past.location, self.structure.n_states, self.structure.memory
-        rho_at = self._columns(location.name, np.moveaxis(self.places[str(location.rho)], -1, 0))
-        if not location.deviations:
-            return rho_at, np.full(rho_at.shape, -1)
-        mu = self.places[location.name]
-        return rho_at, np.array(
-            [mu[remembered(n, memory, j + 1)].ravel() for j in range(location.lags)]
-        )
+    def _table_of(self, name: str, width: int, moved: dict[str, Tables]) -> Tables:
+        """The one that a formula fills, or else a blank one."""
+        if name not in moved:
+            moved[name] = self._tables(len(self.problem.data), width)
+            self._forward.append(bind(tables.clear, values=moved[name].shifts.ravel()))
+        return moved[name]
 
-    def lagged(self, past: Past, before: Tables | None) -> Tables:
-        """Add rho times the past less its centre. The rest is the same at every step."""
-        name, rho, size = past.location.name, self.places[str(past.location.rho)], len(past.centre)
-        if before and past.location.deviations:
-            (rho_at, mean_at), own = self._lag_places(past), self._tables(*before.shifts.shape)
-            given = {"before": before.shifts, "d_before": before.d_shifts, "rho_at": rho_at}
-            earlier = mean_at - self.places[name].flat[0]
-            self.add(shifts.deviate, shifts.deviate_back, **given, earlier=earlier, **own._asdict())
-            before = own
-        # Each column of a vector has coefficients for its own past alone.
-        own_past = np.eye(size, dtype=bool)[:, None]
-        slopes = np.where(own_past, rho.reshape(len(rho), size, -1, 1), -1).reshape(
-            *rho.shape[:-1], -1
-        )
-        design = (past.values - past.centre).reshape(len(past.values), -1)
-        return self._predict(name, design, [slopes], [], before)
+    def lagged(self, past: Past, moved: dict[str, Tables]) -> None:
+        """Add the lags to the tables of the location and its scale, column by column."""
+        location, n, size = past.location, self.structure.n_states, len(past.columns)
+        mean_at = self.places[location.name].reshape(n, -1, size)
+        rho_at = self.places[str(location.rho)].reshape(n, size, -1)
+        weight_at = self.places[location.weights] if location.weights else np.full((n, 1), -1)
+        cells = np.arange(n**self.memory * mean_at.size).reshape(-1, *mean_at.shape[1:])
+        own = self._table_of(location.name, cells.size, moved)
+        wider = self._table_of(past.scale, cells.size, moved) if past.scale else None
+        for i, column in enumerate(past.columns):
+            given: dict[str, Any] = column.remembering(self.memory)._asdict()
+            given |= {"rho_at": plain(rho_at[:, i], np.int64), "weight_at": weight_at}
+            given |= {"mean_at": plain(mean_at[..., i], np.int64)}
+            given |= {"cells": plain(cells[..., i], np.int64)}
+            n_rows = len(column.rows)
+            self.add(
+                lags.shift_location,
+                lags.shift_location_back,
+                **given | own._asdict(),
+                earlier=past.earlier(n, self.memory),
+                lags=np.zeros((n_rows, n)),
+                partials=np.zeros((n_rows, n, 2)),
+            )
+            if wider:
+                errors, d_errors = (np.zeros((n_rows, location.lags + 1, n)) for _ in "ed")
+                given |= {"errors": errors, "d_errors": d_errors, "power": float(location.power)}
+                given |= {"scales": wider.shifts, "d_scales": wider.d_shifts}
+                self.add(lags.shift_scale, lags.shift_scale_back, **given)
 
-    def family(self, site: Site, cell_at: Array, lags: list[Array]) -> None:
-        """The family at a site of its own. `lags` has columns of what `shifts.gather` adds."""
-        *places, centre = np.hstack([np.zeros((4, 0)), *lags])
-        given = dict(zip(("lagged", "rho_at", "mean_at"), np.array(places, np.int64), strict=True))
-        given |= {
-            "cell_at": cell_at,
-            "centre": plain(centre),
-            "own": site.values,
-            "d_own": site.slopes,
-        }
-        self.add(shifts.gather, shifts.gather_back, **given)
+    def family(self, site: Site, cell_at: Array, centring: Centring) -> None:
+        """The family at a site of its own, whose intercepts are moved by the `centring`."""
+        self.add(
+            shifts.gather,
+            shifts.gather_back,
+            cell_at=cell_at,
+            lagged=centring.mu_at,
+            rho_at=centring.rho_at,
+            centre=centring.factor,
+            own=site.values,
+            d_own=site.slopes,
+        )
         part = self.problem.family.part(site)
         self._forward += part.forward()
         self._backward[:0] = part.backward()
@@ -160,19 +168,12 @@ class Stages(Part):
         problem, structure = self.problem, self.structure
         own = (each for each in structure.regressions if each.target not in OF_CHAIN)
         moved = {each.target: self.predicted(each) for each in own}
-        states = remembered(structure.n_states, structure.memory)
+        for past in problem.pasts:
+            self.lagged(past, moved)
+        states = remembered(structure.n_states, self.memory)
         cells = np.concatenate(
             [self.places[name][states].ravel() for name in structure.family_layout]
         )
-        lags = []
-        for past in problem.pasts:
-            name, (rho_at, mean_at) = past.location.name, self._lag_places(past)
-            moved[name] = self.lagged(past, moved.get(name))
-            lagged, centre = (
-                np.flatnonzero(np.isin(cells, self.places[name])),
-                np.resize(past.centre, rho_at.shape),
-            )
-            lags.append(np.reshape(np.broadcast_arrays(lagged, rho_at, mean_at, centre), (4, -1)))
         site = Site(
             problem.sample,
             len(states),
@@ -184,7 +185,7 @@ class Stages(Part):
             shifts={name: own.shifts for name, own in moved.items()},
             d_shifts={name: own.d_shifts for name, own in moved.items()},
         )
-        self.family(site, cells, lags)
+        self.family(site, cells, Centring.of([], self.places, np.zeros(0)))
 
     def family_prior(self, conditional: bool) -> None:
         """The family on one step without weight leaves only its prior."""
@@ -203,8 +204,7 @@ class Stages(Part):
             hyper=problem.hyper,
             conditional=conditional,
         )
-        rho_at, mu_at, centre = centring
-        self.family(site, cells, [np.array([mu_at - cells[0], rho_at, 0 * rho_at - 1, centre])])
+        self.family(site, cells, centring._replace(mu_at=centring.mu_at - cells[0]))
 
     def normal_priors(self, laws: dict[str, Law]) -> None:
         """Normal or half-normal, around 0, for the free cells."""

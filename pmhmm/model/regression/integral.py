@@ -71,7 +71,7 @@ class Nodes(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def nodes_around(offsets: Offsets, modes: Modes, level: int) -> Nodes:
+def nodes_around(offsets: Offsets, modes: Modes, level: int, fit_shares: bool = True) -> Nodes:
     n_sequences, size = offsets.at.shape
     points, log_weights = _rule(size, level)
     # A little wider than the curvature says, where few points must cover heavier tails.
@@ -91,8 +91,8 @@ def nodes_around(offsets: Offsets, modes: Modes, level: int) -> Nodes:
         ]
     )
     # The components' shares move no node, so they can be fitted to the integrand for nothing.
-    log_shares = np.log(np.vstack([modes.share, np.full(n_sequences, 0.01)]))
-    for _ in range(4):
+    log_shares = np.log(np.vstack([modes.share, np.full(n_sequences, 0.01 if fit_shares else 1.0)]))
+    for _ in range(4 if fit_shares else 1):
         parts = log_shares[:, None] + densities
         mixture = logsumexp(parts, axis=0)
         own = (log_shares[:, None] + log_weights[:, None]).reshape(logs.shape) - mixture
@@ -164,16 +164,40 @@ class Integral:
         for z, shares in zip(nodes.z, nodes.shares, strict=True):
             self.offsets.slopes(z[None], shares[None])
             weights += self.offsets.engine.site.weights
-        hidden = weights[:, : self.structure.n_hidden]
+        hidden = weights[:, : self.offsets.engine.n_hidden]
         return hidden.reshape(len(problem.data), -1, self.structure.n_states).sum(axis=1)
 
-    def scenarios(self, count: int, rng: np.random.Generator) -> list[tuple[Estimate, float]]:
-        """Draws of the first sequence's offsets, by systematic resampling, with their shares."""
-        chosen = np.searchsorted(
-            self.nodes.shares[:-1, 0].cumsum(), (np.arange(count) + rng.random()) / count
-        )
-        nodes, counts = np.unique(chosen, return_counts=True)
-        return [(self.at(self.nodes.z[m]), n / count) for m, n in zip(nodes, counts, strict=True)]
+    def filtered(self) -> Array:
+        """The state probabilities, averaged over the offsets given the steps so far.
+
+        The nodes cover the modes after 1, 2, 4, ... steps, and so the offsets at every step.
+        """
+        problem, modes = self.offsets.engine.problem, [self.modes]
+        data = problem.data
+        for count in 2 ** np.arange(np.log2(data.lengths.max())):
+            early = problem.on(data.hiding(data.position >= count))
+            modes.append(Integral(early, self.structure, self._estimate).modes)
+        each = Modes(*map(np.concatenate, zip(*modes, strict=True)))
+        nodes = nodes_around(self.offsets, each, 1, fit_shares=False)
+        total = np.full((len(data), self.structure.n_states), -np.inf)
+        for z, log_weights in zip(nodes.z, nodes.log_weights, strict=True):
+            trellis = problem.trellis(self.at(z))
+            terms = trellis.one_step_terms()
+            so_far = terms.cumsum()
+            so_far -= (so_far - terms)[data.firsts][data.sequence]
+            so_far += (log_weights - 0.5 * (z**2).sum(axis=1))[data.sequence]
+            with np.errstate(divide="ignore"):
+                states = np.log(trellis.by_state(np.exp(trellis.log_filtered())))
+            total = np.logaddexp(total, so_far[:, None] + states)
+        return np.exp(log_softmax(total, axis=1))
+
+    def draws(self, count: int, rng: np.random.Generator) -> list[Estimate]:
+        """Of each sequence's offsets given the data, by systematic resampling."""
+        uniforms, chosen = (np.arange(count) + rng.random()) / count, []
+        for shares in self.nodes.shares.T:
+            chosen.append(rng.permutation(np.searchsorted(shares[:-1].cumsum(), uniforms)))
+        sequences = np.arange(len(chosen))
+        return [self.at(self.nodes.z[nodes, sequences]) for nodes in np.transpose(chosen)]
 
 
 class IntegratedDensity:

@@ -33,7 +33,7 @@ class Rival(ABC):
 
     @abstractmethod
     def applied(self, model: Model) -> Model:
-        """Raise a ValueError if the model cannot have it."""
+        """Raise an InputError if the model cannot have it."""
 
     def at(self, order: int) -> "Rival | None":
         """What it becomes with another number of states. One state has no chain, and no ties."""

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from pmhmm.order.explanations.base import Rival, Trial
 from pmhmm.order.explanations.model import Model
+from pmhmm.support.errors import InputError
 
 # With fewer sequences, their first steps cannot pay for the parameters.
 _LEAST_SEQUENCES = 4
@@ -19,7 +20,7 @@ class FreeStart(Rival):
     def applied(self, model: Model) -> Model:
         initial = model.description.initial
         if not (isinstance(initial, str) and initial == "stationary"):
-            raise ValueError("The user's own start stays.")
+            raise InputError("The user's own start stays.")
         return model._replace(description=replace(model.description, initial="free"))
 
     @classmethod

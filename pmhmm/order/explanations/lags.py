@@ -13,12 +13,12 @@ from pmhmm.order.explanations.base import Move, OfFamily, Rival, Trial, carried,
 from pmhmm.order.explanations.model import Model, core, level_of
 from pmhmm.order.explanations.outliers import MOST_OUTLIERS, Outliers, outlier_chances
 from pmhmm.order.explanations.view import Stream
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 _WORDS = {1: "one lag", 2: "two lags", 3: "three lags"}
 # Lags of the deviations need a hidden state for each run of states that they reach over.
 _MOST_STATES = {1: 5, 2: 4, 3: 2}
-_MOST_GIVEN = 0.15
 _STRONG = 0.8
 
 
@@ -40,14 +40,6 @@ def _shows(trial: Trial, stream: Stream, lag: int) -> bool:
 def _can_tell(stream: Stream) -> bool:
     """Single trials show their states by memory alone, so lags would explain any away."""
     return core(stream.family).max_components(stream.sample) > 1
-
-
-def _can_spare(stream: Stream, lags: int) -> bool:
-    """Whether one more lag, which costs a step after each gap, leaves most steps to score."""
-    sample = stream.sample
-    present = ~np.isnan(sample.whole).reshape(len(sample.seen), -1).all(axis=1)
-    given = np.mean(~sample.seen[present])
-    return bool(given * (lags + 1) / lags < _MOST_GIVEN)
 
 
 def _strays(stream: Stream, chances: Array) -> set[float]:
@@ -94,7 +86,7 @@ class Lags(OfFamily):
 
     def applied(self, model: Model) -> Model:
         if model.description.fixed and not self.deviations:
-            raise ValueError("Lags of the values would make an intercept of a fixed mean.")
+            raise InputError("Lags of the values would make an intercept of a fixed mean.")
         if not model.family_of(self.stream).locations():
             model = model.in_logs(self.stream)
         return super().applied(model)
@@ -120,7 +112,7 @@ class Lags(OfFamily):
     def _variants(self, trial: Trial, stream: Stream) -> Iterator[Self]:
         """Of the lags that the trial has."""
         wary, more = self._ignoring(stream, outlier_chances(trial, stream)), self.lags + 1
-        if more in _WORDS and _can_spare(stream, self.lags) and _shows(trial, stream, more):
+        if more in _WORDS and _shows(trial, stream, more):
             yield replace(wary, lags=more)
         if len(wary.ignore) > 1.2 * len(self.ignore):
             yield wary

@@ -1,4 +1,4 @@
-"""The changes that rivals make to a model. Each raises a ValueError where it has no meaning."""
+"""The changes that rivals make to a model. Each raises an InputError where it has no meaning."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
@@ -15,6 +15,7 @@ from pmhmm.emissions.base.streams import Streams
 from pmhmm.emissions.base.wrapper import Wrapper
 from pmhmm.emissions.logit_link import BOUNDED, LogitLink
 from pmhmm.model.description import Description
+from pmhmm.support.errors import InputError
 
 Change = Callable[[Any], Family]
 
@@ -36,12 +37,12 @@ class Model(NamedTuple):
 
     def with_chain(self, chain: Chain) -> "Model":
         if type(self.description.chain) is not Markov:
-            raise ValueError("The user's own chain stays.")
+            raise InputError("The user's own chain stays.")
         return self._replace(description=replace(self.description, chain=chain))
 
     def in_logs(self, stream: Any) -> "Model":
         if self.description.fixed:
-            raise ValueError("A link would change the meaning of the user's fixed values.")
+            raise InputError("A link would change the meaning of the user's fixed values.")
         link = LogitLink if isinstance(core(self.family_of(stream)), BOUNDED) else LogLink
         return self.with_family(stream, lambda own: beneath(zeros_apart(own), (Wrapper,), link))
 
@@ -55,13 +56,13 @@ class Model(NamedTuple):
         if plain and (core(own) == Gamma() or isinstance(core(own), Beta | BetaBinomial)):
             model = self.in_logs(stream)
         if (level := level_of(model.family_of(stream))) is None:
-            raise ValueError(f"The {own.title} family has no level.")
+            raise InputError(f"The {own.title} family has no level.")
         return model, full_name(stream, level)
 
     def with_intercept(self, target: str, shared: bool) -> "Model":
         own = (each for each in self.description.formulas if each.target == target)
         if any(each.own_random or each.shared_random for each in own):
-            raise ValueError("The user's formula has a random intercept already.")
+            raise InputError("The user's formula has a random intercept already.")
         return self.with_term(target, "shared(1 | sequence)" if shared else "(1 | sequence)")
 
     def with_term(self, target: str, term: str) -> "Model":
@@ -87,7 +88,7 @@ def core(family: Family) -> Family:
 def swapped(family: Family, changes: Mapping[Any, Change]) -> Family:
     """With its core changed according to its exact type, for a user's subclass is their own."""
     if type(core(family)) not in changes:
-        raise ValueError(f"The {family.title} family has no such rival.")
+        raise InputError(f"The {family.title} family has no such rival.")
     return beneath(family, (Wrapper, Altered), changes[type(core(family))])
 
 

@@ -16,6 +16,7 @@ from pmhmm.order.explanations.base import OfFamily, Rival, Trial
 from pmhmm.order.explanations.model import Model, atoms_of, beneath
 from pmhmm.order.explanations.view import Stream
 from pmhmm.order.peaks import dips, ridgeline_ratio
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 # A dip that keeps more than this of the lower peak's height is a ripple of the approximation.
@@ -68,13 +69,13 @@ class OnePeak(OfFamily):
 
     def changed(self, family: Family) -> Family:
         if "weights" in family.layout():
-            raise ValueError("It is a mixture already.")
+            raise InputError("It is a mixture already.")
         outer = Autoregressive, WithOutliers, WithAtoms
         return beneath(family, outer, lambda own: Mixture(own, self.components))
 
     def applied(self, model: Model) -> Model:
         if isinstance(model.description.chain, Independent):
-            raise ValueError("The user counts the components of a mixture.")
+            raise InputError("The user counts the components of a mixture.")
         return super().applied(model)
 
     @classmethod

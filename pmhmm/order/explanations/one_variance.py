@@ -7,6 +7,7 @@ from pmhmm.emissions import LogNormal, MvNormal, Normal, SkewT, StudentT
 from pmhmm.emissions.base.family import Family
 from pmhmm.order.explanations.base import OfFamily, Rival, Trial
 from pmhmm.order.explanations.model import core, swapped, tied
+from pmhmm.support.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -18,7 +19,7 @@ class OneVariance(OfFamily):
 
     def changed(self, family: Family) -> Family:
         if any(item.tied for name, item in family.layout().items() if name in ("sigma", "cov")):
-            raise ValueError("It has one variance already.")
+            raise InputError("It has one variance already.")
         if type(core(family)) in (StudentT, SkewT):
             return tied(family, "sigma")
         normals = Normal, LogNormal, MvNormal

@@ -27,13 +27,8 @@ def outlier_chances(view: View, stream: Stream) -> Array:
     problem, family = view.problem, stream.family
     if "outlier_share" not in family.layout():
         return np.zeros(len(problem.data))
-    (sample, params), name = problem.hidden(view.estimate), stream.full_name("outlier_share")
-    weights = problem.trellis(view.estimate).hidden_weights()
-    with_them = problem.family.log_density(sample, params)
-    without = problem.family.log_density(sample, params | {name: 0 * params[name]})
-    with np.errstate(invalid="ignore"):
-        usual = np.nan_to_num(np.exp(without - with_them) * (1 - params[name]))
-    return stream.sample.seen * (1 - (weights * usual).sum(axis=1))
+    usual = problem.inlier_weights(view.estimate, stream.full_name("outlier_share"))
+    return stream.sample.seen * (1 - usual.sum(axis=1))
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ from pmhmm.emissions.base.family import Family
 from pmhmm.model.regression.terms import OF_CHAIN
 from pmhmm.order.explanations.base import OfFamily, Rival, Trial
 from pmhmm.order.explanations.model import Model, core, keeping_ties, swapped, tied, zeros_apart
+from pmhmm.support.errors import InputError
 
 _POSITIVE = {"gamma": Gamma(), "lognormal": LogNormal(), "Weibull": Weibull()}
 
@@ -27,13 +28,13 @@ class Skew(OfFamily):
             return tied(swapped(family, skewed), "a", "b")
         new, family = _POSITIVE[self.like], zeros_apart(family)
         if core(family) == new or core(family) not in _POSITIVE.values():
-            raise ValueError("Only the plain positive families stand in for one another.")
+            raise InputError("Only the plain positive families stand in for one another.")
         return swapped(family, {type(core(family)): lambda _: new})
 
     def applied(self, model: Model) -> Model:
         on_family = any(each.target not in OF_CHAIN for each in model.description.formulas)
         if self.like and (on_family or model.description.fixed):
-            raise ValueError("The user's parameters would change their meaning.")
+            raise InputError("The user's parameters would change their meaning.")
         return super().applied(model)
 
     @classmethod

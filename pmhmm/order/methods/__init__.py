@@ -1,5 +1,1 @@
 """One file for each way to choose the order."""
-
-from pmhmm.order.methods.table import METHODS
-
-__all__ = ["METHODS"]

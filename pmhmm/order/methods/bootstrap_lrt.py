@@ -112,7 +112,7 @@ def run(study: Study, draws: int = 99, alpha: float = 0.05) -> Outcome:
 
 def bootstrap_lrt(
     y: Any,
-    states: Any = range(1, 6),
+    states: Any = None,
     emission: Any = "normal",
     draws: int = 99,
     alpha: float = 0.05,

@@ -1,15 +1,19 @@
 """Cross-validated likelihood (Celeux and Durand 2008): odd-even, Monte Carlo and v-fold."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmhmm.estimation.result import by_step
+from pmhmm.estimation.scored import Scored
 from pmhmm.order.methods.folds import built_in
 from pmhmm.order.methods.folds.splits import Fold, Scores
-from pmhmm.order.study import DoesNotApply, Outcome, Study, best_order, by_order
+from pmhmm.order.study import DoesNotApply, Outcome, RejectedByData, Study, best_order, by_order
 from pmhmm.order.written_study import WrittenStudy
+from pmhmm.parameters.kinds import as_rows
 from pmhmm.support.display import Block, Result, note_blocks, states_in_words
 from pmhmm.support.limits import check_count
 
@@ -42,10 +46,15 @@ def _scored(study: Study | WrittenStudy, folds: list[Fold]) -> Scores:
     return written.scored(study, folds)
 
 
-def _alternates(study: Study, choice: int) -> bool:
-    """Whether BIC has more states, in a chain that nearly has a period of two."""
-    best = min(study.fits.values(), key=lambda fit: (fit.degenerate, fit.bic))
-    return best.n_states > choice and np.linalg.eigvals(best.model.transition).real.min() < -0.9
+def _alternates(study: Study | WrittenStudy, choice: int) -> bool:
+    """Whether BIC has more states, whose path nearly has a period of two."""
+    fits: Mapping[int, Scored] = study.fits
+    best = by_step(min(fits.values(), key=lambda fit: (fit.degenerate, fit.bic)))
+    if best.n_states <= choice:
+        return False
+    weights = np.asarray(best.smooth())
+    moves = as_rows(weights[:-1].T @ weights[1:] + 1e-12)
+    return bool(np.linalg.eigvals(moves).real.min() < -0.8)
 
 
 def _cross_validate(
@@ -63,6 +72,11 @@ def _cross_validate(
     choice = best_order(totals, study.fits)
     if choice is None:
         raise DoesNotApply("no order gives the held-out steps a finite score.")
+    if unit == "odd-even" and scores.block == 1 and _alternates(study, choice):
+        raise RejectedByData(
+            "the states alternate, so the odd steps and the even ones each show only some of them. "
+            "Use mchs."
+        )
     with np.errstate(invalid="ignore"):
         gaps = by_batch - by_batch[orders.index(choice)]
         count = gaps.shape[1]
@@ -70,11 +84,6 @@ def _cross_validate(
     table = pd.DataFrame({key: totals, "difference": totals - totals[choice], "se": se})
     close = table.index[(table.index < choice) & (-table["difference"] <= table["se"])]
     notes = [f"{key}: {note}" for note in scores.notes]
-    if scores.squared and isinstance(study, Study) and _alternates(study, choice):
-        notes.append(
-            f"{key}: the states alternate, so the odd steps and the even ones each show only some "
-            "of them. Odd-even sampling cannot see this chain, and its choice is too low."
-        )
     if len(close):
         notes.append(
             f"{key} prefers {states_in_words(choice)}, but {close[0]} is within one standard error."
@@ -105,9 +114,7 @@ def run_vfold(
     return _cross_validate(study, "vfold", hold_out, check_count(folds, "folds", 2), repeats)
 
 
-def oehs(
-    y: Any, states: Any = range(1, 6), emission: Any = "normal", **settings: Any
-) -> CrossValidation:
+def oehs(y: Any, states: Any = None, emission: Any = "normal", **settings: Any) -> CrossValidation:
     """Odd-even half-sampling: fit every second step and score the others, both ways round.
 
     Here and in the other methods, `settings` are `select_order`'s `formula`, `chain`, `initial`,
@@ -117,7 +124,7 @@ def oehs(
 
 
 def mchs(
-    y: Any, states: Any = range(1, 6), emission: Any = "normal", repeats: int = 10, **settings: Any
+    y: Any, states: Any = None, emission: Any = "normal", repeats: int = 10, **settings: Any
 ) -> CrossValidation:
     """Monte Carlo half-sampling: make a random half of the steps gaps, and score it on its own."""
     return Study(y, states, emission, **settings).alone(run_mchs, repeats)
@@ -125,7 +132,7 @@ def mchs(
 
 def vfold(
     y: Any,
-    states: Any = range(1, 6),
+    states: Any = None,
     emission: Any = "normal",
     folds: int = 5,
     repeats: int = 1,

@@ -66,15 +66,16 @@ def run(
     doubtful = table.index[table["n_high_k"] > 0].tolist()
     states = states_in_words(*doubtful) if doubtful else ""
     note = f"loo: with {states}, some steps have a Pareto k above 0.7, so the score is unreliable."
-    result = LeaveOneOut(
-        best_order(table["elpd_loo"], {}), table.rename_axis("n_states"), (note,) * bool(doubtful)
-    )
+    # Such a score is too high, so it can still lose, but cannot win.
+    if (choice := best_order(table["elpd_loo"], {})) in doubtful:
+        choice, note = None, f"{note} It makes no choice. Use mchs or vfold, which fit each fold."
+    result = LeaveOneOut(choice, table.rename_axis("n_states"), (note,) * bool(doubtful))
     return Outcome(result.n_states, {"elpd_loo": table["elpd_loo"]}, result, result.notes)
 
 
 def loo(
     y: Any,
-    states: Any = range(1, 6),
+    states: Any = None,
     emission: Any = "normal",
     draws: int = 1000,
     tune: int = 500,

@@ -32,10 +32,11 @@ from pmhmm.support.limits import check_count
 from pmhmm.support.parallel import Workers, generator, root_seed
 from pmhmm.support.types import Array, Seed
 
-_BOUNDARY = (
-    "A transition between regimes is estimated at zero, where the chi-square p-value is not valid. "
-    "Pass bootstrap=199 for one that is."
-)
+# On the boundary the chi-square limit fails, so a test simulates up to this many series. It stops
+# once so many exceed its statistic (Besag and Clifford 1991).
+_MOST_DRAWS, _EXCEEDING = 199, 10
+# A boundary takes freedom away, so a chi-square p-value this small rejects all the same.
+_BEYOND_DOUBT = 1e-4
 
 
 def reduced_transition(transition: Any, partition: Any) -> Array:
@@ -72,7 +73,7 @@ class MergeTest(Result):
     Attributes
     ----------
     p_value : float
-        From the bootstrap if one was asked for, and otherwise `chi2_p_value`.
+        From the bootstrap if one was asked for or the boundary needs one, and else `chi2_p_value`.
     boundary : bool
         Whether a transition between groups is zero, where the chi-square limit fails.
     fit : Fit
@@ -158,6 +159,19 @@ def _replicate(problem: Problem, task: tuple[FrozenHMM, matrices.Partition, int,
     return _statistic(full, _restrict(replica, ([Estimate.of(full.model)], partition)))
 
 
+def _sequential_p_value(statistic: float, restricted: Fit, root: int, workers: Workers) -> float:
+    assert isinstance(restricted.chain, Regimes)
+    simulated: list[float] = []
+    for first in range(0, _MOST_DRAWS, _EXCEEDING):
+        draws = range(first, min(first + _EXCEEDING, _MOST_DRAWS))
+        tasks = [(restricted.model, restricted.chain.partition, root, draw) for draw in draws]
+        simulated += workers.map(_replicate, solution_of(restricted).problem, tasks)
+        exceeding = np.flatnonzero(np.array(simulated) >= statistic - 1e-6)
+        if len(exceeding) >= _EXCEEDING:
+            return _EXCEEDING / (exceeding[_EXCEEDING - 1] + 1.0)
+    return simulated_p_value(statistic, simulated)
+
+
 def _test(full: Fit, restricted: Fit, bootstrap: int, root: int, workers: Workers) -> MergeTest:
     assert isinstance(restricted.chain, Regimes)
     partition, problem = restricted.chain.partition, solution_of(full).problem
@@ -170,7 +184,9 @@ def _test(full: Fit, restricted: Fit, bootstrap: int, root: int, workers: Worker
     if check_count(bootstrap, "bootstrap", 0):
         tasks = [(restricted.model, partition, root, draw) for draw in range(bootstrap)]
         p_value = simulated_p_value(statistic, workers.map(_replicate, problem, tasks))
-    notes = [_BOUNDARY] * (boundary and not bootstrap)
+    elif boundary and df and chi2_p_value > _BEYOND_DOUBT:
+        p_value = _sequential_p_value(statistic, restricted, root, workers)
+    notes = []
     for name, fit in ("full", full), ("restricted", restricted):
         if not fit.converged:
             notes.append(f"The {name} fit of the merging test is doubtful. {fit.notes[0]}")
@@ -205,7 +221,7 @@ def merge_test(
     """Test whether each group of `partition`, a list of lists of states, is one regime.
 
     With k states and r groups there are k^2 - 2k - r^2 + 2r degrees of freedom. `bootstrap` is a
-    number of series to simulate under the restriction, for a p-value that holds on the boundary.
+    number of series to simulate under the restriction. On the boundary, some are simulated anyway.
     """
     _check_fit(fit)
     groups = matrices.check_partition(partition, fit.n_states)

@@ -134,7 +134,7 @@ def run(
 
 def min_distance(
     y: Any,
-    states: Any = range(1, 6),
+    states: Any = None,
     emission: Any = "normal",
     constant: float = 0.01,
     *,
@@ -148,4 +148,4 @@ def min_distance(
     gives, at the level `alpha`, in `draws` series simulated from its hidden Markov model.
     `alpha=None` leaves that test out, and is the estimator as published.
     """
-    return run(Study(y, states, emission, **settings), constant, alpha, draws).detail
+    return Study(y, states, emission, **settings).decided(run, constant, alpha, draws).detail

@@ -82,12 +82,11 @@ def run(study: Study, key: str, maximum: str = "global", block: int = 1) -> Outc
 
 
 def quasi_likelihood(
-    y: Any, states: Any = range(1, 6), emission: Any = "normal", block: int = 1, **settings: Any
+    y: Any, states: Any = None, emission: Any = "normal", block: int = 1, **settings: Any
 ) -> QuasiLikelihood:
     """Compare independent mixtures by `aic_q`, `bic_q` and `bic2_q` (twice BIC's penalty).
 
     With `block` above 1, runs of that many steps count as independent stationary sequences, and
     all transition parameters are counted. Ryden advises blocks longer than twice the order.
     """
-    study = Study(y, states, emission, **settings)
-    return study.noted(compare(study, ladder_for(study, block)))
+    return Study(y, states, emission, **settings).alone(run, "bic_q", "global", block)

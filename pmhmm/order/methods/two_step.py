@@ -50,7 +50,7 @@ def run(study: Study, criterion: str = "aic_q", maximum: str = "global", block: 
 
 def two_step(
     y: Any,
-    states: Any = range(1, 6),
+    states: Any = None,
     emission: Any = "normal",
     criterion: str = "aic_q",
     maximum: str = "global",

@@ -1,6 +1,6 @@
 """From a study to the order with the highest evidence."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +9,9 @@ import pandas as pd
 from scipy.special import softmax
 
 from pmhmm.bayes.attach import state_dims_of
-from pmhmm.bayes.evidence.estimate import Evidence, check_order
+from pmhmm.bayes.evidence.estimate import Evidence
 from pmhmm.bayes.evidence.rounds import Goal, Progress, Settings, in_rounds
+from pmhmm.bayes.sampling import resampled
 from pmhmm.bayes.targets import Target
 from pmhmm.model.problem import Problem
 from pmhmm.order.methods.evidence.other_priors import reweighted, scaled
@@ -24,7 +25,7 @@ from pmhmm.order.methods.evidence.result import (
 from pmhmm.order.methods.rivals.method import run as run_rivals
 from pmhmm.order.methods.rivals.restudy import under_explanation
 from pmhmm.order.methods.rivals.result import Rivals
-from pmhmm.order.study import DoesNotApply, Outcome, Study, by_order
+from pmhmm.order.study import DoesNotApply, Outcome, Study, by_order, orders_of
 from pmhmm.order.written_study import WrittenStudy
 from pmhmm.parameters.prior import Prior, check_prior
 from pmhmm.support.display import FrozenDict, states_in_words
@@ -42,8 +43,14 @@ _FACTOR = 2.0
 _ROUGH_SE = 0.15
 # Two such estimates that are closer than this could come in either order.
 _TIE = 3 * _ROUGH_SE
-# The share of the posterior that unweighted draws may put in the wrong mode without a note.
-_MISPLACED = 0.15
+
+
+def check_orders(orders: Sequence[int]) -> None:
+    if orders[-1] > MAX_EVIDENCE_STATES:
+        raise DoesNotApply(
+            f"The evidence has a limit of {MAX_EVIDENCE_STATES} states. Compare larger orders by "
+            "cross-validation or BIC."
+        )
 
 
 def _table(estimates: Mapping[int, Evidence]) -> pd.DataFrame:
@@ -112,11 +119,8 @@ class _Comparison:
     def __init__(
         self, study: Study | WrittenStudy, targets: Mapping[int, Target], settings: Settings
     ) -> None:
-        if min(study.states) > MAX_EVIDENCE_STATES:
-            raise DoesNotApply(f"it has a limit of {MAX_EVIDENCE_STATES} states.")
         self.study, self.settings = study, settings
-        orders = study.each_order("The evidence", check_order, targets)
-        self.orders = self._sampled({order: targets[order] for order in orders}, Goal())
+        self.orders = self._sampled(targets, Goal())
         self.estimates = {order: own.appraisal.evidence for order, own in self.orders.items()}
 
     def _sampled(self, targets: Mapping[int, Target], goal: Goal) -> dict[int, Progress]:
@@ -136,17 +140,9 @@ class _Comparison:
 
     def posterior(self, order: int) -> InferenceData:
         own = self.orders[order]
-        return own.target.assembled(own.walkers, own.appraisal.weights)
-
-    def on_modes(self, order: int | None) -> list[str]:
-        weights = None if order is None else self.orders[order].appraisal.weights
-        if weights is None or np.abs(weights - 1 / len(weights)).sum() / 2 <= _MISPLACED:
-            return []
-        return [
-            f"The posterior of {order} states has several modes, which its chains do not visit in "
-            "proportion. The evidence allows for that. To summarise the draws, weigh them by "
-            "sample_stats['weight']."
-        ]
+        shape = len(own.walkers), len(own.walkers[0].draws.places)
+        chosen = resampled(own.appraisal.weights, len(own.walkers), shape, own.rng)
+        return own.target.assembled(own.walkers, chosen)
 
 
 class _OfBuiltIn(_Comparison):
@@ -252,6 +248,7 @@ def run(
     explanation: Any = None,
     state_dims: Any = None,
 ) -> Outcome:
+    check_orders(study.states)
     settings = Settings(draws, tune, chains, target_accept)
     if isinstance(study, Study):
         if state_dims is not None:
@@ -267,14 +264,14 @@ def run(
         order,
         dict(result.table.rename(columns=_IN_SELECTION).items()),
         result,
-        (*comparison.on_modes(order), *result.notes),
+        result.notes,
         None if own is study or order is None else own.fits[order].model,
     )
 
 
 def evidence(
     y: Any,
-    states: Any = range(1, 6),
+    states: Any = None,
     emission: Any = "normal",
     sensitivity: float | bool | None = None,
     draws: int | None = None,
@@ -287,8 +284,7 @@ def evidence(
 ) -> EvidenceComparison:
     """Compare orders by their marginal likelihood.
 
-    The `settings` are those of `pmhmm.select_order`, but `prior` defaults to `Prior()`, which lets
-    states coincide. To choose an order, give it a `separation`.
+    The `settings` are those of `pmhmm.select_order`, and so is the default prior.
 
     Parameters
     ----------
@@ -304,6 +300,12 @@ def evidence(
     """
     if isinstance(explanation, Rivals):  # a prior then speaks of its family
         emission = explanation.arguments["emission"]
-    study = Study(y, states, emission, **settings)
-    nuts = Settings(draws, tune, chains, target_accept)
-    return study.noted(_compared(study, sensitivity, nuts, explanation)[1])
+    if states is not None:
+        check_orders(states := orders_of(states))
+    study, nuts = (
+        Study(y, states, emission, **settings),
+        Settings(draws, tune, chains, target_accept),
+    )
+    while study.grow((result := _compared(study, sensitivity, nuts, explanation)[1]).n_states):
+        pass
+    return study.noted(result)

@@ -16,6 +16,7 @@ from pmhmm.model.regression.integral import Integral
 from pmhmm.model.structure import Estimate
 from pmhmm.order.methods.folds.splits import FEW_SEQUENCES, Fold, Scores, batches_of
 from pmhmm.order.study import DoesNotApply, RejectedByData, Study
+from pmhmm.support.errors import InputError
 from pmhmm.support.parallel import Workers
 from pmhmm.support.types import Array
 
@@ -47,7 +48,7 @@ def _terms(testing: Problem, found: Found) -> Array:
 
 def _block(problem: Problem, n_folds: int) -> int:
     """A step that is held out takes the next ones' lags with it, so lags need longer stretches."""
-    given = max((location.given for location in problem.family.lagged()), default=0)
+    given = max((own.given or own.lags for own in problem.family.lagged()), default=0)
     block = min(_BLOCK * (given + 1), len(problem.data) // (2 * n_folds)) if given else 1
     if block < 2 * given:
         raise DoesNotApply(
@@ -95,7 +96,7 @@ def _score_fold(problem: Problem, task: tuple[_Plan, Fold]) -> tuple[Array, list
         testing = problem.on(test.hiding(beyond))
     try:
         training.check_estimable()
-    except ValueError as error:
+    except InputError as error:
         raise DoesNotApply(f"a training fold cannot be fitted. {error}") from error
     ladder = Ladder(
         training, plan.description, fold.effort, fold.root_of_starts, Workers(), plan.full
@@ -104,7 +105,7 @@ def _score_fold(problem: Problem, task: tuple[_Plan, Fold]) -> tuple[Array, list
     for row, order in zip(scores, plan.full, strict=True):
         try:
             found = ladder.found(order)
-        except ValueError:
+        except InputError:
             doubtful.append(True)
             continue
         row[:] = np.bincount(batches, _terms(testing, found), n_batches)
@@ -144,4 +145,4 @@ def scored(study: Study, folds: list[Fold]) -> Scores:
             f"{share_lost:.1%} of the steps have a category that their training fold lacks, and "
             "are not scored."
         )
-    return Scores(np.array(scores), np.array(doubtful), notes, squared)
+    return Scores(np.array(scores), np.array(doubtful), notes, block)

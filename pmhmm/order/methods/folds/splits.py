@@ -55,13 +55,13 @@ class Fold(NamedTuple):
 class Scores(NamedTuple):
     """Held-out log-likelihoods by fold, order and batch, and by fold and order any doubt of a fit.
 
-    The `notes` lack the method's name. `squared` says that the chain moved two steps at a time.
+    The `notes` lack the method's name. A `block` of successive steps was held out together.
     """
 
     by_batch: Array
     doubtful: Array
     notes: list[str]
-    squared: bool = False
+    block: int = 1
 
 
 def batches_of(data: Observations, by_sequence: bool) -> Array:

@@ -18,6 +18,7 @@ from pmhmm.order.explanations import RIVALS
 from pmhmm.order.explanations.base import Explanation, Move, Rival
 from pmhmm.order.explanations.model import Model
 from pmhmm.order.explanations.view import Seed
+from pmhmm.support.errors import InputError
 from pmhmm.support.parallel import Workers, generator
 
 # Rough climbs will do until the end. L-BFGS reads its tolerance more strictly than EM does.
@@ -48,7 +49,7 @@ class Ground:
         return Ground, (self.problem, self.description, self.root)
 
     def posed(self, explanation: Explanation) -> Posed:
-        """Raise a ValueError if its rivals do not go with the user's model, or with each other."""
+        """Raise an InputError if its rivals do not go with the user's model, or with each other."""
         if explanation not in self._posed:
             model = Model(self.problem.family, self.description)
             for rival in in_turn(explanation):
@@ -66,7 +67,7 @@ class Ground:
     def allows(self, order: int, explanation: Explanation) -> bool:
         try:
             self.structure(order, explanation)
-        except ValueError:
+        except InputError:
             return False
         return True
 
@@ -137,7 +138,7 @@ def climb(ground: Ground, move: Move) -> tuple[Found, float] | None:
     rng = generator(ground.root, "rivals", move.order, len(move.explanation), len(move.seeds))
     try:
         return tidied(problem, _best(problem, structure, move, rng))
-    except (ValueError, ArithmeticError):
+    except InputError:
         return None
 
 

@@ -14,7 +14,6 @@ from pmhmm.order.explanations import RIVALS
 from pmhmm.order.explanations.base import Explanation, Move, Rival, Trial, carried, with_rivals
 from pmhmm.order.explanations.view import Seed
 from pmhmm.order.methods.rivals.climbing import Ground, climb, finish, in_turn, tidied
-from pmhmm.order.methods.rivals.same_steps import SameSteps
 from pmhmm.order.methods.rivals.scores import Counts, scores_of
 from pmhmm.support.parallel import Workers
 
@@ -46,7 +45,7 @@ class Contest:
         self, ground: Ground, premises: Explanation, plain: Mapping[int, Found], workers: Workers
     ) -> None:
         self.ground, self.premises, self.workers = ground, premises, workers
-        self.orders, self._steps = sorted(plain), SameSteps()
+        self.orders = sorted(plain)
         self.trials: dict[tuple[int, Explanation], Trial] = {}
         self.objections: dict[Trial, str | None] = {}
         self.counts: dict[Trial, Counts] = {}
@@ -72,8 +71,8 @@ class Contest:
     def _rank(self) -> None:
         trials = self.trials.values()
         sound = {trial for trial in trials if not self.objections[trial]}
-        self.logliks = self._steps.logliks(trials, sound)
-        self.scores = scores_of(self.logliks, {own: self.counts[own] for own in trials}, sound)
+        logliks = {trial: trial.loglik for trial in trials}
+        self.scores = scores_of(logliks, {own: self.counts[own] for own in trials}, sound)
         # An unsound trial leads only for want of another, and then the plainest is the best start.
         self.ranked = sorted(
             trials, key=lambda t: (0, self.scores[t]) if t in sound else (1, len(t.explanation))

@@ -48,7 +48,7 @@ def on_drift(contest: Contest, winner: Trial) -> list[str]:
             "No order fits the series as it stands, for it has a season. The states are those "
             "around one wave; if the season has another shape, give it a formula of your own."
         )
-    all_scored = not contest.ground.problem.pasts
+    all_scored = contest.ground.problem.sample.with_given is None
     if order > 1 and all_scored and _wandering_score(winner) < contest.scores[winner]:
         notes.append(
             "No order fits: a level that drifts scores better than any set of states, which are "

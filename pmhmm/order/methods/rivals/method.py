@@ -53,7 +53,7 @@ def _table(contest: Contest) -> pd.DataFrame:
         {
             "n_states": [trial.order for trial in trials],
             "explanation": [_in_words(trial.explanation) for trial in trials],
-            "loglik": [contest.logliks[trial] for trial in trials],
+            "loglik": [trial.loglik for trial in trials],
             "n_params": [trial.found.structure.n_params for trial in trials],
             "score": [contest.scores[trial] for trial in trials],
             "objection": [contest.objections[trial] or "" for trial in trials],
@@ -101,7 +101,7 @@ def run(study: Study) -> Outcome:
     return study.of_rivals
 
 
-def rivals(y: Any, states: Any = range(1, 7), emission: Any = "normal", **settings: Any) -> Rivals:
+def rivals(y: Any, states: Any = None, emission: Any = "normal", **settings: Any) -> Rivals:
     """Choose the order that is best supported over plainer and richer explanations.
 
     Each order is fitted with and without such things as heavy tails, outliers, lags and sequences

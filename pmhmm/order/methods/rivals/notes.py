@@ -11,7 +11,7 @@ from pmhmm.order.explanations.view import streams_of
 from pmhmm.order.methods.rivals.contest import Contest
 from pmhmm.support.display import joined, states_in_words
 
-_SURE, _MANY_ALIKE, _MANY_SKIPPED = 0.9, 10, 0.2
+_SURE, _MANY_ALIKE = 0.9, 10
 
 
 def on_orders(probability: pd.Series, chosen: int) -> list[str]:
@@ -73,11 +73,5 @@ def on_blind_spots(contest: Contest, winner: Trial) -> list[str]:
         notes.append(
             "Many values are tied, but lie on no even grid, so a narrow state may owe its place to "
             "the ties. If they are transformed counts, fit the counts."
-        )
-    skipped = 1 - winner.problem.sample.cells.sum() / given.sample.cells.sum()
-    if skipped > _MANY_SKIPPED:
-        notes.append(
-            f"With lags, {skipped:.0%} of the values follow a gap or begin a sequence. They hardly "
-            "bear on the order, so a change of state across a gap can be missed."
         )
     return notes

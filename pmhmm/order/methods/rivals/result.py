@@ -42,10 +42,11 @@ class Rivals(Result):
 
     @property
     def arguments(self) -> dict[str, Any]:
-        """With these, `pmhmm.fit(y, n_states, **arguments)` fits the same model."""
+        """With these, `pmhmm.fit(y, n_states, **arguments)` climbs to the same fit."""
         problem, structure, _ = solution_of(self.fit)
         arguments: dict[str, Any] = {"emission": problem.family, "chain": structure.chain}
         arguments |= {"formula": list(self.fit.formula) or None, "initial": structure.initial}
+        arguments["start"] = self.fit.model
         given = {"fixed": dict(structure.fixed), "prior": problem.prior}
         return arguments | {name: value for name, value in given.items() if value}
 

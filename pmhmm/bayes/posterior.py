@@ -1,0 +1,124 @@
+"""`pmhmm.sample` and `pmhmm.marginal_likelihood`."""
+
+import warnings
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, cast
+
+import numpy as np
+
+from pmhmm.bayes.attach import attach
+from pmhmm.bayes.diagnostics import worst_rhat
+from pmhmm.bayes.evidence.estimate import Evidence, appraise
+from pmhmm.bayes.sampling import Nuts, check_room
+from pmhmm.bayes.specification import Specification, ladder_for
+from pmhmm.bayes.targets import BuiltInTarget
+from pmhmm.estimation.result import solution_of
+from pmhmm.model.description import Description
+from pmhmm.parameters.prior import Prior
+from pmhmm.support.compat import groups_of
+from pmhmm.support.limits import check_size
+from pmhmm.support.parallel import Workers, root_seed
+from pmhmm.support.progress import stages
+from pmhmm.support.types import InferenceData, Model, Seed
+
+if TYPE_CHECKING:
+    from pmhmm.bayes.user_model import UserModel
+
+_LARGEST_RHAT = 1.01  # as in pm.sample
+
+
+def _problems(spec: Specification, idata: InferenceData) -> Iterator[str]:
+    groups = groups_of(idata)
+    if divergences := int(groups["sample_stats"]["diverging"].sum()):
+        yield (
+            f"There were {divergences} divergences after tuning. Raise target_accept, or use a "
+            "narrower prior or fewer states."
+        )
+    each = []
+    for name, item in spec.structure.layout.items():
+        values = groups["posterior"][name].values
+        values = np.sin(values - values[0, 0]) if item.kind == "angle" else values
+        each.append(values.reshape(*values.shape[:2], -1))
+    if each[0].shape[1] >= 4 and (r_hat := worst_rhat(np.concatenate(each, 2))) > _LARGEST_RHAT:
+        yield (
+            f"The largest R-hat is {r_hat:.3f}, above {_LARGEST_RHAT}, so the chains may not have "
+            "converged. Take more draws."
+        )
+
+
+def sample(
+    y: Any,
+    n_states: int,
+    emission: Any = "normal",
+    prior: Prior | None = None,
+    initial: Any = "auto",
+    *,
+    formula: Any = None,
+    chain: Any = "markov",
+    forbidden: Any = None,
+    fixed: Any = None,
+    draws: int = 1000,
+    tune: int = 500,
+    chains: int = 4,
+    target_accept: float = 0.85,
+    random_seed: Seed = None,
+    progressbar: bool = True,
+    n_jobs: int | None = None,
+) -> InferenceData:
+    """Draw from the posterior of a built-in family by NUTS, from all the modes that matter.
+
+    The draws are relabelled, ready for ArviZ. They record their model, so the functions that work
+    on draws need no `model`. The arguments are those of `pmhmm.fit` and `pm.sample`, but `prior`
+    defaults to `Prior()`, and a "free" start is uniform on the simplex. A fixed value has no prior.
+    A formula for `mu` adds `mu_coefficients`, and random intercepts are drawn with the rest. It
+    warns of divergences, and of an R-hat above 1.01.
+    """
+    order, nuts = check_size(n_states), Nuts(draws, tune, chains, target_accept)
+    description = Description.pose(chain, initial, forbidden, fixed, order, formula)
+    root, workers, estimate = root_seed(random_seed), Workers(n_jobs), None
+    with stages(["EM start", "NUTS"], progressbar) as begin:
+        ladder = ladder_for(y, emission, description, order, root, workers)
+        spec = Specification.pose(ladder, prior, order)
+        if spec.problem.n_obs:
+            spec.problem.check_estimable()
+        check_room(nuts, spec.structure.n_params)
+        if spec.problem.n_obs:
+            estimate = solution_of(ladder.fit(order)).estimate
+        begin("NUTS")
+        target = BuiltInTarget(spec.problem, spec.structure, estimate, None)
+        idata = target.sampled(nuts, root, workers)
+    for doubt in *spec.problem.family.doubts(spec.problem.sample), *_problems(spec, idata):
+        warnings.warn(doubt, stacklevel=2)
+    return idata
+
+
+def marginal_likelihood(
+    idata: InferenceData,
+    model: Model | None = None,
+    state_dims: Sequence[str] | None = None,
+    random_seed: Seed = None,
+) -> Evidence:
+    """The log marginal likelihood of a model, by bridge sampling from its posterior draws.
+
+    It accounts for the labellings that a model of up to 20 states has, whether or not the prior
+    treats them alike and the draws are relabelled. A prior that a transform such as `ordered` cuts
+    off is renormalised. Discrete free variables and improper priors are refused. The draws are
+    held against a search for modes, and the result is not `reliable` if they miss one that matters.
+
+    Parameters
+    ----------
+    model : pm.Model, optional
+        By default the one recorded by `pmhmm.sample`, or else the one in context.
+    state_dims : sequence of str, optional
+        The dims that run over states; by default "state" and "next_state". Pass () to say that
+        the states cannot be exchanged, and that the chains cover the whole posterior.
+    """
+    source, rng = attach(idata, model, state_dims), np.random.default_rng(random_seed)
+    evidence = appraise(source, rng).evidence
+    if source.built_from is not None or not evidence.reliable:
+        return evidence
+    from pmhmm.bayes.written_target import missed_by  # it imports PyMC
+
+    doubt = missed_by(cast("UserModel", source), rng)
+    return replace(evidence, notes=(doubt,)) if doubt else evidence
