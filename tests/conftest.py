@@ -1,3 +1,4 @@
+import gc
 import os
 import sys
 from pathlib import Path
@@ -5,6 +6,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 from hypothesis import settings
+
+from tests import warming
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
@@ -14,12 +17,30 @@ ROOT = Path(__file__).parents[1]
 DATA = Path(os.environ.get("PMHMM_DATA", ROOT.parent / "shared" / "data"))
 
 
-def pytest_configure():
-    """Runs before the workers start. Once a day, importing ArviZ 0.23 writes a file, and of two
-    processes that do so at once, one fails."""
-    from pmhmm.support.compat import quietly_imported
+def pytest_configure(config):
+    """The workers inherit these settings, and the kernels that are compiled here."""
+    # Python's collector takes a tenth of the time once PyMC and Numba have filled the heap.
+    gc.set_threshold(100_000, 50, 100)
+    if hasattr(config, "workerinput"):
+        return
+    for name in "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS":
+        os.environ.setdefault(name, "1")
+    # Numba compiles each graph anew, and C each op once. The tests of Numba's graphs ask for it.
+    quick = config.option.markexpr.startswith("not slow")
+    os.environ.setdefault("PYTENSOR_FLAGS", "mode=FAST_COMPILE,cxx=" if quick else "linker=cvm")
+    if getattr(config.option, "numprocesses", None):
+        warming.compile_kernels()
 
-    quietly_imported("arviz")
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if cases := item.get_closest_marker("cases"):
+            names = [item.callspec.id, *item.callspec.params.values()]
+            names = {name for name in names if isinstance(name, str)}
+            if names.isdisjoint(cases.kwargs.get("quick", ())):
+                is_slow = not names.isdisjoint(cases.kwargs.get("slow", names))
+                item.add_marker("slow" if is_slow else "exhaustive")
 
 
 @pytest.fixture(autouse=True)

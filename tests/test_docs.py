@@ -22,7 +22,6 @@ from pmhmm.distribution.tensors import INTERPRETED
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
-LONG = "README.md", "own_model.md", "tutorial.md", "command.md"
 CODE = re.compile(r"^```(python|sh)\n(.*?)^```", re.MULTILINE | re.DOTALL)
 
 
@@ -32,13 +31,9 @@ def commands(block):
     return [shlex.split(call, comments=True) for call in calls]
 
 
+@pytest.mark.cases(quick=["data.md", "forecasts.md", "saving.md", "hmmlearn.md"])
 @pytest.mark.parametrize(
-    "page",
-    [
-        pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in LONG))
-        for page in PAGES
-        if CODE.search(page.read_text())
-    ],
+    "page", [page for page in PAGES if CODE.search(page.read_text())], ids=lambda page: page.name
 )
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -154,14 +149,15 @@ def test_imports_point_one_way():
 def test_no_private_name_crosses_a_package():
     defined, used = collections.defaultdict(set), set()
     for path, tree in SOURCES.items():
+        package = package_of(path)
         for node in ast.walk(tree):
             if isinstance(node, ast.FunctionDef | ast.ClassDef):
-                defined[node.name].add(package_of(path))
+                defined[node.name].add(package)
             elif isinstance(getattr(node, "ctx", None), ast.Store):
-                defined[getattr(node, "id", getattr(node, "attr", ""))].add(package_of(path))
+                defined[getattr(node, "id", getattr(node, "attr", ""))].add(package)
             elif isinstance(node, ast.Attribute | ast.alias | ast.keyword):
                 name = getattr(node, "attr", None) or getattr(node, "name", None)
-                used.add((name or getattr(node, "arg", None) or "", package_of(path)))
+                used.add((name or getattr(node, "arg", None) or "", package))
     private = re.compile(r"_[^_].*[^_]")
     assert not [
         (name, package)

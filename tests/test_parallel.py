@@ -29,6 +29,7 @@ def select(y, methods, **settings):
     ).table
 
 
+@pytest.mark.slow
 def test_one_seed_gives_one_result_on_any_number_of_workers(counts):
     methods = ["bic", "mchs", "evidence", "merge"]
     pd.testing.assert_frame_equal(
@@ -56,6 +57,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_dask_sends_the_data_to_each_worker_once(client):
     def mark(shared, item):
         shared.setdefault("copy", (os.getpid(), time.monotonic_ns()))
@@ -69,6 +71,7 @@ def test_dask_sends_the_data_to_each_worker_once(client):
     assert os.getpid() not in {pid for pid, _ in copies}
 
 
+@pytest.mark.slow
 def test_dask_gives_the_serial_result_even_if_a_worker_dies(client, counts):
     pids, killed, finished = client.run(os.getpid), [], threading.Event()
 

@@ -86,7 +86,7 @@ def test_a_released_file_keeps_its_formulas_and_lags():
     assert ("transition", "0 to 1", "breeze[T.calm]") in fit.coefficients.index
     future = {"temperature": [70, 80], "breeze": ["calm", "brisk"]}
     ahead = groups_of(pmhmm.forecast(old.posteriors[2], covariates=future))["predictions"]
-    assert ahead["y_forecast"].shape == (2, 30, 2)
+    assert ahead["y_forecast"].shape == (2, 30, 5, 2)
 
 
 def timed():
@@ -134,6 +134,7 @@ def test_a_released_file_keeps_its_explanation():
     assert before.recommended_fit is before.fits[before.recommended]
 
 
+@pytest.mark.slow
 def test_a_whole_selection_comes_back(tmp_path):
     selection = everything()
     pmhmm.save(selection, tmp_path / "all.nc")

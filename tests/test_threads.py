@@ -11,7 +11,7 @@ from pmhmm.kernels.calls import Plan
 from pmhmm.model.engine import Engine
 from pmhmm.support import threads
 from tests.chains import test_processes as processes
-from tests.emissions.cases import CASES, some_slow
+from tests.emissions.cases import CASES
 from tests.regression.cases import MODELS, Model
 
 EVERY = MODELS | {name: Model(name) for name in CASES}
@@ -37,7 +37,8 @@ def assert_same_in_blocks(monkeypatch, *posed):
     np.testing.assert_allclose(numbers(*posed), whole, rtol=1e-8, atol=1e-10)
 
 
-@pytest.mark.parametrize("name", some_slow(EVERY, QUICK))
+@pytest.mark.cases(quick=QUICK)
+@pytest.mark.parametrize("name", EVERY)
 def test_families_and_formulas(name, monkeypatch):
     posed = EVERY[name].posed(pmhmm.Prior(), lengths=(25, 1, 9, 1, 24))
     assert_same_in_blocks(monkeypatch, *posed)

@@ -186,9 +186,19 @@ def in_other_roles(spec: Specification, near: list[Estimate]) -> list[Estimate]:
     points += starts.relabelled(points[0])
     points += fresh(problem.levelled({}), n, _STARTS_A_STATE * n, rng)
     runs = [climber.advance(Run(structure.point(point)), 100, 1e-3) for point in points]
-    sound = {round(r.objective, 1): r for r in runs if r.status in (em.RUNNING, em.CONVERGED)}
-    heights = sorted(sound, reverse=True)[:_MOST_MAXIMA]
-    return [structure.estimate(sound[h].point) for h in heights if h > heights[0] - _CLOSE]
+    sound = [run for run in runs if run.status in (em.RUNNING, em.CONVERGED)]
+    sound.sort(key=lambda run: -run.objective)
+    # Two maxima may be equally high, so a random projection of their states tells them apart.
+    direction = rng.normal(size=len(problem.data)) / np.sqrt(len(problem.data))
+    maxima: dict[tuple[float, ...], Estimate] = {}
+    for run in sound:
+        if run.objective < sound[0].objective - _CLOSE or len(maxima) == _MOST_MAXIMA:
+            break
+        estimate = structure.estimate(run.point)
+        marks = (direction @ problem.weights(estimate)).round(1)
+        marks = np.sort(marks) if structure.labellings.complete else marks
+        maxima.setdefault((round(run.objective, 1), *marks), estimate)
+    return list(maxima.values())
 
 
 def spaced(count: int, most: int = _DRAWS_CHECKED) -> slice:

@@ -108,7 +108,11 @@ def request_of(options: Options, loaded: Loaded) -> Request:
     )
     kept["no_time"] = options.no_time or (source.get("no_time", False) and not options.time)
     kept["time"] = None if kept["no_time"] else kept["time"]
-    one_sequence = not options.group and (data is None or data.owners[-1] == 0)
+    optional = []
+    if not options.group and (data is None or data.owners[-1] == 0):
+        optional.append("group")
+    if not (options.time or uneven):
+        optional.append("time")
     return replace(
         files.request_of(options, **kept | {"na": (*options.na, *source.get("na", ()))}),
         columns=_in_fitted_order(options.column, names),
@@ -116,7 +120,7 @@ def request_of(options: Options, loaded: Loaded) -> Request:
         as_text=data is not None,
         covariates=_covariates(loaded),
         uneven=uneven,
-        optional=("group",) * one_sequence + ("time",) * (not (options.time or uneven)),
+        optional=tuple(optional),
     )
 
 

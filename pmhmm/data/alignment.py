@@ -18,6 +18,11 @@ def _without_sequence(index: pd.Index) -> pd.Index:
     return index.droplevel(0) if index.nlevels > 1 and index.names[0] == "sequence" else index
 
 
+def _are_tables(given: Any) -> bool:
+    is_list = isinstance(given, list | tuple) and len(given) > 0
+    return is_list and all(isinstance(part, pd.Series | pd.DataFrame) for part in given)
+
+
 def _rows(given: pd.Series | pd.DataFrame, index: pd.Index, name: str) -> Any:
     own = given.index
     if own.nlevels < index.nlevels:
@@ -53,4 +58,6 @@ def aligned(given: Any, index: pd.Index | None, name: str) -> Any:
         numbers, labels = index.get_level_values(0), index.droplevel(0)
         if len(given) == numbers[-1] + 1:
             return [aligned(part, labels[numbers == i], name) for i, part in enumerate(given)]
+    elif _are_tables(given) and (whole := pd.concat(given)).index.is_unique:
+        return _rows(whole, index, name)
     return given

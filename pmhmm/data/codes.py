@@ -9,15 +9,15 @@ from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 _SIZES = (999, 9999, 99999, 999999, 999.9, 9999.9, 999.99, 9999.99)
-_CODES = np.array([*_SIZES, *np.negative([*_SIZES, 99, 99.9, 99.99, 32768])])
+CODES = np.array([*_SIZES, *np.negative([*_SIZES, 99, 99.9, 99.99, 32768])])
 
 
 def refuse_codes(
     data: Observations, values: Array, name: object, exempt: Collection[float]
 ) -> None:
     """Raise for a usual code that lies further from all other `values` than those are spread."""
-    coded = np.isin(values, _CODES)
-    others = values[~coded & np.isfinite(values)] if coded.any() else values[:0]
+    coded = np.isin(values, CODES)
+    others = values[~coded & np.isfinite(values)]
     if len(np.unique(others)) < 2:
         return
     spread = np.ptp(np.quantile(others, [0.01, 0.99]))

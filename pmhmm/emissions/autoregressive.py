@@ -11,6 +11,7 @@ from pmhmm.emissions.base.family import Location
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
 from pmhmm.emissions.base.site import Part, Site
+from pmhmm.emissions.base.spikes import copies
 from pmhmm.emissions.base.traits import Trait
 from pmhmm.emissions.base.wrapper import Wrapper
 from pmhmm.parameters import laws
@@ -152,7 +153,10 @@ class Autoregressive(Wrapper):
         return self.family.spreads(sample, self._inner(params))
 
     def spikes(self, sample: Sample, params: Params, weights: Callable[[], Array]) -> Array:
-        return self.family.spikes(sample, self._inner(params), weights)
+        spikes = self.family.spikes(sample, self._inner(params), weights)
+        if not self.lags:
+            return spikes
+        return spikes | copies(params["rho"], self.spreads(sample, params), weights)
 
     def traits(self, p: dict[str, Any], sample: Sample) -> list[Trait]:
         return super().traits(p, sample) + [Trait(rho) for rho in np.ravel(p.get("rho", []))]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from pmhmm.chains.base import Chain, Course
-from pmhmm.data.codes import refuse_codes
+from pmhmm.data.codes import CODES, refuse_codes
 from pmhmm.data.grid import on_grid
 from pmhmm.data.observations import ON_ITS_SIDE, Observations, as_observations
 from pmhmm.emissions.base.family import Family
@@ -53,7 +53,8 @@ def check_known_states(known: Array, n_states: int) -> None:
 def check_codes(data: Observations, family: Family) -> None:
     """A code for a missing value is a value only as a label, or if the family has an atom there."""
     streams = dict(family.families) if isinstance(family, Streams) else {}
-    for name, values, labels in zip(data.columns, data.values.T, data.labels, strict=True):
+    for column in np.flatnonzero(np.isin(data.values, CODES).any(axis=0)):
+        name, values, labels = data.columns[column], data.values[:, column], data.labels[column]
         parts = layers(streams.get(name, family))
         if not (labels or parts[-1].takes_labels or (streams and name not in streams)):
             refuse_codes(

@@ -134,6 +134,7 @@ def test_relabel_uses_every_parameter_and_keeps_real_modes_apart():
     assert high > 1.5
 
 
+@pytest.mark.slow
 def test_arviz_checks_work_on_a_series_with_gaps(draws, recorded):
     checked = pmhmm.predictive_check(*draws, kind="loo", random_seed=1)
     groups = groups_of(checked)
@@ -152,6 +153,7 @@ def test_arviz_checks_work_on_a_series_with_gaps(draws, recorded):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_pymc_predicts_from_built_in_draws(recorded, counts):
     with pmhmm.build_model(counts, 2, "poisson", PRIOR):
         prior = pm.sample_prior_predictive(5, random_seed=1)

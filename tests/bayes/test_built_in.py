@@ -19,6 +19,7 @@ def draws(*arguments, **settings):
     return pmhmm.sample(*arguments, **{"random_seed": 1, "progressbar": False} | settings)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "hyper", "expected"),
     [

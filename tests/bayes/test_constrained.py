@@ -87,8 +87,8 @@ def test_the_evidence_counts_the_labellings_that_a_model_has(name):
     )
 
 
+@pytest.mark.cases(slow=["a ring: three turns"])
 @pytest.mark.parametrize("name", MODELS)
-@pytest.mark.slow
 def test_so_does_that_of_the_built_model(name):
     model = pmhmm.build_model(Y, 3, "poisson", PRIOR, **{"initial": "uniform"} | MODELS[name])
     # The change points have a minor mode, which shorter chains visit too unevenly for R-hat.
@@ -98,6 +98,7 @@ def test_so_does_that_of_the_built_model(name):
     assert found.log_evidence == pytest.approx(logsumexp(exact(3, **MODELS[name])), abs=0.12)
 
 
+@pytest.mark.slow
 def test_the_evidence_of_each_chain():
     paths = Paths(3)
     mixture = logsumexp(paths.emissions() + dirichlet(paths.member.sum(axis=1), np.full(3, 4.0)))

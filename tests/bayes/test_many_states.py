@@ -51,7 +51,7 @@ def test_states_that_partly_overlap_equal_a_mean_over_the_prior(k):
     assert found(y, k, 1, 0.5) == pytest.approx(logsumexp(logs) - np.log(10), abs=0.15)
 
 
-@SLOW
+@pytest.mark.exhaustive
 def test_twenty_states_of_a_users_model_that_overlap_fully():
     rows, mu = from_the_prior(20, 6000, np.random.default_rng(0))
     model = poisson_model(np.full(2, np.nan), 20)

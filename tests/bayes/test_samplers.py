@@ -55,7 +55,7 @@ def summarise(idata):
     return both.mean(axis=(0, 1)), both.std(axis=(0, 1))
 
 
-@pytest.mark.slow
+@pytest.mark.cases(slow=["spawn", "nutpie", "numpyro"])
 @pytest.mark.parametrize(
     "settings",
     [

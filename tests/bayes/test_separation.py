@@ -22,7 +22,7 @@ from tests import oracle
 from tests.bayes.models import nuts, prior_draws
 from tests.bayes.test_constrained import ALPHA, BETA, Paths, Y, exact
 from tests.built import specification
-from tests.emissions.cases import CASES, some_slow
+from tests.emissions.cases import CASES
 from tests.regression.cases import FAMILIES, MODELS, Model
 
 APART = Prior(4, 1, {"alpha": ALPHA, "beta": BETA}, separation=2)
@@ -68,7 +68,8 @@ def test_the_factor_is_the_documented_one():
     assert gap(coordinates.origin)[0] == pytest.approx(expected, abs=1e-8)
 
 
-@pytest.mark.parametrize("name", some_slow(EVERY, ["poisson", "own", "lags", "normal with slopes"]))
+@pytest.mark.cases(quick=["poisson", "own", "lags", "normal with slopes"])
+@pytest.mark.parametrize("name", EVERY)
 def test_the_factor_has_the_right_slopes(name):
     n_states = 2 if EVERY[name].settings else 3
     coordinates, gap = log_factor(*EVERY[name].posed(Prior(), n_states))
@@ -78,7 +79,8 @@ def test_the_factor_has_the_right_slopes(name):
     np.testing.assert_allclose(slopes, expected, rtol=1e-4, atol=1e-5)
 
 
-@pytest.mark.parametrize("name", some_slow(CASES, ["gamma"]))
+@pytest.mark.cases(quick=["gamma"])
+@pytest.mark.parametrize("name", CASES)
 def test_the_prior_vanishes_where_states_meet(name):
     problem, structure, point = Model(name).posed(Prior())
     for value in map(structure.named(point).get, structure.family_layout):
@@ -87,7 +89,7 @@ def test_the_prior_vanishes_where_states_meet(name):
     assert gap(coordinates.origin)[0] < -50
 
 
-@pytest.mark.slow
+@pytest.mark.cases(quick=["gamma"], slow=["normal", "poisson", "mvnormal", "streams"])
 @pytest.mark.parametrize("name", [*BUILT, "lags", "shared lags", "lagged vectors", "random"])
 def test_the_built_model_has_a_factor_whose_mean_is_one(name):
     """PyMC draws the states and evaluates the factor, so it checks the constant too."""
@@ -117,6 +119,7 @@ def test_the_constant_allows_for_a_fixed_state():
     assert mass.log_mass == pytest.approx(np.log(factor(of_rates(rates), 2).mean()), abs=0.04)
 
 
+@pytest.mark.slow
 def test_the_constant_of_a_crowd_equals_mehtas_integral():
     """Under a vast separation, the factor is the fourth power of Vandermonde's determinant."""
     k, separation, kappa = 8, 300.0, 0.2
@@ -128,7 +131,8 @@ def test_the_constant_of_a_crowd_equals_mehtas_integral():
     assert mass.se < 0.12
 
 
-@pytest.mark.parametrize("emission", some_slow(["normal", "gamma", "mvnormal", "beta"], ["normal"]))
+@pytest.mark.cases(quick=["normal"])
+@pytest.mark.parametrize("emission", ["normal", "gamma", "mvnormal", "beta"])
 def test_moving_the_particles_changes_no_constant(emission, monkeypatch):
     prior = Prior(separation=6)
     spec = specification(CASES[emission].data(50), emission, prior, Description(), 4)

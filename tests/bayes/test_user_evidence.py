@@ -27,6 +27,7 @@ def one_mode(draws, count=2000):
     return as_draws(**{name: value[rising][:count] for name, value in draws.items()})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("alpha", "beta", "initial"),
     [
@@ -45,6 +46,7 @@ def test_evidence_is_exact_whether_or_not_chains_switch(alpha, beta, initial):
         assert evidence.log_evidence == pytest.approx(exact, abs=0.05)
 
 
+@pytest.mark.slow
 def test_an_ordered_transform_on_unequal_priors_is_renormalised():
     alpha, beta = np.array([1.0, 1.0]), np.array([0.4, 0.1])
     exact, draws = conjugate_posterior(SHORT, alpha, beta, np.full(2, 0.5))
@@ -68,7 +70,7 @@ def test_the_lamb_model_by_hand(lamb, ordered):
         pmhmm.marginal_likelihood(idata, poisson_model(lamb, 3, alpha=3.0, ordered=ordered))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_galaxy_mixture(read):
     y = read("galaxies")["velocity_corrected"].to_numpy() / 1000
     with pm.Model(coords=coords(3)) as model:
@@ -82,6 +84,7 @@ def test_the_galaxy_mixture(read):
     )
 
 
+@pytest.mark.slow
 def test_with_no_data_awkward_priors_have_evidence_one():
     with pm.Model(coords=coords(3)) as model:
         mu = pm.Normal("mu", 0, 1, dims="state", transform=pm.distributions.transforms.ordered)
@@ -118,6 +121,7 @@ def test_a_model_without_states_and_with_a_bound_that_depends_on_another_variabl
     assert evidence.log_evidence == pytest.approx(stats.norm.logpdf(1.5, 0, np.sqrt(2)), abs=0.03)
 
 
+@pytest.mark.slow
 def test_unmarked_state_axes_give_no_confident_number():
     idata = one_mode(conjugate_posterior(SHORT, 1.0, 0.2, np.full(2, 0.5))[1])
     model = poisson_model(SHORT, 2, beta=0.2, initial="uniform", dims=None)
@@ -129,6 +133,7 @@ def test_unmarked_state_axes_give_no_confident_number():
         pmhmm.relabel(idata, model)
 
 
+@pytest.mark.slow
 def test_other_dims_can_be_named_and_a_bare_likelihood_works():
     exact, draws = conjugate_posterior(SHORT, 1.0, 0.2, np.full(2, 0.5))
     with pm.Model(coords={"regime": range(2), "to": range(2)}) as model:
@@ -165,6 +170,7 @@ def test_too_many_states_are_refused():
         pmhmm.marginal_likelihood(idata, poisson_model(SHORT, 21))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("shared", [False, True])
 def test_series_that_can_swap_labels_alone_are_noticed(shared):
     draws = conjugate_posterior(SHORT, 1.0, 0.2, np.full(2, 0.5))[1]

@@ -113,6 +113,7 @@ def test_the_density_has_the_right_gradient(name, initial):
     np.testing.assert_allclose(density(x)[1], expected, rtol=1e-5, atol=1e-5)
 
 
+@pytest.mark.slow
 def test_draws_serve_the_pymc_model_and_are_saved(name, tmp_path):
     case = CASES[name]
     y = case.data(100)
@@ -139,6 +140,7 @@ def test_a_fit_survives_saving(name, tmp_path):
     assert repr(loaded.summary()) == repr(fitted(name).summary())
 
 
+@pytest.mark.slow
 def test_every_criterion_takes_it(name):
     case = CASES[name]
     methods = ["bic", "icl", "oehs", "mchs", "bic_q", "mscad"]

@@ -125,7 +125,8 @@ def test_times_and_chains_must_go_together():
     data, model = PROCESSES["rates"].data([60]), PROCESSES["rates"].model()
     with pytest.raises(ValueError, match="times="):
         pmhmm.fit(data.values[:, 0], 2, chain="continuous")
-    assert "chain='continuous'" in pmhmm.fit(data, 2, n_starts=2, random_seed=1).notes[-1]
+    with pytest.raises(ValueError, match="chain='continuous'"):
+        pmhmm.fit(data, 2)
     with pytest.raises(ValueError, match="must be in order"):
         model.forecast(data, times=[0.0])
     with pytest.raises(ValueError, match="Forbid only moves"):
@@ -184,8 +185,9 @@ def test_times_and_rates_that_may_be_misread_are_named():
     days = pd.date_range("2024-01-20", periods=40)
     fit = pmhmm.fit(pmhmm.Observations(y, times=days.strftime("%Y%m%d").astype(int)), 2, **settings)
     assert fit.model.loglik(pmhmm.Observations(y, times=days)) == pytest.approx(fit.loglik)
-    with pytest.raises(ValueError, match="these are numbers"):
-        fit.model.loglik(pmhmm.Observations(y, times=np.arange(40)))
+    fit = pmhmm.fit(pmhmm.Observations(y, times=np.arange(40)), 2, **settings)
+    with pytest.raises(ValueError, match="these are dates"):
+        fit.model.loglik(pmhmm.Observations(y, times=days))
     tied = pmhmm.fit(pmhmm.Observations(y, times=np.zeros(40)), 2, **settings)
     assert any("No time passes" in note for note in tied.notes)
     for wrong in generator(RATES).T, expm(generator(RATES)):

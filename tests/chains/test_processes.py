@@ -60,7 +60,7 @@ def test_inference_agrees_with_enumeration(name, start):
 def test_paths_are_drawn_with_their_probabilities(name):
     case, y = PROCESSES[name], np.array([1.0, np.nan, 3.0, 1.2])
     model, digits, n = case.model(), 3 ** np.arange(3, -1, -1), 20_000
-    times = np.tile(TIMES[:4], n)
+    times = np.tile(TIMES[:4], n) if "rates" in case.params else None
     blank = pmhmm.Observations(
         np.zeros(4 * n), np.repeat(np.arange(n), 4), None, np.zeros(4 * n), times=times
     )

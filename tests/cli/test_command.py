@@ -109,6 +109,7 @@ def test_an_error_is_one_line(arguments, message, capsys):
     assert message in printed.err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform == "win32", reason="needs process groups")
 def test_ctrl_c_stops_the_work_and_its_workers():
     script = (

@@ -114,12 +114,14 @@ def test_absent_rows_are_steps_with_times_in_the_files_form(run, counts):
     found, selection = table(run("decode", "all.nc", "n.csv")), pmhmm.load("all.nc")
     assert list(found["day"]) == list(days)
     assert list(found.index[found["line"].isna()]) == [5, 6]
-    np.testing.assert_array_equal(found["state"], selection.recommended_fit.viterbi())
+    np.testing.assert_array_equal(found["state"].drop([5, 6]), selection.recommended_fit.viterbi())
     assert "p_state_2" in table(run("decode", "all.nc", "--states", 3))
 
 
 def test_text_stays_text_and_never_takes_the_place_of_a_result(run):
-    labels = np.tile(["=1+1", "=1+1", "@sum", 'a,"b', "\x1b[31m", "a;=2+2"], 7)[:40]
+    labels = np.tile(
+        ["=1+1", "=1+1", "@sum", 'a,"b', "\x1b[31m", "a;=2+2", *["plain words"] * 34], 1
+    )
     rows = pd.DataFrame({"state": labels, "+id": np.repeat(["-cmd", "-1"], 20)})
     rows.to_csv("words.csv", index=False)
     flags = "--emission", "categorical", "--group", "+id", "--states", 1, "--save", "fit.nc"
@@ -127,7 +129,14 @@ def test_text_stays_text_and_never_takes_the_place_of_a_result(run):
     found = table(run("decode", "fit.nc", "words.csv"))
     assert list(found) == ["line", "'+id", "state_data", "state", "p_state_0"]
     assert set(found["'+id"]) == {"'-cmd", "-1"}
-    assert set(found["state_data"]) == {"'=1+1", "'@sum", 'a,"b', "\\x1b[31m", "a;'=2+2"}
+    assert set(found["state_data"]) == {
+        "'=1+1",
+        "'@sum",
+        'a,"b',
+        "\\x1b[31m",
+        "a;'=2+2",
+        "plain words",
+    }
 
 
 def test_each_sequence_is_forecast_with_its_own_future(run, saved, model):

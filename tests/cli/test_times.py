@@ -82,7 +82,7 @@ def test_quarters_are_not_taken_for_months():
 def test_a_slip_among_digit_dates_is_refused():
     times = list(SPELLINGS["digits of days"])
     times[5] = "19951315"
-    with pytest.raises(ValueError, match="19951315. If these digits spell dates"):
+    with pytest.raises(ValueError, match=r"19951315.* If these digits spell dates"):
         read(times)
 
 

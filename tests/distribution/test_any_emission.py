@@ -185,8 +185,17 @@ def built(request):
     return case, build(case.emission, case.y)
 
 
-@pytest.mark.parametrize("mode", [INTERPRETED, pytest.param(None, marks=pytest.mark.slow)])
-def test_logp_and_its_gradient(built, mode):
+@pytest.mark.cases(quick=["normal", "censored", "hurdle", "custom"])
+def test_logp_and_its_gradient(built):
+    check_logp(built, INTERPRETED)
+
+
+@pytest.mark.cases(slow=["off and on"])
+def test_they_are_the_same_when_compiled(built):
+    check_logp(built, "NUMBA")
+
+
+def check_logp(built, mode):
     case, model = built
     mu, logp = model.value_vars[0], model.observedlogp
     value, gradient = model.compile_fn([logp, pytensor.grad(logp, mu)], inputs=[mu], mode=mode)(
@@ -197,6 +206,7 @@ def test_logp_and_its_gradient(built, mode):
     np.testing.assert_allclose(gradient, slopes, atol=1e-6)
 
 
+@pytest.mark.cases(quick=["normal", "custom"])
 def test_states_and_pointwise_terms(built):
     case, model = built
     total, smoothed = exact(case)
@@ -207,6 +217,9 @@ def test_states_and_pointwise_terms(built):
     np.testing.assert_allclose(terms[1, 0], total - np.array(without), rtol=1e-6)
 
 
+@pytest.mark.cases(
+    quick=["normal"], slow=["censored list", "hurdle", "custom", "off and on", "mixture"]
+)
 def test_imputed_and_future_values(built):
     case, model = built
     smoothed, gaps = exact(case)[1], np.isnan(case.y)
@@ -228,7 +241,7 @@ def test_imputed_and_future_values(built):
     assert np.mean(future[:, 0] == future[:, 6]) < 0.6
 
 
-@pytest.mark.slow
+@pytest.mark.cases(slow=["custom expression"])
 @pytest.mark.parametrize("name", ["censored", "custom expression"])
 def test_nuts_samples_them(name):
     case, grid = CASES[name], np.linspace(0.5, 6, 30)

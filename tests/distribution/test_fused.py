@@ -202,7 +202,7 @@ print(*pytensor.function([mu], values, mode="NUMBA")([2.0]))
 """
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_formulas_that_were_cached_apart_stay_apart(tmp_path):
     def run(*names):
         settings = os.environ | {"PYTENSOR_FLAGS": f"base_compiledir={tmp_path}"}

@@ -3,17 +3,12 @@
 from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
-import pytest
 from scipy import stats
 
 import pmhmm
 from pmhmm import emissions as em
 
 TRANSITION = np.array([[0.9, 0.1], [0.2, 0.8]])
-
-
-def some_slow(names, quick):
-    return [pytest.param(n, marks=[pytest.mark.slow] * (n not in quick)) for n in names]
 
 
 class Logistic(em.Univariate):

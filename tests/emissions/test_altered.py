@@ -13,7 +13,7 @@ from pmhmm.model.description import Description
 from pmhmm.model.structure import Estimate
 from tests import oracle
 from tests.built import specification
-from tests.emissions.cases import TRANSITION, some_slow
+from tests.emissions.cases import TRANSITION
 
 NORMAL = {"mu": [0.0, 3.0], "sigma": [0.7, 1.2]}
 WIDE = {"mu": 1, "sigma": 9, "nu": 5}
@@ -130,7 +130,8 @@ def test_the_likelihood_equals_enumeration_with_scipys_density(case):
     assert model.loglik(y) == pytest.approx(due)
 
 
-@pytest.mark.parametrize("name", some_slow(CASES, ["tied"]))
+@pytest.mark.cases(quick=["tied"])
+@pytest.mark.parametrize("name", CASES)
 def test_a_fit_recovers_the_parameters_and_is_saved(name, tmp_path):
     case = CASES[name]
     fit = pmhmm.fit(case.data(2000), 2, case.emission, n_starts=4, random_seed=1)
@@ -151,7 +152,8 @@ def test_residuals_and_moments_agree_with_a_simulation(case):
     assert ahead.mean[0] == pytest.approx(ahead.draws.mean(), abs=4 * error)
 
 
-@pytest.mark.parametrize("name", some_slow(CASES, ["censored"]))
+@pytest.mark.cases(quick=["censored"])
+@pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("formula", [None, "mu ~ step_number"])
 def test_the_gradient_of_the_posterior(name, formula):
     case = CASES[name]

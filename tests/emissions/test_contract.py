@@ -25,7 +25,9 @@ from pmhmm.support.compat import groups_of
 from tests import oracle
 from tests.bayes.models import as_draws, prior_draws
 from tests.built import specification
-from tests.emissions.cases import CASES, TRANSITION, some_slow
+from tests.emissions.cases import CASES, TRANSITION
+
+QUICK = ["normal", "poisson", "categorical", "mvnormal", "streams"]
 
 
 @pytest.fixture(params=CASES)
@@ -127,6 +129,7 @@ def test_residuals_of_the_true_model_are_standard_normal(name):
             assert stats.kstest(column[~np.isnan(column)], "norm").pvalue > 0.001
 
 
+@pytest.mark.cases(quick=QUICK)
 def test_expected_frequencies_agree_with_the_observed(name):
     result = fitted(name)
     for column in result.model.emission.column_names() or [None]:
@@ -169,10 +172,10 @@ def test_the_samplers_density_has_the_right_gradient(name, constrained):
     np.testing.assert_allclose(density(x)[1], expected, rtol=1e-5, atol=1e-5)
 
 
-QUICK = ("normal", "poisson", "categorical", "streams", "mixture", "own and compiled")
-
-
-@pytest.mark.parametrize("name", some_slow(CASES, QUICK))
+@pytest.mark.cases(
+    quick=["poisson"], slow=["normal", "categorical", "streams", "mixture", "own and compiled"]
+)
+@pytest.mark.parametrize("name", CASES)
 def test_the_pymc_model_has_the_same_likelihood_and_evidence(name):
     case, idata = CASES[name], posterior(name)
     if name == "mixture of tied vectors":
@@ -192,7 +195,7 @@ def test_the_pymc_model_has_the_same_likelihood_and_evidence(name):
     assert estimates[0] == pytest.approx(estimates[1], abs=0.15)
 
 
-@pytest.mark.slow
+@pytest.mark.cases(slow=["normal", "gamma", "von_mises", "mvnormal"])
 def test_with_nothing_observed_the_evidence_is_one(name):
     case = CASES[name]
     y = case.data(3)
@@ -215,6 +218,7 @@ def test_with_nothing_observed_the_evidence_is_one(name):
         assert evidence.log_evidence == pytest.approx(0, abs=0.12)
 
 
+@pytest.mark.cases(quick=QUICK)
 def test_order_methods_run_or_say_why_not(name):
     case = CASES[name]
     methods = ["bic", "oehs"] + ["bic_q", "merge"] * (
@@ -232,6 +236,7 @@ def test_order_methods_run_or_say_why_not(name):
     )
 
 
+@pytest.mark.cases(quick=QUICK)
 def test_a_fit_survives_saving(name, tmp_path):
     fit = fitted(name)
     pmhmm.save(fit, tmp_path / "fit.nc")

@@ -171,9 +171,9 @@ def test_mistakes_in_a_family_name_their_cure(family, y, cure):
 
 
 def test_a_built_in_name_is_refused():
-    with pytest.raises(ValueError, match="built-in"):
+    with pytest.raises(ValueError, match="pmhmm's own"):
         type("Mine", (pmhmm.emissions.Univariate,), {"name": "gamma"})
-    with pytest.raises(ValueError, match="built-in"):
+    with pytest.raises(ValueError, match="pmhmm's own"):
         type("Mine", (pmhmm.chains.Chain,), {"name": "sticky"})
 
 
@@ -191,6 +191,12 @@ def test_an_exponent_that_starts_at_zero_is_fitted():
 
         def from_moments(self, mean, variance):
             return {"sigma": np.sqrt(variance), "b": 0 * mean}
+
+        def default_prior(self, sample):
+            return {}
+
+        def priors(self, hyper, p):
+            return {}
 
     rng = np.random.default_rng(0)
     exposure = rng.lognormal(size=500)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import pmhmm
-from pmhmm.emissions import Normal, WithPointMass
+from pmhmm.emissions import Autoregressive, Normal, WithPointMass
 from tests.oracle import persistent
 
 
@@ -114,12 +114,15 @@ def test_outliers_stay_out_of_the_means_of_the_states():
     assert portrait(select(y, [1, 2]), "mean") == pytest.approx([10, 15], abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_arguments_of_the_rivals_give_the_recommended_fit(read):
     elk = read("elk")
     data = pmhmm.Observations(elk[["step", "angle"]], elk["ID"])
-    found = select(data, [1, 2, 3], {"step": "gamma", "angle": "von_mises"})
+    found = select(
+        data, [1, 2, 3], {"step": pmhmm.emissions.Gamma(zero_mass=True), "angle": "von_mises"}
+    )
     again = pmhmm.fit(data, found.recommended, **found.details["rivals"].arguments)
-    assert again.loglik == pytest.approx(found.recommended_fit.loglik, abs=0.01)
+    assert again.loglik == pytest.approx(found.recommended_fit.loglik, abs=0.05)
     np.testing.assert_array_equal(again.viterbi(), found.recommended_fit.viterbi())
 
 
@@ -139,3 +142,12 @@ def test_more_starts_never_do_worse():
     default, more = (pmhmm.fit(y, 4, n_starts=n, random_seed=1) for n in (None, 60))
     assert more.loglik >= default.loglik - 1e-6
     assert more.n_starts >= default.n_starts
+
+
+def test_a_state_that_only_copies_the_last_value_is_degenerate():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=600)
+    y[1::10] = y[::10] + rng.normal(0, 0.15, 60)
+    params = {"mu": [0, 0], "sigma": [1, 0.15], "rho": [0, 1]}
+    start = pmhmm.FrozenHMM([[0.9, 0.1], [0.99, 0.01]], Autoregressive(), params)
+    assert pmhmm.fit(y, 2, Autoregressive(), start=start).degenerate

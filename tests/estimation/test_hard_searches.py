@@ -15,9 +15,9 @@ EVEN = np.full((3, 3), 1 / 3)
 STICKY = 0.85 * np.eye(3) + 0.05
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("transition", [STICKY, EVEN], ids=["sticky", "independent"])
-@pytest.mark.slow
 def test_forty_columns_reach_the_maximum_next_to_the_truth(seed, transition):
     mu = np.random.default_rng(seed).normal(size=(3, 40))
     truth = FrozenHMM(transition, "mvnormal", {"mu": mu, "cov": np.eye(40)})

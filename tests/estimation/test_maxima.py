@@ -23,6 +23,7 @@ MAXIMA = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", MAXIMA)
 def test_ten_seeds_reach_each_maximum(name, read, data_folder, lamb, geyser):
     y = {

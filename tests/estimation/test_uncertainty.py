@@ -39,6 +39,7 @@ def test_twin_states_have_a_singular_information(counts):
     assert "singular" in repr(result.summary())
 
 
+@pytest.mark.slow
 def test_wald_and_bootstrap_intervals_agree_and_cover():
     truth = FrozenHMM([[0.9, 0.1], [0.2, 0.8]], "normal", {"mu": [0, 3], "sigma": [1, 1.5]})
     fits = [fit(truth.simulate(600, seed)[0], start=truth) for seed in range(60)]

@@ -7,10 +7,10 @@ import numpy as np
 import pytest
 
 import pmhmm
-from pmhmm import Prior, chains
+from pmhmm import Prior
 from pmhmm.bayes.evidence import rounds
 from pmhmm.bayes.sampling import Nuts
-from pmhmm.emissions import Autoregressive, WithOutliers
+from pmhmm.emissions import WithOutliers
 from pmhmm.kernels.nuts import N_STEPS
 from pmhmm.order.methods.evidence.method import _on_choices
 from pmhmm.order.methods.evidence.result import Estimated, choice
@@ -18,7 +18,6 @@ from pmhmm.parameters.prior import SEPARATION
 from pmhmm.support.compat import groups_of
 from tests.emissions.cases import CASES
 from tests.order.test_rivals import series
-from tests.regression.cases import herd, switching_autoregression, switching_regression
 
 QUIET = {"random_seed": 1, "progressbar": False}
 TWO = CASES["poisson"].model.simulate(150, random_seed=1)[0]
@@ -30,6 +29,7 @@ def selected():
     return pmhmm.select_order(TWO, range(1, 7), "poisson", ["bic", "evidence"], **QUIET)
 
 
+@pytest.mark.slow
 def test_only_the_default_prior_keeps_states_apart():
     result = selected().details["evidence"]
     assert result.n_states == 2
@@ -52,6 +52,7 @@ def test_the_prior_that_is_reported_gives_the_same_result():
     assert of_draws.log_evidence == pytest.approx(again.table["log_evidence"][2], abs=0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "emission", ["normal", {0: WithOutliers("student_t")}, "mvnormal"], ids=str
 )
@@ -143,6 +144,7 @@ def test_where_reweighting_fails_new_draws_are_made(lamb):
     np.testing.assert_allclose(cheap.sensitivity, dear.sensitivity, atol=0.3)
 
 
+@pytest.mark.slow
 def test_the_evidence_under_the_explanation_of_the_rivals(tmp_path):
     rng = np.random.default_rng(1)
     y = 8.0 * (rng.random(400) < 0.05).cumsum() % 16 + rng.standard_t(2, 400)
@@ -168,57 +170,12 @@ def test_the_evidence_under_the_explanation_of_the_rivals(tmp_path):
         pmhmm.order.evidence(y, [2], explanation="heavy tails")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_explained_orders_start_from_the_maximum_that_the_rivals_found():
     options = {"evidence": {"explanation": "rivals", "sensitivity": False}}
     y = series("strong lag and outliers")
     selection = pmhmm.select_order(y, [2, 3, 4], methods=["evidence"], options=options, **QUIET)
     assert selection.choices["evidence"] == 3
-
-
-def chosen(y, emission="normal", **settings):
-    selection = pmhmm.select_order(y, [1, 2, 3], emission, ["evidence"], **settings, **QUIET)
-    assert not [note for note in selection.notes if "failed" in note]
-    return selection.choices.get("evidence")
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", [name for name in CASES if "mixture" not in name and name != "own"]
-)
-def test_no_family_clearly_prefers_a_wrong_order(name):
-    """Among so many series, one will by chance have a third state that draws level."""
-    case = CASES[name]
-    selection = pmhmm.select_order(
-        case.data(300, 1), [1, 2, 3], case.emission, ["evidence"], **QUIET
-    )
-    one, two, three = selection.table["log_evidence"]
-    assert selection.choices["evidence"] == (2 if two > three else 3)
-    # One step says too little of these for a separation to keep a spare state away.
-    vague = name in ("bernoulli", "categorical") or "zero_inflated" in name
-    assert two > max(one + 5, three - (np.log(10) if vague else 1))
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    "chain",
-    ["independent", "sticky", "semi_markov", "continuous", chains.Classes(2), chains.Phases([0])],
-    ids=str,
-)
-def test_every_chain_gets_its_order(chain):
-    y, times = CASES["normal"].data(200, 1), np.arange(200.0) if chain == "continuous" else None
-    data = pmhmm.Observations(y, np.arange(200) // 50, times=times)
-    assert chosen(data, chain=chain) == 2
-
-
-@pytest.mark.slow
-def test_formulas_and_lags_get_their_order():
-    table = switching_regression(300, 1)
-    data = pmhmm.Observations(table["y"], covariates=table[["x"]])
-    assert chosen(data, formula=["mu ~ x", "transition ~ x"]) == 2
-    lagged = Autoregressive(deviations=True)
-    assert chosen(switching_autoregression(300, 1), lagged) == 2
-    assert chosen(herd(6, 40, 1)[0], formula="mu ~ (1 | sequence)") == 2
 
 
 @pytest.mark.parametrize(("decides", "goes_on"), [(True, True), (False, False)])

@@ -119,6 +119,7 @@ def test_blocks_count_states_where_single_steps_cannot():
     assert result.table.loc[2, "quasi_loglik"] == pytest.approx(result.fits[2].model.loglik(blocks))
 
 
+@pytest.mark.slow
 def test_bootstrap_tests_stop_at_the_true_order(counts):
     result = order.bootstrap_lrt(counts, [1, 2, 3], "poisson", draws=19, random_seed=1)
     assert result.n_states == 2
@@ -127,6 +128,7 @@ def test_bootstrap_tests_stop_at_the_true_order(counts):
     np.testing.assert_array_equal(np.isnan(replica.values[:, 0]), np.isnan(counts))
 
 
+@pytest.mark.slow
 def test_the_modified_test_and_minimum_distance_tell_two_states_from_three(counts):
     three = designs.realistic()[0].draw(np.random.default_rng(1))
     assert order.modified_lrt(three, Normal(tied=True), draws=19, random_seed=1).p_value == 0.05

@@ -50,6 +50,7 @@ def test_a_poisson_estimate_is_a_stationary_point_of_the_real_objective():
     )
 
 
+@pytest.mark.slow
 def test_vector_means_gaps_and_exposure():
     truth = FrozenHMM(
         designs.STRUCTURES[6],
@@ -74,6 +75,7 @@ def test_vector_means_gaps_and_exposure():
     )
 
 
+@pytest.mark.slow
 def test_a_small_study_finds_most_orders():
     chosen = [
         d
@@ -100,6 +102,7 @@ def drawn(mu, sigma, seed, n=600):
     return FrozenHMM(stay, *family).simulate(n, seed)[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("mu", "sigma"), [([0, 10, 1000], 1), ([-1e4, 0, 6, 300], 1), ([2, 20, 50_000], None)]
 )
@@ -118,6 +121,7 @@ def test_nor_does_one_wild_value():
         assert all(np.abs(atoms - mean).min() < 0.5 for mean in (0, 6))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("mu", "sigma"), [([0, 5], [1, 3]), ([0, 0], [0.5, 1.5])])
 def test_no_vote_where_the_data_reject_one_variance(mu, sigma):
     for seed in range(3):

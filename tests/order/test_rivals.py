@@ -10,7 +10,6 @@ from scipy.special import expit
 
 import pmhmm
 from pmhmm.emissions import Autoregressive, Binomial
-from tests.emissions.cases import some_slow
 
 QUICK = {"random_seed": 1, "progressbar": False}
 
@@ -241,7 +240,8 @@ def selected(name):
     )
 
 
-@pytest.mark.parametrize("name", some_slow(BLEMISHED, ["outliers", "lag", "off", "zeros"]))
+@pytest.mark.cases(quick=["outliers", "lag"])
+@pytest.mark.parametrize("name", BLEMISHED)
 def test_a_blemish_draws_no_further_state(name):
     selection, (_, order, words, _) = selected(name), BLEMISHED[name]
     rivals, fit = selection.details["rivals"], selection.recommended_fit
@@ -252,9 +252,8 @@ def test_a_blemish_draws_no_further_state(name):
     assert fit.model.loglik(series(name)) == pytest.approx(fit.loglik, abs=0.05)
 
 
-@pytest.mark.parametrize(
-    "name", some_slow(["outliers", "off", "phases", "cycle", "offsets in one state"], ["outliers"])
-)
+@pytest.mark.cases(quick=["outliers"])
+@pytest.mark.parametrize("name", ["outliers", "off", "phases", "cycle", "offsets in one state"])
 def test_the_arguments_give_the_same_model_again(name):
     rivals = selected(name).details["rivals"]
     again = pmhmm.fit(series(name), rivals.n_states, **rivals.arguments, random_seed=2)
@@ -275,7 +274,8 @@ TRUE_STATES = {
 }
 
 
-@pytest.mark.parametrize("name", some_slow(TRUE_STATES, ["rare and brief"]))
+@pytest.mark.cases(quick=["rare and brief"])
+@pytest.mark.parametrize("name", TRUE_STATES)
 def test_a_true_state_is_not_explained_away(name):
     order, draw = TRUE_STATES[name]
     rivals = pmhmm.order.rivals(draw(np.random.default_rng(5)), range(1, 5), random_seed=1)
@@ -286,11 +286,11 @@ def test_a_true_state_is_not_explained_away(name):
 def test_a_wild_value_is_named_and_is_no_state():
     rng = np.random.default_rng(0)
     y = pd.Series(rng.normal(5 * path(rng, 300)), pd.date_range("2001-01-01", periods=300))
-    y.iloc[100] = 999
+    y.iloc[100] = 987
     selection = pmhmm.select_order(y, range(1, 4), methods=["rivals"], **QUICK)
     assert selection.recommended == 2
     assert selection.details["rivals"].outliers["position"][0] == 100
-    assert any("999 at" in note and "2001-04-11" in note for note in selection.notes)
+    assert any("987 at" in note and "2001-04-11" in note for note in selection.notes)
 
 
 def test_scores_with_and_without_lags_cover_the_same_steps():
@@ -306,6 +306,7 @@ def test_a_change_of_unit_changes_nothing():
     np.testing.assert_allclose(other.probability, rivals.probability, atol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("draw", "states", "said"),
     [

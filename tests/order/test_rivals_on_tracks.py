@@ -15,6 +15,7 @@ def steps():
     return np.exp(3.0 * (np.arange(600) // 25 % 2) + noise)
 
 
+@pytest.mark.slow
 def test_a_few_zeros_leave_a_gamma_its_lags_and_its_other_shapes(steps):
     y = np.where(np.arange(600) % 100 == 5, 0, steps)
     family = pmhmm.emissions.Gamma(zero_mass=True)

@@ -145,7 +145,7 @@ ON = np.arange(300) // 15 % 2
     "series",
     [
         lambda r: ON * r.normal(1500, 50, 300),
-        lambda r: np.where(np.arange(300) == 100, 999, r.normal(5 * ON, 1)),
+        lambda r: np.where(np.arange(300) == 100, 1000, r.normal(5 * ON, 1)),
     ],
     ids=["off and on", "one wild value"],
 )

@@ -12,7 +12,7 @@ from scipy.special import expit
 import pmhmm
 from pmhmm.emissions import Autoregressive, WithOutliers
 from pmhmm.support.compat import groups_of
-from tests.emissions.cases import TRANSITION, some_slow
+from tests.emissions.cases import TRANSITION
 from tests.regression.cases import (
     FAMILIES,
     MODELS,
@@ -56,13 +56,8 @@ def name(request):
     return request.param
 
 
-@pytest.mark.parametrize(
-    "case",
-    some_slow(
-        [n for n in EVERY if "random" not in n],
-        ("moves", "deviations and all", "shared lags", *QUICK[2:4]),
-    ),
-)
+@pytest.mark.cases(quick=("moves", "deviations and all", "shared lags", *QUICK[2:4]))
+@pytest.mark.parametrize("case", [n for n in EVERY if "random" not in n])
 def test_simulated_series_have_normal_and_independent_residuals(case):
     model, table = EVERY[case].frozen(), covariates(3000, 5)
     values, states = model.simulate(3000, 1, covariates=table)
@@ -187,6 +182,7 @@ def test_a_saved_fit_opens_whole(name, tmp_path):
     pd.testing.assert_frame_equal(again.coefficients, fit.coefficients)
 
 
+@pytest.mark.slow
 def test_checks_and_pictures_agree_with_the_data(name):
     fit = fitted(name)
     counts, moments = fit.frequencies(6), fit.moments(2)
@@ -229,6 +225,7 @@ def test_effects_are_drawn_with_their_bands():
         pmhmm.plots.effects(fitted("lags"))
 
 
+@pytest.mark.slow
 def test_draws_agree_with_the_fit_and_keep_their_model(name, tmp_path):
     pmhmm.save(posterior(name), tmp_path / "draws.nc")
     idata, fit = pmhmm.load(tmp_path / "draws.nc"), fitted(name)
@@ -294,7 +291,7 @@ def test_the_evidence_of_a_regression_equals_its_closed_form():
     assert found.log_evidence == pytest.approx(np.log(np.mean(densities)), abs=0.08)
 
 
-@pytest.mark.slow
+@pytest.mark.cases(slow=["lags"])
 def test_pymcs_own_draws_give_the_same_evidence_and_the_users_states(name):
     import pymc as pm
 
@@ -323,7 +320,7 @@ def test_pymcs_own_draws_give_the_same_evidence_and_the_users_states(name):
     assert groups_of(pmhmm.recover_states(idata, model))["posterior"]["y_states"].max() == 1
 
 
-@pytest.mark.slow
+@pytest.mark.cases(slow=["formula", "lags"])
 def test_every_default_method_finds_the_order_or_says_why_it_cannot(name):
     data, options = setting(name)
     extra = {"mchs": {"repeats": 2}, "evidence": SHORT}
@@ -340,6 +337,7 @@ def test_every_default_method_finds_the_order_or_says_why_it_cannot(name):
     assert np.isfinite(found.table[["oehs", "mchs", "log_evidence"]]).all(axis=None)
 
 
+@pytest.mark.slow
 def test_lags_keep_bic_and_cross_validation_from_adding_states():
     y = switching_autoregression(600, 1)
     plain, lagged = (

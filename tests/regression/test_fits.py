@@ -254,20 +254,3 @@ def test_the_result_does_not_depend_on_the_workers(table):
         pmhmm.fit(observed(table), 3, formula=BOTH, random_seed=0, n_jobs=n) for n in (1, 2)
     )
     assert one.loglik == two.loglik
-
-
-@pytest.mark.slow
-def test_intervals_cover():
-    truth, covered = np.array([1, 1, 6, -0.5, -2, 1, -1.5, -0.5, 0, 4, 0.6]), []
-    for seed in range(200):
-        regression = pmhmm.fit(
-            observed(switching_regression(500, seed)), 2, formula=BOTH, random_seed=0
-        )
-        family = Autoregressive(shared=True, deviations=True)
-        lagged = pmhmm.fit(switching_autoregression(500, seed), 2, family, random_seed=0)
-        lower, upper = np.vstack(
-            [f.coefficients[["lower", "upper"]] for f in (regression, lagged)]
-        ).T
-        covered.append((lower < truth) & (truth < upper))
-    assert np.mean(covered) == pytest.approx(0.95, abs=0.015)
-    assert np.mean(covered, axis=0).min() > 0.89

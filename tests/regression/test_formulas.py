@@ -165,7 +165,7 @@ def test_what_has_no_meaning_is_refused_with_the_cure(table, formula, options, m
         (lambda: Autoregressive(lags=3, given=2), "at least 3"),
         (lambda: Mixture(Autoregressive(), 2), "outside"),
         (lambda: Autoregressive(Mixture("normal", 2), deviations=True), "no one mean"),
-        (lambda: pmhmm.fit([1.0, np.nan, 2.0], 1, Autoregressive(given=1)), "fewer lags"),
+        (lambda: pmhmm.fit([1.0, np.nan, 2.0], 1, Autoregressive(given=1)), "Leave out given"),
         (lambda: pmhmm.fit(np.arange(99.0), 3, Autoregressive(lags=9, deviations=True)), "hidden"),
     ],
 )
@@ -231,7 +231,7 @@ def test_covariates_follow_their_rows(table):
         found = pmhmm.Observations(table["y"], covariates=turned).covariates
         np.testing.assert_array_equal(found, table[found.columns])
     for wrong, message in (
-        ([table[::-1]], "another order"),
+        ([table[1:]], "lacks the values' row 0"),
         (table[1:], "lacks the values' row 0"),
         ({"x": np.ones(239)}, "239 rows"),
         (pd.concat([table] * 2, axis=1), "two covariates"),

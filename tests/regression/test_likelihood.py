@@ -17,7 +17,7 @@ from pmhmm.model.frozen import frozen
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
 from tests import oracle
-from tests.emissions.cases import CASES, TRANSITION, some_slow
+from tests.emissions.cases import CASES, TRANSITION
 from tests.regression.cases import FAMILIES, MODELS, columns
 
 QUICK = ("normal", "bernoulli", "categorical", "mvnormal", "streams", "mixture", "own")
@@ -35,7 +35,8 @@ def reported(model, **options):
     return frozen(problem, estimate), quantities(structure, estimate)
 
 
-@pytest.mark.parametrize("name", some_slow(FAMILIES, QUICK))
+@pytest.mark.cases(quick=QUICK)
+@pytest.mark.parametrize("name", FAMILIES)
 def test_formulas_on_every_parameter_equal_enumeration(name):
     (model, values), data = reported(FAMILIES[name]), FAMILIES[name].data([5, 3], seed=3)
     layout, logs = model.emission.layout(), np.zeros((8, 2))
@@ -87,7 +88,8 @@ def test_lags_equal_enumeration_and_condition_on_values_that_lack_them(deviation
 EVERY = MODELS | FAMILIES
 
 
-@pytest.mark.parametrize("name", some_slow(EVERY, (*MODELS, *QUICK)))
+@pytest.mark.cases(quick=(*MODELS, *QUICK))
+@pytest.mark.parametrize("name", EVERY)
 def test_the_compiled_density_has_the_same_value_and_the_right_gradient(name):
     problem, structure, point = EVERY[name].posed()
     engine = Engine(problem, structure, integrated=True)
@@ -118,7 +120,11 @@ def test_a_state_that_underflows_at_one_step_can_still_explain_the_next(size):
     np.testing.assert_allclose(engine.site.weights, expected, atol=1e-9)
 
 
-@pytest.mark.parametrize("name", some_slow(EVERY, ["deviations and all"]))
+@pytest.mark.cases(
+    quick=["deviations and all"],
+    slow=["moves and start", "random moves", "streams", "mvnormal", "lags"],
+)
+@pytest.mark.parametrize("name", EVERY)
 def test_the_pymc_model_has_the_same_posterior(name):
     from pmhmm.distribution.tensors import INTERPRETED
 

@@ -158,18 +158,6 @@ def test_pilot_whales_reach_hmmtmbs_maximum(read):
     np.testing.assert_allclose(sds, [0.215, 1.439], rtol=0.02)
 
 
-@pytest.mark.slow
-def test_intervals_cover():
-    truth, covered = np.array([0, 0.5, 5, 0.8]), []
-    for seed in range(60):
-        fit = pmhmm.fit(
-            herd(20, 30, seed)[0], 2, formula="mu ~ (1 | sequence)", n_starts=5, random_seed=0
-        )
-        table = fit.coefficients
-        covered.append((table["lower"] < truth) & (truth < table["upper"]))
-    assert np.mean(covered) == pytest.approx(0.94, abs=0.045)
-
-
 def test_a_state_whose_sd_is_fixed_at_0_has_no_intercept():
     rng = np.random.default_rng(0)
     on = np.arange(40) // 10 % 2

@@ -17,7 +17,7 @@ READINGS = json.loads((RELEASE / "readings.json").read_text())
 RESPELT = {"criterion='balanced'": "criterion=None", "**constraints": "forbidden=None"}
 # These changed, as the changelog says.
 RESPELT |= {"states=range(1, 6)": "states=None", "initial='stationary'": "initial='auto'"}
-RESPELT |= {"steps=1": "steps=None"}
+RESPELT |= dict.fromkeys(["steps=1", "steps=20"], "steps=None")
 REMOVED = {"pmhmm.order.recommend"}
 # The evidence now settles these itself. The old values, when given, mean what they meant.
 AUTOMATIC = {"sensitivity=False", "draws=1000", "tune=500", "chains=4"}

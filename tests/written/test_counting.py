@@ -53,6 +53,7 @@ def test_hierarchical_effects_get_a_note(quick_fit, centred):
     assert ("depends on 'tau'" in " ".join(fit.notes)) == centred
 
 
+@pytest.mark.slow
 def test_other_observed_variables_join_the_likelihood(quick_fit, twin):
     other = np.random.default_rng(1).normal(3, 2, 25)
     with models.normal(Y)(2) as model:

@@ -38,7 +38,7 @@ def test_folds_refuse_parameters_that_only_held_out_steps_inform():
     assert selection.table["elpd_loo"][1] == pytest.approx(selection.fits[1].loglik - 2, abs=1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("by_group", [True, False])
 def test_only_a_start_that_follows_a_covariate_is_kept(by_group):
     rng, group = np.random.default_rng(1), np.arange(24) % 2

@@ -99,7 +99,7 @@ def test_the_point_starts_pymcs_sampler(both):
     np.testing.assert_allclose(draws.posterior["mu"][0, 0], fit.point["mu"], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_normal_states_reach_the_geysers_maxima(geyser):
     settings = {"states": [2, 3, 4], "methods": CRITERIA, **QUIET}
     own = pmhmm.select_order(model=models.normal(geyser), **settings)
@@ -113,7 +113,7 @@ def test_normal_states_reach_the_geysers_maxima(geyser):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_states_that_differ_in_slope_alone():
     (y, x), settings = models.crossing_lines(), {"states": [1, 2], **QUIET}
     own = pmhmm.select_order(
@@ -135,6 +135,7 @@ def test_states_that_differ_in_slope_alone():
         assert f"Skipped {key}, which does not apply: it needs a built-in" in " ".join(own.notes)
 
 
+@pytest.mark.slow
 def test_the_posterior_mode_is_that_of_the_twin(counts, quick_fit):
     fit = quick_fit(models.poisson(counts[:60])(2), estimate="map")
     twin = pmhmm.fit(counts[:60], 2, "poisson", prior=PRIOR, random_seed=1)

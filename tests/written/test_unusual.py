@@ -29,6 +29,7 @@ def test_units_far_from_the_priors(quick_fit, origin, unit):
     assert_twins(quick_fit(models.normal(y)(2)), pmhmm.fit(y, 2, random_seed=1))
 
 
+@pytest.mark.slow
 def test_a_spike_is_set_aside_or_named(quick_fit):
     y = np.where(np.arange(60) % 3, np.random.default_rng(1).normal(size=60), 5.0)
     model = models.normal(y)(2)
@@ -160,6 +161,7 @@ def test_a_covariate_on_the_transitions(quick_fit):
     assert fit.pml == pytest.approx(twin.pml, abs=0.05)
 
 
+@pytest.mark.slow
 def test_two_hmm_variables_are_two_sequences(quick_fit, counts):
     with pm.Model(coords={"state": range(2), "next_state": range(2)}) as model:
         transition, mu = models.rows(2), models.rates(2)

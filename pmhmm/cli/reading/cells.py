@@ -131,7 +131,9 @@ def _text(raw: bytes, encoding: str | None, account: list[str]) -> str:
         or chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS)["encoding"]
     )
     if found is None:
-        raise ValueError("This is not a text file. Give a CSV, TSV, .xlsx or Parquet file.")
+        raise ValueError(
+            "This is not a text file. Give a CSV, TSV, .xlsx or Parquet file, or set --encoding."
+        )
     if not encoding and not found.lower().startswith("utf") and not raw.isascii():
         account.append(f"The file was read as {found}. If names look wrong, set --encoding.")
     try:

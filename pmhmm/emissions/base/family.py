@@ -12,6 +12,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 from scipy.special import expit
 
+from pmhmm.data.covariates import as_covariates
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.base.marginals import Marginal
 from pmhmm.emissions.base.sample import Sample
@@ -315,6 +316,8 @@ def blank_data(
         if np.shape(exposure) not in ((), (n_steps,)) or not np.all(np.asarray(exposure) > 0):
             raise InputError(f"exposure must be one positive number, or {n_steps} of them.")
         exposure = np.broadcast_to(exposure, n_steps)
+    if covariates is not None:  # by position, for the blanks have no index of the user's
+        covariates = as_covariates(covariates, n_steps)
     blank = np.full(n_steps, np.nan)
     values = blank if names is None else dict.fromkeys(names, blank)
     return Observations(values, exposure=exposure, covariates=covariates).as_steps()

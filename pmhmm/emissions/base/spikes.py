@@ -9,12 +9,13 @@ from pmhmm.kernels.constants import COLLAPSED_BELOW, EMPTY_BELOW
 from pmhmm.support.types import Array
 
 # A state that is this much narrower than the others is a spike if it has this few steps (and one
-# more for each further coordinate), or nearly all its weight on one value.
+# more for each further coordinate) beside its ties, or nearly all its weight on one value.
 NARROW = 0.1
 FEW_STEPS = 6
 ON_ONE_VALUE = 0.95
 # It is one too if it gains less than BIC charges for a third state, which has six parameters.
 _LEAST_GAIN = 3.0  # times log(n)
+_COPY_RHO, _COPY_WIDTH = 0.9, 1 / 3
 
 
 def few_steps(n_slopes: int) -> int:
@@ -22,13 +23,14 @@ def few_steps(n_slopes: int) -> int:
     return FEW_STEPS * (1 + min(n_slopes, 2)) + 2 * max(n_slopes - 2, 0)
 
 
-def _top_share(sample: Sample, weights: Array) -> Array:
-    """How much of each state's weight lies on one single value."""
+def _on_one_value(sample: Sample, weights: Array) -> tuple[Array, Array]:
+    """The most weight that each state has on one single value, and its share of the whole."""
     if sample.values.ndim > 1:
-        return np.zeros(weights.shape[1])
+        return np.zeros(weights.shape[1]), np.zeros(weights.shape[1])
     with np.errstate(divide="ignore"):  # a mass at zero is not part of the density
         pooled = sample.pool(weights)[np.isfinite(sample.working(sample.levels.y))]
-    return pooled.max(axis=0, initial=0) / (pooled.sum(axis=0) + 1e-6)
+    most = pooled.max(axis=0, initial=0)
+    return most, most / (pooled.sum(axis=0) + 1e-6)
 
 
 def _by_chance(weights: Array) -> Array:
@@ -52,7 +54,22 @@ def narrow_spikes(sample: Sample, spreads: Array, get_weights: Callable[[], Arra
     weights = get_weights()
     mass = weights[sample.seen].sum(axis=0)
     others = (mass @ spreads - mass[:, None] * spreads) / (mass.sum() - mass + 1e-300)[:, None]
-    few = mass < few_steps(sample.n_slopes) + spreads.shape[1] - 0.5
-    tied = _top_share(sample, weights) > ON_ONE_VALUE
+    most, share = _on_one_value(sample, weights)
+    few = mass - np.maximum(most - 1, 0) < few_steps(sample.n_slopes) + spreads.shape[1] - 0.5
+    tied = share > ON_ONE_VALUE
     narrow = (mass >= EMPTY_BELOW) & (spreads < NARROW * others).any(axis=1)
     return narrow & (few | tied | _by_chance(weights[sample.seen]))
+
+
+def copies(rho: Array, spreads: Array, get_weights: Callable[[], Array]) -> Array:
+    """The states that only repeat the last value: they keep all of it, are narrow, and do not last.
+
+    One bad fix of an animal's position makes such a pair of steps, out and back.
+    """
+    kept = rho.sum(axis=-1).reshape(len(rho), -1).min(axis=1)
+    narrow = (spreads < _COPY_WIDTH * spreads.max(axis=0)).any(axis=1)
+    if not (suspect := narrow & (kept > _COPY_RHO)).any():
+        return suspect
+    weights = get_weights()
+    stays = (weights[1:] * weights[:-1]).sum(axis=0)
+    return suspect & (2 * stays < weights.sum(axis=0)) & (kept.min() < _COPY_RHO)

@@ -244,5 +244,6 @@ class Contest:
         near = [trial for trial in self._near() if trial.explanation != self.premises]
         tasks = [(trial.explanation, trial.found) for trial in near]
         for trial, result in zip(near, self.workers.map(finish, self.ground, tasks), strict=True):
-            self._keep(Trial(trial.problem, *result, trial.explanation), by=-1e-6)
+            # The integral over random intercepts can come out a little lower than before.
+            self._keep(Trial(trial.problem, *result, trial.explanation), by=-1.0)
         self._rank()

@@ -1,0 +1,95 @@
+"""Simulation studies that end in a verdict: python -m pytest -n 2 -s benchmarks/checks.py"""
+
+import numpy as np
+import pytest
+
+import pmhmm
+from pmhmm import chains
+from pmhmm.emissions import Autoregressive
+from tests.emissions.cases import CASES
+from tests.regression.cases import herd, switching_autoregression, switching_regression
+from tests.regression.test_fits import BOTH, observed
+
+QUIET = {"random_seed": 1, "progressbar": False}
+
+
+def test_the_band_of_a_forecast_covers_on_short_series():
+    truth = pmhmm.FrozenHMM([[0.9, 0.1], [0.1, 0.9]], "normal", {"mu": [0, 3], "sigma": 1})
+    covered = []
+    for seed in range(400):
+        y = truth.simulate(55, random_seed=seed)[0]
+        model = pmhmm.fit(y[:50], 2, random_seed=seed).model
+        known = pmhmm.FrozenHMM(model.transition, "normal", model.params)
+        bands = (own.forecast(y[:50], 5, draws=0).quantile([0.05, 0.95]) for own in (model, known))
+        covered.append([np.mean((low < y[50:]) & (y[50:] < high)) for low, high in bands])
+    print("With and without the parameters' uncertainty:", np.mean(covered, axis=0))
+    assert np.mean(covered, axis=0)[0] == pytest.approx(0.9, abs=0.02)
+
+
+def chosen(y, emission="normal", **settings):
+    selection = pmhmm.select_order(y, [1, 2, 3], emission, ["evidence"], **settings, **QUIET)
+    assert not [note for note in selection.notes if "failed" in note]
+    return selection.choices.get("evidence")
+
+
+def test_the_intervals_of_coefficients_cover():
+    truth, covered = np.array([1, 1, 6, -0.5, -2, 1, -1.5, -0.5, 0, 4, 0.6]), []
+    for seed in range(200):
+        regression = pmhmm.fit(
+            observed(switching_regression(500, seed)), 2, formula=BOTH, random_seed=0
+        )
+        family = Autoregressive(shared=True, deviations=True)
+        lagged = pmhmm.fit(switching_autoregression(500, seed), 2, family, random_seed=0)
+        lower, upper = np.vstack(
+            [f.coefficients[["lower", "upper"]] for f in (regression, lagged)]
+        ).T
+        covered.append((lower < truth) & (truth < upper))
+    assert np.mean(covered) == pytest.approx(0.95, abs=0.015)
+    assert np.mean(covered, axis=0).min() > 0.89
+
+
+def test_the_intervals_of_random_intercepts_cover():
+    truth, covered = np.array([0, 0.5, 5, 0.8]), []
+    for seed in range(60):
+        fit = pmhmm.fit(
+            herd(20, 30, seed)[0], 2, formula="mu ~ (1 | sequence)", n_starts=5, random_seed=0
+        )
+        table = fit.coefficients
+        covered.append((table["lower"] < truth) & (truth < table["upper"]))
+    assert np.mean(covered) == pytest.approx(0.94, abs=0.045)
+
+
+@pytest.mark.parametrize(
+    "name", [name for name in CASES if "mixture" not in name and name != "own"]
+)
+def test_no_family_clearly_prefers_a_wrong_order(name):
+    """Among so many series, one will by chance have a third state that draws level."""
+    case = CASES[name]
+    selection = pmhmm.select_order(
+        case.data(300, 1), [1, 2, 3], case.emission, ["evidence"], **QUIET
+    )
+    one, two, three = selection.table["log_evidence"]
+    assert selection.choices["evidence"] == (2 if two > three else 3)
+    # One step says too little of these for a separation to keep a spare state away.
+    vague = name in ("bernoulli", "categorical") or "zero_inflated" in name
+    assert two > max(one + 5, three - (np.log(10) if vague else 1))
+
+
+@pytest.mark.parametrize(
+    "chain",
+    ["independent", "sticky", "semi_markov", "continuous", chains.Classes(2), chains.Phases([0])],
+    ids=str,
+)
+def test_every_chain_gets_its_order(chain):
+    y, times = CASES["normal"].data(200, 1), np.arange(200.0) if chain == "continuous" else None
+    data = pmhmm.Observations(y, np.arange(200) // 50, times=times)
+    assert chosen(data, chain=chain) == 2
+
+
+def test_formulas_and_lags_get_their_order():
+    table = switching_regression(300, 1)
+    data = pmhmm.Observations(table["y"], covariates=table[["x"]])
+    assert chosen(data, formula=["mu ~ x", "transition ~ x"]) == 2
+    lagged = Autoregressive(deviations=True)
+    assert chosen(switching_autoregression(300, 1), lagged) == 2
+    assert chosen(herd(6, 40, 1)[0], formula="mu ~ (1 | sequence)") == 2
