@@ -7,8 +7,6 @@ import pandas as pd
 import pytest
 from hypothesis import settings
 
-from tests import warming
-
 os.environ.setdefault("MPLBACKEND", "Agg")
 settings.register_profile("quick", max_examples=60, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -29,7 +27,12 @@ def pytest_configure(config):
     quick = config.option.markexpr.startswith("not slow")
     os.environ.setdefault("PYTENSOR_FLAGS", "mode=FAST_COMPILE,cxx=" if quick else "linker=cvm")
     if getattr(config.option, "numprocesses", None):
-        warming.compile_kernels()
+        from pmhmm.support.compat import quietly_imported
+        from tests.warming import compile_kernels
+
+        compile_kernels()
+        # Once a day, importing ArviZ 0.23 writes a file, and of two that do so at once, one fails.
+        quietly_imported("arviz")
 
 
 @pytest.hookimpl(tryfirst=True)

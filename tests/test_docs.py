@@ -74,6 +74,7 @@ def test_an_example_runs_on_the_shipped_data(name, expected, capsys, monkeypatch
     assert expected in capsys.readouterr().out
 
 
+@pytest.mark.slow
 def test_the_elk_model_gives_the_reference_likelihood(data_folder):
     import pymc as pm
 
@@ -138,6 +139,7 @@ def imported_files(tree):
                 yield next((file for file in files if file in SOURCES), base / "__init__.py")
 
 
+@pytest.mark.slow
 def test_imports_point_one_way():
     imports = {path: set(imported_files(tree)) for path, tree in SOURCES.items()}
     for path, files in imports.items():

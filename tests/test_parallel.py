@@ -37,6 +37,7 @@ def test_one_seed_gives_one_result_on_any_number_of_workers(counts):
     )
 
 
+@pytest.mark.slow
 def test_tasks_use_one_blas_thread():
     def threads(*_):
         return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}

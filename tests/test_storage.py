@@ -49,6 +49,7 @@ def wrapped():
     )
 
 
+@pytest.mark.slow
 def test_a_released_file_keeps_its_chain_wrappers_and_constraints():
     old, new = pmhmm.load(FIXTURES / "format2_wrapped.nc"), wrapped()
     fit = old.fits[2]

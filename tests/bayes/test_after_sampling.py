@@ -79,6 +79,7 @@ def test_states_gaps_and_forecasts(draws, recorded, counts):
     np.testing.assert_allclose(predictions["y_forecast"].mean(("chain", "draw")), ahead, atol=0.8)
 
 
+@pytest.mark.slow
 def test_relabel_undoes_switching_in_everything(counts, recorded):
     model, good = (
         poisson_model(counts, 2),
@@ -103,6 +104,7 @@ def test_relabel_undoes_switching_in_everything(counts, recorded):
     np.testing.assert_array_equal(groups_of(unequal)["posterior"]["mu"], mixed["mu"])
 
 
+@pytest.mark.slow
 def test_relabel_uses_every_parameter_and_keeps_real_modes_apart():
     with pm.Model(coords=coords(2)) as model:
         emission = pm.Normal.dist(
@@ -205,6 +207,7 @@ def test_a_model_that_does_not_match_is_refused(recorded, counts):
         pmhmm.relabel(as_draws(mu=np.ones((4, 2))))
 
 
+@pytest.mark.slow
 def test_two_series_with_their_own_gaps_dims_and_contrasts():
     mu = np.random.default_rng(0).normal([-5, 5], 0.1, (40, 2))
     mu[20:] = mu[20:, ::-1]

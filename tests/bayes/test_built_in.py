@@ -141,6 +141,7 @@ def test_an_unreliable_evidence_is_not_ranked(counts):
     assert "unreliable" in repr(selection)
 
 
+@pytest.mark.slow
 def test_sensitivity_is_exact_and_notes_a_choice_that_is_not_firm():
     y = np.random.default_rng(4).poisson(np.repeat([3, 5], 15))
     settings = {

@@ -61,7 +61,8 @@ def exact(n_states, initial="uniform", forbidden=None, fixed=None):
 
 
 def evidence(n_states, emission="poisson", initial="uniform", **model):
-    idata = pmhmm.sample(Y, n_states, emission, PRIOR, initial, chains=2, **model, **QUIET)
+    nuts = {"chains": 2, "target_accept": 0.95}
+    idata = pmhmm.sample(Y, n_states, emission, PRIOR, initial, **nuts, **model, **QUIET)
     found = pmhmm.marginal_likelihood(idata, random_seed=1)
     assert found.reliable, found
     return found.log_evidence
@@ -80,6 +81,7 @@ MODELS = {
 }
 
 
+@pytest.mark.cases(quick=["a fixed mean: two"])
 @pytest.mark.parametrize("name", MODELS)
 def test_the_evidence_counts_the_labellings_that_a_model_has(name):
     assert evidence(3, **MODELS[name]) == pytest.approx(
@@ -127,6 +129,7 @@ def test_the_components_of_a_mixture_have_labellings_too():
     assert evidence(1, emissions.Mixture("poisson", 3)) == pytest.approx(expected, abs=0.12)
 
 
+@pytest.mark.slow
 def test_the_posterior_of_a_change_point():
     model = {"initial": [1, 0], "forbidden": np.array([[0, 0], [1, 0]], bool)}
     logs = exact(2, **model)
@@ -137,6 +140,7 @@ def test_the_posterior_of_a_change_point():
     np.testing.assert_allclose(posterior["y_states"].mean(("chain", "draw")), expected, atol=0.04)
 
 
+@pytest.mark.slow
 def test_a_fixed_value_has_no_prior():
     y = np.random.default_rng(0).normal(1, 2, 12)
     prior = pmhmm.Prior(emission={"mean": 0.5, "kappa": 0.25})
@@ -173,6 +177,7 @@ def test_a_change_at_another_time_is_drawn_too():
     assert float((mu[..., 0] < mu[..., 1]).mean()) == pytest.approx(early, abs=0.05)
 
 
+@pytest.mark.slow
 def test_select_order_gives_each_order_its_share_of_the_constraints():
     selection = pmhmm.select_order(
         Y,

@@ -27,6 +27,7 @@ def from_the_prior(k, count, rng):
     return rows / rows.sum(axis=2, keepdims=True), rng.gamma(1, 2, (count, k))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [9, pytest.param(20, marks=SLOW)])
 def test_states_that_are_far_apart_leave_one_path_for_each_labelling(k):
     rng, alpha, beta = np.random.default_rng(0), 1.0, 1e-4

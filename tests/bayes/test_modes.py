@@ -39,6 +39,7 @@ def test_sampling_reports_divergences_and_r_hat(counts):
     assert "R-hat" in said
 
 
+@pytest.mark.slow
 def test_the_evidence_has_one_default_prior(counts):
     alone = pmhmm.order.evidence(counts, [2, 3], "poisson", random_seed=1)
     among = pmhmm.select_order(counts, [2, 3], "poisson", ["evidence"], **QUIET).details["evidence"]

@@ -164,6 +164,7 @@ def test_the_evidence_of_counts_equals_a_sum_over_paths():
     assert found.table["reliable"].all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("k", [3, pytest.param(4, marks=pytest.mark.slow)])
 def test_the_evidence_of_normals_equals_a_mean_over_the_prior(k):
     y, rng, count = np.array([0.3, -0.2, 3.1, np.nan, 2.6, 0.1]), np.random.default_rng(0), 400_000

@@ -57,6 +57,7 @@ def test_parameters_are_counted_and_recovered(name):
         assert any(row.startswith(key) for row in fit.summary().index)
 
 
+@pytest.mark.slow
 def test_the_sticky_fit_is_the_maximum_that_scipy_finds():
     y = CASES["sticky"].data(300)
 

@@ -79,6 +79,7 @@ def test_zero_steps_get_a_point_mass_beside_lags_and_angles(run):
     assert "step_rho" in printed.out
 
 
+@pytest.mark.slow
 def test_a_fits_report_shows_its_covariates_and_its_doubts(run):
     flags = "--formula", "transition ~ water", "--max-iter", 2, "--report", "fit.html"
     for text in run(*STEPS, *flags).out, Path("fit.html").read_text(encoding="utf-8"):
@@ -148,6 +149,7 @@ def test_binomial_advice_names_flags(run):
     assert "Observations" not in said
 
 
+@pytest.mark.slow
 def test_the_library_still_says_every_phrase_that_the_command_rewrites():
     files = (p for p in Path(pmhmm.__file__).parent.rglob("*.py") if p.name != "advice.py")
     nodes = (node for file in files for node in ast.walk(ast.parse(file.read_text("utf-8"))))

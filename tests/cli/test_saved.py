@@ -41,6 +41,7 @@ def model(saved):
     return pmhmm.load(saved).model
 
 
+@pytest.mark.slow
 def test_decoding_needs_no_flags_and_keeps_interleaved_rows_in_place(run, saved, model):
     rows = TRACK.sort_values("hour", kind="stable")
     rows.fillna({"step": -999}).to_csv("new.csv", index=False)

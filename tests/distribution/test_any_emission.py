@@ -262,6 +262,7 @@ def test_an_emission_without_draws_still_has_states():
             function(at_mu(2), model=model)
 
 
+@pytest.mark.slow
 def test_a_truncation_that_rejects_every_draw_names_the_cure():
     def far_tail(mu):
         return pm.Truncated.dist(pm.Poisson.dist(mu), lower=10, max_n_steps=5)

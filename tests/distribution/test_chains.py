@@ -57,6 +57,7 @@ def test_the_density_and_its_gradient(name, mode):
         np.testing.assert_allclose(jax.grad(lambda at: alone(at)[0])(VALUES[name]), due, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_draws_have_stays_of_the_given_lengths():
     stays, emission = pmhmm.semi_markov([30.0, 10.0]), pm.Normal.dist(np.array([0, 100.0]))
     y = pm.draw(pmhmm.HMM.dist(stays, emission, shape=20_000), random_seed=1, mode=INTERPRETED) > 50

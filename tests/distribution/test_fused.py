@@ -104,13 +104,14 @@ def varying(k):
     return value, p, np.random.default_rng(k).normal(0, 0.5, (2, k, k)), expected
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Skipping Check")
 @pytest.mark.parametrize(
     ("k", "mode"),
     [
         (2, INTERPRETED),
         (5, INTERPRETED),
-        (3, "JAX"),
+        pytest.param(3, "JAX", marks=pytest.mark.slow),
         pytest.param(3, "NUMBA", marks=pytest.mark.slow),
     ],
 )

@@ -29,6 +29,7 @@ def expected(logs, transition=P, initial=START, lengths=None):
     return oracle.enumerated(np.nan_to_num(logs), transition, initial, lengths or [len(logs)])[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("wrap", [np.array, pd.Series, np.ma.masked_invalid, list])
 def test_gaps_in_counts_are_marginalised_quietly(wrap):
     with warnings.catch_warnings(), pm.Model() as model:
@@ -40,6 +41,7 @@ def test_gaps_in_counts_are_marginalised_quietly(wrap):
     assert logp(model) == pytest.approx(expected(stats.poisson.logpmf(COUNTS[:, None], [1, 8])))
 
 
+@pytest.mark.slow
 def test_a_list_of_different_distributions():
     y = np.array([0.3, np.nan, 2.5, 1.0])
     with pm.Model() as model:
@@ -85,6 +87,7 @@ def test_single_cells_of_a_correlated_vector(listed, as_data):
     assert logp(model) == pytest.approx(expected(logs))
 
 
+@pytest.mark.slow
 def test_streams_have_their_own_gaps():
     table = pd.DataFrame({"n": COUNTS, "x": [0.5, np.nan, 1, np.nan, 3, 2], "unused": 0})
     with pm.Model() as model:
@@ -211,6 +214,7 @@ def test_a_change_point_needs_its_start(prior):
         pmhmm.HMM("y", transition, pm.Poisson.dist([1, 8]), [1, 0], observed=COUNTS)
 
 
+@pytest.mark.slow
 def test_zeros_that_a_prior_draws_by_underflow_are_no_structure():
     for _ in range(10):
         with pm.Model():

@@ -38,6 +38,7 @@ def test_the_op_equals_enumeration(mode, problem):
     np.testing.assert_allclose(weights, 0 if smoothed is None else smoothed, atol=1e-10)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(4))
 def test_jax_agrees_with_numba(seed):
     pytest.importorskip("jax")

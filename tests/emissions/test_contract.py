@@ -80,6 +80,7 @@ def test_labels_permute(name):
     np.testing.assert_allclose(np.asarray(swapped.smooth(y))[:, ::-1], model.smooth(y), atol=1e-12)
 
 
+@pytest.mark.cases(quick=QUICK)
 @pytest.mark.parametrize("prior", [None, pmhmm.Prior()], ids=["ml", "map"])
 def test_em_never_descends(name, prior):
     problem = Problem.pose(CASES[name].data(200), CASES[name].emission, prior)
@@ -96,6 +97,7 @@ def test_em_never_descends(name, prior):
         )
 
 
+@pytest.mark.cases(quick=QUICK)
 def test_parameters_are_recovered_within_their_standard_errors(name):
     fit, truth = fitted(name), CASES[name].model
     assert fit.converged
@@ -107,6 +109,7 @@ def test_parameters_are_recovered_within_their_standard_errors(name):
         assert np.all(fit.standard_errors[key] <= 0.3 * np.abs(value).max()), key
 
 
+@pytest.mark.cases(quick=QUICK)
 @pytest.mark.parametrize("prior", [None, pmhmm.Prior()], ids=["ml", "map"])
 def test_direct_maximisation_agrees_with_em(name, prior):
     case = CASES[name]
@@ -138,6 +141,7 @@ def test_expected_frequencies_agree_with_the_observed(name):
         assert np.all(np.abs(observed - expected) < 3 + 6 * np.sqrt(expected))
 
 
+@pytest.mark.cases(quick=QUICK)
 def test_forecast_quantiles_agree_with_its_draws(name):
     case = CASES[name]
     forecast = case.model.forecast(case.data(30), 3, draws=4000, random_seed=1)
@@ -173,7 +177,7 @@ def test_the_samplers_density_has_the_right_gradient(name, constrained):
 
 
 @pytest.mark.cases(
-    quick=["poisson"], slow=["normal", "categorical", "streams", "mixture", "own and compiled"]
+    slow=["normal", "poisson", "categorical", "streams", "mixture", "own and compiled"]
 )
 @pytest.mark.parametrize("name", CASES)
 def test_the_pymc_model_has_the_same_likelihood_and_evidence(name):

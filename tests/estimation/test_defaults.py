@@ -70,6 +70,7 @@ def test_a_state_that_is_all_mass_has_no_other_parameters():
     assert fit.standard_errors["mu"][1] == pytest.approx(y[z == 1].std() / z.sum() ** 0.5, rel=0.01)
 
 
+@pytest.mark.slow
 def test_a_filter_under_random_intercepts_uses_the_past_alone():
     rng = np.random.default_rng(0)
     ys = [

@@ -223,6 +223,7 @@ def test_states_are_sorted_unless_the_user_labelled_them(counts):
     assert np.diff(fit(counts, start=start).model.params["mu"]) < 0
 
 
+@pytest.mark.slow
 def test_numpys_global_generator_is_untouched(counts):
     before = np.random.get_state()[1].copy()  # noqa: NPY002
     pmhmm.select_order(

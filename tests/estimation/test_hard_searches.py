@@ -114,6 +114,7 @@ def test_gamma_states_far_narrower_than_their_means(level):
 
 
 # The best of ten starts of hmmlearn 0.3.3: GaussianHMM(K, n_iter=500, tol=1e-4, random_state=0..9).
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "spacing", "stay", "n_states", "theirs"),
     [(1, 2, 0.8, 4, -9179.861), (2, 3, 0.95, 4, -8126.134), (5, 2, 0.95, 5, -8026.204)],

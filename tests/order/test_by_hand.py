@@ -52,6 +52,7 @@ def test_the_standard_error_of_a_held_out_difference():
     assert table.loc[1, "se"] == pytest.approx(4 * stats.sem(gaps), abs=0.1)
 
 
+@pytest.mark.slow
 def test_the_second_step_lowers_the_first():
     y = np.random.default_rng(8).poisson(np.repeat([4.0, 6.0], 100))
     result = order.two_step(y, range(1, 4), "poisson", random_seed=1)
@@ -63,6 +64,7 @@ def test_the_second_step_lowers_the_first():
     assert result.n_states == 1
 
 
+@pytest.mark.slow
 def test_the_modified_statistic_comes_from_penalised_mixtures():
     y = np.random.default_rng(1).poisson(np.repeat([1.0, 6.0, 14.0], [70, 70, 8]))
     result = order.modified_lrt(y, "poisson", 3, draws=1, random_seed=1)
@@ -71,6 +73,7 @@ def test_the_modified_statistic_comes_from_penalised_mixtures():
     assert result.statistic == pytest.approx(gains[0], abs=0.02)
 
 
+@pytest.mark.slow
 def test_the_bootstrap_statistic_and_its_simulations():
     y = np.random.default_rng(6).poisson(4, 100)
     result = order.bootstrap_lrt(y, [1, 2], "poisson", draws=19, random_seed=1)
@@ -80,6 +83,7 @@ def test_the_bootstrap_statistic_and_its_simulations():
     assert 0.15 <= result.table.loc[1, "p_value"] <= 0.8
 
 
+@pytest.mark.slow
 def test_the_merge_bootstrap_agrees_with_chi_square_away_from_the_boundary():
     y = FrozenHMM([[0.6, 0.4]] * 2, "normal", {"mu": [0, 8], "sigma": 1}).simulate(400, 1)[0]
     test = order.merge_test(pmhmm.fit(y, 2, random_seed=1), [[0, 1]], 199, random_seed=1)
@@ -92,6 +96,7 @@ def test_the_merge_bootstrap_agrees_with_chi_square_away_from_the_boundary():
     assert test.p_value == pytest.approx(g.pvalue, abs=0.1)
 
 
+@pytest.mark.slow
 def test_a_bootstrap_too_small_for_its_level_is_refused(geyser):
     fit = pmhmm.fit(geyser, 3, random_seed=1)
     assert order.merge_states(fit, alpha=0.01, bootstrap=99, random_seed=1).n_states == 3

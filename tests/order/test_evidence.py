@@ -43,6 +43,7 @@ def test_only_the_default_prior_keeps_states_apart():
         assert local.table["probability"][3] > 3 * result.table["probability"][3]
 
 
+@pytest.mark.slow
 def test_the_prior_that_is_reported_gives_the_same_result():
     result = selected().details["evidence"]
     again = pmhmm.order.evidence(TWO, [2], "poisson", False, prior=result.prior, random_seed=2)
@@ -108,6 +109,7 @@ def test_a_doubtful_order_blocks_the_choice_only_if_it_could_win(doubtful, expec
     assert choice(sound | {3: Estimated(*doubtful, False)}) == expected
 
 
+@pytest.mark.slow
 def test_reweighted_draws_agree_with_new_ones():
     cheap = selected().details["evidence"]
     dear = pmhmm.order.evidence(TWO, [1, 2], "poisson", True, prior=CHOOSING, random_seed=2)
@@ -135,6 +137,7 @@ def test_a_near_tie_under_another_prior_is_called_one(lead_of_three, expected):
     assert expected in _on_choices(each)
 
 
+@pytest.mark.slow
 def test_where_reweighting_fails_new_draws_are_made(lamb):
     prior = Prior(4, 1, {"alpha": 1, "beta": 0.5})
     cheap, dear = (

@@ -58,6 +58,7 @@ def test_the_restricted_fit_is_a_maximum(counts):
     )
 
 
+@pytest.mark.slow
 def test_backward_selection_and_the_reduced_model(five):
     result = order.merge_states(five)
     assert result.partition == [[0, 1, 2], [3], [4]]
@@ -97,6 +98,7 @@ def test_ridgeline_ratios():
         ) == unimodal
 
 
+@pytest.mark.slow
 def test_skewed_states_end_as_two_regimes():
     y = designs.skew_normal(1000).draw(np.random.default_rng(0))
     selection = pmhmm.select_order(
@@ -110,6 +112,7 @@ def test_skewed_states_end_as_two_regimes():
     )
 
 
+@pytest.mark.slow
 def test_the_boundary_is_flagged_and_bootstrapped(geyser):
     fit = pmhmm.fit(geyser, 3, random_seed=1)
     test = order.merge_test(fit, [[0], [1, 2]])

@@ -112,6 +112,7 @@ def test_a_far_state_does_not_hide_the_near_ones(mu, sigma):
     assert min(found) == len(mu) == np.median(found)
 
 
+@pytest.mark.slow
 def test_nor_does_one_wild_value():
     for seed in range(4):
         y = drawn([0, 6], 1, seed)
@@ -138,6 +139,7 @@ def test_no_vote_where_the_data_reject_one_variance(mu, sigma):
     assert mscad(y, Normal(tied=True), random_seed=1).n_states > 1
 
 
+@pytest.mark.slow
 def test_the_thesis_variant_has_its_ranges_and_depends_on_the_unit():
     result = mscad(drawn([1, 9], None, 0, 400), "poisson", variant="thesis", random_seed=1)
     assert (result.n_states, result.criterion) == (2, "cv")

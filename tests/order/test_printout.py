@@ -30,6 +30,7 @@ def test_the_answer_comes_first_in_a_terminal_and_a_notebook(selection):
         assert sorted(parts, key=text.index) == parts
 
 
+@pytest.mark.slow
 def test_a_methods_notes_are_printed_only_if_it_decides(selection, counts):
     (note,) = (own for own in selection.notes if own.startswith("merge starts"))
     assert note not in flat(repr(selection))

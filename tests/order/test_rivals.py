@@ -299,6 +299,7 @@ def test_scores_with_and_without_lags_cover_the_same_steps():
     assert rivals.table["loglik"].iloc[0] == pytest.approx(rivals.fit.model.loglik(y))
 
 
+@pytest.mark.slow
 def test_a_change_of_unit_changes_nothing():
     rivals = selected("off").details["rivals"]
     other = pmhmm.order.rivals(series("off") * 1e-6, range(1, 5), random_seed=1)
@@ -359,6 +360,7 @@ def test_single_trials_get_no_lags():
     assert not rivals.table["explanation"].str.contains("lag").any()
 
 
+@pytest.mark.slow
 def test_a_users_own_lag_gets_no_second_one():
     rivals = pmhmm.order.rivals(series("lag"), [1, 2], Autoregressive(), random_seed=1)
     assert len(rivals.table) > 2

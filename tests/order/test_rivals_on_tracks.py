@@ -27,6 +27,7 @@ def test_a_few_zeros_leave_a_gamma_its_lags_and_its_other_shapes(steps):
     assert again.loglik == pytest.approx(found.fit.loglik, abs=0.01)
 
 
+@pytest.mark.slow
 def test_a_formula_on_the_moves_leaves_the_other_shapes(steps):
     data = pmhmm.Observations(steps, covariates={"x": np.random.default_rng(1).normal(size=600)})
     found = pmhmm.order.rivals(data, [2], "gamma", formula="transition ~ x", random_seed=1)

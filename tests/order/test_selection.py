@@ -49,6 +49,7 @@ def test_the_lamb_gives_every_default_method(lamb, capsys):
     assert "11/11" in printed.err
 
 
+@pytest.mark.slow
 def test_a_method_that_does_not_apply_is_skipped_or_raises():
     y = list("aaaaabaabbbbbabbbaaaabaaabbbbbb" * 3)
     selection = pmhmm.select_order(
@@ -76,6 +77,7 @@ def test_one_order_that_fails_costs_only_a_note(counts, monkeypatch):
     assert "failed for 3 states: no luck" in repr(selection)
 
 
+@pytest.mark.slow
 def test_map_estimates_other_starts_and_loo(counts):
     prior = pmhmm.Prior(stay=30)
     options = {"loo": {"draws": 200, "tune": 200, "chains": 2}, "merge": {"start": "aic"}}
@@ -141,6 +143,7 @@ def test_bad_arguments_are_refused_before_any_work(counts, arguments, message):
 ON = np.arange(300) // 15 % 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "series",
     [

@@ -128,6 +128,7 @@ def test_a_forecast_does_not_guess_a_gap_that_later_values_depend_on():
         model.forecast([0, 0, np.nan, 2])
 
 
+@pytest.mark.slow
 def test_a_category_that_training_lacks_is_not_scored():
     rng, site = np.random.default_rng(3), np.repeat(list("aabbc"), 40)
     y = 50.0 * (site == "c") + rng.normal(size=200)

@@ -64,6 +64,7 @@ def test_a_lag_gains_nothing_on_white_noise_with_gaps():
     assert conditional.n_obs == np.isfinite(y[1:] + y[:-1]).sum()
 
 
+@pytest.mark.slow
 def test_scattered_gaps_draw_no_third_state():
     rng = np.random.default_rng(0)
     noise = one_state(0.0, 1.0, [0.5], True).simulate(600, random_seed=rng)[0]

@@ -128,6 +128,7 @@ def test_the_integrals_gradient_is_right_away_from_its_nodes(name):
     np.testing.assert_allclose(density(x + 0.03)[1], expected, rtol=1e-4, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_sequences_that_do_not_differ_put_the_sd_on_the_boundary():
     y = herd(1, 150, 0)[0] * 4
     fit = pmhmm.fit(y, 2, formula="mu ~ shared(1 | sequence)", random_seed=0)
@@ -137,6 +138,7 @@ def test_sequences_that_do_not_differ_put_the_sd_on_the_boundary():
     assert "no standard error: mu_shared_sd" in repr(fit.coefficients)
 
 
+@pytest.mark.slow
 def test_offsets_larger_than_the_states_distance_are_found():
     y, _ = herd(10, 80, 2, sds=(0, 0))
     levels = np.random.default_rng(0).normal(0, 8, 10)

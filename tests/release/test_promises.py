@@ -62,6 +62,7 @@ def test_a_saved_file_opens_whole_and_can_be_saved_again(name, tmp_path):
         np.testing.assert_allclose(program.readings(copy), READINGS[name], rtol=1e-8, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_the_same_program_finds_the_same_fits():
     for name, fit in program.fits().items():
         np.testing.assert_allclose(program.readings(fit), READINGS[name], atol=0.02, err_msg=name)

@@ -17,6 +17,7 @@ def twin():
     return pmhmm.fit(Y, 2, random_seed=1)
 
 
+@pytest.mark.slow
 def test_ignored_and_redundant_dimensions_are_not_counted(quick_fit, twin):
     def logits(k):
         pm.Normal("unused", shape=3)

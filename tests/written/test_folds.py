@@ -21,6 +21,7 @@ def selected(build, states, methods, **options):
         )
 
 
+@pytest.mark.slow
 def test_folds_refuse_parameters_that_only_held_out_steps_inform():
     sequence = np.repeat([0, 1], 40)
 

@@ -23,7 +23,8 @@ def assert_twins(fit, twin, residuals=1e-3):
     np.testing.assert_allclose(own, other, atol=residuals)
 
 
-@pytest.mark.parametrize(("origin", "unit"), [(1e6, 1e3), pytest.param(0, 1e-6, marks=slow)])
+@pytest.mark.cases(slow=["1000000.0-1000.0"])
+@pytest.mark.parametrize(("origin", "unit"), [(1e6, 1e3), (0, 1e-6)])
 def test_units_far_from_the_priors(quick_fit, origin, unit):
     y = origin + unit * Y
     assert_twins(quick_fit(models.normal(y)(2)), pmhmm.fit(y, 2, random_seed=1))
