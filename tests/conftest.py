@@ -43,6 +43,7 @@ def pytest_collection_modifyitems(items):
             names = {name for name in names if isinstance(name, str)}
             if names.isdisjoint(cases.kwargs.get("quick", ())):
                 is_slow = not names.isdisjoint(cases.kwargs.get("slow", names))
+                item.own_markers = [own for own in item.own_markers if own.name != "slow"]
                 item.add_marker("slow" if is_slow else "exhaustive")
 
 

@@ -31,7 +31,10 @@ def commands(block):
     return [shlex.split(call, comments=True) for call in calls]
 
 
-@pytest.mark.cases(quick=["data.md", "forecasts.md", "saving.md", "hmmlearn.md"])
+@pytest.mark.cases(
+    quick=["data.md", "forecasts.md", "saving.md", "hmmlearn.md"],
+    slow={page.name for page in PAGES} - {"own_model.md"},
+)
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if CODE.search(page.read_text())], ids=lambda page: page.name
 )
@@ -58,6 +61,7 @@ def test_the_manual_includes_every_example():
     assert {ROOT / name for name in included} == set(ROOT.glob("examples/*.py"))
 
 
+@pytest.mark.cases(slow=["air_quality", "heavy_tails"])
 @pytest.mark.parametrize(
     ("name", "expected"),
     [
@@ -67,7 +71,6 @@ def test_the_manual_includes_every_example():
         ("pymc_model", "Log evidence"),
     ],
 )
-@pytest.mark.slow
 def test_an_example_runs_on_the_shipped_data(name, expected, capsys, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")

@@ -291,3 +291,26 @@ def test_a_released_file_keeps_how_it_was_read_and_which_notes_it_prints():
     assert any(note.startswith("merge starts") for note in selection.notes)
     assert "merge starts" not in repr(selection)
     assert "merge starts" in repr(pmhmm.load(FIXTURES / "format1_pymc6.nc"))
+
+
+def dated():
+    """With what format 9 added. The fixture format9_dated.nc is this, saved."""
+    ozone = np.log(pmhmm.datasets.load("airquality")["ozone"]).dropna()
+    return pmhmm.fit(ozone, 2, Autoregressive(), formula="mu ~ shared(step_number)", random_seed=1)
+
+
+def test_a_released_file_keeps_its_grid_its_origin_and_its_uncertainty():
+    old, new = pmhmm.load(FIXTURES / "format9_dated.nc"), dated()
+    assert (len(old.data), len(old.viterbi())) == (153, 116)
+    later = pd.Series([3.0, 4.0], pd.to_datetime(["1973-10-05", "1973-10-08"]))
+    assert old.model.loglik(later) == pytest.approx(new.model.loglik(later), abs=0.01)
+    found, due = (own.forecast(1, random_seed=1).quantile(0.95) for own in (old, new))
+    assert found == pytest.approx(due, abs=0.05)
+
+
+def test_a_fit_from_before_the_grid_keeps_its_numbers():
+    """Release 0.1 saved it: `dated` under the conditional likelihood, with the rows as steps."""
+    old = pmhmm.load(FIXTURES / "format8_holed.nc")
+    assert (len(old.data), old.n_obs) == (116, 115)
+    assert old.model.loglik(old.data) == pytest.approx(old.loglik)
+    assert old.viterbi().index.equals(old.data.index)

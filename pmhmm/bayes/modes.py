@@ -259,7 +259,7 @@ def missed_modes(
     enough = 1.0 if modes is None else _TOLERATED
     if modes is None:
         some = drawn[spaced(len(drawn), 8)]
-        modes = find_modes(spec, in_other_roles(spec, some), _MOST_MAXIMA)
+        modes = find_modes(spec, in_other_roles(spec, some) or some, _MOST_MAXIMA)
         modes += find_modes(spec, some, _MOST_MAXIMA)  # however low they are
     weights = map(spec.problem.weights, drawn)
     return on_missed(missed_share(modes, weights, visible_labellings(spec.structure), enough))

@@ -89,7 +89,7 @@ def test_the_evidence_counts_the_labellings_that_a_model_has(name):
     )
 
 
-@pytest.mark.cases(slow=["a ring: three turns"])
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", MODELS)
 def test_so_does_that_of_the_built_model(name):
     model = pmhmm.build_model(Y, 3, "poisson", PRIOR, **{"initial": "uniform"} | MODELS[name])

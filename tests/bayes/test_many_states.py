@@ -27,7 +27,7 @@ def from_the_prior(k, count, rng):
     return rows / rows.sum(axis=2, keepdims=True), rng.gamma(1, 2, (count, k))
 
 
-@pytest.mark.slow
+@pytest.mark.cases(slow=["9"])
 @pytest.mark.parametrize("k", [9, pytest.param(20, marks=SLOW)])
 def test_states_that_are_far_apart_leave_one_path_for_each_labelling(k):
     rng, alpha, beta = np.random.default_rng(0), 1.0, 1e-4
@@ -40,7 +40,7 @@ def test_states_that_are_far_apart_leave_one_path_for_each_labelling(k):
     assert found(y, k, alpha, beta) == pytest.approx(exact - gammaln(y + 1).sum(), abs=0.15)
 
 
-@SLOW
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("k", [10, 14])
 def test_states_that_partly_overlap_equal_a_mean_over_the_prior(k):
     y, rng, logs = np.array([0, 0, 1, 7, 9, 8, 0]), np.random.default_rng(0), []

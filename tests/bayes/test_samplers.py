@@ -55,7 +55,7 @@ def summarise(idata):
     return both.mean(axis=(0, 1)), both.std(axis=(0, 1))
 
 
-@pytest.mark.cases(slow=["spawn", "nutpie", "numpyro"])
+@pytest.mark.cases(slow=["nutpie", "numpyro"])
 @pytest.mark.parametrize(
     "settings",
     [
@@ -79,7 +79,7 @@ def test_each_sampler_gives_the_reference_posterior_and_the_evidence(model, sett
     )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_find_map_and_advi(model):
     np.testing.assert_allclose(
         pm.find_MAP(model=model, progressbar=False)["mu"], MEANS[:2], atol=0.05

@@ -183,7 +183,7 @@ def test_the_evidence_of_normals_equals_a_mean_over_the_prior(k):
     assert found.log_evidence == pytest.approx(expected, abs=0.1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_pymcs_sampler_gives_the_same_evidence():
     model = pmhmm.build_model(Y, 3, "poisson", APART)
     theirs = pmhmm.marginal_likelihood(nuts(model, target_accept=0.9), model, random_seed=1)

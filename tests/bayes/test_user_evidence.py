@@ -27,7 +27,7 @@ def one_mode(draws, count=2000):
     return as_draws(**{name: value[rising][:count] for name, value in draws.items()})
 
 
-@pytest.mark.slow
+@pytest.mark.cases(slow=["priors differ"])
 @pytest.mark.parametrize(
     ("alpha", "beta", "initial"),
     [
@@ -46,7 +46,7 @@ def test_evidence_is_exact_whether_or_not_chains_switch(alpha, beta, initial):
         assert evidence.log_evidence == pytest.approx(exact, abs=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_ordered_transform_on_unequal_priors_is_renormalised():
     alpha, beta = np.array([1.0, 1.0]), np.array([0.4, 0.1])
     exact, draws = conjugate_posterior(SHORT, alpha, beta, np.full(2, 0.5))
@@ -57,7 +57,7 @@ def test_an_ordered_transform_on_unequal_priors_is_renormalised():
     assert evidence.log_evidence == pytest.approx(exact + np.log(kept / 0.8), abs=0.05)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("ordered", [False, True])
 def test_the_lamb_model_by_hand(lamb, ordered):
     with poisson_model(lamb, 3, ordered=ordered) as model:
@@ -206,7 +206,7 @@ def test_draws_of_a_mean_field_approximation_are_not_reliable(centre):
     assert "ADVI" in evidence(np.diag(1 / np.diag(precision))).notes[0]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_model_in_single_precision():
     exact, draws = conjugate_posterior(SHORT, 1.0, 0.2, np.full(2, 0.5))
     idata = as_draws(**{name: value[:2000].astype("float32") for name, value in draws.items()})

@@ -58,7 +58,7 @@ def test_a_saved_fit_is_whole_and_is_a_start(name, tmp_path):
     assert (refit.chain, refit.loglik) == (fit.chain, pytest.approx(fit.loglik, abs=1e-4))
 
 
-@slow
+@pytest.mark.cases(slow=["classes"])
 def test_checks_pictures_and_the_bootstrap(name):
     fit = fitted(name)
     moments = fit.moments(3)
@@ -80,7 +80,7 @@ def test_checks_pictures_and_the_bootstrap(name):
     assert np.all((widths > 0.6) & (widths < 1.5))
 
 
-@slow
+@pytest.mark.cases(slow=["rates"])
 def test_random_intercepts_are_integrated_on_any_chain(name):
     case, rng = PROCESSES[name], np.random.default_rng(3)
     data = case.data([30] * 8)
@@ -98,7 +98,7 @@ def test_random_intercepts_are_integrated_on_any_chain(name):
     assert fit.model.loglik(data) == pytest.approx(total, abs=5e-3)
 
 
-@slow
+@pytest.mark.cases(slow=["rates"])
 @identified
 def test_draws_serve_everything_that_takes_them(name, tmp_path):
     case = PROCESSES[name]
@@ -122,7 +122,7 @@ def test_draws_serve_everything_that_takes_them(name, tmp_path):
     assert replicas.values.mean() == pytest.approx(np.nanmean(data.values), abs=0.3)
 
 
-@slow
+@pytest.mark.cases(slow=["stays"])
 @identified
 def test_the_evidence_is_the_likelihood_averaged_over_the_prior(name):
     """For two fixed emissions, by plain Monte Carlo with the prior written out."""
@@ -151,7 +151,7 @@ def test_the_evidence_is_the_likelihood_averaged_over_the_prior(name):
     assert evidence.log_evidence == pytest.approx(logsumexp(logs) - np.log(4000), abs=0.12)
 
 
-@slow
+@pytest.mark.cases(slow=["rates"])
 def test_the_order_is_selected_with_the_chain(name):
     case = PROCESSES[name]
     methods = ["bic", "icl", "pml", "oehs", "vfold", "bic_q", "merge"]

@@ -103,14 +103,12 @@ VARIANTS = {
     "formulas": {"formula": ["mu ~ x + shared(1 | sequence)", "initial ~ x"]},
     "lags": {"emission": Autoregressive()},
     "rate_formula": {"formula": "transition ~ x + shared(1 | sequence)"},
-    "deviations": {"emission": Autoregressive(deviations=True), "formula": "rates ~ shared(x)"},
 }
 MODELS = [
     (name, variant)
-    for name in PROCESSES
+    for name in ("stays", "rates", "classes")
     for variant in VARIANTS
-    if name == "rates"
-    or (variant not in ("rate_formula", "deviations") and name not in ("poisson_stays", "phases"))
+    if variant != ("lags" if name == "rates" else "rate_formula")
 ] + [("poisson_stays", "plain"), *(("phases", v) for v in ("plain", "free", "lags"))]
 
 

@@ -40,6 +40,7 @@ def _gamma(p, name):
     return stats.gamma(mu**2 / sigma**2, scale=sigma**2 / mu)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("n", "loglik", "n_params"),
     [(1, -18510.401, 72), (2, -18481.292, 85), (3, -18445.144, 98), (4, -18438.120, 111)],

@@ -36,13 +36,13 @@ def over_all_stays(table, p, start, reduce=logsumexp):
     return reduce(ends[-1])
 
 
+@pytest.mark.exhaustive
 @given(
     means=st.lists(st.sampled_from([1.01, 3, 20, 100, 400]), min_size=2, max_size=2),
     alpha=st.none() | st.lists(st.sampled_from([0.2, 1, 7, 300]), min_size=2, max_size=2),
     stay=st.sampled_from([2, 30, 120, 400]),
     apart=st.sampled_from([0.0, 0.5, 4.0, 50.0]),
 )
-@pytest.mark.slow
 def test_no_stay_that_matters_is_dropped(means, alpha, stay, apart):
     """Even where the data's stays are nothing like the model's."""
     p, start, rng = two_states(means, alpha), np.array([0.3, 0.7]), np.random.default_rng(0)

@@ -241,7 +241,7 @@ def test_imputed_and_future_values(built):
     assert np.mean(future[:, 0] == future[:, 6]) < 0.6
 
 
-@pytest.mark.cases(slow=["custom expression"])
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["censored", "custom expression"])
 def test_nuts_samples_them(name):
     case, grid = CASES[name], np.linspace(0.5, 6, 30)

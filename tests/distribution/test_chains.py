@@ -31,10 +31,11 @@ def chain_of(name, x, data):
     return steps, pmhmm.stationary_distribution(matrix)
 
 
+@pytest.mark.cases(quick=["python-stays", "python-rates"], slow=["JAX", "numba-stays"])
 @pytest.mark.parametrize("name", VALUES)
 @pytest.mark.parametrize(
     "mode",
-    [INTERPRETED, pytest.param("NUMBA", marks=slow), pytest.param("JAX", marks=slow)],
+    [INTERPRETED, "NUMBA", "JAX"],
     ids=["python", "numba", "jax"],
 )
 def test_the_density_and_its_gradient(name, mode):

@@ -104,15 +104,15 @@ def varying(k):
     return value, p, np.random.default_rng(k).normal(0, 0.5, (2, k, k)), expected
 
 
-@pytest.mark.slow
+@pytest.mark.cases(slow=["2-mode0", "5-mode1", "JAX"])
 @pytest.mark.filterwarnings("ignore:Skipping Check")
 @pytest.mark.parametrize(
     ("k", "mode"),
     [
         (2, INTERPRETED),
         (5, INTERPRETED),
-        pytest.param(3, "JAX", marks=pytest.mark.slow),
-        pytest.param(3, "NUMBA", marks=pytest.mark.slow),
+        (3, "JAX"),
+        (3, "NUMBA"),
     ],
 )
 def test_a_softmax_for_each_step_is_fused_and_right_after_pickling(k, mode):

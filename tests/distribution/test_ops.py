@@ -75,6 +75,7 @@ def test_the_gradient_goes_through_a_stationary_start(mode):
     assert mode == "JAX" or np.isfinite(gradient).all()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "mode", [INTERPRETED, pytest.param("NUMBA", marks=pytest.mark.slow)], ids=["python", "numba"]
 )

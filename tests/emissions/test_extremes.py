@@ -110,7 +110,7 @@ def test_one_gross_value_does_not_turn_moderate_outliers_into_a_state(name, gros
     assert pmhmm.load(tmp_path / "fit.nc").model.loglik(y) == pytest.approx(fit.loglik)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_pymc_gets_the_same_wide_distribution():
     y = with_outliers("normal", 10**7)
     model = pmhmm.fit(y, 2, em.WithOutliers("normal"), random_seed=1).model

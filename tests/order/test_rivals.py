@@ -202,7 +202,7 @@ BLEMISHED = {
     "start": (
         "normal",
         2,
-        "a free start",
+        "2 states",  # the default start is free here
         lambda r: list(
             r.normal(4 * np.c_[np.zeros(400), r.random((400, 2)) < 0.4].cumsum(1).clip(0, 1))
         ),
@@ -225,6 +225,14 @@ BLEMISHED = {
         lambda r: 4 * path(r, 500)[:, None] + np.c_[lagged(r, 500), lagged(r, 500)],
     ),
 }
+DEAR = {
+    "rounded with offsets",
+    "narrow on a grid",
+    "strong lag and outliers",
+    "offsets of proportions",
+    "rounded off centre",
+    "strong lag",
+}
 
 
 @functools.cache
@@ -240,7 +248,7 @@ def selected(name):
     )
 
 
-@pytest.mark.cases(quick=["outliers", "lag"])
+@pytest.mark.cases(quick=["outliers", "lag"], slow=BLEMISHED.keys() - DEAR)
 @pytest.mark.parametrize("name", BLEMISHED)
 def test_a_blemish_draws_no_further_state(name):
     selection, (_, order, words, _) = selected(name), BLEMISHED[name]

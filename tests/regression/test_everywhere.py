@@ -245,7 +245,9 @@ def test_draws_agree_with_the_fit_and_keep_their_model(name, tmp_path):
     ahead = {"covariates": covariates(3)} if name == "formula" else {"steps": 3}
     future = groups_of(pmhmm.forecast(few, random_seed=0, **ahead))["predictions"]["y_forecast"]
     np.testing.assert_allclose(
-        future.mean(["chain", "draw"]), fit.model.forecast(fit.data, **ahead).mean, atol=0.7
+        future.mean(["chain", "draw"]).values.ravel(),
+        fit.model.forecast(fit.data, **ahead).mean,
+        atol=0.7,
     )
     checked = groups_of(pmhmm.predictive_check(few, random_seed=0))
     assert (
@@ -292,7 +294,7 @@ def test_the_evidence_of_a_regression_equals_its_closed_form():
     assert found.log_evidence == pytest.approx(np.log(np.mean(densities)), abs=0.08)
 
 
-@pytest.mark.cases(slow=["lags"])
+@pytest.mark.exhaustive
 def test_pymcs_own_draws_give_the_same_evidence_and_the_users_states(name):
     import pymc as pm
 
@@ -321,7 +323,7 @@ def test_pymcs_own_draws_give_the_same_evidence_and_the_users_states(name):
     assert groups_of(pmhmm.recover_states(idata, model))["posterior"]["y_states"].max() == 1
 
 
-@pytest.mark.cases(slow=["formula", "lags"])
+@pytest.mark.cases(slow=["lags"])
 def test_every_default_method_finds_the_order_or_says_why_it_cannot(name):
     data, options = setting(name)
     extra = {"mchs": {"repeats": 2}, "evidence": SHORT}
@@ -358,7 +360,7 @@ def test_methods_without_meaning_say_so(method):
         pmhmm.select_order(setting("lags")[0], [1, 2], HAMILTON, [method], progressbar=False)
 
 
-@pytest.mark.slow
+@pytest.mark.cases(slow=["lags"])
 def test_the_bootstrap_agrees_with_the_curvature(name):
     fit, key = fitted(name), "rho" if name == "lags" else "mu_coefficients"
     wald, boot = (

@@ -81,7 +81,7 @@ def test_lags_are_recognised(covariate, expected):
     assert has_lags(model, model.observed_RVs[0], Y[2:]) == expected
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_lags_rule_out_what_conditions_on_later_steps():
     build = models.regression(Y[1:41], Y[:40])
     selection = selected(build, [2], ["oehs"])

@@ -45,7 +45,7 @@ def test_a_spike_is_set_aside_or_named(quick_fit):
     assert np.isnan(fit.standard_errors["mu"]).all()
 
 
-@slow
+@pytest.mark.exhaustive
 def test_ordered_sds_without_an_initial_value(quick_fit):
     def emission(k):
         sigma = pm.Normal("log_sigma", transform=pm.distributions.transforms.ordered, shape=k)
@@ -94,7 +94,7 @@ def test_a_change_point(quick_fit):
     assert_twins(fit, pmhmm.fit(y, 2, "poisson", [1, 0], forbidden=[(1, 0)], random_seed=1))
 
 
-@slow
+@pytest.mark.exhaustive
 def test_streams_with_a_hurdle_and_angles(quick_fit):
     rng, far = np.random.default_rng(1), Y > 2
     steps = np.where(rng.random(80) < 0.3 * ~far, 0, rng.gamma(3, np.where(far, 900, 60)))

@@ -99,7 +99,8 @@ class ShiftedVectorPart(VectorPart):
                 log_scales = self._cells(site.shifts["cov"])[steps][..., cells].swapaxes(0, 1)
             shrinkage = np.exp(-log_scales)
             misses, own = misses * shrinkage, cov[:, cells][:, :, cells]
-            sign, log_size = np.linalg.slogdet(2 * np.pi * own)
+            sign, log_size = np.linalg.slogdet(own)
+            log_size += own.shape[-1] * np.log(2 * np.pi)
             if not (np.all(sign > 0) and np.isfinite(log_size).all()):
                 return -np.inf
             precision = np.linalg.inv(own)

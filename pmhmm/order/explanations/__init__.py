@@ -3,7 +3,6 @@
 from pmhmm.order.explanations.base import Rival
 from pmhmm.order.explanations.classes import SequenceClasses
 from pmhmm.order.explanations.cycle import Cycle
-from pmhmm.order.explanations.free_start import FreeStart
 from pmhmm.order.explanations.independent import NoMemory
 from pmhmm.order.explanations.lags import Lags
 from pmhmm.order.explanations.offsets import Offsets
@@ -45,5 +44,4 @@ RIVALS: tuple[type[Rival], ...] = (
     SharedEmission,
     SequenceClasses,
     Cycle,
-    FreeStart,
 )
