@@ -45,6 +45,7 @@ FORMS = {
     },
     "gzip": gzip.compress(CLEAN.encode()),
     "spaces": CLEAN.replace(",,", ",NA,").replace(",", "   "),
+    "padded": CLEAN.replace(",d", "," + "d" * 200 + "\0"),
     "windows": CLEAN.replace("\n", "\r\n"),
     "old mac": CLEAN.replace("\n", "\r"),
     "tabs": CLEAN.replace(",", "\t"),

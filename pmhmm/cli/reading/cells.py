@@ -137,7 +137,7 @@ def _text(raw: bytes, encoding: str | None, account: list[str]) -> str:
     if not encoding and not found.lower().startswith("utf") and not raw.isascii():
         account.append(f"The file was read as {found}. If names look wrong, set --encoding.")
     try:
-        return raw.decode(found)
+        return raw.decode(found).replace("\0", "")  # fixed-width exports pad with it
     except (LookupError, UnicodeDecodeError) as error:
         raise ValueError(f"Cannot read the file as {found} ({error}). Set --encoding.") from None
 
