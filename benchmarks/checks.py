@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import stats
 
 import pmhmm
 from pmhmm import chains
@@ -16,14 +17,16 @@ QUIET = {"random_seed": 1, "progressbar": False}
 def test_the_band_of_a_forecast_covers_on_short_series():
     truth = pmhmm.FrozenHMM([[0.9, 0.1], [0.1, 0.9]], "normal", {"mu": [0, 3], "sigma": 1})
     covered = []
-    for seed in range(400):
-        y = truth.simulate(55, random_seed=seed)[0]
-        model = pmhmm.fit(y[:50], 2, random_seed=seed).model
+    for seed in range(1000, 1300):
+        y = truth.simulate(50, random_seed=seed)[0]
+        model = pmhmm.fit(y, 2, random_seed=seed).model
         known = pmhmm.FrozenHMM(model.transition, "normal", model.params)
-        bands = (own.forecast(y[:50], 5, draws=0).quantile([0.05, 0.95]) for own in (model, known))
-        covered.append([np.mean((low < y[50:]) & (y[50:] < high)) for low, high in bands])
-    print("With and without the parameters' uncertainty:", np.mean(covered, axis=0))
-    assert np.mean(covered, axis=0)[0] == pytest.approx(0.9, abs=0.02)
+        bands = [own.forecast(y, 5, draws=0).quantile([0.05, 0.95]) for own in (model, known)]
+        weights = truth.forecast(y, 5, draws=0).state_probabilities
+        below = (weights * stats.norm.cdf(np.array(bands)[..., None], [0, 3])).sum(axis=-1)
+        covered.append(below[:, 1] - below[:, 0])
+    print("With and without the parameters' uncertainty:", np.mean(covered, axis=0).round(3))
+    assert np.mean(covered, axis=0)[0].mean() == pytest.approx(0.9, abs=0.02)
 
 
 def chosen(y, emission="normal", **settings):

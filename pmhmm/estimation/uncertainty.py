@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import expit, ndtri
+from scipy.special import ndtri
 
 from pmhmm.kernels.calls import Plan
 from pmhmm.model.coordinates import Coordinates
@@ -26,6 +26,8 @@ _SINGULAR_BELOW = 1e-6
 # A direction that the data leave open gets this sd, in log odds or in units of the data's spread.
 _WIDEST = 1.5
 _STEPS_DRAWN = 100_000
+# Metropolis moves keep a normal distribution this much wider than the approximation.
+_MOVES, _SPREAD = 20, 1.2
 
 Limits = dict[str, tuple[Array, Array]]
 
@@ -247,13 +249,26 @@ def curvature(
     )
 
 
+def _metropolis(
+    z: Array, log_ratio: Callable[[Array], Array], n_moves: int, rng: np.random.Generator
+) -> Array:
+    """Preconditioned Crank-Nicolson moves of each row. Rows that stay impossible are dropped."""
+    logs, size = log_ratio(z), min(2 / np.sqrt(z.shape[1]), 0.7)
+    for _ in range(n_moves):
+        proposed = np.sqrt(1 - size**2) * z + size * _SPREAD * rng.standard_normal(z.shape)
+        new = log_ratio(proposed)
+        accepted = np.log(rng.random(len(z))) < new - logs
+        z, logs = np.where(accepted[:, None], proposed, z), np.where(accepted, new, logs)
+    return z[np.isfinite(logs)]
+
+
 @np.errstate(all="ignore")
 def parameter_draws(
     problem: Problem, structure: Structure, found: Curvature
 ) -> ParameterDraws | None:
-    """From the normal approximation, skewed towards the higher likelihood.
+    """From the normal approximation, moved towards the posterior under flat priors.
 
-    The draws come in mirrored pairs, which share their weight in proportion to the likelihood.
+    Those are flat in a probability itself, and in any other parameter on the scale of its link.
     """
     information = found.information
     if information is None or not information.size or not np.isfinite(information).all():
@@ -262,18 +277,31 @@ def parameter_draws(
     n_pairs = int(np.clip(_STEPS_DRAWN // len(problem.data), 4, 8 if structure.intercepts else 64))
     coordinates = Coordinates(problem, structure, found.centre, found.pinned)
     sizes, axes = np.linalg.eigh(information)
-    z = np.random.default_rng(0).standard_normal((n_pairs, len(sizes)))
-    moves = z / np.sqrt(np.mean(z**2, axis=0) * np.maximum(sizes, _WIDEST**-2)) @ axes.T
-    x = np.clip(coordinates.origin + np.vstack([moves, -moves]), *coordinates.limits)
-    logs = np.zeros(len(x))
+    rng, root = np.random.default_rng(0), (axes / np.sqrt(np.maximum(sizes, _WIDEST**-2))).T
+    z = rng.standard_normal((n_pairs, len(sizes)))
+    z = np.vstack([z, -z]) / np.sqrt(np.mean(z**2, axis=0))
+
+    def place(z: Array) -> Array:
+        return np.clip(coordinates.origin + z @ root, *coordinates.limits)
+
     if not structure.intercepts:
-        logs = Density(Engine(problem, structure), coordinates).at_each(x)
-    shares = np.nan_to_num(expit(logs - np.roll(logs, n_pairs)))
-    kept = shares > 1e-3
-    if not kept.any():
+        density = Density(Engine(problem, structure), coordinates)
+
+        def log_ratio(z: Array) -> Array:
+            logs = density.at_each(place(z)) + (z**2).sum(axis=1) / (2 * _SPREAD**2)
+            for name, values in structure.named(coordinates.constrain(place(z))).items():
+                kind = structure.layout[name].kind
+                if kind in ("simplex", "probability"):
+                    terms = values * (1 - values) if kind == "probability" else values
+                    logs += np.log(np.maximum(terms, 1e-30)).reshape(len(z), -1).sum(axis=1)
+            return np.nan_to_num(logs, nan=-np.inf, neginf=-np.inf)
+
+        n_moves = min(_MOVES, _MOVES * _STEPS_DRAWN // (n_pairs * len(problem.data)))
+        z = _metropolis(z, log_ratio, n_moves, rng)
+    if not len(z):
         return None
-    estimates = [structure.estimate(point) for point in coordinates.constrain(x[kept])]
-    return ParameterDraws.of(estimates, shares[kept] / shares[kept].sum())
+    estimates = [structure.estimate(point) for point in coordinates.constrain(place(z))]
+    return ParameterDraws.of(estimates)
 
 
 @np.errstate(all="ignore")

@@ -38,9 +38,8 @@ _INTERCEPTS = 300  # draws of them behind a prediction
 
 
 class ParameterDraws(NamedTuple):
-    """Plausible values of a fit's parameters, along a first axis, with their probabilities."""
+    """Plausible values of a fit's parameters, along a first axis."""
 
-    shares: Array
     transition: Array
     initial: Array
     params: Params
@@ -48,12 +47,11 @@ class ParameterDraws(NamedTuple):
     effects: Params
 
     @classmethod
-    def of(cls, estimates: list[Estimate], shares: Array) -> "ParameterDraws":
+    def of(cls, estimates: list[Estimate]) -> "ParameterDraws":
         def stacked(each: list[Params]) -> Params:
             return {name: np.array([own[name] for own in each]) for name in each[0]}
 
         return cls(
-            shares,
             np.array([own.transition for own in estimates]),
             np.array([own.initial for own in estimates]),
             stacked([own.params for own in estimates]),
@@ -63,13 +61,13 @@ class ParameterDraws(NamedTuple):
 
     def around(self, centre: Estimate) -> Scenarios:
         scenarios = []
-        for i, share in enumerate(self.shares):
-            params, chain, effects = ({n: v[i] for n, v in own.items()} for own in self[3:])
+        for i in range(len(self.transition)):
+            params, chain, effects = ({n: v[i] for n, v in own.items()} for own in self[2:])
             own = centre.effects and centre.effects._replace(values=effects)
             estimate = Estimate(
                 self.transition[i], self.initial[i], params, chain, own, centre.process
             )
-            scenarios.append((estimate, float(share)))
+            scenarios.append((estimate, 1 / len(self.transition)))
         return scenarios
 
 

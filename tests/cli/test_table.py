@@ -194,9 +194,10 @@ def test_a_formula_whose_value_is_empty_is_a_gap():
     assert (data.labels, data.n_gaps) == ((("a", "b"),), 1)
 
 
-def test_a_row_of_units_is_named():
+@pytest.mark.parametrize("unit", ["m/s", "-"])
+def test_a_row_of_units_is_named(unit):
     with pytest.raises(ValueError, match=r"Line 2 .* row of units"):
-        read("site,x\n,m/s\na,1\na,2\n", "x", group="site")
+        read(f"site,x\n,{unit}\na,1\na,2\n", "x", group="site")
 
 
 def test_a_column_of_dates_orders_the_rows_unasked():

@@ -213,6 +213,12 @@ class Columns:
             else cells == ""
         )
         if empty.any():
+            first = self.table.iloc[0]
+            if empty.iloc[0] and not any(map(is_number, first)):
+                raise ValueError(
+                    f"Line {first.name} has no number, and nothing in column {name!r}. If it is a "
+                    "row of units or a second header, remove it. Otherwise fill it in."
+                )
             raise ValueError(
                 f"Line {empty.idxmax()} has nothing in column {name!r}. Fill it in, or remove "
                 "the row."
