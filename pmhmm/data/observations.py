@@ -39,6 +39,8 @@ def _per_step(values: Any, name: str, n_steps: int) -> Array:
 class Observations:
     """One or more sequences, with gaps.
 
+    A Series or DataFrame among the further arguments is matched to the values by its index.
+
     Parameters
     ----------
     values : array, masked array, Series, DataFrame, or a list of those
@@ -58,8 +60,6 @@ class Observations:
         When each row was seen: numbers in any unit, or dates, in order within a sequence. The
         continuous chain takes them as they are. For any other, these times or those of the index
         put the rows on a grid, on which an absent row is a gap.
-
-    A Series or DataFrame among these is matched to the values by its index.
 
     Attributes
     ----------
