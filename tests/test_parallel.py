@@ -58,7 +58,7 @@ def client():
         yield client
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_dask_sends_the_data_to_each_worker_once(client):
     def mark(shared, item):
         shared.setdefault("copy", (os.getpid(), time.monotonic_ns()))
@@ -99,7 +99,7 @@ def test_dask_gives_the_serial_result_even_if_a_worker_dies(client, counts):
     pd.testing.assert_frame_equal(table, select(counts, ["bic", "mchs"]), check_exact=True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_rivals_are_the_same_on_workers_and_on_dask(client, counts):
     y = counts * (np.arange(len(counts)) % 5 > 0)
 

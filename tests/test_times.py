@@ -114,6 +114,7 @@ def test_covariates_of_other_dates_are_refused():
         pmhmm.Observations(Y, covariates=later)
 
 
+@pytest.mark.slow
 def test_a_trend_knows_its_origin(tmp_path):
     y = Y + 0.01 * np.arange(len(Y))
     found = pmhmm.select_order(y, [1, 2], methods=["rivals"], random_seed=1, progressbar=False)

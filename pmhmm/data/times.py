@@ -85,9 +85,13 @@ def _dates_in_digits(numbers: pd.Series) -> Array | None:
         return None
     if not text.str[:4].between("1600", "2200").all():
         return None
+    if form == "%Y%m":  # by NumPy, for monthly records go back further than pandas 2 does
+        years, months = np.divmod(numbers.to_numpy(np.int64), 100)
+        if months.min() < 1 or not 4 < months.max() <= 12:  # up to 4, they may be quarters
+            return None
+        return (12 * (years - 1970) + months - 1).astype("M8[M]").astype("M8[us]")
     dates = pd.to_datetime(text, format=form, errors="coerce")
-    in_quarters = form == "%Y%m" and dates.dt.month.max() <= 4
-    return None if dates.hasnans or in_quarters else dates.to_numpy()
+    return None if dates.hasnans else dates.to_numpy()
 
 
 def on_digits(times: Array) -> str:

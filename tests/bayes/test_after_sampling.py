@@ -37,6 +37,7 @@ def at_draw(recorded, chain, draw):
     return pmhmm.FrozenHMM(point["transition"].values, "poisson", {"mu": point["mu"].values})
 
 
+@pytest.mark.slow
 def test_left_out_terms_are_differences_of_likelihoods(draws, recorded, counts):
     idata = pmhmm.compute_log_likelihood(*draws)
     terms, hmm = groups_of(idata)["log_likelihood"]["y"], at_draw(recorded, 1, 7)
@@ -57,6 +58,7 @@ def test_other_terms_sum_to_the_likelihood(draws, recorded, counts, kind, size):
     assert terms.sum() == pytest.approx(at_draw(recorded, 0, 3).loglik(counts))
 
 
+@pytest.mark.slow
 def test_states_gaps_and_forecasts(draws, recorded, counts):
     idata, model = draws
     idata = pmhmm.recover_states(idata, model, random_seed=1)

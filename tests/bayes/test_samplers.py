@@ -55,7 +55,7 @@ def summarise(idata):
     return both.mean(axis=(0, 1)), both.std(axis=(0, 1))
 
 
-@pytest.mark.cases(slow=["nutpie", "numpyro"])
+@pytest.mark.cases(slow=["nutpie"])
 @pytest.mark.parametrize(
     "settings",
     [
@@ -95,7 +95,7 @@ def test_find_map_and_advi(model):
     assert np.all(np.abs(summarise(approximation.sample(500, random_seed=1))[0] - MEANS) < SDS)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_sequential_monte_carlo_and_graphviz(counts):
     with pm.Model(coords=coords(2)) as model:
         transition = pm.Dirichlet("P", np.ones((2, 2)), dims=("state", "next_state"))

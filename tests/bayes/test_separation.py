@@ -68,7 +68,10 @@ def test_the_factor_is_the_documented_one():
     assert gap(coordinates.origin)[0] == pytest.approx(expected, abs=1e-8)
 
 
-@pytest.mark.cases(quick=["poisson", "own", "lags", "normal with slopes"])
+@pytest.mark.cases(
+    quick=["poisson", "own", "lags", "normal with slopes"],
+    slow=["normal", "gamma", "mvnormal", "streams", "von_mises"],
+)
 @pytest.mark.parametrize("name", EVERY)
 def test_the_factor_has_the_right_slopes(name):
     n_states = 2 if EVERY[name].settings else 3

@@ -141,7 +141,7 @@ def test_a_fit_survives_saving(name, tmp_path):
     assert repr(loaded.summary()) == repr(fitted(name).summary())
 
 
-@pytest.mark.slow
+@pytest.mark.cases(slow=["sticky"])
 def test_every_criterion_takes_it(name):
     case = CASES[name]
     methods = ["bic", "icl", "oehs", "mchs", "bic_q", "mscad"]

@@ -69,6 +69,7 @@ def test_draws_give_the_users_states_and_a_doubtful_evidence():
     assert "tell some phases apart" in repr(pmhmm.marginal_likelihood(idata, random_seed=1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("again", [[0], [0, 1]])
 def test_the_evidence_counts_the_orders_of_the_phases(again):
     """With nothing observed it is 1."""

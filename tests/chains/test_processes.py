@@ -145,7 +145,7 @@ def test_the_compiled_density_and_its_gradient(name, variant):
     assert bare(x)[0] == pytest.approx(problem.trellis(estimate).loglik(), abs=1e-9)
 
 
-@slow
+@pytest.mark.cases(slow=["plain"])
 @pytest.mark.parametrize(("name", "variant"), [m for m in MODELS if m[1] not in ("free", "lags")])
 def test_the_pymc_model_has_the_same_density(name, variant):
     from pmhmm.distribution.tensors import INTERPRETED

@@ -29,6 +29,7 @@ def test_json_from_standard_input_equals_the_library(counts, capsys, monkeypatch
     assert "149 steps, 6 gaps, 1 sequence" in printed.err
 
 
+@pytest.mark.slow
 def test_the_report_is_self_contained_and_names_stay_text(counts, tmp_path, capsys):
     data, page, saved = (tmp_path / name for name in ("data.csv", "report.html", "result.nc"))
     pd.DataFrame({NAME: counts}).to_csv(data, index=False)

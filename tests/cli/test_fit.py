@@ -23,6 +23,7 @@ def track(run):
     TRACK.to_csv("track.csv", index=False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("flags", "arguments"),
     [

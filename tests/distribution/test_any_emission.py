@@ -190,7 +190,7 @@ def test_logp_and_its_gradient(built):
     check_logp(built, INTERPRETED)
 
 
-@pytest.mark.cases(slow=["off and on"])
+@pytest.mark.exhaustive
 def test_they_are_the_same_when_compiled(built):
     check_logp(built, "NUMBA")
 
@@ -206,7 +206,7 @@ def check_logp(built, mode):
     np.testing.assert_allclose(gradient, slopes, atol=1e-6)
 
 
-@pytest.mark.cases(quick=["normal", "custom"])
+@pytest.mark.cases(quick=["normal"], slow=["custom", "censored list", "hurdle", "mixture"])
 def test_states_and_pointwise_terms(built):
     case, model = built
     total, smoothed = exact(case)

@@ -31,7 +31,7 @@ def chain_of(name, x, data):
     return steps, pmhmm.stationary_distribution(matrix)
 
 
-@pytest.mark.cases(quick=["python-stays", "python-rates"], slow=["JAX", "numba-stays"])
+@pytest.mark.cases(quick=["python-stays", "python-rates"], slow=["JAX"])
 @pytest.mark.parametrize("name", VALUES)
 @pytest.mark.parametrize(
     "mode",

@@ -246,6 +246,7 @@ def test_a_negative_probability_has_no_density():
     assert value.eval({p: 1.01}, mode=INTERPRETED) == -np.inf
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["poisson", "normal"])
 @pytest.mark.parametrize(
     "wrap", [np.array, pd.Series, lambda y: np.ma.array(np.nan_to_num(y), mask=np.isnan(y))]

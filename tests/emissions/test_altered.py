@@ -220,6 +220,7 @@ def test_successes_lag_their_log_odds():
     assert model.loglik(pmhmm.Observations(y, exposure=trials)) == pytest.approx(due)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["counts in logs", "proportions in odds", "successes in odds"])
 def test_lagged_values_are_simulated_from_their_own_law(name):
     family = em.Autoregressive(CASES[name].emission, shared=True, deviations=True)

@@ -176,9 +176,7 @@ def test_the_samplers_density_has_the_right_gradient(name, constrained):
     np.testing.assert_allclose(density(x)[1], expected, rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.cases(
-    slow=["normal", "poisson", "categorical", "streams", "mixture", "own and compiled"]
-)
+@pytest.mark.cases(slow=["normal", "streams"])
 @pytest.mark.parametrize("name", CASES)
 def test_the_pymc_model_has_the_same_likelihood_and_evidence(name):
     case, idata = CASES[name], posterior(name)
@@ -199,7 +197,7 @@ def test_the_pymc_model_has_the_same_likelihood_and_evidence(name):
     assert estimates[0] == pytest.approx(estimates[1], abs=0.15)
 
 
-@pytest.mark.cases(slow=["normal", "gamma", "von_mises", "mvnormal"])
+@pytest.mark.cases(slow=["normal"])
 def test_with_nothing_observed_the_evidence_is_one(name):
     case = CASES[name]
     y = case.data(3)

@@ -129,6 +129,7 @@ def test_gross_values_do_not_keep_a_state_for_themselves():
     np.testing.assert_allclose(model.params["mu"], [-1, 3], atol=0.3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("family", ["von_mises", "wrapped_cauchy", em.WithOutliers("von_mises")])
 @pytest.mark.parametrize("bins", [4, np.linspace(0, 2 * np.pi, 5), [-4, 0, 4], [2, 4]])
 def test_frequencies_of_angles_go_round_the_circle(family, bins):

@@ -34,6 +34,7 @@ def test_a_stationary_panel_keeps_its_start():
     assert (fit.initial, fit.n_params) == ("stationary", 6)
 
 
+@pytest.mark.slow
 def test_the_range_grows_until_the_winner_is_inside():
     rng = np.random.default_rng(0)
     y = 10.0 * persistent(700, rng, 7, stay=8) + rng.normal(size=700)

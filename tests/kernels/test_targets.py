@@ -31,7 +31,7 @@ def test_a_caller_cannot_lend_its_fast_maths(decorate):
     assert numba.njit(fastmath=True)(lambda x: inner(x))(2.3) == 2.0
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_first_call_through_pytensor_on_a_processor_without_fma(tmp_path):
     generic = {
         "NUMBA_CPU_NAME": "generic",

@@ -102,7 +102,7 @@ def drawn(mu, sigma, seed, n=600):
     return FrozenHMM(stay, *family).simulate(n, seed)[0]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("mu", "sigma"), [([0, 10, 1000], 1), ([-1e4, 0, 6, 300], 1), ([2, 20, 50_000], None)]
 )

@@ -248,7 +248,7 @@ def selected(name):
     )
 
 
-@pytest.mark.cases(quick=["outliers", "lag"], slow=BLEMISHED.keys() - DEAR)
+@pytest.mark.cases(quick=["outliers"], slow=BLEMISHED.keys() - DEAR)
 @pytest.mark.parametrize("name", BLEMISHED)
 def test_a_blemish_draws_no_further_state(name):
     selection, (_, order, words, _) = selected(name), BLEMISHED[name]
@@ -282,7 +282,7 @@ TRUE_STATES = {
 }
 
 
-@pytest.mark.cases(quick=["rare and brief"])
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TRUE_STATES)
 def test_a_true_state_is_not_explained_away(name):
     order, draw = TRUE_STATES[name]
@@ -291,6 +291,7 @@ def test_a_true_state_is_not_explained_away(name):
     assert not rivals.notes
 
 
+@pytest.mark.slow
 def test_a_wild_value_is_named_and_is_no_state():
     rng = np.random.default_rng(0)
     y = pd.Series(rng.normal(5 * path(rng, 300)), pd.date_range("2001-01-01", periods=300))

@@ -79,6 +79,7 @@ def published(read):
     }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["funds", "taylor", "hamilton", "own lags", "speed", "accuracy", "elk"]
 )

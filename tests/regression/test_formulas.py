@@ -63,6 +63,7 @@ def test_splines_span_what_scipys_do(table):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("terms", "count"),
     [
@@ -204,6 +205,7 @@ def test_new_data_must_bring_known_categories_and_numbers(table):
             model.smooth(pmhmm.Observations(table["y"], covariates=changed))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", [bool, "boolean", object, "category"])
 def test_truth_values_are_categories_however_they_are_kept(table, kind):
     fit = fitted(table.assign(wet=(table["z"] > 0).astype(kind)), "mu ~ 0 + wet")

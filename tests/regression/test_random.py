@@ -149,7 +149,7 @@ def test_offsets_larger_than_the_states_distance_are_found():
     np.testing.assert_allclose(fit.random_effects["estimate"], levels - levels.mean(), atol=0.4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_pilot_whales_reach_hmmtmbs_maximum(read):
     dives = read("pilot_whales")
     data = pmhmm.Observations(np.log(dives["dive.depth"]), dives["ID"])

@@ -38,7 +38,7 @@ def test_ignored_and_redundant_dimensions_are_not_counted(quick_fit, twin):
     assert "Not identified" in repr(fit.summary())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("centred", [True, False])
 def test_hierarchical_effects_get_a_note(quick_fit, centred):
     sequence = np.repeat(np.arange(4), 20)

@@ -30,7 +30,7 @@ def test_units_far_from_the_priors(quick_fit, origin, unit):
     assert_twins(quick_fit(models.normal(y)(2)), pmhmm.fit(y, 2, random_seed=1))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_spike_is_set_aside_or_named(quick_fit):
     y = np.where(np.arange(60) % 3, np.random.default_rng(1).normal(size=60), 5.0)
     model = models.normal(y)(2)
@@ -132,7 +132,7 @@ def test_residuals_of_a_density_without_a_distribution_function(quick_fit):
     assert_twins(fit, pmhmm.fit(Y, 2, random_seed=1), residuals=0.005)
 
 
-@slow
+@pytest.mark.exhaustive
 def test_vectors_with_missing_cells(quick_fit):
     y = np.column_stack([Y, 0.5 * Y + np.random.default_rng(5).normal(size=80)])
     y[[3, 8], [0, 1]] = np.nan
