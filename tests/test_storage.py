@@ -107,6 +107,7 @@ def timed():
     )
 
 
+@pytest.mark.slow
 def test_a_released_file_keeps_its_times_and_rates():
     old = pmhmm.load(FIXTURES / "format4_timed.nc")
     fit = old.fits[2]

@@ -44,12 +44,10 @@ def test_families_and_formulas(name, monkeypatch):
     assert_same_in_blocks(monkeypatch, *posed)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "variant"),
-    [
-        pytest.param(*model, marks=[pytest.mark.slow] * (model[1] not in ("plain", "free")))
-        for model in processes.MODELS
-    ],
+    processes.MODELS,
 )
 def test_chains(name, variant, monkeypatch):
     spec, template, x = processes.posed(name, variant)

@@ -13,23 +13,17 @@ MOVES, PARAMS = [[0.9, 0.1], [0.1, 0.9]], {"mu": [0, 3], "sigma": 1}
 
 def plain_models():
     pmhmm.fit(Y, 2, n_starts=2).summary()
-    pmhmm.fit(Y, 2, "student_t", n_starts=2)
-    pmhmm.fit(np.column_stack([Y, Y[::-1] ** 2]), 2, "mvnormal", n_starts=2)
+    pmhmm.fit(Y, 2, Autoregressive(deviations=True), n_starts=2)
 
 
-def other_chains():
-    """Their passes share little with the plain one."""
-    stays = {"transition": MOVES, "dwell_alpha": [2, 2]}
-    lagged = Autoregressive(deviations=True)
-    for model in (
-        pmhmm.FrozenHMM(stays, "normal", PARAMS, chain="semi_markov"),
-        pmhmm.FrozenHMM(MOVES, lagged, PARAMS | {"rho": [0.5, 0.5]}),
-    ):
-        model.smooth(Y), model.viterbi(Y), model.simulate(5)
+def stays():
+    params = {"transition": MOVES, "dwell_alpha": [2, 2]}
+    model = pmhmm.FrozenHMM(params, "normal", PARAMS, chain="semi_markov")
+    model.smooth(Y), model.viterbi(Y), model.simulate(5)
 
 
 def compile_kernels():
-    helper = multiprocessing.get_context("spawn").Process(target=other_chains)
+    helper = multiprocessing.get_context("spawn").Process(target=stays)
     helper.start()
     plain_models()
     helper.join()

@@ -9,6 +9,8 @@ from pmhmm import chains
 from pmhmm.parameters.components import ComponentOrder
 from tests.chains.processes import EMISSION, PROCESSES, by_class
 
+pytestmark = pytest.mark.slow  # these chains have kernels of their own to compile
+
 CASE = PROCESSES["classes"]
 
 
@@ -33,7 +35,6 @@ def test_a_long_sequence_can_change_its_mind():
     assert CASE.model().class_probabilities(y).loc[0, 1] == pytest.approx(1)
 
 
-@pytest.mark.slow
 def test_the_search_groups_sequences_as_well_as_the_truth_does():
     """Even from the two plain starts, whose classes differ only in pace."""
     rng = np.random.default_rng(3)
@@ -86,7 +87,6 @@ def test_a_class_that_never_moves_leaves_the_long_run_open():
         pmhmm.fit(CASE.data([9] * 3), 2, chain=chains.Classes(2), fixed=fixed)
 
 
-@pytest.mark.slow
 def test_a_built_model_that_was_added_to_still_speaks_of_its_own_states():
     import pymc as pm
 

@@ -9,6 +9,8 @@ import pmhmm
 from pmhmm.kernels import checked
 from tests.chains.processes import EMISSION, PROCESSES, RATES, generator
 
+pytestmark = pytest.mark.slow  # these chains have kernels of their own to compile
+
 NO_SLOPES = np.zeros((0, 0, 0))
 HARD = {
     "repeated": np.diag([0.7, 0.7, 0.7], 1),
@@ -135,7 +137,6 @@ def test_times_and_chains_must_go_together():
     assert given.loglik(data) == model.loglik(data)
 
 
-@pytest.mark.slow
 def test_a_formula_on_the_rates_of_a_survival_model_is_the_closed_form():
     """With one move, seen exactly at one later time, each group's rate follows from its deaths."""
     rng, n = np.random.default_rng(0), 600
@@ -161,7 +162,6 @@ def test_a_formula_on_the_rates_of_a_survival_model_is_the_closed_form():
     assert pmhmm.plots.effects(fit).axes[0].get_ylabel() == "rate of a move"
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("seconds", [60, 0.001])
 def test_readings_in_bursts_still_give_the_slow_rates(seconds):
     rng, steps, rates = np.random.default_rng(0), np.arange(600), np.array([[0, 0.03], [0.06, 0]])

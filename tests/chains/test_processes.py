@@ -20,7 +20,8 @@ from tests import oracle
 from tests.built import specification
 from tests.chains.processes import EMISSION, MATRIX, PROCESSES, RATES
 
-slow = pytest.mark.slow
+pytestmark = pytest.mark.slow  # these chains have kernels of their own to compile
+
 START = np.array([0.5, 0.2, 0.3])
 # With a gap, and an outlier that only the log scale survives.
 Y = np.array([0.3, 1.4, np.nan, 3.1, 60.0, 2.2])
@@ -130,9 +131,7 @@ def posed(name, variant):
     return spec, template, x
 
 
-@pytest.mark.parametrize(
-    ("name", "variant"), [pytest.param(*m, marks=[slow] * (m[1] != "plain")) for m in MODELS]
-)
+@pytest.mark.parametrize(("name", "variant"), MODELS)
 def test_the_compiled_density_and_its_gradient(name, variant):
     spec, template, x = posed(name, variant)
     density = spec.density(template)
@@ -145,7 +144,6 @@ def test_the_compiled_density_and_its_gradient(name, variant):
     assert bare(x)[0] == pytest.approx(problem.trellis(estimate).loglik(), abs=1e-9)
 
 
-@pytest.mark.cases(slow=["plain"])
 @pytest.mark.parametrize(("name", "variant"), [m for m in MODELS if m[1] not in ("free", "lags")])
 def test_the_pymc_model_has_the_same_density(name, variant):
     from pmhmm.distribution.tensors import INTERPRETED

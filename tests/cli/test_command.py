@@ -165,6 +165,7 @@ def test_the_chain_reaches_the_fits(counts, tmp_path, capsys):
     assert [row["n_params"] for row in json.loads(capsys.readouterr().out)["table"]] == [1, 4, 6]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dated", [False, True])
 def test_uneven_times_are_offered_the_continuous_chain(counts, dated, tmp_path, capsys):
     days = 10_000 + np.random.default_rng(0).exponential(size=len(counts)).round(2).cumsum()

@@ -153,6 +153,7 @@ def test_each_sequence_is_forecast_with_its_own_future(run, saved, model):
     assert list(found["steps_ahead"]) == [1, 2, 1, 2]
 
 
+@pytest.mark.slow
 def test_a_forecast_at_uneven_times_with_an_exposure(run, counts):
     days = np.random.default_rng(0).exponential(size=len(counts)).round(2).cumsum()
     pd.DataFrame({"day": days, "n": counts, "size": 2}).to_csv("n.csv", index=False)

@@ -13,7 +13,6 @@ from pmhmm.support.compat import groups_of, inference_data
 from tests import oracle
 from tests.chains.processes import EMISSION, MATRIX, PROCESSES, RATES
 
-slow = pytest.mark.slow
 LENGTHS = [25, 15]
 MEANS = 1 / (1 - np.diag(MATRIX)) - 1
 VALUES = {
@@ -31,7 +30,7 @@ def chain_of(name, x, data):
     return steps, pmhmm.stationary_distribution(matrix)
 
 
-@pytest.mark.cases(quick=["python-stays", "python-rates"], slow=["JAX"])
+@pytest.mark.cases(slow=["python-stays", "python-rates", "JAX"])
 @pytest.mark.parametrize("name", VALUES)
 @pytest.mark.parametrize(
     "mode",
@@ -68,7 +67,7 @@ def test_draws_have_stays_of_the_given_lengths():
         assert own.var() == pytest.approx(mean, rel=0.25)
 
 
-@slow
+@pytest.mark.slow
 def test_states_and_forecasts_of_a_users_model_know_how_long_a_stay_has_lasted():
     import xarray as xr
 
@@ -88,6 +87,7 @@ def test_states_and_forecasts_of_a_users_model_know_how_long_a_stay_has_lasted()
     np.testing.assert_allclose(ahead.mean(("chain", "draw")), due, atol=0.08)
 
 
+@pytest.mark.slow
 def test_uneven_times_are_refused_unless_the_transitions_know_them():
     y, emission = (
         pmhmm.datasets.load("airquality")["ozone"].dropna(),
@@ -99,6 +99,7 @@ def test_uneven_times_are_refused_unless_the_transitions_know_them():
             pmhmm.HMM("b", MATRIX, emission, observed=pmhmm.Observations(y, times=y.index))
 
 
+@pytest.mark.slow
 def test_a_row_of_zero_jumps_is_never_left():
     stays, y = pmhmm.semi_markov([3.0, 1.0], jumps=np.array([[0, 1.0], [0, 0]])), np.arange(6.0)
     chain, params = pmhmm.chains.SemiMarkov("poisson"), {"mu": [0, 4], "sigma": 1}
