@@ -109,6 +109,7 @@ def test_a_row_of_zero_jumps_is_never_left():
     assert found == pytest.approx(same.loglik(y))
 
 
+@pytest.mark.slow
 def test_bad_arguments_are_refused():
     with pytest.raises(ValueError, match="other lengths"):
         pmhmm.hmm_logp(
