@@ -134,7 +134,7 @@ def _as_fitted(data: Observations | None, group: str, time: str | None) -> Readi
     keys = [pd.DataFrame(index=range(len(data)))]
     if data.index is not None and data.index.nlevels == 1 and (data.times is None or time):
         labels = pd.Series(data.index, name=data.index.name or "index").convert_dtypes()
-        keys.append(labels.reindex(range(len(data)) if data.rows is None else data.rows))
+        keys.append(labels.reindex(data.row_numbers))
     if data.groups or data.owners[-1]:
         names = [i if own[0] is None else own[0] for i, own in enumerate(data.beginnings())]
         keys.append(pd.Series(names, name=group).iloc[data.owners[data.sequence]])

@@ -30,8 +30,7 @@ def _in_order(data: Observations) -> Observations:
     """With the times of the index, if it has any."""
     if data.times is not None or (level := time_level(data.index)) is None:
         return data
-    rows = np.arange(len(data)) if data.rows is None else data.rows
-    data = data.changed(times=as_times(level[rows], data.sequence))
+    data = data.changed(times=as_times(level[data.row_numbers], data.sequence))
     return data.placed(np.lexsort((data.require_times(), data.sequence)), data.lengths)
 
 

@@ -268,6 +268,11 @@ class Observations:
         return table.assign(**{STEP_NUMBER: numbers})
 
     @property
+    def row_numbers(self) -> Array:
+        """Each step's row in the user's data, or -1 if it has none."""
+        return np.arange(len(self)) if self.rows is None else self.rows
+
+    @property
     def owners(self) -> Array:
         """For each sequence, the user's one that it is, or is a burst of."""
         return np.arange(len(self.lengths)) if self.bursts is None else self.bursts

@@ -288,8 +288,9 @@ def parameter_draws(
         density = Density(Engine(problem, structure), coordinates)
 
         def log_ratio(z: Array) -> Array:
-            logs = density.at_each(place(z)) + (z**2).sum(axis=1) / (2 * _SPREAD**2)
-            for name, values in structure.named(coordinates.constrain(place(z))).items():
+            x = place(z)
+            logs = density.at_each(x) + (z**2).sum(axis=1) / (2 * _SPREAD**2)
+            for name, values in structure.named(coordinates.constrain(x)).items():
                 kind = structure.layout[name].kind
                 if kind in ("simplex", "probability"):
                     terms = values * (1 - values) if kind == "probability" else values

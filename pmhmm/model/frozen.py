@@ -67,7 +67,7 @@ class ParameterDraws(NamedTuple):
             estimate = Estimate(
                 self.transition[i], self.initial[i], params, chain, own, centre.process
             )
-            scenarios.append((estimate, 1 / len(self.transition)))
+            scenarios.append(estimate)
         return scenarios
 
 
@@ -200,15 +200,14 @@ class FrozenHMM(Result):
 
     def _scenarios(self, problem: Problem, rng: np.random.Generator, vary: bool) -> Scenarios:
         """With draws of any random intercepts and, if they are to `vary`, of the parameters."""
-        scenarios = [(Estimate.of(self)._replace(chain=dict(self.chain_params)), 1.0)]
+        scenarios = [Estimate.of(self)._replace(chain=dict(self.chain_params))]
         if vary:
             draws = draws_of(self)
-            scenarios = draws.around(scenarios[0][0]) if draws else []
+            scenarios = draws.around(scenarios[0]) if draws else []
         count, drawn = -(-_INTERCEPTS // max(len(scenarios), 1)), []
-        for estimate, share in scenarios:
+        for estimate in scenarios:
             integral = self._integral(problem, estimate)
-            each = integral.draws(count, rng) if integral else [estimate]
-            drawn += [(own, share / len(each)) for own in each]
+            drawn += integral.draws(count, rng) if integral else [estimate]
         return drawn
 
     def _read(self, y: Any) -> tuple[Observations, Trellis]:
@@ -330,9 +329,7 @@ class FrozenHMM(Result):
         check_size(self.n_states, len(future.steps) * max(draws, 1))
         future.check_bounded(Estimate.of(self))
         plausible = self._scenarios(future.problem, rng, vary=True)
-        plausible = [own for own in plausible if not future.explodes_at(own[0])]
-        total = sum(share for _, share in plausible)
-        plausible = [(estimate, share / total) for estimate, share in plausible]
+        plausible = [own for own in plausible if not future.explodes_at(own)]
         return predict(
             future, self._scenarios(future.problem, rng, vary=False), plausible, draws, rng
         )

@@ -19,8 +19,8 @@ from pmhmm.support.types import Array, Params
 
 # Under lags, this many paths stand behind a mean and quantiles, or the fewer if they are long.
 _PATHS, _FEWEST_PATHS, _PATH_CELLS = 2000, 200, 2_000_000
-# Values of the parameters and random intercepts, each with its probability.
-Scenarios = list[tuple[Estimate, float]]
+# Equally probable values of the parameters and random intercepts.
+Scenarios = list[Estimate]
 
 
 class Mixture(NamedTuple):
@@ -192,14 +192,14 @@ def _mixed(
 ) -> tuple[Array, Mixture, Array]:
     """The state probabilities, the distribution of the values, and draws of those."""
     problem, steps = unseen.problem, unseen.steps
-    lagged, n_states = bool(problem.pasts), len(scenarios[0][0].initial)
+    lagged, n_states = bool(problem.pasts), len(scenarios[0].initial)
     n_paths = int(np.clip(_PATH_CELLS // (len(steps) * n_states + 1), _FEWEST_PATHS, _PATHS))
-    shares = np.array([share for _, share in scenarios])
-    counts = np.diff(np.floor(shares.cumsum() / shares.sum() * draws + 0.5), prepend=0).astype(int)
+    share = 1 / len(scenarios)
+    counts = np.diff(np.floor(np.linspace(0, draws, len(scenarios) + 1) + 0.5)).astype(int)
+    size = int(np.ceil(share * n_paths + 1e-9)) if lagged else 1
     probabilities, values = np.zeros((len(steps), n_states)), []
     weights, shifts, params = [], [], []
-    for (estimate, share), count in zip(scenarios, counts, strict=True):
-        size = int(np.ceil(share * n_paths + 1e-9)) if lagged else 1
+    for estimate, count in zip(scenarios, counts, strict=True):
         paths = unseen.draw(estimate, max(count, size * lagged), rng)
         probabilities += share * paths.probabilities
         values.append(paths.drawn.values[:count])

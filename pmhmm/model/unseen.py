@@ -290,7 +290,7 @@ class Gaps:
     """The user's `rows` that have a gap, and their `steps`."""
 
     def __init__(self, problem: Problem) -> None:
-        rows = np.arange(len(problem.data)) if problem.data.rows is None else problem.data.rows
+        rows = problem.data.row_numbers
         gaps = ~problem.sample.cells.all(axis=1) & (rows >= 0)
         self.problem, self.steps, self.rows = (
             with_gaps_wanted(problem, gaps),

@@ -56,8 +56,7 @@ def _add_timeline(model: FrozenHMM, data: Observations) -> None:
     """Before format 9 a fit took its rows as steps. Its model gets their clock if they had one."""
     with suppress(InputError):
         steps = on_grid(data)
-        before, after = (np.arange(len(d)) if d.rows is None else d.rows for d in (data, steps))
-        if model.chain.in_steps and np.array_equal(before, after):
+        if model.chain.in_steps and np.array_equal(data.row_numbers, steps.row_numbers):
             data = steps
     set_fitted(model, Timeline.of(data, model.emission.prepare(data).whole))
 

@@ -29,7 +29,7 @@ class Reading(NamedTuple):
     @property
     def order(self) -> Array:
         """The steps in the order of the file, with each absent row between its neighbours."""
-        rows = np.arange(len(self.data)) if self.data.rows is None else self.data.rows
+        rows = self.data.row_numbers
         steps = np.flatnonzero(rows >= 0)
         return np.argsort(np.interp(np.arange(len(rows)), steps, rows[steps]), kind="stable")
 
@@ -104,7 +104,7 @@ def _on_times(data: Observations, name: str) -> str:
     if data.clock is None:
         unit = "dates, so rates are for a day" if is_dated(data.require_times()) else "numbers"
         return f"Column {name!r} gave the times, as {unit}."
-    n_absent = 0 if data.rows is None else np.count_nonzero(data.rows < 0)
+    n_absent = np.count_nonzero(data.row_numbers < 0)
     said = (
         f"Steps of {name!r} are {data.clock.spacing} apart; {n_absent:,} absent rows became gaps."
     )
@@ -128,7 +128,7 @@ def read_table(raw: bytes, request: Request, clock: Clock | None = None) -> Read
     )
     data = data.changed(settled=True) if request.uneven else on_grid(data, clock)
     data = _with_covariates_filled(data, read)
-    lines = pd.Series(table.index).reindex(range(len(data)) if data.rows is None else data.rows)
+    lines = pd.Series(table.index).reindex(data.row_numbers)
     keys = [pd.Series(lines.astype("Int64").array, name="line")]
     if request.group and groups is not None:
         keys.append(groups.reindex(lines.ffill()).reset_index(drop=True))

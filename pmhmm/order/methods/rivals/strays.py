@@ -29,7 +29,7 @@ def outlying_steps(winner: Trial, rng: np.random.Generator) -> pd.DataFrame:
     names = problem.family.column_names() or data.columns
     return pd.DataFrame(
         {
-            "position": steps if data.rows is None else data.rows[steps],
+            "position": data.row_numbers[steps],
             "column": [str(names[column]) for column in columns],
             "value": problem.sample.values.reshape(len(data), -1)[steps, columns],
             "where": [data.where(step) for step in steps],
