@@ -45,6 +45,7 @@ def _add_forms(parser: Parser) -> None:
     add("--time-format", metavar="FORMAT", help="such as %%d/%%m/%%Y")
     add("--na", **_AGAIN, metavar="TEXT", help="a further mark of a gap, as --na=-999")
     add("--only-na", action="store_true", help="only empty cells and the --na marks are gaps")
+    add("--exact-labels", action="store_true", help="keep labels such as a and A apart")
 
 
 def _add_model(parser: Parser) -> None:

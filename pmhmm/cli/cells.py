@@ -53,6 +53,7 @@ class Request:
     time_format: str | None = None
     na: tuple[str, ...] = ()
     only_na: bool = False
+    exact_labels: bool = False
     fill_covariates: bool = False
     uneven: bool = False
     covariates: tuple[Covariate, ...] = ()

@@ -12,7 +12,16 @@ from pmhmm.cli.cells import Covariate, Request
 from pmhmm.data.formulas import columns_read, parse_all
 
 # What a saved fit remembers. How a file is spelt is left out, for the next may be spelt otherwise.
-REMEMBERED = ("group", "time", "no_time", "exposure", "fill_covariates", "na", "only_na")
+REMEMBERED = (
+    "group",
+    "time",
+    "no_time",
+    "exposure",
+    "fill_covariates",
+    "na",
+    "only_na",
+    "exact_labels",
+)
 _SPELLING = ("encoding", "separator", "decimal", "sheet", "time_format")
 
 

@@ -1,6 +1,7 @@
 """From a user's file to observations, or to the steps of a forecast, with an account of it."""
 
 import re
+import unicodedata
 import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -176,6 +177,22 @@ class Columns:
         codes = pd.to_numeric(pd.Series(request.na, dtype=object), errors="coerce")
         return read.mask(read.isin(codes))
 
+    def _spelt_once(self, labels: pd.Series) -> pd.Series:
+        """The same labels. A retyped one would become a category or a sequence of its own."""
+        if self.request.exact_labels:
+            return labels
+        usual: dict[str, str] = {}
+        for spelling in labels.value_counts().index:
+            key = unicodedata.normalize("NFKC", spelling).casefold().removesuffix(".")
+            if usual.setdefault(key, spelling) != spelling:
+                raise ValueError(
+                    f"Line {(labels == spelling).idxmax()} of column {labels.name!r} holds "
+                    f"{spelling!r}, and others hold {usual[key]!r}. These differ only in case, "
+                    "width or a full stop. Spell them alike, or keep them apart with "
+                    "--exact-labels."
+                )
+        return labels
+
     def labels(self, position: int, as_text: bool = False) -> pd.Series:
         """Whole numbers if all are written as such, and otherwise text."""
         cells = self._cells(position).map(label).astype(object)
@@ -195,7 +212,7 @@ class Columns:
                 f"In column {cells.name!r}, {kept} were kept as labels. If one marks a gap, set "
                 f"--na={kept[0]}."
             )
-        present = cells[~gaps]
+        present = self._spelt_once(cells[~gaps])
         if not as_text and present.str.fullmatch(r"[-+]?(0|[1-9]\d{0,14})([.,]00?)?").all():
             present = present.str.replace(",", ".").astype(float)
         return present.reindex(cells.index)
@@ -250,7 +267,7 @@ class Columns:
                 f"Line {empty.idxmax()} has nothing in column {name!r}. Fill it in, or remove "
                 "the row."
             )
-        return cells
+        return cells if is_time else self._spelt_once(cells)
 
     def times(self, name: str, groups: pd.Series | None) -> Array:
         cells, form = self.complete(name, is_time=True), self.request.time_format
@@ -390,7 +407,7 @@ def read_table(raw: bytes, request: Request, clock: Clock | None = None) -> Read
     if request.group and groups is not None:
         keys.append(groups.reindex(lines.ffill()).reset_index(drop=True))
     if request.time:
-        cells = read.complete(request.time).reindex(lines).reset_index(drop=True)
+        cells = read.complete(request.time, is_time=True).reindex(lines).reset_index(drop=True)
         keys.append(
             _as_written(cells, data.require_times(), request.time_format).rename(cells.name)
         )

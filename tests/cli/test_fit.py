@@ -121,7 +121,7 @@ def test_a_refusal_is_one_line_that_names_the_cause(run, flags, message):
 def test_categories_are_counted_and_both_forms_of_an_accent_are_one(run):
     site = np.repeat(["pr\u00e9", "pre\u0301", "wood", "Wood"], [100, 100, 279, 1])
     TRACK.assign(site=site).to_csv("track.csv", index=False)
-    said = run(*STEPS, "--formula", "mu ~ shared(site)").err
+    said = run(*STEPS, "--formula", "mu ~ shared(site)", "--exact-labels").err
     assert "are 'Wood' (1), 'pr\u00e9' (200) and 'wood' (279)." in said
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import openpyxl
 import pytest
 
-from pmhmm.cli.cells import Request
+from pmhmm.cli.cells import Covariate, Request
 from pmhmm.cli.table import read_table
 
 CLEAN = "day,Größe,note\n1,1.5,a\n2,,b\n3,-2.25,c\n4,1200.5,d\n"
@@ -204,3 +204,23 @@ def test_a_column_of_dates_orders_the_rows_unasked():
     text = "date,x\n2024-01-04,4\n2024-01-02,2\n2024-01-01,1\n"
     np.testing.assert_array_equal(values(text, "x"), [1, 2, np.nan, 4])
     np.testing.assert_array_equal(values(text, "x", no_time=True), [4, 2, 1])
+
+
+@pytest.mark.parametrize("retyped", ["NORTH", "North.", "\uff2e\uff4f\uff52\uff54\uff48"])
+@pytest.mark.parametrize(
+    "column, role",
+    [
+        ("x", {"group": "site"}),
+        ("site", {"categorical": (True,)}),
+        ("x", {"covariates": (Covariate("site"),)}),
+    ],
+)
+def test_a_label_spelt_in_two_ways_is_refused_unless_both_are_meant(retyped, column, role):
+    text = "site,x\n" + "".join(f"{s},1\n" for s in ["North", retyped, "North", "South", "South"])
+    with pytest.raises(ValueError, match=r"Line 3 .*'North'.*--exact-labels"):
+        read(text, column, **role)
+    assert len(read(text, column, exact_labels=True, **role).data) == 5
+
+
+def test_labels_that_differ_in_a_sign_or_a_dash_are_distinct():
+    assert read("g,x\n-1,1\n1,2\n1-2,3\n12,4\n", group="g").data.groups == ("-1", "1", "1-2", "12")
