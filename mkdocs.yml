@@ -67,6 +67,7 @@ nav:
       - api/order.md
       - api/emissions.md
       - api/chains.md
+      - api/tracks.md
       - api/plots.md
       - api/datasets.md
       - examples.md

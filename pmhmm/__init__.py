@@ -4,20 +4,24 @@ import importlib
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
 
-from pmhmm import chains, datasets, emissions, order
+from pmhmm import chains, datasets, emissions, order, tracks
 from pmhmm.bayes.evidence import Evidence
 from pmhmm.bayes.posterior import marginal_likelihood, sample
 from pmhmm.bayes.predictive import (
     compute_log_likelihood,
+    compute_log_prior,
     forecast,
     impute,
+    predict,
     predictive_check,
     recover_states,
 )
 from pmhmm.bayes.relabel import relabel
 from pmhmm.bayes.specification import build_model
 from pmhmm.data.observations import Observations
+from pmhmm.estimation.comparison import compare, term_tests
 from pmhmm.estimation.fitting import fit
+from pmhmm.estimation.out_of_sample import Filter, backtest
 from pmhmm.estimation.pymc_model.result import ModelFit
 from pmhmm.estimation.result import Fit
 from pmhmm.model.frozen import FrozenHMM
@@ -41,6 +45,7 @@ __version__ = version("pmhmm")
 __all__ = [
     "HMM",
     "Evidence",
+    "Filter",
     "Fit",
     "FrozenHMM",
     "ModelFit",
@@ -48,9 +53,12 @@ __all__ = [
     "Prediction",
     "Prior",
     "Selection",
+    "backtest",
     "build_model",
     "chains",
+    "compare",
     "compute_log_likelihood",
+    "compute_log_prior",
     "continuous_time",
     "datasets",
     "emissions",
@@ -62,6 +70,7 @@ __all__ = [
     "marginal_likelihood",
     "order",
     "plots",
+    "predict",
     "predictive_check",
     "recover_states",
     "relabel",
@@ -70,6 +79,8 @@ __all__ = [
     "select_order",
     "semi_markov",
     "stationary_distribution",
+    "term_tests",
+    "tracks",
 ]
 
 # PyMC, Matplotlib and xarray take seconds to import, which a fit or a worker should not pay.

@@ -113,6 +113,7 @@ LAYERS = [
     "support",
     "_compiled",
     "data",
+    "tracks",
     "parameters",
     "chains",
     "emissions",

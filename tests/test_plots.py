@@ -49,7 +49,8 @@ def test_a_fit_can_be_drawn(name):
     assert len({line.get_marker() for line in marked}) == 2
     x, total = plots.densities(fit).axes[0].lines[-1].get_data()
     assert 0.8 < total.sum() * np.diff(x)[0] < 1.001
-    assert len(plots.residuals(fit).axes) == 2
+    assert len(plots.residuals(fit).axes) == 2 * len(fit.data.columns)
+    assert len(plots.residuals(fit, fit.data.columns[0]).axes) == 2
     if name != "categorical":
         plots.forecast(fit, 5).canvas.draw()
 

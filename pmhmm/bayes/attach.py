@@ -1,5 +1,7 @@
 """Finding the model behind some draws, which is built in or written in PyMC."""
 
+import hashlib
+import weakref
 from collections.abc import Sequence
 from typing import Any
 
@@ -9,11 +11,28 @@ from pmhmm.bayes.draws import BuiltInDraws, ModelDraws
 from pmhmm.bayes.specification import RECORD, Specification
 from pmhmm.model.objective import SEPARATION_TERM
 from pmhmm.parameters.layout import STATE_DIMS
-from pmhmm.support.compat import groups_of
-from pmhmm.support.types import InferenceData, Model
+from pmhmm.support.compat import groups_of, inference_data
+from pmhmm.support.types import InferenceData, PmModel
+
+# The attribute under which draws that pmhmm returned find their PyMC model, in this process.
+_KEY = "pmhmm_model"
+_MODELS: weakref.WeakValueDictionary[str, PmModel] = weakref.WeakValueDictionary()
 
 
-def _not_plain(model: Model, groups: dict[str, Any]) -> Specification | None:
+def handed_over(source: ModelDraws, groups: dict[str, Any] | None = None) -> InferenceData:
+    """The draws for ArviZ. They keep any PyMC model alive, so later calls need no `model`."""
+    groups = dict(source.groups if groups is None else groups)
+    if source.model is None:
+        return inference_data(groups)
+    numbers = np.sort(np.concatenate([values.ravel() for values in source.draws.values()]))
+    key = hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
+    groups["posterior"] = groups["posterior"].assign_attrs({_KEY: key})
+    _MODELS[key], idata = source.model, inference_data(groups)
+    weakref.finalize(idata, id, source.model)
+    return idata
+
+
+def _not_plain(model: PmModel, groups: dict[str, Any]) -> Specification | None:
     """That of an unchanged model from `build_model`, whose graph hides what is not plain."""
     spec = getattr(model, RECORD, None)
     if spec is None or len(model.observed_RVs) > 1:
@@ -29,9 +48,9 @@ def _not_plain(model: Model, groups: dict[str, Any]) -> Specification | None:
 
 
 def attach(
-    idata: InferenceData, model: Model | None, state_dims: Sequence[str] | None = None
+    idata: InferenceData, model: PmModel | None, state_dims: Sequence[str] | None = None
 ) -> ModelDraws:
-    """With the model given, else the one recorded in the draws, else the one in context."""
+    """With the model given, else the one that the draws know of, else the one in context."""
     groups = groups_of(idata)
     if "posterior" not in groups:
         raise ValueError("These results have no posterior group. Pass the draws from a sampler.")
@@ -42,7 +61,10 @@ def attach(
 
     from pmhmm.bayes.pymc_draws import PyMCDraws
 
-    model = pm.Model.get_context(error_if_none=False) if model is None else model
+    if model is None:
+        model = _MODELS.get(groups["posterior"].attrs.get(_KEY, ""))
+    if model is None:
+        model = pm.Model.get_context(error_if_none=False)
     if not hasattr(model, "free_RVs"):
         raise TypeError(
             "These draws need their PyMC model. Pass model=, or call this inside `with model:`."
@@ -52,7 +74,7 @@ def attach(
     return PyMCDraws(groups, model, state_dims_of(model, state_dims))
 
 
-def state_dims_of(model: Model, given: Sequence[str] | None) -> tuple[str, ...]:
+def state_dims_of(model: PmModel, given: Sequence[str] | None) -> tuple[str, ...]:
     if given is None:
         return STATE_DIMS
     names = (given,) if isinstance(given, str) else tuple(given)

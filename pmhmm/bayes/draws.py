@@ -5,33 +5,29 @@ A set of draws is a dict of arrays whose first axis runs over all chains end to 
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
-from pmhmm._compiled.kernels.trellis import Trellis
 from pmhmm.bayes.specification import Specification
+from pmhmm.model.base import Model
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.labellings import Labellings
 from pmhmm.model.objective import CompiledObjective
-from pmhmm.model.prediction import ForecastInputs, Future, with_gaps_wanted
-from pmhmm.model.simulation import completed, replica
-from pmhmm.model.structure import Estimate
 from pmhmm.parameters.layout import STATE_DIMS, ComponentOrder
-from pmhmm.support.errors import MAX_CELLS, check_count
-from pmhmm.support.types import Array, Params
+from pmhmm.support.types import Array, Params, PmModel
 
 
 class Series(NamedTuple):
-    """An observed HMM variable: its values with NaN at gaps, and their dims and coordinates."""
+    """An observed HMM variable: its values with NaN at gaps, their labels, and their model."""
 
     name: str
     values: Array
     dims: tuple[str, ...]
     coords: dict[str, Any]
+    model: Model
 
     @property
     def seen(self) -> Array:
@@ -44,19 +40,6 @@ class Normalisation(NamedTuple):
     log_mass: float = 0.0
     se: float = 0.0
     doubts: tuple[str, ...] = ()
-
-
-class ForecastDraws(NamedTuple):
-    """`states` and `values` have the axes draw, sequence and step. `steps` are how far ahead."""
-
-    sequences: list[Any]
-    steps: Array
-    states: Array
-    values: Array
-
-
-def subset(draws: Params, rows: Any) -> Params:
-    return {name: value[rows] for name, value in draws.items()}
 
 
 def permute(value: Array, axes: tuple[int, ...], orders: Array) -> Array:
@@ -76,6 +59,7 @@ class ModelDraws(ABC):
 
     angles: frozenset[str] = frozenset()
     rounding = 1e-10
+    model: PmModel | None = None
 
     def __init__(
         self,
@@ -202,30 +186,13 @@ class ModelDraws(ABC):
 
     # The series
 
-    @property
-    @abstractmethod
-    def has_lags(self) -> bool:
-        """Whether a step's density depends on earlier values."""
-
     @abstractmethod
     def series(self, name: str | None) -> list[Series]:
         """The named observed HMM variable, or all of them."""
 
     @abstractmethod
-    def trellises(self, series: Series) -> Iterator[Trellis]:
-        """One for each draw."""
-
-    @abstractmethod
-    def emit(
-        self, series: Series, states: Array, rng: np.random.Generator, keep: bool = False
-    ) -> Array:
-        """Values for a path of states for each draw. With `keep`, only the gaps are new."""
-
-    @abstractmethod
-    def ahead(
-        self, series: Series, given: ForecastInputs, rng: np.random.Generator
-    ) -> ForecastDraws:
-        """For each draw, states and values that go on after each sequence ends."""
+    def log_prior_terms(self) -> Params:
+        """At each draw, on the scale in which the prior is stated."""
 
 
 # Draws of a built-in family, which need no PyTensor.
@@ -254,10 +221,6 @@ class BuiltInDraws(ModelDraws):
     @cached_property
     def _density(self) -> CompiledObjective:
         return self.spec.density(self.coordinates.template)
-
-    @cached_property
-    def _estimates(self) -> list[Estimate]:
-        return self.spec.estimates(self.draws)
 
     def sort_key(self, draws: Params) -> Array:
         params = self.spec.structure.named(self.spec.points(draws))
@@ -305,78 +268,11 @@ class BuiltInDraws(ModelDraws):
     def log_prior(self, x: Array) -> Array:
         return np.zeros(len(x))
 
-    @property
-    def has_lags(self) -> bool:
-        return bool(self.spec.problem.pasts)
-
     def series(self, name: str | None) -> list[Series]:
         if name not in (None, "y"):
             raise ValueError(f"The observed variable of these draws is 'y', not {name!r}.")
-        y = self.groups["observed_data"]["y"]
-        return [
-            Series(
-                "y",
-                np.array(self.spec.problem.response.values),
-                y.dims,
-                {dim: y[dim].values for dim in y.dims},
-            )
-        ]
+        y, values = self.groups["observed_data"]["y"], np.array(self.spec.problem.response.values)
+        return [Series("y", values, y.dims, {dim: y[dim].values for dim in y.dims}, self.spec)]
 
-    def trellises(self, series: Series) -> Iterator[Trellis]:
-        return map(self.spec.problem.trellis, self._estimates)
-
-    def emit(
-        self, series: Series, states: Array, rng: np.random.Generator, keep: bool = False
-    ) -> Array:
-        problem, pairs = self.spec.problem, zip(self._estimates, states, strict=True)
-        if not keep:
-            return np.array([replica(problem, estimate, path, rng) for estimate, path in pairs])
-        problem, steps = (
-            with_gaps_wanted(problem, ~problem.response.cells.all(axis=1)),
-            np.arange(len(series.values)),
-        )
-        return np.array(
-            [
-                completed(problem, e, steps, series.values, path[None], rng).values[0]
-                for e, path in pairs
-            ]
-        )
-
-    def _of_sequences(self, estimate: Estimate, kept: Array) -> Estimate:
-        if estimate.effects is None:
-            return estimate
-        values, intercepts = estimate.effects.values, self.spec.structure.intercepts
-        effects = {
-            intercept.offsets: values[intercept.offsets][..., kept] for intercept in intercepts
-        }
-        return estimate._replace(effects=estimate.effects._replace(values=values | effects))
-
-    def ahead(
-        self, series: Series, given: ForecastInputs, rng: np.random.Generator
-    ) -> ForecastDraws:
-        structure = self.spec.structure
-        future = Future(
-            self.spec.problem, given, structure.chain if structure.n_states > 1 else None
-        )
-        steps = future.ahead[future.sequences == 0]
-        if not np.array_equal(future.ahead, np.tile(steps, len(future.names))):
-            raise ValueError("The sequences have different steps ahead. Give all the same.")
-        check_count(self.size * len(future.steps), "Steps times draws", most=MAX_CELLS)
-        explosive = [estimate for estimate in self._estimates if future.explodes_at(estimate)]
-        if 2 * len(explosive) > self.size:
-            future.check_bounded(explosive[0])
-        each = [
-            future.draw(self._of_sequences(estimate, future.kept), 1, rng)
-            for estimate in self._estimates
-        ]
-        states, values = (
-            np.array([one.states for one in each]),
-            np.array([one.drawn.values for one in each]),
-        )
-        shape = self.size, len(future.names), len(steps)
-        return ForecastDraws(
-            future.names, steps, states.reshape(shape), values.reshape(shape + values.shape[3:])
-        )
-
-
-# Finding the model that belongs to a set of draws.
+    def log_prior_terms(self) -> Params:
+        return {"prior": self.spec.log_prior(self.draws)}

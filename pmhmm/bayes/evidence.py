@@ -8,10 +8,11 @@ import numpy as np
 from scipy.special import logsumexp, softmax
 
 from pmhmm.bayes.bridge import Bridge, Proposal, bridge, worst_rhat
-from pmhmm.bayes.draws import ModelDraws, permute, subset
+from pmhmm.bayes.draws import ModelDraws, permute
 from pmhmm.bayes.modes import Mode, missed_modes
 from pmhmm.bayes.relabel import Features
 from pmhmm.bayes.strata import Folded, NotLinear, Strata, Symmetry
+from pmhmm.model.base import subset
 from pmhmm.model.labellings import Labellings
 from pmhmm.parameters.layout import clearness
 from pmhmm.support.display import Block, Result, note_blocks

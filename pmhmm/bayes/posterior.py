@@ -1,7 +1,7 @@
 """`pmhmm.sample` and `pmhmm.marginal_likelihood`."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, cast
 
@@ -10,19 +10,21 @@ import numpy as np
 from pmhmm.bayes.attach import attach
 from pmhmm.bayes.bridge import worst_rhat
 from pmhmm.bayes.evidence import Evidence, estimate_evidence
-from pmhmm.bayes.sampling import BuiltInPosterior, NutsOptions, check_room
+from pmhmm.bayes.sampling import BuiltInPosterior, NutsOptions, Posterior, check_room
 from pmhmm.bayes.specification import Specification, nested_fits_for
 from pmhmm.chains.base import Chain
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
-from pmhmm.estimation.result import solution_of
+from pmhmm.estimation.fitting import check_has_data, refuse_beside_model
+from pmhmm.estimation.multistart import SearchOptions
+from pmhmm.estimation.result import NestedFits, solution_of
 from pmhmm.model.description import Description
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.compat import groups_of
 from pmhmm.support.display import stages
 from pmhmm.support.errors import check_size
 from pmhmm.support.parallel import Workers, root_seed
-from pmhmm.support.types import Fixed, Forbidden, Formulas, InferenceData, Initial, Model, Seed
+from pmhmm.support.types import Fixed, Forbidden, Formulas, InferenceData, Initial, PmModel, Seed
 
 if TYPE_CHECKING:
     from pmhmm.bayes.pymc_draws import PyMCDraws
@@ -30,7 +32,7 @@ if TYPE_CHECKING:
 _LARGEST_RHAT = 1.01  # as in pm.sample
 
 
-def _problems(spec: Specification, idata: InferenceData) -> Iterator[str]:
+def _problems(idata: InferenceData, names: Iterable[str], angles: Collection[str]) -> Iterator[str]:
     groups = groups_of(idata)
     if divergences := int(groups["sample_stats"]["diverging"].sum()):
         yield (
@@ -38,9 +40,9 @@ def _problems(spec: Specification, idata: InferenceData) -> Iterator[str]:
             "narrower prior or fewer states."
         )
     each = []
-    for name, item in spec.structure.layout.items():
+    for name in names:
         values = groups["posterior"][name].values
-        values = np.sin(values - values[0, 0]) if item.kind == "angle" else values
+        values = np.sin(values - values[0, 0]) if name in angles else values
         each.append(values.reshape(*values.shape[:2], -1))
     if each[0].shape[1] >= 4 and (r_hat := worst_rhat(np.concatenate(each, 2))) > _LARGEST_RHAT:
         yield (
@@ -49,13 +51,43 @@ def _problems(spec: Specification, idata: InferenceData) -> Iterator[str]:
         )
 
 
+def _of_pymc_model(
+    model: PmModel, n_states: int | None, root: int
+) -> tuple[Posterior, list[str], list[str]]:
+    """The posterior, its variables and its angles."""
+    from pmhmm.bayes.pymc_posterior import PyMCPosterior  # these import PyMC
+    from pmhmm.estimation.pymc_model.fitting import fit_pymc_model, read
+
+    _, scaled, point, _ = fit_pymc_model(read(model, n_states), False, SearchOptions(), root)
+    names = list(scaled.model_graph.places)
+    angles = [name for name in names if scaled.reported.range_of(name) == "angle"]
+    return PyMCPosterior(scaled, point), names, angles
+
+
+def _of_built_in(
+    nested_fits: NestedFits, prior: Prior | None, order: int, nuts: NutsOptions
+) -> tuple[Posterior, list[str], list[str]]:
+    spec, estimate = Specification.from_arguments(nested_fits, prior, order), None
+    if spec.problem.n_obs:
+        spec.problem.check_estimable()
+    check_room(nuts, spec.structure.n_params)
+    if spec.problem.n_obs:
+        estimate = solution_of(nested_fits.fit(order)).estimate
+    for doubt in spec.problem.family.doubts(spec.problem.response):
+        warnings.warn(doubt, stacklevel=3)
+    layout = spec.structure.layout
+    angles = [name for name, item in layout.items() if item.kind == "angle"]
+    return BuiltInPosterior(spec.problem, spec.structure, estimate, None), list(layout), angles
+
+
 def sample(
-    y: Data,
-    n_states: int,
+    y: Data | None = None,
+    n_states: int | None = None,
     emission: Emission = "normal",
     prior: Prior | None = None,
     initial: Initial = "auto",
     *,
+    model: PmModel | None = None,
     formula: Formulas | None = None,
     chain: str | Chain = "markov",
     forbidden: Forbidden | None = None,
@@ -68,36 +100,50 @@ def sample(
     progressbar: bool = True,
     n_jobs: int | None = None,
 ) -> InferenceData:
-    """Draw from the posterior of a built-in family by NUTS, from all the modes that matter.
+    """Draw from the posterior by NUTS, from all the modes that matter.
 
     The draws are relabelled, ready for ArviZ. They record their model, so the functions that work
     on draws need no `model`. The arguments are those of `pmhmm.fit` and `pm.sample`, but `prior`
     defaults to `Prior()`, and a "free" start is uniform on the simplex. A fixed value has no prior.
     A formula for `mu` adds `mu_coefficients`, and random intercepts are drawn with the rest. It
     warns of divergences, and of an R-hat above 1.01.
+
+    A PyMC `model` around `pmhmm.HMM` takes the place of the data and of all that describes a
+    built-in model. Its chains start at the modes that a search finds, and run in this process.
     """
-    order, nuts = check_size(n_states), NutsOptions(draws, tune, chains, target_accept)
-    description = Description.from_arguments(chain, initial, forbidden, fixed, order, formula)
-    root, workers, estimate = root_seed(random_seed), Workers(n_jobs), None
-    with stages(["EM start", "NUTS"], progressbar) as begin:
-        nested_fits = nested_fits_for(y, emission, description, order, root, workers)
-        spec = Specification.from_arguments(nested_fits, prior, order)
-        if spec.problem.n_obs:
-            spec.problem.check_estimable()
-        check_room(nuts, spec.structure.n_params)
-        if spec.problem.n_obs:
-            estimate = solution_of(nested_fits.fit(order)).estimate
+    nuts, root = NutsOptions(draws, tune, chains, target_accept), root_seed(random_seed)
+    workers = Workers(n_jobs if model is None else 1)
+    with stages(["search", "NUTS"], progressbar) as begin:
+        if model is not None:
+            refuse_beside_model(
+                y=y,
+                emission=emission,
+                prior=prior,
+                initial=initial,
+                formula=formula,
+                chain=chain,
+                forbidden=forbidden,
+                fixed=fixed,
+            )
+            target, names, angles = _of_pymc_model(model, n_states, root)
+        else:
+            check_has_data(y)
+            order = check_size(n_states)
+            description = Description.from_arguments(
+                chain, initial, forbidden, fixed, order, formula
+            )
+            nested_fits = nested_fits_for(y, emission, description, order, root, workers)
+            target, names, angles = _of_built_in(nested_fits, prior, order, nuts)
         begin("NUTS")
-        target = BuiltInPosterior(spec.problem, spec.structure, estimate, None)
         idata = target.sampled(nuts, root, workers)
-    for doubt in *spec.problem.family.doubts(spec.problem.response), *_problems(spec, idata):
+    for doubt in _problems(idata, names, angles):
         warnings.warn(doubt, stacklevel=2)
     return idata
 
 
 def marginal_likelihood(
     idata: InferenceData,
-    model: Model | None = None,
+    model: PmModel | None = None,
     state_dims: Sequence[str] | None = None,
     random_seed: Seed = None,
 ) -> Evidence:

@@ -1,27 +1,34 @@
 """What the draws say about each step: pointwise terms, hidden states, gaps and the future.
 
-Each function returns a copy of `idata` with something added. `model` is by default the one recorded
-by `pmhmm.sample`, or else the one in context. `var_name` picks one of several HMM variables.
+Each function returns a copy of `idata` with something added. `model` is by default the one that
+pmhmm last used for these draws, or else the one in context. `var_name` picks one of several HMM
+variables.
 """
 
 import warnings
-from typing import Any
+from collections.abc import Hashable, Iterator
+from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.optimize import linear_sum_assignment
 
-from pmhmm._compiled.kernels.trellis import Trellis
-from pmhmm.bayes.attach import attach
+from pmhmm._compiled.kernels.trellis import log_sum_exp
+from pmhmm.bayes.attach import attach, handed_over
 from pmhmm.bayes.draws import ModelDraws, Series
 from pmhmm.bayes.relabel import HOLDS_STATES, OVER_STATES, RELABELLED, relabelled_groups
 from pmhmm.bayes.specification import RECORD
 from pmhmm.emissions.marginals import Table
+from pmhmm.estimation import predict as predictions
+from pmhmm.estimation.base_fit import BaseFit, estimates_of
+from pmhmm.estimation.estimates import Estimates
 from pmhmm.model.prediction import ForecastInputs
-from pmhmm.support.compat import inference_data
+from pmhmm.support.compat import groups_of, inference_data
 from pmhmm.support.errors import MAX_CELLS, check_count
-from pmhmm.support.types import Array, Covariates, InferenceData, Model, Seed
+from pmhmm.support.types import Array, Covariates, InferenceData, PmModel, Seed
 
+FitOrDraws: TypeAlias = BaseFit | InferenceData
 _SWAPPED = 0.05  # of the steps
 KINDS = ("loo", "one_step", "sequence")
 _NO_LOO = (
@@ -63,27 +70,39 @@ def _steps(series: Series, chosen: Any = slice(None)) -> dict[str, Any]:
     return {series.dims[0]: np.asarray(series.coords[series.dims[0]])[chosen]}
 
 
+def _names(sequences: list[Hashable]) -> Array:
+    """As coordinates that a file can hold."""
+    names = pd.Index(sequences, tupleize_cols=False)
+    return names.to_numpy() if names.dtype.kind in "iuf" else names.to_numpy().astype(str)
+
+
 def _cells(series: Series) -> dict[str, Any]:
     return {dim: series.coords[dim] for dim in series.dims[1:]}
 
 
 def _add_log_likelihood(source: ModelDraws, kind: str, var_name: str | None) -> None:
-    if kind == "loo" and source.has_lags:
-        raise ValueError(_NO_LOO)
     for series in _each(source, var_name):
-        terms, seen = [], series.seen
-        for trellis in source.trellises(series):
+        if kind == "loo" and series.model.has_lags:
+            raise ValueError(_NO_LOO)
+        # A state that is known at a gap is an observation too.
+        terms, seen = [], series.seen | series.model.has_known_state
+        for trellis in series.model.trellises(source.draws):
             each = trellis.left_out_terms() if kind == "loo" else trellis.one_step_terms()
             starts = np.cumsum(trellis.lengths) - trellis.lengths
             terms.append(np.add.reduceat(each, starts) if kind == "sequence" else each[seen])
         coords = (
-            {"sequence": np.arange(len(terms[0]))} if kind == "sequence" else _steps(series, seen)
+            {"sequence": _names(series.model.data.sequence_names)}
+            if kind == "sequence"
+            else _steps(series, seen)
         )
         _add(source, "log_likelihood", series.name, np.array(terms), coords)
 
 
 def compute_log_likelihood(
-    idata: InferenceData, model: Model | None = None, kind: str = "loo", var_name: str | None = None
+    idata: InferenceData,
+    model: PmModel | None = None,
+    kind: str = "loo",
+    var_name: str | None = None,
 ) -> InferenceData:
     """Add the `log_likelihood` group, with a term for each observed step, for `az.loo`.
 
@@ -97,10 +116,23 @@ def compute_log_likelihood(
         raise ValueError(f"kind must be one of {KINDS}, not {kind!r}.")
     source = attach(idata, model)
     _add_log_likelihood(source, kind, var_name)
-    return inference_data(source.groups)
+    return handed_over(source)
 
 
-def _relabelled(idata: InferenceData, model: Model | None) -> ModelDraws:
+def compute_log_prior(idata: InferenceData, model: PmModel | None = None) -> InferenceData:
+    """Add the `log_prior` group, and the `log_likelihood` that power-scaling needs beside it.
+
+    Its terms are those of one step, which sum to the log-likelihood as leave-one-out terms do not.
+    """
+    source = attach(idata, model)
+    source.groups.pop("log_prior", None)
+    for name, values in source.log_prior_terms().items():
+        _add(source, "log_prior", name, values, {})
+    _add_log_likelihood(source, "one_step", None)
+    return handed_over(source)
+
+
+def _relabelled(idata: InferenceData, model: PmModel | None) -> ModelDraws:
     source = attach(idata, model)
     if {RECORD, RELABELLED} & set(source.groups["posterior"].attrs):
         return source
@@ -126,7 +158,7 @@ def _check_labels(source: ModelDraws, probabilities: Array) -> None:
 
 def recover_states(
     idata: InferenceData,
-    model: Model | None = None,
+    model: PmModel | None = None,
     random_seed: Seed = None,
     var_name: str | None = None,
 ) -> InferenceData:
@@ -138,7 +170,8 @@ def recover_states(
     source, rng = _relabelled(idata, model), np.random.default_rng(random_seed)
     for series in _each(source, var_name, source.n_states):
         pairs = [
-            (t.sample(1, rng)[0].astype(np.int16), t.smoothed()) for t in source.trellises(series)
+            (t.sample(1, rng)[0].astype(np.int16), t.smoothed())
+            for t in series.model.trellises(source.draws)
         ]
         states, probabilities = (np.array(part) for part in zip(*pairs, strict=True))
         if source.built_from and series.name == "y" and probabilities.shape[-1] > source.n_states:
@@ -167,28 +200,30 @@ def recover_states(
             _steps(series) | labels,
             **{OVER_STATES: series.name},
         )
-    return inference_data(source.groups)
+    return handed_over(source)
 
 
 def impute(
     idata: InferenceData,
-    model: Model | None = None,
+    model: PmModel | None = None,
     random_seed: Seed = None,
     var_name: str | None = None,
 ) -> InferenceData:
     """Add `y_imputed` to the `predictions` group: the series, its gaps drawn given the rest."""
     source, rng = attach(idata, model), np.random.default_rng(random_seed)
     for series in _each(source, var_name):
-        states = np.array([trellis.sample(1, rng)[0] for trellis in source.trellises(series)])
-        values = source.emit(series, states, rng, keep=True)
+        states = np.array(
+            [trellis.sample(1, rng)[0] for trellis in series.model.trellises(source.draws)]
+        )
+        values = series.model.completed(source.draws, states, rng)
         _add(source, "predictions", f"{series.name}_imputed", values, series.coords)
-    return inference_data(source.groups)
+    return handed_over(source)
 
 
 def forecast(
     idata: InferenceData,
     steps: int | None = None,
-    model: Model | None = None,
+    model: PmModel | None = None,
     random_seed: Seed = None,
     exposure: ArrayLike | None = None,
     var_name: str | None = None,
@@ -198,23 +233,23 @@ def forecast(
     """Add the next `steps` of each sequence to the `predictions` group, once for each draw.
 
     They are `y_forecast` and `y_forecast_states`, along the dim `horizon`, and `sequence` if there
-    are several. For a built-in family, `exposure`, `covariates` and `times` are those of the future
-    steps, as in `FrozenHMM.forecast`. The draws are relabelled first.
+    are several. `exposure`, `covariates` and `times` are those of the future steps, as in
+    `FrozenHMM.forecast`. A PyMC model takes `covariates` by the names of its `pm.Data`, and keeps
+    whatever is constant within a sequence. The draws are relabelled first.
     """
     source, rng = _relabelled(idata, model), np.random.default_rng(random_seed)
     if steps is not None and check_count(steps, "steps", most=None) * source.size > MAX_CELLS:
         raise ValueError(f"steps times draws is above the limit of {MAX_CELLS:,}. Ask for fewer.")
     for series in source.series(var_name):
-        names, ahead, states, values = source.ahead(
-            series, ForecastInputs(steps, exposure, covariates, times), rng
-        )
-        horizon: dict[str, Any] = {"sequence": names, "horizon": ahead}
+        given = ForecastInputs(steps, exposure, covariates, times)
+        names, ahead, states, values, dates = series.model.ahead(source.draws, given, rng)
+        horizon: dict[str, Any] = {"sequence": _names(names), "horizon": ahead}
         if len(names) == 1:
             horizon, states, values = {"horizon": ahead}, states[:, 0], values[:, 0]
         if "predictions" in source.groups:  # an earlier forecast of this series is replaced
             old = [f"{series.name}_forecast", f"{series.name}_forecast_states"]
             source.groups["predictions"] = source.groups["predictions"].drop_vars(
-                old, errors="ignore"
+                [*old, f"{series.name}_forecast_time"], errors="ignore"
             )
         _add(source, "predictions", f"{series.name}_forecast", values, horizon | _cells(series))
         _add(
@@ -225,19 +260,73 @@ def forecast(
             horizon,
             **{HOLDS_STATES: series.name},
         )
-    return inference_data(source.groups)
+        if dates is not None:
+            dates = dates.to_timestamp() if isinstance(dates, pd.PeriodIndex) else dates
+            local = dates.tz_localize(None) if dates.dtype.kind == "M" else dates
+            dims = source.groups["predictions"][f"{series.name}_forecast_states"].dims[2:]
+            coordinate = {
+                f"{series.name}_forecast_time": (
+                    dims,
+                    np.reshape(local.to_numpy(), states.shape[1:]),
+                )
+            }
+            source.groups["predictions"] = source.groups["predictions"].assign_coords(coordinate)
+    return handed_over(source)
 
 
-def _replicated_path(trellis: Trellis, kind: str, rng: np.random.Generator) -> Array:
-    n_steps, n_states = trellis.log_emission.shape
-    if kind == "loo":
-        return Table(np.exp(trellis.log_left_out()), np.arange(n_states)).draw(n_steps, rng)
-    return trellis.simulate(rng)
+def _left_out(
+    series: Series, source: ModelDraws, columns: list[int]
+) -> Iterator[tuple[Array, Array]]:
+    """For each draw, given all but these columns of a step: its log state probabilities, and the
+    log density of those columns.
+    """
+    model, draws = series.model, source.draws
+    others = model.log_densities(draws, [i for i in range(len(model.columns)) if i not in columns])
+    for trellis, table in zip(model.trellises(draws), others, strict=True):
+        left_out = trellis.log_left_out()
+        total = log_sum_exp(left_out + table)
+        yield (
+            left_out + table - total[:, None],
+            log_sum_exp(left_out + trellis.log_emission) - total,
+        )
+
+
+def _one_step_terms(series: Series, source: ModelDraws, columns: list[int]) -> Array:
+    """Those of some columns, given the past and the columns before them."""
+    model, draws, terms = series.model, source.draws, []
+    tables = (model.log_densities(draws, list(range(end))) for end in (columns[0], columns[-1] + 1))
+    for trellis, before, after in zip(model.trellises(draws), *tables, strict=True):
+        predicted = trellis.log_predicted()
+        terms.append(log_sum_exp(predicted + after) - log_sum_exp(predicted + before))
+    return np.array(terms)
+
+
+def _checked_parts(
+    series: Series, source: ModelDraws, kind: str, rng: np.random.Generator
+) -> Iterator[tuple[Hashable, list[int], Array, Array]]:
+    """Each stream's name and columns, new values of the whole series, and pointwise terms."""
+    model, draws = series.model, source.draws
+    if kind == "loo" and model.has_lags:
+        raise ValueError(_NO_LOO)
+    if kind == "replicate":
+        paths = np.array([trellis.simulate(rng) for trellis in model.trellises(draws)])
+        values = model.replicas(draws, paths, rng)
+    for name, columns in model.parts().items():
+        if model.has_lags:
+            yield name, columns, values, _one_step_terms(series, source, columns)
+            continue
+        states, terms = [], []
+        for logs, of_draw in _left_out(series, source, columns):
+            states.append(Table(np.exp(logs), np.arange(logs.shape[1])).draw(len(logs), rng))
+            terms.append(of_draw)
+        if kind == "loo":
+            values = model.completed(draws, np.array(states), rng, hidden=columns)
+        yield name, columns, values, np.array(terms)
 
 
 def predictive_check(
     idata: InferenceData,
-    model: Model | None = None,
+    model: PmModel | None = None,
     kind: str = "replicate",
     random_seed: Seed = None,
     var_name: str | None = None,
@@ -246,28 +335,86 @@ def predictive_check(
 
     `observed_data`, `posterior_predictive` and `log_likelihood` all cover just the observed steps,
     so keep `idata` itself for everything else. "replicate" simulates whole new series. "loo" draws
-    each step given all the others, which LOO-PIT needs.
+    each value given all the others, which LOO-PIT needs. Each stream, and each column of a normal
+    vector, is a variable under its own name.
     """
     import xarray as xr
 
     if kind not in ("replicate", "loo"):
         raise ValueError(f"kind must be 'replicate' or 'loo', not {kind!r}.")
     source, rng = attach(idata, model), np.random.default_rng(random_seed)
-    if kind == "loo" and source.has_lags:
-        raise ValueError(_NO_LOO)
     for group in "posterior_predictive", "log_likelihood":
         source.groups.pop(group, None)
-    observed = {}
-    for series in _each(source, var_name):
-        states = np.array(
-            [_replicated_path(trellis, kind, rng) for trellis in source.trellises(series)]
-        )
-        real, values = series.values[series.seen], source.emit(series, states, rng)[:, series.seen]
-        values[:, np.isnan(real)] = np.nan
-        if np.all(values % 1 == 0):  # ArviZ tells counts from their type
-            real, values = real.astype(np.int64), values.astype(np.int64)
-        coords = _steps(series, series.seen) | _cells(series)
-        observed[series.name] = xr.DataArray(real, coords, tuple(coords))
-        _add(source, "posterior_predictive", series.name, values, coords)
-    _add_log_likelihood(source, "one_step" if source.has_lags else "loo", var_name)
+    observed, every = {}, _each(source, var_name)
+    for series in every:
+        for stream, columns, values, terms in _checked_parts(series, source, kind, rng):
+            name, real, cells = series.name, series.values, _cells(series)
+            if stream is not None:
+                name = str(stream) if len(every) == 1 else f"{series.name}_{stream}"
+                picked = columns if len(columns) > 1 else columns[0]
+                real, values = real[:, picked], values[..., picked]
+                cells = {f"{name}_cell": np.arange(len(columns))} if len(columns) > 1 else {}
+            seen = ~np.isnan(real).reshape(len(real), -1).all(axis=1)
+            real, values = real[seen], np.where(np.isnan(real), np.nan, values)[:, seen]
+            if np.all(values % 1 == 0):  # ArviZ tells counts from their type
+                real, values = real.astype(np.int64), values.astype(np.int64)
+            _add(source, "posterior_predictive", name, values, _steps(series, seen) | cells)
+            _add(source, "log_likelihood", name, terms[:, seen], _steps(series, seen))
+            like = source.groups["posterior_predictive"][name].isel(chain=0, draw=0, drop=True)
+            observed[name] = like.copy(data=real)
+    # These no longer have the data from which the model could be made again.
     return inference_data(source.groups | {"observed_data": xr.Dataset(observed)})
+
+
+def estimates_in(result: FitOrDraws, model: PmModel | None) -> Estimates:
+    """Those of a fit, or of relabelled draws."""
+    if isinstance(result, BaseFit):
+        return estimates_of(result)
+    try:
+        groups_of(result)
+    except TypeError:
+        raise TypeError(
+            f"Pass a fit, such as selection.fits[2], or draws; not {type(result).__name__}."
+        ) from None
+    source = _relabelled(result, model)
+    first, *others = source.series(None)
+    if others:
+        raise ValueError("This needs a model with one HMM variable. Join sequences with groups=.")
+    if not any(source.axes.values()):
+        _check_labels(source, np.array(list(first.model.smoothed(source.draws))))
+    return Estimates(first.model, source.draws)
+
+
+def predict(
+    result: FitOrDraws,
+    name: str,
+    at: predictions.At = None,
+    level: float = 0.95,
+    interval: float | None = None,
+    times: ArrayLike | None = None,
+    model: PmModel | None = None,
+) -> pd.DataFrame:
+    """A quantity of a fit or of draws at chosen covariates, as a long table with intervals.
+
+    Each row has its covariates, its `state` and any other labels, and then `estimate`, `se`,
+    `lower` and `upper`. For a fit those come from the delta method, on the log or logit scale. For
+    draws they are the posterior's mean, sd and equal-tailed interval. Random intercepts are at 0.
+
+    Parameters
+    ----------
+    name : str
+        "transition", "rates", "stationary", "sojourn_times", "time_in_states", "prevalence", or a
+        parameter of the model, such as "mu". Where the transitions follow a cycle, "stationary"
+        gives the shares that the chain has along it, or their mean if `at` leaves the cycle out.
+    at : dict or DataFrame, optional
+        A dict gives every combination of its values, and a table its own rows. A covariate that
+        is left out is at its mean, or at its commonest category.
+    interval : float, optional
+        For "transition" and "time_in_states": so many steps, or in continuous time so much time,
+        with the covariates held.
+    times : list of numbers, optional
+        For "prevalence": how long after each sequence's first step to count the states.
+    model : pm.Model, optional
+        That of the draws.
+    """
+    return predictions.predict(estimates_in(result, model), name, at, level, interval, times)

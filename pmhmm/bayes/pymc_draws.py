@@ -1,6 +1,5 @@
-"""Draws of a PyMC model."""
+"""Draws of a PyMC model: its density at them, and which of its states can swap."""
 
-from collections.abc import Callable, Iterator
 from functools import cached_property
 from typing import Any
 
@@ -8,19 +7,15 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import xarray as xr
-from pymc.distributions.multivariate import _LKJCholeskyCov
 from pymc.distributions.transforms import CircularTransform
-from pymc.exceptions import TruncationError
 from pymc.logprob.basic import transformed_conditional_logp
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile as compile_draws
 from pytensor.graph.basic import Constant
 from pytensor.graph.traversal import ancestors
-from scipy.special import betaln
 
-from pmhmm._compiled.kernels.checked import check_shapes
-from pmhmm._compiled.kernels.trellis import Trellis, trellis_of
-from pmhmm.bayes.draws import ForecastDraws, ModelDraws, Normalisation, Series, subset
+from pmhmm.bayes.draws import ModelDraws, Normalisation, Series
+from pmhmm.bayes.pymc_prior import check_proper, lkj_log_mass, prior_doubts
 from pmhmm.bayes.specification import RECORD
 from pmhmm.distribution.hmm import HMMRV, pieces
 from pmhmm.distribution.observed import as_floats
@@ -28,78 +23,17 @@ from pmhmm.distribution.ops import has_likelihood_op
 from pmhmm.distribution.tensors import (
     INTERPRETED,
     Batched,
+    NamedGraphs,
     extra_links,
     is_ordering,
     peek,
     peek_shape,
     without_ordering,
 )
-from pmhmm.estimation.pymc_model.graph import has_lags
-from pmhmm.model.objective import SEPARATION_TERM
-from pmhmm.model.prediction import ForecastInputs
-from pmhmm.support.types import Array, Model, Params, Tensor
-
-# Whether a PyMC model's prior integrates to 1, and if not, to what.
-
-_IMPROPER = (pm.Flat, pm.HalfFlat, pm.ICAR)
-
-
-def check_proper(model: Model) -> None:
-    for rv in model.free_RVs:
-        if not rv.dtype.startswith("float"):
-            raise ValueError(
-                f"The free variable {rv.name!r} is discrete, and bridge sampling needs continuous "
-                "ones. Marginalise it, or compute the evidence for each of its values."
-            )
-        parts = [v.owner.op for v in ancestors([rv]) if v.owner]
-        if any(isinstance(op, _IMPROPER) for op in parts):
-            raise ValueError(
-                f"The prior of {rv.name!r} is improper, so there is no "
-                "evidence. Give it a proper one."
-            )
-
-
-def prior_doubts(model: Model) -> tuple[str, ...]:
-    """Parts of the model whose total mass cannot be worked out."""
-    found = [
-        f"The potential {potential.name!r} changes the prior's total mass by an unknown amount. "
-        "Write it as a distribution."
-        for potential in model.potentials
-        if not (has_likelihood_op([potential]) or potential.name == SEPARATION_TERM)
-    ]
-    found += [
-        f"PyMC does not normalise the LKJCorr prior of {rv.name!r} in every "
-        "version. Use LKJCholeskyCov."
-        for rv in model.free_RVs
-        if type(rv.owner.op).__name__.startswith("LKJCorr")
-    ]
-    return tuple(found)
-
-
-def lkj_log_mass(model: Model) -> float:
-    """What the LKJCholeskyCov priors integrate to, which is not 1 in PyMC 5.
-
-    At the identity, with unit standard deviations, the density is that of those standard
-    deviations over the LKJ constant (Lewandowski, Kurowicka and Joe 2009, equation 16).
-    """
-    total = 0.0
-    for rv in model.free_RVs:
-        if isinstance(rv.owner.op, _LKJCholeskyCov):
-            n, eta = int(peek(rv.owner.inputs[1]) or 0), float(peek(rv.owner.inputs[2]) or 0)
-            sd = pm.Exponential.dist(1.0, size=n)
-            stated = peek(
-                pm.logp(
-                    _LKJCholeskyCov.dist(n=n, eta=eta, sd_dist=sd), np.eye(n)[np.tril_indices(n)]
-                )
-            )
-            k = np.arange(1, n)
-            shape = eta + (k - 1) / 2
-            constant = ((2 * eta - 2 + k) * k * np.log(2) + k * betaln(shape, shape)).sum()
-            total += np.asarray(stated).item() + n + constant
-    return total
-
-
-# The density of any PyMC model, in unconstrained coordinates.
+from pmhmm.estimation.pymc_model.model import PyMCModel
+from pmhmm.estimation.pymc_model.series import HiddenSeries
+from pmhmm.model.base import subset
+from pmhmm.support.types import Array, Params, PmModel, Tensor
 
 _MISMATCH = "The model does not match the draws"
 _PRIOR_BATCH, _PRIOR_DRAWS = 1000, 40_000
@@ -109,10 +43,12 @@ def _total(terms: list[Tensor]) -> Tensor:
     return pt.add(pt.zeros(()), *(term.sum() for term in terms)) if terms else pt.zeros(())
 
 
-class PyMCDensity(ModelDraws):
+class PyMCDraws(ModelDraws):
     """Checks that the draws belong to the model, and evaluates it at them or at other points."""
 
-    def __init__(self, groups: dict[str, Any], model: Model, state_dims: tuple[str, ...]) -> None:
+    model: PmModel
+
+    def __init__(self, groups: dict[str, Any], model: PmModel, state_dims: tuple[str, ...]) -> None:
         self.model, self.free = model, {rv.name: rv for rv in model.free_RVs}
         if not self.free:
             raise ValueError("The model has no free variables.")
@@ -137,7 +73,7 @@ class PyMCDensity(ModelDraws):
         self.angles = frozenset(
             rv.name for rv, t in self.transforms.items() if isinstance(t, CircularTransform)
         )
-        self.values = {name: rv.type(name=name) for name, rv in self.free.items()}
+        self.graphs = NamedGraphs(model)
         for name, rv in self.free.items():
             shape = self.draws[name].shape[1:]
             if len(shape) != rv.ndim or any(
@@ -163,16 +99,11 @@ class PyMCDensity(ModelDraws):
                         f"{_MISMATCH}: they were drawn for other values of {rv.name!r}."
                     )
 
-    def _of_values(self, graphs: list[Tensor]) -> list[Tensor]:
-        replacements = {rv: self.values[name] for name, rv in self.free.items()}
-        replacements |= {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
-        return replace_rvs_by_values(graphs, rvs_to_values=replacements)
-
     def _batched(self, graphs: list[Tensor], cells: int = 100) -> Batched:
-        return Batched(self.values, self._of_values(graphs), cells)
+        return self.graphs.batched(self.graphs.named(graphs), cells)
 
     def _terms(self, rvs: list[Tensor]) -> Tensor:
-        values = {rv: self.values[name] for name, rv in self.free.items()}
+        values = {rv: self.graphs.inputs[name] for name, rv in self.free.items()}
         values |= {rv: self.model.rvs_to_values[rv] for rv in self.model.observed_RVs}
         if not rvs:
             return pt.zeros(())
@@ -241,6 +172,10 @@ class PyMCDensity(ModelDraws):
     @cached_property
     def _prior(self) -> Batched:
         return self._batched([self._terms(self.model.free_RVs)])
+
+    def log_prior_terms(self) -> Params:
+        terms = self._batched([self._terms([rv]) for rv in self.free.values()])
+        return dict(zip(self.free, terms(self.draws), strict=True))
 
     def log_likelihood(self, x: Array) -> Array:
         return self._likelihood(self.from_x(x))[0]
@@ -330,23 +265,6 @@ class PyMCDensity(ModelDraws):
                     posterior[variable.name] = old.copy(data=self.by_chain(values))
         return posterior
 
-
-# The hidden states of any PyMC model: which of them can swap, and what they emit.
-
-NEEDS_COVARIATES = (
-    "This model depends on time, so a forecast needs its future covariates. Extend the data and "
-    "the covariates with pm.set_data, mark the new steps as missing, and call pmhmm.impute. "
-    "A model with an exposure or known states must be built again on the longer data."
-)
-
-
-def _path_ahead(trellis: Trellis, steps: int, rng: np.random.Generator) -> Array:
-    if len(trellis.transition) > 1:
-        raise ValueError(NEEDS_COVARIATES)
-    return trellis.ahead(steps, rng)
-
-
-class PyMCDraws(PyMCDensity):
     # Labellings
 
     def labelling_doubt(self, likelihood_is_symmetric: bool) -> str | None:
@@ -420,7 +338,8 @@ class PyMCDraws(PyMCDensity):
             np.roll(np.arange(self.n_states), 1),
             subset(self.draws, [0, self.size // 2, -1]),
         )
-        function = self._pieces(rv)
+        (hmm,) = (series := HiddenSeries(self.model, [rv])).each()
+        function = series.batched(pieces(*hmm))
         before, after = function(few)[:3], function(self.permuted(few, order))[:3]
         if before[0].shape[-1] != self.n_states:
             return False
@@ -433,11 +352,6 @@ class PyMCDraws(PyMCDensity):
 
     # The series
 
-    @cached_property
-    def has_lags(self) -> bool:
-        each = ((rv, np.asarray(peek(self._series_values(rv)))) for rv in self.hmms.values())
-        return any(has_lags(self.model, rv, values) for rv, values in each)
-
     def series(self, name: str | None) -> list[Series]:
         if not self.hmms or name not in (None, *self.hmms):
             named = f" named {name!r}" if name else ""
@@ -445,104 +359,19 @@ class PyMCDraws(PyMCDensity):
                 f"This needs an observed pmhmm.HMM variable{named}; the "
                 f"model has {list(self.hmms) or 'none'}."
             )
-        found = []
-        for hmm_name in [name] if name else self.hmms:
-            values = np.asarray(peek(self._series_values(self.hmms[hmm_name])))
-            given = self.model.named_vars_to_dims.get(hmm_name) or ()
-            dims = (*given, *(f"{hmm_name}_dim_{axis}" for axis in range(len(given), values.ndim)))
-            labels = [self.model.coords.get(dim) for dim in dims]
-            coords = {
-                d: np.arange(n) if c is None else list(c)
-                for d, n, c in zip(dims, values.shape, labels, strict=True)
-            }
-            found.append(Series(hmm_name, values, dims, coords))
-        return found
+        return [self._series(hmm_name) for hmm_name in ([name] if name else self.hmms)]
 
-    def _pieces(self, rv: Tensor) -> Batched:
-        # Values go in first: PyMC copies the graph of some emissions to derive their density,
-        # and the copies of the model's variables would be drawn from their priors.
-        inputs = self._of_values(rv.owner.inputs)
-        parts = pieces(rv.owner.op, inputs, self.model.rvs_to_values[rv])
-        return Batched(self.values, parts, self.cells)
-
-    def _series_values(self, rv: Tensor) -> Tensor:
-        return as_floats(self.model.rvs_to_values[rv], missing=rv.owner.inputs[4])
-
-    def trellises(self, series: Series) -> Iterator[Trellis]:
-        chain = self.built_from.structure.chain if self.built_from and series.name == "y" else None
-        copies = chain.copies(self.n_states) if chain else None
-        for chunk in self._pieces(self.hmms[series.name]).chunks(self.draws):
-            for arrays in zip(*chunk, strict=True):
-                trellis = trellis_of(*arrays)
-                check_shapes(
-                    *trellis.log_emission.shape,
-                    trellis.transition,
-                    trellis.initial,
-                    trellis.lengths,
-                )
-                if copies is not None and self.n_states < len(copies) == trellis.n_states:
-                    table, transition, initial, lengths = arrays
-                    table = table[:, : self.n_states]
-                    trellis = Trellis(table, transition, initial, lengths, state_of=copies)
-                yield trellis
-
-    def _drawer(self, graph: Tensor, rng: np.random.Generator) -> Callable[[int], Array]:
-        """A function that draws `graph` afresh, given the posterior draw of that number."""
-        compiled = compile_draws(
-            list(self.values.values()),
-            self._of_values([graph])[0],
-            random_seed=int(rng.integers(2**31)),
-            mode=INTERPRETED,
-            on_unused_input="ignore",
-        )
-
-        def draw(number: int) -> Array:
-            point = [np.asarray(self.draws[n][number], x.dtype) for n, x in self.values.items()]
-            try:
-                return compiled(*point)
-            except NotImplementedError as error:
-                raise ValueError(
-                    "The emission cannot be drawn from. Give its CustomDist `random` or `dist`."
-                ) from error
-            except TruncationError as error:
-                raise ValueError(
-                    "PyMC draws this Truncated emission by rejection, and some state has so little "
-                    "mass within the bounds that every try failed. Give that state a prior that "
-                    "keeps it near the bounds, or raise its max_n_steps in pm.Truncated.dist."
-                ) from error
-
-        return draw
-
-    def emit(
-        self, series: Series, states: Array, rng: np.random.Generator, keep: bool = False
-    ) -> Array:
-        rv = self.hmms[series.name]
-        options = rv.owner.op.by_state(
-            rv.owner.inputs[5:], self._series_values(rv) if keep else None
-        )
-        draw, steps = self._drawer(options, rng), np.arange(states.shape[1])
-        values = np.array([draw(i)[steps, path] for i, path in enumerate(states)], dtype=float)
-        return np.where(np.isnan(series.values), values, series.values) if keep else values
-
-    def ahead(
-        self, series: Series, given: ForecastInputs, rng: np.random.Generator
-    ) -> ForecastDraws:
-        rv, n_steps = self.hmms[series.name], given.n_steps()
-        if any(argument is not None for argument in given[1:]) or any(
-            s.varies for s in rv.owner.op.streams
-        ):
-            raise ValueError(NEEDS_COVARIATES)
-        states = np.array(
-            [_path_ahead(trellise, n_steps, rng) for trellise in self.trellises(series)]
-        )
-        # PyMC resizes a CustomDist with the parameters that it first had, not the model's present
-        # ones. So the future is cut from as many draws of the series' own length as it needs.
-        draw = self._drawer(rv.owner.op.by_state(rv.owner.inputs[5:]), rng)
-        steps = np.arange(states[0].size).reshape(states[0].shape)
-        repeats = range(0, steps.size, len(series.values))
-        values = [
-            np.concatenate([draw(i) for _ in repeats])[steps, path] for i, path in enumerate(states)
-        ]
-        return ForecastDraws(
-            [*range(len(steps))], steps[0] + 1, states, np.array(values, dtype=float)
-        )
+    def _series(self, name: str) -> Series:
+        hidden, copies = HiddenSeries(self.model, [self.hmms[name]]), None
+        if self.built_from and name == "y":
+            copies = self.built_from.structure.chain.copies(self.n_states)
+            copies = copies if self.n_states < len(copies) == hidden.n_states else None
+        (values,), given = hidden.values, self.model.named_vars_to_dims.get(name) or ()
+        dims = (*given, *(f"{name}_dim_{axis}" for axis in range(len(given), values.ndim)))
+        coords: dict[str, Any] = {
+            dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)
+        }
+        if hidden.streams[0].name is not None:
+            coords[dims[1]] = np.array(hidden.data.columns, dtype=str)
+        coords |= {dim: list(self.model.coords[dim]) for dim in dims if self.model.coords.get(dim)}
+        return Series(name, values, dims, coords, PyMCModel(hidden, copies))

@@ -16,7 +16,6 @@ from pmhmm.chains.base import ChainArrays, HiddenChain, TensorOps
 from pmhmm.chains.part import cell_tensors
 from pmhmm.distribution.hmm import HMM
 from pmhmm.distribution.likelihood import Stays, exponentials, stationary_distribution
-from pmhmm.distribution.observed import allowed_states
 from pmhmm.distribution.ops import LagShifts
 from pmhmm.model.lags import LagOps, remembered
 from pmhmm.model.objective import SEPARATION_TERM, Repulsion
@@ -37,14 +36,12 @@ Tensors = dict[str, Tensor]
 def _of_intercept(name: str, law: Law, problem: Problem, structure: Structure, p: Tensors) -> Law:
     """The family's prior is that of the mean after average values."""
     for location, *_, centre in problem.pasts:
-        if location.name == name and not location.deviations:
+        if location.name == name and location.has_intercept:
             if "mu" not in vars(law):
                 raise ValueError(f"With lags, build_model needs a normal prior on {name!r}.")
             rho, item = p[str(location.rho)], structure.layout[str(location.rho)]
-            average = pt.broadcast_to(rho, item.full_shape(structure.n_states)).sum(axis=-1)
-            shift = structure.layout[name].by_step(
-                (average * centre.reshape(item.shape[:-1]))[None]
-            )
+            rho = pt.broadcast_to(rho, item.full_shape(structure.n_states))
+            shift = structure.layout[name].by_step(location.at_average(rho, centre)[None])
             moved: dict[str, Any] = {"mu": vars(law)["mu"] - shift[0]}
             return dataclasses.replace(law, **moved)
     return law
@@ -123,6 +120,8 @@ def _hidden_chain(
     for regression in (each for each in structure.regressions if each.target in OF_CHAIN):
         if regression.target == "initial":
             start = regression.item.shifted(start, shifts[regression.target], _IN_PYTENSOR)
+        elif regression.target == "class_shares":
+            extras = regression.item.shifted(extras, shifts[regression.target], _IN_PYTENSOR)
         else:
             matrices = regression.item.shifted(matrices[0], shifts[regression.target], _IN_PYTENSOR)
         if regression.stationary:
@@ -153,12 +152,12 @@ def add_variables(problem: Problem, structure: Structure, dims: tuple[str, ...])
     observed: Any = problem.response.values
     if isinstance(emission, dict):
         observed = dict(zip(emission, observed.T, strict=True))
-    known, lengths = problem.data.known_states, problem.data.lengths
+    known, lengths = problem.data.possible_states(structure.n_states), problem.data.lengths
     if known is not None and not structure.is_plain:
         # A hidden state is allowed if the state that it stands for is.
         size = structure.n_states ** (problem.memory(structure.chain, structure.n_states) + 1)
         states = (np.arange(size) if copies is None else copies) % structure.n_states
-        known = allowed_states(known, len(known), structure.n_states)[:, states]
+        known = known[:, states]
     HMM(
         "y",
         transition,

@@ -7,19 +7,20 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from pmhmm.bayes.draws import ModelDraws, subset
+from pmhmm.bayes.attach import handed_over
+from pmhmm.bayes.draws import ModelDraws
 from pmhmm.bayes.modes import Mode, distinct, missed_share, mode_above, mode_at, on_missed, spaced
 from pmhmm.bayes.pymc_draws import PyMCDraws
 from pmhmm.bayes.relabel import relabelled_groups
 from pmhmm.bayes.sampling import MOST_CHAINS, STARTS_A_STATE, Posterior, Sampler, drawn_groups
 from pmhmm.estimation.multistart import SearchOptions
-from pmhmm.estimation.pymc_model.fitting import PyMCModel, starts
+from pmhmm.estimation.pymc_model.fitting import ScaledModel, starts
 from pmhmm.estimation.pymc_model.graph import ModelGraph
 from pmhmm.estimation.starts import other_orders
+from pmhmm.model.base import subset
 from pmhmm.model.labellings import Labellings
 from pmhmm.model.objective import Objective
 from pmhmm.parameters.layout import STATE_DIMS
-from pmhmm.support.compat import inference_data
 from pmhmm.support.types import Array, InferenceData, Params
 
 
@@ -27,7 +28,7 @@ class PyMCPosterior(Posterior):
     """`top` is a point of the model from which its modes are sought."""
 
     def __init__(
-        self, pymc_model: PyMCModel, top: Array, state_dims: tuple[str, ...] = STATE_DIMS
+        self, pymc_model: ScaledModel, top: Array, state_dims: tuple[str, ...] = STATE_DIMS
     ) -> None:
         self.pymc_model, self.top, self.state_dims = pymc_model, top, state_dims
         self.model_graph = self.pymc_model.model_graph
@@ -114,7 +115,7 @@ class PyMCPosterior(Posterior):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "The draws were not")  # the evidence has this note
             groups = relabelled_groups(source)
-        return inference_data(groups | {"observed_data": self._observed_data()})
+        return handed_over(source, groups | {"observed_data": self._observed_data()})
 
 
 @np.errstate(all="ignore")
@@ -126,7 +127,7 @@ def missed_by(source: PyMCDraws, rng: np.random.Generator) -> str | None:
         return None
     if model_graph.n_states == 1:
         return None
-    pymc_model = PyMCModel(model_graph, by_map=True)
+    pymc_model = ScaledModel(model_graph, by_map=True)
     points = [
         *map(
             pymc_model.preconditioner.z, pymc_model.x_of(subset(source.draws, spaced(source.size)))

@@ -10,11 +10,11 @@ import xarray as xr
 from scipy.optimize import linear_sum_assignment
 from scipy.special import logit
 
-from pmhmm.bayes.attach import attach
-from pmhmm.bayes.draws import ModelDraws, permute, subset
+from pmhmm.bayes.attach import attach, handed_over
+from pmhmm.bayes.draws import ModelDraws, permute
+from pmhmm.model.base import subset
 from pmhmm.model.labellings import Labellings, Order
-from pmhmm.support.compat import inference_data
-from pmhmm.support.types import Array, InferenceData, Model, Params
+from pmhmm.support.types import Array, InferenceData, Params, PmModel
 
 # Attributes that name the HMM whose states are a variable's values, or its last axis.
 HOLDS_STATES = "pmhmm_states_of"
@@ -168,7 +168,7 @@ def relabelled_groups(source: ModelDraws) -> dict[str, Any]:
 
 
 def relabel(
-    idata: InferenceData, model: Model | None = None, state_dims: Sequence[str] | None = None
+    idata: InferenceData, model: PmModel | None = None, state_dims: Sequence[str] | None = None
 ) -> InferenceData:
     """A copy of the draws in which each state keeps one label, so that summaries make sense.
 
@@ -183,4 +183,5 @@ def relabel(
     state_dims : sequence of str, optional
         The dims that run over states; by default "state" and "next_state".
     """
-    return inference_data(relabelled_groups(attach(idata, model, state_dims)))
+    source = attach(idata, model, state_dims)
+    return handed_over(source, relabelled_groups(source))

@@ -26,6 +26,7 @@ from pmhmm.bayes.prior_mass import Mass, prior_mass
 from pmhmm.bayes.relabel import relabelled_groups
 from pmhmm.bayes.specification import RECORD, Specification
 from pmhmm.estimation import starts
+from pmhmm.estimation.nested import is_by_size
 from pmhmm.estimation.starts import Initialisers
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.labellings import Labellings
@@ -361,7 +362,14 @@ class BuiltInPosterior(Posterior):
                 near += initialisers.fresh(self.smaller, count, starts.WAYS)
             if thorough or not structure.labellings.complete:
                 near += in_other_roles(spec, near[:1])
-        return find_modes(spec, near, most)
+        modes = find_modes(spec, near, most)
+        if thorough and structure.numbered_by_size and not structure.exchangeable:
+            # A formula for one state is for the state of that rank, as in a fit.
+            ranked = (
+                m for m in modes if is_by_size(self.problem, structure, structure.estimate(m.point))
+            )
+            return list(ranked) or modes
+        return modes
 
     def density(self, point: Array) -> Objective:
         return self.spec.density(point, one_turn=True)

@@ -17,13 +17,13 @@ from pmhmm.data.times import Clock
 from pmhmm.emissions import streams
 from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.multistart import SearchOptions
-from pmhmm.estimation.nested import NestedFits
+from pmhmm.estimation.result import NestedFits
+from pmhmm.model.built_in import BuiltInModel
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.description import Description
 from pmhmm.model.objective import CompiledHMM, CompiledObjective
 from pmhmm.model.problem import Problem
-from pmhmm.model.regression import active, from_records, to_records
-from pmhmm.model.structure import Estimate, Structure
+from pmhmm.model.regression import from_records, to_records
 from pmhmm.parameters.layout import STATE_DIMS
 from pmhmm.parameters.prior import Prior, check_prior
 from pmhmm.support.compat import groups_of
@@ -37,8 +37,8 @@ from pmhmm.support.types import (
     Formulas,
     InferenceData,
     Initial,
-    Model,
     Params,
+    PmModel,
 )
 
 # The attribute of draws, and of a built model, that says which model it is.
@@ -63,11 +63,8 @@ def nested_fits_for(
 
 
 @dataclass(frozen=True, eq=False)
-class Specification:
-    """A problem with a prior, and a structure."""
-
-    problem: Problem
-    structure: Structure
+class Specification(BuiltInModel):
+    """One whose problem has a prior."""
 
     @classmethod
     def from_arguments(
@@ -93,28 +90,12 @@ class Specification:
         return {"transition": STATE_DIMS} | dims
 
     def coords(self) -> dict[str, Any]:
-        states = dict.fromkeys(STATE_DIMS, np.arange(self.structure.n_states))
-        for regression in self.structure.regressions:
-            states |= regression.coords()
+        coords = dict.fromkeys(STATE_DIMS, np.arange(self.n_states)) | self.structure.coords()
         if self.structure.intercepts:
-            data = self.problem.data
-            states["sequence"] = np.array(
-                [*map(str, data.groups)] if data.groups else range(len(data.lengths))
+            coords["sequence"] = np.array(
+                self.problem.groups.names, dtype=str if self.data.groups else None
             )
-        return (
-            states
-            | self.structure.chain.coords(self.structure.n_states)
-            | self.problem.family.coords()
-        )
-
-    def points(self, draws: Params) -> Array:
-        layout, n = self.structure.layout, self.structure.n_states
-        full = (item.repeated(draws[name], n) for name, item in layout.items())
-        return np.concatenate([value.reshape(len(value), -1) for value in full], axis=1)
-
-    def variables(self, points: Array) -> Params:
-        layout, values = self.structure.layout, self.structure.named(points)
-        return {name: np.array(item.distinct(values[name])) for name, item in layout.items()}
+        return coords
 
     def coefficients(self, points: Array) -> Params:
         """Those of the user's own columns."""
@@ -124,9 +105,6 @@ class Specification:
             r.coefficient_name: np.array([r.coefficients(p, structure.n_states) for p in each])
             for r in structure.regressions
         }
-
-    def estimates(self, draws: Params) -> list[Estimate]:
-        return [self.structure.estimate(point) for point in self.points(draws)]
 
     # The posterior
 
@@ -147,7 +125,15 @@ class Specification:
         coordinates = Coordinates(self.problem, self.structure, template, one_turn=one_turn)
         return CompiledObjective(self._engine, coordinates, jacobian=True)
 
-    def pymc_model(self) -> Model:
+    def log_prior(self, values: Params) -> Array:
+        """On the scale in which it is stated, up to a constant, and without random intercepts."""
+        points = self.points(values)
+        engine = CompiledHMM(self.problem, self.structure, conditional=True, integrated=True)
+        coordinates = Coordinates(self.problem, self.structure, points[0])
+        joint = CompiledObjective(engine, coordinates).at_each(coordinates.unconstrain(points))
+        return joint - [trellis.loglik() for trellis in self.trellises(values)]
+
+    def pymc_model(self) -> PmModel:
         import pymc as pm
 
         from pmhmm.bayes.pymc_form import add_variables
@@ -180,7 +166,8 @@ class Specification:
         if data.exposure is not None:
             constants["exposure"] = ("time", np.array(data.exposure))
         if data.known_states is not None:
-            constants["known_states"] = ("time", np.array(data.known_states))
+            dims = ("time", "state")[: data.known_states.ndim]
+            constants["known_states"] = (dims, np.array(data.known_states))
         if data.times is not None:
             constants["times"] = ("time", np.array(data.times))
         for i, (values, attributes) in enumerate(as_arrays(data.covariates)):
@@ -266,11 +253,7 @@ class Specification:
         fixed = {name: np.array(value) for name, value in record.get("fixed", {}).items()}
         initial = record["initial"]
         start = initial if isinstance(initial, str) else np.array(initial)
-        n, n_sequences = record["n_states"], len(data.lengths)
-        regressions, named = active(problem.regressions, n), problem.named_states
-        return cls(
-            problem, Structure(family, n, chain, start, fixed, regressions, n_sequences, named)
-        )
+        return cls(problem, problem.structure(record["n_states"], chain, start, fixed))
 
 
 def build_model(
@@ -284,7 +267,7 @@ def build_model(
     chain: str | Chain = "markov",
     forbidden: Forbidden | None = None,
     fixed: Fixed | None = None,
-) -> Model:
+) -> PmModel:
     """The PyMC model of a built-in family. The arguments are those of `pmhmm.sample`.
 
     Its variables are `transition`, the chain's and the family's parameters, `initial` if that is

@@ -319,6 +319,14 @@ class Chain(ABC):
     def doubts(self, data: Observations) -> list[str]:
         return []
 
+    def check_steps(self, trellis: Trellis, data: Observations) -> None:
+        """Raise if the steps cannot be what the chain takes them for."""
+        return
+
+    def check_replicable(self) -> None:
+        """Raise if new values on the rows of some data would not follow the model."""
+        return
+
     def held(self, fixed: Params, n_states: int) -> Params:
         """Values for the cells that mean nothing beside the user's `fixed` ones, and else NaN."""
         return {}

@@ -164,7 +164,8 @@ class Classes(Chain):
         check_size(1, (self.n + 2) * longest * buffers["table"].shape[1])
         room = np.zeros((self.n + 2, longest, buffers["table"].shape[1]))
         of_classes = ["transition", "initial"] if buffers["solved"] else ["transition"]
-        buffers = buffers | {"moves": moves, "room": room}
+        shares = {f"{d}shares": buffers[f"{d}extras"].reshape(-1, self.n) for d in ("", "d_")}
+        buffers = buffers | shares | {"moves": moves, "room": room}
         return Calls([by_sequences(class_pass, buffers, common=of_classes)], [])
 
     def trellis(
@@ -173,7 +174,7 @@ class Classes(Chain):
         n_states = chain_inputs.matrices.shape[-1]
         check_hidden(self.n * n_states, memory, len(data))
         starts = chain_inputs.starts if chain_inputs.solved else chain_inputs.starts[:, None]
-        starts = starts * chain_inputs.extras[:, None]
+        starts = starts * chain_inputs.extras[..., None]
         copies = self.copies(n_states)
         return Trellis(
             table, block_diag(*chain_inputs.matrices), starts, data.lengths, memory, copies
@@ -191,6 +192,6 @@ class Classes(Chain):
         size, starts = self.n * n_states, ops.start(start, cells.matrices)
         if not isinstance(start, str):
             starts = starts[..., None, :]
-        starts = (starts * cells.extras[:, None]).reshape((-1, size))
+        starts = (starts * cells.extras[..., None]).reshape((-1, size))
         blocks = cells.matrices[:, :, None, :] * np.eye(self.n)[:, None, :, None]
         return HiddenChain(blocks.reshape((size, size)), starts, self.copies(n_states))

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pmhmm._compiled.kernels import checked, rates
-from pmhmm._compiled.kernels.calls import bind
+from pmhmm._compiled.kernels.calls import Plan, bind
 from pmhmm._compiled.kernels.trellis import Trellis, contiguous
 from pmhmm.chains.base import Calls, Chain, ChainArrays, ChainInputs, Fitted, HiddenChain, TensorOps
 from pmhmm.data.observations import Observations
@@ -15,11 +15,15 @@ from pmhmm.data.times import intervals_of, typical_interval
 from pmhmm.parameters import laws
 from pmhmm.parameters.layout import RATES
 from pmhmm.parameters.prior import Prior
-from pmhmm.support.errors import InputError
+from pmhmm.support.errors import InputError, check_count
 from pmhmm.support.types import Array, Params, Tensor
 
 # Intervals that differ by this factor tell of different time scales.
 _FAR = 100
+_NO_REPLICAS = (
+    "With exact entries, the times of the rows are part of the data, so new data on the same rows "
+    "would not follow the model. Use Wald intervals, the residuals, and the predicted prevalence."
+)
 
 
 def _times_of(data: Observations) -> Array:
@@ -31,8 +35,38 @@ def _times_of(data: Observations) -> Array:
     return data.times
 
 
-def _exponentials(matrices: Array, intervals: Array) -> Array:
+def exponentials(matrices: Array, intervals: Array) -> Array:
     return checked.exponentials(contiguous(matrices), contiguous(intervals), np.zeros((0, 0, 0)))
+
+
+def _kinds_of_steps(data: Observations) -> Array:
+    """What each says of an exact entry. A step shows its state by a value, or by naming it."""
+    shows, known = data.seen, data.known_states
+    if known is not None:
+        shows = shows | (known >= 0 if known.ndim == 1 else known.sum(axis=1) == 1)
+    last = np.maximum.reduceat(np.where(shows, np.arange(len(data)), -1), data.firsts)
+    before_last = np.arange(len(data)) < last[data.sequence]
+    return np.select([shows, before_last], [rates.SEEN, rates.NOT_YET], rates.UNSEEN)
+
+
+class _WithExactEntries(Trellis):
+    """Its `transition` holds densities, and `plain` the probabilities that say what to expect."""
+
+    plain: Array
+
+    def alone(self) -> Trellis:
+        blank = np.zeros(self.log_emission.shape)
+        return Trellis(blank, self.plain, self.initial, self.lengths)
+
+    def simulate(self, rng: np.random.Generator) -> Array:
+        raise InputError(_NO_REPLICAS)
+
+    def log_predicted(self) -> Array:
+        before = np.roll(np.exp(self.log_filtered()), 1, axis=0)
+        predicted = np.einsum("ti,tij->tj", before, self.plain)
+        predicted[self.lengths.cumsum() - self.lengths] = self.initial
+        with np.errstate(divide="ignore"):
+            return np.log(predicted)
 
 
 @dataclass(frozen=True)
@@ -47,6 +81,9 @@ class ContinuousTime(Chain):
 
     In a formula on the rates, a row's covariates hold over the interval that ends at that row.
 
+    Entry into one of the `exact` states, such as death, is seen at its exact time: the first row
+    that shows such a state is when it was entered (Jackson 2011). Those states are never left.
+
     Prior: each rate times `interval` is Gamma(`move`, rate `stay`), whatever the unit of time.
     """
 
@@ -56,8 +93,13 @@ class ContinuousTime(Chain):
     is_matrix = has_m_step = in_steps = False
     interval: float | None = None
     takes_dates: bool = True
+    exact: tuple[int, ...] = ()
 
     def __post_init__(self) -> None:
+        states = {
+            check_count(state, "An exact state", 0) for state in np.ravel(self.exact).tolist()
+        }
+        object.__setattr__(self, "exact", tuple(sorted(states)))
         if (given := self.interval) is None:
             return
         if not (isinstance(given, numbers.Real) and 0 < given < np.inf):
@@ -97,13 +139,43 @@ class ContinuousTime(Chain):
         return doubts
 
     def held(self, fixed: Params, n_states: int) -> Params:
-        return {"rates": np.where(np.eye(n_states, dtype=bool), 0.0, np.nan)}
+        never = np.eye(n_states, dtype=bool) | self._is_exact(n_states)[:, None]
+        return {"rates": np.where(never, 0.0, np.nan)}
+
+    def _is_exact(self, n_states: int) -> Array:
+        return np.isin(np.arange(n_states), self.exact)
+
+    def check_order(self, n_states: int) -> None:
+        if max(self.exact, default=0) >= n_states:
+            raise InputError(
+                f"exact names state {max(self.exact)}, but with {n_states} states they count from "
+                f"0 to {n_states - 1}."
+            )
+
+    def check_steps(self, trellis: Trellis, data: Observations) -> None:
+        entered = np.exp(trellis.log_filtered()) @ self._is_exact(trellis.n_states) > 1 - 1e-12
+        if (late := np.flatnonzero(np.roll(entered, 1) & (data.position > 0) & data.seen)).size:
+            raise InputError(
+                f"The visit at {data.where(late[0])} comes after death, or another entry into an "
+                "exact state. Remove it, or correct the times."
+            )
+
+    def _entries(self, data: Observations, n_states: int) -> dict[str, Any]:
+        """The arguments that the kernels of exact entries share."""
+        exact, kinds = (
+            contiguous(a, np.int64) for a in (self._is_exact(n_states), _kinds_of_steps(data))
+        )
+        return {"exact": exact, "kinds": kinds, "unit": self.unit}
 
     def cells(self, p: Params, n_states: int) -> ChainArrays:
         return ChainArrays((p["rates"] * (self.unit * (1 - np.eye(n_states))))[None])
 
     def transition(self, p: Params, n_states: int) -> Array:
-        return _exponentials(self.cells(p, n_states).matrices, np.ones(1))[0]
+        return exponentials(self.cells(p, n_states).matrices, np.ones(1))[0]
+
+    def check_replicable(self) -> None:
+        if self.exact:
+            raise InputError(_NO_REPLICAS)
 
     def sojourn_times(self, p: Params, transition: Array) -> Array:
         with np.errstate(divide="ignore"):
@@ -133,13 +205,30 @@ class ContinuousTime(Chain):
         buffers = buffers | {"transition": steps, "d_transition": d_steps}
         arrays = buffers | {"rates": given, "d_rates": gradients, "intervals": self.intervals(data)}
         forward = super().recursion(buffers, data, memory).forward
+        if self.exact:
+            plain, d_plain = np.zeros((2, *steps.shape))
+            arrays |= self._entries(data, given.shape[1]) | {"plain": plain, "d_plain": d_plain}
+            elapse = bind(rates.elapse, **arrays | {"transition": plain})
+            backward = bind(rates.enter_exactly_back, **arrays)
+            return Calls([elapse, bind(rates.enter_exactly, **arrays), *forward], [backward])
         return Calls([bind(rates.elapse, **arrays), *forward], [bind(rates.elapse_back, **arrays)])
 
     def trellis(
         self, table: Array, chain_inputs: ChainInputs, data: Observations, memory: int
     ) -> Trellis:
-        steps = _exponentials(chain_inputs.matrices, self.intervals(data))
-        return Trellis(table, steps, chain_inputs.starts, data.lengths, memory)
+        steps = exponentials(chain_inputs.matrices, self.intervals(data))
+        if not self.exact:
+            return Trellis(table, steps, chain_inputs.starts, data.lengths, memory)
+        given, densities = contiguous(chain_inputs.matrices), np.zeros(steps.shape)
+        if given[:, self._is_exact(steps.shape[1])].any():
+            raise InputError("An exact state is never left. Make its rates 0.")
+        entries = self._entries(data, steps.shape[1])
+        Plan(
+            [bind(rates.enter_exactly, plain=steps, rates=given, transition=densities, **entries)]
+        )()
+        trellis = _WithExactEntries(table, densities, chain_inputs.starts, data.lengths)
+        trellis.plain = steps
+        return trellis
 
     def pymc_transition(self, cells: ChainArrays, n_states: int, ops: TensorOps) -> Tensor:
         return ops.exponentials(cells.matrices, np.ones(1))[0]
@@ -147,5 +236,9 @@ class ContinuousTime(Chain):
     def pymc_chain(
         self, cells: ChainArrays, start: Tensor, data: Observations, n_states: int, ops: TensorOps
     ) -> HiddenChain:
+        if self.exact:
+            raise InputError(
+                "pmhmm.HMM has no exact entries. Draw from this model with pmhmm.sample."
+            )
         steps = ops.exponentials(cells.matrices, self.intervals(data))
         return HiddenChain(steps, ops.start(start, cells.matrices))

@@ -156,6 +156,8 @@ def forecast(options: Options) -> None:
         )
     if "times" in ahead:
         theirs["time"] = np.concatenate(ahead["times"])
+    elif found.times is not None:
+        theirs["time"] = found.times
     summaries = found.to_frame().iloc[:, loaded.model.n_states :].reset_index(drop=True)
     ours = [
         pd.Series(found.steps, name="steps_ahead"),

@@ -32,6 +32,11 @@ def _add_data(parser: Parser, about: str | None = None) -> None:
     add("--time", metavar="NAME", help=about_time)
     add("--no-time", action="store_true", help="take the rows as successive steps, whatever dates")
     add("--exposure", metavar="NAME", help="a column of exposures, or of binomial trials")
+    about_track = (
+        "the two coordinates of a track, whose steps and angles are modelled (default: Movebank's)"
+    )
+    add("--track", nargs=2, metavar=("X", "Y"), help=about_track)
+    add("--lonlat", action="store_true", help="those are longitude and latitude; steps are in km")
     about_fill = "interpolate missing covariates within each sequence, as at absent rows"
     add("--fill-covariates", action="store_true", help=about_fill)
 
@@ -135,6 +140,11 @@ def parser() -> Parser:
     fit = command("fit", "Fit a given number of states.")
     add = fit.add_argument
     add("--states", type=int, required=True, metavar="N", help="the number of states")
+    add("--names", **_MANY, metavar="NAME", help="what to call the states, in their order")
+    about_at = "predict the chain and the parameters at these covariates, as 'water=[0, 1, 2]'"
+    add("--at", metavar="VALUES", help=about_at)
+    add("--tests", action="store_true", help="test each term of the formulas, by a fit without it")
+    add("--tables", choices=["latex", "markdown"], help="print only the tables, in this form")
     add("--n-starts", type=int, metavar="N", help="starting points (default: 10 to 200)")
     add("--max-iter", type=int, default=5000, metavar="N", help="steps from each (default: 5000)")
     add("--method", choices=["em", "direct"], default="em", help="how to climb (default: em)")

@@ -56,6 +56,8 @@ class Request:
     exact_labels: bool = False
     fill_covariates: bool = False
     uneven: bool = False
+    track: tuple[str, ...] = ()
+    lonlat: bool = False
     covariates: tuple[Covariate, ...] = ()
     as_text: bool = False
     optional: tuple[str, ...] = ()
@@ -76,7 +78,9 @@ class Request:
     def required(self) -> list[str]:
         """The names that the header must have."""
         dispensable = {STEP_NUMBER, *(getattr(self, field) for field in self.optional)}
-        return [name for name in (*self.columns, *self.others) if name not in dispensable]
+        return [
+            name for name in (*self.columns, *self.track, *self.others) if name not in dispensable
+        ]
 
 
 # From the bytes of a file to a table of its cells, below the header and indexed by line.

@@ -66,7 +66,7 @@ def _prepared(options: Options, states: list[int] | None) -> tuple[Reading, dict
         uneven=uneven,
     )
     reading = read_table(files.data_of(options), request)
-    if uneven and not reading.time:
+    if uneven and not reading.request.time:
         raise ValueError(f"--chain {options.chain} needs the column of times. Name it with --time.")
     arguments = models.model_of(options, reading)
     arguments |= {"random_seed": options.seed, "n_jobs": options.jobs}
@@ -83,22 +83,27 @@ def _deliver(
     fields: Callable[[Any], dict[str, Any]],
     reading: Reading,
     options: Options,
+    tables: printing.Tables,
 ) -> None:
     if options.json:
         whole = {"data": printing.of_data(reading), "seed": options.seed, **fields(result)}
+        whole |= {"tables": printing.of_tables(tables)} if tables else {}
         print(json.dumps(whole, indent=2), flush=True)
+    elif form := getattr(options, "tables", None):
+        print(printing.for_a_paper({"The estimates": result.summary(), **tables}, form), flush=True)
+        tell(printing.notes_of(result))
     else:
         print(as_text(blocks), flush=True)
     if options.save:
         from pmhmm.storage.files import Saved, write
 
-        source = {name: getattr(options, name) for name in files.REMEMBERED}
-        write(Saved(result, source | {"time": reading.time}), options.save)
+        source = {name: getattr(reading.request, name) for name in files.REMEMBERED}
+        write(Saved(result, source), options.save)
     if options.report:
         os.environ["MPLBACKEND"] = "Agg"
         from pmhmm.cli.report import report
 
-        write_file(options.report, report(result, reading.account).encode())
+        write_file(options.report, report(result, reading, tables).encode())
 
 
 def select(options: Options) -> None:
@@ -110,12 +115,21 @@ def select(options: Options) -> None:
     reading, arguments = _prepared(options, states)
     found = pmhmm.select_order(reading.data, states, methods=methods, options=settings, **arguments)
     blocks = printout(found, options.all_notes)
-    _deliver(found, blocks, printing.of_selection, reading, options)
+    _deliver(found, blocks, printing.of_selection, reading, options, {})
 
 
 def fit(options: Options) -> None:
     reading, arguments = _prepared(options, [check_size(options.states)])
+    at = models.settings_of(options.at, "--at", "water=[0, 1, 2]") if options.at else None
+    if options.names and len(set(options.names)) != options.states:
+        raise ValueError(f"--names needs {options.states} different names, one for each state.")
+    if (options.tests or at) and not options.formula:
+        raise ValueError("--tests and --at need covariates. Give them in a --formula.")
     search = {name: getattr(options, name) for name in ("n_starts", "max_iter", "method")}
     found = pmhmm.fit(reading.data, options.states, **arguments | search)
     assert isinstance(found, pmhmm.Fit)  # the command takes no PyMC model
-    _deliver(found, printing.fit_blocks(found), printing.of_fit, reading, options)
+    found = found.named(options.names) if options.names else found
+    tables = printing.tables_of(found, at)
+    if options.tests:
+        tables["Tests of the terms"] = pmhmm.term_tests(found, options.seed, options.jobs)
+    _deliver(found, printing.fit_blocks(found, tables), printing.of_fit, reading, options, tables)

@@ -9,7 +9,8 @@ from typing import Any
 from pmhmm import datasets
 from pmhmm.cli.arguments import Options
 from pmhmm.cli.cells import Covariate, Request
-from pmhmm.data.formulas import columns_read, parse_all
+from pmhmm.data.factors import columns_read
+from pmhmm.data.formulas import SEQUENCE, parse_all
 
 # What a saved fit remembers. How a file is spelt is left out, for the next may be spelt otherwise.
 REMEMBERED = (
@@ -21,6 +22,8 @@ REMEMBERED = (
     "na",
     "only_na",
     "exact_labels",
+    "track",
+    "lonlat",
 )
 _SPELLING = ("encoding", "separator", "decimal", "sheet", "time_format")
 
@@ -49,6 +52,8 @@ def covariates_of(formulas: Iterable[str]) -> tuple[Covariate, ...]:
             pair for factor in formula.factors for pair in columns_read(factor)
         ):
             only_labels[name] = only_labels.get(name, True) and as_category
+        groups = {random.group for random in formula.random} - {SEQUENCE}
+        only_labels |= {name: only_labels.get(name, True) for name in groups}
     return tuple(
         Covariate(name, "labels" if is_labels else None) for name, is_labels in only_labels.items()
     )
@@ -56,7 +61,11 @@ def covariates_of(formulas: Iterable[str]) -> tuple[Covariate, ...]:
 
 def request_of(options: Options, **others: Any) -> Request:
     given: dict[str, Any] = {name: getattr(options, name) for name in (*REMEMBERED, *_SPELLING)}
-    given |= {"columns": tuple(options.column), "na": tuple(options.na)}
+    given |= {
+        "columns": tuple(options.column),
+        "na": tuple(options.na),
+        "track": tuple(options.track or ()),
+    }
     return Request(**given | others)
 
 

@@ -13,8 +13,9 @@ from pmhmm.cli.table import Reading
 from pmhmm.emissions import Autoregressive, Gamma
 from pmhmm.emissions.family import FAMILIES, Family
 from pmhmm.emissions.streams import as_family, family_names
+from pmhmm.emissions.univariate import Angles
 from pmhmm.model.description import STARTS, Description
-from pmhmm.order.explanations.base import Model
+from pmhmm.order.explanations.base import Variant
 from pmhmm.order.explanations.level import Lags
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.display import counted, joined
@@ -91,7 +92,8 @@ def _resolved(given: Any, kinds: Mapping[str, type], what: str, usual: list[str]
 def _for_lags(family: Family) -> Family:
     """Positive values and counts follow their past in logarithms, and proportions in log odds."""
     try:
-        return family if family.locations() else Model(family, Description()).in_logs(None).family
+        takes_lags = family.locations() or family.domain() == "circle"
+        return family if takes_lags else Variant(family, Description()).in_logs(None).family
     except ValueError:
         raise ValueError(
             f"The {family.title} family can have no lags. Add a column that holds the last value, "
@@ -124,10 +126,14 @@ def takes_labels(options: Options) -> tuple[bool, ...]:
 
 def _with_lags(families: dict[Any, Family], lags: int, account: list[str]) -> dict[Any, Family]:
     check_count(lags, "--lags", most=MAX_TERMS)
-    change, lagged = Lags(lags=lags, deviations=False, shared=False), {}
+    change = Lags(lags=lags, deviations=False, shared=False)
+    lagged: dict[Any, Family] = {}
     for column, family in families.items():
         try:
-            lagged[column] = change.applied(Model(family, Description())).family
+            if isinstance(family, Angles):
+                lagged[column] = Autoregressive(family, lags)
+            else:
+                lagged[column] = change.applied(Variant(family, Description())).family
         except ValueError:
             account.append(f"Column {column!r} has no lags, for {family.title} can take none.")
     if not lagged:
@@ -140,6 +146,7 @@ def _with_lags(families: dict[Any, Family], lags: int, account: list[str]) -> di
 
 def _emission(options: Options, reading: Reading) -> Family:
     columns, given = reading.data.columns, named_families(options)
+    given = given or (["gamma", "von_mises"] if reading.fixes is not None else [])
     given = given or ["normal" if len(columns) == 1 else "mvnormal"]
     first, families = _family(given[0]), {}
     if first.column_names() is not None:

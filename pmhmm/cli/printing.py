@@ -1,16 +1,21 @@
 """What the command shows of a fit, and its results as JSON."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pmhmm.cli.table import Reading
+from pmhmm.estimation.base_fit import estimates_of
 from pmhmm.estimation.result import Fit, solution_of
 from pmhmm.estimation.state_summaries import state_blocks, state_summaries
 from pmhmm.order.recommendation import sureness
 from pmhmm.order.result import Selection
-from pmhmm.support.display import Block, Heading, blocks_of, headed_list, states_in_words
+from pmhmm.support.display import Block, Heading, blocks_of, headed_list, printable, states_in_words
+from pmhmm.support.errors import InputError
+
+Tables = dict[str, pd.DataFrame]  # by title
 
 
 def fit_headline(fit: Fit) -> list[Block]:
@@ -45,8 +50,33 @@ def notes_of(fit: Fit) -> tuple[str, ...]:
     return fit.intervals().notes
 
 
-def fit_blocks(fit: Fit) -> list[Block]:
-    estimates = [Heading("The estimates"), *estimate_blocks(fit)]
+def tables_of(fit: Fit, at: dict[str, Any] | None = None) -> Tables:
+    """The ratios of any formulas, and what the covariates move `at` these values."""
+    tables, model = {}, estimates_of(fit).model
+    with suppress(InputError):  # no formula has a log or logit link
+        tables["Ratios for one more unit of each term"] = fit.ratios
+    for name in model.quantity_names if at else ():
+        if name != "initial" and not model.covariates(name).columns.empty:
+            tables[f"Predicted {name}"] = fit.predict(name, at)
+    return tables
+
+
+def table_blocks(tables: Tables) -> list[Block]:
+    return [block for title, table in tables.items() for block in (Heading(title), table)]
+
+
+def for_a_paper(tables: Tables, form: str) -> str:
+    if form == "latex":
+        return "\n\n".join(
+            f"% {printable(title)}\n{each.to_latex()}" for title, each in tables.items()
+        )
+    return "\n\n".join(
+        f"## {printable(title)}\n\n{each.to_markdown()}" for title, each in tables.items()
+    )
+
+
+def fit_blocks(fit: Fit, tables: Tables) -> list[Block]:
+    estimates = [Heading("The estimates"), *estimate_blocks(fit), *table_blocks(tables)]
     return fit_headline(fit) + state_blocks(fit) + estimates + headed_list("Notes", notes_of(fit))
 
 
@@ -59,12 +89,16 @@ def _plain(value: object) -> object:
 
 
 def _records(table: pd.DataFrame) -> list[dict[str, Any]]:
-    rows = table.reset_index().to_dict("records")
+    rows = table.reset_index(drop=not any(table.index.names)).to_dict("records")
     return [{name: _plain(value) for name, value in row.items()} for row in rows]
 
 
 def _states(fit: Fit) -> Any:
     return _records(state_summaries(fit))
+
+
+def of_tables(tables: Tables) -> dict[str, Any]:
+    return {title: _records(table) for title, table in tables.items()}
 
 
 def of_data(reading: Reading) -> dict[str, Any]:

@@ -12,6 +12,7 @@ import matplotlib.pyplot as plt
 
 from pmhmm import plots
 from pmhmm.cli import printing
+from pmhmm.cli.table import Reading
 from pmhmm.estimation.result import Fit
 from pmhmm.estimation.state_summaries import state_blocks
 from pmhmm.order.methods.table import METHODS
@@ -76,7 +77,11 @@ def _by_column(fit: Fit, caption: str, draw: Callable[..., Figure]) -> Iterator[
         yield _figure(caption.format(name), partial(draw, fit, column=name))
 
 
-def _states(fit: Fit) -> Iterator[str]:
+def _states(fit: Fit, reading: Reading) -> Iterator[str]:
+    if reading.fixes is not None:
+        x, y = (column for _, column in reading.fixes.items())
+        draw = partial(plots.track, fit, x, y, reading.request.lonlat)
+        yield _figure("The track, with each step coloured by its most probable state", draw)
     caption = "{}, coloured by its most probable state, above the probability of each state"
     yield from _by_column(fit, caption, plots.states)
     heading, *blocks = state_blocks(fit)
@@ -99,10 +104,10 @@ def _checks(fit: Fit) -> Iterator[str]:
         yield from _by_column(fit, "A forecast of {} from the end of the data", plots.forecast)
 
 
-def _of_selection(selection: Selection) -> Iterator[str]:
+def _of_selection(selection: Selection, reading: Reading) -> Iterator[str]:
     fit, notes, asides = selection.recommended_fit, bearing_notes(selection), asides_of(selection)
     yield f'<div class="verdict">{_blocks(answer(selection))}</div>'
-    yield from _states(fit)
+    yield from _states(fit, reading)
     yield f"<h2>The methods side by side</h2>{_blocks(comparison(selection))}"
     gists = (f"{key} {METHODS[key].gist}." for key in selection.choices)
     yield _folded("What each method does", _list(gists))
@@ -122,33 +127,37 @@ def _of_selection(selection: Selection) -> Iterator[str]:
             yield _figure(caption, partial(draw, selection))
     yield f"<h2>The recommended model</h2>{_blocks(printing.fit_headline(fit))}"
     yield from _shapes(fit)
-    yield _blocks(printing.estimate_blocks(fit))
+    yield _blocks(printing.estimate_blocks(fit) + printing.table_blocks(printing.tables_of(fit)))
     yield _list(n for n in printing.notes_of(fit) if not any(n in note for note in selection.notes))
     yield from _checks(fit)
 
 
-def _of_fit(fit: Fit) -> Iterator[str]:
+def _of_fit(fit: Fit, reading: Reading, tables: printing.Tables) -> Iterator[str]:
     yield f'<div class="verdict">{_blocks(printing.fit_headline(fit))}</div>'
-    yield from _states(fit)
+    yield from _states(fit, reading)
     yield f"<h2>The estimates</h2>{_blocks(printing.estimate_blocks(fit))}"
+    yield _blocks(printing.table_blocks(tables))
     yield f"<h2>Notes</h2>{_list(notes)}" if (notes := printing.notes_of(fit)) else ""
     yield from _shapes(fit)
     yield from _checks(fit)
 
 
-def report(result: Selection | Fit, account: list[str]) -> str:
+def report(result: Selection | Fit, reading: Reading, tables: printing.Tables) -> str:
     if isinstance(result, Selection):
-        columns, body = result.recommended_fit.data.columns, _of_selection(result)
+        columns, body = result.recommended_fit.data.columns, _of_selection(result, reading)
         title = f"How many states are behind {joined(columns)}?"
     else:
-        title, body = f"The states behind {joined(result.data.columns)}", _of_fit(result)
+        title, body = (
+            f"The states behind {joined(result.data.columns)}",
+            _of_fit(result, reading, tables),
+        )
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{_text(title)}</title><style>{_STYLE}</style></head><body>",
         f"<h1>{_text(title)}</h1>",
         *body,
-        f"<h2>What was read</h2>{_list(account)}",
+        f"<h2>What was read</h2>{_list(reading.account)}",
         f"<footer>Made by pmhmm {version('pmhmm')}.</footer></body></html>",
     ]
     return "\n".join(parts)

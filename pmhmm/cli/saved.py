@@ -15,6 +15,7 @@ from pmhmm.data.times import is_dated, time_level
 from pmhmm.estimation.result import Fit
 from pmhmm.model.frozen import FrozenHMM, effects_of, formulas_of, timeline_of
 from pmhmm.model.problem import check_codes
+from pmhmm.model.regression import BY_SEQUENCE
 from pmhmm.order.methods.peaks import Peaks
 from pmhmm.order.methods.rivals.method import Rivals
 from pmhmm.order.result import Selection
@@ -75,7 +76,9 @@ def _covariates(loaded: Loaded) -> tuple[Covariate, ...]:
 
 def future_covariates(loaded: Loaded) -> tuple[Covariate, ...]:
     regressions = [
-        regression for regression in effects_of(loaded.model)[0] if regression.target != "initial"
+        regression
+        for regression in effects_of(loaded.model)[0]
+        if regression.target not in BY_SEQUENCE
     ]
     needed = {name for regression in regressions for name in regression.design.covariates}
     return tuple(covariate for covariate in _covariates(loaded) if covariate.name in needed)
@@ -107,6 +110,8 @@ def request_of(options: Options, loaded: Loaded) -> Request:
     )
     kept["no_time"] = options.no_time or (source.get("no_time", False) and not options.time)
     kept["time"] = None if kept["no_time"] else kept["time"]
+    kept["track"] = () if options.column else tuple(kept["track"] or ())
+    kept["lonlat"] = bool(kept["lonlat"] and kept["track"])
     optional = []
     if not options.group and (data is None or data.owners[-1] == 0):
         optional.append("group")
@@ -114,7 +119,7 @@ def request_of(options: Options, loaded: Loaded) -> Request:
         optional.append("time")
     return replace(
         files.request_of(options, **kept | {"na": (*options.na, *source.get("na", ()))}),
-        columns=_in_fitted_order(options.column, names),
+        columns=() if kept["track"] else _in_fitted_order(options.column, names),
         categorical=_are_labels(loaded),
         as_text=data is not None,
         covariates=_covariates(loaded),

@@ -32,6 +32,7 @@ from pmhmm.data.times import (
     parse_dates,
     shown,
 )
+from pmhmm.data.tracks import moves_of
 from pmhmm.support.display import joined
 from pmhmm.support.types import Array
 
@@ -41,6 +42,8 @@ from pmhmm.support.types import Array
 _NEVER_LABELS = ("", "NA", "N/A", "n/a", "NaN", "nan", "<NA>", "#N/A", "NULL", "null", "\\N")
 _TRUTH = {"true": "1", "false": "0"}
 _MOST_NAMED = 8
+_MOVEBANK = ("location-long", "location-lat")
+_MOVEBANK_ANIMALS = ("individual-local-identifier", "tag-local-identifier")
 
 
 def _with_mark(text: pd.Series, mark: str) -> pd.Series:
@@ -57,6 +60,7 @@ class Columns:
 
     def __init__(self, raw: bytes, request: Request) -> None:
         self.table, self.separator, self.account = read_cells(raw, request)
+        request = self._with_track(request)
         for field in request.optional:
             if (name := getattr(request, field)) and not self.has(name):
                 absent: dict[str, Any] = {field: None}
@@ -71,6 +75,21 @@ class Columns:
             self.request = replace(self.request, time=self._column_of_times())
         if self.request.time:  # the times then say where the gaps are
             self.table = self.table[(self.table != "").any(axis=1)]
+
+    def _with_track(self, request: Request) -> Request:
+        """Its coordinates are the columns to read. An export of Movebank names them itself."""
+        if request.track and request.columns:
+            raise ValueError("A track gives the columns step and angle. Leave out --column.")
+        if not (request.track or request.columns or request.of_future) and all(
+            map(self.has, _MOVEBANK)
+        ):
+            animal = next(filter(self.has, _MOVEBANK_ANIMALS), None)
+            request = replace(request, track=_MOVEBANK, lonlat=True, group=request.group or animal)
+        if request.lonlat and not (request.track or request.of_future):
+            raise ValueError("--lonlat needs the two coordinates. Name them with --track.")
+        if request.track and not request.of_future:
+            return replace(request, columns=tuple(request.track), categorical=(False,))
+        return request
 
     def has(self, name: str) -> bool:
         return name_key(name) in map(name_key, self.table.columns)
@@ -291,12 +310,16 @@ class Columns:
 
 
 class Reading(NamedTuple):
-    """`keys` has the line, group and time of each step. `time` names the column of times."""
+    """`keys` has the line, group and time of each step. `request` is as the file settled it.
+
+    A track has the coordinates of each row as its `fixes`.
+    """
 
     data: Observations
     account: list[str]
     keys: pd.DataFrame
-    time: str | None = None
+    request: Request = Request()
+    fixes: pd.DataFrame | None = None
 
     @property
     def order(self) -> Array:
@@ -401,7 +424,10 @@ def read_table(raw: bytes, request: Request, clock: Clock | None = None) -> Read
         times=read.times(request.time, groups) if request.time else None,
     )
     data = data.changed(settled=True) if request.uneven else on_grid(data, clock)
-    data = _with_covariates_filled(data, read)
+    data, fixes = _with_covariates_filled(data, read), table if request.track else None
+    if request.track:
+        data, unit = moves_of(data, request.lonlat), "km" if request.lonlat else "their own unit"
+        read.account.append(f"The fixes gave each step's length, in {unit}, and its turning angle.")
     lines = pd.Series(table.index).reindex(data.row_numbers)
     keys = [pd.Series(lines.astype("Int64").array, name="line")]
     if request.group and groups is not None:
@@ -416,7 +442,7 @@ def read_table(raw: bytes, request: Request, clock: Clock | None = None) -> Read
         f", with {joined(covariates)}" if request.covariates else ""
     )
     account = [f"Read {len(table):,} rows of {named}: {data.describe()}.", *read.account]
-    return Reading(data, account, pd.concat(keys, axis=1), request.time)
+    return Reading(data, account, pd.concat(keys, axis=1), request, fixes)
 
 
 class Future(NamedTuple):

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pmhmm.data.inputs import STEP_NUMBER, label
 from pmhmm.data.observations import Observations
@@ -121,6 +122,14 @@ def _spread(data: Observations, times: Array, moves: Array, bursts: Array) -> Ob
             f"{name} (burst {n + 1})" if n else name for name, n in zip(names, counts, strict=True)
         )
     return spread.changed(bursts=owners, groups=groups)
+
+
+def next_times(data: Observations, sequences: Array, ahead: Array) -> pd.Index | None:
+    """Those that lie so many steps after the ends of these sequences, if the data have a clock."""
+    if data.clock is None or data.times is None:
+        return None
+    lasts = data.times[data.lengths.cumsum() - 1]
+    return data.as_index(data.clock.later(lasts[sequences], ahead))
 
 
 class Origin(NamedTuple):

@@ -50,8 +50,9 @@ class Observations:
         The sequence that each row belongs to. Rows of different sequences may be interleaved.
     exposure : array of shape (T,), or the name of a column, optional
         What multiplies the rate of a count, or the number of trials of a binomial.
-    known_states : array of shape (T,), optional
-        The state at the steps where it is known, and NaN or -1 elsewhere.
+    known_states : array of shape (T,) or (T, K), optional
+        The state at the steps where it is known, and NaN or -1 elsewhere; or a boolean table of
+        the states that each step may be in.
     covariates : DataFrame or dict of columns, optional
         A row for each row of the values, for a model's formulas to read.
     times : array of shape (T,), or the name of a column, optional
@@ -82,6 +83,8 @@ class Observations:
     clock: Clock | None = None  # that of the grid, once the rows are on one
     bursts: Array | None = None  # for each sequence, the user's one of which it is a burst
     settled: bool = False  # whether a model has accepted the rows as its steps
+    # With those that no formula reads, for `Fit.refit`. No file or pickle gets them.
+    all_covariates: pd.DataFrame | None = None
 
     def __init__(
         self,
@@ -110,7 +113,10 @@ class Observations:
                     if _in_parts(extra)
                     else as_times(extra, extras["groups"])
                 )
-            extras[name] = None if extra is None else _per_step(extra, name, len(table))
+            if name == "known_states" and _is_table(extra, len(table)):
+                extras[name] = _possible_states(extra, len(table))
+            else:
+                extras[name] = None if extra is None else _per_step(extra, name, len(table))
         if min(lengths) == 0 or table.shape[1] == 0:
             raise InputError("A sequence is empty. Give each at least one step; NaN marks a gap.")
         codes, labels = inputs.encode(table)
@@ -151,7 +157,13 @@ class Observations:
                     f"The exposure at {self.where(bad[0])} is {self.exposure[bad[0]]:g}. It must "
                     "be positive wherever there is a value; make that step NaN or empty otherwise."
                 )
-        if self.known_states is not None:
+        if self.known_states is not None and self.known_states.ndim == 2:
+            if (none := np.flatnonzero(~self.known_states.any(axis=1))).size:
+                raise InputError(
+                    f"known_states allows no state at {self.where(none[0])}. Where nothing is "
+                    "known, allow them all."
+                )
+        elif self.known_states is not None:
             known = np.nan_to_num(self.known_states, nan=-1)
             if np.any((known < -1) | (known % 1 != 0)):
                 raise InputError("known_states must hold states from 0, and NaN or -1 elsewhere.")
@@ -188,6 +200,9 @@ class Observations:
             mirrored = (self.firsts + self.lengths - 1)[sequence] - self.position
             steps = np.where(backwards[sequence], mirrored, np.arange(len(self)))
             vars(self).update(vars(self.placed(steps, self.lengths)))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "all_covariates"}
 
     def __len__(self) -> int:
         return len(self.values)
@@ -229,6 +244,37 @@ class Observations:
     def seen(self) -> Array:
         """Whether anything is observed at each step."""
         return np.asarray(~np.isnan(self.values).all(axis=1))
+
+    @property
+    def has_known_state(self) -> Array:
+        """Whether some state is ruled out at each step."""
+        if (known := self.known_states) is None:
+            return np.zeros(len(self), dtype=bool)
+        return np.asarray(known >= 0 if known.ndim == 1 else ~known.all(axis=1))
+
+    def possible_states(self, n_states: int) -> Array | None:
+        """Which states each step may be in, (T, K), or None if nothing is known."""
+        if (known := self.known_states) is None:
+            return None
+        if known.ndim == 2 and known.shape[1] != n_states:
+            raise InputError(
+                f"The table of known_states has {known.shape[1]} columns. Give it one for each of "
+                f"the {n_states} states."
+            )
+        if known.ndim == 1 and known.max() >= n_states:
+            raise InputError(
+                f"known_states names state {known.max()}, but with {n_states} states they count "
+                f"from 0 to {n_states - 1}."
+            )
+        return (
+            known if known.ndim == 2 else (known[:, None] < 0) | (known[:, None] == range(n_states))
+        )
+
+    def unknown_states(self, count: int) -> Array:
+        """So many rows of `known_states` that say nothing."""
+        if self.known_states is None or self.known_states.ndim == 1:
+            return np.full(count, -1)
+        return np.ones((count, self.known_states.shape[1]), dtype=bool)
 
     @property
     def n_obs(self) -> int:
@@ -277,6 +323,11 @@ class Observations:
         """For each sequence, the user's one that it is, or is a burst of."""
         return np.arange(len(self.lengths)) if self.bursts is None else self.bursts
 
+    @property
+    def sequence_names(self) -> list[Any]:
+        """Each sequence's name, or else its number."""
+        return list(self.groups or range(len(self.lengths)))
+
     def beginnings(self) -> Iterator[tuple[Any, int, int]]:
         """Each of the user's sequences: any name, its first step, and its first burst's length."""
         firsts = self.firsts
@@ -293,10 +344,17 @@ class Observations:
                 return labels if self.rows is None else labels[self.rows]
             if self.times is None:
                 return None
-        times = pd.Index(self.times, name=None if level is None else level.name)
-        if (zone := getattr(level, "tz", None)) is not None and times.dtype.kind == "M":
-            return times.tz_localize("UTC").tz_convert(zone)
-        return times
+        return self.as_index(self.require_times())
+
+    def as_index(self, times: Array) -> pd.Index:
+        """Times under the name of the user's own, and in their zone or as their periods."""
+        level = time_level(self.index)
+        labels = pd.Index(times, name=None if level is None else level.name)
+        if isinstance(level, pd.PeriodIndex) and labels.dtype.kind == "M":
+            return labels.to_period(level.freq)
+        if (zone := getattr(level, "tz", None)) is not None and labels.dtype.kind == "M":
+            return labels.tz_localize("UTC").tz_convert(zone)
+        return labels
 
     def where(self, step: int) -> str:
         """A step, as the user would look for it."""
@@ -360,6 +418,7 @@ class Observations:
             rows=None,
             index=None,
             covariates=_rows(self.covariates, steps),
+            all_covariates=None,
             groups=None,
             bursts=None,
             times=None if self.times is None else self.times[steps],
@@ -390,7 +449,7 @@ class Observations:
             values=moved(self.values, np.nan),
             lengths=lengths,
             exposure=moved(self.exposure, np.nan),
-            known_states=moved(self.known_states, -1),
+            known_states=moved(self.known_states, self.unknown_states(1)),
             rows=steps if self.rows is None else moved(self.rows, -1),
             covariates=None if covariates is None else as_covariates(covariates, len(steps)),
             times=None if self.times is None else self.times[steps],
@@ -411,6 +470,23 @@ class Observations:
         return pd.DataFrame(per_step, index=self.index, columns=columns)
 
 
+def _is_table(known: Any, n_steps: int) -> bool:
+    """As against a list with an array of states for each sequence."""
+    if _in_parts(known):
+        return len(known) == n_steps and len(known[0]) > 1
+    return np.ndim(known) == 2
+
+
+def _possible_states(table: Any, n_steps: int) -> Array:
+    possible = np.asarray(table)
+    if len(possible) != n_steps or not np.isin(possible, (0, 1)).all():
+        raise InputError(
+            f"A table of known_states must be boolean, with a row for each of the {n_steps:,} "
+            "steps: True for each state that the step may be in."
+        )
+    return possible.astype(bool)
+
+
 def _group(groups: Array, n_sequences: int) -> tuple[Array | None, list[int], tuple[Any, ...]]:
     if n_sequences > 1:
         raise InputError("Give either a list of sequences or groups, not both.")
@@ -427,8 +503,8 @@ def _rows(table: pd.DataFrame | None, steps: Array | slice) -> pd.DataFrame | No
 
 
 def _numbers(values: Array | None, name: str, order: Array | slice) -> Array | None:
-    if values is None:
-        return None
+    if values is None or values.ndim == 2:
+        return None if values is None else values[order]
     codes, labels = inputs.encode_column(pd.Series(values, name=name))
     if labels is not None:
         raise InputError(f"{name} holds text, such as {labels[-1]!r}. It must be numbers.")

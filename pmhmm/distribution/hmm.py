@@ -14,24 +14,27 @@ from pymc.distributions.distribution import Distribution, SymbolicRandomVariable
 from pymc.distributions.shape_utils import convert_shape
 from pymc.logprob.abstract import _logprob
 from pytensor.graph.basic import Apply
+from pytensor.raise_op import CheckAndRaise
 
+from pmhmm.data.observations import Observations
 from pmhmm.distribution import emission as emissions
 from pmhmm.distribution.emission import Stream
 from pmhmm.distribution.fused import fused_likelihood, fused_softmax
 from pmhmm.distribution.likelihood import Stays, chain_inputs, knows_times
 from pmhmm.distribution.observed import (
     accept_gaps,
-    allowed_states,
     as_floats,
     known_states_of,
     read_observed,
+    sequences_of,
     with_exposure,
 )
 from pmhmm.distribution.ops import StatePath, StayPath, log_likelihood
-from pmhmm.distribution.tensors import peek, peek_shape
-from pmhmm.support.types import Array, Numeric, Tensor
+from pmhmm.distribution.tensors import peek_shape
+from pmhmm.support.types import Numeric, Tensor
 
 _CUSTOM = CustomDistRV, CustomSymbolicDistRV
+_OTHER_LENGTH = "The known_states are for another number of steps. Build the model on the new data."
 
 
 class HMMRV(SymbolicRandomVariable):
@@ -42,8 +45,10 @@ class HMMRV(SymbolicRandomVariable):
     default_output = 1
     _print_name = ("HMM", "\\operatorname{HMM}")
 
-    def __init__(self, *args: Any, streams: tuple[Stream, ...], **kwargs: Any) -> None:
-        self.streams = streams
+    def __init__(
+        self, *args: Any, streams: tuple[Stream, ...], groups: tuple[Any, ...] | None, **kwargs: Any
+    ) -> None:
+        self.streams, self.groups = streams, groups
         super().__init__(*args, **kwargs)
 
     def update(self, node: Apply) -> dict[Any, Any]:
@@ -182,6 +187,8 @@ class HMM(Distribution):
     observed : data of shape (T,) or (T, D), optional
         May hold NaN. For streams, a DataFrame or dict; the variable then has a column for each.
         The exposure of an `Observations` multiplies the mean of a Poisson or negative binomial.
+    groups : array of shape (T,), optional
+        In place of `lengths`, the name of each row's sequence. A sequence's rows must be together.
     known_states : array of shape (T,) or (T, K), optional
         The state at each step, or -1 or NaN where it is unknown; or a boolean table of those that
         are possible. By default those of `observed`.
@@ -202,6 +209,7 @@ class HMM(Distribution):
         missing: Any = None,
         *,
         observed: Any = None,
+        groups: ArrayLike | None = None,
         known_states: ArrayLike | None = None,
         **kwargs: Any,
     ) -> Tensor:
@@ -211,6 +219,10 @@ class HMM(Distribution):
             )
         if observed is None and known_states is not None:
             raise ValueError("known_states are observations too. Give them with observed=.")
+        if groups is not None:
+            if lengths is not None:
+                raise ValueError("Give either groups or lengths, not both.")
+            lengths, kwargs["_groups"] = sequences_of(groups, observed)
         if observed is None:
             arguments = transition, emission, initial, lengths, missing
             return super().__new__(cls, name, *arguments, _keep_dtype=True, **kwargs)
@@ -223,8 +235,10 @@ class HMM(Distribution):
         emission, data = with_exposure(emission, streams), streams[0].data
         if data is not None and len(data.lengths) > 1:
             if lengths is not None:
-                raise ValueError("Give either a list of sequences or lengths, not both.")
-            lengths = data.lengths
+                raise ValueError(
+                    "The data already have their sequences. Leave out groups and lengths."
+                )
+            lengths, kwargs["_groups"] = data.lengths, data.groups
         kwargs |= {
             "shape": tuple(values.shape),
             "_shapes": [list(stream.values.shape) for stream in streams],
@@ -247,7 +261,8 @@ class HMM(Distribution):
         size: None = None,
         _shapes: list[list[Tensor]] | None = None,
         _keep_dtype: bool = False,
-        _known_states: Array | None = None,
+        _known_states: Observations | None = None,
+        _groups: tuple[Any, ...] | None = None,
     ) -> Tensor:
         """The distribution outside a model. Its values are floats, so that NaN can mark a gap."""
         if size is not None or (shape is None and lengths is None):
@@ -272,8 +287,11 @@ class HMM(Distribution):
         rng = pytensor.shared(np.random.default_rng())
         known = pt.constant(0.0)
         if _known_states is not None:
-            allowed = allowed_states(_known_states, int(peek(sizes[0]) or 0), n_states)
-            known = pt.constant(np.where(allowed, 0.0, -np.inf))
+            if n_states is None or (possible := _known_states.possible_states(n_states)) is None:
+                raise ValueError("With known_states, the emission needs a known number of states.")
+            known = pt.constant(np.where(possible, 0.0, -np.inf))
+            same = pt.eq(sizes[0], len(_known_states))
+            lengths = CheckAndRaise(ValueError, _OTHER_LENGTH)(lengths, same)
         inputs = [rng, matrices, start, lengths, mask, *components, *stays, known]
 
         inner = [x.type() for x in inputs]
@@ -287,6 +305,12 @@ class HMM(Distribution):
         )
         draw = options[pt.arange(options.shape[0]), path]
         draw = draw if _keep_dtype else draw.astype("float64")
-        op = HMMRV(inputs=inner, outputs=[next_rng, draw], ndim_supp=draw.ndim, streams=streams)
+        op = HMMRV(
+            inputs=inner,
+            outputs=[next_rng, draw],
+            ndim_supp=draw.ndim,
+            streams=streams,
+            groups=_groups,
+        )
         op.output_types[op.default_output] = accept_gaps(draw.type)
         return op(*inputs)

@@ -19,7 +19,6 @@ from pmhmm.data.inputs import aligned, as_pandas
 from pmhmm.data.observations import Observations, as_observations, refuse_codes
 from pmhmm.distribution.emission import PARTLY_MISSING, components_of, is_discrete, takes_gaps
 from pmhmm.distribution.tensors import peek
-from pmhmm.model.problem import check_known_states
 from pmhmm.support.types import Array, Tensor
 
 # Gaps in tensors. PyTensor drops an array's mask without a word, and integers have no NaN.
@@ -199,36 +198,37 @@ def read_observed(
     return pt.concatenate(columns, axis=1), streams
 
 
-def known_states_of(streams: list[Observed], given: ArrayLike | None) -> Array | None:
-    """Each step's state or -1, or a table of possible states: those `given`, or the data's."""
+def sequences_of(groups: ArrayLike, observed: Any) -> tuple[Array, tuple[Any, ...] | None]:
+    """The length and the name of each sequence."""
+    if isinstance(groups, Variable):
+        raise ValueError("groups must be an array. For a tensor such as pm.Data, use lengths.")
+    if isinstance(observed, pd.Series | pd.DataFrame):
+        groups = aligned(groups, observed.index, "groups")
+    if np.ndim(groups) != 1:
+        raise ValueError("groups must have one entry for each row, which names its sequence.")
+    grouped = Observations(np.zeros(np.size(groups)), np.asarray(groups))
+    if grouped.rows is not None:
+        raise ValueError(
+            "The sequences are interleaved. Sort the rows, and any covariates, by group and time."
+        )
+    return np.array(grouped.lengths), grouped.groups
+
+
+def known_states_of(streams: list[Observed], given: ArrayLike | None) -> Observations | None:
+    """Blank steps with the known states that are `given`, or else with the data's."""
     each = [stream.data for stream in streams if stream.data is not None]
     if given is None:
         carried = [data.known_states for data in each if data.known_states is not None]
         if not all(np.array_equal(known, carried[0]) for known in carried):
             raise ValueError("The streams have different known_states. Give them to one alone.")
-        return carried[0] if carried else None
+        if not carried:
+            return None
+        given = carried[0]
     if isinstance(given, Variable):
         raise ValueError("known_states must be an array, not a tensor such as pm.Data.")
     given = aligned(given, each[0].index if each else None, "known_states")
-    if isinstance(given, np.ndarray | pd.DataFrame) and given.ndim == 2:
-        return np.asarray(given)
-    n_steps = int(peek(streams[0].values.shape[0]) or 0)
-    return Observations(np.zeros(n_steps), known_states=given).known_states
-
-
-def allowed_states(known: Array, n_steps: int, n_states: int | None) -> Array:
-    """Which states each step may be in, (T, K)."""
-    if n_states is None:
-        raise ValueError("With known_states, the emission needs a known number of states.")
-    if known.ndim == 1:
-        check_known_states(known, n_states)
-        return (known[:, None] < 0) | (known[:, None] == np.arange(n_states))
-    if known.dtype != bool or known.shape != (n_steps, n_states) or not known.any(axis=1).all():
-        raise ValueError(
-            f"A table of known_states must be boolean, of shape {(n_steps, n_states)}, and "
-            "allow some state at every step."
-        )
-    return known
+    blank = np.zeros(int(peek(streams[0].values.shape[0]) or 0))
+    return Observations(blank, known_states=given)
 
 
 def _exposed(component: Tensor, exposure: Array) -> Tensor | None:

@@ -14,6 +14,7 @@ from pymc.logprob.utils import local_check_parameter_to_ninf_switch, replace_rvs
 from pymc.pytensorf import compile as compile_draws
 from pymc.pytensorf import constant_fold, find_rng_nodes
 from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import node_rewriter, rewrite_graph, vectorize_graph
 from pytensor.graph.basic import Apply, Constant
 from pytensor.graph.replace import clone_replace
@@ -23,7 +24,7 @@ from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
-from pmhmm.support.types import Array, Model, Params, Tensor
+from pmhmm.support.types import Array, Params, PmModel, Tensor
 
 # Runs a graph through NumPy, which needs no compiler.
 INTERPRETED = Mode(linker="py", optimizer="fast_compile")
@@ -54,14 +55,14 @@ def is_draw(tensor: Tensor) -> bool:
     return isinstance(core, RandomVariable | SymbolicRandomVariable)
 
 
+def inputs_by_value(tensor: Tensor) -> list[Tensor]:
+    """Those whose values it needs, and not just their shapes."""
+    node = tensor.owner
+    return [] if node is None or isinstance(node.op, Shape | Shape_i) else node.inputs
+
+
 def is_random(tensors: list[Tensor]) -> bool:
-    """Whether they depend on the value of a draw, and not just on its shape."""
-
-    def inputs(tensor: Tensor) -> list[Tensor]:
-        node = tensor.owner
-        return [] if node is None or isinstance(node.op, Shape | Shape_i) else node.inputs
-
-    return any(map(is_draw, walk(tensors, inputs)))
+    return any(map(is_draw, walk(tensors, inputs_by_value)))
 
 
 def _as_a_sampler_sees(tensor: Tensor) -> Tensor:
@@ -172,6 +173,35 @@ class Batched:
         return [np.concatenate(parts) for parts in zip(*self.chunks(values), strict=True)]
 
 
+class NamedGraphs:
+    """A model's graphs as functions of `inputs`, which are its free variables by name.
+
+    They keep the data that the model has now, whatever `pm.set_data` does later.
+    """
+
+    cells = 100  # the size of one evaluation's work
+
+    def __init__(self, model: PmModel) -> None:
+        self.model = model
+        self.inputs = {rv.name: rv.type(name=rv.name) for rv in model.free_RVs}
+        self._data = {
+            leaf: pytensor.shared(leaf.get_value(), leaf.name, shape=leaf.type.shape)
+            for leaf in (*model.data_vars, *model.dim_lengths.values())
+            if isinstance(leaf, SharedVariable)
+        }
+
+    def named(self, graphs: list[Tensor]) -> list[Tensor]:
+        model = self.model
+        values = {rv: self.inputs[rv.name] for rv in model.free_RVs}
+        values |= {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        graphs = replace_rvs_by_values(graphs, rvs_to_values=values)
+        return clone_replace(graphs, self._data) if self._data else graphs
+
+    def batched(self, graphs: list[Tensor], cells: int | None = None) -> Batched:
+        """For graphs of the `inputs`."""
+        return Batched(self.inputs, graphs, cells or self.cells)
+
+
 # The transforms of a PyMC model's variables.
 
 
@@ -195,7 +225,7 @@ def without_ordering(transform: object) -> transforms.Transform | None:
     return transforms.Chain(links) if len(links) > 1 else next(iter(links), None)
 
 
-def extra_links(model: Model, rv: Tensor) -> list[transforms.Transform]:
+def extra_links(model: PmModel, rv: Tensor) -> list[transforms.Transform]:
     """The parts of a transform that the distribution does not ask for, and that may cut it."""
 
     def kind(link: object) -> tuple[type, object]:

@@ -3,7 +3,7 @@
 from pmhmm.emissions import laws
 from pmhmm.emissions.atoms import Censored, WithPointMass
 from pmhmm.emissions.autoregressive import Autoregressive
-from pmhmm.emissions.categorical import Categorical
+from pmhmm.emissions.categorical import Categorical, Observed
 from pmhmm.emissions.circular import VonMises, WrappedCauchy
 from pmhmm.emissions.counts import (
     Bernoulli,
@@ -46,6 +46,7 @@ __all__ = [
     "MvNormal",
     "NegativeBinomial",
     "Normal",
+    "Observed",
     "Poisson",
     "Rounded",
     "SkewT",

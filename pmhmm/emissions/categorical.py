@@ -192,3 +192,67 @@ class Categorical(Univariate):
         import pymc as pm
 
         return pm.Categorical.dist(p["p"])
+
+
+@dataclass(frozen=True)
+class Observed(Categorical):
+    """The values are the states themselves, as the grades of a disease are.
+
+    State k is the k-th of the `categories`, by default the sorted labels in the data. `errors`
+    lists the pairs (state, state that it can be mistaken for), or is "neighbours" or "all". Their
+    probabilities are in `p`. Where the data's `known_states` name one state, there is no error.
+    """
+
+    name = "observed"
+    errors: tuple[tuple[int, int], ...] | str = ()
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.errors, str):
+            if self.errors not in ("neighbours", "all"):
+                raise InputError(
+                    f"errors must be pairs, 'neighbours' or 'all', not {self.errors!r}."
+                )
+            return
+        pairs = np.array(list(self.errors))
+        if pairs.size and (
+            pairs.dtype.kind not in "iu" or pairs.shape[1:] != (2,) or pairs.min() < 0
+        ):
+            raise InputError("errors must list pairs of states that count from 0, as [(0, 1)].")
+        object.__setattr__(self, "errors", tuple(map(tuple, pairs.tolist())))
+
+    def held(self, n_states: int) -> Params:
+        if n_states != len(self._labels):
+            raise InputError(
+                f"The values show the states {self._labels.tolist()}, so there are "
+                f"{len(self._labels)} and not {n_states}. Name any that was never seen in "
+                "categories=."
+            )
+        distance = np.abs(np.arange(n_states)[:, None] - np.arange(n_states))
+        possible = distance <= {"neighbours": 1, "all": n_states}.get(str(self.errors), 0)
+        for state, other in () if isinstance(self.errors, str) else self.errors:
+            if max(state, other) >= n_states:
+                raise InputError(
+                    f"errors names state {max(state, other)}, but they end at {n_states - 1}."
+                )
+            possible[state, other] = True
+        certain = possible.sum(axis=1, keepdims=True) == 1
+        return {"p": np.where(possible, np.where(certain, 1.0, np.nan), 0.0)}
+
+    def read(self, data: Observations) -> Response:
+        response, possible = super().read(data), data.possible_states(len(self._labels))
+        if possible is None or not self.errors:
+            return response
+        certain = response.seen & (possible.sum(axis=1) == 1)
+        data.require(
+            certain & (response.values != possible.argmax(axis=1)),
+            "known_states names another state there",
+        )
+        return replace(
+            response, values=np.where(certain, np.nan, response.values), with_given=response.values
+        )
+
+    def guess(self, response: Response, weights: Array) -> Params:
+        """Each state mostly shows itself, so that no search swaps their roles."""
+        size = len(self._labels)
+        return {"p": np.resize(0.85 * np.eye(size) + 0.15 / size, (weights.shape[1], size))}

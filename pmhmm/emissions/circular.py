@@ -18,7 +18,10 @@ from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 @dataclass(frozen=True)
 class VonMises(Angles):
-    """Angles in radians with mean direction `mu`, in [-pi, pi), and concentration `kappa`.
+    """Angles with mean direction `mu`, in [-pi, pi), and concentration `kappa`.
+
+    With `degrees`, the values and their predictions are in degrees. The parameters, the density and
+    the pictures stay in radians.
 
     Prior: mu ~ VonMises(`mean`, `kappa`), and the parameter kappa ~ Gamma(`alpha`, rate `beta`).
     """
@@ -80,7 +83,9 @@ class _Distribution:
 
 @dataclass(frozen=True)
 class WrappedCauchy(Angles):
-    """Angles in radians with mean direction `mu`, and a mean vector of length `rho`, below 1.
+    """Angles with mean direction `mu`, and a mean vector of length `rho`, below 1.
+
+    It takes `degrees` as `VonMises` does.
 
     Prior: mu ~ VonMises(`mean`, `kappa`) and rho ~ Beta(`alpha`, `beta`).
     """

@@ -201,7 +201,7 @@ class Location(NamedTuple):
     against the rest of the exposure. Values at the `atoms` do not move.
     `stream` numbers its column, among streams. `weights` names those of a mixture's components.
     To widen a state by some factor, multiply the parameter `scale` by that factor to the `power`.
-    The rest are the settings of `Autoregressive`.
+    A `circular` one is a direction. The rest are the settings of `Autoregressive`.
     """
 
     name: str
@@ -218,11 +218,35 @@ class Location(NamedTuple):
     weights: str | None = None
     scale: str | None = None
     power: float = 1.0
+    circular: bool = False
+    full: bool = False
+
+    @property
+    def has_intercept(self) -> bool:
+        """Whether the parameter is an intercept beside the lags, and no longer the mean."""
+        return not (self.deviations or self.circular)
+
+    def own_lags(self, rho: Numeric) -> Numeric:
+        """The coefficients by which each column follows itself."""
+        return rho.diagonal(0, rho.ndim - 3, rho.ndim - 2).swapaxes(-1, -2) if self.full else rho
+
+    def at_average(self, rho: Numeric, centre: Array) -> Numeric:
+        """What the lags add to each column after values at their `centre`."""
+        if self.full:
+            return (rho.sum(axis=-1) * centre).sum(axis=-1)
+        return rho.sum(axis=-1) * (centre if len(centre) > 1 else centre[0])
+
+    def as_matrices(self, rho: Array) -> Array:
+        """Shape (K, D, D, lags), whatever the family."""
+        if self.full:
+            return rho
+        own = rho.reshape(len(rho), -1, 1, self.lags)
+        return own * np.eye(own.shape[1])[..., None]
 
     @property
     def additive(self) -> bool:
         """Whether lags can be added to values after they are drawn."""
-        return not (self.lift or self.in_odds or self.atoms or self.ignore)
+        return not (self.lift or self.in_odds or self.atoms or self.ignore or self.circular)
 
     def response_of(self, response: Response) -> Response:
         return response if self.stream is None else response.parts[self.stream]
@@ -316,6 +340,10 @@ class Family(ABC):
         """The parameters that a formula can move."""
         return list(self.layout())
 
+    def held(self, n_states: int) -> Params:
+        """The values that the family itself fixes, with NaN where they are free."""
+        return {}
+
     def unused(self, params: Params) -> Params:
         """By parameter, the states or components in which others, where not NaN, leave it idle."""
         return {}
@@ -368,6 +396,15 @@ class Family(ABC):
                 + ("." if self.built_in else ", or set takes_exposure = True in its class.")
             )
         return self.read(data)
+
+    @property
+    def unit(self) -> float:
+        """What a value of 1 in its `Response` is in the data, as for angles in degrees."""
+        return 1.0
+
+    def column_units(self) -> Array:
+        """One for each stream, which broadcasts over the columns."""
+        return np.array([family.unit for _, family in self.streams()])
 
     def decode(self, values: Array) -> Array | pd.DataFrame:
         """A sample's values as the user would write them."""

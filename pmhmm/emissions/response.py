@@ -56,6 +56,10 @@ class Response:
         parts = tuple(part.with_values(values[:, i].copy()) for i, part in enumerate(self.parts))
         return replace(self, values=values, parts=parts, with_given=None)
 
+    def blank(self) -> "Response":
+        """With no values, so that no cell's distribution depends on those beside it."""
+        return self.with_values(np.full(self.values.shape, np.nan))
+
     def moved(self, shifts: Params, n_slopes: int = 0) -> "Response":
         """With these shifts, and all that has been computed from the values."""
         if not (shifts or self.shifts or n_slopes):

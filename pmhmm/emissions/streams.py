@@ -88,6 +88,10 @@ class Streams(Family):
                 located.append(location._replace(stream=number, **names))
         return located
 
+    def held(self, n_states: int) -> Params:
+        each = (_prefixed(stream, family.held(n_states)) for stream, family in self.families)
+        return {name: value for held in each for name, value in held.items()}
+
     def unused(self, params: Params) -> Params:
         each = (_prefixed(s, f.unused(_unprefixed(s, f, params))) for s, f in self.families)
         return {name: mask for masks in each for name, mask in masks.items()}

@@ -406,9 +406,17 @@ class Trials(Univariate):
 
 @dataclass(frozen=True)
 class Angles(Univariate):
-    """Angles in radians, with a mean direction `mu`."""
+    """Angles with a mean direction `mu`, in radians even if the values are in `degrees`."""
 
-    rule = "angles must be in radians, between -2 pi and 2 pi (multiply degrees by pi / 180)"
+    rule = "angles must lie within a full turn either way, in radians unless degrees=True"
+    degrees: bool = False
+
+    @property
+    def unit(self) -> float:
+        return 180 / np.pi if self.degrees else 1.0
+
+    def decode(self, values: Array) -> Array:
+        return values * self.unit
 
     def from_resultant(self, length: Array) -> Params:
         """The other parameters, roughly, given the mean length of the unit vectors."""
@@ -418,11 +426,11 @@ class Angles(Univariate):
         return "circle"
 
     def allows(self, y: Array, exposure: Array) -> Array:
-        return np.abs(y) <= 2 * np.pi + 1e-3
+        return np.abs(y) <= (2 * np.pi + 1e-3) * self.unit
 
     def read(self, data: Observations) -> Response:
         response = super().read(data)
-        return Response(wrap_angle(response.values), response.exposure)
+        return Response(wrap_angle(response.values / self.unit), response.exposure)
 
     def sort_key(self, params: Params) -> Array:
         return params["mu"]

@@ -136,6 +136,10 @@ class Wrapper(Family):
     def doubts(self, response: Response) -> list[str]:
         return self.family.doubts(self.inner_response(response))
 
+    @property
+    def unit(self) -> float:
+        return self.family.unit
+
     def decode(self, values: Array) -> Array | pd.DataFrame:
         return self.family.decode(values)
 

@@ -10,11 +10,15 @@ from numpy.typing import ArrayLike
 from scipy import stats
 
 from pmhmm.data.observations import Observations
-from pmhmm.model.frozen import FrozenHMM, is_plain, reading
+from pmhmm.emissions.marginals import Marginal
+from pmhmm.estimation.estimates import Estimates
+from pmhmm.model.base import Column
+from pmhmm.model.built_in import BuiltInModel
+from pmhmm.model.frozen import FrozenHMM, is_plain
 from pmhmm.parameters.layout import wrap_angle
 from pmhmm.support.display import listing
 from pmhmm.support.errors import check_bins, check_count
-from pmhmm.support.types import Array
+from pmhmm.support.types import Array, Params
 
 _MISFIT_LEVEL = 0.001
 _SIMULATED_STEPS = 200_000
@@ -32,32 +36,7 @@ def autocorrelation(values: Array, sequence: Array, lags: int) -> tuple[Array, A
     return np.array(correlations) / (np.nanmean(centred**2) or np.nan), np.array(counts)
 
 
-def stationary_parts(model: FrozenHMM, data: Observations) -> list[tuple[Any, Array, Any]]:
-    """Each column's name, its scored values, and its distribution in each hidden state and step."""
-    (problem, estimate), family = reading(model, data), model.emission
-    response, params = problem.hidden(estimate)
-    marginals = family.marginals(
-        response.with_values(np.full(response.values.shape, np.nan)), params
-    )
-    values = response.values.reshape(len(data), -1).T
-    return list(zip(family.column_names() or [None], values, marginals, strict=True))
-
-
-def column_labels(model: FrozenHMM, codes: Array, column: int) -> Array:
-    """One column's values as the user wrote them."""
-    names = model.emission.column_names()
-    filled = np.zeros((len(codes), len(names or [0])))
-    filled[:, column] = codes
-    decoded = pd.DataFrame(model.emission.decode(filled if names else codes))
-    return decoded.iloc[:, column].to_numpy()
-
-
-def _sample_moments(
-    model: FrozenHMM, codes: Array, column: int, sequence: Array, lags: int
-) -> list[float]:
-    values = np.where(
-        np.isnan(codes), np.nan, column_labels(model, np.nan_to_num(codes), column)
-    ).astype(float)
+def _sample_moments(values: Array, sequence: Array, lags: int) -> list[float]:
     return [np.nanmean(values), np.nanvar(values), *autocorrelation(values, sequence, lags)[0]]
 
 
@@ -69,21 +48,22 @@ def _replicas(model: FrozenHMM, data: Observations) -> list[Array]:
 
 
 @np.errstate(invalid="ignore")
-def moments(model: FrozenHMM, weights: Array, data: Observations, lags: int) -> pd.DataFrame:
+def moments(
+    model: FrozenHMM, fitted: BuiltInModel, values: Params, weights: Array, lags: int
+) -> pd.DataFrame:
     """McGillivray (2012, 2.1.1), for states in the shares `weights`, averaged over any exposure."""
+    data, marginals = fitted.data, fitted.problem.marginals(fitted.estimates(values)[0])
     tables, replicas = {}, [] if is_plain(model) else _replicas(model, data)
     check_count(lags, "lags", 0, 10_000)
     rows = ["mean", "variance", *(f"acf {lag + 1}" for lag in range(lags))]
-    for column, (name, codes, marginal) in enumerate(stationary_parts(model, data)):
-        seen = ~np.isnan(codes)
-        if marginal.is_circular or (marginal.discrete and np.isnan(marginal.mean()).all()):
+    for i, (column, marginal) in enumerate(zip(fitted.columns, marginals, strict=True)):
+        name, seen = column.name if fitted.is_vector else None, column.seen
+        if column.circular or column.is_text:
             continue
-        observed = _sample_moments(model, codes, column, data.sequence, lags)
+        observed = _sample_moments(column.numbers, data.sequence, lags)
         if replicas:
-            each = [
-                _sample_moments(model, replica[:, column], column, data.sequence, lags)
-                for replica in replicas
-            ]
+            simulated = (column._replace(values=replica[:, i]).numbers for replica in replicas)
+            each = [_sample_moments(numbers, data.sequence, lags) for numbers in simulated]
             tables[name] = pd.DataFrame(
                 {"model": np.mean(each, axis=0), "sample": observed}, index=rows
             )
@@ -106,19 +86,24 @@ def moments(model: FrozenHMM, weights: Array, data: Observations, lags: int) -> 
 
 
 def frequencies(
-    model: FrozenHMM, weights: Array, data: Observations, bins: int | ArrayLike, column: Hashable
+    model: BuiltInModel, values: Params, weights: Array, bins: int | ArrayLike, column: Hashable
 ) -> pd.DataFrame:
     check_bins(bins)
-    parts = stationary_parts(model, data)
-    names = [name for name, _, _ in parts]
-    if column not in names and (column is not None or len(names) > 1):
-        raise ValueError(f"column must be one of {names}, not {column!r}.")
-    number = names.index(column) if column in names else 0
-    _, values, marginal = parts[number]
-    seen = ~np.isnan(values)
-    if not is_plain(model):  # each step is then expected given the earlier ones
-        problem, estimate = reading(model, data)
+    problem, (estimate,) = model.problem, model.estimates(values)
+    if not model.structure.is_plain:  # each step is then expected given the earlier ones
         weights = np.exp(problem.trellis(estimate).log_predicted())
+    marginals = problem.marginals(estimate)
+    tables = {
+        model.columns[i].name: _frequencies(model.columns[i], marginals[i], weights, bins)
+        for i in model.places_of(column)
+    }
+    return pd.concat(tables, names=["column"]) if len(tables) > 1 else next(iter(tables.values()))
+
+
+def _frequencies(
+    column: Column, marginal: Marginal, weights: Array, bins: int | ArrayLike
+) -> pd.DataFrame:
+    values, seen = column.values, column.seen
 
     def expected_up_to(edge: float) -> float:
         below = (marginal.cdf(np.full((1, 1), edge)) * weights).sum(axis=-1)
@@ -126,7 +111,9 @@ def frequencies(
 
     if marginal.discrete and np.ndim(bins) == 0 and np.nanmax(values) <= 100:
         edges = np.arange(-1.0, np.nanmax(values) + 1)
-        index = pd.Index(column_labels(model, edges[1:], number), name="value")
+        index = pd.Index(
+            edges[1:] if column.labels is None else column.labels[: len(edges) - 1], name="value"
+        )
     else:
         edges = np.histogram_bin_edges(values[seen], bins).astype(float)
         if np.ndim(bins) == 0:
@@ -160,20 +147,17 @@ def _memory(column: Array, sequence: Array, level: float) -> tuple[float, str] |
     return None
 
 
-def misfit(model: FrozenHMM, data: Observations, rng: np.random.Generator) -> list[str]:
-    data = data.as_steps()
-    memoryless = model.n_states > 1 and np.allclose(model.transition, model.transition[0])
-    cure = "chain='markov'" if memoryless else "more states"
-    return findings(
-        model.residuals(data, "one_step", rng),
-        model.emission.column_names() or [None],
-        data.sequence,
-        for_shape=model.emission.alternative,
-        for_memory=f"{cure}, a formula for a trend or season, or Autoregressive (--lags 1)",
-    )
+def misfit(estimates: Estimates, rng: np.random.Generator) -> list[str]:
+    model, values = estimates.model, estimates.values
+    try:
+        (residuals,) = model.residuals(values, False, rng)
+    except ValueError:  # an emission written in PyMC may have no distribution function
+        return []
+    names = [column.name for column in model.columns] if model.is_vector else [None]
+    return _findings(residuals, names, model.data.sequence, *model.cures(values))
 
 
-def findings(
+def _findings(
     residuals: Array, names: Sequence[Any], sequence: Array, for_shape: str, for_memory: str
 ) -> list[str]:
     """What one-step residuals say is wrong, and what to try: one finding of each kind.

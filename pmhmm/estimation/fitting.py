@@ -9,38 +9,21 @@ from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.multistart import Maximum, SearchOptions, maximise_from
 from pmhmm.estimation.nested import (
-    NestedFits,
-    fit_of,
+    check_map_prior,
     may_free_start,
     rejects_stationary,
     with_free_start,
 )
 from pmhmm.estimation.pymc_model.result import ModelFit
-from pmhmm.estimation.result import Fit
+from pmhmm.estimation.result import Fit, NestedFits, fit_of
 from pmhmm.estimation.starts import given_start
 from pmhmm.model.description import Description
 from pmhmm.model.frozen import FrozenHMM, formulas_of
 from pmhmm.model.problem import Problem
-from pmhmm.model.structure import Structure
 from pmhmm.parameters.prior import Prior, check_prior
 from pmhmm.support.errors import check_size
 from pmhmm.support.parallel import Workers, root_seed
-from pmhmm.support.types import Forbidden, Formulas, Initial, Model, Seed
-
-
-def check_map_prior(problem: Problem, structure: Structure) -> None:
-    if problem.prior is None or problem.hyper is None:
-        return
-    layout = structure.family_layout
-    params = {name: item.typical(structure.pattern[name]) for name, item in layout.items()}
-    laws = problem.chain_priors(structure) | problem.family.priors(problem.hyper, params)
-    if min(problem.prior.stay, problem.prior.move) < 1 or not all(
-        law.has_mode() for law in laws.values()
-    ):
-        raise ValueError(
-            "This prior's density is infinite at a boundary, so there is no MAP estimate. Make "
-            "stay, move and the shapes of gamma, beta and Dirichlet priors at least 1."
-        )
+from pmhmm.support.types import Forbidden, Formulas, Initial, PmModel, Seed
 
 
 def is_map(estimate: str) -> bool:
@@ -78,7 +61,7 @@ def fit(
     prior: Prior | None = None,
     random_seed: Seed = None,
     *,
-    model: Model | None = None,
+    model: PmModel | None = None,
     estimate: str | None = None,
     formula: Formulas | None = None,
     chain: str | Chain | None = None,
@@ -105,7 +88,8 @@ def fit(
         "normal" by default, or the family of the `start`.
     initial : "auto", "stationary", "uniform", "free" or array of shape (K,)
         The distribution of each sequence's first state. Only "free" adds parameters. "auto" is
-        stationary unless several sequences reject that, and then free; `Fit.initial` says which.
+        stationary, or free if there are several sequences and they reject that or the chain is
+        reducible; `Fit.initial` says which.
     prior : Prior, optional
         Gives the posterior mode, on the scale in which the prior is stated.
     model : pm.Model, optional

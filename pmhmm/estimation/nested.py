@@ -1,26 +1,37 @@
-"""Fits of successive orders, each of which gives starts to the next."""
+"""Maxima of successive orders, each of which gives starts to the next."""
 
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy.special import chdtri
 
 from pmhmm.estimation.multistart import Maximum, SearchOptions, maximise_from, search
-from pmhmm.estimation.result import Fit, Solution, assembled, with_uncertainty
-from pmhmm.estimation.starts import loosened
+from pmhmm.estimation.starts import WAYS, Initialisers, loosened
 from pmhmm.model.description import Description
-from pmhmm.model.frozen import frozen
 from pmhmm.model.problem import Problem
-from pmhmm.model.random_effects import Integral
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.layout import ComponentOrder
 from pmhmm.support.errors import InputError
 from pmhmm.support.parallel import Workers, generator
 
-# From the winner of a search to a fit.
+
+def check_map_prior(problem: Problem, structure: Structure) -> None:
+    if problem.prior is None or problem.hyper is None:
+        return
+    layout = structure.family_layout
+    params = {name: item.typical(structure.pattern[name]) for name, item in layout.items()}
+    laws = problem.chain_priors(structure) | problem.family.priors(problem.hyper, params)
+    if min(problem.prior.stay, problem.prior.move) < 1 or not all(
+        law.has_mode() for law in laws.values()
+    ):
+        raise ValueError(
+            "This prior's density is infinite at a boundary, so there is no MAP estimate. Make "
+            "stay, move and the shapes of gamma, beta and Dirichlet priors at least 1."
+        )
 
 
 def in_order(problem: Problem, structure: Structure, estimate: Estimate) -> Estimate:
@@ -31,34 +42,22 @@ def in_order(problem: Problem, structure: Structure, estimate: Estimate) -> Esti
         params={name: one[name][0] for name in estimate.params},
         chain=estimate.chain and {name: one[name][0] for name in estimate.chain},
     )
-    if not structure.exchangeable:
-        return estimate
+    return _by_size(problem, structure, estimate) if structure.exchangeable else estimate
+
+
+def _by_size(problem: Problem, structure: Structure, estimate: Estimate) -> Estimate:
     key = problem.sort_key(structure, structure.values(estimate))
     return structure.reordered(estimate, np.argsort(key, kind="stable"))
 
 
-def fit_of(problem: Problem, found: Maximum, sort: bool) -> Fit:
-    estimate = in_order(problem, found.structure, found.estimate) if sort else found.estimate
-    model, structure = frozen(problem, estimate), found.structure
-    estimate = Estimate.of(model)._replace(chain=estimate.chain)
-    integral = Integral(problem, structure, estimate) if structure.intercepts else None
-    fit = assembled(
-        model,
-        Solution(problem, structure, estimate),
-        loglik=integral.loglik if integral else problem.trellis(estimate).loglik(),
-        converged=found.converged,
-        degenerate=found.degenerate,
-        n_iter=found.n_iter,
-        n_starts=found.n_starts,
-        n_collapsed=found.n_collapsed,
-        n_failed=found.n_failed,
-    )
-    return with_uncertainty(fit)
+def is_by_size(problem: Problem, structure: Structure, estimate: Estimate) -> bool:
+    return bool(np.all(np.diff(problem.sort_key(structure, structure.values(estimate))) >= 0))
 
 
 # Whether sequences start in the chain's long-run state, as the default start supposes.
 
 _LEVEL = 0.001
+_FEW_STARTS = 3
 
 
 def may_free_start(problem: Problem, description: Description) -> bool:
@@ -67,7 +66,7 @@ def may_free_start(problem: Problem, description: Description) -> bool:
 
 
 def with_free_start(problem: Problem, description: Description) -> tuple[Problem, Description]:
-    free = replace(description, initial="free", may_free_start=False)
+    free = description.with_free_start()
     return free.problem(problem.data, problem.family, problem.prior), free
 
 
@@ -92,11 +91,8 @@ def rejects_stationary(
     return bool(best_free < best)
 
 
-# Fits of successive orders, each of which gives starts to the next.
-
-
-class NestedFits:
-    """Fits of every order to one problem. Each starts also from splits of the one below.
+class NestedMaxima:
+    """Those of every order to one problem. Each starts also from splits of the one below.
 
     `extra` adds a start to some orders.
     """
@@ -113,13 +109,32 @@ class NestedFits:
         self.problem, self.description, self.search_options = problem, description, search_options
         self.root, self.workers, self.extra = root, workers, extra or {}
         self._found: dict[int, Maximum | None] = {0: None}
-        self._fits: dict[int, Fit] = {}
         self._errors: dict[int, Exception] = {}
+
+    def _shows_states(self, order: int) -> bool:
+        """Whether each state has its own label, which leaves few maxima and no lower order."""
+        if order != self.description.largest or order == 1:
+            return False
+        structure = self.description.at(self.problem, order)
+        for name, item in structure.family_layout.items():
+            possible = structure.pattern[name] != 0
+            if item.kind != "simplex" or item.mixed or possible.shape != (order, order):
+                continue
+            if possible.diagonal().all() and len(np.unique(possible, axis=0)) == order:
+                return True
+        return False
 
     def _search(self, order: int) -> Maximum:
         structure = self.description.at(self.problem, order)
-        rng, smaller = generator(self.root, "starts", order), self._found[order - 1]
+        rng, smaller = generator(self.root, "starts", order), self._found.get(order - 1)
         extra = [self.extra[order]] if order in self.extra else []
+        if self._shows_states(order):
+            extra = extra or (self._from_simpler(order) if structure.regressions else [])
+            initialisers = Initialisers(self.problem, structure, rng)
+            points = [*extra, *initialisers.plain()[:1]]
+            wanted = (self.search_options.n_starts or _FEW_STARTS) - len(points)
+            points += initialisers.fresh(None, wanted, WAYS)
+            return maximise_from(self.problem, structure, points, self.search_options, self.workers)
         if (structure.regressions or structure.process) and not extra and order > 1:
             extra = self._from_simpler(order)
         search_options = (
@@ -127,14 +142,38 @@ class NestedFits:
             if order == self.description.largest
             else replace(self.search_options, total=0)
         )
-        return search(self.problem, structure, smaller, search_options, rng, self.workers, extra)
+        found = search(self.problem, structure, smaller, search_options, rng, self.workers, extra)
+        if structure.exchangeable or not structure.numbered_by_size:
+            return found
+        return self._numbered_by_size(found, [*extra, *self._from_simpler(order)])
+
+    def _numbered_by_size(self, found: Maximum, others: list[Estimate]) -> Maximum:
+        """A formula for state 1 is for the second by size, though it might suit another better."""
+        problem, structure = self.problem, found.structure
+        if is_by_size(problem, structure, found.estimate):
+            return found
+        starts = (
+            loosened(_by_size(problem, structure, e), 1e-4) for e in [found.estimate, *others]
+        )
+        each = [maximise_from(problem, structure, [start], self.search_options) for start in starts]
+        best = max(
+            each,
+            key=lambda m: (
+                not m.degenerate,
+                is_by_size(problem, structure, m.estimate),
+                m.objective,
+            ),
+        )
+        return best._replace(
+            n_starts=found.n_starts, n_collapsed=found.n_collapsed, n_failed=found.n_failed
+        )
 
     @cached_property
-    def _simpler(self) -> "NestedFits":
+    def _simpler(self) -> "NestedMaxima":
         """Without the formulas or, if there are none, with the Markov chain."""
         description = self.description if self.problem.regressions else self.description.as_markov()
         problem = replace(self.problem, regressions=())
-        return NestedFits(
+        return NestedMaxima(
             problem, description, replace(self.search_options, total=0), self.root, self.workers
         )
 
@@ -147,7 +186,8 @@ class NestedFits:
         return [] if found.degenerate else [loosened(found.estimate, 1e-4)]
 
     def found(self, n_states: int) -> Maximum:
-        for order in range(len(self._found), n_states + 1):
+        orders = [n_states] if self._shows_states(n_states) else range(1, n_states + 1)
+        for order in (order for order in orders if order not in self._found):
             try:
                 self._found[order] = self._search(order)
             except (ValueError, ArithmeticError, LookupError) as error:
@@ -156,12 +196,7 @@ class NestedFits:
             raise self._errors[n_states]
         return found
 
-    def fit(self, n_states: int) -> Fit:
-        if n_states not in self._fits:
-            self._fits[n_states] = fit_of(self.problem, self.found(n_states), sort=True)
-        return self._fits[n_states]
-
-    def with_chosen_initial(self, orders: Iterable[int]) -> "NestedFits":
+    def with_chosen_initial(self, orders: Iterable[int]) -> Self:
         """Itself, or one with a free start if that is left open and these orders' fits need it."""
         if not may_free_start(self.problem, self.description):
             return self
@@ -172,7 +207,7 @@ class NestedFits:
         if not rejects_stationary(self.problem, self.description, maxima):
             return self
         free = with_free_start(self.problem, self.description)
-        return NestedFits(*free, self.search_options, self.root, self.workers)
+        return type(self)(*free, self.search_options, self.root, self.workers)
 
     def best_degenerate(self, n_states: int) -> Estimate | None:
         """The highest collapsed estimate that the search of an order met."""

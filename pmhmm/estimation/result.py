@@ -1,147 +1,53 @@
-"""The result of a fit."""
+"""The fit of a built-in model."""
 
-from abc import abstractmethod
 from collections.abc import Hashable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from pmhmm._compiled.kernels.calls import EMPTY_BELOW
 from pmhmm._compiled.kernels.trellis import log_sum_exp
 from pmhmm.chains import Chain
-from pmhmm.data.observations import Observations
 from pmhmm.estimation import checks, uncertainty
-from pmhmm.estimation.multistart import collapsed_states
+from pmhmm.estimation.base_fit import BaseFit, Intervals, StandardErrors
+from pmhmm.estimation.multistart import Maximum, SearchOptions, collapsed_states
+from pmhmm.estimation.nested import NestedMaxima, in_order
+from pmhmm.estimation.refitting import Solution, refitted
 from pmhmm.estimation.tables import (
     coefficient_table,
     estimates_by_state,
+    ratio_table,
     sequence_table,
     summary_table,
 )
 from pmhmm.estimation.uncertainty import Separation, bootstrap, separation
-from pmhmm.model.coordinates import Coordinates
-from pmhmm.model.frozen import FrozenHMM, ParameterDraws, formulas_of, set_fitted, timeline_of
+from pmhmm.model.base import NormalApproximation
+from pmhmm.model.built_in import BuiltInModel
+from pmhmm.model.frozen import (
+    FrozenHMM,
+    ParameterDraws,
+    formulas_of,
+    frozen,
+    model_blocks,
+    one_step_of,
+    set_fitted,
+    timeline_of,
+)
+from pmhmm.model.one_step import on_rows
 from pmhmm.model.prediction import Prediction
 from pmhmm.model.problem import Problem
 from pmhmm.model.random_effects import Integral
-from pmhmm.model.structure import Estimate, Structure
+from pmhmm.model.structure import Estimate
+from pmhmm.parameters.layout import Quantity
 from pmhmm.parameters.prior import Prior
-from pmhmm.support.display import (
-    Block,
-    FrozenDict,
-    Result,
-    blocks_of,
-    note_blocks,
-    noted,
-    read_only,
-)
+from pmhmm.support.display import Block, FrozenDict, note_blocks, read_only, state_titles
+from pmhmm.support.errors import check_level
 from pmhmm.support.parallel import Workers, root_seed
-from pmhmm.support.types import Array, PerStep, Seed
-
-# What every fit has, whether its model is built in or written in PyMC.
-
-
-class BaseFit(Result):
-    """A maximum with its criteria, its decoded states, and what became of the search's starts."""
-
-    loglik: float
-    converged: bool
-    degenerate: bool
-    n_iter: int
-    n_starts: int
-    n_collapsed: int
-    n_failed: int
-
-    # Each kind of fit gives these in its own way, as fields or properties.
-    if TYPE_CHECKING:
-
-        @property
-        def data(self) -> Observations: ...
-        @property
-        def n_states(self) -> int: ...
-        @property
-        def n_params(self) -> int: ...
-        @property
-        def n_obs(self) -> int: ...
-        @property
-        def icl(self) -> float: ...
-        @property
-        def pml(self) -> float: ...
-        @property
-        def singular(self) -> bool: ...
-        @property
-        def boundary(self) -> Mapping[str, Array]: ...
-        @property
-        def sojourn_times(self) -> Array: ...
-        @property
-        def notes(self) -> tuple[str, ...]: ...
-
-    @abstractmethod
-    def viterbi(self) -> PerStep: ...
-
-    @abstractmethod
-    def smooth(self) -> PerStep: ...
-
-    @abstractmethod
-    def residuals(self, kind: str = "ordinary", random_seed: Seed = None) -> PerStep: ...
-
-    def _penalised(self, loglik: float) -> float:
-        return float(-2 * loglik + self.n_params * np.log(self.n_obs))
-
-    @property
-    def aic(self) -> float:
-        """-2 log L + 2 d, for d free parameters."""
-        return -2 * self.loglik + 2 * self.n_params
-
-    @property
-    def bic(self) -> float:
-        """-2 log L + d log n, for d free parameters and n observed steps."""
-        return self._penalised(self.loglik)
-
-    def _summed_up(self, by_map: bool, model: str) -> list[Block]:
-        kind = "MAP" if by_map else "Maximum-likelihood"
-        criteria = {"AIC": self.aic, "BIC": self.bic, "ICL": self.icl, "PML": self.pml}
-        scores = ", ".join(f"{k} {v:.2f}" for k, v in criteria.items() if not np.isnan(v))
-        ending = "; converged." if self.converged else ""
-        return [
-            f"{kind} fit to {self.data.describe()}{model}{ending}",
-            f"Log-likelihood {self.loglik:.3f} with {self.n_params} parameters; {scores}.",
-        ]
-
-    def _on_the_maximum(self, collapsed: list[int], visits: Array, cure: str) -> list[str]:
-        notes = []
-        if self.degenerate:
-            notes.append(
-                "Degenerate: a state has collapsed onto a few or tied values (states "
-                f"{collapsed}), where the likelihood has no bound. Use fewer states, a tied "
-                "variance (--emission 'normal(tied=True)') or a prior (--estimate map)."
-            )
-        elif not self.converged:
-            notes.append(f"Not converged after {self.n_iter} steps. {cure}")
-        if empty := np.flatnonzero(visits < EMPTY_BELOW).tolist():
-            notes.append(
-                f"Empty: no step belongs to states {empty}, so their parameters mean nothing. "
-                "Start them nearer to the data, or use fewer states."
-            )
-        return notes
-
-    def _on_the_starts(self) -> list[str]:
-        notes = []
-        if self.n_collapsed and not self.degenerate:
-            notes.append(
-                f"{self.n_collapsed} of {self.n_starts} starts collapsed onto a few or tied values "
-                "and were set aside."
-            )
-        if self.n_failed:
-            notes.append(f"{self.n_failed} of {self.n_starts} starts failed and were skipped.")
-        return notes
-
-
-# The result of a fit.
+from pmhmm.support.tables import noted
+from pmhmm.support.types import Array, Covariates, Params, Seed
 
 _FELL = (
     "If that is max_iter, raise it. If not, rounding error made the likelihood fall: rescale the "
@@ -151,15 +57,7 @@ _FELL = (
 _ROUGH_INTEGRAL = 0.2
 
 
-class Solution(NamedTuple):
-    """What lies behind a fit."""
-
-    problem: Problem
-    structure: Structure
-    estimate: Estimate
-
-
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Fit(BaseFit):
     """A fitted model with its data. The criteria are on the -2 log L scale: lower is better.
 
@@ -174,17 +72,12 @@ class Fit(BaseFit):
         Whether a state has shrunk onto a few or tied values. Its criteria then mean nothing.
     n_iter, n_starts, n_collapsed, n_failed : int
         The winner's steps; the starts tried; and how many of those were set aside.
+    state_names : tuple of str, or None
+        Those that `named` gave.
     """
 
     model: FrozenHMM
-    loglik: float
-    converged: bool
-    degenerate: bool
-    n_iter: int
-    n_starts: int
-    n_collapsed: int
-    n_failed: int
-    _solution: Solution = field(kw_only=True)
+    _solution: Solution
 
     def __getstate__(self) -> dict[str, Any]:
         """A model need not make its draws in order to travel with its fit."""
@@ -195,10 +88,21 @@ class Fit(BaseFit):
         vars(model).update(state.pop("model_state"))
         vars(self).update(state, model=model)
 
+    @cached_property
+    def _model(self) -> BuiltInModel:
+        return BuiltInModel(*self._solution[:2], integrated=True)
+
+    @cached_property
+    def _values(self) -> Params:
+        """With the likeliest random intercepts."""
+        solution = self._solution
+        likeliest = Integral(*solution).likeliest if solution.structure.intercepts else None
+        return self._model.values_of(likeliest or solution.estimate)
+
     @property
-    def data(self) -> Observations:
-        """The fitted data, with only the covariates that the formulas read."""
-        return self._solution.problem.data
+    def estimate(self) -> str:
+        """It is "ml", or "map" if the fit has a prior."""
+        return "ml" if self.prior is None else "map"
 
     @property
     def prior(self) -> Prior | None:
@@ -225,11 +129,6 @@ class Fit(BaseFit):
         """The chain's own parameters, from which the model's transition matrix follows."""
         values = self._solution.estimate.chain or {}
         return FrozenDict((name, read_only(value)) for name, value in values.items())
-
-    @property
-    def n_states(self) -> int:
-        """The number of states."""
-        return self.model.n_states
 
     @property
     def sojourn_times(self) -> Array:
@@ -266,11 +165,10 @@ class Fit(BaseFit):
     @cached_property
     def icl(self) -> float:
         """BIC on the joint likelihood of the data and the Viterbi path of the observed steps."""
-        (problem, structure, estimate), known = self._solution, self.data.known_states
-        kept = problem.response.seen if known is None else problem.response.seen | (known >= 0)
+        problem, structure, estimate = self._solution
         trellis = problem.trellis(estimate)
         integrated = self.loglik - trellis.loglik() if structure.intercepts else 0.0
-        return self._penalised(trellis.best_joint(kept) + integrated)
+        return self._penalised(trellis.best_joint(problem.scored) + integrated)
 
     @cached_property
     def pml(self) -> float:
@@ -303,24 +201,18 @@ class Fit(BaseFit):
             *self._solution, self.degenerate, self._separation.n_directions
         )
 
-    @property
-    def standard_errors(self) -> Mapping[str, Array]:
-        """From the observed information, for the parameters, "stationary" and "sojourn_times".
+    def _approximation(self) -> NormalApproximation:
+        return uncertainty.approximation(self._model, self._curvature)
 
-        NaN for an estimate on the boundary, and throughout if the information is singular.
-        A fixed value has 0. For a MAP fit, the curvature is that of the log posterior.
-        """
-        return FrozenDict((name, read_only(se)) for name, se in self._curvature.errors.items())
+    @cached_property
+    def _quantities(self) -> dict[str, Quantity]:
+        return uncertainty.labelled_quantities(*self._solution[1:])
 
-    @property
-    def boundary(self) -> Mapping[str, Array]:
-        """Which estimates lie on the boundary of their range, as masks."""
-        return FrozenDict((n, read_only(m, bool)) for n, m in self._curvature.boundary.items())
-
-    @property
-    def singular(self) -> bool:
-        """Whether the information matrix has no inverse, so that no standard errors exist."""
-        return self._curvature.singular
+    @cached_property
+    def _errors(self) -> StandardErrors:
+        approximation = self._approximation()
+        errors = uncertainty.standard_errors(self._model, self._quantities, approximation)
+        return StandardErrors(*errors, singular=approximation.covariance is None)
 
     def intervals(
         self,
@@ -329,25 +221,19 @@ class Fit(BaseFit):
         draws: int = 500,
         random_seed: Seed = None,
         n_jobs: int | None = None,
-    ) -> "uncertainty.Intervals":
+    ) -> Intervals:
         """Confidence intervals (lower, upper) for all that has `standard_errors`.
 
         "wald" intervals are symmetric on the log or logit scale, so they respect each range.
         "bootstrap" gives percentiles of fits to `draws` simulated series with the same gaps.
         """
-        if not 0 < level < 1:
-            raise ValueError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
-        problem, structure, estimate = self._solution
         if method == "wald":
-            limits = uncertainty.wald(structure, estimate, level, self._curvature.errors)
-            notes = self._curvature.notes
-        elif method == "bootstrap":
-            limits, notes = bootstrap(
-                problem, structure, estimate, level, draws, root_seed(random_seed), Workers(n_jobs)
-            )
-        else:
+            return super().intervals(level)
+        if method != "bootstrap":
             raise ValueError(f"method must be 'wald' or 'bootstrap', not {method!r}.")
-        return uncertainty.Intervals(limits, self.notes + notes)
+        root, workers = root_seed(random_seed), Workers(n_jobs)
+        limits, notes = bootstrap(*self._solution, check_level(level), draws, root, workers)
+        return Intervals(limits, self.notes + notes)
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -358,76 +244,106 @@ class Fit(BaseFit):
         staying. The state is "all" for a shared term, and as "0 to 1" for a move.
         """
         intervals = self.intervals()
-        return noted(
-            coefficient_table(self._solution.structure, self._columns(intervals)),
-            note_blocks(intervals.notes),
-        )
+        return noted(self._terms(self._columns(intervals)), note_blocks(intervals.notes))
 
-    def _columns(self, intervals: uncertainty.Intervals) -> dict[str, Mapping[str, Array]]:
-        _, structure, estimate = self._solution
-        values = uncertainty.quantities(structure, estimate)
-        columns = {"estimate": values, "se": self.standard_errors}
-        for i, end in enumerate(("lower", "upper")):
-            columns[end] = {name: limits[i] for name, limits in intervals.items()}
-        return columns
+    def _terms(self, columns: Mapping[str, Mapping[str, Array]]) -> pd.DataFrame:
+        return coefficient_table(self._solution.structure, columns, self.state_names)
+
+    @property
+    def ratios(self) -> pd.DataFrame:
+        """The `coefficients` as odds ratios, hazard ratios, or ratios of a positive parameter.
+
+        Each is the factor for one more unit of its term. The column `kind` says which it is.
+        """
+        table = self.coefficients
+        return noted(ratio_table(self._solution.structure, table), table.attrs["notes"])
 
     @property
     def random_effects(self) -> pd.DataFrame:
-        """Each sequence's own intercept: its mean and sd given the data and the estimates.
+        """Each sequence's or group's own intercept: its mean and sd given the data and estimates.
 
         The index is (parameter, state, sequence), and the scale is that of `coefficients`.
         """
         if not self._solution.structure.intercepts:
             raise ValueError("This fit has no random intercept. Add (1 | sequence) to a formula.")
-        names = self.data.groups or range(len(self.data.lengths))
-        return noted(sequence_table(Integral(*self._solution), names), note_blocks(self.notes))
+        names = self._solution.problem.groups.names
+        table = sequence_table(Integral(*self._solution), names, self.state_names)
+        return noted(table, note_blocks(self.notes))
 
     @property
     def class_probabilities(self) -> pd.DataFrame:
         """For the chain `Classes`: the probability of each class for each sequence."""
         return noted(self.model.class_probabilities(self.data), note_blocks(self.notes))
 
-    def viterbi(self) -> PerStep:
-        """The most probable path of states for the fit's own data, shape (T,)."""
-        return self.model.viterbi(self.data)
-
-    def smooth(self) -> PerStep:
-        """The state probabilities given all of the fit's own data, shape (T, K)."""
-        return self.model.smooth(self.data)
-
-    def filter(self) -> PerStep:
-        """The state probabilities given the fit's own data so far, shape (T, K)."""
-        return self.model.filter(self.data)
+    def one_step(self) -> pd.DataFrame:
+        """Each of the fit's own steps given the earlier ones; see `FrozenHMM.one_step`."""
+        found = one_step_of(self.model, self.data)
+        return on_rows(found.table(state_titles(self.n_states, self.state_names)), self.data)
 
     def forecast(self, steps: int | None = None, **options: Any) -> Prediction:
         """The next steps of each of the fit's own sequences; see `FrozenHMM.forecast`."""
-        return self.model.forecast(self.data, steps, **options)
+        return self.model.forecast(self.data, steps, **options).named(self.state_names)
 
-    def residuals(self, kind: str = "ordinary", random_seed: Seed = None) -> PerStep:
-        """The pseudo-residuals of the fit's own data; see `FrozenHMM.residuals`."""
-        return self.model.residuals(self.data, kind, random_seed)
+    def refit(
+        self,
+        *,
+        covariates: Covariates | None = None,
+        n_starts: int | None = None,
+        random_seed: Seed = None,
+        n_jobs: int | None = None,
+        **changes: Any,
+    ) -> "Fit":
+        """The same data under a changed model, whose search starts also from this fit.
+
+        Each state keeps its number and its name, unless there are more or fewer.
+
+        Parameters
+        ----------
+        covariates : table, optional
+            Further ones, with a row for each of the data's. A fit that was loaded or pickled has
+            only those that its formulas read.
+        **changes
+            Any of `formula`, `emission`, `chain`, `initial`, `forbidden`, `fixed`, `prior` and
+            `n_states`, as in `pmhmm.fit`. Each replaces that argument whole.
+        """
+        how = SearchOptions(n_starts=n_starts), root_seed(random_seed), Workers(n_jobs)
+        fit = fit_of(*refitted(self._solution, changes, covariates, *how), sort=False)
+        return (
+            fit.named(self.state_names)
+            if self.state_names and fit.n_states == self.n_states
+            else fit
+        )
 
     def moments(self, lags: int = 10) -> pd.DataFrame:
         """The model's mean, variance and autocorrelations beside the sample's."""
-        table = checks.moments(self.model, self._shares, self.data, lags)
+        table = checks.moments(self.model, self._model, self._values, self._shares, lags)
         return noted(table, note_blocks(self.notes))
 
     def frequencies(self, bins: int | ArrayLike = 10, column: Hashable = None) -> pd.DataFrame:
         """Observed and expected frequencies: of each count or label, or within `bins`.
 
-        For angles, bins that span at most one turn are arcs, and may start anywhere.
+        With several columns and no `column`, the table has them all. For angles, bins that span at
+        most one turn are arcs, and may start anywhere.
         """
-        table = checks.frequencies(self.model, self._shares, self.data, bins, column)
+        table = checks.frequencies(self._model, self._values, self._shares, bins, column)
         return noted(table, note_blocks(self.notes))
+
+    @property
+    def caveats(self) -> tuple[str, ...]:
+        """Those of the `notes` that bear on its criteria."""
+        rough = (
+            "The integral over the random intercepts is rough: the log-likelihood may be off by "
+            f"{self._integral_error:.2g}. Use fewer, as with shared(1 | sequence)."
+        )
+        return (rough,) if self._integral_error > _ROUGH_INTEGRAL else ()
 
     @property
     def notes(self) -> tuple[str, ...]:
         """Reasons to doubt the fit."""
         problem, structure, estimate = self._solution
         collapsed = collapsed_states(problem, estimate) if self.degenerate else []
-        cure = (
-            _FELL if self.n_failed else "Raise max_iter (--max-iter in pmhmm fit)."
-        )  # a run that fell counts as failed
+        # A run that fell counts as failed.
+        cure = _FELL if self.n_failed else "Raise max_iter (--max-iter in pmhmm fit)."
         notes = self._on_the_maximum(collapsed, self._visits, cure)
         memoryless = not self.chain.has_memory and not structure.fixed
         if memoryless and self.n_states > problem.family.max_components(problem.response):
@@ -437,62 +353,37 @@ class Fit(BaseFit):
             )
         notes += self._on_the_starts()
         notes += self.chain.doubts(self.data) if self.n_states > 1 else []
-        return (*notes, *doubts_of_integral(self), *doubts_of_terms(self), *problem.notes)
+        return (*notes, *self.caveats, *self._separation.notes, *problem.notes)
 
     def _headline(self) -> list[Block]:
         chain = "" if self.chain.is_free else f", with the {self.chain.name} chain"
         start = self.initial if isinstance(self.initial, str) else "given"
         start = f", from a {start} start" if self.n_states > 1 else ""
-        return self._summed_up(self.prior is not None, chain + start)
+        return self._summed_up(chain + start)
 
-    def summary(self, level: float = 0.95) -> pd.DataFrame:
-        """Each estimate with its standard error and Wald interval. It prints with the notes."""
-        structure, intervals = self._solution.structure, self.intervals(level)
-        table = summary_table(structure, self._columns(intervals), self.boundary, self.singular)
-        return noted(table, self._headline() + note_blocks(intervals.notes))
+    def _summary(self, intervals: Intervals) -> pd.DataFrame:
+        """With a row for each term of the formulas last."""
+        structure, columns = self._solution.structure, self._columns(intervals)
+        of_formulas = {regression.coefficient_name for regression in structure.regressions}
+        plain = {name: each for name, each in self._quantities.items() if name not in of_formulas}
+        table = summary_table(plain, columns | {"boundary": self.boundary}, self.state_names)
+        if not of_formulas:
+            return table
+        terms = self._terms(columns)
+        terms["boundary"] = terms["se"].isna() & (not self.singular)
+        labels = [f"{name}[{state}]: {term}" for name, state, term in terms.index]
+        return pd.concat([table, terms.set_axis(labels)])
 
     def _blocks(self) -> list[Block]:
-        _, structure, estimate = self._solution
-        blocks = self._headline() + blocks_of(self.model)
-        if structure.regressions:
-            blocks += estimates_by_state(structure, uncertainty.quantities(structure, estimate))
+        blocks = self._headline() + model_blocks(self.model, self.state_names)
+        if self._solution.structure.regressions:
+            values = {name: quantity.values for name, quantity in self._quantities.items()}
+            blocks += estimates_by_state(self._terms({"estimate": values}))
         return blocks + note_blocks(self.notes)
-
-
-def doubts_of_integral(fit: Fit) -> tuple[str, ...]:
-    rough = (
-        "The integral over the random intercepts is rough: the log-likelihood may be off by "
-        f"{fit._integral_error:.2g}. Use fewer, as with shared(1 | sequence)."
-    )
-    return (rough,) if fit._integral_error > _ROUGH_INTEGRAL else ()
-
-
-def doubts_of_terms(fit: Fit) -> tuple[str, ...]:
-    return fit._separation.notes
 
 
 def solution_of(fit: Fit) -> Solution:
     return fit._solution
-
-
-def plausible_points(fit: Fit, count: int, rng: np.random.Generator) -> Array:
-    """The estimate, and then draws from its normal approximation if it has one."""
-    (problem, structure, _), found = fit._solution, fit._curvature
-    coordinates, covariance = (
-        Coordinates(problem, structure, found.centre, found.pinned),
-        found.covariance,
-    )
-    x = coordinates.origin[None]
-    if covariance is not None and x.size:
-        x = np.vstack(
-            [
-                x,
-                rng.multivariate_normal(
-                    x[0], covariance, count, check_valid="ignore", method="eigh"
-                ),
-            ]
-        )
-    return coordinates.constrain(x)
 
 
 class _LazyDraws(NamedTuple):
@@ -509,18 +400,35 @@ class _LazyDraws(NamedTuple):
 
 def assembled(model: FrozenHMM, solution: Solution, **outcome: Any) -> Fit:
     """A fit from its parts. `outcome` has its other fields."""
-    return Fit(model, **outcome, _solution=solution)
+    return Fit(model=model, **outcome, _solution=solution)
 
 
-def with_uncertainty(fit: Fit) -> Fit:
-    """For a fit that has just been made. Its model's predictions will allow for its errors."""
-    set_fitted(fit.model, timeline_of(fit.model), _LazyDraws(fit._solution, fit.degenerate))
+def fit_of(problem: Problem, found: Maximum, sort: bool) -> Fit:
+    estimate = in_order(problem, found.structure, found.estimate) if sort else found.estimate
+    model, structure = frozen(problem, estimate), found.structure
+    estimate = Estimate.of(model)._replace(chain=estimate.chain)
+    integral = Integral(problem, structure, estimate) if structure.intercepts else None
+    fit = assembled(
+        model,
+        Solution(problem, structure, estimate),
+        loglik=integral.loglik if integral else problem.trellis(estimate).loglik(),
+        converged=found.converged,
+        degenerate=found.degenerate,
+        n_iter=found.n_iter,
+        n_starts=found.n_starts,
+        n_collapsed=found.n_collapsed,
+        n_failed=found.n_failed,
+    )
+    # The model's predictions will allow for the errors of the estimate.
+    set_fitted(model, timeline_of(model), _LazyDraws(fit._solution, fit.degenerate))
     return fit
 
 
-def by_step(fit: BaseFit) -> BaseFit:
-    """The same fit, whose results have an entry for each step in order, and not for each row."""
-    if not isinstance(fit, Fit):
-        return fit
-    problem = replace(fit._solution.problem, data=fit.data.as_steps())
-    return replace(fit, _solution=fit._solution._replace(problem=problem))
+class NestedFits(NestedMaxima):
+    """With each maximum as a fit."""
+
+    def fit(self, n_states: int) -> Fit:
+        fits = vars(self).setdefault("_fits", {})
+        if n_states not in fits:
+            fits[n_states] = fit_of(self.problem, self.found(n_states), sort=True)
+        return fits[n_states]

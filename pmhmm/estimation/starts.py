@@ -1,7 +1,7 @@
 """Starting points. Each comes from weights on the steps, so one initialiser serves every family."""
 
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 from scipy.cluster.vq import kmeans2, vq
@@ -12,7 +12,7 @@ from pmhmm.chains.base import Fitted
 from pmhmm.model.frozen import FrozenHMM, effects_of
 from pmhmm.model.labellings import Labellings
 from pmhmm.model.problem import Problem
-from pmhmm.model.regression import OF_CHAIN, stream_of
+from pmhmm.model.regression import OF_CHAIN, Effects, Regression, stream_of
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.layout import Parameter
 from pmhmm.support.types import Array, Params
@@ -89,10 +89,10 @@ def plain_starts(problem: Problem, n_states: int) -> list[Estimate]:
 
 def _with_known(problem: Problem, weights: Array, n_states: int | None = None) -> Array:
     """Let the steps whose state is known outweigh the others."""
-    known = problem.data.known_states
-    if known is None:
+    n_states = n_states or weights.shape[1]
+    if (possible := problem.data.possible_states(n_states)) is None:
         return weights
-    marked = known[:, None] == np.arange(weights.shape[1]) % (n_states or weights.shape[1])
+    marked = np.tile(possible & problem.data.has_known_state[:, None], weights.shape[1] // n_states)
     return weights / weights.sum(axis=0) + 3 * marked / np.maximum(marked.sum(axis=0), 1)
 
 
@@ -347,9 +347,10 @@ class CoefficientStarts:
         for location, *_ in problem.pasts:
             rho, whole = str(location.rho), problem.family.units(problem.response)[location.name][1]
             pooled[rho][...] = problem.pooled[location.name].rho.reshape(pooled[rho].shape[1:])
-            spread[rho][...] = (0.5 * left[location.name] / whole)[..., None] / np.sqrt(
-                location.lags
-            )
+            share = 0.5 * left[location.name] / whole
+            if location.full:
+                share = share[:, None] / np.sqrt(len(share))
+            spread[rho][...] = left[rho] * share[..., None] / np.sqrt(location.lags)
 
     def _finished(self, point: Array) -> Estimate:
         structure = self.structure
@@ -390,13 +391,13 @@ class CoefficientStarts:
             problem.trellis(smaller).hidden_weights(),
         )
         for location, _, steps, _, centre in problem.pasts:
-            if not location.deviations:
-                rho, mu = params[str(location.rho)].sum(axis=-1), params[location.name]
-                average = rho * centre.reshape(rho.shape[1:])
+            if location.has_intercept:
+                mu = params[location.name]
+                average = location.at_average(params[str(location.rho)], centre)
                 shifts[location.name] = np.array(shifts[location.name])
                 shifts[location.name][steps] -= np.resize(average, shifts[location.name].shape[1:])
                 params[location.name] = mu + average.reshape(
-                    len(mu), *[1] * (mu.ndim - rho.ndim), *rho.shape[1:]
+                    len(mu), *[1] * (mu.ndim - average.ndim), *average.shape[1:]
                 )
         means = {
             name: np.einsum("th,th...->t...", weights, s).reshape(len(s), -1)
@@ -505,39 +506,47 @@ def _checked_start(problem: Problem, n_states: int, start: FrozenHMM) -> Estimat
     return Estimate.of(start)._replace(params=params, effects=None)
 
 
-def _carried_over(
-    model: FrozenHMM, estimate: Estimate, problem: Problem, structure: Structure
+def carried_over(
+    formulas: Iterable[Regression],
+    old: Effects | None,
+    estimate: Estimate,
+    problem: Problem,
+    structure: Structure,
 ) -> Estimate:
-    """`estimate` with the model's effects, by least squares in a new problem's working columns."""
-    values, old = structure.values(estimate), Estimate.of(model).effects
-    known = set(() if problem.data.covariates is None else problem.data.covariates)
-    before = {
-        each.target: each for each in effects_of(model)[0] if known >= set(each.design.covariates)
-    }
+    """`estimate` with the effects of other formulas, by least squares in the new ones' columns."""
+    values, n = structure.values(estimate), structure.n_states
+    known = set(problem.data.numbered())
+    before = {each.target: each for each in formulas if known >= set(each.design.covariates)}
     for new in structure.regressions:
         if old is None or (same := before.get(new.target)) is None:
             continue
-        n, needed = structure.n_states, problem.needed(new)
+        needed, moving = problem.needed(new), new.moving(n)
         rows = [each.design.rows(problem.data, needed)[needed] for each in (same, new)]
-        shift = same.of_columns(old.values, rows[0], n)
-        x = np.column_stack([np.ones(len(rows[1])), rows[1]])
-        found = np.linalg.lstsq(x, shift.reshape(-1, len(x)).T)[0].T.reshape(*shift.shape[:-1], -1)
-        values[new.base] = new.item.shifted(
-            values[new.base], new.item.by_step(found[None, ..., 0])[0]
-        )
+        shifts = same.of_columns(old.values, rows[0], n)
+        shape = *moving.shape, len(new.design.names)
+        found = np.full(shape, np.nan)
+        for name, _, columns in new.slopes():
+            found[..., columns] = structure.pattern[name]
+        intercepts = np.zeros(moving.shape)
+        for cell in np.ndindex(moving.shape):
+            free = np.isnan(found[cell])
+            x = np.column_stack([np.ones(len(rows[1])), rows[1][:, free]])
+            solved = np.linalg.lstsq(x, shifts[cell] - rows[1] @ np.nan_to_num(found[cell]))[0]
+            intercepts[cell], found[cell][free] = solved[0], solved[1:]
+        values[new.base] = new.item.shifted(values[new.base], new.item.by_step(intercepts[None])[0])
         for name, per_state, columns in new.slopes():
-            slopes = found[..., 1:][..., columns]
-            values[name] = (
-                slopes
-                if per_state
-                else slopes[new.moving(n)].mean(axis=0)
-                if new.target == "transition"
-                else slopes.mean(axis=0)
-            )
-        values |= {sd: old.values[sd] for sd, _, _ in new.intercepts(n) if sd in old.values}
+            values[name] = found[..., columns]
+            if not per_state and new.target == "transition":
+                values[name] = values[name][structure.moving(new)].mean(axis=0)
+            elif not per_state:
+                values[name] = values[name].mean(axis=0)
+        for sd, _, _ in new.intercepts(n):
+            values[sd] = old.values.get(sd, values[sd])
     return structure.estimate_of(values) if before else estimate
 
 
 def given_start(start: FrozenHMM, problem: Problem, structure: Structure) -> Estimate:
     estimate = _checked_start(problem, structure.n_states, start)
-    return _carried_over(start, estimate, problem, structure)
+    return carried_over(
+        effects_of(start)[0], Estimate.of(start).effects, estimate, problem, structure
+    )

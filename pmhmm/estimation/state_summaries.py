@@ -3,9 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from pmhmm.emissions.marginals import Marginal, Table
-from pmhmm.estimation.checks import column_labels, stationary_parts
-from pmhmm.estimation.result import BaseFit, Fit, by_step, solution_of
+from pmhmm.estimation.base_fit import BaseFit, estimates_of
+from pmhmm.estimation.result import Fit
+from pmhmm.model.base import Column
+from pmhmm.model.one_step import titled
 from pmhmm.support.display import Block, Heading
 from pmhmm.support.types import Array
 
@@ -13,25 +14,13 @@ _MOST_COLUMNS = 6
 _NEXT_TO_NONE = 1e-3
 
 
-def _usual_weights(fit: Fit, column: int) -> tuple[Array, list[float]]:
-    """The state probabilities of a column's values that are no outliers, and its point masses."""
-    problem, _, estimate = solution_of(fit)
-    streams = problem.family.streams()
-    name, family = streams[column if len(streams) > 1 else 0]
-    share = "outlier_share" if name is None else f"{name}_outlier_share"
-    return problem.inlier_weights(estimate, share), list(family.atoms())
-
-
-def _of_column(fit: Fit, number: int, codes: Array, marginal: Marginal) -> dict[str, Array]:
-    weights, points = _usual_weights(fit, number)
-    seen, found = ~np.isnan(codes), {}
-    codes, weights = codes[seen], weights[seen] / weights[seen].sum(axis=0)
-    if isinstance(marginal, Table):  # categories, even if their labels are numbers
-        shares = np.array(
-            [np.bincount(codes.astype(int), state_weights, 1) for state_weights in weights.T]
-        )
-        return {"commonest": column_labels(fit.model, shares.argmax(axis=1), number)}
-    if marginal.is_circular:
+def _of_column(column: Column, weights: Array) -> dict[str, Array]:
+    codes, points, found = column.values[column.seen], column.atoms, {}
+    weights = weights[column.seen] / weights[column.seen].sum(axis=0)
+    if column.labels is not None:  # categories, even if their labels are numbers
+        shares = np.array([np.bincount(codes.astype(int), of_state, 1) for of_state in weights.T])
+        return {"commonest": column.labels[shares.argmax(axis=1)]}
+    if column.circular:
         pull = np.exp(1j * codes) @ weights
         return {"direction": np.angle(pull), "sd": np.sqrt(-2 * np.log(np.abs(pull)))}
     for point in points:
@@ -50,21 +39,24 @@ def _of_column(fit: Fit, number: int, codes: Array, marginal: Marginal) -> dict[
 @np.errstate(invalid="ignore", divide="ignore")  # an empty state has no mean
 def state_summaries(fit: BaseFit) -> pd.DataFrame:
     """Each state's share of the observed steps, its decoded visits, its stays and its values."""
-    fit, seen = by_step(fit), fit.data.seen
-    weights, path = np.asarray(fit.smooth())[seen], np.asarray(fit.viterbi())[seen]
+    estimates, seen = estimates_of(fit), fit.data.seen
+    model, values = estimates.model, estimates.values
+    weights = next(model.smoothed(values))[seen]
+    path = next(model.trellises(values)).viterbi()[0][seen]
     begins = (np.diff(path, prepend=-1) != 0) | (np.diff(fit.data.sequence[seen], prepend=-1) > 0)
-    in_time = isinstance(fit, Fit) and not fit.chain.in_steps
     table = {
         "share": weights.mean(axis=0).round(3),
         "visits": np.bincount(path[begins], minlength=fit.n_states),
-        "time a visit" if in_time else "steps a visit": fit.sojourn_times,
+        "time a visit"
+        if isinstance(fit, Fit) and not fit.chain.in_steps
+        else "steps a visit": fit.sojourn_times,
     }
-    if isinstance(fit, Fit):
-        parts = stationary_parts(fit.model, fit.data)[:_MOST_COLUMNS]
-        for number, (name, codes, marginal) in enumerate(parts):
-            summary = _of_column(fit, number, codes, marginal)
-            table |= {word if name is None else f"{name} {word}": summary[word] for word in summary}
-    return pd.DataFrame(table, range(fit.n_states)).rename_axis("state")
+    for i, column in enumerate(model.columns[:_MOST_COLUMNS]):
+        name, summary = column.name, _of_column(column, model.inlier_weights(values, i))
+        table |= {
+            titled(word, name if model.is_vector else None): summary[word] for word in summary
+        }
+    return pd.DataFrame(table, estimates.states).rename_axis("state")
 
 
 def state_blocks(fit: BaseFit) -> list[Block]:

@@ -1,24 +1,26 @@
 """Standard errors and intervals, from the observed information."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
-from scipy.special import ndtri
 
 from pmhmm._compiled.kernels.calls import Plan
+from pmhmm.estimation.estimates import by_name, delta_method
 from pmhmm.estimation.multistart import SearchOptions, maximise_from
 from pmhmm.estimation.starts import loosened
+from pmhmm.model.base import NormalApproximation
+from pmhmm.model.built_in import BuiltInModel
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.frozen import ParameterDraws, frozen, reading
 from pmhmm.model.objective import CompiledHMM, CompiledObjective
 from pmhmm.model.problem import Problem
 from pmhmm.model.random_effects import IntegratedDensity
-from pmhmm.model.regression import Regression
-from pmhmm.model.structure import Estimate, Structure, entry_names
-from pmhmm.parameters.layout import COVARIANCES, LINKS, flattened, wrap_angle
-from pmhmm.support.display import FrozenDict, as_text, listing, note_blocks
+from pmhmm.model.regression import BY_SEQUENCE, Regression
+from pmhmm.model.structure import Estimate, Structure
+from pmhmm.parameters.layout import Quantity, flattened
+from pmhmm.support.display import listing
 from pmhmm.support.errors import InputError, check_count
 from pmhmm.support.parallel import Workers, generator
 from pmhmm.support.types import Array, Params
@@ -35,28 +37,17 @@ _MOVES, _SPREAD = 20, 1.2
 Limits = dict[str, tuple[Array, Array]]
 
 
-class Intervals(FrozenDict[str, tuple[Array, Array]]):
-    """Lower and upper limits by name, with `notes` on how far to trust them."""
-
-    def __init__(self, limits: Limits, notes: tuple[str, ...]) -> None:
-        super().__init__(limits)
-        self.notes = notes
-
-    def __repr__(self) -> str:
-        return f"{super().__repr__()}\n{as_text(note_blocks(self.notes))}".rstrip()
-
-
 class Curvature(NamedTuple):
-    """The matrices are in the coordinates around `centre`, with some cells `pinned`."""
+    """The matrices are in the coordinates around `centre`, with some cells `pinned`.
 
-    errors: Params
-    boundary: Params
-    singular: bool
-    notes: tuple[str, ...]
+    The covariance also holds the `flat` directions fixed.
+    """
+
     centre: Array
     pinned: Params
-    covariance: Array | None
     information: Array | None
+    covariance: Array | None
+    flat: Array
 
 
 def quantities(structure: Structure, estimate: Estimate) -> Params:
@@ -78,14 +69,23 @@ def quantities(structure: Structure, estimate: Estimate) -> Params:
     )
 
 
-def changes(structure: Structure, moved: Params, here: Params) -> Params:
-    """Of the `quantities`, with angles and their intercepts the short way round."""
-    change = {name: moved[name] - here[name] for name in here}
+def labelled_quantities(structure: Structure, estimate: Estimate) -> dict[str, Quantity]:
+    by_formula = {each.coefficient_name: each for each in structure.regressions}
+    return {
+        name: structure.labelled(name, value, by_formula.get(name))
+        for name, value in quantities(structure, estimate).items()
+    }
+
+
+def unwrapped(structure: Structure, moved: Params, here: Params) -> Params:
+    """The `moved` quantities, with angles and their intercepts within half a turn of `here`."""
+    moved = dict(moved)
     for name in (name for name, item in structure.layout.items() if item.kind == "angle"):
-        turns, change[name] = change[name] - wrap_angle(change[name]), wrap_angle(change[name])
-        if f"{name}_coefficients" in change:
-            change[f"{name}_coefficients"][..., 0] -= turns
-    return change
+        turns = 2 * np.pi * np.rint((moved[name] - here[name]) / (2 * np.pi))
+        moved[name] = moved[name] - turns
+        if f"{name}_coefficients" in moved:
+            moved[f"{name}_coefficients"][..., 0] -= turns
+    return moved
 
 
 def _on_boundary(engine: CompiledHMM, estimate: Estimate, point: Array) -> Params:
@@ -196,68 +196,50 @@ def curvature(
     So are `n_unbounded` directions in which coefficients grow without limit.
     """
     engine, layout = CompiledHMM(problem, structure, integrated=True), structure.layout
-    here, centre = quantities(structure, estimate), flattened(layout, structure.values(estimate))
-    everything = Coordinates(problem, structure, centre, _not_estimated(problem, structure))
+    centre = flattened(layout, structure.values(estimate))
     pinned = _on_boundary(engine, estimate, centre)
     density: CompiledObjective | IntegratedDensity
     if structure.intercepts:
         density = _integrated(engine, centre, pinned)
     else:
         density = CompiledObjective(engine, Coordinates(problem, structure, centre, pinned))
-    inside = density.coordinates
+    x = density.coordinates.origin
+    if degenerate:
+        return Curvature(centre, pinned, None, None, np.zeros((0, len(x))))
+    information = observed_information(density, x)
+    return Curvature(centre, pinned, information, *_without_flattest(information, n_unbounded))
 
-    def sensitivity(coordinates: Coordinates, x: Array) -> Array:
-        def change(point: Array) -> Array:
-            moved = quantities(structure, structure.estimate(coordinates.constrain(point[None])[0]))
-            return np.concatenate(
-                [value.ravel() for value in changes(structure, moved, here).values()]
-            )
 
-        return differences(change, x, np.full(len(x), 1e-4))
-
-    x = inside.origin
-    gradients = sensitivity(inside, x)
-    # What could vary, but not once the boundary is held, is on the boundary.
-    anywhere = np.cos(np.arange(everything.size))
-    values = np.concatenate([value.ravel() for value in here.values()])
-    could_vary = (np.abs(sensitivity(everything, anywhere)) > 0).any(axis=0)
-    stuck = could_vary & ~(np.abs(gradients) > 1e-9 * np.minimum(np.abs(values), 1)).any(axis=0)
-    spread = information = None
-    if not degenerate:
-        information = observed_information(density, x)
-        spread, flat = _without_flattest(information, n_unbounded)
-        stuck |= np.linalg.norm(flat @ gradients, axis=0) > 0.01 * np.linalg.norm(gradients, axis=0)
-    if spread is None:
-        errors = np.where(could_vary, np.nan, 0.0)
-    else:
-        errors = np.where(stuck, np.nan, np.sqrt((gradients * (spread @ gradients)).sum(axis=0)))
-
-    ends = np.cumsum([value.size for value in here.values()])[:-1]
-    by_name = [
-        {
-            name: part.reshape(here[name].shape)
-            for name, part in zip(here, np.split(a, ends), strict=True)
-        }
-        for a in (errors, stuck)
-    ]
-    notes = []
-    if stuck.any():
-        names = np.concatenate([entry_names(name, value.shape) for name, value in here.items()])
-        listed = ", ".join(names[stuck][:8])
-        if stuck.sum() > 8:
-            listed += ", ..."
-        notes.append(
-            f"On the boundary, with no standard error: {listed}. The other errors hold these fixed."
-        )
-    if spread is None:
-        notes.append(
-            "The information matrix is singular, so standard errors do not exist. The data do not "
-            "identify this many states, or all of a state's parameters: try fewer, or a simpler "
-            "family."
-        )
-    return Curvature(
-        by_name[0], by_name[1], spread is None, tuple(notes), centre, pinned, spread, information
+def approximation(model: BuiltInModel, found: Curvature) -> NormalApproximation:
+    problem, structure = model.problem, model.structure
+    inside = Coordinates(problem, structure, found.centre, found.pinned)
+    everything = Coordinates(problem, structure, found.centre, _not_estimated(problem, structure))
+    anywhere = np.cos(np.arange(2 * everything.size)).reshape(2, -1)
+    return NormalApproximation(
+        lambda x: model.variables(inside.constrain(x)),
+        inside.origin,
+        found.covariance,
+        found.flat,
+        model.variables(everything.constrain(anywhere)),
     )
+
+
+def standard_errors(
+    model: BuiltInModel, here: Mapping[str, Quantity], around: NormalApproximation
+) -> tuple[Params, Params]:
+    """Those of the `quantities`, and which of them are on the boundary."""
+    structure, like = model.structure, {name: each.values for name, each in here.items()}
+
+    def flat(values: Params) -> Array:
+        each = (
+            unwrapped(structure, quantities(structure, e), like) for e in model.estimates(values)
+        )
+        return np.array(
+            [np.concatenate([np.ravel(moved[name]) for name in like]) for moved in each]
+        )
+
+    errors, boundary = delta_method(flat, around)
+    return by_name(errors, like), by_name(boundary, like)
 
 
 def _metropolis(
@@ -316,31 +298,6 @@ def parameter_draws(
     return ParameterDraws.of(estimates)
 
 
-@np.errstate(all="ignore")
-def wald(structure: Structure, estimate: Estimate, level: float, errors: Params) -> Limits:
-    z, layout, limits = ndtri((1 + level) / 2), structure.layout, {}
-    for name, value in quantities(structure, estimate).items():
-        kind = (
-            layout[name].kind
-            if name in layout
-            else "real"
-            if name.endswith("_coefficients")
-            else "simplex"
-        )
-        kind = {"simplex": "probability", "angle": "real"}.get(kind, kind)
-        least = float(name == "sojourn_times" and structure.chain.in_steps)
-        link = LINKS["positive"] if name == "sojourn_times" else LINKS.get(kind, LINKS["real"])
-        reach = z * errors[name] / link.slope(value - least)
-        ends = [least + link.backward(link.forward(value - least) + r) for r in (-reach, reach)]
-        if kind in COVARIANCES:  # the variances stay positive
-            variances = np.eye(value.shape[-1], dtype=bool)
-            logs = [value * np.exp(r / value) for r in (-reach, reach)]
-            ends = [np.where(variances, log, end) for log, end in zip(logs, ends, strict=True)]
-        lower, upper = (np.where(errors[name] == 0, value, end) for end in ends)
-        limits[name] = lower, upper
-    return limits
-
-
 # Coefficients with no finite estimate, as when a category predicts a move perfectly.
 #
 # Along some direction of them, the probabilities that would change are all as good as 0 or 1
@@ -357,21 +314,28 @@ class Separation(NamedTuple):
     notes: tuple[str, ...]
 
 
-def _free_directions(rows: Array, visits: Array, p: Array, moving: Array, counts: bool) -> Array:
+def _free_directions(rows: Array, visits: Array, p: Array, estimated: Array, counts: bool) -> Array:
     """(directions, moving cells, columns). p holds probabilities, or expected `counts`.
+
+    `estimated` marks each cell's intercept and coefficients that are not fixed.
 
     What never happens, or always does, is on the boundary and not predicted by any term. Its
     directions are counted, but left as zeros.
     """
-    x, p = np.column_stack([np.ones(len(rows)), rows]), p[:, moving]
+    moving = estimated.any(axis=1)
+    x, p, free = (
+        np.column_stack([np.ones(len(rows)), rows]),
+        p[:, moving],
+        estimated[moving].ravel(),
+    )
     alive = np.minimum(visits @ p, np.inf if counts else visits @ (1 - p)) >= _FREE_BELOW
     cells = range(p.shape[1])
     blocks = [
         [(x.T * (visits * p[:, i] * ((i == j) - (not counts) * p[:, j]))) @ x for j in cells]
         for i in cells
     ]
-    sizes, directions = np.linalg.eigh(np.block(blocks))
-    directions = directions.T.reshape(len(sizes), p.shape[1], -1)
+    sizes, axes = np.linalg.eigh(np.block(blocks)[np.ix_(free, free)])
+    directions = (axes.T @ np.eye(len(free))[free]).reshape(len(sizes), p.shape[1], -1)
     reach = np.array([np.abs(x @ direction.T).max() for direction in directions])
     return directions[sizes < _FREE_BELOW * np.minimum(reach, 30) ** 2 / 10] * alive[:, None]
 
@@ -382,9 +346,17 @@ def _cases(
     """For each state, what the formula predicts there, and the free directions."""
     target, item, rows = regression.target, regression.item, problem.rows(regression)
     moving, weights = structure.moving(regression), problem.weights(estimate)
-    if target == "initial":
-        starts, free = problem.chain_inputs(estimate).starts, np.flatnonzero(moving)[1:]
-        yield "the start", _free_directions(rows, np.ones(len(rows)), starts, free, False)
+    estimated = np.repeat(moving[..., None], 1 + rows.shape[1], axis=-1)
+    for name, _, columns in regression.slopes():
+        estimated[..., 1:][..., columns] &= np.isnan(structure.pattern[name])
+    if target in BY_SEQUENCE:
+        inputs = problem.chain_inputs(estimate)
+        if target == "initial":  # only the differences from the first state count
+            estimated[moving.argmax()] = False
+        what, p = (
+            ("the start", inputs.starts) if target == "initial" else ("a class", inputs.extras)
+        )
+        yield what, _free_directions(rows, np.ones(len(rows)), p, estimated, False)
         return
     if target == "transition":
         p, weights = problem.chain_inputs(estimate).matrices, np.roll(weights, 1, axis=0)
@@ -395,7 +367,7 @@ def _cases(
         weights = weights * problem.needed(regression)[:, None]
         p = p * problem.response.exposure[:, None] if item.kind == "positive" else p
     for k in np.flatnonzero(moving.reshape(len(moving), -1).any(axis=1)):
-        state_p, cells = p[:, k].reshape(len(p), -1), np.flatnonzero(moving[k])
+        state_p, cells = p[:, k].reshape(len(p), -1), estimated[k].reshape(moving[k].size, -1)
         what = f"a move from state {k}" if target == "transition" else f"the values of state {k}"
         yield what, _free_directions(rows, weights[:, k], state_p, cells, item.kind == "positive")
 
@@ -460,13 +432,9 @@ def bootstrap(
             "Use fewer states, or a prior."
         )
     here, limits = quantities(structure, estimate), {}
-    with np.errstate(invalid="ignore"):  # a state that is never left has an infinite stay
-        moves = [changes(structure, refit, here) for refit in refits]
+    refits = [unwrapped(structure, refit, here) for refit in refits]
     for name in here:
         values = np.array([refit[name] for refit in refits])
-        item = structure.layout.get(name.removesuffix("_coefficients"))
-        if item and item.kind == "angle":
-            values = here[name] + np.array([move[name] for move in moves])
         lower, upper = np.quantile(
             values, [(1 - level) / 2, (1 + level) / 2], axis=0, method="nearest"
         )

@@ -19,13 +19,13 @@ from pmhmm.chains.base import (
 )
 from pmhmm.chains.markov import Markov
 from pmhmm.chains.part import with_start
-from pmhmm.data.formulas import Formula, parse_all
+from pmhmm.data.formulas import SEQUENCE, Formula, parse_all
 from pmhmm.data.inputs import STEP_NUMBER
 from pmhmm.data.observations import Data, refuse_codes
 from pmhmm.emissions.family import Family
 from pmhmm.emissions.streams import Emission
 from pmhmm.model.lags import lags_of, memory_of
-from pmhmm.model.problem import Problem, check_known_states
+from pmhmm.model.problem import Problem
 from pmhmm.model.regression import OF_CHAIN, Regression, active, bind_formula
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.layout import LINKS, STATE_DIMS, Layout, Parameter
@@ -116,6 +116,27 @@ def check_matrix(structure: Structure) -> None:
         raise InputError(REDUCIBLE)
 
 
+def check_possible(problem: Problem, structure: Structure) -> None:
+    """Raise for the first step that the model's zeros rule out, whatever its other values."""
+    data, n, layout = problem.data, structure.n_states, structure.layout
+    streams = [family for _, family in problem.family.streams()]
+    if not (
+        data.known_states is not None or (structure.fixed and any(f.takes_labels for f in streams))
+    ):
+        return
+    values = {name: item.typical(structure.pattern[name]) for name, item in layout.items()}
+    guess = problem.family.guess(problem.response, np.ones((len(data), n)))
+    values |= {name: layout[name].nearest(guess[name], structure.pattern[name]) for name in guess}
+    trellis = problem.trellis(structure.estimate_of(values))
+    if (impossible := np.flatnonzero(np.isneginf(trellis.one_step_terms()))).size:
+        raise InputError(
+            f"The step at {data.where(impossible[0])} is impossible after those before it, given "
+            "the model's start, its forbidden moves and its fixed values. A visit after death "
+            "would be one. Correct or remove that row, or relax the model."
+        )
+    structure.chain.check_steps(trellis, data)
+
+
 def check_interval(chain: Chain, family: Family) -> None:
     if lags_of(family) and not chain.in_steps:
         raise InputError(
@@ -171,12 +192,22 @@ def check_regression(regression: Regression, structure: Structure) -> None:
         raise InputError("With a formula on transitions, give all orders the same kind of start.")
     if regression.on_rates and np.any(structure.fixed.get("rates", 0) > 0):
         raise InputError(f"The formula {text!r} moves the rates, so they can be fixed only at 0.")
+    for cell in (role.cell for role in regression.design.roles if role.cell):
+        moving = structure.moving(regression)
+        if (
+            all(i < size for i, size in zip(cell, moving.shape, strict=False))
+            and not moving[cell].any()
+        ):
+            raise InputError(
+                f"The formula {text!r} names {list(cell)}, which cannot move: it is forbidden, or "
+                "is the reference, as staying is for the moves. Name another."
+            )
     if regression.item.kind == "simplex" and target in structure.fixed:
         fixed = structure.fixed[target]
         if np.any((fixed > 0) & (fixed < 1)) or np.any(fixed[~regression.moving(n)] == 0):
             raise InputError(
                 f"The formula {text!r} moves the probabilities of {target!r}, so they can be "
-                "fixed only at 0, and not for staying or the first category: logits are against it."
+                "fixed only at 0, and not for staying: logits are against it."
             )
 
 
@@ -193,9 +224,9 @@ def _own_parameters(chain: Chain) -> set[str]:
 def _formulas_for(chain: Chain, formula: Formulas | None) -> tuple[Formula, ...]:
     formulas = parse_all(formula)
     if not chain.in_steps:  # they are the chain's transitions, under either name
-        texts = [re.sub(r"^\s*rates(?=\s*~)", "transition", formula.text) for formula in formulas]
-        formulas = parse_all(texts)
-    if refused := {formula.target for formula in formulas} & _own_parameters(chain):
+        texts = (text for formula in formulas for text in formula.texts)
+        formulas = parse_all([re.sub(r"^rates(?=\s*[~\[])", "transition", text) for text in texts])
+    if refused := {formula.target for formula in formulas} & _own_parameters(chain) - {*OF_CHAIN}:
         raise InputError(
             f"The {chain.name} chain's {refused.pop()!r} can have no formula. Put a parameter of "
             "the emission, or `initial`, on the left of the ~."
@@ -255,29 +286,38 @@ class Description:
         """The data with their family and formulas settled, and only the covariates in use."""
         problem = Problem.from_arguments(y, emission, prior, self.chain.in_steps)
         n, regressions = self.largest or 1, []
-        data, family, on_rates = problem.data, problem.family, not self.chain.in_steps
+        data, family = problem.data, problem.family
         check_interval(self.chain, family)
         self.chain.bound(data)  # so that data which do not suit it are refused before any fit
         if self.formulas:
             initial, fixed = self._given("initial", n)[0], self._given("fixed", n)[0]
             stationary = isinstance(initial, str) and initial == "stationary"
-            held = set(family.layout()) & set(fixed if isinstance(fixed, Mapping) else ())
+            given = fixed.items() if isinstance(fixed, Mapping) else ()
+            held = {name: fixed_values(name, v) for name, v in given if name in family.layout()}
+            held = family.held(n) | held
             regressions = [
-                bind_formula(f, data, family, problem.response, stationary, held, on_rates)
+                bind_formula(f, data, family, problem.response, self.chain, stationary, held, n)
                 for f in self.formulas
             ]
         if data.covariates is not None or regressions:
             used = list(dict.fromkeys(name for r in regressions for name in r.design.covariates))
             # The steps keep their numbers when a method thins the data.
             table = data.numbered() if STEP_NUMBER in used else data.covariates
-            data = data.changed(covariates=table[used] if used and table is not None else None)
-            for name, column in () if data.covariates is None else data.covariates.items():
+            groups = {random.group for f in self.formulas for random in f.random} - {SEQUENCE}
+            kept = [*used, *sorted(groups - {*used})]
+            data = data.changed(
+                covariates=table[kept] if kept and table is not None else None,
+                all_covariates=table if data.all_covariates is None else data.all_covariates,
+            )
+            for name, column in () if data.covariates is None else data.covariates[used].items():
                 if column.dtype.kind in "if" and not any(
                     f"C({name}" in f.text for f in self.formulas
                 ):
                     refuse_codes(data, column.to_numpy(float, na_value=np.nan), name, ())
             problem = replace(problem, data=data, regressions=tuple(regressions))
         _ = problem.hyper
+        if regressions and self._needs_free_start(problem, self._unchecked(problem, n)):
+            return self.with_free_start().problem(y, emission, prior)
         return problem
 
     def _given(self, name: str, n_states: int) -> tuple[Any, int]:
@@ -367,12 +407,15 @@ class Description:
         others = partial(_without, _own_parameters(self.chain), self.fixed)
         return replace(self, chain=Markov(), fixed=others if callable(self.fixed) else others())
 
-    def at(self, problem: Problem, n_states: int) -> Structure:
+    def _unchecked(self, problem: Problem, n_states: int) -> Structure:
         family, regressions = problem.family, active(problem.regressions, n_states)
         initial, chain = self._initial(n_states), self.chain.bound(problem.data)
         if both := {"transition", "initial", *chain.layout(n_states)} & set(family.layout()):
             raise InputError(f"The chain and the family both have {both.pop()!r}. Rename one.")
         fixed = self._fixed(problem, n_states, initial)
+        for name, held in family.held(self.largest or n_states).items():
+            held = resized(held, family.layout()[name], n_states)
+            fixed[name] = np.where(np.isnan(held), fixed.get(name, np.nan), held)
         self._forbid(fixed, n_states)
         if n_states == 1:  # it can only stay, whatever the chain
             keeps_fixed = chain.is_free and self.largest == 1
@@ -388,16 +431,27 @@ class Description:
         fixed |= held_unused(problem, fixed, n_states)
         for regression in regressions:
             fixed |= held_intercept(regression, fixed, n_states)
-        if problem.data.known_states is not None:
-            check_known_states(problem.data.known_states, n_states)
-        n_sequences, named = len(problem.data.lengths), problem.named_states
-        structure = Structure(
-            family, n_states, chain, initial, fixed, regressions, n_sequences, named
-        )
-        for regression in regressions:
+        return problem.structure(n_states, chain, initial, fixed)
+
+    def with_free_start(self) -> "Description":
+        return replace(self, initial="free", may_free_start=False)
+
+    def _needs_free_start(self, problem: Problem, structure: Structure) -> bool:
+        """A reducible chain has no stationary start, but a panel shows where it starts."""
+        is_panel = len(problem.data.lengths) > 1
+        return self.may_free_start and is_panel and bool(structure.fixed) and structure.reducible
+
+    def at(self, problem: Problem, n_states: int) -> Structure:
+        structure = self._unchecked(problem, n_states)
+        if self._needs_free_start(problem, structure):
+            return self.with_free_start().at(problem, n_states)
+        chain = structure.chain
+        for regression in structure.regressions:
             check_regression(regression, structure)
-        check_lags(chain, family)
+        check_lags(chain, problem.family)
         check_hidden(n_states, problem.memory(chain, n_states), len(problem.data))
-        if fixed or not chain.is_free:
+        if structure.fixed or not chain.is_free:
             check_matrix(structure)
+        if n_states == self.largest:
+            check_possible(problem, structure)
         return structure

@@ -1,6 +1,6 @@
 """A hidden Markov model whose parameters are known."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,14 +19,22 @@ from pmhmm.emissions.streams import Emission, as_family
 from pmhmm.model import simulation
 from pmhmm.model.description import check_lags
 from pmhmm.model.lags import lags_of, memory_of
+from pmhmm.model.one_step import OneStep, on_rows
 from pmhmm.model.prediction import ForecastInputs, Future, Gaps, Prediction, Scenarios, predict
 from pmhmm.model.problem import Problem, check_codes
 from pmhmm.model.random_effects import Integral
 from pmhmm.model.regression import Effects, Regression, active
 from pmhmm.model.residuals import is_given_all, pseudo_residuals
-from pmhmm.model.structure import Estimate, Structure, parameter_tables
+from pmhmm.model.structure import Estimate, parameter_tables
 from pmhmm.parameters.layout import STATE_DIMS, Layout
-from pmhmm.support.display import Block, FrozenDict, Result, read_only, states_in_words
+from pmhmm.support.display import (
+    Block,
+    FrozenDict,
+    Result,
+    read_only,
+    state_titles,
+    states_in_words,
+)
 from pmhmm.support.errors import MAX_CELLS, InputError, check_count, check_hidden, check_size
 from pmhmm.support.types import Array, Covariates, Initial, Params, PerStep, Seed
 
@@ -243,8 +251,7 @@ class FrozenHMM(Result):
             for sd, _, _ in regression.intercepts(self.n_states):
                 fixed[sd] = np.where(effects_of(self)[1][sd] == 0, 0.0, np.nan)
         start = "stationary" if self._process and self._process.stationary else self.initial
-        described = start, fixed, self._regressions, len(problem.data.lengths)
-        structure = Structure(self.emission, self.n_states, chain, *described)
+        structure = problem.structure(self.n_states, chain, start, fixed)
         return Integral(
             problem, structure, estimate or Estimate.of(self)._replace(chain=chain_params)
         )
@@ -348,13 +355,18 @@ class FrozenHMM(Result):
 
         Random intercepts are drawn anew. Values that lags only condition on are kept.
         """
+        self.chain.check_replicable()
         problem, rng = self._problem(y), np.random.default_rng(random_seed)
         estimate, data = simulation.with_new_offsets(Estimate.of(self), problem, rng), problem.data
         states = problem.chain_alone(estimate).simulate(rng)
         new = self.emission.encode(simulation.replica(problem, estimate, states, rng), data)
         if data.known_states is None:
             return new
-        return new.changed(known_states=np.where(data.known_states >= 0, states, -1))
+        if data.known_states.ndim == 1:
+            return new.changed(known_states=np.where(data.known_states >= 0, states, -1))
+        # A step that was known to lie in a set is still known to lie in it, or else outside it.
+        inside = data.known_states[np.arange(len(data)), states]
+        return new.changed(known_states=data.known_states == inside[:, None])
 
     def forecast(
         self,
@@ -407,14 +419,32 @@ class FrozenHMM(Result):
         residuals = pseudo_residuals(problem, estimate, given_all and not problem.pasts, rng)
         return problem.data.wrap(residuals, self.emission.column_names())
 
+    def one_step(self, y: Data) -> pd.DataFrame:
+        """Each step given the earlier ones: the probability of each state, the mean, and a score.
+
+        The `log_score` is the log density of the step's values, and sums to the log-likelihood.
+        """
+        found = one_step_of(self, y)
+        return on_rows(found.table(state_titles(self.n_states, None)), found.problem.data)
+
     def _blocks(self) -> list[Block]:
-        states = states_in_words(self.n_states)
-        title = f"Hidden Markov model: {states}, {self.emission.title} emissions"
-        if self._process:
-            title += f", {self.chain.name} chain"
-        if formulas := "; ".join(formulas_of(self)):
-            title += f", with {formulas}. At the average covariates:"
-        return [title, *parameter_tables(Estimate.of(self))]
+        return model_blocks(self, None)
+
+
+def model_blocks(model: FrozenHMM, state_names: Sequence[str] | None) -> list[Block]:
+    states = states_in_words(model.n_states)
+    title = f"Hidden Markov model: {states}, {model.emission.title} emissions"
+    if model._process:
+        title += f", {model.chain.name} chain"
+    if formulas := "; ".join(formulas_of(model)):
+        title += f", with {formulas}. At the average covariates:"
+    return [title, *parameter_tables(Estimate.of(model), model.emission, state_names)]
+
+
+def one_step_of(model: FrozenHMM, y: Data, steps: Array | None = None) -> OneStep:
+    problem = model._problem(y)
+    steps = np.arange(len(problem.data)) if steps is None else steps
+    return OneStep.of(problem, Estimate.of(model), model._integral(problem), steps)
 
 
 def process_of(model: FrozenHMM) -> Process | None:
@@ -474,7 +504,7 @@ def is_plain(model: FrozenHMM) -> bool:
 
 
 def formulas_of(model: FrozenHMM) -> list[str]:
-    return [regression.design.text for regression in model._regressions]
+    return [text for each in model._regressions for text in each.design.formula.texts]
 
 
 def reading(model: FrozenHMM, y: Data) -> tuple[Problem, Estimate]:

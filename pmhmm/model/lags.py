@@ -78,12 +78,14 @@ class Column(NamedTuple):
         return cls(
             rows,
             np.vstack([np.zeros((len(burn_in), 2)), series]),
-            np.array([location.deviations, location.in_odds], np.int64),
+            np.array([location.deviations, location.in_odds, location.circular], np.int64),
             uncertain if location.scale and location.given is None else uncertain[:0],
         )
 
     def remembering(self, memory: int) -> "Column":
         rows = self.rows.copy()
+        if self.form[kernels.CIRCULAR] and not self.form[kernels.DEVIATIONS]:
+            memory = 0  # the present state's direction serves for all the lags
         rows[:, kernels.DEPTH] = np.minimum(rows[:, kernels.DEPTH], memory)
         return self._replace(rows=rows)
 
@@ -91,8 +93,8 @@ class Column(NamedTuple):
 class Past(NamedTuple):
     """The `columns` of a lagged location, and the `steps` at which it is scored.
 
-    Starts and priors use the last observed `values` before those steps, (T, lags, D), whose mean
-    is `centre`.
+    Starts, priors and the lags of other columns use the last observed `values` before each step,
+    (T, lags, D). Where there is none they have their mean, the `centre`.
     """
 
     location: Location
@@ -110,14 +112,22 @@ class Past(NamedTuple):
         ]
         steps, seen = np.flatnonzero(stream.seen), ~np.isnan(lags)
         latest = np.maximum.accumulate(np.where(seen, np.arange(len(lags))[:, None], -1))
-        earlier = steps[:, None] - np.arange(1, location.lags + 1)
+        earlier = np.arange(len(lags))[:, None] - np.arange(1, location.lags + 1)
         latest = np.where(earlier[..., None] < 0, -1, latest[np.maximum(earlier, 0)])
-        known = latest >= (steps - data.position[steps])[:, None, None]
+        known = latest >= data.firsts[data.sequence, None, None]
         found = np.where(known, lags[latest, np.arange(lags.shape[1])], 0.0)
-        centre = found.sum(axis=(0, 1)) / np.maximum(known.sum(axis=(0, 1)), 1)
-        values = np.zeros((len(lags), location.lags, lags.shape[1]))
-        values[steps] = np.where(known, found, centre)
-        return cls(location, columns, steps, values, centre)
+        centre = found[steps].sum(axis=(0, 1)) / np.maximum(known[steps].sum(axis=(0, 1)), 1)
+        return cls(location, columns, steps, np.where(known, found, centre), centre)
+
+    @property
+    def design(self) -> Array:
+        """The `values` with a column for each of the data's and each lag, in the order of `rho`."""
+        return self.values.mT.reshape(len(self.values), -1)
+
+    @property
+    def n_terms(self) -> int:
+        """The coefficients of one column."""
+        return self.location.lags * (len(self.columns) if self.location.full else 1)
 
     @property
     def scale(self) -> str | None:
@@ -151,7 +161,11 @@ class Past(NamedTuple):
         weights = np.ones((n_states, 1)) if location.weights is None else p[location.weights]
         mean = (weights[..., None] * mean).sum(axis=1)
         shape = n_steps, n_states ** (memory + 1), size
-        before = np.zeros(shape if rho.ndim == 3 else shape[:2]) + before
+        before = np.zeros(shape if rho.ndim >= 3 else shape[:2]) + before
+        if location.full:  # the other columns act as covariates do
+            others = (rho * (1 - np.eye(size))[..., None]).reshape((n_states, size, -1))
+            shifts = (others @ self.design.T).transpose(2, 0, 1)
+            before, rho = before + shifts[:, remembered(n_states, memory)], location.own_lags(rho)
         places = np.arange(n_states * (1 + n_lags)).reshape(n_states, -1)
         earlier, each = self.earlier(n_states, memory), []
         for i, column in enumerate(self.columns):
@@ -194,12 +208,11 @@ class Centring(NamedTuple):
     def of(cls, pasts: list[Past], places: Params, free: Array) -> "Centring":
         columns = [np.zeros((3, 0))]
         for location, *_, centre in pasts:
-            if not location.deviations:
+            if location.has_intercept:
                 rho, mu = places[str(location.rho)], places[location.name]
                 rho = rho.reshape(len(rho), 1, len(centre), -1)
-                cells = np.broadcast_arrays(
-                    rho, mu.reshape(len(mu), -1, len(centre), 1), centre[:, None]
-                )
+                factor = centre.repeat(location.lags) if location.full else centre[:, None]
+                cells = np.broadcast_arrays(rho, mu.reshape(len(mu), -1, len(centre), 1), factor)
                 columns.append(np.array([cell[free[cells[1]]] for cell in cells]))
         rho_at, mu_at, factor = np.hstack(columns)
         return cls(rho_at.astype(np.int64), mu_at.astype(np.int64), factor.copy())
@@ -231,14 +244,16 @@ def pooled_fit(
     """`sequence` numbers the steps' sequences, if each has a level of its own."""
     values = location.of(response.values, location.response_of(response).exposure)
     shift = np.zeros(values.shape)
-    n_terms, n_sequences = rows.shape[1], 1 if sequence is None else sequence[-1] + 1
-    found = np.zeros((values.shape[1], n_terms + location.lags))
+    n_terms, n_sequences = rows.shape[1], 1 if sequence is None else sequence.max() + 1
+    found = np.zeros((values.shape[1], n_terms + (past.n_terms if past else 0)))
     levels = np.zeros((values.shape[1], n_sequences))
     for i, column in enumerate(values.T):
         seen = np.isfinite(column)
-        if seen.sum() < 2 * (found.shape[1] + 1):
+        if seen.sum() < 2 * (found.shape[1] + 1) or location.circular:
             continue
-        x = rows[seen] if past is None else np.hstack([rows, past.values[..., i]])[seen]
+        x = rows[seen]
+        if past is not None:
+            x = np.hstack([x, (past.design if location.full else past.values[..., i])[seen]])
         x, y = x - x.mean(axis=0), column[seen] - column[seen].mean()
         sizes = np.maximum(np.abs(x).max(axis=0), 1e-300)
         for _ in range(1 if sequence is None else 4):

@@ -66,9 +66,9 @@ class Repulsion:
         self.inputs = [cell for value in p.values() for cell in _cells(value)]
         self.lifts: dict[Node, Node] = {}
         for location, *_, centre in problem.pasts:
-            if not location.deviations:
+            if location.has_intercept:
                 mu, rho = p[location.name], p[str(location.rho)]
-                p[location.name] = moved = mu + rho.sum(axis=-1) * centre.reshape(rho.shape[:-1])
+                p[location.name] = moved = mu + location.at_average(rho, centre)
                 self.lifts |= {a: b - a for a, b in zip(_cells(mu), _cells(moved), strict=True)}
         traits = problem.family.traits(p, problem.level.response)
         every = [*traits, *self._of_slopes(p, traits)]
@@ -177,11 +177,12 @@ class CompiledHMM:
         self.forward = chain.forward() + densities + self._recursion.forward + self._apart.forward
 
     def _known_states(self) -> list[Call]:
-        known, n = self.problem.data.known_states, self.structure.n_states
-        if known is None:
+        data = self.problem.data
+        if (possible := data.possible_states(self.structure.n_states)) is None:
             return []
-        known = contiguous(known, np.int64)
-        return [bind(tables.rule_out, table=self.workspace.table, known_states=known, n_states=n)]
+        steps = contiguous(np.flatnonzero(data.has_known_state), np.int64)
+        rows = contiguous(possible[steps], np.int64)
+        return [bind(tables.rule_out, table=self.workspace.table, steps=steps, possible=rows)]
 
     def backward(self) -> list[Call]:
         """After `forward`, write the `d_values`."""

@@ -1,9 +1,9 @@
 """Forecasts, and the values in gaps."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pmhmm._compiled.kernels.trellis import last_steps
 from pmhmm.chains.base import Chain
+from pmhmm.data.grid import next_times
 from pmhmm.data.inputs import STEP_NUMBER, as_covariates, label
 from pmhmm.data.observations import Observations
 from pmhmm.data.times import as_times, is_dated, shown, time_level, times_after
@@ -19,10 +20,11 @@ from pmhmm.emissions.marginals import Marginal, Table
 from pmhmm.emissions.response import Response
 from pmhmm.model.lags import lags_of
 from pmhmm.model.problem import Problem
+from pmhmm.model.regression import BY_SEQUENCE
 from pmhmm.model.simulation import Drawn, completed, growth
 from pmhmm.model.structure import Estimate
 from pmhmm.parameters.layout import wrap_angle
-from pmhmm.support.display import Block, Result, joined
+from pmhmm.support.display import Block, Result, joined, state_titles
 from pmhmm.support.errors import MAX_CELLS, InputError, check_count, check_size
 from pmhmm.support.types import Array, Params
 
@@ -140,7 +142,10 @@ class Future:
             for i, beginning in enumerate(data.beginnings())
         ]
         used = [
-            n for r in problem.regressions if r.target != "initial" for n in r.design.covariates
+            n
+            for r in problem.regressions
+            if r.target not in BY_SEQUENCE
+            for n in r.design.covariates
         ]
         by_rates, ends = bool(chain and not chain.in_steps), firsts + data.lengths
         blanks, aheads, places, count = [], [], [], len(data)
@@ -168,12 +173,21 @@ class Future:
         self._reach = lengths - data.lengths[self.kept]
         self.steps = (lengths.cumsum() - self._reach - 1)[self.sequences] + self.ahead
         whole = self._joined(problem, blanks, used).placed(np.concatenate(places), lengths)
+        self.times = next_times(data, self.kept[self.sequences], self.ahead)
+        if by_rates and whole.times is not None:
+            self.times = data.as_index(whole.times[self.steps])
         whole = self._labelled(whole)
         self._sizes = self._since_known_past(replace(problem, data=whole))
         n_lags = max((location.lags for location in lags_of(problem.family)), default=0)
         wanted = np.zeros(len(whole), dtype=bool)
         wanted[last_steps(lengths, self._sizes - n_lags) if n_lags else self.steps] = True
         self.problem = replace(problem, data=whole, prior=None, wanted=wanted)
+
+    def labels(self) -> dict[str, Any]:
+        """Those of a `Prediction`."""
+        names = pd.Index(self.names, tupleize_cols=False).to_numpy()
+        sequences = names[self.sequences] if len(names) > 1 else None
+        return {"steps": self.ahead, "sequences": sequences, "times": self.times}
 
     @staticmethod
     def _joined(problem: Problem, blanks: list[Observations], used: list[str]) -> Observations:
@@ -186,7 +200,7 @@ class Future:
             past = usual if data.exposure is None else data.exposure
             exposure = np.concatenate([past, *(blank.exposure for blank in blanks)])
         if data.known_states is not None:
-            known = np.append(data.known_states, np.full(count, -1))
+            known = np.concatenate([data.known_states, data.unknown_states(count)])
         if blanks[0].times is not None:
             times = np.concatenate([data.times, *(blank.times for blank in blanks)])
         tables = [
@@ -324,6 +338,9 @@ class Gaps:
             rows[gaps],
         )
 
+    def labels(self) -> dict[str, Any]:
+        return {"steps": self.rows, "sequences": None, "times": None}
+
     def draw(self, estimate: Estimate, count: int, rng: np.random.Generator) -> Paths:
         problem, trellis = self.problem, self.problem.trellis(estimate)
         states, known = (
@@ -350,7 +367,7 @@ class Mixture(NamedTuple):
     weights: Array
 
 
-def _quantile(marginal: Marginal, weights: Array, q: float) -> Array:
+def mixed_quantile(marginal: Marginal, weights: Array, q: float) -> Array:
     """By bisection. Angles are cut opposite their mean, and may then lie beyond pi."""
 
     def cdf(values: Array) -> Array:
@@ -381,13 +398,13 @@ def _quantile(marginal: Marginal, weights: Array, q: float) -> Array:
     return marginal.snapped(high)
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Prediction(Result):
     """What a model expects at some steps: those of a forecast, or those with a gap.
 
-    The probabilities and the mean are those at the model's parameters. They are exact, or with
-    lags or random intercepts averages over draws. For the model of a fit, the quantiles and the
-    draws carry the uncertainty of the parameters too.
+    For a built-in model, the probabilities and the mean are those at its parameters. They are
+    exact, or with lags or random intercepts averages over draws. For a fit, the quantiles and the
+    draws carry the uncertainty of the parameters too. For a PyMC model, all come from the draws.
 
     Attributes
     ----------
@@ -395,6 +412,8 @@ class Prediction(Result):
         How far ahead each step is, from 1, or the row of each step that has a gap.
     sequences : ndarray of shape (n,), or None
         In a forecast of several sequences, which lie end to end, the name of each step's.
+    times : Index of length n, or None
+        In a forecast of data that have times, the date or time of each step.
     state_probabilities : ndarray of shape (n, K)
     draws : ndarray of shape (draws, n) or (draws, n, D)
         Joint draws over the steps. A cell that was observed keeps its value.
@@ -402,48 +421,41 @@ class Prediction(Result):
 
     steps: Array
     sequences: Array | None
+    times: pd.Index | None
     state_probabilities: Array
     draws: Array
-    _family: Family
-    _at_estimate: Mixture
-    _predictive: Mixture
+    _names: list[Any] | None
+    _circular: Array | bool = False
+    _state_names: Sequence[str] | None = None
 
-    @property
-    def _known(self) -> Array:
-        return self._at_estimate.response.values
-
-    def _shaped(self, columns: list[Array]) -> Array:
-        return np.column_stack(columns).reshape(self._known.shape)
-
-    @cached_property
-    def _marginals(self) -> list[Marginal]:
-        return self._family.marginals(*self._at_estimate[:2]) if len(self.steps) else []
+    def named(self, state_names: Sequence[str] | None) -> Self:
+        """The same, whose table calls the states by these names."""
+        return replace(self, _state_names=state_names)
 
     @cached_property
     def _index(self) -> pd.Index:
+        steps = pd.Index(self.steps, name="step")
+        if self.times is not None:
+            steps = self.times.rename(self.times.name or "time")
         if self.sequences is None:
-            return pd.Index(self.steps, name="step")
-        return pd.MultiIndex.from_arrays([self.sequences, self.steps], names=["sequence", "step"])
+            return steps
+        return pd.MultiIndex.from_arrays([self.sequences, steps], names=["sequence", steps.name])
 
     @property
     def _is_text(self) -> Array:
         """For each column, whether it holds labels that are not numbers."""
-        return np.array(
-            [isinstance(m, Table) and np.isnan(m.scores).any() for m in self._marginals]
-        )
-
-    def _as_numbers(self, codes: Array) -> Array:
-        table = pd.DataFrame(self._family.decode(np.nan_to_num(codes)))
-        numbers = table.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
-        return np.where(self._is_text, np.nan, numbers).reshape(codes.shape)
+        return np.zeros(len(self._names or [None]), dtype=bool)
 
     @property
     def mean(self) -> Array:
         """The mean, shape (n,) or (n, D). A direction for angles; NaN for text labels."""
-        if not len(self.steps):
-            return self._known
-        means = self._shaped([m.mixed_mean(self._at_estimate.weights) for m in self._marginals])
-        return np.where(np.isnan(self._known), means, self._as_numbers(self._known))
+        direction = np.angle(np.exp(1j * self.draws).mean(axis=0))
+        return np.where(self._circular, direction, self.draws.mean(axis=0))
+
+    def _quantile(self, q: float) -> Array:
+        unwrapped = self.mean + wrap_angle(self.draws - self.mean)
+        draws = np.where(self._circular, unwrapped, self.draws)
+        return np.quantile(draws, q, axis=0, method="inverted_cdf")
 
     def quantile(self, q: Any) -> Array:
         """Quantiles, shaped like `mean`, with a first axis for `q` if it is a list.
@@ -454,40 +466,21 @@ class Prediction(Result):
             return np.stack([self.quantile(one) for one in q])
         if not 0 < q < 1:
             raise InputError(f"A quantile must lie strictly between 0 and 1, not {q}.")
-        if not len(self.steps):
-            return self._known
-        if self._is_text.all():
-            raise InputError("Text labels have no order, and so no quantiles. Use .probabilities.")
-        response, params, weights = self._predictive
-        found = [_quantile(m, weights, q) for m in self._family.marginals(response, params)]
-        codes = np.where(np.isnan(self._known), self._shaped(found), self._known)
-        return (
-            self._as_numbers(codes)
-            if self._is_text.any()
-            else np.asarray(self._family.decode(codes))
-        )
+        return self._quantile(q)
 
     @property
     def probabilities(self) -> pd.DataFrame:
-        """A column for each label of the categorical values, as "P(label)"."""
-        table, names = {}, self._family.column_names() or [None]
-        for i, marginal in enumerate(self._marginals):
-            if not isinstance(marginal, Table):
-                continue
-            known = self._known.reshape(len(self.steps), -1)[:, i, None]
-            chances = (self._at_estimate.weights[:, None] @ marginal.p)[:, 0]
-            chances = np.where(np.isnan(known), chances, known == marginal.codes)
-            stream, dim = (
-                ("", "category") if names[i] is None else (f"{names[i]} ", f"{names[i]}_category")
-            )
-            for title, column in zip(self._family.coords()[dim], chances.T, strict=True):
-                table[f"{stream}P({title})"] = column
-        return pd.DataFrame(table, index=self._index)
+        """A column for each label of a categorical family, as "P(label)"."""
+        return pd.DataFrame(index=self._index)
 
     def to_frame(self) -> pd.DataFrame:
-        """The probabilities of the states and of any labels, the mean, and three quantiles."""
-        table = {f"P(state {k})": p for k, p in enumerate(self.state_probabilities.T)}
-        names, is_text = self._family.column_names(), self._is_text
+        """The probabilities of the states and of any labels, the mean, and three quantiles.
+
+        A forecast is indexed by its times if the data have any, and otherwise by its steps.
+        """
+        titles = state_titles(self.state_probabilities.shape[1], self._state_names)
+        table = {f"P({k})": p for k, p in zip(titles, self.state_probabilities.T, strict=True)}
+        names, is_text = self._names, self._is_text
         if not (is_text.size and is_text.all()):
             summaries = {"mean": self.mean} | {
                 f"{q:.0%}": self.quantile(q) for q in (0.05, 0.5, 0.95)
@@ -504,6 +497,75 @@ class Prediction(Result):
         shown = ", of which the first 20" if len(self.steps) > 20 else ""
         whose = "" if self.sequences is None else f" of {len(set(self.sequences))} sequences"
         return [f"Prediction for {len(self.steps)} steps{whose}{shown}:", self.to_frame().head(20)]
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class _OfFamily(Prediction):
+    """Its summaries come from the family's own distribution functions."""
+
+    _family: Family
+    _at_estimate: Mixture
+    _predictive: Mixture
+
+    @property
+    def _known(self) -> Array:
+        return self._at_estimate.response.values
+
+    def _shaped(self, columns: list[Array]) -> Array:
+        return np.column_stack(columns).reshape(self._known.shape)
+
+    @cached_property
+    def _marginals(self) -> list[Marginal]:
+        return self._family.marginals(*self._at_estimate[:2]) if len(self.steps) else []
+
+    @property
+    def _is_text(self) -> Array:
+        return np.array(
+            [isinstance(m, Table) and np.isnan(m.scores).any() for m in self._marginals]
+        )
+
+    def _as_numbers(self, codes: Array) -> Array:
+        table = pd.DataFrame(self._family.decode(np.nan_to_num(codes)))
+        numbers = table.apply(pd.to_numeric, errors="coerce").to_numpy(dtype=float)
+        return np.where(self._is_text, np.nan, numbers).reshape(codes.shape)
+
+    @property
+    def mean(self) -> Array:
+        if not len(self.steps):
+            return self._known
+        means = self._shaped([m.mixed_mean(self._at_estimate.weights) for m in self._marginals])
+        means = means * self._family.column_units()
+        return np.where(np.isnan(self._known), means, self._as_numbers(self._known))
+
+    def _quantile(self, q: float) -> Array:
+        if not len(self.steps):
+            return self._known
+        if self._is_text.all():
+            raise InputError("Text labels have no order, and so no quantiles. Use .probabilities.")
+        response, params, weights = self._predictive
+        found = [mixed_quantile(m, weights, q) for m in self._family.marginals(response, params)]
+        codes = np.where(np.isnan(self._known), self._shaped(found), self._known)
+        return (
+            self._as_numbers(codes)
+            if self._is_text.any()
+            else np.asarray(self._family.decode(codes))
+        )
+
+    @property
+    def probabilities(self) -> pd.DataFrame:
+        table, names = {}, self._family.column_names() or [None]
+        for i, marginal in enumerate(self._marginals):
+            if not isinstance(marginal, Table):
+                continue
+            known = self._known.reshape(len(self.steps), -1)[:, i, None]
+            chances = (self._at_estimate.weights[:, None] @ marginal.p)[:, 0]
+            chances = np.where(np.isnan(known), chances, known == marginal.codes)
+            stream, dim = (
+                ("", "category") if names[i] is None else (f"{names[i]} ", f"{names[i]}_category")
+            )
+            for title, column in zip(self._family.coords()[dim], chances.T, strict=True):
+                table[f"{stream}P({title})"] = column
+        return pd.DataFrame(table, index=self._index)
 
 
 def _mixed(
@@ -553,8 +615,12 @@ def predict(
         values = np.asarray(family.decode(values.reshape(-1, *values.shape[2:]))).reshape(
             values.shape
         )
-    if isinstance(unseen, Gaps):
-        return Prediction(unseen.rows, None, probabilities, values, family, centre, predictive)
-    names = pd.Index(unseen.names, tupleize_cols=False).to_numpy()
-    sequences = names[unseen.sequences] if len(names) > 1 else None
-    return Prediction(unseen.ahead, sequences, probabilities, values, family, centre, predictive)
+    return _OfFamily(
+        **unseen.labels(),
+        state_probabilities=probabilities,
+        draws=values,
+        _names=family.column_names(),
+        _family=family,
+        _at_estimate=centre,
+        _predictive=predictive,
+    )

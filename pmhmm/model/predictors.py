@@ -100,7 +100,14 @@ class LinearPredictors(CompiledFamily):
         )
         return tables
 
-    def predicted(self, regression: Regression) -> Tables:
+    def _other_columns(self, past: Past) -> Array:
+        """The places of the coefficients by which each column follows the others."""
+        rho_at = self.places[str(past.location.rho)]
+        others = np.where(np.eye(len(past.columns), dtype=bool)[..., None], -1, rho_at)
+        return others.reshape(*rho_at.shape[:2], -1)
+
+    def predicted(self, regression: Regression, past: Past | None = None) -> Tables:
+        """With the lags of other columns, if the location has that `past`."""
         n, places = self.structure.n_states, self.places
         at: Any = partial(np.where, regression.moving(n)[..., None])
         coefficients = [
@@ -108,12 +115,17 @@ class LinearPredictors(CompiledFamily):
             *(at(places[s.name], -1) for s in regression.slopes()),
         ]
         random = [
-            (at(places[sd][..., None], -1), at(places[z], -1))
+            (at(places[sd][..., None], -1), at(places[z][..., self.problem.groups.of_sequence], -1))
             for sd, z, _ in regression.intercepts(n)
         ]
         rows = self.problem.rows(regression)
         if regression.target == "transition" and not (rows.shape[1] or regression.on_rates):
             rows = rows[self.problem.data.firsts]  # one matrix a sequence will do
+        if past is not None:
+            rows, coefficients = (
+                np.hstack([rows, past.design]),
+                [*coefficients, self._other_columns(past)],
+            )
         return self._predict(regression.target, rows, coefficients, random)
 
     def _table_of(self, name: str, width: int, moved: dict[str, Tables]) -> Tables:
@@ -127,7 +139,7 @@ class LinearPredictors(CompiledFamily):
         """Add the lags to the tables of the location and its scale, column by column."""
         location, n, size = past.location, self.structure.n_states, len(past.columns)
         mean_at = self.places[location.name].reshape(n, -1, size)
-        rho_at = self.places[str(location.rho)].reshape(n, size, -1)
+        rho_at = location.own_lags(self.places[str(location.rho)]).reshape(n, size, -1)
         weight_at = self.places[location.weights] if location.weights else np.full((n, 1), -1)
         cells = np.arange(n**self.memory * mean_at.size).reshape(-1, *mean_at.shape[1:])
         shifts = self._table_of(location.name, cells.size, moved)
@@ -174,7 +186,12 @@ class LinearPredictors(CompiledFamily):
         of_emission = (
             regression for regression in structure.regressions if regression.target not in OF_CHAIN
         )
-        moved = {each.target: self.predicted(each) for each in of_emission}
+        full = {past.location.name: past for past in problem.pasts if past.location.full}
+        moved = {each.target: self.predicted(each, full.get(each.target)) for each in of_emission}
+        for name in full.keys() - moved.keys():
+            moved[name] = self._predict(
+                name, full[name].design, [self._other_columns(full[name])], []
+            )
         for past in problem.pasts:
             self.lagged(past, moved)
         states = remembered(structure.n_states, self.memory)
@@ -281,6 +298,9 @@ class LinearPredictors(CompiledFamily):
                 "initial": start.reshape(-1, n),
                 "d_initial": d_start.reshape(-1, n),
             }
+        if regression := by_target.get("class_shares"):
+            shares = self._tilted(regression, buffers["extras"][None], buffers["d_extras"][None])
+            buffers = buffers | dict(zip(("extras", "d_extras"), shares, strict=True))
         if regression := by_target.get("transition"):
             rows, d_rows = self._tilted(
                 regression, buffers["transition"][0], buffers["d_transition"][0]

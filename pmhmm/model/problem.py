@@ -19,6 +19,7 @@ from pmhmm.data.observations import (
     refuse_codes,
 )
 from pmhmm.emissions.family import Family, Workspace
+from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.response import Response
 from pmhmm.emissions.streams import Emission, as_family
 from pmhmm.emissions.wrapper import layers
@@ -33,7 +34,15 @@ from pmhmm.model.lags import (
     pooled_fit,
     remembered,
 )
-from pmhmm.model.regression import OF_CHAIN, Regression, active, needed_steps
+from pmhmm.model.regression import (
+    BY_SEQUENCE,
+    OF_CHAIN,
+    Groups,
+    Regression,
+    active,
+    groups_of,
+    needed_steps,
+)
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.laws import Dirichlet, Law
 from pmhmm.parameters.layout import flattened, size_of
@@ -43,14 +52,6 @@ from pmhmm.support.errors import MAX_HIDDEN, InputError
 from pmhmm.support.types import Array, Hyper, Numeric, Params
 
 _WIDEST_BY_PRIOR = 300
-
-
-def check_known_states(known: Array, n_states: int) -> None:
-    if known.max() >= n_states:
-        raise InputError(
-            f"known_states names state {known.max()}, but with {n_states} states they count from "
-            f"0 to {n_states - 1}."
-        )
 
 
 def check_codes(data: Observations, family: Family) -> None:
@@ -128,10 +129,9 @@ class Problem:
         return int(self.response.seen.sum())
 
     @property
-    def named_states(self) -> tuple[int, ...]:
-        """Those that the data's known states name."""
-        known = self.data.known_states
-        return () if known is None else tuple(np.unique(known[known >= 0]).tolist())
+    def scored(self) -> Array:
+        """The steps that add to the likelihood, by a value or by a known state."""
+        return self.response.seen | self.data.has_known_state
 
     @cached_property
     def notes(self) -> tuple[str, ...]:
@@ -175,6 +175,24 @@ class Problem:
     def _rows(self) -> Params:
         return {}
 
+    @cached_property
+    def groups(self) -> Groups:
+        return groups_of(self.regressions, self.data)
+
+    @property
+    def group_of_step(self) -> Array:
+        return np.repeat(self.groups.of_sequence, self.data.lengths)
+
+    def structure(
+        self, n_states: int, chain: Chain, initial: str | Array, fixed: Params
+    ) -> Structure:
+        """Unchecked, and with the formulas that apply to so many states."""
+        regressions, n_groups = active(self.regressions, n_states), len(self.groups.names)
+        possible = self.data.possible_states(n_states)
+        rows = () if possible is None else np.unique(possible[~possible.all(axis=1)], axis=0)
+        sets = tuple(tuple(np.flatnonzero(row).tolist()) for row in rows)
+        return Structure(self.family, n_states, chain, initial, fixed, regressions, n_groups, sets)
+
     def needed(self, regression: Regression) -> Array:
         described = self.data, self.family, self.response, self.wanted
         return needed_steps(regression.target, regression.stationary, *described)
@@ -191,7 +209,7 @@ class Problem:
                 covariates = self.data.numbered().reindex(columns=regression.design.covariates)
                 needed = needed | covariates.notna().all(axis=1).to_numpy()
             rows = regression.design.rows(self.data, needed)
-            self._rows[target] = rows[self.data.firsts] if target == "initial" else rows
+            self._rows[target] = rows[self.data.firsts] if target in BY_SEQUENCE else rows
         return self._rows[target]
 
     @cached_property
@@ -201,7 +219,7 @@ class Problem:
 
     @cached_property
     def _has_inner_gaps(self) -> bool:
-        return any(past.has_inner_gaps for past in self.pasts)
+        return any(past.has_inner_gaps and not past.location.circular for past in self.pasts)
 
     def memory(self, chain: Chain, n_states: int) -> int:
         """How many earlier states the hidden states remember.
@@ -215,7 +233,7 @@ class Problem:
     def n_slopes(self) -> int:
         """How many each state's emission has."""
         n_terms = sum(len(r.design.names) for r in self.regressions if r.target not in OF_CHAIN)
-        return n_terms + sum(past.location.lags for past in self.pasts)
+        return n_terms + sum(past.n_terms for past in self.pasts)
 
     def centring(self, structure: Structure) -> Centring:
         fixed = structure.fixed_point
@@ -237,7 +255,7 @@ class Problem:
             if past or of_location:
                 rows = self.rows(of_location) if of_location else np.zeros((len(self.data), 0))
                 sequence = (
-                    self.data.sequence if of_location and any(of_location.intercepts(1)) else None
+                    self.group_of_step if of_location and any(of_location.intercepts(1)) else None
                 )
                 found[location.name] = pooled_fit(location, self.response, rows, past, sequence)
         return found
@@ -273,7 +291,7 @@ class Problem:
             units |= {
                 n: (np.zeros(()), unit) for n, unit in regression.units(structure.n_states).items()
             }
-        return units | {str(past.location.rho): (np.zeros(()), np.ones(())) for past in self.pasts}
+        return units
 
     def effect_priors(self, structure: Structure) -> dict[str, Law]:
         effect = check_prior(self.prior).effect
@@ -283,7 +301,7 @@ class Problem:
         return {name: law for laws in each for name, law in laws.items()}
 
     def shift(self, regression: Regression, effects: dict[str, Any], n_states: int) -> Numeric:
-        return regression.shift(effects, self.rows(regression), self.data.sequence, n_states)
+        return regression.shift(effects, self.rows(regression), self.group_of_step, n_states)
 
     def formula_shifts(self, estimate: Estimate, of_chain: bool = False) -> Params:
         n, effects = len(estimate.initial), estimate.effects.values if estimate.effects else {}
@@ -319,14 +337,21 @@ class Problem:
 
     # The likelihood, given any random intercepts
 
-    def table(self, estimate: Estimate) -> Array:
-        """Log emission densities, with minus infinity for states that a known state rules out."""
-        table, known = self.family.log_density(*self.hidden(estimate)), self.data.known_states
-        if known is not None:
-            check_known_states(known, n := len(estimate.initial))
-            table[
-                (known[:, None] >= 0) & (known[:, None] != np.arange(table.shape[1]) % n)
-            ] = -np.inf
+    def marginals(self, estimate: Estimate) -> list[Marginal]:
+        """Each column's distribution at each step and in each hidden state."""
+        response, params = self.hidden(estimate)
+        return self.family.marginals(response.blank(), params)
+
+    def table(self, estimate: Estimate, values: Array | None = None) -> Array:
+        """Log emission densities, with minus infinity for states that a known state rules out.
+
+        They are those of the data, or of other `values` after the same past.
+        """
+        response, params = self.hidden(estimate)
+        response = response if values is None else response.with_values(values)
+        table = self.family.log_density(response, params)
+        if (possible := self.data.possible_states(n := len(estimate.initial))) is not None:
+            table[~np.tile(possible, table.shape[1] // n)] = -np.inf
         return table
 
     def chain_inputs(self, estimate: Estimate) -> ChainInputs:
@@ -339,6 +364,8 @@ class Problem:
         ):
             if of_chain.target == "initial":
                 starts = of_chain.item.shifted(starts, shifts[of_chain.target])
+            elif of_chain.target == "class_shares":
+                extras = of_chain.item.shifted(extras, shifts[of_chain.target])
             else:
                 matrices = of_chain.item.shifted(matrices, shifts[of_chain.target])
                 settled = matrices[self.data.firsts] if of_chain.stationary else None
@@ -353,7 +380,7 @@ class Problem:
         return estimate.chain_kind.trellis(table, self.chain_inputs(estimate), self.data, memory)
 
     def chain_alone(self, estimate: Estimate) -> Trellis:
-        return self.trellis(estimate, np.zeros((len(self.data), len(estimate.initial))))
+        return self.trellis(estimate, np.zeros((len(self.data), len(estimate.initial)))).alone()
 
     def weights(self, estimate: Estimate) -> Array:
         """The state probabilities given all steps, or zeros if the data are impossible."""

@@ -2,15 +2,17 @@
 
 import functools
 import itertools
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy.special import log_softmax, logsumexp, ndtri
 from scipy.stats import qmc
 
 from pmhmm._compiled.kernels.calls import Plan, raise_pending
 from pmhmm._compiled.kernels.predictors import at_nodes
-from pmhmm._compiled.kernels.trellis import contiguous
+from pmhmm._compiled.kernels.trellis import Trellis, contiguous
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.objective import CompiledHMM
 from pmhmm.model.problem import Problem
@@ -20,7 +22,8 @@ from pmhmm.support.types import Array
 
 # Each sequence's likelihood as a function of its standard normal offsets, and its modes.
 #
-# The sequences are independent, so one pass over the data tries a point for each of them.
+# The sequences are independent, so one pass over the data tries a point for each of them. Sequences
+# that share their intercepts, as the trips of one animal may, count as one here.
 
 _MOST_MODES = 4
 _NEGLIGIBLE = 1e-5
@@ -72,7 +75,8 @@ class Offsets:
     def _run(self, plan: Plan, nodes: Array, shares: Array | float) -> tuple[Array, Array, Array]:
         engine, shares = self.engine, contiguous(np.broadcast_to(shares, nodes.shape[:2]))
         arrays = engine.values, engine.d_values, engine.importance, engine.each
-        logs, d_nodes, summed = at_nodes(contiguous(nodes), shares, self.at, plan.table, *arrays)
+        places = self.at, engine.problem.groups.of_sequence
+        logs, d_nodes, summed = at_nodes(contiguous(nodes), shares, *places, plan.table, *arrays)
         raise_pending()
         return logs - 0.5 * (nodes**2).sum(axis=2), d_nodes - shares[..., None] * nodes, summed
 
@@ -305,28 +309,41 @@ class Integral:
         hidden = weights[:, : self.offsets.engine.n_hidden]
         return hidden.reshape(len(problem.data), -1, self.structure.n_states).sum(axis=1)
 
-    def filtered(self) -> Array:
-        """The state probabilities, averaged over the offsets given the steps so far.
+    def sequential(self) -> Iterator[tuple[Estimate, Trellis, Array]]:
+        """Nodes, each with its log weight at every step given the earlier ones, up to a constant.
 
-        The nodes cover the modes after 1, 2, 4, ... steps, and so the offsets at every step.
+        They cover the modes after 1, 2, 4, ... steps, and so the offsets at every step.
         """
         problem, modes = self.offsets.engine.problem, [self.modes]
-        data = problem.data
-        for count in 2 ** np.arange(np.log2(data.lengths.max())):
-            early = problem.on(data.hiding(data.position >= count))
+        data, group = problem.data, problem.group_of_step
+        order = np.argsort(
+            np.arange(len(data)) if data.times is None else data.times, kind="stable"
+        )
+
+        def before(terms: Array) -> Array:
+            """Their sum over the earlier steps of the same group."""
+            sums = np.empty(len(terms))
+            sums[order] = pd.Series(terms[order]).groupby(group[order]).cumsum() - terms[order]
+            return sums
+
+        position = before(np.ones(len(data)))
+        for count in 2 ** np.arange(np.log2(position.max() + 1)):
+            early = problem.on(data.hiding(position >= count))
             modes.append(Integral(early, self.structure, self._estimate).modes)
         each = Modes(*map(np.concatenate, zip(*modes, strict=True)))
         nodes = nodes_around(self.offsets, each, 1, fit_shares=False)
-        total = np.full((len(data), self.structure.n_states), -np.inf)
         for z, log_weights in zip(nodes.z, nodes.log_weights, strict=True):
-            trellis = problem.trellis(self.at(z))
-            terms = trellis.one_step_terms()
-            so_far = terms.cumsum()
-            so_far -= (so_far - terms)[data.firsts][data.sequence]
-            so_far += (log_weights - 0.5 * (z**2).sum(axis=1))[data.sequence]
+            trellis = problem.trellis(estimate := self.at(z))
+            prior = (log_weights - 0.5 * (z**2).sum(axis=1))[group]
+            yield estimate, trellis, prior + before(trellis.one_step_terms())
+
+    def filtered(self) -> Array:
+        """The state probabilities, averaged over the offsets given the steps so far."""
+        total = np.full((len(self.offsets.engine.problem.data), self.structure.n_states), -np.inf)
+        for _, trellis, log_weights in self.sequential():
             with np.errstate(divide="ignore"):
                 states = np.log(trellis.by_state(np.exp(trellis.log_filtered())))
-            total = np.logaddexp(total, so_far[:, None] + states)
+            total = np.logaddexp(total, (log_weights + trellis.one_step_terms())[:, None] + states)
         return np.exp(log_softmax(total, axis=1))
 
     def draws(self, count: int, rng: np.random.Generator) -> list[Estimate]:

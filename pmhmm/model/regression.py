@@ -1,17 +1,30 @@
 """Parameters that depend on covariates, or on the sequence."""
 
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from pmhmm.data.formulas import Design, Formula, parse
+from pmhmm.chains.base import Chain
+from pmhmm.data.design import Design, Role
+from pmhmm.data.formulas import SEQUENCE, Formula, parse
+from pmhmm.data.inputs import label
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.family import Family
 from pmhmm.emissions.response import Response
 from pmhmm.parameters.laws import HalfNormal, Law, Normal
-from pmhmm.parameters.layout import IN_NUMPY, RATES, ROWS, SHARES, Layout, Operations, Parameter
+from pmhmm.parameters.layout import (
+    CLASS_DIM,
+    IN_NUMPY,
+    RATES,
+    ROWS,
+    SHARES,
+    Layout,
+    Operations,
+    Parameter,
+)
 from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Numeric, Params
 
@@ -19,7 +32,9 @@ from pmhmm.support.types import Array, Numeric, Params
 #
 # The methods that take `ops` work on arrays and on PyTensor's tensors alike.
 
-OF_CHAIN = ("transition", "initial")
+# These have one value for each sequence, from the covariates at its first step.
+BY_SEQUENCE = ("initial", "class_shares")
+OF_CHAIN = ("transition", *BY_SEQUENCE)
 
 
 class Effects(NamedTuple):
@@ -42,7 +57,7 @@ class Slopes(NamedTuple):
 
 
 class Intercepts(NamedTuple):
-    """A sequence's random intercept is the parameter `sd` times its standard normal `offsets`."""
+    """A group's random intercept is the parameter `sd` times its standard normal `offsets`."""
 
     sd: str
     offsets: str
@@ -54,12 +69,14 @@ class Regression:
     """A formula for the parameter `item`, whose natural size on its link's scale is `unit`.
 
     With `stationary`, each sequence starts in the stationary distribution of its first matrix.
+    Each state's logits of categories are against its one in `references`, or else the first.
     """
 
     design: Design
     item: Parameter
     unit: Array
     stationary: bool = False
+    references: tuple[int, ...] = ()
 
     @property
     def target(self) -> str:
@@ -88,16 +105,17 @@ class Regression:
 
     def intercepts(self, n_states: int) -> Iterator[Intercepts]:
         formula, name, apart = self.design.formula, self.target, not self.item.tied
-        if formula.per_state_random:
+        kinds = [random.per_state for random in formula.random]
+        if True in kinds:
             yield Intercepts(f"{name}_sd", f"{name}_offsets_raw", apart)
         # Where there is one value for all states, the two kinds would be the same.
-        if formula.shared_random and not (
-            formula.per_state_random and (n_states == 1 or not apart)
-        ):
+        if False in kinds and not (True in kinds and (n_states == 1 or not apart)):
             yield Intercepts(f"{name}_shared_sd", f"{name}_shared_offsets_raw", False)
 
     def axes(self, n_states: int, per_state: bool) -> tuple[tuple[int, ...], tuple[str, ...]]:
         """The shape and dims of a coefficient, after that of the state."""
+        if self.target == "class_shares":
+            return self.item.shape, self.item.dims
         if self.target in OF_CHAIN:
             by_move = self.target == "transition" and per_state
             return ((n_states,), ("next_state",)) if by_move else ((), ())
@@ -105,18 +123,26 @@ class Regression:
 
     def moving(self, n_states: int) -> Array:
         """Which cells have coefficients. Logits are against staying, or the first category."""
+        if self.target == "class_shares":
+            return np.arange(self.item.shape[0]) > 0
         cells = np.ones((n_states, *self.axes(n_states, True)[0]), dtype=bool)
         if self.target == "transition":
             np.fill_diagonal(cells, False)
         elif self.target != "initial" and self.item.kind == "simplex":
-            cells[:, 0] = False
+            cells[np.arange(n_states), self._references(n_states)] = False
         return cells
 
-    def layout(self, n_states: int, n_sequences: int) -> Layout:
+    def _references(self, n_states: int) -> Array:
+        return np.append(self.references, np.zeros(n_states)).astype(int)[:n_states]
+
+    def layout(self, n_states: int, n_groups: int) -> Layout:
         def item(per_state: bool, *last: tuple[int, str]) -> Parameter:
             shape, dims = self.axes(n_states, per_state)
             shape, dims = (*shape, *(n for n, _ in last)), (*dims, *(dim for _, dim in last))
-            relative = self.target == "initial"
+            relative, per_state = (
+                self.target == "initial",
+                per_state and self.target != "class_shares",
+            )
             return Parameter("real", shape=shape, dims=dims, per_state=per_state, relative=relative)
 
         layout = {}
@@ -125,18 +151,26 @@ class Regression:
         for sd, offsets, per_state in self.intercepts(n_states):
             least = 1e-7 * float(np.min(self.unit))
             layout[sd] = replace(item(per_state), kind="positive", lower=least, may_be_zero=True)
-            layout[offsets] = item(per_state, (n_sequences, "sequence"))
+            layout[offsets] = item(per_state, (n_groups, "sequence"))
         return layout
 
-    def zeros(self, layout: Layout, moving: Array) -> Params:
-        """For each of its parameters, 0 at the cells that are not `moving`, and otherwise NaN."""
+    def held(self, layout: Layout, moving: Array, n_states: int) -> Params:
+        """For each of its parameters: NaN where it is estimated, 1 for an offset, and else 0."""
         pattern = {}
-        for name in self.layout(len(moving), 1):
-            item = layout[name]
-            moves = moving if item.per_state else moving[0] if self.target not in OF_CHAIN else True
-            shape = item.full_shape(len(moving))
+        for name in self.layout(n_states, 1):
+            moves: Any = moving
+            if not layout[name].per_state and self.target != "class_shares":
+                moves = True if self.target in OF_CHAIN else moving.any(axis=0)
+            shape = layout[name].full_shape(n_states)
             free = np.reshape(moves, np.shape(moves) + (1,) * (len(shape) - np.ndim(moves)))
-            pattern[name] = np.broadcast_to(np.where(free, np.nan, 0.0), shape)
+            pattern[name] = np.broadcast_to(np.where(free, np.nan, 0.0), shape).copy()
+        for j, role in enumerate(self.design.roles[: self.design.n_per_state]):
+            column = pattern[f"{self.target}_raw"][..., j]
+            for cell in np.ndindex(column.shape):
+                if not role.acts_on(cell):
+                    column[cell] = 0.0
+                elif role.offset and np.isnan(column[cell]):
+                    column[cell] = 1.0
         return pattern
 
     def units(self, n_states: int) -> Params:
@@ -157,22 +191,29 @@ class Regression:
         terms = (p[s.name] @ rows[:, s.columns].T for s in self.slopes())
         return sum((moving * shift for shift in terms), 0 * moving * np.zeros(len(rows)))
 
-    def shift(self, p: dict[str, Any], rows: Array, sequence: Array, n_states: int) -> Numeric:
-        """Shape (rows, K, ...)."""
+    def shift(self, p: dict[str, Any], rows: Array, groups: Array, n_states: int) -> Numeric:
+        """Shape (rows, K, ...). `groups` numbers that of each step."""
         shift, moving = self.of_columns(p, rows, n_states), 1.0 * self.moving(n_states)[..., None]
         for sd, offsets, _ in self.intercepts(n_states):
-            shift = shift + moving * (p[sd][..., None] * p[offsets])[..., sequence]
+            shift = shift + moving * (p[sd][..., None] * p[offsets])[..., groups]
         return shift.transpose(shift.ndim - 1, *range(shift.ndim - 1))
+
+    def at_rows(self, p: Params, rows: Array, n_states: int) -> Array:
+        """The parameter at each of the `rows` of working columns, with no random intercept."""
+        shifts = np.moveaxis(self.of_columns(p, rows, n_states), -1, 0)
+        return self.item.shifted(p[self.base], self.item.by_step(shifts))
 
     def coefficients(self, p: dict[str, Any], n_states: int, ops: Operations = IN_NUMPY) -> Numeric:
         """Those of the user's own columns, along a last axis that begins with the intercept."""
         design, item, base = self.design, self.item, p[self.base]
-        rows = np.vstack([-design.centre @ design.basis, design.basis])
+        rows = design.distinct_rows
         slopes = self.of_columns(p, rows, n_states)[(slice(None),) + (None,) * item.mixed]
         if item.kind == "simplex":
             logs = ops.log(base + 1e-300)
             if self.target == "transition":
                 base = logs - logs.diagonal()[:, None]
+            elif self.references:
+                base = logs - logs[np.arange(n_states), self._references(n_states)][:, None]
             else:
                 base = logs - logs[..., :1]
             slopes = slopes - slopes[:1] if self.target == "initial" else slopes
@@ -192,7 +233,7 @@ class Regression:
         columns = {
             f"{s.name}_column": np.arange(s.columns.start, s.columns.stop) for s in self.slopes()
         }
-        return columns | {f"{self.target}_term": ["Intercept", *self.design.names]}
+        return columns | {f"{self.target}_term": ["Intercept", *self.design.distinct]}
 
 
 def active(regressions: Iterable[Regression], n_states: int) -> tuple[Regression, ...]:
@@ -207,13 +248,15 @@ def active(regressions: Iterable[Regression], n_states: int) -> tuple[Regression
 # The user's formulas, checked against a family and coded on the fitted data.
 
 
-def item_of(target: str, family: Family, on_rates: bool) -> Parameter:
-    if target in OF_CHAIN:
+def item_of(target: str, family: Family, on_rates: bool, n_classes: int) -> Parameter:
+    if target == "class_shares" and n_classes:
+        return replace(SHARES, dims=(CLASS_DIM,), shape=(n_classes,))
+    if target in ("initial", "transition"):
         return SHARES if target == "initial" else RATES if on_rates else ROWS
     if target not in family.shiftable():
         known = "can have no formula" if target in family.layout() else "is no parameter"
         raise InputError(
-            f"{target!r} {known} in this model. Put one of {[*family.shiftable(), *OF_CHAIN]} "
+            f"{target!r} {known} in this model. Put one of {[*family.shiftable(), *OF_CHAIN[:2]]} "
             "on the left of the ~."
         )
     return family.layout()[target]
@@ -238,7 +281,7 @@ def needed_steps(
     """Those at which a formula's covariates matter. `wanted` marks gaps that are to be drawn."""
     if target in OF_CHAIN:
         first = data.position == 0
-        return first if target == "initial" else ~first | stationary
+        return first if target in BY_SEQUENCE else ~first | stationary
     scored = stream_of(target, family, response).seen
     needed = scored = scored if wanted is None else scored | wanted
     for lagged in family.lagged():
@@ -248,18 +291,69 @@ def needed_steps(
     return needed
 
 
-def _check(formula: Formula, data: Observations) -> None:
-    random = formula.per_state_random or formula.shared_random
-    if formula.target == "initial" and (random or formula.shared):
+class Groups(NamedTuple):
+    """Those that have a random intercept each: their `names`, and the number `of_sequence`."""
+
+    names: list[Any]
+    of_sequence: Array
+
+
+def groups_of(regressions: Iterable[Regression], data: Observations) -> Groups:
+    named = {random.group for each in regressions for random in each.design.formula.random}
+    if len(named) > 1:
         raise InputError(
-            f"In the formula {formula.text!r}, the start can have no shared or random term: the "
-            "first would cancel, and a sequence starts only once. Use plain terms."
+            f"The random intercepts are for different groups, {sorted(named)}. Use one grouping."
         )
-    if random and len(data.lengths) < 2:
+    name, table = next(iter(named), SEQUENCE), data.covariates
+    if name == SEQUENCE or (len(data.lengths) == 1 and (table is None or name not in table)):
+        return Groups(data.sequence_names, np.arange(len(data.lengths)))
+    if table is None or name not in table:
         raise InputError(
-            f"The formula {formula.text!r} lets sequences differ, but the data are one sequence. "
-            "Name the sequences with groups= in Observations (--group)."
+            f"(1 | {name}) needs the covariate {name!r}. Pass it in covariates=, or write "
+            "(1 | sequence) for the sequences that groups= names (--group)."
         )
+    column = table[name].astype(object).map(label, na_action="ignore")
+    firsts = column.groupby(data.sequence).first()
+    if firsts.isna().any():
+        where = data.where(data.firsts[firsts.isna().argmax()])
+        raise InputError(f"The group {name!r} is missing at {where}. Give each sequence one.")
+    if (changes := column.notna() & (column != firsts.to_numpy()[data.sequence])).any():
+        step = int(changes.argmax())
+        raise InputError(
+            f"The group {name!r} changes to {column[step]!r} at {data.where(step)}, within a "
+            "sequence. A group holds whole sequences: correct it, or begin a new sequence there "
+            "with groups= (--group)."
+        )
+    codes, names = pd.factorize(firsts)
+    return Groups(list(names), codes.astype(np.int64))
+
+
+def _check(formula: Formula, item: Parameter, shape: tuple[int, ...]) -> None:
+    """`shape` is that of the cells which can have coefficients."""
+    text, target = formula.text, formula.target
+    if target in BY_SEQUENCE and (formula.random or formula.shared or formula.parts):
+        raise InputError(
+            f"In the formula {text!r}, {target!r} can have only plain terms for all its cells: "
+            "they sum to 1, and are drawn once for each sequence."
+        )
+    for cell in (part.cell for part in formula.parts if part.cell):
+        if item.tied:
+            raise InputError(f"{target!r} is tied, so {text!r} cannot name one state. Untie it.")
+        if len(cell) > len(shape) or any(i >= size for i, size in zip(cell, shape, strict=False)):
+            raise InputError(
+                f"The formula {text!r} names {list(cell)}, but {target!r} has shape {shape}, and "
+                "counts from 0."
+            )
+
+
+def _references(fixed: Array | None, item: Parameter) -> tuple[int, ...]:
+    """If some state cannot give the first category: each state's own, or its first possible."""
+    if fixed is None or item.kind != "simplex" or fixed.ndim != 2 or not np.any(fixed[:, 0] == 0):
+        return ()
+    possible = fixed != 0
+    if possible.shape[0] == possible.shape[1] and possible.diagonal().all():
+        return tuple(range(len(possible)))
+    return tuple(possible.argmax(axis=1).tolist())
 
 
 def bind_formula(
@@ -267,13 +361,19 @@ def bind_formula(
     data: Observations,
     family: Family,
     response: Response,
+    chain: Chain,
     stationary: bool,
-    held: Collection[str],
-    on_rates: bool,
+    held: Params,
+    n_states: int,
 ) -> Regression:
-    """A parameter that is `held` at a fixed value has it where all terms are 0."""
-    target, item = formula.target, item_of(formula.target, family, on_rates)
-    _check(formula, data)
+    """A parameter of the family that is `held` at a fixed value has it where all terms are 0."""
+    target = formula.target
+    item = item_of(target, family, not chain.in_steps, chain.n_classes)
+    _check(
+        formula,
+        item,
+        (n_states,) * 2 if target == "transition" else (n_states, *item.shape[item.mixed :]),
+    )
     stationary = stationary and target == "transition"
     needed = needed_steps(target, stationary, data, family, response)
     design = Design.learn(formula, data, needed, centred=target not in held)
@@ -289,12 +389,19 @@ def bind_formula(
         design = Design.learn(formula, data, needed, centred=False)
     is_location = any(location.name == target for location in family.locations())
     unit = family.units(response)[target][1] if is_location else 1.0
-    return Regression(design, item, np.asarray(unit, dtype=float), stationary)
+    references = _references(held.get(target), item)
+    regression = Regression(design, item, np.asarray(unit, dtype=float), stationary, references)
+    if formula.random and len(groups_of([regression], data).names) < 2:
+        raise InputError(
+            f"The formula {formula.text!r} lets sequences differ, but the data are one sequence "
+            "or one group of them. Name the sequences with groups= in Observations (--group)."
+        )
+    return regression
 
 
 # A formula and what it learnt from its data, as JSON and back. The keys are the file format.
 
-_LISTS = ("covariates", "names", "shared", "dropped")
+_LISTS = ("covariates", "names", "dropped")
 
 
 def to_records(regressions: tuple[Regression, ...]) -> list[dict[str, Any]]:
@@ -303,6 +410,11 @@ def to_records(regressions: tuple[Regression, ...]) -> list[dict[str, Any]]:
         | {key: getattr(regression.design, key).tolist() for key in ("centre", "basis")}
         | {key: getattr(regression.design, key) for key in ("text", "learnt", "centred")}
         | {
+            "shared": [role.shared for role in regression.design.roles],
+            "cells": [list(role.cell) for role in regression.design.roles],
+            "offsets": [role.offset for role in regression.design.roles],
+            "references": list(regression.references),
+            "n_classes": regression.item.shape[0] if regression.target == "class_shares" else 0,
             "unit": regression.unit.tolist(),
             "stationary": regression.stationary,
             "on_rates": regression.on_rates,
@@ -316,10 +428,14 @@ def _regression(record: dict[str, Any], family: Family) -> Regression:
     fields = {key: record[key] for key in ("text", "learnt", "centred")}
     fields |= {key: tuple(record[key]) for key in _LISTS}
     centre, basis = (np.array(record[key], dtype=float) for key in ("centre", "basis"))
-    design = Design(**fields, centre=centre, basis=basis.reshape(size, size))
-    # Formats before 4 had no rates.
-    item = item_of(parse(design.text).target, family, record.get("on_rates", False))
-    return Regression(design, item, np.array(record["unit"]), record["stationary"])
+    # Formats before 4 had no rates, and those before 10 lacked the other keys that have defaults.
+    cells, offsets = record.get("cells", [()] * size), record.get("offsets", [False] * size)
+    roles = tuple(map(Role, map(tuple, cells), record["shared"], offsets))
+    design = Design(**fields, roles=roles, centre=centre, basis=basis.reshape(size, size))
+    on_rates, n_classes = record.get("on_rates", False), record.get("n_classes", 0)
+    item = item_of(parse(design.text).target, family, on_rates, n_classes)
+    references = tuple(record.get("references", ()))
+    return Regression(design, item, np.array(record["unit"]), record["stationary"], references)
 
 
 def from_records(records: list[dict[str, Any]], family: Family) -> tuple[Regression, ...]:

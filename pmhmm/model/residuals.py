@@ -5,6 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtri
 
+from pmhmm._compiled.kernels.trellis import Trellis
+from pmhmm.data.observations import Observations
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
 from pmhmm.parameters.layout import wrap_angle
@@ -85,3 +87,16 @@ def _residuals(
         residuals[:, i] = tails.residuals(weights, rng)
     residuals[~response.cells] = np.nan
     return residuals.reshape(response.values.shape)
+
+
+def residuals_of_tails(
+    columns: list[Tails],
+    trellis: Trellis,
+    data: Observations,
+    given_all: bool,
+    rng: np.random.Generator,
+) -> Array:
+    """The pseudo-residuals, (T, D), of a model that has no family."""
+    weights = np.exp(trellis.log_left_out() if given_all else trellis.log_predicted())
+    residuals = np.column_stack([tails.residuals(weights, rng) for tails in columns])
+    return np.where(np.isnan(data.values), np.nan, residuals)

@@ -36,10 +36,10 @@ def _follow(
     if location.deviations:
         shift = 0.0 if before is None else before[np.arange(len(states)), states]
         means = (params[location.name][states] + shift).reshape(followed.shape)
-    slopes = contiguous(rho).reshape(len(rho), followed.shape[1], -1)
+    slopes = contiguous(location.as_matrices(rho))
     shifts = paths.follow(followed, contiguous(means), contiguous(follows), states, slopes)
     location.put(followed, values, follows)
-    return shifts.reshape(len(states), *rho.shape[:-1])
+    return shifts.reshape(len(states), *location.own_lags(rho).shape[:-1])
 
 
 def _step_by_step(
@@ -50,27 +50,28 @@ def _step_by_step(
     values, flat, before = response.values.copy(), states.ravel(), response.shifts
     lagged, blank = lags_of(family), np.zeros((states.size, len(next(iter(params.values())))))
     shifts = before | {location.name: blank + before.get(location.name, 0.0) for location in lagged}
-    deviations = {location.name: np.zeros(states.size) for location in lagged}
+    deviations = {location.name: blank.copy() for location in lagged}  # as each state takes them
     last = {location.name: np.zeros(n_draws) for location in lagged}
     for t in range(n_steps):
         rows = np.arange(n_draws) * n_steps + t
         for lag in lagged:
             past = deviations[lag.name][rows[:, None] - np.arange(1, min(lag.lags, t) + 1)]
-            shifts[lag.name][rows] += past @ params[str(lag.rho)][:, :t].T
+            shifts[lag.name][rows] += np.einsum("djk,kj->dk", past, params[str(lag.rho)][:, :t])
         if np.isnan(values[rows]).any():
             now = response.moved({}).take(rows).moved({name: s[rows] for name, s in shifts.items()})
             values[rows] = family.complete(now, params, flat[rows], rng)
         for lag in lagged:
-            mean = (
-                params[lag.name][flat[rows]] + before.get(lag.name, blank)[rows, flat[rows]]
-                if lag.deviations
-                else 0.0
-            )
+            mean = blank[rows]
+            if not lag.has_intercept:
+                mean = params[lag.name] + before.get(lag.name, blank)[rows]
+            if lag.deviations:
+                mean = np.take_along_axis(mean, flat[rows, None], axis=1)
             new = np.nan_to_num(
                 lag.of(values[rows], lag.response_of(response).exposure[rows])[:, 0], neginf=0.0
             )
             last[lag.name] = np.where(lag.heeded(values[rows]) | (t == 0), new, last[lag.name])
-            deviations[lag.name][rows] = last[lag.name] - mean
+            deviation = last[lag.name][:, None] - mean
+            deviations[lag.name][rows] = np.sin(deviation) if lag.circular else deviation
     return values, shifts
 
 
@@ -113,7 +114,7 @@ def _all_at_once(
         # The same draws with the location raised by one show which follow it. An outlier does not.
         before, shape = (
             shifts.get(location.name),
-            (len(flat), *params[str(location.rho)].shape[:-1]),
+            (len(flat), *location.own_lags(params[str(location.rho)]).shape[:-1]),
         )
         unit = 1.0 if location.in_logs else 1 + np.abs(location.of(values)).max()
         raised = response.moved(
@@ -136,17 +137,19 @@ def with_new_offsets(estimate: Estimate, problem: Problem, rng: np.random.Genera
         for sd, offsets, _ in regression.intercepts(n_states):
             if sd in values:
                 values[offsets] = rng.standard_normal(
-                    (*values[sd].shape, len(problem.data.lengths))
+                    (*values[sd].shape, len(problem.groups.names))
                 )
     return estimate._replace(effects=estimate.effects._replace(values=values))
 
 
 def growth(location: Location, estimate: Estimate) -> Array:
     """The factor by which each state's lags multiply a deviation at each step, in the long run."""
-    rho = estimate.params[str(location.rho)]
-    companion = np.broadcast_to(np.eye(location.lags, k=-1), (*rho.shape, location.lags)).copy()
-    companion[..., 0, :] = rho
-    return np.abs(np.linalg.eigvals(companion)).reshape(len(rho), -1).max(axis=1)
+    rho = location.as_matrices(estimate.params[str(location.rho)])
+    n_states, size = rho.shape[:2]
+    companion = np.tile(np.eye(size * location.lags, k=-size), (n_states, 1, 1))
+    companion[:, :size] = rho.mT.reshape(n_states, size, -1)
+    rates = np.abs(np.linalg.eigvals(companion)).max(axis=1)
+    return rates.clip(max=1) if location.circular else rates  # an angle cannot grow
 
 
 def _burn_in(problem: Problem, estimate: Estimate) -> int:
@@ -201,10 +204,10 @@ def _resting_values(problem: Problem, estimate: Estimate, first: Array, state: i
             .reshape(len(estimate.initial), -1, location.of(values).shape[1])
             .mean(axis=1)
         )
-        if location.deviations:
+        if not location.has_intercept:
             level = level[state]
         else:
-            slack = 1 - estimate.initial @ params[str(location.rho)].sum(axis=-1)
+            slack = 1 - estimate.initial @ location.own_lags(params[str(location.rho)]).sum(axis=-1)
             level = estimate.initial @ level / np.where(slack > 1e-6, slack, 1.0)
         location.put(
             level[None], values, exposure=location.response_of(problem.response).exposure[0]

@@ -1,6 +1,6 @@
 """A model with a given number of states, and the values of its parameters."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -17,14 +17,17 @@ from pmhmm.model.labellings import Labellings, labellings_of
 from pmhmm.model.lags import lags_of
 from pmhmm.model.regression import Effects, Intercepts, Regression
 from pmhmm.parameters.layout import (
+    STATE_DIMS,
     Layout,
     Parameter,
+    Quantity,
     as_rows,
     flattened,
     size_of,
     views,
     wrap_angle,
 )
+from pmhmm.support.display import cell_names
 from pmhmm.support.types import Array, Params
 
 
@@ -91,8 +94,8 @@ class Structure:
     """A family and a chain, a start, and `fixed` values that are NaN where they are free.
 
     A point holds all the parameters end to end: the chain's, then the family's, then those
-    that the `regressions` add. The `named_states` are known at some steps, and so keep their
-    labels.
+    that the `regressions` add. There are `n_groups` of sequences for any random intercepts. Some
+    steps are known to lie in each of the `known_sets` of states, which therefore keep their labels.
     """
 
     family: Family
@@ -101,8 +104,8 @@ class Structure:
     initial: str | Array = "stationary"
     fixed: Params = field(default_factory=dict)
     regressions: tuple[Regression, ...] = ()
-    n_sequences: int = 1
-    named_states: tuple[int, ...] = ()
+    n_groups: int = 1
+    known_sets: tuple[tuple[int, ...], ...] = ()
 
     def starts(self, how: str) -> bool:
         return isinstance(self.initial, str) and self.initial == how
@@ -117,9 +120,7 @@ class Structure:
 
     @cached_property
     def effect_layout(self) -> Layout:
-        each = (
-            regression.layout(self.n_states, self.n_sequences) for regression in self.regressions
-        )
+        each = (regression.layout(self.n_states, self.n_groups) for regression in self.regressions)
         return {name: item for layout in each for name, item in layout.items()}
 
     @cached_property
@@ -162,6 +163,26 @@ class Structure:
     def chain_size(self) -> int:
         return size_of(self.chain_layout, self.n_states)
 
+    def coords(self) -> dict[str, Any]:
+        """The labels of the parameters' dims, but for the states and the sequences."""
+        coords = self.chain.coords(self.n_states) | self.family.coords()
+        for regression in self.regressions:
+            coords |= regression.coords()
+        return coords
+
+    def labelled(self, name: str, values: Array, of: Regression | None = None) -> Quantity:
+        """A parameter, a summary of the chain, or the coefficients `of` a formula."""
+        dims: tuple[str, ...] = STATE_DIMS if name == "transition" else ("state",)
+        kind = "probability"
+        if of is not None:
+            dims, kind = of.coefficient_dims, "real"
+        elif name in self.layout:
+            dims, kind = self.layout[name].full_dims, self.layout[name].range
+        elif name == "sojourn_times":
+            kind = "steps" if self.chain.in_steps else "positive"
+        coords = dict.fromkeys(STATE_DIMS, np.arange(self.n_states)) | self.coords()
+        return Quantity(np.asarray(values), {dim: coords[dim] for dim in dims}, kind)
+
     def named(self, points: Array) -> Params:
         return views(self.layout, self.n_states, points)
 
@@ -172,7 +193,7 @@ class Structure:
         for name, held in self.chain.held(self.fixed, self.n_states).items():
             fixed[name] = np.where(np.isnan(held), fixed.get(name, np.nan), held)
         for regression in self.regressions:
-            fixed |= regression.zeros(self.effect_layout, self.moving(regression))
+            fixed |= regression.held(self.effect_layout, self.moving(regression), self.n_states)
         for sd, offsets, _ in (
             intercept for intercept in self.intercepts if intercept.sd in self.fixed
         ):
@@ -212,18 +233,41 @@ class Structure:
         return sum(self.layout[name].n_free(self.pattern[name]) for name in counted)
 
     @cached_property
-    def labellings(self) -> Labellings:
-        """The ways to renumber the states that keep the chain and the fixed values."""
-        every = labellings_of(self.chain, self.n_states, self.layout, self.fixed)
-        if not self.named_states:
+    def _by_constraints(self) -> Labellings:
+        fixed = self.fixed | {
+            name: self.pattern[name] for name in self.chain.held(self.fixed, self.n_states)
+        }
+        every = labellings_of(self.chain, self.n_states, self.layout, fixed)
+        if not self.known_sets:
             return every
-        return every.keeping(lambda order: all(order[k] == k for k in self.named_states))
+        return every.keeping(
+            lambda order: all({order[k] for k in states} == {*states} for states in self.known_sets)
+        )
+
+    @cached_property
+    def labellings(self) -> Labellings:
+        """The renumberings of the states that keep the chain, the fixed values and formulas."""
+        names = [f"{r.target}_raw" for r in self.regressions if any(x.cell for x in r.design.roles)]
+        if not names:
+            return self._by_constraints
+
+        def keeps(order: tuple[int, ...]) -> bool:
+            moved = (self.layout[n].reordered(self.pattern[n], np.array(order)) for n in names)
+            pairs = zip(moved, map(self.pattern.get, names), strict=True)
+            return all(np.array_equal(*pair, equal_nan=True) for pair in pairs)  # type: ignore[arg-type]
+
+        return self._by_constraints.keeping(keeps)
+
+    @property
+    def numbered_by_size(self) -> bool:
+        """Whether the states go in order of size, for nothing but a formula tells them apart."""
+        even = isinstance(self.initial, str) or np.ptp(self.initial) == 0
+        return bool(even and self._by_constraints.complete)
 
     @cached_property
     def exchangeable(self) -> bool:
         """Whether nothing tells the states apart."""
-        even = isinstance(self.initial, str) or np.ptp(self.initial) == 0
-        return bool(even and self.labellings.complete)
+        return self.numbered_by_size and self.labellings.complete
 
     @cached_property
     def _typical(self) -> Params:
@@ -301,16 +345,15 @@ class Structure:
 # A model's parameters as tables to print.
 
 
-def entry_names(name: str, shape: tuple[int, ...]) -> list[str]:
-    return [f"{name}[{', '.join(map(str, cell))}]" if cell else name for cell in np.ndindex(shape)]
-
-
-def parameter_tables(estimate: Estimate) -> list[pd.DataFrame]:
+def parameter_tables(
+    estimate: Estimate, family: Family, state_names: Sequence[str] | None
+) -> list[pd.DataFrame]:
     """One with a row for each state, and any of the chain's own."""
     chain, chain_params, table = estimate.chain_kind, estimate.chain or {}, dict[str, Array]()
     for name, value in estimate.params.items():
         columns = value.reshape(len(value), -1).T
-        table |= dict(zip(entry_names(name, value.shape[1:]), columns, strict=True))
+        labels = [family.coords()[dim] for dim in family.layout()[name].dims]
+        table |= dict(zip(cell_names(name, labels), columns, strict=True))
     if chain.in_steps:
         table |= transition_columns(estimate.transition)
     else:
@@ -321,7 +364,12 @@ def parameter_tables(estimate: Estimate) -> list[pd.DataFrame]:
         name: value for name, value in chain_params.items() if chain.parameters[name].dims == ()
     }
     table |= {"initial": estimate.initial.round(8), "sojourn": estimate.sojourn_times}
+    titles = {
+        f"{word} {k}": f"{word} {name}"
+        for word in ("to", "rate to")
+        for k, name in enumerate(state_names or ())
+    }
     return [
-        pd.DataFrame(table).rename_axis("state"),
+        pd.DataFrame(table, state_names).rename(columns=titles).rename_axis("state"),
         *chain.tables(chain_params, len(estimate.initial)),
     ]

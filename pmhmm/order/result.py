@@ -26,7 +26,7 @@ from pmhmm.support.display import (
     number,
     states_in_words,
 )
-from pmhmm.support.types import InferenceData, Model
+from pmhmm.support.types import InferenceData, PmModel
 
 _DECIMALS = {"n_params": 0, "probability": 3, "rivals_probability": 3, "log_evidence_se": 3}
 # The row "evidence_reliable" sums these up.
@@ -34,13 +34,13 @@ _UNPRINTED = ["pareto_k", "r_hat", "divergences"]
 _PRINTED_AS = {"probability": "evidence_probability"}
 
 
-class _Models(Mapping[int, Model]):
+class _Models(Mapping[int, PmModel]):
     """The PyMC model of each posterior, built when it is first asked for."""
 
     def __init__(self, posteriors: Mapping[int, InferenceData]) -> None:
-        self._posteriors, self._built = posteriors, dict[int, Model]()
+        self._posteriors, self._built = posteriors, dict[int, PmModel]()
 
-    def __getitem__(self, order: int) -> Model:
+    def __getitem__(self, order: int) -> PmModel:
         if order not in self._built:
             self._built[order] = Specification.recorded_in(self._posteriors[order]).pymc_model()
         return self._built[order]
@@ -96,7 +96,8 @@ class Selection(Result):
         """A fit with the recommended states, under the explanation that won if there is one."""
         for found in map(self.details.get, ("rivals", "peaks")):
             if isinstance(found, Rivals | Peaks) and found.n_states == self.recommended:
-                return found.fit
+                is_stand_in = type(found.fit) is not type(self.fits[self.recommended])
+                return self.fits[self.recommended] if is_stand_in else found.fit
         return self.fits[self.recommended]
 
     @property
@@ -114,7 +115,7 @@ class Selection(Result):
         return tuple(sorted({self.recommended, *self.choices.values()}))
 
     @cached_property
-    def models(self) -> Mapping[int, Model]:
+    def models(self) -> Mapping[int, PmModel]:
         if any(isinstance(fit, ModelFit) for fit in self.fits.values()):
             return FrozenDict((k, f.model) for k, f in self.fits.items() if f.model is not None)
         return _Models(self.posteriors)

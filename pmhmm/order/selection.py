@@ -12,10 +12,9 @@ import pandas as pd
 from pmhmm.chains.base import Chain
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
-from pmhmm.estimation.checks import findings, misfit
+from pmhmm.estimation.base_fit import BaseFit, estimates_of
+from pmhmm.estimation.checks import misfit
 from pmhmm.estimation.fitting import check_has_data, refuse_beside_model
-from pmhmm.estimation.pymc_model.result import ModelFit, record_of
-from pmhmm.estimation.result import Fit, doubts_of_integral, doubts_of_terms
 from pmhmm.order.methods.evidence import check_orders
 from pmhmm.order.methods.table import METHODS
 from pmhmm.order.recommendation import beyond_one, decider, explained
@@ -33,11 +32,11 @@ from pmhmm.order.study import (
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.display import FrozenDict, joined, stages, states_in_words
 from pmhmm.support.parallel import generator
-from pmhmm.support.types import Fixed, Forbidden, Formulas, Initial, Model, Orders, Seed
+from pmhmm.support.types import Fixed, Forbidden, Formulas, Initial, Orders, PmModel, Seed
 
 # The notes of a selection, and which of them bear on its recommendation.
 
-Fits = Mapping[int, Fit | ModelFit]
+Fits = Mapping[int, BaseFit]
 # Above this many parameters, the Hessian would cost more than the fit.
 _MOST_PARAMS_CHECKED = 200
 
@@ -49,41 +48,26 @@ class Note(NamedTuple):
     aside: str | None = None
 
 
-def _doubts(fit: Fit | ModelFit) -> list[tuple[str, bool]]:
-    """Each with whether it touches the fit's criteria, and not only its coefficients."""
-    if isinstance(fit, ModelFit):
-        return [(doubt, True) for doubt in record_of(fit).doubts]
-    rough = [(doubt, True) for doubt in doubts_of_integral(fit)]
-    return rough or [(doubt, False) for doubt in doubts_of_terms(fit)[:1]]
-
-
-def _signs(fit: Fit | ModelFit, rng: np.random.Generator) -> list[str]:
-    if isinstance(fit, Fit):
-        return misfit(fit.model, fit.data, rng)
-    if any(isinstance(tails, str) for tails in record_of(fit).tails):
-        return []
-    residuals, names = np.asarray(fit.residuals("one_step", rng)), fit.data.columns
-    cures = "another emission", "more states, or a trend, a season or lagged values in the emission"
-    return findings(residuals, names if fit.data.is_vector else [None], fit.data.sequence, *cures)
-
-
-def on_misfit(fit: Fit | ModelFit, rng: np.random.Generator, weighed: bool) -> Iterator[Note]:
+def on_misfit(fit: BaseFit, rng: np.random.Generator, weighed: bool) -> Iterator[Note]:
     """A misfit bears on the order unless the rivals have `weighed` it against further states."""
-    for sign in _signs(fit, rng):
+    for sign in misfit(estimates_of(fit), rng):
         text = f"Misfit with {states_in_words(fit.n_states)}: {sign}"
         yield Note(text, "the residuals" if weighed else None)
 
 
-def on_fits(fits: Fits, recommended: int) -> Iterator[Note]:
+def on_fits(fits: Fits, recommended: int, by_criteria: bool) -> Iterator[Note]:
+    """A doubt about any fit's criteria bears on a recommendation that was made `by_criteria`."""
     doubts = defaultdict(list)
     for order, fit in fits.items():
         if not fit.converged:
             extra = " No method may choose it over a sound fit." if fit.degenerate else ""
             yield Note(f"The fit with {states_in_words(order)}: {fit.notes[0]}{extra}")
-        for key in _doubts(fit):
-            doubts[key].append(order)
+        for doubt in fit.caveats:
+            doubts[doubt, True].append(order)
+        for doubt in (note for note in fit.notes if note.startswith("Perfect prediction")):
+            doubts[doubt, False].append(order)
     for (doubt, of_criteria), orders in doubts.items():
-        aside = None if of_criteria or recommended in orders else "the fits"
+        aside = None if (of_criteria and by_criteria) or recommended in orders else "the fits"
         yield Note(f"With {states_in_words(*orders)}: {doubt}", aside)
     sound = {order: fit for order, fit in fits.items() if fit.converged}
     if spiky := [k for k, fit in sound.items() if fit.n_collapsed > 0.2 * fit.n_starts]:
@@ -129,7 +113,9 @@ def on_methods(outcomes: Mapping[str, Outcome], choices: Mapping[str, int]) -> I
         yield from (Note(note, None if bears else key) for note in outcome.notes)
 
 
-# `select_order`: runs the methods and puts their answers side by side.
+_NO_CHOICE = (
+    "The criteria do not hold for this hierarchical model, and its evidence is not reliable."
+)
 
 
 def plan(
@@ -154,7 +140,7 @@ def plan(
 def _assemble(
     study: Study | PyMCStudy, outcomes: Mapping[str, Outcome], skipped: list[Note]
 ) -> Selection:
-    fits: Mapping[int, Fit | ModelFit] = study.fits
+    fits: Fits = study.fits
 
     def of_fits(*names: str) -> dict[str, pd.Series]:
         return {
@@ -170,7 +156,7 @@ def _assemble(
     sound = {order: fit for order, fit in fits.items() if not fit.degenerate} or fits
     recommended, reason = explained(choices, sound, min(sound, key=lambda order: sound[order].bic))
     fit = fits[recommended]
-    if "rivals" in outcomes:
+    if weighed := "rivals" in outcomes:
         rivals = outcomes["rivals"].detail
         recommended, reason, fit = rivals.n_states, rivals.verdict, rivals.fit
     elif decider(choices) == "peaks" and choices["peaks"] in fits:
@@ -179,13 +165,14 @@ def _assemble(
     elif recommended == 1 and isinstance(study, Study):
         recommended, reason = beyond_one(study) or (recommended, reason)
         fit = fits[recommended]
+    fit = fit if type(fit) is type(fits[recommended]) else fits[recommended]  # not a stand-in's
     # A note that is given twice counts where it comes first.
     topics: dict[str, str | None] = {}
     for text, aside in (
-        *map(Note, study.problem.notes if isinstance(study, Study) else fit.data.notes),
-        *map(Note, outcomes["rivals"].notes if "rivals" in outcomes else ()),
-        *on_fits(fits, recommended),
-        *on_misfit(fit, generator(study.root, "misfit"), "rivals" in outcomes),
+        *map(Note, study.notes_on_data),
+        *map(Note, outcomes["rivals"].notes if weighed else ()),
+        *on_fits(fits, recommended, by_criteria=not weighed),
+        *on_misfit(fit, generator(study.root, "misfit"), weighed),
         *on_range(choices, study.states),
         *on_methods(outcomes, choices),
         *map(Note, study.notes),
@@ -212,7 +199,7 @@ def select_order(
     emission: Emission = "normal",
     methods: str | Iterable[str] | None = None,
     *,
-    model: Callable[[int], Model] | None = None,
+    model: Callable[[int], PmModel] | None = None,
     formula: Formulas | None = None,
     chain: str | Chain = "markov",
     initial: Initial = "auto",
@@ -243,8 +230,8 @@ def select_order(
         apply raises, unless it is the values that rule it out.
     model : function, optional
         From a number of states to a PyMC model around `pmhmm.HMM`, in place of the data and all
-        that describes a built-in model. The criteria, the cross-validations, "evidence" and "loo"
-        apply. They run in this process, whatever `n_jobs` is.
+        that describes a built-in model. The rivals, the peaks, the criteria, the cross-validations,
+        "evidence" and "loo" apply. They run in this process, whatever `n_jobs` is.
     formula : str or list of str, optional
         As in `pmhmm.fit`.
     chain : str or an object from `pmhmm.chains`
@@ -318,4 +305,9 @@ def select_order(
                 if methods is not None or key == first or key in (options or {}):
                     raise
                 skipped.append(Note(f"Skipped {key}, which failed: {error}"))
+        if study.is_hierarchical and not any(outcome.choice for outcome in outcomes.values()):
+            if "evidence" in keys:
+                raise DoesNotApply(f"No method could choose an order. {_NO_CHOICE}")
+            keys.append("evidence")  # for no criterion may decide
+            outcomes["evidence"] = METHODS["evidence"].run(study)
         return _assemble(study, {key: outcomes[key] for key in keys if key in outcomes}, skipped)

@@ -14,11 +14,12 @@ from pmhmm.chains import Independent
 from pmhmm.chains.base import Chain
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
-from pmhmm.estimation.fitting import check_map_prior, is_map
+from pmhmm.estimation.base_fit import BaseFit, estimates_of
+from pmhmm.estimation.fitting import is_map
 from pmhmm.estimation.multistart import SearchOptions
-from pmhmm.estimation.nested import NestedFits
+from pmhmm.estimation.nested import check_map_prior
 from pmhmm.estimation.pymc_model.result import ModelFit, record_of
-from pmhmm.estimation.result import BaseFit, Fit, solution_of
+from pmhmm.estimation.result import Fit, NestedFits, solution_of
 from pmhmm.model.description import Description
 from pmhmm.model.frozen import FrozenHMM
 from pmhmm.model.problem import Problem
@@ -34,8 +35,8 @@ from pmhmm.support.types import (
     Formulas,
     InferenceData,
     Initial,
-    Model,
     Orders,
+    PmModel,
     Seed,
 )
 
@@ -140,6 +141,27 @@ class BaseStudy(ABC, Generic[F]):
     @abstractmethod
     def targets(self) -> dict[int, Posterior]:
         """The posterior of each order that has a fit."""
+
+    @property
+    def has_lags(self) -> bool:
+        return any(estimates_of(fit).model.has_lags for fit in self.fits.values())
+
+    @property
+    def is_hierarchical(self) -> bool:
+        """Whether the fits leave random effects unintegrated, so that no criterion holds."""
+        return False
+
+    @property
+    @abstractmethod
+    def notes_on_data(self) -> tuple[str, ...]: ...
+
+    def require_one_variable(self) -> None:
+        """For leave-one-out, which scores a single observed variable."""
+        return
+
+    def pymc_model(self, order: int) -> PmModel | None:
+        """That of an order's draws, unless they record their own."""
+        return None
 
     @abstractmethod
     def require_single_steps(self) -> None:
@@ -266,6 +288,10 @@ class Study(BaseStudy[Fit]):
         """A method's own result, with the notes that `select_order` would have added."""
         return self.noted(self.decided(run, *options).detail)
 
+    @property
+    def notes_on_data(self) -> tuple[str, ...]:
+        return self.problem.notes
+
     def noted(self, result: Any) -> Any:
         return replace(result, notes=(*result.notes, *self.problem.notes, *self.notes))
 
@@ -336,7 +362,7 @@ def by_order(values: Mapping[int, Any]) -> pd.Series:
 # The p-value of a statistic among simulated ones.
 
 
-def check_level(alpha: float, draws: int, name: str) -> None:
+def check_test_level(alpha: float, draws: int, name: str) -> None:
     """A test rejects when p <= alpha, and its `draws`, if any, must be enough to get there."""
     if not 0 < alpha < 1:
         raise ValueError(f"alpha must lie between 0 and 1, such as 0.05; got {alpha}.")
@@ -360,7 +386,7 @@ if TYPE_CHECKING:
     from pmhmm.estimation.pymc_model.graph import ModelGraph
 
 
-def _built(build: Callable[[int], Model], order: int) -> "ModelGraph":
+def _built(build: Callable[[int], PmModel], order: int) -> "ModelGraph":
     import pymc as pm
 
     from pmhmm.estimation.pymc_model.fitting import read
@@ -405,6 +431,7 @@ class PyMCStudy(BaseStudy[ModelFit]):
         self._prepare(self.states)
 
     def _prepare(self, orders: Sequence[int]) -> None:
+        vars(self).pop("stand_in", None)
         self.model_graph |= {order: _built(self._build, order) for order in orders}
         first = self.model_graph[self.states[0]]
         if other := [
@@ -426,8 +453,30 @@ class PyMCStudy(BaseStudy[ModelFit]):
         return self.optima[order].fit
 
     @property
-    def lagged(self) -> bool:
-        return any(record_of(fit).lagged for fit in self.fits.values())
+    def is_hierarchical(self) -> bool:
+        return any(record_of(fit).hierarchical for fit in self.fits.values())
+
+    @property
+    def notes_on_data(self) -> tuple[str, ...]:
+        return self.model_graph[self.states[0]].data.notes
+
+    def require_one_variable(self) -> None:
+        if len(self.model_graph[self.states[0]].observed()) > 1:
+            raise DoesNotApply("it scores one observed variable, and the model has several.")
+
+    def pymc_model(self, order: int) -> PmModel | None:
+        return self.model_graph[order].model
+
+    @cached_property
+    def stand_in(self) -> Study:
+        """The same data and orders under the built-in model that comes nearest."""
+        from pmhmm.estimation.pymc_model.stand_in import StandIn
+
+        model = self.optima[max(self.fits)].pymc_model.reported
+        (data, emission, formula), chain = StandIn.of(model.series), "markov"
+        if model.intervals is not None:
+            data, chain = data.changed(times=model.intervals.cumsum()), "continuous"
+        return Study(data, self.fits, emission, chain=chain, formula=formula, random_seed=self.root)
 
     def targets(self, state_dims: tuple[str, ...] = STATE_DIMS) -> dict[int, Posterior]:
         from pmhmm.bayes.pymc_posterior import PyMCPosterior

@@ -1,7 +1,7 @@
 """Kinds of parameter, their links, and their places in one flat vector."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, NamedTuple, TypeAlias
@@ -85,6 +85,13 @@ class Parameter:
     @property
     def full_dims(self) -> tuple[str, ...]:
         return ("state", *self.dims) if self.per_state else self.dims
+
+    @property
+    def range(self) -> str:
+        """Where each cell lies, as a key of `LINKS`, or "covariance"."""
+        if self.kind in COVARIANCES:
+            return "covariance"
+        return {"simplex": "probability", "sd": "positive"}.get(self.kind, self.kind)
 
     def variable_shape(self, n_states: int) -> tuple[int, ...]:
         return self.shape[self.mixed :] if self.tied else self.full_shape(n_states)
@@ -236,6 +243,18 @@ SHARES = Parameter("simplex", 0.0, 1.0, dims=("state",), per_state=False)
 ROWS = Parameter("simplex", 0.0, 1.0, dims=("next_state",))
 # The rate of each move, in continuous time.
 RATES = replace(RATE, dims=("next_state",))
+
+
+class Quantity(NamedTuple):
+    """An array whose last axes have these `dims`, each with its labels.
+
+    Its `kind` is "real", "positive", "probability", "angle", "covariance", or "steps" for at
+    least one step.
+    """
+
+    values: Array
+    dims: Mapping[str, Sequence[Hashable] | Array]
+    kind: str = "real"
 
 
 # Named parameters as one flat vector.

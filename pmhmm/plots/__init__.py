@@ -2,6 +2,7 @@
 
 from pmhmm.plots.covariates import effects
 from pmhmm.plots.fits import densities, forecast, residuals, states
+from pmhmm.plots.maps import track
 from pmhmm.plots.orders import merging, mscad_path, peaks, rivals, selection
 
 __all__ = [
@@ -15,4 +16,5 @@ __all__ = [
     "rivals",
     "selection",
     "states",
+    "track",
 ]

@@ -27,7 +27,7 @@ from pmhmm.support.display import FrozenDict, read_only
 from pmhmm.support.files import write_file
 from pmhmm.support.types import Array
 
-FORMAT_VERSION = 9
+FORMAT_VERSION = 10
 
 
 def _is_draws(value: object) -> bool:

@@ -16,8 +16,19 @@ from pmhmm.chains.markov import Regimes
 from pmhmm.data.grid import Origin, Timeline, on_grid
 from pmhmm.data.observations import Observations
 from pmhmm.data.times import Clock
-from pmhmm.estimation.pymc_model.result import Curves, FitRecord, ModelFit, model_fit, record_of
-from pmhmm.estimation.result import Fit, Solution, assembled, solution_of
+from pmhmm.estimation.base_fit import StandardErrors
+from pmhmm.estimation.pymc_model.result import (
+    FitRecord,
+    ModelFit,
+    RecordedModel,
+    Variable,
+    model_fit,
+    record_of,
+    recorded,
+)
+from pmhmm.estimation.refitting import Solution
+from pmhmm.estimation.result import Fit, assembled, solution_of
+from pmhmm.model.base import Curves
 from pmhmm.model.frozen import (
     FrozenHMM,
     ParameterDraws,
@@ -30,9 +41,9 @@ from pmhmm.model.frozen import (
     timeline_of,
 )
 from pmhmm.model.problem import Problem
-from pmhmm.model.regression import active, from_records, to_records
+from pmhmm.model.regression import from_records, to_records
 from pmhmm.model.residuals import Tails
-from pmhmm.model.structure import Estimate, Structure
+from pmhmm.model.structure import Estimate
 from pmhmm.order.methods.bootstrap_lrt import BootstrapTests, ModifiedTest
 from pmhmm.order.methods.criteria import QuasiLikelihood, TwoStep
 from pmhmm.order.methods.cross_validation import CrossValidation
@@ -105,7 +116,16 @@ def _read_model(fields: Fields) -> FrozenHMM:
     return set_effects(model, from_records(fields["formulas"], model.emission), fields["effects"])
 
 
-_OUTCOME = ("loglik", "converged", "degenerate", "n_iter", "n_starts", "n_collapsed", "n_failed")
+_OUTCOME = (
+    "loglik",
+    "converged",
+    "degenerate",
+    "n_iter",
+    "n_starts",
+    "n_collapsed",
+    "n_failed",
+    "state_names",
+)
 
 
 def _write_fit(fit: Fit) -> Fields:
@@ -123,34 +143,17 @@ def _read_fit(fields: Fields) -> Fit:
     model, data = fields["model"], fields["data"]
     regressions = from_records(fields["formulas"], model.emission)
     problem = Problem(data, model.emission, fields["prior"], fields["balance"], regressions)
+    structure = problem.structure(
+        model.n_states, fields["chain"], fields["initial"], fields["fixed"]
+    )
     solution = Solution(
-        problem,
-        Structure(
-            model.emission,
-            model.n_states,
-            fields["chain"],
-            fields["initial"],
-            fields["fixed"],
-            active(regressions, model.n_states),
-            len(data.lengths),
-            problem.named_states,
-        ),
-        Estimate.of(model)._replace(chain=fields["chain_params"]),
+        problem, structure, Estimate.of(model)._replace(chain=fields["chain_params"])
     )
     return assembled(model, solution, **{key: fields[key] for key in _OUTCOME})
 
 
-_OF_MODEL_FIT = (
-    "estimate",
-    *_OUTCOME,
-    "n_params",
-    "params",
-    "standard_errors",
-    "boundary",
-    "singular",
-    "data",
-)
-_OF_ACCOUNT = "free", "arrays", "joint_loglik", "single_loglik", "lagged", "collapsed", "doubts"
+_OF_MODEL_FIT = "estimate", *_OUTCOME, "n_params", "params"
+_OF_RECORD = "free", "joint_loglik", "single_loglik", "collapsed", "doubts", "hierarchical"
 # A column has the fields of these, or the reason why it lacks them.
 _BY_COLUMN: dict[str, tuple[Any, tuple[str, ...]]] = {
     "tails": (Tails, ("up_to", "beyond", "mass")),
@@ -159,23 +162,33 @@ _BY_COLUMN: dict[str, tuple[Any, tuple[str, ...]]] = {
 
 
 def _write_model_fit(fit: ModelFit) -> Fields:
-    record = record_of(fit)
-    fields = {key: getattr(fit, key) for key in _OF_MODEL_FIT}
-    for name, (_, keys) in _BY_COLUMN.items():
+    record, model = record_of(fit), recorded(fit)
+    keys = *_OF_MODEL_FIT, "standard_errors", "boundary", "singular", "data"
+    fields = {key: getattr(fit, key) for key in keys} | {
+        "arrays": model.arrays,
+        "lagged": model.lagged,
+    }
+    for name, entries in ("tails", model.all_tails), ("curves", model.all_curves):
         fields[name] = [
-            entry if isinstance(entry, str) else {key: getattr(entry, key) for key in keys}
-            for entry in getattr(record, name)
+            entry if isinstance(entry, str) else {k: getattr(entry, k) for k in _BY_COLUMN[name][1]}
+            for entry in entries
         ]
-    return fields | {key: getattr(record, key) for key in _OF_ACCOUNT}
+    fields["variables"] = {name: tuple(variable) for name, variable in record.variables.items()}
+    return fields | {key: getattr(record, key) for key in _OF_RECORD}
 
 
 def _read_model_fit(fields: Fields) -> ModelFit:
-    columns: Fields = {
-        name: tuple(entry if isinstance(entry, str) else kind(**entry) for entry in fields[name])
+    tails, curves = (
+        [entry if isinstance(entry, str) else kind(**entry) for entry in fields[name]]
         for name, (kind, _) in _BY_COLUMN.items()
-    }
-    record = FitRecord(**{key: fields[key] for key in _OF_ACCOUNT} | columns)
-    return model_fit(record, model=None, **{key: fields[key] for key in _OF_MODEL_FIT})
+    )
+    model = RecordedModel(fields["data"], fields["arrays"], tails, curves, fields["lagged"])
+    record = FitRecord(
+        variables={name: Variable(*variable) for name, variable in fields["variables"].items()},
+        errors=StandardErrors(fields["standard_errors"], fields["boundary"], fields["singular"]),
+        **{key: fields[key] for key in _OF_RECORD},
+    )
+    return model_fit(model, record, {"model": None} | {key: fields[key] for key in _OF_MODEL_FIT})
 
 
 def _write_selection(selection: Selection) -> Fields:
@@ -239,6 +252,7 @@ _ADDED: dict[int, dict[str, Fields]] = {
         "Observations": {"clock": None, "bursts": None, "settled": True},
         "Rivals": {"remark": ""},
     },
+    10: {"Fit": {"state_names": None}, "ModelFit": {"state_names": None, "hierarchical": False}},
 }
 
 
@@ -278,6 +292,11 @@ def upgraded(kind: str, fields: Fields, format_version: int) -> tuple[str | None
         fields = _fit_from_1(fields)
     if format_version < 9 and kind == "Fit":
         _add_timeline(fields["model"], fields["data"])
+    if format_version < 10 and kind == "ModelFit":
+        fields["variables"] = {
+            name: ({f"{name}_dim_{i}": range(n) for i, n in enumerate(value.shape)}, "real")
+            for name, value in fields["params"].items()
+        }
     for version, added in _ADDED.items():
         fields = added.get(kind, {}) | fields if format_version < version else fields
     return kind, fields

@@ -1,6 +1,7 @@
 """One way for all results to show themselves, in a terminal and in a notebook."""
 
 import html
+import itertools
 import sys
 import textwrap
 from abc import ABC, abstractmethod
@@ -58,6 +59,16 @@ def joined(items: Iterable[Any], word: str = "and") -> str:
 def states_in_words(*orders: int) -> str:
     """As in "1 state" or "2 and 3 states"."""
     return "1 state" if orders == (1,) else f"{joined(orders)} states"
+
+
+def state_titles(n_states: int, names: Sequence[object] | None) -> list[str]:
+    return [*map(str, names)] if names else [f"state {k}" for k in range(n_states)]
+
+
+def cell_names(name: str, labels: Iterable[Iterable[object]]) -> list[str]:
+    """As "mu[rest, depth]", from the labels of each axis."""
+    cells = itertools.product(*labels)
+    return [f"{name}[{', '.join(map(str, cell))}]" if cell else name for cell in cells]
 
 
 def counted(count: int, noun: str) -> str:
@@ -143,22 +154,6 @@ class FrozenDict(Mapping[K, V]):
 
     def __repr__(self) -> str:
         return repr(self._items)
-
-
-class NotedFrame(pd.DataFrame):
-    """A DataFrame that prints the notes in its `attrs` beneath itself."""
-
-    def __repr__(self) -> str:
-        return f"{self.to_string()}\n\n{as_text(list(self.attrs.get('notes', ())))}".rstrip()
-
-    def _repr_html_(self) -> str:
-        return self.to_html() + as_html(list(self.attrs.get("notes", ())))
-
-
-def noted(table: pd.DataFrame, notes: list[Block]) -> pd.DataFrame:
-    frame = NotedFrame(table)
-    frame.attrs["notes"] = notes
-    return frame
 
 
 # A progress bar on standard error.

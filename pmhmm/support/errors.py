@@ -36,6 +36,12 @@ def check_count(value: Any, name: str, least: int = 1, most: int | None = MAX_RE
     return int(value)
 
 
+def check_level(level: float) -> float:
+    if not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, such as 0.95; got {level}.")
+    return level
+
+
 def check_bins(bins: int | ArrayLike) -> None:
     """NumPy's `bins` may also be edges, or the name of a rule."""
     if isinstance(bins, numbers.Integral):

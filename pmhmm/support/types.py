@@ -19,7 +19,7 @@ Forbidden: TypeAlias = ArrayLike | Iterable[tuple[int, int]] | Callable[[int], A
 Fixed: TypeAlias = Mapping[str, ArrayLike] | Callable[[int], Mapping[str, ArrayLike]]
 # Classes of PyTensor, PyMC and ArviZ, which the lower layers must not import.
 Tensor: TypeAlias = Any
-Model: TypeAlias = Any
+PmModel: TypeAlias = Any
 InferenceData: TypeAlias = Any
 # A formula that is written once runs on arrays, on tensors, and on the nodes of the tracer.
 Numeric: TypeAlias = Array | Tensor

@@ -177,7 +177,7 @@ def test_what_a_chain_cannot_do_is_refused(name):
     with pytest.raises(ValueError, match="chain='markov' or 'continuous'"):
         pmhmm.fit(data, 2, formula="transition ~ x", chain=case.chain)
     with pytest.raises(ValueError, match="can have no formula"):
-        pmhmm.fit(data, 2, formula=f"{[*case.params][1]} ~ x", chain=case.chain)
+        pmhmm.fit(data, 2, formula=f"{[*case.params][name == 'stays']} ~ x", chain=case.chain)
     with pytest.raises(ValueError, match="takes no times"):
         case.model().simulate(2, times=[1, 2])
     with pytest.raises(ValueError, match="have no times"):

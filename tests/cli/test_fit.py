@@ -74,7 +74,7 @@ def test_zero_steps_get_a_point_mass_beside_lags_and_angles(run):
     TRACK.assign(step=TRACK["step"].mask(TRACK.index % 50 == 7, 0)).to_csv("track.csv", index=False)
     printed = run(*STEPS, "--column", "angle", "--emission", "gamma,von_mises", "--lags", 1)
     assert "holds 10 zeros" in printed.err
-    assert "'angle' has no lags" in printed.err
+    assert "angle_rho" in printed.out
     assert "step_mass[0]" in printed.out
     assert "step_rho" in printed.out
 
@@ -101,7 +101,7 @@ def test_a_fits_report_shows_its_covariates_and_its_doubts(run):
         (["--emission", "__import__('os').getcwd()"], "Cannot read --emission"),
         (["--emission", "gauss"], "no emission 'gauss'"),
         (["--emission", "poisson"], "choose another emission (--emission)"),
-        (["--emission", "von_mises", "--lags", 1], "--lags cannot be added"),
+        (["--emission", "categorical", "--lags", 1], "--lags cannot be added"),
         (["--chain", "classes"], "classes takes the options"),
         (["--chain", "sticky", "--forbidden", "1:0"], "(--chain markov)"),
         (["--forbidden", "1:0"], "(--initial)"),

@@ -147,7 +147,7 @@ def test_a_columns_name_runs_no_code(table, tmp_path, monkeypatch):
         ("transition ~ x", {"chain": "sticky"}, "chain='markov'"),
         ("transition ~ x", {"fixed": {"transition": [[0.9, 0.1], [None, None]]}}, "only at 0"),
         ("initial ~ x", {"initial": "uniform"}, "Leave out initial"),
-        ("initial ~ shared(x)", {}, "would cancel"),
+        ("initial ~ shared(x)", {}, "only plain terms"),
         ("outlier_share ~ x", {"emission": WithOutliers("normal")}, "can have no formula"),
     ],
 )

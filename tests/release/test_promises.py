@@ -27,7 +27,9 @@ def still_accepts(name, then, now):
     then = [own if own in now else RESPELT.get(own, own) for own in then]
     if name in ("method evidence", "pmhmm.order.evidence"):
         then = [f"{own.split('=')[0]}=None" if own in AUTOMATIC else own for own in then]
-    if name in ("pmhmm.fit", "pmhmm.select_order"):
+    if name == "pmhmm.sample":
+        then[then.index("n_states")] = "n_states=None"
+    if name in ("pmhmm.fit", "pmhmm.select_order", "pmhmm.sample"):
         then[then.index("y")] = "y=None"  # a model that the user wrote holds its own data
     in_order = then[: then.index("*")]
     optional = all("=" in argument or "*" in argument for argument in {*now} - {*then})

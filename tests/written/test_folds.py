@@ -7,7 +7,7 @@ import pytensor
 import pytest
 
 import pmhmm
-from pmhmm.estimation.pymc_model.graph import has_lags
+from pmhmm.estimation.pymc_model.series import has_lags
 from tests.written import models
 
 Y = models.two_normals(80)

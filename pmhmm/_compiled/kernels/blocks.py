@@ -98,7 +98,7 @@ Wires = dict[str, Any]
 _OF_STEPS = ("table", "weights", "densities")
 _OF_SEQUENCES = ("lengths", "importance", "each")
 # These have one row for all, or a row for each step or for each sequence.
-_OF_EITHER = ("transition", "d_transition", "initial", "d_initial")
+_OF_EITHER = ("transition", "d_transition", "initial", "d_initial", "shares", "d_shares")
 
 
 def threaded(function: Callable[[], float]) -> Call:
@@ -111,7 +111,7 @@ def _share(buffers: Wires, sequences: slice, steps: slice, common: Collection[st
     share = {name: buffers[name][steps] for name in _OF_STEPS if name in buffers}
     share |= {name: buffers[name][sequences] for name in _OF_SEQUENCES if name in buffers}
     for name in _OF_EITHER:
-        if len(buffers[name]) > 1 and name.removeprefix("d_") not in common:
+        if len(buffers.get(name, ())) > 1 and name.removeprefix("d_") not in common:
             by_step = len(buffers[name]) == len(buffers["table"])
             share[name] = buffers[name][steps if by_step else sequences]
     return share

@@ -20,7 +20,7 @@ OBSERVED, MISSING, PRESAMPLE = range(3)
 # The columns of `series`. A presample row has the first VALUE of its stretch.
 VALUE, LIFT = range(2)
 # The entries of `form`.
-DEVIATIONS, IN_ODDS = range(2)
+DEVIATIONS, IN_ODDS, CIRCULAR = range(3)
 BURN_IN = 100
 # Beyond a persistence of 0.99 there may be no stationary mean, so the first value stands in.
 LEAST_REVERSION = 0.01
@@ -82,6 +82,14 @@ def shift_location(
         value, kind, t = series[row, VALUE], rows[row, KIND], rows[row, STEP]
         for k in range(n_states):
             level = means[k] + shifts[t, cells[k, 0]]
+            if form[CIRCULAR]:  # the sine of the deviation, as it was seen or is predicted
+                turn = value - level if kind == OBSERVED else 0.0
+                for j in range(n_lags if kind == MISSING else 0):
+                    turn += rho[k, j] * lags[row - 1 - j, k]
+                lags[row, k] = np.sin(turn)
+                partials[row, k, 0] = -np.cos(turn) * (kind == OBSERVED)
+                partials[row, k, 1] = np.cos(turn) * (kind == MISSING)
+                continue
             if kind == OBSERVED:
                 lags[row, k] = value - deviations * level
                 continue
@@ -143,8 +151,8 @@ def shift_location_back(
         kind, t = rows[row, KIND], rows[row, STEP]
         for k in range(n_states):
             d_lag = d_lags[row, k]
-            d_level = -deviations * d_lag
-            if kind != OBSERVED and d_lag:
+            d_level = 0.0 if form[CIRCULAR] else -deviations * d_lag
+            if (kind != OBSERVED or form[CIRCULAR]) and d_lag:
                 d_level += d_lag * partials[row, k, 0]
                 d_rest = d_lag * partials[row, k, 1]
                 for j in range(n_lags):

@@ -95,15 +95,18 @@ def sample_backward(
 def follow(values: Array, means: Array, follows: Array, states: Array, rho: Array) -> Array:
     """Add its state's `rho` times the last deviations to each value that `follows` them.
 
-    Return what each state would have added, (T, K, D).
+    `rho` has shape (K, D, D, lags). Return what each state would have added, (T, K, D).
     """
-    n_states, size, n_lags = rho.shape
+    n_states, size, _, n_lags = rho.shape
     shifts = np.zeros((len(values), n_states, size))
     for t in range(n_lags, len(values)):
         for i in range(size):
             for k in range(n_states):
-                for j in range(n_lags):
-                    shifts[t, k, i] += rho[k, i, j] * (values[t - j - 1, i] - means[t - j - 1, i])
+                for other in range(size):
+                    for j in range(n_lags):
+                        if rho[k, i, other, j]:
+                            deviation = values[t - j - 1, other] - means[t - j - 1, other]
+                            shifts[t, k, i] += rho[k, i, other, j] * deviation
             if follows[t, i]:
                 values[t, i] += shifts[t, states[t], i]
     return shifts

@@ -243,26 +243,29 @@ def at_nodes(
     nodes: Array,
     shares: Array,
     offset_at: Array,
+    groups: Array,
     plan: Array,
     values: Array,
     d_values: Array,
     importance: Array,
     each: Array,
 ) -> tuple[Array, Array, Array]:
-    """Run the plan with each node's offsets, (sequences, d), and its `shares` as the importance.
+    """Run the plan with each node's offsets, (groups, d), and its `shares` as the importance.
 
-    Return each sequence's log-likelihood and gradients in its offsets by node, and the summed
-    gradients.
+    `groups` has that of each sequence. Return each group's log-likelihood and gradients in its
+    offsets by node, and the summed gradients.
     """
-    logs, d_nodes, summed = np.empty(shares.shape), np.empty(nodes.shape), np.zeros(len(d_values))
+    logs, d_nodes, summed = np.zeros(shares.shape), np.empty(nodes.shape), np.zeros(len(d_values))
     for m in range(len(nodes)):
+        for s in range(len(groups)):
+            importance[s] = shares[m, groups[s]]
         for s in range(len(offset_at)):
-            importance[s] = shares[m, s]
             for i in range(offset_at.shape[1]):
                 values[offset_at[s, i]] = nodes[m, s, i]
         run(plan)
+        for s in range(len(groups)):
+            logs[m, groups[s]] += each[s] if np.isfinite(each[s]) else -np.inf
         for s in range(len(offset_at)):
-            logs[m, s] = each[s] if np.isfinite(each[s]) else -np.inf
             for i in range(offset_at.shape[1]):
                 d_nodes[m, s, i] = d_values[offset_at[s, i]]
         for i in range(len(d_values)):

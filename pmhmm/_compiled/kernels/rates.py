@@ -198,3 +198,58 @@ def stretch_back(base: Array, rows: Array, d_rows: Array, d_shifts: Array, d_bas
                 d_shifts[t, i * n + j] = slope = rows[t, i, j] * d_rows[t, i, j]
                 d_base[i, j] += slope / base[i, j] if base[i, j] else 0.0
     return 0.0
+
+
+# What a step says of the states whose entry is seen at its exact time: nothing; that any entry
+# is at this step; or that there is none, for a later step would be the first to show it.
+UNSEEN, SEEN, NOT_YET = range(3)
+
+
+@routine
+def enter_exactly(
+    plain: Array, rates: Array, exact: Array, kinds: Array, unit: float, transition: Array
+) -> float:
+    """The density of an entry into j is the sum over k of P[i, k] times the rate from k to j."""
+    n = plain.shape[1]
+    for t in range(len(plain)):
+        for i in range(n):
+            for j in range(n):
+                value = plain[t, i, j]
+                if exact[j] and i != j and kinds[t] != UNSEEN:
+                    value = 0.0
+                    for k in range(n if kinds[t] == SEEN else 0):
+                        value += plain[t, i, k] * rates[min(t, len(rates) - 1), k, j] / unit
+                transition[t, i, j] = value
+    return 0.0
+
+
+@routine
+def enter_exactly_back(
+    plain: Array,
+    rates: Array,
+    exact: Array,
+    kinds: Array,
+    unit: float,
+    d_transition: Array,
+    intervals: Array,
+    d_plain: Array,
+    d_rates: Array,
+) -> float:
+    """Through the entries, and then through the exponentials."""
+    n, direct = plain.shape[1], np.zeros(rates.shape)
+    for t in range(len(plain)):
+        row = min(t, len(rates) - 1)
+        for i in range(n):
+            for j in range(n):
+                is_entry = exact[j] and i != j and kinds[t] != UNSEEN
+                d_plain[t, i, j] = 0.0 if is_entry else d_transition[t, i, j]
+            for j in range(n if kinds[t] == SEEN else 0):
+                for k in range(n if exact[j] and i != j else 0):
+                    d_plain[t, i, k] += d_transition[t, i, j] * rates[row, k, j] / unit
+                    direct[row, k, j] += d_transition[t, i, j] * plain[t, i, k] / unit
+    exponentials(rates, intervals, d_rates, d_plain)
+    for row in range(len(rates)):
+        for k in range(n):
+            for j in range(n):
+                d_rates[row, k, j] += direct[row, k, j]
+    return 0.0

@@ -171,7 +171,7 @@ def _add(target: Array, factor: float, source: Array) -> None:
 def class_pass(
     table: Array,
     transition: Array,
-    extras: Array,
+    shares: Array,
     initial: Array,
     solved: bool,
     lengths: Array,
@@ -181,20 +181,22 @@ def class_pass(
     room: Array,
     weights: Array,
     d_transition: Array,
-    d_extras: Array,
+    d_shares: Array,
     d_initial: Array,
 ) -> float:
-    """As `sparse.sparse_pass`, with a matrix for each class and their shares as the `extras`.
+    """As `sparse.sparse_pass`, with a matrix for each class.
 
-    If `solved`, `initial` has a row for each class. `room` has a table for each, and two more.
+    Their `shares` have one row, or one for each sequence. If `solved`, `initial` has a row for
+    each class. `room` has a table for each, and two more.
     """
-    n_classes, value, first = len(extras), 0.0, 0
+    n_classes, value, first = len(transition), 0.0, 0
     d_matrices, d_starts = np.zeros(transition.shape), np.zeros(transition.shape[:2])
     logs, rows = np.zeros(n_classes), np.zeros(n_classes, np.int64)
-    for result in weights.ravel(), d_transition.ravel(), d_extras, d_initial.ravel():
+    for result in weights.ravel(), d_transition.ravel(), d_shares.ravel(), d_initial.ravel():
         result.fill(0.0)
     for sequence in range(len(lengths)):
         length, top, mass = lengths[sequence], -np.inf, 0.0
+        row = min(sequence, len(shares) - 1)
         given, copy = table[first : first + length].ravel(), room[-1][:length]
         for c in range(n_classes):
             rows[c], flat = c if solved else min(sequence, len(initial) - 1), copy.ravel()
@@ -210,14 +212,14 @@ def class_pass(
                 d_matrices[c : c + 1],
                 d_starts[c : c + 1],
             )
-            top = max(top, logs[c] + np.log(extras[c]))
+            top = max(top, logs[c] + np.log(shares[row, c]))
         for c in range(n_classes if top > -np.inf else 0):
-            mass += np.exp(logs[c] + np.log(extras[c]) - top)
+            mass += np.exp(logs[c] + np.log(shares[row, c]) - top)
         each[sequence] = top + np.log(mass)
         for c in range(n_classes if np.isfinite(each[sequence]) else 0):
             slope = importance[sequence] * np.exp(min(logs[c] - each[sequence], LOG_SLOPE_CAP))
-            d_extras[c] += slope
-            share = slope * extras[c]
+            d_shares[row, c] += slope
+            share = slope * shares[row, c]
             _add(weights[first : first + length].ravel(), share, room[c][:length].ravel())
             _add(d_transition[c].ravel(), share, d_matrices[c].ravel())
             _add(d_initial[rows[c]], share, d_starts[c])

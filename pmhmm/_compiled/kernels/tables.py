@@ -74,11 +74,12 @@ def transpose(source: Array, target: Array, n_rows: int, n_columns: int, logs: b
 
 
 @routine
-def rule_out(table: Array, known_states: Array, n_states: int) -> float:
-    for t in range(len(table)):
-        for k in range(table.shape[1] if known_states[t] >= 0 else 0):
-            if k % n_states != known_states[t]:
-                table[t, k] = -np.inf
+def rule_out(table: Array, steps: Array, possible: Array) -> float:
+    """`possible` has a row of the user's states for each of the `steps`."""
+    for i in range(len(steps)):
+        for k in range(table.shape[1]):
+            if not possible[i, k % possible.shape[1]]:
+                table[steps[i], k] = -np.inf
     return 0.0
 
 

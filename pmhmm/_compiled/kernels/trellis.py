@@ -110,6 +110,10 @@ class Trellis:
         other.log_emission = contiguous(log_emission)
         return other
 
+    def alone(self) -> "Trellis":
+        """The chain without any observation."""
+        return self.on(np.zeros(self.log_emission.shape))
+
     def by_state(self, probabilities: Array) -> Array:
         """Those of the densities' columns, summed for each of the user's."""
         if probabilities.shape[-1] == self.n_states:
@@ -243,12 +247,15 @@ class Trellis:
         uniforms = rng.random((draws, len(steps)))
         return self._states(paths.sample_backward(self._filtered()[steps], *chain, uniforms))
 
-    def ahead(self, steps: int, rng: np.random.Generator) -> Array:
-        """A path that goes on after each sequence, (sequences, steps), if transitions are fixed."""
+    def ahead(self, transitions: Array, rng: np.random.Generator) -> Array:
+        """A path that goes on after each sequence, by these matrices of all the further steps."""
+        steps = len(transitions) // len(self.lengths)
         ends = np.cumsum(self.lengths).repeat(steps)
         longer = self.on(np.insert(self.log_emission, ends, 0.0, axis=0))
         longer.lengths = self.lengths + steps
-        return longer.sample_ends(np.full(len(self.lengths), steps), 1, rng).reshape(-1, steps)
+        if len(self.transition) > 1:
+            longer.transition = np.insert(self.transition, ends, transitions, axis=0)
+        return longer.sample_ends(np.full(len(self.lengths), steps), 1, rng)[0]
 
     def simulate(self, rng: np.random.Generator) -> Array:
         """A path of the chain alone."""

@@ -12,11 +12,13 @@ from pmhmm.distribution.emission import Stream
 from pmhmm.distribution.hmm import stream_tables
 from pmhmm.distribution.tensors import Batched
 from pmhmm.emissions.response import Response, few_steps, too_narrow
-from pmhmm.estimation.pymc_model.graph import Evaluation, ModelGraph
-from pmhmm.estimation.pymc_model.result import Curves
+from pmhmm.estimation.pymc_model.graph import Evaluation
+from pmhmm.estimation.pymc_model.series import HiddenSeries
+from pmhmm.model.base import Curves
 from pmhmm.model.residuals import Tails
-from pmhmm.support.types import Array, Tensor
+from pmhmm.support.types import Array, Params, Tensor
 
+_VALUES = "the values"  # the name of an input, which no variable has
 _CURVE_POINTS = 150
 _INNER_CELLS, _TAIL_CELLS = 400, 120
 _CELLS_AT_ONCE = 1_000_000
@@ -35,7 +37,7 @@ def spacing(values: Array) -> Array:
 
 
 def _log_cdf(stream: Stream, components: list[Tensor], value: Tensor, n_states: int) -> Tensor:
-    value = value.astype("int64") if stream.discrete else value
+    value = stream.cells(value).astype("int64" if stream.discrete else "float64")
     if stream.listed:
         return pt.stack(
             [pm.logcdf(component, value) for component in stream.components_of(components)], axis=1
@@ -62,51 +64,52 @@ def _edges(values: Array, discrete: bool) -> Array:
 
 
 class Densities:
-    """Evaluates through NumPy, so nothing is compiled."""
+    """Its methods take one set of the free variables, `x`, by name."""
 
-    def __init__(self, model_graph: ModelGraph) -> None:
-        self.model_graph, self.values = model_graph, model_graph.data.values
+    def __init__(self, series: HiddenSeries) -> None:
+        self.series, self.values = series, series.data.values
         self.y = pt.tensor("y", dtype="float64", shape=self.values.shape)
-        self.cells = self.values.size * model_graph.n_states
-        columns = np.arange(self.values.shape[1])[None]
-        self.columns = [np.ravel(stream.cells(columns)) for stream in model_graph.streams]
+        self.cells = self.values.size * series.n_states
+        self.columns = series.stream_columns
         self.stream_of = [i for i, columns in enumerate(self.columns) for _ in columns]
+        self._cdfs: dict[int, Batched] = {}
 
     def _each_hmm(self) -> Iterator[tuple[Tensor, list[Tensor], Tensor]]:
-        model_graph = self.model_graph
-        for rv, steps in zip(model_graph.hmms, model_graph.steps, strict=True):
-            value = self.y[steps] if rv.ndim > 1 else self.y[steps, 0]
-            yield rv.owner.op, model_graph.of_values(rv.owner.inputs), value
+        for (op, inputs, value), steps in zip(self.series.each(), self.series.steps, strict=True):
+            yield op, inputs, self.y[steps] if value.ndim > 1 else self.y[steps, 0]
 
     def _batched(self, graphs: list[Tensor]) -> Batched:
-        return Batched(
-            {"x": self.model_graph.x, "y": self.y}, self.model_graph.of_x(graphs), self.cells
-        )
+        return Batched(self.series.inputs | {_VALUES: self.y}, graphs, self.cells)
+
+    @staticmethod
+    def _inputs(x: Params, y: Array) -> Params:
+        repeated = {name: np.broadcast_to(v, (len(y), *np.shape(v))) for name, v in x.items()}
+        return repeated | {_VALUES: y}
 
     @cached_property
     def _tables(self) -> Batched:
         each = [stream_tables(*arguments) for arguments in self._each_hmm()]
         return self._batched([pt.concatenate(tables) for tables in zip(*each, strict=True)])
 
-    def _logs(self, x: Array, column: int, values: Array) -> Array:
+    def _logs(self, x: Params, column: int, values: Array) -> Array:
         """The column's own log density, (n, T, K), at each of the n rows of `values`."""
         y = np.full((len(values), *self.values.shape), np.nan)
         y[..., column] = values
-        return self._tables({"x": np.tile(x, (len(y), 1)), "y": y})[self.stream_of[column]]
+        return self._tables(self._inputs(x, y))[self.stream_of[column]]
 
-    def _on_grid(self, x: Array, column: int, grid: Array) -> Iterator[tuple[slice, Array]]:
+    def _on_grid(self, x: Params, column: int, grid: Array) -> Iterator[tuple[slice, Array]]:
         size = max(_CELLS_AT_ONCE // self.cells, 1)
         for part in (slice(first, first + size) for first in range(0, len(grid), size)):
             yield part, np.nan_to_num(np.exp(self._logs(x, column, grid[part, None])), posinf=0)
 
     def _discrete(self, column: int) -> bool:
-        return bool(self.model_graph.streams[self.stream_of[column]].discrete)
+        return bool(self.series.streams[self.stream_of[column]].discrete)
 
     def _alone(self, column: int) -> bool:
         return len(self.columns[self.stream_of[column]]) == 1
 
     @np.errstate(all="ignore")
-    def atoms(self, x: Array, column: int) -> Array:
+    def atoms(self, x: Params, column: int) -> Array:
         """The steps whose value has a probability of its own, as at a hurdle or where censored."""
         values = self.values[:, column]
         if self._discrete(column) or not self._alone(column):
@@ -114,23 +117,23 @@ class Densities:
         logs = self._logs(x, column, values + np.outer([0, -1e-6, 1e-6], spacing(values)))
         return np.asarray((np.abs(logs[1:] - logs[0]) > 0.01).all(axis=0).any(axis=1))
 
-    def _exact_cdf(self, x: Array, column: int) -> Array | None:
+    def _exact_cdf(self, x: Params, column: int) -> Array | None:
         if not self._alone(column):
             return None
         values, number = self.values, self.stream_of[column]
         try:
-            parts = []
-            for op, inputs, value in self._each_hmm():
-                stream = op.streams[number]
-                parts.append(
-                    _log_cdf(stream, inputs[5:], stream.cells(value), self.model_graph.n_states)
-                )
+            if column not in self._cdfs:
+                parts = [
+                    _log_cdf(op.streams[number], inputs[5:], value, self.series.n_states)
+                    for op, inputs, value in self._each_hmm()
+                ]
+                self._cdfs[column] = self._batched([pt.concatenate(parts)])
             filled = np.where(np.isnan(values), np.fmax.reduce(values), values)
-            return self._batched([pt.concatenate(parts)])({"x": x[None], "y": filled[None]})[0][0]
+            return self._cdfs[column](self._inputs(x, filled[None]))[0][0]
         except (NotImplementedError, TypeError, ValueError, RuntimeError):
             return None
 
-    def _summed(self, x: Array, column: int, atoms: Array, mass: Array) -> tuple[Array, Array]:
+    def _summed(self, x: Params, column: int, atoms: Array, mass: Array) -> tuple[Array, Array]:
         """The probability up to each value and beyond it, from the density on a grid."""
         values, discrete = self.values[:, column], self._discrete(column)
         edges, upper = _edges(values, discrete), values + 0.5 * discrete
@@ -147,7 +150,7 @@ class Densities:
         return up_to, beyond
 
     @np.errstate(all="ignore")
-    def tails(self, x: Array, column: int, weights: Array) -> Tails:
+    def tails(self, x: Params, column: int, weights: Array) -> Tails:
         """By PyMC's distribution function, or where it has none by summing the density."""
         values, atoms = self.values[:, column], self.atoms(x, column)
         mass = np.exp(self._logs(x, column, values[None])[0]) * atoms[:, None]
@@ -159,13 +162,28 @@ class Densities:
         total = up_to + beyond
         if np.any((weights * np.abs(total - 1)).sum(axis=1)[~np.isnan(values)] > _UNRESOLVED):
             raise ValueError(
-                "PyMC has no distribution function for the emission, and its density does not sum "
-                "to 1 on a grid. Give it a `logcdf`, and check its constant."
+                "This model has no residuals: PyMC has no distribution function for the emission, "
+                "and its density does not sum to 1 on a grid. Give it a `logcdf`, and check its "
+                "constant."
             )
         return Tails(np.nan_to_num(up_to / total), np.nan_to_num(beyond / total), mass)
 
     @np.errstate(all="ignore")
-    def curves(self, x: Array, column: int, weights: Array) -> Curves:
+    def means(self, x: Params, column: int, circular: bool) -> Array:
+        """Each state's at each step, from the density on a grid. For angles, the mean vector."""
+        values, discrete = self.values[:, column], self._discrete(column)
+        edges = np.linspace(-np.pi, np.pi, _INNER_CELLS) if circular else _edges(values, discrete)
+        grid, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        points = np.empty(0) if discrete else np.unique(values[self.atoms(x, column)])
+        grid, widths = np.append(grid, points), np.append(widths, np.ones(len(points)))
+        terms, (sums, totals) = widths * (np.exp(1j * grid) if circular else grid), np.zeros((2, 1))
+        for part, density in self._on_grid(x, column, np.floor(grid) if discrete else grid):
+            sums = sums + np.tensordot(terms[part], density, 1)
+            totals = totals + np.tensordot(widths[part], density, 1)
+        return np.asarray(sums / totals)
+
+    @np.errstate(all="ignore")
+    def curves(self, x: Params, column: int, weights: Array) -> Curves:
         """Each state's density, weighted by its steps."""
         values, discrete = self.values[:, column], self._discrete(column)
         low, high, seen = np.nanmin(values), np.nanmax(values), ~np.isnan(values)
@@ -192,7 +210,7 @@ class _Stream(NamedTuple):
 
 
 class DegeneracyCheck:
-    def __init__(self, densities: Densities, x: Array, n_slopes: int) -> None:
+    def __init__(self, densities: Densities, x: Params, n_slopes: int) -> None:
         self.streams = []
         for number, columns in enumerate(densities.columns):
             values = densities.values[:, columns].copy()

@@ -1,30 +1,36 @@
 """`pmhmm.fit(model=)`."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from pymc.logprob.transforms import IntervalTransform
 
-from pmhmm._compiled.kernels.trellis import Trellis, arrays_of, log_sum_exp
+from pmhmm._compiled.kernels.trellis import Trellis, log_sum_exp
 from pmhmm.distribution.tensors import Batched, links_of
+from pmhmm.estimation.base_fit import StandardErrors
+from pmhmm.estimation.estimates import by_name, delta_method
 from pmhmm.estimation.multistart import Multistart, SearchOptions
 from pmhmm.estimation.optimisers import Run, advance_lbfgs
-from pmhmm.estimation.pymc_model.densities import DegeneracyCheck, Densities
-from pmhmm.estimation.pymc_model.graph import CompiledModel, ModelGraph, TermWeights, has_lags
-from pmhmm.estimation.pymc_model.result import FitRecord, ModelFit, model_fit
+from pmhmm.estimation.pymc_model.counting import Count, count
+from pmhmm.estimation.pymc_model.densities import DegeneracyCheck
+from pmhmm.estimation.pymc_model.graph import CompiledModel, ModelGraph, TermWeights
+from pmhmm.estimation.pymc_model.laplace import integrated
+from pmhmm.estimation.pymc_model.model import PyMCModel
+from pmhmm.estimation.pymc_model.result import FitRecord, ModelFit, Variable
 from pmhmm.estimation.pymc_model.starts import ExpectedStates, Preconditioner, Surrogate
 from pmhmm.estimation.starts import other_orders
-from pmhmm.estimation.uncertainty import differences, observed_information
+from pmhmm.estimation.uncertainty import observed_information
+from pmhmm.model.base import NormalApproximation, each_set
 from pmhmm.model.labellings import Labellings
 from pmhmm.model.objective import PythonObjective
 from pmhmm.parameters.layout import STATE_DIMS
-from pmhmm.support.display import FrozenDict, listing, read_only
+from pmhmm.support.display import FrozenDict, read_only
 from pmhmm.support.errors import check_size
 from pmhmm.support.parallel import Workers, generator
-from pmhmm.support.types import Array, Model, Params
+from pmhmm.support.types import Array, Params, PmModel
 
 # The multistart, run on a PyMC model.
 
@@ -33,7 +39,7 @@ _SHAKE = 0.4
 _SPLITS_A_STATE = 3
 
 
-class PyMCModel:
+class ScaledModel:
     """A PyMC model that is compiled once, and scaled. Its points are the preconditioner's."""
 
     @np.errstate(all="ignore")
@@ -49,13 +55,14 @@ class PyMCModel:
             model_graph, self.compiled.read(model_graph.initial + nudge).trellis
         )
         self.preconditioner = Preconditioner(self.compiled, self.surrogate.plain())
-        self.densities = Densities(model_graph)
+        self.reported = PyMCModel(model_graph)
+        (centre,) = each_set(self.compiled.variables(self.preconditioner.centre[None], False))
         self.degenerate_states = DegeneracyCheck(
-            self.densities, self.preconditioner.centre, self.surrogate.n_slopes
+            self.reported.densities, centre, self.surrogate.n_slopes
         )
 
     @property
-    def model(self) -> Model:
+    def model(self) -> PmModel:
         return self.model_graph.model
 
     def expected(self, point: Array) -> ExpectedStates:
@@ -67,13 +74,12 @@ class PyMCModel:
     @cached_property
     def _coordinates(self) -> Batched:
         model_graph, free = self.model_graph, self.model.free_RVs
-        values = {rv.name: rv.type() for rv in free}
         transforms = zip(free, map(model_graph.transform, free), strict=True)
         graphs = [
             transform.forward(rv, *rv.owner.inputs) if transform else rv
             for rv, transform in transforms
         ]
-        return Batched(values, model_graph.given(graphs, values))
+        return model_graph.batched(model_graph.named(graphs), cells=100)
 
     def x_of(self, values: Params) -> Array:
         """A row for each of these values of the free variables."""
@@ -83,7 +89,7 @@ class PyMCModel:
     def mirrored(self, point: Array, order: Array) -> Array | None:
         """The same maximum with its states in this order, if the model's dims lead to it."""
         values = self.compiled.variables((x := self.preconditioner.x(point))[None])
-        for name in self.model_graph.cells:
+        for name in self.model_graph.places:
             for axis, dim in enumerate(self.model_graph.dims(name, values), start=1):
                 if dim in STATE_DIMS and values[name].shape[axis] == len(order):
                     values[name] = values[name].take(order, axis)
@@ -112,7 +118,7 @@ class PyMCModel:
 class _PyMCSearch:
     """It is its own optimiser."""
 
-    pymc_model: PyMCModel
+    pymc_model: ScaledModel
     terms: TermWeights
     max_iter: int
     tol: float
@@ -147,7 +153,7 @@ def _splits(
 
 
 def starts(
-    pymc_model: PyMCModel,
+    pymc_model: ScaledModel,
     kept: Array,
     count: int,
     search_options: SearchOptions,
@@ -162,7 +168,7 @@ def starts(
 
 
 def search(
-    pymc_model: PyMCModel,
+    pymc_model: ScaledModel,
     search_options: SearchOptions,
     rng: np.random.Generator,
     smaller: ExpectedStates | None = None,
@@ -203,84 +209,14 @@ def search(
     return multistart
 
 
-# How many parameters a PyMC model has, and why that number may mislead.
-
-
-class Count(NamedTuple):
-    """`doubts` bear on the criteria. `unidentified` names the variables that have no estimate."""
-
-    n_params: int
-    unidentified: list[str]
-    doubts: tuple[str, ...]
-
-
-def _names(model_graph: ModelGraph, cells: Array) -> list[str]:
-    return [name for name, cells_of_name in model_graph.cells.items() if cells[cells_of_name].any()]
-
-
-def _on_the_model(model_graph: ModelGraph, used: list[str]) -> list[str]:
-    doubts, of_states = [], model_graph.n_states * len(model_graph.data.columns)
-    for rv in model_graph.model.free_RVs:
-        hyper = [parent.name for parent in model_graph.parents(rv.owner.inputs) if parent is not rv]
-        # A conjugate prior lets a state's mean depend on its sd, which makes it no random effect.
-        conjugate = {*hyper} <= {*used} and model_graph.mask([rv]).sum() <= of_states
-        if hyper and rv.name in used and not conjugate:
-            doubts.append(
-                f"Hierarchical prior: that of {rv.name!r} depends on {listing(hyper)}. The fit "
-                "does not integrate such effects out, and counts each as a free parameter, so AIC, "
-                "BIC and ICL are not those of the hierarchical model. Choose by the evidence."
-            )
-    if model_graph.potentials:
-        doubts.append(
-            f"The potentials {listing([potential.name for potential in model_graph.potentials])} "
-            "count as part of the log-likelihood. If they are priors or penalties, the criteria "
-            "are off by them."
-        )
-    return doubts
-
-
-def count(preconditioner: Preconditioner) -> Count:
-    """The directions in which the variables change the densities or the chain."""
-    model_graph, span = (
-        preconditioner.compiled.model_graph,
-        preconditioner.span_at(preconditioner.generic),
-    )
-    n_params, ignored = int(span.effective.sum()), span.sizes == 0
-    tangled = ~ignored & (np.linalg.norm(span.axes[~span.effective], axis=0) > 1e-4)
-    doubts = _on_the_model(model_graph, _names(model_graph, ~ignored))
-    if ignored.any():
-        doubts.append(
-            f"The likelihood ignores {ignored.sum()} dimension(s), of "
-            f"{listing(_names(model_graph, ignored))}. They are not counted as parameters."
-        )
-    if tangled.any():
-        names = listing(_names(model_graph, tangled))
-        doubts.append(
-            f"Not identified: of the {tangled.sum()} dimensions of {names}, "
-            f"the likelihood sees only {n_params - (~ignored & ~tangled).sum()} combination(s), "
-            "and only those are counted. If they are a hierarchical prior's effects, which a fit "
-            "does not integrate out, choose by the evidence."
-        )
-    return Count(n_params, _names(model_graph, ignored | tangled), tuple(doubts))
-
-
 # Standard errors of a PyMC model's variables.
 
 # In the preconditioner's units, a curvature is about a number of expected events.
 _FLAT = 0.01
-_STEP, _ROUNDING, _SATURATED = 1e-4, 1e-11, 1e-8
+_STEP = 1e-4
 
 
-class Errors(NamedTuple):
-    """`to_gain` is what a Newton step would still add to the objective."""
-
-    errors: Params
-    boundary: Params
-    singular: bool
-    to_gain: float
-
-
-def _changes_the_model(pymc_model: PyMCModel, point: Array, direction: Array) -> bool:
+def _changes_the_model(pymc_model: ScaledModel, point: Array, direction: Array) -> bool:
     """Along a boundary or an ignored variable, no probability and no density of the data moves."""
     compiled, preconditioner = pymc_model.compiled, pymc_model.preconditioner
     here, there = (
@@ -293,49 +229,55 @@ def _changes_the_model(pymc_model: PyMCModel, point: Array, direction: Array) ->
     return bool((weights * gradients**2).sum() > 30 * _FLAT or moves > 0.01 * _STEP)
 
 
-@np.errstate(all="ignore")
-def standard_errors(pymc_model: PyMCModel, point: Array, count: Count, sound: bool) -> Errors:
-    """By the delta method, with the flat directions held. What moves along those has no error."""
+def approximation(
+    pymc_model: ScaledModel, density: PythonObjective, point: Array, sound: bool
+) -> tuple[NormalApproximation, float]:
+    """It holds the flat directions. The number is what a Newton step would still gain."""
     compiled, preconditioner = pymc_model.compiled, pymc_model.preconditioner
-    here = {
-        name: value[0] for name, value in compiled.variables(preconditioner.x(point)[None]).items()
-    }
-
-    def values(z: Array) -> Array:
-        each = compiled.variables(preconditioner.x(z)[None]).values()
-        return np.concatenate([value.ravel() for value in each], dtype=float)
-
-    def by_name(flat: Array) -> Params:
-        parts = np.split(flat, np.cumsum([value.size for value in here.values()])[:-1])
-        return {
-            name: part.reshape(here[name].shape) for name, part in zip(here, parts, strict=True)
-        }
-
-    usual = preconditioner.z(preconditioner.generic)
-    gradients, elsewhere = (differences(values, z, np.full(len(z), _STEP)) for z in (point, usual))
-    reach = np.linalg.norm(elsewhere, axis=0)
-    could_vary = reach > _ROUNDING * np.abs(values(usual))
-    density = preconditioner.density(pymc_model.objective)
     information = observed_information(density, point)
     sound = sound and bool(np.isfinite(information).all())
     sizes, axes = np.linalg.eigh(information if sound else np.eye(len(point)))
-    flat = sizes < _FLAT
+    flat, covariance = sizes < _FLAT, None
     to_gain = sound * float(((density(point)[1] @ axes) ** 2 / np.maximum(sizes, 1)).sum() / 2)
-    if not sound or any(_changes_the_model(pymc_model, point, axis) for axis in axes.T[flat]):
-        return Errors(
-            by_name(np.where(could_vary, np.nan, 0.0)), by_name(could_vary & False), True, to_gain
-        )
-    along = axes.T @ gradients
-    stuck = np.linalg.norm(along[flat], axis=0) > 0.01 * np.linalg.norm(along, axis=0)
-    # A probability that has rounded to 1 no longer moves at all.
-    stuck = could_vary & (stuck | (np.linalg.norm(gradients, axis=0) < _SATURATED * reach))
-    errors = np.sqrt((along[~flat] ** 2 / sizes[~flat, None]).sum(axis=0))
-    n_null = 0 if pymc_model.by_map else len(point) - count.n_params
+    if sound and not any(_changes_the_model(pymc_model, point, axis) for axis in axes.T[flat]):
+        covariance = axes[:, ~flat] / sizes[~flat] @ axes.T[~flat]
+
+    def values_at(z: Array) -> Params:
+        return compiled.variables(preconditioner.x(z), derived=False)
+
+    usual = preconditioner.z(preconditioner.generic)
+    elsewhere = values_at(np.array([usual, usual + 0.01 * np.cos(np.arange(len(usual)))]))
+    return NormalApproximation(values_at, point, covariance, axes.T[flat], elsewhere), to_gain
+
+
+def standard_errors(
+    pymc_model: ScaledModel, around: NormalApproximation, count: Count
+) -> tuple[Params, StandardErrors]:
+    """The free and the deterministic variables, and their errors."""
+    graph = pymc_model.model_graph
+    variables = [*graph.model.free_RVs, *graph.model.deterministics]
+    evaluate = graph.batched(graph.named(variables))
+    arrays = evaluate(around.values_at(around.centre[None]))
+    here = {variable.name: value[0] for variable, value in zip(variables, arrays, strict=True)}
+
+    def flat(values: Params) -> Array:
+        return np.hstack([each.reshape(len(each), -1) for each in evaluate(values)], dtype=float)
+
+    angles = np.concatenate(
+        [
+            np.full(value.size, pymc_model.reported.range_of(name) == "angle")
+            for name, value in here.items()
+        ]
+    )
+    errors, stuck = (by_name(each, here) for each in delta_method(flat, around, angles))
+    # What has no estimate at all is not on a boundary.
+    n_null = 0 if pymc_model.by_map else len(around.centre) - count.n_params - count.effects.sum()
+    bounded = len(around.flat) > n_null and around.covariance is not None
     boundary = {
-        name: mask & (flat.sum() > n_null) & (pymc_model.by_map or name not in count.unidentified)
-        for name, mask in by_name(stuck).items()
+        name: mask & bounded & (pymc_model.by_map or name not in count.unidentified)
+        for name, mask in stuck.items()
     }
-    return Errors(by_name(np.where(stuck, np.nan, errors)), boundary, False, to_gain)
+    return here, StandardErrors(errors, boundary, around.covariance is None)
 
 
 # From the winner of a multistart to the fit of a PyMC model.
@@ -348,11 +290,12 @@ class Optimum(NamedTuple):
     """A fit, with what further optimisations of its model need."""
 
     fit: ModelFit
-    pymc_model: PyMCModel
+    pymc_model: ScaledModel
     point: Array
+    series_loglik: float  # without any other observed variables
 
 
-def _in_order(pymc_model: PyMCModel, point: Array) -> Array:
+def _in_order(pymc_model: ScaledModel, point: Array) -> Array:
     """With the states in order of their values' mean, if nothing else tells them apart."""
     values = pymc_model.model_graph.data.values[:, 0]
     weights = pymc_model.expected(point).weights[~np.isnan(values)] + 1e-300
@@ -361,13 +304,13 @@ def _in_order(pymc_model: PyMCModel, point: Array) -> Array:
     return point if mirrored is None else mirrored
 
 
-def _single_steps(pymc_model: PyMCModel, trellis: Trellis, weights: Array) -> float:
+def _single_steps(pymc_model: ScaledModel, trellis: Trellis, weights: Array) -> float:
     """The series' part of PML, with the same shares as a built-in fit takes."""
     model_graph = pymc_model.model_graph
     if max(model_graph.n_states, 2) > pymc_model.surrogate.most_components:
         return np.nan
     if model_graph.starts_stationary or len(trellis.transition) > 1:
-        log_shares = trellis.on(np.zeros(weights.shape)).log_predicted()
+        log_shares = trellis.alone().log_predicted()
     else:
         log_shares = np.log(weights[model_graph.data.seen].mean(axis=0))
     return float(log_sum_exp(trellis.log_emission + log_shares).sum())
@@ -384,13 +327,6 @@ def _cut_off(model_graph: ModelGraph, boundary: Params) -> list[str]:
     ]
 
 
-def _or_reason(compute: Callable[..., Any], *arguments: Any) -> Any:
-    try:
-        return compute(*arguments)
-    except ValueError as error:
-        return str(error).splitlines()[0]
-
-
 def _frozen(values: Params) -> FrozenDict[str, Array]:
     return FrozenDict(
         (name, read_only(value, np.asarray(value).dtype)) for name, value in values.items()
@@ -398,54 +334,62 @@ def _frozen(values: Params) -> FrozenDict[str, Array]:
 
 
 @np.errstate(all="ignore")
-def optimum_of(pymc_model: PyMCModel, multistart: Multistart) -> Optimum:
-    model_graph, compiled, densities = (
+def optimum_of(pymc_model: ScaledModel, multistart: Multistart) -> Optimum:
+    model_graph, compiled, reported = (
         pymc_model.model_graph,
         pymc_model.compiled,
-        pymc_model.densities,
+        pymc_model.reported,
     )
     outcome, point = (
         multistart.outcome(best := multistart.best()),
         _in_order(pymc_model, best.point),
     )
-    x, counted = pymc_model.preconditioner.x(point), count(pymc_model.preconditioner)
-    trellis, loglik = compiled.read(x).trellis, compiled(x, compiled.likelihood)[0]
+    preconditioner = pymc_model.preconditioner
+    x, counted = preconditioner.x(point), count(preconditioner, integrate=not pymc_model.by_map)
+    loglik, density = (
+        compiled(x, compiled.likelihood)[0],
+        preconditioner.density(pymc_model.objective),
+    )
+    if counted.effects.any():
+        x, loglik, density = integrated(preconditioner, x, counted.effects, counted.scales)
+        point = preconditioner.z(x)
+    trellis, conditional = compiled.read(x).trellis, compiled(x, compiled.likelihood)[0]
     of_series, weights = trellis.gradients()[:2]
-    errors = standard_errors(pymc_model, point, counted, sound=not outcome["degenerate"])
-    columns = range(len(model_graph.data.columns))
+    around, to_gain = approximation(pymc_model, density, point, sound=not outcome["degenerate"])
+    params, errors = standard_errors(pymc_model, around, counted)
+    single = np.nan if counted.effects.any() else _single_steps(pymc_model, trellis, weights)
     record = FitRecord(
-        free=tuple(model_graph.cells),
-        arrays=arrays_of(trellis),
+        free=tuple(model_graph.places),
+        variables={
+            name: Variable(reported.dims_of(name, value.shape), reported.range_of(name))
+            for name, value in params.items()
+        },
+        errors=errors,
         joint_loglik=loglik - of_series + trellis.best_joint(model_graph.data.seen),
-        single_loglik=loglik - of_series + _single_steps(pymc_model, trellis, weights),
-        tails=tuple(_or_reason(densities.tails, x, column, weights) for column in columns),
-        curves=tuple(_or_reason(densities.curves, x, column, weights) for column in columns),
-        lagged=any(map(partial(has_lags, model_graph.model), model_graph.hmms, model_graph.values)),
+        single_loglik=loglik - of_series + single,
         collapsed=pymc_model.collapsed_states(point, pymc_model.objective.kept),
         doubts=(*counted.doubts, *_cut_off(model_graph, errors.boundary)),
+        hierarchical=counted.hierarchical,
     )
-    if outcome["converged"] and errors.to_gain > _SHORT_OF_THE_TOP:
-        outcome["converged"] = False
-    fit = model_fit(
-        record,
+    outcome["converged"] &= not to_gain > _SHORT_OF_THE_TOP
+    fit = ModelFit(
         model=model_graph.model,
         estimate="map" if pymc_model.by_map else "ml",
         loglik=loglik,
         n_params=counted.n_params,
-        params=_frozen({name: value[0] for name, value in compiled.variables(x[None]).items()}),
-        standard_errors=_frozen(errors.errors),
-        boundary=_frozen(errors.boundary),
-        singular=errors.singular,
-        data=model_graph.data,
+        params=_frozen(params),
+        _model=reported,
+        _record=record,
+        _around=around,
         **outcome,
     )
-    return Optimum(fit, pymc_model, point)
+    return Optimum(fit, pymc_model, point, loglik - (conditional - of_series))
 
 
 # `pmhmm.fit(model=)`.
 
 
-def read(model: Model, n_states: int | None) -> ModelGraph:
+def read(model: PmModel, n_states: int | None) -> ModelGraph:
     model_graph = ModelGraph(model)
     if n_states not in (None, model_graph.n_states):
         raise ValueError(
@@ -465,7 +409,7 @@ def fit_pymc_model(
 ) -> Optimum:
     """It starts also from splits of the fit with one state fewer, if that is given."""
     pymc_model, rng = (
-        PyMCModel(model_graph, by_map),
+        ScaledModel(model_graph, by_map),
         generator(root, "starts", model_graph.n_states),
     )
     sound = smaller is not None and not smaller.fit.degenerate

@@ -1,14 +1,11 @@
 """A PyMC model as one compiled function of a flat vector."""
 
-import itertools
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pandas as pd
-import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.distributions.distribution import support_point
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
@@ -16,119 +13,24 @@ from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.rewriting.basic import topo_constant_folding
-from scipy.stats import rankdata
 
 from pmhmm._compiled.kernels.trellis import Trellis, trellis_of
-from pmhmm.data.observations import Observations
-from pmhmm.distribution.hmm import HMMRV, checked_rows, stream_tables, with_known_states
+from pmhmm.distribution.hmm import checked_rows, stream_tables, with_known_states
 from pmhmm.distribution.observed import as_floats
-from pmhmm.distribution.ops import Stationary, has_likelihood_op, log_likelihood
-from pmhmm.distribution.tensors import Batched, check_not_random, peek, peek_shape
+from pmhmm.distribution.ops import Stationary, log_likelihood
+from pmhmm.distribution.tensors import Batched, check_not_random, peek
+from pmhmm.estimation.pymc_model.series import HiddenSeries, joined_chains, observed_hmms
 from pmhmm.model.objective import SEPARATION_TERM
-from pmhmm.support.types import Array, Model, Params, Tensor
-
-# A PyMC model as graphs of one flat vector, and its series as `Observations`.
-
-_WRITE_ONE = "Write the series as pmhmm.HMM(name, transition, emission, observed=y)."
+from pmhmm.support.types import Array, Params, PmModel, Tensor
 
 
-def _observed_hmms(model: Model) -> list[Tensor]:
-    if not isinstance(model, pm.Model):
-        hint = " Call it with a number of states." if callable(model) else ""
-        raise TypeError(f"model must be a pm.Model, not {type(model).__name__}.{hint}")
-    hmms = [rv for rv in model.observed_RVs if isinstance(rv.owner.op, HMMRV)]
-    if not hmms and has_likelihood_op(model.potentials):
-        raise ValueError(
-            "The model has no observed pmhmm.HMM: a potential of hmm_logp does not say what the "
-            f"data and their gaps are. {_WRITE_ONE} A pm.CustomDist can hold your own density."
-        )
-    if not hmms:
-        raise ValueError(f"The model has no observed pmhmm.HMM. {_WRITE_ONE}")
-    if not model.free_RVs:
-        raise ValueError("The model has no free variables, so there is nothing to fit.")
-    for rv in model.free_RVs:
-        if not rv.dtype.startswith("float") or isinstance(rv.owner.op, HMMRV):
-            raise ValueError(
-                f"The free variable {rv.name!r} is discrete or a hidden series, and a fit needs "
-                "continuous parameters. Marginalise it, or fit each of its values."
-            )
-    return hmms
+class ModelGraph(HiddenSeries):
+    """`x` holds the variables as PyMC's transforms leave them, and `places` says where each is."""
 
-
-def _check_alike(hmms: list[Tensor], values: list[Array]) -> None:
-    """Several HMM variables count as sequences of one series."""
-    kinds = {
-        (
-            peek_shape(rv.owner.inputs[1])[-1],
-            observed.shape[1:],
-            tuple((stream.columns, stream.discrete) for stream in rv.owner.op.streams),
-        )
-        for rv, observed in zip(hmms, values, strict=True)
-    }
-    stays = any(rv.owner.op.split(rv.owner.inputs)[1] for rv in hmms)
-    if len(kinds) > 1 or (stays and len(hmms) > 1):
-        raise ValueError(
-            f"The HMM variables {[rv.name for rv in hmms]} differ in their states or columns, or "
-            "are semi-Markov, so they are not sequences of one series. Join them with `lengths` or "
-            "as streams, or fit each on its own."
-        )
-
-
-def _labels(model: Model, rv: Tensor, axis: int, size: int) -> pd.Index | None:
-    dims = model.named_vars_to_dims.get(rv.name) or ()
-    labels = model.coords.get(dims[axis]) if axis < len(dims) else None
-    if labels is None or len(labels) != size:
-        return None
-    return pd.Index(labels, name=dims[axis], tupleize_cols=False)
-
-
-def _stream_names(rv: Tensor) -> tuple[Any, ...]:
-    names = []
-    for stream in rv.owner.op.streams:
-        if isinstance(stream.columns, tuple):
-            names += [f"{stream.name}[{i}]" for i in range(stream.columns[1] - stream.columns[0])]
-        elif stream.columns is not None:
-            names.append(stream.name)
-    return tuple(names)
-
-
-def _observations(model: Model, hmms: list[Tensor], values: list[Array]) -> Observations:
-    sequences = []
-    for rv, observed in zip(hmms, values, strict=True):
-        sequences += np.split(observed, np.cumsum(np.asarray(peek(rv.owner.inputs[3])))[:-1])
-    data = Observations(sequences)
-    index = _labels(model, hmms[0], 0, len(data))
-    if (columns := _labels(model, hmms[0], 1, len(data.columns))) is not None:
-        data = data.changed(columns=tuple(columns))
-    elif names := _stream_names(hmms[0]):
-        # The streams are in the order of the emissions, so results must say which is which.
-        data, index = (
-            data.changed(columns=names),
-            pd.RangeIndex(len(data)) if index is None else index,
-        )
-    if not data.n_obs:
-        raise ValueError("Nothing is observed, so there is nothing to fit. Check the data.")
-    return data.changed(index=index, settled=True)
-
-
-class ModelGraph:
-    """`x` holds the variables as PyMC's transforms leave them, and `cells` says where each is.
-
-    Several HMM variables lie end to end in `data`, where each has its `steps`.
-    """
-
-    def __init__(self, model: Model) -> None:
-        self.model, self.hmms = model, _observed_hmms(model)
-        self.values = [
-            np.asarray(peek(as_floats(model.rvs_to_values[rv], missing=rv.owner.inputs[4])))
-            for rv in self.hmms
-        ]
-        _check_alike(self.hmms, self.values)
-        self.data = _observations(model, self.hmms, self.values)
-        ends = np.cumsum([0, *map(len, self.values)])
-        self.steps = list(map(slice, ends[:-1], ends[1:]))
-        self.n_states = int(peek_shape(self.hmms[0].owner.inputs[1])[-1] or 0)
-        self.streams = self.hmms[0].owner.op.streams
+    def __init__(self, model: PmModel) -> None:
+        super().__init__(model, observed_hmms(model))
+        if not self.data.n_obs:
+            raise ValueError("Nothing is observed, so there is nothing to fit. Check the data.")
         self.others = [rv for rv in model.observed_RVs if rv not in self.hmms]
         self.potentials = [
             potential for potential in model.potentials if potential.name != SEPARATION_TERM
@@ -141,7 +43,7 @@ class ModelGraph:
         }
         parts = [initial[model.rvs_to_values[rv].name].ravel() for rv in model.free_RVs]
         ends = np.cumsum([0, *map(len, parts)])
-        self.cells = dict(zip(self.shapes, map(slice, ends[:-1], ends[1:]), strict=True))
+        self.places = dict(zip(self.shapes, map(slice, ends[:-1], ends[1:]), strict=True))
         # An ordered variable without an initial value starts with its gaps at log 0.
         self.initial = np.nan_to_num(np.concatenate(parts, dtype=float), posinf=0, neginf=0)
         self.x = pt.tensor("x", dtype="float64", shape=self.initial.shape)
@@ -160,17 +62,12 @@ class ModelGraph:
             graphs, rvs_to_values=model.rvs_to_values, rvs_to_transforms=model.rvs_to_transforms
         )
 
-    def given(self, graphs: list[Tensor], values: dict[str, Tensor]) -> list[Tensor]:
-        """With these in place of the free variables of the same names."""
-        of_free = {rv: values[rv.name] for rv in self.model.free_RVs}
-        return replace_rvs_by_values(graphs, rvs_to_values=self.model.rvs_to_values | of_free)
-
     def of_x(self, graphs: list[Tensor]) -> list[Tensor]:
         """Graphs of the model's value variables, as graphs of `x`."""
         parts = {}
         for rv in self.model.free_RVs:
             value = self.model.rvs_to_values[rv]
-            part = self.x[self.cells[rv.name]].reshape(self.shapes[rv.name])
+            part = self.x[self.places[rv.name]].reshape(self.shapes[rv.name])
             parts[value] = part.astype(value.dtype)
         return clone_replace(graphs, parts, rebuild_strict=False)
 
@@ -181,13 +78,17 @@ class ModelGraph:
         """The cells of `x` that belong to these variables."""
         mask = np.zeros(len(self), dtype=bool)
         for rv in rvs:
-            mask[self.cells[rv.name]] = True
+            mask[self.places[rv.name]] = True
         return mask
 
     def parents(self, graphs: list[Tensor]) -> list[Tensor]:
         """The free variables that these depend on directly."""
         used = set(ancestors(graphs, self.model.basic_RVs))
         return [rv for rv in self.model.free_RVs if rv in used]
+
+    @staticmethod
+    def is_centred_at_zero(rv: Tensor) -> bool:
+        return not np.any(peek(support_point(rv)))
 
     @property
     def starts_stationary(self) -> bool:
@@ -207,46 +108,6 @@ class ModelGraph:
         return tuple(dim or f"{name}_dim_{axis}" for axis, dim in enumerate(given))
 
 
-# Whether a PyMC model's covariates are its own earlier values.
-
-_MOST_LAGS, _MOST_COLUMNS = 24, 24
-# Values that change less often could agree by chance, and more steps add nothing.
-_LEAST_CHANGES, _MOST_STEPS = 12, 1000
-
-
-def _columns(model: Model, rv: Tensor, n_steps: int) -> Iterator[Array]:
-    """Of the data in its graph that have a row for each step, if need be after a slice."""
-    rvs = model.basic_RVs
-    for part in ancestors([rv.owner.inputs[1], *rv.owner.inputs[5:]], rvs):
-        near = part.owner is None or not any(parent.owner for parent in part.owner.inputs)
-        if near and getattr(part, "ndim", 0) > 0 and part not in rvs:
-            value = peek(part)
-            if value is not None and value.size and len(value) == n_steps:
-                yield from value.reshape(n_steps, -1).T[:_MOST_COLUMNS].astype(float)
-
-
-def _same_ranks(a: Array, b: Array) -> bool:
-    """So a lag is also known when it is centred, or on a log scale."""
-    both = np.flatnonzero(np.isfinite(a + b))[:_MOST_STEPS]
-    a, b = rankdata(a[both]), rankdata(b[both])
-    return bool(np.count_nonzero(np.diff(a)) >= _LEAST_CHANGES) and np.array_equal(a, b)
-
-
-def has_lags(model: Model, rv: Tensor, values: Array) -> bool:
-    """For an observed HMM variable with these values."""
-    lengths, n_steps = np.asarray(peek(rv.owner.inputs[3])), len(values)
-    sequence = np.repeat(np.arange(len(lengths)), lengths)
-    if len(sequence) != n_steps:  # whoever evaluates the model says so
-        return False
-    lags = range(1, min(_MOST_LAGS, n_steps - _LEAST_CHANGES) + 1)
-    series = values.reshape(n_steps, -1).T[:_MOST_COLUMNS]
-    for column, lag, observed in itertools.product(_columns(model, rv, n_steps), lags, series):
-        within = sequence[lag:] == sequence[:-lag]
-        if _same_ranks(column[lag:][within], observed[:-lag][within]):
-            return True
-    return False
-
-
 # The one compiled function of a PyMC model.
 #
 # Its inputs weigh the parts of the model, so the same code gives the likelihood, the posterior, a
@@ -261,8 +122,8 @@ class TermWeights(NamedTuple):
 
     The recursion runs on the model's log densities at the `kept` steps, and on the `given` ones
     elsewhere. `densities` weighs the model's log densities on their own, `moves` the logarithms of
-    its mean transition matrix, `others` each term of the other observed variables, and `jacobians`
-    each variable's transform.
+    its mean transition matrix, `others` each term of the other observed variables, `priors` each
+    variable's prior and last any separation, and `jacobians` each variable's transform.
     """
 
     kept: Array
@@ -270,7 +131,7 @@ class TermWeights(NamedTuple):
     densities: Array
     moves: Array
     others: Array
-    prior: Array
+    priors: Array
     jacobians: Array
 
 
@@ -290,25 +151,6 @@ def _folded(graphs: list[Tensor]) -> list[Tensor]:
     return rewrite_graph(graphs, include=(), custom_rewrite=topo_constant_folding)
 
 
-def _joined(chains: list[list[Array]]) -> list[Array]:
-    """The chains of several HMM variables as that of one with all their sequences."""
-    if len(chains) == 1:
-        return chains[0]
-    transitions, starts, lengths = zip(*chains, strict=True)
-
-    def stacked(parts: tuple[Array, ...], counts: list[int]) -> Array:
-        if all(len(part) == 1 and np.array_equal(part, parts[0]) for part in parts):
-            return parts[0]
-        each = zip(parts, counts, strict=True)
-        return np.concatenate([np.broadcast_to(part, (n, *part.shape[1:])) for part, n in each])
-
-    return [
-        stacked(transitions, [length.sum() for length in lengths]),
-        stacked(starts, [len(length) for length in lengths]),
-        np.concatenate(lengths),
-    ]
-
-
 class CompiledModel:
     def __init__(self, model_graph: ModelGraph) -> None:
         self.model_graph, model = model_graph, model_graph.model
@@ -325,7 +167,7 @@ class CompiledModel:
             densities=np.zeros(self.shape),
             moves=np.zeros((model_graph.n_states, model_graph.n_states)),
             others=np.ones(n_others[0].shape[1]),
-            prior=np.zeros(()),
+            priors=np.zeros(len(model.free_RVs) + 1),
             jacobians=np.zeros(len(model.free_RVs)),
         )
         terms = TermWeights(
@@ -369,7 +211,8 @@ class CompiledModel:
             *model.free_RVs,
             *(p for p in model.potentials if p not in model_graph.potentials),
         ]
-        total = terms.prior * model.logp(priors, jacobian=False)
+        logs = model.logp(priors, jacobian=False, sum=False)
+        total = pt.add(0.0, *(terms.priors[i] * log.sum() for i, log in enumerate(logs)))
         for number, rv in enumerate(model.free_RVs):
             if (transform := model_graph.transform(rv)) is not None:
                 jacobian = transform.log_jac_det(model.rvs_to_values[rv], *rv.owner.inputs)
@@ -378,7 +221,7 @@ class CompiledModel:
 
     def posterior(self, jacobian: bool = False) -> TermWeights:
         jacobians = np.full(len(self.likelihood.jacobians), float(jacobian))
-        return self.likelihood._replace(prior=np.ones(()), jacobians=jacobians)
+        return self.likelihood._replace(priors=np.ones(len(jacobians) + 1), jacobians=jacobians)
 
     def __call__(self, x: Array, terms: TermWeights) -> tuple[float, Array]:
         try:
@@ -397,7 +240,9 @@ class CompiledModel:
         ]
         if kept is not None:
             tables = [np.where(kept[:, None], table, 0.0) for table in tables]
-        chain = _joined([[np.array(part) for part in outputs[n_streams:]] for outputs in each])
+        chain = joined_chains(
+            [[np.array(part) for part in outputs[n_streams:]] for outputs in each]
+        )
         return Evaluation(tables, trellis_of(sum(tables[1:], tables[0]), *chain))
 
     def variables(self, x: Array, derived: bool = True) -> Params:

@@ -6,23 +6,17 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
-import pymc as pm
 from pymc.distributions import transforms
-from pytensor.graph.traversal import ancestors
 
 from pmhmm._compiled.kernels.calls import raise_pending
 from pmhmm._compiled.kernels.lbfgs import lbfgs
 from pmhmm._compiled.kernels.trellis import SemiMarkovTrellis, Trellis
-from pmhmm.data.observations import Observations
-from pmhmm.distribution.emission import Stream
-from pmhmm.distribution.tensors import links_of, peek
-from pmhmm.emissions import Binomial
-from pmhmm.emissions.family import Family
+from pmhmm.distribution.tensors import links_of
 from pmhmm.estimation import starts
 from pmhmm.estimation.multistart import SearchOptions
-from pmhmm.estimation.nested import NestedFits
+from pmhmm.estimation.nested import NestedMaxima
 from pmhmm.estimation.pymc_model.graph import CompiledModel, ModelGraph, TermWeights
+from pmhmm.estimation.pymc_model.stand_in import StandIn
 from pmhmm.estimation.starts import Initialisers
 from pmhmm.estimation.uncertainty import differences
 from pmhmm.model.description import Description
@@ -30,14 +24,14 @@ from pmhmm.model.objective import PythonObjective
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
 from pmhmm.support.parallel import Workers
-from pmhmm.support.types import Array, Tensor
+from pmhmm.support.types import Array
 
 # Starts for a PyMC model, from a built-in one that stands in for it.
 #
 # Nothing is known of what its parameters mean. So a start is a division of the steps among the
 # states, which the core's initialisers and search make on the same data.
 
-_MOST_COLUMNS, _MOST_COVARIATES = 8, 6
+_MOST_COLUMNS = 8
 
 
 def _pairs(weights: Array) -> Array:
@@ -70,80 +64,14 @@ class ExpectedStates(NamedTuple):
         )
 
 
-def _family(stream: Stream, components: list[Tensor], values: Array) -> str | Family:
-    component, least = stream.components_of(components)[0], np.nanmin(values)
-    general = "poisson" if stream.discrete and least >= 0 else "normal"
-    if stream.mixed:
-        return general
-    op = component.owner.op
-    if isinstance(op, pm.Categorical | pm.Bernoulli):
-        return "categorical"
-    if isinstance(op, pm.Binomial | pm.BetaBinomial):
-        trials = peek(
-            op.dist_params(component.owner)[0]
-            if isinstance(op, pm.Binomial)
-            else component.owner.inputs[2]
-        )
-        return Binomial(int(max(np.nanmax(values), 0 if trials is None else trials.max())))
-    if isinstance(op, pm.VonMises):
-        return "von_mises"
-    if isinstance(op, pm.LogNormal | pm.Gamma | pm.Weibull | pm.Exponential) and least > 0:
-        return "lognormal" if isinstance(op, pm.LogNormal) else "gamma"
-    return general
-
-
-def _covariates(model_graph: ModelGraph) -> Array:
-    """Independent columns of whatever data in the emissions have a row for each step."""
-    rv, n_steps = model_graph.hmms[0], len(model_graph.data)
-    varying = [
-        c for s in model_graph.streams if s.varies for c in s.components_of(rv.owner.inputs[5:])
-    ]
-    inputs = [x for component in varying for x in component.owner.inputs]
-    leaves = (v for v in ancestors(inputs, model_graph.model.basic_RVs) if v.owner is None)
-    columns = np.ones((n_steps, 1))
-    for value in (peek(leaf) for leaf in leaves if getattr(leaf, "ndim", 0)):
-        if value is None or len(value) != n_steps or not value.size or not np.isfinite(value).all():
-            continue
-        for column in value.reshape(n_steps, -1).T[: 2 * _MOST_COVARIATES].astype(float):
-            wider = np.column_stack([columns, (column - column.mean()) / (column.std() or 1)])
-            if np.linalg.matrix_rank(wider[model_graph.data.seen], 1e-6) == wider.shape[1]:
-                columns = wider
-    return columns[:, 1 : 1 + _MOST_COVARIATES]
-
-
 class Surrogate:
     """It has the PyMC model's covariates, and any zeros of the chain in this `trellis`."""
 
     def __init__(self, model_graph: ModelGraph, trellis: Trellis) -> None:
-        self.n_states, values = model_graph.n_states, model_graph.data.values
-        components, families, sloped = model_graph.hmms[0].owner.inputs[5:], {}, []
-        for stream in model_graph.streams:
-            for column in np.atleast_1d(stream.cells(np.arange(values.shape[1])[None])).ravel():
-                if len(np.unique(values[:, column][~np.isnan(values[:, column])])) > 1:
-                    family = _family(stream, components, values[:, column])
-                    families[f"y{column}"] = family
-                    if stream.varies and family in ("normal", "lognormal", "gamma", "poisson"):
-                        sloped.append(f"y{column}")
-        if not families:
-            raise ValueError("The values are all the same, so they show no states. Check the data.")
-        families = dict(list(families.items())[:_MOST_COLUMNS])
-        table = pd.DataFrame(values).add_prefix("y")[list(families)]
-        covariates = pd.DataFrame(_covariates(model_graph)).add_prefix("x")
-        self.n_slopes = max(
-            covariates.shape[1], any(stream.varies for stream in model_graph.streams)
-        )
-        single = len(families) == 1
-        data = Observations(
-            table.iloc[:, 0] if single else table,
-            groups=model_graph.data.sequence,
-            covariates=None if covariates.empty else covariates,
-        )
-        formulas = [
-            f"{'' if single else name + '_'}mu ~ {' + '.join(covariates)}"
-            for name in sloped
-            if name in families and not covariates.empty
-        ]
-        emission = next(iter(families.values())) if single else families
+        self.n_states = model_graph.n_states
+        data, emission, formulas = StandIn.of(model_graph, _MOST_COLUMNS)
+        n_terms = max((formula.count("+") + 1 for formula in formulas), default=0)
+        self.n_slopes = max(n_terms, any(stream.varies for stream in model_graph.streams))
         forbidden, initial = (trellis.transition == 0).all(axis=0), trellis.initial.mean(axis=0)
         self.constrained = bool(forbidden.any() or not initial.all())
         start = initial if self.constrained else "stationary"
@@ -180,7 +108,7 @@ class Surrogate:
     ) -> Iterator[ExpectedStates]:
         """Its own maximum on the `kept` steps, and then plain, split and random starts."""
         problem = self.problem if kept.all() else self.problem.on(self.problem.data.hiding(~kept))
-        nested_fits = NestedFits(
+        nested_fits = NestedMaxima(
             problem, self.description, search_options, int(rng.integers(2**62)), Workers()
         )
         initialisers, estimates, smaller = Initialisers(problem, self.structure, rng), [], None
@@ -265,9 +193,11 @@ class Span(NamedTuple):
         return self.strengths > 100 * _NO_EFFECT
 
 
-def _maximised(density: PythonObjective, scales: Array, steps: int) -> tuple[Array, float]:
+def maximised(
+    density: PythonObjective, scales: Array, steps: int, tolerance: float = 1.0
+) -> tuple[Array, float]:
     at, far = density.origin.copy(), np.full(len(scales), np.inf)
-    value = lbfgs(at, *density.plan, -far, far, scales, steps, 1.0)[0]
+    value = lbfgs(at, *density.plan, -far, far, scales, steps, tolerance)[0]
     raise_pending()
     return at, value
 
@@ -329,15 +259,17 @@ class Preconditioner:
             self.centre, unit = x, np.where(self.transformed, 1.0, np.maximum(widths, moved))
             self.basis = np.diag(unit)
             scales = self.first_scales * (widths / unit) ** 2
-            z, value = _maximised(self.density(terms), scales, _SETTLING_STEPS)
+            z, value = maximised(self.density(terms), scales, _SETTLING_STEPS)
             x, moved = self.x(z), np.abs(unit * z)
             if value - before < 0.1:
                 break
             before = value
         return x
 
-    def span_at(self, x: Array, kept: Array | None = None) -> Span:
+    def span_at(self, x: Array, kept: Array | None = None, held: Array | None = None) -> Span:
+        """On the `kept` steps, and with the `held` cells as constants."""
         rows = effects(self.compiled, x, 2 * len(x) + 20, kept)
+        rows = rows if held is None else rows * ~held
         return Span.of(rows, _NO_EFFECT / np.maximum(np.abs(x), 1))
 
     @cached_property
@@ -369,4 +301,4 @@ class Preconditioner:
     def start(self, expected: ExpectedStates) -> Array:
         """The `z` at which the model's states are most like the `expected` ones."""
         density = self.density(complete_data_terms(self.compiled, expected))
-        return _maximised(density, self.first_scales.copy(), _GUIDED_STEPS)[0]
+        return maximised(density, self.first_scales.copy(), _GUIDED_STEPS)[0]

@@ -31,29 +31,31 @@ from pmhmm.support.types import Array, Params
 Change = Callable[[Any], Family]
 
 
-class Model(NamedTuple):
+class Variant(NamedTuple):
+    """The user's model, with the changes that rivals have made so far."""
+
     family: Family
     description: Description
 
     def family_of(self, stream: Hashable) -> Family:
         return dict(self.family.streams())[stream]
 
-    def with_family(self, stream: Hashable, change: Change) -> "Model":
+    def with_family(self, stream: Hashable, change: Change) -> "Variant":
         changed = change(self.family_of(stream))
         return self._replace(family=self.family.with_stream(stream, changed))
 
-    def with_chain(self, chain: Chain) -> "Model":
+    def with_chain(self, chain: Chain) -> "Variant":
         if not self.description.chain.is_free:
             raise InputError("The user's own chain stays.")
         return self._replace(description=replace(self.description, chain=chain))
 
-    def in_logs(self, stream: Hashable) -> "Model":
+    def in_logs(self, stream: Hashable) -> "Variant":
         if self.description.fixed:
             raise InputError("A link would change the meaning of the user's fixed values.")
         link = LogitLink if isinstance(core(self.family_of(stream)), BOUNDED) else LogLink
         return self.with_family(stream, lambda inner: beneath(zeros_apart(inner), (Wrapper,), link))
 
-    def movable(self, stream: Hashable) -> tuple["Model", str]:
+    def movable(self, stream: Hashable) -> tuple["Variant", str]:
         """With the name of a parameter that moves a stream's states, and keeps their shape."""
         family, model = self.family_of(stream), self
         shapes = "sigma", "alpha", "beta"
@@ -66,17 +68,20 @@ class Model(NamedTuple):
             raise InputError(f"The {family.title} family has no level.")
         return model, full_name(stream, level)
 
-    def with_intercept(self, target: str, shared: bool) -> "Model":
+    def with_intercept(self, target: str, shared: bool) -> "Variant":
         formulas = (formula for formula in self.description.formulas if formula.target == target)
-        if any(each.per_state_random or each.shared_random for each in formulas):
+        if any(each.random for each in formulas):
             raise InputError("The user's formula has a random intercept already.")
         return self.with_term(target, "shared(1 | sequence)" if shared else "(1 | sequence)")
 
-    def with_term(self, target: str, term: str) -> "Model":
-        texts = {formula.target: formula.text for formula in self.description.formulas}
-        name = target if target.isidentifier() else f"`{target}`"
-        texts[target] = f"{texts[target]} + {term}" if target in texts else f"{name} ~ {term}"
-        formulas = parse_all(list(texts.values()))
+    def with_term(self, target: str, term: str) -> "Variant":
+        texts = [text for formula in self.description.formulas for text in formula.texts]
+        lefts = [text.partition("~")[0].strip().strip("`") for text in texts]
+        if target in lefts:
+            texts[lefts.index(target)] += f" + {term}"
+        else:
+            texts.append(f"{target if target.isidentifier() else f'`{target}`'} ~ {term}")
+        formulas = parse_all(texts)
         return self._replace(description=replace(self.description, formulas=formulas))
 
 
@@ -219,7 +224,8 @@ class FitView:
     def kept(self) -> list[Array]:
         """For each lagged location, how much of a deviation each state's lags keep."""
         params = self.estimate.params
-        return [params[str(past.location.rho)].sum(axis=-1) for past in self.problem.pasts]
+        locations = (past.location for past in self.problem.pasts)
+        return [each.own_lags(params[str(each.rho)]).sum(axis=-1) for each in locations]
 
     @cached_property
     def _residuals(self) -> Array:
@@ -305,7 +311,7 @@ class Rival(ABC):
         """What follows "2 states, with"."""
 
     @abstractmethod
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         """Raise an InputError if the model cannot have it."""
 
     def at(self, order: int) -> "Rival | None":
@@ -345,7 +351,7 @@ class OfFamily(Rival):
     @abstractmethod
     def changed(self, family: Family) -> Family: ...
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         return model.with_family(self.stream, self.changed)
 
     @classmethod

@@ -13,7 +13,7 @@ from pmhmm.chains import Classes, Independent, Phases, SemiMarkov, Sticky
 from pmhmm.chains.base import Process, lump, spread_out
 from pmhmm.model.regression import OF_CHAIN
 from pmhmm.order.descriptive import FINER, Visits, ridgeline_ratio, within_reach
-from pmhmm.order.explanations.base import Candidate, Model, Proposal, Rival, carried, with_rivals
+from pmhmm.order.explanations.base import Candidate, Proposal, Rival, Variant, carried, with_rivals
 from pmhmm.order.explanations.level import Periodic
 from pmhmm.order.explanations.shape import RIPPLE, count_peaks, curves, has_free_shape
 from pmhmm.support.types import Array
@@ -72,7 +72,7 @@ class NoMemory(Rival):
     needs_states = plainer = True
     words = "no memory"
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         return model.with_chain(Independent())
 
     @classmethod
@@ -111,7 +111,7 @@ class OnePersistence(Rival):
         """With two states it has as many parameters as the Markov chain, and is a part of it."""
         return self if order > 2 else None
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         return model.with_chain(Sticky())
 
     @classmethod
@@ -144,7 +144,7 @@ class Stays(Rival):
     needs_states = costly = True
     words = "stays that are not geometric"
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         return model.with_chain(SemiMarkov())
 
     @classmethod
@@ -171,7 +171,7 @@ class SharedEmission(Rival):
     def at(self, order: int) -> None:
         """It names states, which another order numbers differently."""
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         return model.with_chain(Phases(self.again))
 
     @classmethod
@@ -230,7 +230,7 @@ class SequenceClasses(Rival):
     def words(self) -> str:
         return f"{self.n} classes of sequences"
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         return model.with_chain(Classes(self.n))
 
     @classmethod
@@ -268,7 +268,7 @@ class Cycle(Periodic):
     def words(self) -> str:
         return f"a cycle of {self.period:.4g} steps in the transitions"
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         return model.with_term("transition", self.wave)
 
     @classmethod

@@ -15,11 +15,11 @@ from pmhmm.estimation.checks import autocorrelation
 from pmhmm.order.descriptive import FINER, clear_power
 from pmhmm.order.explanations.base import (
     Candidate,
-    Model,
     OfFamily,
     Proposal,
     Rival,
     Stream,
+    Variant,
     carried,
     core,
     level_of,
@@ -32,6 +32,7 @@ from pmhmm.support.types import Array
 # Values that follow the last ones, which a plain model mends with a staircase of states.
 
 # A lag of the deviations needs a hidden state for each pair of states.
+_MOST_CROSSED = 6  # columns, whose lags of one another cost their square in parameters
 MOST_LAGGED_STATES = 5
 
 
@@ -44,6 +45,19 @@ def _shows(candidate: Candidate, stream: Stream) -> bool:
             if found**2 * pairs > 4:
                 return True
     return False
+
+
+def _follows_others(candidate: Candidate, stream: Stream) -> bool:
+    """Whether some column of a vector follows the last values of another, beyond its own."""
+    size = stream.response.cells.shape[1]
+    if stream.family.domain() != "vector" or not 1 < size <= _MOST_CROSSED:
+        return False
+    noise, follows = candidate.noise(stream).T, candidate.problem.data.position[1:] > 0
+    now, last = noise[1:][follows], noise[:-1][follows]
+    errors = ((now - last @ np.linalg.lstsq(last, now)[0]) ** 2).sum(axis=0)
+    own = (now**2).sum(axis=0) - (now * last).sum(axis=0) ** 2 / ((last**2).sum(axis=0) + 1e-300)
+    gain = len(now) * np.log((own + 1e-300) / (errors + 1e-300)).sum()
+    return bool(gain > size * (size - 1) * np.log(len(now) + 1))
 
 
 def _can_tell(stream: Stream) -> bool:
@@ -72,24 +86,28 @@ class Lags(OfFamily):
     deviations: bool = True
     shared: bool = True
     ignore: tuple[float, ...] = ()
+    full: bool = False
 
     @property
     def words(self) -> str:
         lag = "one lag" if self.deviations else "one lag of the values"
+        lag = "one lag of all columns" if self.full else lag
         return lag if self.shared else f"{lag} (a coefficient for each state)"
 
     def at(self, order: int) -> Rival:
         if order == 1:
-            return replace(self, deviations=True, shared=True)
+            return replace(self, deviations=not self.full, shared=True)
         return self if order <= MOST_LAGGED_STATES else replace(self, deviations=False)
 
     def changed(self, family: Family) -> Family:
         zeros = [0.0] if family.domain() == "counts" and "psi" in family.layout() else []
         off = family.own_atoms if isinstance(family, WithPointMass) else ()
         ignore = (*self.ignore, *off, *zeros)
-        return Autoregressive(family, self.lags, self.shared, self.deviations, ignore=ignore)
+        return Autoregressive(
+            family, self.lags, self.shared, self.deviations, ignore=ignore, full=self.full
+        )
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         if model.description.fixed and not self.deviations:
             raise InputError("Lags of the values would make an intercept of a fixed mean.")
         if not model.family_of(self.stream).locations():
@@ -103,7 +121,7 @@ class Lags(OfFamily):
         """An outlier and the step that follows it look like a visit to a state."""
         shares = candidate.weights.mean(axis=0)
         if shares[rare := int(shares.argmin())] < MOST_OUTLIERS:
-            lags = replace(self, deviations=True, shared=True)
+            lags = replace(self, deviations=True, shared=True, full=False)
             lags = lags._ignoring(stream, candidate.weights[:, rare])
             explanation = with_rivals(candidate.explanation, Outliers(stream=stream.name), lags)
             warm_start = candidate.merged(rare, int(candidate.losses[rare].argmin()))
@@ -117,7 +135,7 @@ class Lags(OfFamily):
         if len(wary.ignore) > 1.2 * len(self.ignore):
             yield wary
         yield replace(self, shared=not self.shared)
-        yield replace(self, deviations=not self.deviations)
+        yield replace(self, deviations=not self.deviations, full=False)
 
     @classmethod
     def offers(cls, candidate: Candidate) -> Iterable[Rival | Proposal]:
@@ -134,6 +152,8 @@ class Lags(OfFamily):
                     stream, outlier_chances(candidate, stream)
                 )
                 wanted = first, replace(first, deviations=False)
+            if not (present and present.full) and _follows_others(candidate, stream):
+                wanted = [*wanted, cls(stream=stream.name, deviations=False, full=True)]
             yield from (rival.at(candidate.order) for rival in wanted)
 
 
@@ -147,7 +167,7 @@ class Trend(Rival):
     slot = "trend"
     words = "a trend"
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         model, level = model.movable(self.stream)
         return model.with_term(level, f"shared({STEP_NUMBER})")
 
@@ -207,7 +227,7 @@ class Season(Periodic):
     def words(self) -> str:
         return f"a season of {self.period:.4g} steps"
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         model, level = model.movable(self.stream)
         return model.with_term(level, f"shared({self.wave})")
 
@@ -266,13 +286,13 @@ class RandomIntercepts(Rival):
             return None
         return self if 1 < order <= _MOST_DIMENSIONS else replace(self, shared=True)
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         model, level = model.movable(self.stream)
         family, description = model.with_intercept(level, self.shared)
         if self.state is not None:
             sds = partial(only_in, self.state, f"{level}_sd", model.description.fixed_at)
             description = replace(description, fixed=sds)
-        return Model(family, description)
+        return Variant(family, description)
 
     @classmethod
     def offers(cls, candidate: Candidate) -> Iterable[Rival]:

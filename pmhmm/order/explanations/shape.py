@@ -31,10 +31,10 @@ from pmhmm.order.explanations.base import (
     Candidate,
     Change,
     FitView,
-    Model,
     OfFamily,
     Rival,
     Stream,
+    Variant,
     beneath,
     core,
     keeping_ties,
@@ -82,7 +82,7 @@ class Skew(OfFamily):
             raise InputError("Only the plain positive families stand in for one another.")
         return swapped(family, {type(core(family)): lambda _: new})
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         on_family = any(formula.target not in OF_CHAIN for formula in model.description.formulas)
         if self.like and (on_family or model.description.fixed):
             raise InputError("The user's parameters would change their meaning.")
@@ -246,7 +246,7 @@ class OnePeak(OfFamily):
         outer = Autoregressive, WithOutliers, WithAtoms
         return beneath(family, outer, lambda inner: Mixture(inner, self.components))
 
-    def applied(self, model: Model) -> Model:
+    def applied(self, model: Variant) -> Variant:
         if not model.description.chain.has_memory:
             raise InputError("The user counts the components of a mixture.")
         return super().applied(model)

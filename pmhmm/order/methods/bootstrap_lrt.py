@@ -14,12 +14,12 @@ import pandas as pd
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.multistart import SearchOptions
-from pmhmm.estimation.nested import NestedFits
+from pmhmm.estimation.result import NestedFits
 from pmhmm.model.description import Description
 from pmhmm.model.frozen import FrozenHMM
 from pmhmm.model.problem import Problem
 from pmhmm.order.methods.mscad import PSEUDO_COUNT
-from pmhmm.order.study import Outcome, Study, StudySettings, check_level, simulated_p_value
+from pmhmm.order.study import Outcome, Study, StudySettings, check_test_level, simulated_p_value
 from pmhmm.support.display import Block, Result, note_blocks, states_in_words
 from pmhmm.support.errors import check_count
 from pmhmm.support.parallel import Workers, generator
@@ -99,7 +99,7 @@ def _calibrate(
 
 
 def run(study: Study, draws: int = 99, alpha: float = 0.05) -> Outcome:
-    check_level(alpha, check_count(draws, "draws"), "draws")
+    check_test_level(alpha, check_count(draws, "draws"), "draws")
     rows, notes, choice = {}, list[str](), max(study.fits)
     for order, larger in itertools.pairwise(study.fits):
         test = _Test(

@@ -9,8 +9,7 @@ import pandas as pd
 
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
-from pmhmm.estimation.nested import NestedFits
-from pmhmm.estimation.result import Fit
+from pmhmm.estimation.result import Fit, NestedFits
 from pmhmm.model.description import Description
 from pmhmm.order.study import BaseStudy, Outcome, Study, StudySettings, best_order, by_order
 from pmhmm.support.display import Block, FrozenDict, Result, note_blocks, states_in_words
@@ -25,7 +24,8 @@ def run(study: BaseStudy[Any], key: str) -> Outcome:
     if key == "pml":
         study.require_single_steps()
     scores = by_order({order: getattr(fit, key) for order, fit in study.fits.items()})
-    return Outcome(best_order(scores, study.fits, lowest=True), {key: scores})
+    choice = None if study.is_hierarchical else best_order(scores, study.fits, lowest=True)
+    return Outcome(choice, {key: scores})
 
 
 # Penalised quasi-likelihood (Poskitt and Zhang 2003), and Rydén's split likelihood on blocks.

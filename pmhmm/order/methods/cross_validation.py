@@ -9,7 +9,7 @@ import pandas as pd
 
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
-from pmhmm.estimation.result import BaseFit, by_step
+from pmhmm.estimation.base_fit import BaseFit, estimates_of
 from pmhmm.order.methods.folds import Fold, Scores, built_in_scores
 from pmhmm.order.study import (
     DoesNotApply,
@@ -58,10 +58,10 @@ def _scored(study: Study | PyMCStudy, folds: list[Fold]) -> Scores:
 def _alternates(study: Study | PyMCStudy, choice: int) -> bool:
     """Whether BIC has more states, whose path nearly has a period of two."""
     fits: Mapping[int, BaseFit] = study.fits
-    best = by_step(min(fits.values(), key=lambda fit: (fit.degenerate, fit.bic)))
-    if best.n_states <= choice:
+    best = estimates_of(min(fits.values(), key=lambda fit: (fit.degenerate, fit.bic)))
+    if best.model.n_states <= choice:
         return False
-    weights = np.asarray(best.smooth())
+    weights = next(best.model.smoothed(best.values))
     moves = as_rows(weights[:-1].T @ weights[1:] + 1e-12)
     return bool(np.linalg.eigvals(moves).real.min() < -0.8)
 
@@ -104,7 +104,7 @@ def _cross_validate(
             "not converge."
         )
     result = CrossValidation(key, choice, table, tuple(notes))
-    return Outcome(choice, {key: totals}, result, result.notes)
+    return Outcome(None if study.is_hierarchical else choice, {key: totals}, result, result.notes)
 
 
 def run_oehs(study: Study | PyMCStudy) -> Outcome:

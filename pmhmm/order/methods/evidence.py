@@ -20,7 +20,7 @@ from pmhmm.chains import Phases
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.multistart import SearchOptions
-from pmhmm.estimation.result import solution_of
+from pmhmm.estimation.result import Fit, solution_of
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.problem import Problem
 from pmhmm.order.explanations.level import only_in
@@ -45,6 +45,8 @@ from pmhmm.support.types import InferenceData, Orders
 
 def under_explanation(study: Study, rivals: Rivals) -> Study:
     """It is read from the winning fit, which is all that a saved result has."""
+    if not isinstance(rivals.fit, Fit):
+        raise ValueError("These rivals weighed a PyMC model. Pass explanation='rivals' instead.")
     problem, structure, estimate = solution_of(rivals.fit)
     if not np.array_equal(problem.data.values, study.problem.data.values, equal_nan=True):
         raise ValueError("These rivals explain other data. Pass explanation='rivals' instead.")
@@ -408,7 +410,7 @@ def _compared(
 def _of_pymc_model(
     study: PyMCStudy, settings: Settings, state_dims: str | Sequence[str] | None
 ) -> tuple[_Comparison, EvidenceComparison]:
-    from pmhmm.bayes.pymc_draws import check_proper  # it imports PyMC
+    from pmhmm.bayes.pymc_prior import check_proper  # it imports PyMC
 
     settings.nuts()
     names = state_dims_of(study.model_graph[study.states[-1]].model, state_dims)

@@ -7,12 +7,12 @@ import numpy as np
 
 from pmhmm.data.observations import Observations
 from pmhmm.estimation.multistart import Maximum, SearchOptions
-from pmhmm.estimation.nested import NestedFits
-from pmhmm.estimation.result import solution_of
+from pmhmm.estimation.result import NestedFits, solution_of
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.description import Description
 from pmhmm.model.problem import Problem
 from pmhmm.model.random_effects import Integral
+from pmhmm.model.regression import BY_SEQUENCE
 from pmhmm.model.structure import Estimate
 from pmhmm.order.study import (
     DoesNotApply,
@@ -100,16 +100,13 @@ class _Plan(NamedTuple):
 
 
 def _terms(testing: Problem, found: Maximum) -> Array:
-    """Each step's log density. With random intercepts, a sequence's is all at its first step."""
+    """Each step's log density. With random intercepts, a group's is all at its first step."""
     if not found.structure.intercepts:
         return testing.trellis(found.estimate).one_step_terms()
-    structure, terms = (
-        replace(found.structure, n_sequences=len(testing.data.lengths)),
-        np.zeros(len(testing.data)),
-    )
-    terms[testing.data.firsts] = Integral(
-        replace(testing, prior=None), structure, found.estimate
-    ).nodes.each
+    groups, terms = testing.groups, np.zeros(len(testing.data))
+    structure = replace(found.structure, n_groups=len(groups.names))
+    firsts = testing.data.firsts[np.unique(groups.of_sequence, return_index=True)[1]]
+    terms[firsts] = Integral(replace(testing, prior=None), structure, found.estimate).nodes.each
     return terms
 
 
@@ -143,7 +140,7 @@ def _beyond_training(training: Problem, testing: Problem) -> Array:
         outside = np.abs(asked @ axes[:, sizes < 1e-12 * sizes.max()]).max(axis=1, initial=0) > 1e-6
         beyond |= (
             outside[testing.data.firsts][testing.data.sequence]
-            if regression.target == "initial"
+            if regression.target in BY_SEQUENCE
             else outside
         )
     return beyond
@@ -156,7 +153,8 @@ def _score_fold(problem: Problem, task: tuple[_Plan, Fold]) -> tuple[Array, list
     plan, fold = task
     data = problem.data
     random = any(any(regression.intercepts(2)) for regression in problem.regressions)
-    held, batches = fold.held_out(data), batches_of(data, random or fold.unit == "sequences")
+    held, batches = fold.held_out(data), batches_of(data, fold.unit == "sequences")
+    batches = problem.group_of_step if random else batches
     n_batches = batches.max() + 1
     if plan.closed_up:
         train, test, batches = data.take(~held), data.take(held), batches[held]

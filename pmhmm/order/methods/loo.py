@@ -10,7 +10,6 @@ from pmhmm.bayes.predictive import compute_log_likelihood
 from pmhmm.bayes.sampling import NutsOptions, check_room
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
-from pmhmm.estimation.pymc_model.result import ModelFit
 from pmhmm.order.study import DoesNotApply, Outcome, PyMCStudy, Study, StudySettings, best_order
 from pmhmm.support import compat
 from pmhmm.support.display import Block, Result, note_blocks, states_in_words
@@ -41,13 +40,11 @@ def run(
     chains: int = 4,
     target_accept: float = 0.85,
 ) -> Outcome:
-    if study.problem.pasts if isinstance(study, Study) else study.lagged:
+    if study.has_lags:
         raise DoesNotApply("with lags, later steps depend on the one that is left out.")
-    if isinstance(study, PyMCStudy) and len(study.model_graph[study.states[0]].observed()) > 1:
-        raise DoesNotApply("it scores one observed variable, and the model has several.")
+    study.require_one_variable()
     nuts, targets = NutsOptions(draws, tune, chains, target_accept), study.targets()
     check_room(nuts, sum(target.n_params for target in targets.values()))
-    models = {k: fit.model for k, fit in study.fits.items() if isinstance(fit, ModelFit)}
 
     def sample(order: int) -> InferenceData:
         return targets[order].sampled(nuts, study.root, study.workers)
@@ -58,7 +55,7 @@ def run(
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # the same finding becomes a note
             elpd, se, shapes = compat.loo(
-                compute_log_likelihood(posteriors[order], models.get(order))
+                compute_log_likelihood(posteriors[order], study.pymc_model(order))
             )
         return elpd, se, int((shapes > 0.7).sum())
 

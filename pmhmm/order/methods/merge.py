@@ -20,15 +20,14 @@ from pmhmm.chains.base import group_of_state
 from pmhmm.chains.markov import Regimes
 from pmhmm.emissions.mixture import Mixture
 from pmhmm.estimation.multistart import SearchOptions, maximise_from
-from pmhmm.estimation.nested import fit_of
-from pmhmm.estimation.result import Fit, solution_of
+from pmhmm.estimation.result import Fit, fit_of, solution_of
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.frozen import FrozenHMM
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.order.descriptive import ridgeline_ratio
 from pmhmm.order.methods import criteria
-from pmhmm.order.study import DoesNotApply, Outcome, Study, check_level, simulated_p_value
+from pmhmm.order.study import DoesNotApply, Outcome, Study, check_test_level, simulated_p_value
 from pmhmm.support.display import Block, Result, note_blocks, states_in_words
 from pmhmm.support.errors import check_count
 from pmhmm.support.parallel import Workers, generator, root_seed
@@ -244,7 +243,7 @@ def coarsenings(partition: Sequence[Sequence[int]]) -> list[base.Partition]:
 
 
 def _select(fit: Fit, alpha: float, bootstrap: int, root: int, workers: Workers) -> Merging:
-    check_level(alpha, bootstrap, "bootstrap")
+    check_test_level(alpha, bootstrap, "bootstrap")
     partition, current, tests = [[k] for k in range(fit.n_states)], fit, []
     while len(partition) > 1:
         starts = [Estimate.of(fit.model)]

@@ -9,8 +9,7 @@ from scipy.optimize import minimize
 
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
-from pmhmm.estimation.nested import NestedFits
-from pmhmm.estimation.result import Fit, solution_of
+from pmhmm.estimation.result import Fit, NestedFits, solution_of
 from pmhmm.estimation.starts import loosened, plain_starts
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.description import Description
@@ -23,7 +22,7 @@ from pmhmm.order.study import (
     Outcome,
     Study,
     StudySettings,
-    check_level,
+    check_test_level,
     simulated_p_value,
 )
 from pmhmm.support.display import Block, Result, states_in_words
@@ -117,7 +116,7 @@ def run(
             "it compares one distribution function, so it needs one column and no exposure."
         )
     if alpha is not None:
-        check_level(alpha, check_count(draws, "draws"), "draws")
+        check_test_level(alpha, check_count(draws, "draws"), "draws")
     charge = constant * np.log(problem.data.n_obs) / np.sqrt(problem.data.n_obs)
     mixtures = study.each_order("The mixture fit", study.mixtures.fit, study.states)
     tasks = [task for fit in mixtures.values() for task in _starts(problem, fit, charge)]

@@ -16,8 +16,7 @@ from pmhmm.emissions import MvNormal, Normal
 from pmhmm.emissions.counts import poisson_logpmf
 from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.multistart import SearchOptions, bounded_loglik
-from pmhmm.estimation.nested import NestedFits
-from pmhmm.estimation.result import Fit, solution_of
+from pmhmm.estimation.result import Fit, NestedFits, solution_of
 from pmhmm.model.description import Description
 from pmhmm.model.frozen import FrozenHMM
 from pmhmm.model.problem import Problem

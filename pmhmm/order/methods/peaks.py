@@ -17,8 +17,7 @@ from pmhmm.emissions.family import Family
 from pmhmm.emissions.streams import Emission
 from pmhmm.emissions.wrapper import layer
 from pmhmm.estimation.multistart import SearchOptions, maximise_from
-from pmhmm.estimation.nested import fit_of
-from pmhmm.estimation.result import Fit, solution_of
+from pmhmm.estimation.result import Fit, fit_of, solution_of
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate

@@ -5,7 +5,7 @@ import numpy as np
 from pmhmm._compiled.kernels import em
 from pmhmm._compiled.kernels.chains import stationary
 from pmhmm._compiled.kernels.trellis import contiguous
-from pmhmm.estimation.pymc_model.fitting import Optimum, PyMCModel, search
+from pmhmm.estimation.pymc_model.fitting import Optimum, ScaledModel, search
 from pmhmm.estimation.pymc_model.starts import ExpectedStates
 from pmhmm.order.methods.folds import FEW_SEQUENCES, Fold, Scores, batches_of
 from pmhmm.order.study import PyMCStudy, RejectedByData
@@ -21,7 +21,7 @@ _LAGGED = (
 _REST = "it scores the HMM's steps alone. The rest of the model is fitted whole in every fold."
 
 
-def _replaces_start(pymc_model: PyMCModel, fold: Fold) -> bool:
+def _replaces_start(pymc_model: ScaledModel, fold: Fold) -> bool:
     """As for a built-in model, a start that follows a covariate is kept."""
     model_graph, initial = (
         pymc_model.model_graph,
@@ -31,7 +31,7 @@ def _replaces_start(pymc_model: PyMCModel, fold: Fold) -> bool:
     return model_graph.starts_freely and few and not np.ptp(initial, axis=0).any()
 
 
-def _terms(pymc_model: PyMCModel, point: Array, held: Array, fold: Fold) -> Array:
+def _terms(pymc_model: ScaledModel, point: Array, held: Array, fold: Fold) -> Array:
     trellis = pymc_model.compiled.read(pymc_model.preconditioner.x(point), held).trellis
     if _replaces_start(pymc_model, fold):
         settled = stationary(contiguous(trellis.transition[0]))
@@ -43,7 +43,8 @@ def _terms(pymc_model: PyMCModel, point: Array, held: Array, fold: Fold) -> Arra
 def _check_informed(optimum: Optimum, kept: Array) -> None:
     """A parameter that only the held-out steps inform would keep its value from all the data."""
     preconditioner = optimum.pymc_model.preconditioner
-    if preconditioner.span_at(preconditioner.generic, kept).effective.sum() < optimum.fit.n_params:
+    some, every = (preconditioner.span_at(preconditioner.generic, steps) for steps in (kept, None))
+    if some.effective.sum() < every.effective.sum():
         raise RejectedByData(
             "some parameters are informed by held-out steps alone, as those of a single sequence "
             "or a rare category are."
@@ -80,7 +81,7 @@ def scored(study: PyMCStudy, folds: list[Fold]) -> Scores:
     model_graph = optima[0].pymc_model.model_graph
     notes = {
         _REPLACED: any(_replaces_start(optimum.pymc_model, folds[0]) for optimum in optima),
-        _LAGGED: study.lagged,
+        _LAGGED: study.has_lags,
         _REST: model_graph.others or model_graph.potentials,
     }
     return Scores(scores, doubtful, [note for note, holds in notes.items() if holds])

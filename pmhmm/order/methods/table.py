@@ -13,9 +13,8 @@ from pmhmm.order.methods import (
     merge,
     min_distance,
     mscad,
-    peaks,
+    stand_in,
 )
-from pmhmm.order.methods.rivals import method as rivals
 from pmhmm.order.study import Outcome
 
 
@@ -49,18 +48,15 @@ def _quasi_criterion(key: str, gist: str) -> Method:
 
 METHODS = {
     "rivals": Method(
-        rivals.run,
+        stand_in.run_rivals,
         "splits a peak only if that beats such explanations as drift, outliers and skew",
         default=True,
         column="rivals",
-        needs="to change the model's family, chain and formulas. Write the rivals as "
-        "further models",
     ),
     "peaks": Method(
-        peaks.run,
+        stand_in.run_peaks,
         "joins states until a valley parts every two, and is a floor",
         default=True,
-        needs="to fit a mixture in each state",
     ),
     "aic": _criterion("aic", "charges lightly for each parameter, and tends to add states"),
     "bic": _criterion("bic", "weighs the fit against the number of parameters"),

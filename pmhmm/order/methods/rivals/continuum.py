@@ -13,6 +13,7 @@ import numpy as np
 import scipy  # which loads the slow `signal` on first use
 from scipy.special import gammaln
 
+from pmhmm.data.observations import Observations
 from pmhmm.model.residuals import path_residuals
 from pmhmm.order.descriptive import waves
 from pmhmm.order.explanations.base import FitView
@@ -202,11 +203,18 @@ def _of_column(
 
 
 def continuum(view: FitView, rng: np.random.Generator) -> Continuum:
-    problem, data = view.problem, view.problem.data
+    problem = view.problem
     path = problem.trellis(view.estimate).sample(1, rng)[0]
     scores = path_residuals(problem, view.estimate, path, rng).reshape(len(path), -1)
+    values, one_stream = problem.response.values.reshape(len(path), -1), len(view.streams) == 1
+    return continuum_of(scores, values, path, problem.data, one_stream, bool(problem.pasts))
+
+
+def continuum_of(
+    scores: Array, values: Array, path: Array, data: Observations, one_stream: bool, has_lags: bool
+) -> Continuum:
+    """From the normal `scores` of the values given a path of states."""
     visit = np.cumsum((np.diff(path, prepend=0) != 0) | (data.position == 0))
-    values = problem.response.values.reshape(len(path), -1)
     columns = [i for i, column in enumerate(scores.T) if np.isfinite(column).sum() >= 3 * _LAGS]
     scores, shapes = scores.clip(-2 * _FARTHEST, 2 * _FARTHEST), dict.fromkeys(columns, 0.0)
     for i in columns:
@@ -220,10 +228,10 @@ def continuum(view: FitView, rng: np.random.Generator) -> Continuum:
         cycles = waves(scores[:, i], data.position)[seen]
         table = np.column_stack([scores[seen, i], *terms, cycles])
         # A vector's family already has what its columns share at one step, and streams do not.
-        n_known = i if len(view.streams) == 1 else 0
+        n_known = i if one_stream else 0
         known = np.column_stack([np.ones(seen.sum()), filled[seen, :n_known]])
         table -= known @ np.linalg.lstsq(known, table)[0]
-        deviations, has_lags = _deviations(values[seen, i], path[seen]), bool(problem.pasts)
+        deviations = _deviations(values[seen, i], path[seen])
         each[i] = _of_column(
             table[:, 0], table[:, 1:], cycles.shape[1], deviations, shapes[i], has_lags
         )

@@ -15,7 +15,7 @@ from pmhmm.model.problem import Problem
 from pmhmm.model.random_effects import Integral
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.order.explanations import RIVALS
-from pmhmm.order.explanations.base import Explanation, Model, Proposal, Rival, WarmStart
+from pmhmm.order.explanations.base import Explanation, Proposal, Rival, Variant, WarmStart
 from pmhmm.order.explanations.level import MOST_LAGGED_STATES
 from pmhmm.order.methods.peaks import LONG_SEQUENCE
 from pmhmm.support.errors import InputError
@@ -54,7 +54,7 @@ class SearchSpace:
     def model_for(self, explanation: Explanation) -> RivalModel:
         """Raise an InputError if its rivals do not go with the user's model, or with each other."""
         if explanation not in self._posed:
-            model = Model(self.problem.family, self.description)
+            model = Variant(self.problem.family, self.description)
             for rival in in_turn(explanation):
                 model = rival.applied(model)
             family, description = model

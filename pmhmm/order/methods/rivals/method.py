@@ -9,8 +9,8 @@ from scipy.special import ndtri, softmax
 
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
-from pmhmm.estimation.nested import fit_of
-from pmhmm.estimation.result import Fit, solution_of
+from pmhmm.estimation.pymc_model.result import ModelFit
+from pmhmm.estimation.result import Fit, fit_of, solution_of
 from pmhmm.model.residuals import pseudo_residuals
 from pmhmm.order.explanations import RIVALS
 from pmhmm.order.explanations.base import Candidate, Explanation
@@ -43,7 +43,8 @@ class Rivals(Result):
     remark : str
         How the peaks and any continuum bear on that order.
     fit : Fit
-        That order under that explanation.
+        That order under that explanation. For a PyMC model it is a fit of the built-in stand-in,
+        unless the model was weighed as written.
     table : DataFrame
         A row for each order and explanation that was tried, best first. The `score` is on the
         scale of BIC, and each `loglik` covers the same steps. A row with an `objection` cannot win.
@@ -56,7 +57,7 @@ class Rivals(Result):
     n_states: int
     explanation: str
     remark: str
-    fit: Fit
+    fit: Fit | ModelFit
     table: pd.DataFrame
     outliers: pd.DataFrame
     notes: tuple[str, ...]
@@ -75,6 +76,8 @@ class Rivals(Result):
     @property
     def arguments(self) -> dict[str, Any]:
         """With these, `pmhmm.fit(y, n_states, **arguments)` converges to the same fit."""
+        if not isinstance(self.fit, Fit):
+            return {"model": self.fit.model}
         problem, structure, _ = solution_of(self.fit)
         arguments: dict[str, Any] = {"emission": problem.family, "chain": structure.chain}
         arguments |= {"formula": list(self.fit.formula) or None, "initial": structure.initial}

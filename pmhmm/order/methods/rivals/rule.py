@@ -105,6 +105,10 @@ class Penalties(NamedTuple):
     balance: float = BALANCE
     separation: float = SEPARATION
 
+    def hurdle_for(self, n_obs: int) -> float:
+        """Between two models that are both wrong, chance grows like the root of the steps."""
+        return self.hurdle * max(math.sqrt(n_obs) - self.short, 0.0)
+
 
 PENALTIES = Penalties()
 
@@ -312,9 +316,7 @@ class Ranking:
 
     @property
     def hurdle(self) -> float:
-        """Between two models that are both wrong, chance grows like the root of the steps."""
-        root = math.sqrt(self.space.problem.n_obs)
-        return self.penalties.hurdle * max(root - self.penalties.short, 0.0)
+        return self.penalties.hurdle_for(self.space.problem.n_obs)
 
     def lead(self, order: int) -> float:
         """How far its leader is ahead of all smaller orders with their continua and hurdles."""
