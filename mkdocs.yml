@@ -46,7 +46,9 @@ nav:
       - data.md
       - fitting.md
       - forecasts.md
+      - backtests.md
       - covariates.md
+      - tables.md
       - chains.md
       - pymc.md
       - own_model.md
@@ -74,5 +76,6 @@ nav:
   - Other packages:
       - hmmlearn.md
       - movehmm.md
+      - msm.md
       - depmixs4.md
   - architecture.md

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from scipy import stats
+from scipy.special import expit
 
 import pmhmm
 from pmhmm import chains
@@ -96,3 +97,39 @@ def test_formulas_and_lags_get_their_order():
     lagged = Autoregressive(deviations=True)
     assert chosen(switching_autoregression(300, 1), lagged) == 2
     assert chosen(herd(6, 40, 1)[0], formula="mu ~ (1 | sequence)") == 2
+
+
+def driven(n_steps, rng):
+    """The moves follow x, and nothing follows z."""
+    x, z, states = *rng.normal(size=(2, n_steps)), np.zeros(n_steps, dtype=int)
+    for t in range(1, n_steps):
+        leaves = expit([-2 + 0.7 * x[t], -1.5 - 0.5 * x[t]])[states[t - 1]]
+        states[t] = states[t - 1] ^ (rng.random() < leaves)
+    y = rng.normal(states * (3 + 0.4 * x))
+    return pmhmm.Observations(y, covariates={"x": x, "z": z})
+
+
+def test_the_intervals_of_predictions_cover_and_the_tests_of_a_term_have_their_level():
+    x = np.array([-1.0, 1.0])
+    leaves = expit(np.column_stack([-2 + 0.7 * x, -1.5 - 0.5 * x]))
+    truth = {
+        "transition": np.stack([1 - leaves[:, 0], leaves[:, 0], leaves[:, 1], 1 - leaves[:, 1]], 1),
+        "stationary": leaves[:, ::-1] / leaves.sum(axis=1, keepdims=True),
+        "sojourn_times": 1 / leaves,
+        "mu": np.column_stack([0 * x, 3 + 0.4 * x]),
+    }
+    covered, rejected = {name: [] for name in truth}, []
+    for seed in range(400):
+        data, formula = driven(1500, np.random.default_rng(seed)), ["transition ~ x + z", "mu ~ x"]
+        fit = pmhmm.fit(data, 2, formula=formula, random_seed=seed, n_jobs=1)
+        for name, values in truth.items():
+            table = fit.predict(name, {"x": x})
+            covered[name].append(
+                table["lower"].lt(values.ravel()) & table["upper"].gt(values.ravel())
+            )
+        tests = pmhmm.term_tests(fit, random_seed=seed, n_jobs=1)
+        rejected.append(tests.loc[("transition", "z"), ["wald_p", "p"]] < 0.05)
+    rates = {name: np.mean(each, axis=0) for name, each in covered.items()}
+    print(rates, "Wald and likelihood ratio:", np.mean(rejected, axis=0))
+    assert all(0.93 <= each.mean() <= 0.97 for each in rates.values())
+    assert np.mean(rejected, axis=0) == pytest.approx(0.05, abs=0.025)

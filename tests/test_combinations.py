@@ -254,7 +254,9 @@ def test_the_built_model_has_the_likelihood_of_the_kernels(name):
     idata = pmhmm.sample(y, 2, emission, draws=4, tune=30, chains=1, **options, **QUICK)
     model = pmhmm.build_model(y, 2, emission, **options)
     kernels, graph = attach(idata, None), attach(idata, model, state_dims=())
-    expected = [trellis.loglik() for trellis in kernels.trellises(kernels.series(None)[0])]
+    expected = [
+        trellis.loglik() for trellis in kernels.series(None)[0].model.trellises(kernels.draws)
+    ]
     np.testing.assert_allclose(graph.log_likelihood(graph.to_x(graph.draws)), expected, rtol=1e-7)
     assert np.isfinite(model.compile_dlogp(mode="FAST_COMPILE")(model.initial_point())).all()
     drawn = pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE")

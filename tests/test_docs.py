@@ -91,7 +91,13 @@ def test_the_elk_model_gives_the_reference_likelihood(data_folder):
 
 @pytest.mark.parametrize(
     "module",
-    ["model.frozen", "estimation.fitting", "order.selection", "order.methods.rivals.method"],
+    [
+        "model.frozen",
+        "estimation.out_of_sample",
+        "estimation.fitting",
+        "order.selection",
+        "order.methods.rivals.method",
+    ],
 )
 def test_docstring_examples(module):
     result = doctest.testmod(importlib.import_module(f"pmhmm.{module}"))

@@ -120,15 +120,17 @@ def compute_log_likelihood(
 
 
 def compute_log_prior(idata: InferenceData, model: PmModel | None = None) -> InferenceData:
-    """Add the `log_prior` group, and the `log_likelihood` that power-scaling needs beside it.
+    """Add the `log_prior` group, for ArviZ's power-scaling.
 
-    Its terms are those of one step, which sum to the log-likelihood as leave-one-out terms do not.
+    Draws without a `log_likelihood` get one with a term for each sequence. To scale the likelihood
+    too, use that, for leave-one-out terms do not sum to it.
     """
     source = attach(idata, model)
     source.groups.pop("log_prior", None)
     for name, values in source.log_prior_terms().items():
         _add(source, "log_prior", name, values, {})
-    _add_log_likelihood(source, "one_step", None)
+    if "log_likelihood" not in source.groups:
+        _add_log_likelihood(source, "sequence", None)
     return handed_over(source)
 
 

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import pandas as pd
 
+from pmhmm.data.grid import on_grid
 from pmhmm.data.inputs import STEP_NUMBER, label
 from pmhmm.data.observations import Data, Observations, as_observations
 from pmhmm.data.times import as_times, is_dated, shown, time_level
@@ -105,5 +106,7 @@ def appended(
         covariates=covariates,
         times=both(old.times, _times(old, new, before, after), "time"),
     )
+    if old.clock is not None:
+        whole = on_grid(whole, old.clock)
     n_rows = len(order) - np.count_nonzero(old.row_numbers >= 0)
     return whole, pd.RangeIndex(len(order) - n_rows, len(order)) if new.index is None else new.index

@@ -30,6 +30,9 @@ from pmhmm.parameters.layout import (
 from pmhmm.support.display import cell_names
 from pmhmm.support.types import Array, Params
 
+# Beside those of the transitions. A wider table of parameters is printed on its side.
+_MOST_COLUMNS = 16
+
 
 class Estimate(NamedTuple):
     """Parameter values, unchecked. Without `chain`, its parameters follow from the matrix.
@@ -369,7 +372,9 @@ def parameter_tables(
         for word in ("to", "rate to")
         for k, name in enumerate(state_names or ())
     }
+    by_state = pd.DataFrame(table, state_names).rename(columns=titles).rename_axis("state")
+    is_wide = by_state.shape[1] > _MOST_COLUMNS + len(by_state)
     return [
-        pd.DataFrame(table, state_names).rename(columns=titles).rename_axis("state"),
+        by_state.T if is_wide else by_state,
         *chain.tables(chain_params, len(estimate.initial)),
     ]

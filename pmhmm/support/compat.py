@@ -1,6 +1,7 @@
 """Everything that differs between the stacks of PyMC 5 and PyMC 6."""
 
 import importlib
+import itertools
 import sys
 import warnings
 from importlib.metadata import version
@@ -44,10 +45,32 @@ def groups_of(idata: InferenceData) -> dict[str, Any]:
     return groups | {"/": root} if root.attrs or root.variables else groups
 
 
+def _in_order_of_dims(group: Any) -> Any:
+    """With each variable after those whose dims come before its own.
+
+    ArviZ 1.3 reads the cells of a summary in the order in which the dims first appear, but labels
+    them in each variable's own order. So `mu[series, state]` must precede `sigma[state]`.
+    """
+    dims = {name: variable.dims for name, variable in group.data_vars.items()}
+    before = {pair for own in dims.values() for pair in itertools.combinations(own, 2)}
+    order, seen = [], set()
+    while dims:
+        ready = (
+            name
+            for name, own in dims.items()
+            if all(first in seen or first in own for first, then in before if then in own)
+        )
+        order.append(next(ready, next(iter(dims))))
+        seen.update(dims.pop(order[-1]))
+    return group[order].assign_coords(group.coords)
+
+
 def inference_data(groups: dict[str, Any]) -> InferenceData:
     """What the installed ArviZ reads, or a `DataTree` if only that can hold the groups."""
     import xarray as xr
 
+    if "posterior" in groups:
+        groups = {**groups, "posterior": _in_order_of_dims(groups["posterior"])}
     root, named = groups.get("/", xr.Dataset()), {k: v for k, v in groups.items() if k != "/"}
     if _major("arviz") >= 1 or root.variables or any("/" in name for name in named):
         return xr.DataTree.from_dict(groups)

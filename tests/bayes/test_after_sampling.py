@@ -188,7 +188,7 @@ def test_a_gap_in_a_vector_is_drawn_given_its_other_cell():
 
 @pytest.mark.slow
 def test_a_model_with_covariates_explains_how_to_forecast():
-    with pm.Model(coords=coords(2)), pytest.raises(ValueError, match="future covariates"):
+    with pm.Model(coords=coords(2)), pytest.raises(ValueError, match="covariate without a name"):
         pmhmm.HMM(
             "y",
             sticky_transition(2),

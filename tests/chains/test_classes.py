@@ -84,7 +84,7 @@ def test_a_class_that_never_moves_leaves_the_long_run_open():
     np.testing.assert_allclose(model.transition, [[0.99, 0.01], [0.05, 0.95]])
     fixed = {"class_transition": [np.eye(2), np.full((2, 2), np.nan)]}
     with pytest.raises(ValueError, match="reducible"):
-        pmhmm.fit(CASE.data([9] * 3), 2, chain=chains.Classes(2), fixed=fixed)
+        pmhmm.fit(CASE.data([9] * 3), 2, chain=chains.Classes(2), fixed=fixed, initial="stationary")
 
 
 def test_a_built_model_that_was_added_to_still_speaks_of_its_own_states():

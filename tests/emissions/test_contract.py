@@ -183,7 +183,7 @@ def test_the_pymc_model_has_the_same_likelihood_and_evidence(name):
     model = pmhmm.build_model(case.data(120), 2, case.emission)
     assert {rv.name for rv in model.free_RVs} == {"transition", *case.params}
     own, theirs = attach(idata, None), attach(idata, model)
-    expected = [trellis.loglik() for trellis in own.trellises(own.series(None)[0])]
+    expected = [trellis.loglik() for trellis in own.series(None)[0].model.trellises(own.draws)]
     np.testing.assert_allclose(
         theirs.log_likelihood(theirs.to_x(theirs.draws)), expected, rtol=1e-7
     )

@@ -79,18 +79,29 @@ class _Profile:
         def loss(scales: Array) -> float:
             nonlocal best
             x, value, volume = self.at(scales)
-            if value + volume > best + 0.01:
+            if value + volume > best:
                 self.x, best = x, value + volume
             return -(value + volume) if np.isfinite(value) else 1e100
 
+        def scan(scales: Array, i: int) -> None:
+            """Near 0 the loss is flat in the log scale, so a gradient would not lead back."""
+            for step in -1.0, 1.0:
+                moved = scales.copy()
+                while abs(moved[i] + step - first[i]) <= _FARTHEST:
+                    moved[i] += step
+                    if loss(moved) > 1 - best:
+                        break
+
         for _ in range(2):
             loss(self.x[self.scales])
+            for i in range(len(first)):
+                scan(self.x[self.scales], i)
             self.whiten()
             if self.scales.any():
-                bounds = list(zip(first - _FARTHEST, first + _FARTHEST, strict=True))
+                here = self.x[self.scales]
+                bounds = list(zip(here - 1.5, here + 1.5, strict=True))
                 options = {"eps": 1e-3, "ftol": 1e-9, "gtol": 0.01, "maxiter": 30}
-                found = minimize(loss, self.x[self.scales], bounds=bounds, options=options)
-                self.x = self.at(found.x)[0]
+                self.x = self.at(minimize(loss, here, bounds=bounds, options=options).x)[0]
                 best = -np.inf
 
     def volume_terms(self) -> tuple[Array, Array]:

@@ -259,7 +259,7 @@ class PyMCModel(Model):
         if (intervals := self.intervals) is not None:
             usual = np.full(len(intervals), typical_interval(intervals))
             moves = exponentials(self._rates, usual)
-        moves = pt.broadcast_to(moves, (len(self.data), *peek_shape(inputs[1])[1:]))
+        moves = pt.broadcast_to(moves, (len(self.data), moves.shape[-2], moves.shape[-1]))
         # The densities at one fixed value show whether each step's emission follows its own row.
         steady = np.repeat(observed.data[[self.data.seen.argmax()]], len(self.data), axis=0)
         tables = stream_tables(op, inputs, pt.constant(steady))
