@@ -1,4 +1,4 @@
-"""The default search beside R's msm, on the heart transplants: python -m benchmarks.panels --data FOLDER
+"""The default search beside msm of R, on `cav`: python -m benchmarks.panels --data FOLDER
 
 It needs Rscript with the package msm. msm gets the starting values of its manual.
 """
