@@ -309,6 +309,20 @@ def test_a_released_file_keeps_its_grid_its_origin_and_its_uncertainty():
     assert found == pytest.approx(due, abs=0.05)
 
 
+def named():
+    """With what format 10 added. The fixture format10_named.nc is this, saved."""
+    air = pmhmm.datasets.load("airquality")
+    data = pmhmm.Observations(np.log(air["ozone"]), covariates=air)
+    formula = ["mu ~ offset(temperature / 20)", "mu[1] ~ wind"]
+    return pmhmm.fit(data, 2, formula=formula, random_seed=1).named(["clean", "smoggy"])
+
+
+def test_a_released_file_keeps_its_names_its_offset_and_its_term_for_one_state():
+    old, new = pmhmm.load(FIXTURES / "format10_named.nc"), named()
+    at = {"temperature": [60, 90], "wind": [5, 15]}
+    pd.testing.assert_frame_equal(old.predict("mu", at), new.predict("mu", at), rtol=0.01)
+
+
 def test_a_fit_from_before_the_grid_keeps_its_numbers():
     """Release 0.1 saved it: `dated` under the conditional likelihood, with the rows as steps."""
     old = pmhmm.load(FIXTURES / "format8_holed.nc")

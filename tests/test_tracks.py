@@ -6,6 +6,7 @@ import pytest
 from scipy import stats
 
 import pmhmm
+from pmhmm.cli import main
 from pmhmm.emissions import Autoregressive, Gamma, VonMises
 from pmhmm.tracks import steps_and_angles
 from tests import oracle
@@ -110,8 +111,6 @@ def test_the_map_draws_each_step_in_the_colour_of_its_state():
 
 @pytest.mark.slow
 def test_one_command_takes_an_export_of_movebank_to_a_report_with_a_map(tmp_path, capsys):
-    from pmhmm.cli import main
-
     rng = np.random.default_rng(2)
     fixes = pd.concat(walk(rng).assign(**{"individual-local-identifier": who}) for who in "ab")
     fixes.iloc[40, 1:3] = fixes.iloc[39, 1:3]
@@ -121,3 +120,17 @@ def test_one_command_takes_an_export_of_movebank_to_a_report_with_a_map(tmp_path
     assert main(["select", str(tmp_path / "collar.csv"), *flags]) == 0
     assert "Recommended: 2 states" in capsys.readouterr().out
     assert "track" in report.read_text(encoding="utf-8").lower().partition('alt="')[2]
+
+
+def test_the_command_sorts_a_collars_fixes_and_leaves_out_those_marked_as_outliers(
+    tmp_path, capsys
+):
+    clean = walk(np.random.default_rng(3)).assign(visible=True)
+    outlier = clean.iloc[[50]].assign(**{"location-lat": 40, "visible": False})
+    printed = []
+    for table in clean, pd.concat([clean, outlier]).sample(frac=1, random_state=0):
+        table.to_csv(tmp_path / "collar.csv", index=False)
+        assert main(["fit", str(tmp_path / "collar.csv"), "--states", "2"]) == 0
+        printed.append(capsys.readouterr())
+    assert printed[0].out == printed[1].out
+    assert "1 row marked not visible" in printed[1].err

@@ -22,7 +22,7 @@ from pmhmm.bayes.specification import RECORD
 from pmhmm.emissions.marginals import Table
 from pmhmm.estimation import predict as predictions
 from pmhmm.estimation.base_fit import BaseFit, estimates_of
-from pmhmm.estimation.estimates import Estimates
+from pmhmm.estimation.estimates import Estimates, names_among
 from pmhmm.model.prediction import ForecastInputs
 from pmhmm.support.compat import groups_of, inference_data
 from pmhmm.support.errors import MAX_CELLS, check_count
@@ -384,7 +384,8 @@ def estimates_in(result: FitOrDraws, model: PmModel | None) -> Estimates:
         raise ValueError("This needs a model with one HMM variable. Join sequences with groups=.")
     if not any(source.axes.values()):
         _check_labels(source, np.array(list(first.model.smoothed(source.draws))))
-    return Estimates(first.model, source.draws)
+    names = names_among(source.groups["posterior"].coords.get("state"), first.model.n_states)
+    return Estimates(first.model, source.draws, state_names=names)
 
 
 def predict(

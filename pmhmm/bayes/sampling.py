@@ -368,7 +368,7 @@ class BuiltInPosterior(Posterior):
             ranked = (
                 m for m in modes if is_by_size(self.problem, structure, structure.estimate(m.point))
             )
-            return list(ranked) or modes
+            return list(ranked) or find_modes(spec, near[:1], most)
         return modes
 
     def density(self, point: Array) -> Objective:

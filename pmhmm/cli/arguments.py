@@ -5,11 +5,18 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NoReturn
 
-from pmhmm import datasets
-from pmhmm.chains.base import chain_names
-from pmhmm.emissions.streams import family_names
-from pmhmm.order.methods.table import METHODS
-from pmhmm.support.display import printable
+# Spelt out, so that the help need not import the library. A test keeps them up to date.
+EXAMPLES = ("airquality", "discoveries", "geyser", "sp500", "track")
+FAMILIES = (
+    "bernoulli, beta, beta_binomial, binomial, categorical, gamma, lognormal, mvnormal, "
+    "negative_binomial, normal, observed, poisson, skew_t, student_t, von_mises, weibull, "
+    "wrapped_cauchy, zero_inflated_negative_binomial, zero_inflated_poisson"
+)
+CHAINS = "continuous, independent, markov, semi_markov, sticky"
+METHODS = (
+    "rivals, peaks, aic, bic, icl, pml, aic_q, bic_q, bic2_q, oehs, mchs, vfold, evidence, loo, "
+    "mscad, merge, two_step, min_distance, bootstrap_lrt"
+)
 
 Options = argparse.Namespace
 Parser = argparse.ArgumentParser
@@ -20,12 +27,14 @@ _TABLE = "a CSV or TSV file (perhaps gzipped), an .xlsx or Parquet file, or - fo
 
 class _Parser(Parser):
     def error(self, message: str) -> NoReturn:
+        from pmhmm.support.display import printable
+
         self.exit(2, f"pmhmm: error: {printable(message)} (see {self.prog} --help)\n")
 
 
 def _add_data(parser: Parser, about: str | None = None) -> None:
     add = parser.add_argument_group("the data", about).add_argument
-    add("--example", choices=datasets.NAMES, help="use a shipped series in place of a file")
+    add("--example", choices=EXAMPLES, help="use a shipped series in place of a file")
     add("--column", **_MANY, metavar="NAME", help="the column or columns to model")
     add("--group", metavar="NAME", help="the column that names each row's sequence, as an animal")
     about_time = "the column of times, on whose grid absent rows are gaps (default: any of dates)"
@@ -56,7 +65,7 @@ def _add_forms(parser: Parser) -> None:
 def _add_model(parser: Parser) -> None:
     add = parser.add_argument_group("the model").add_argument
     about_emission = (
-        f"one, or one a column, of: {', '.join(family_names())} (default: normal, or mvnormal for "
+        f"one, or one a column, of: {FAMILIES} (default: normal, or mvnormal for "
         "several columns). Options and wrappers go in brackets, as 'normal(tied=True)', "
         "'with_outliers(gamma)' or 'mixture(normal, 2)'"
     )
@@ -67,10 +76,7 @@ def _add_model(parser: Parser) -> None:
     )
     add("--formula", **_AGAIN, help=about_formula)
     add("--lags", type=int, default=0, metavar="N", help="let each value follow the last N")
-    about_chain = (
-        f"how the states follow one another: {', '.join(chain_names())} or 'classes(N)' "
-        "(default: markov)"
-    )
+    about_chain = f"how the states follow one another: {CHAINS} or 'classes(N)' (default: markov)"
     add("--chain", default="markov", help=about_chain)
     about_initial = (
         "the distribution of each sequence's first state: stationary, uniform, free, or "
@@ -131,7 +137,7 @@ def parser() -> Parser:
     add = select.add_argument
     about_states = "the orders to compare, as 1-5 or 2,3,6 (default: 1-5, and more if 5 wins)"
     add("--states", help=about_states)
-    add("--methods", **_MANY, metavar="KEY", help=f"any of: {', '.join(METHODS)}")
+    add("--methods", **_MANY, metavar="KEY", help=f"any of: {METHODS}")
     about_option = "a setting of one method, as evidence.draws=2000; may be repeated"
     add("--option", **_AGAIN, metavar="METHOD.NAME=VALUE", help=about_option)
     add("--all-notes", action="store_true", help="print every note, on each method too")

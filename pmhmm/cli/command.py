@@ -5,7 +5,6 @@ import os
 import sys
 
 from pmhmm.cli.arguments import parser
-from pmhmm.support.display import tell
 
 # Reading a saved file needs libraries that a selection should not wait for.
 _HOMES = {"select": "estimating", "fit": "estimating", "decode": "applying", "forecast": "applying"}
@@ -14,6 +13,8 @@ _HOMES = {"select": "estimating", "fit": "estimating", "decode": "applying", "fo
 def main(arguments: list[str] | None = None) -> int:
     """Run the command, and return its exit status."""
     options = parser().parse_args(arguments)
+    from pmhmm.support.display import tell  # it imports pandas, which the help does not need
+
     # A name must not crash a terminal that lacks its letters.
     if hasattr(sys.stdout, "reconfigure"):
         sys.stdout.reconfigure(errors="backslashreplace")

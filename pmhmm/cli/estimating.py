@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import sys
 from collections import defaultdict
 from collections.abc import Callable
 from typing import Any
@@ -15,7 +16,7 @@ from pmhmm.cli.table import Reading, read_table
 from pmhmm.order.result import printout
 from pmhmm.order.selection import plan
 from pmhmm.order.study import Study
-from pmhmm.support.display import Block, as_text, tell
+from pmhmm.support.display import Block, as_text, states_in_words, tell
 from pmhmm.support.errors import check_size
 from pmhmm.support.files import write_file
 
@@ -71,7 +72,7 @@ def _prepared(options: Options, states: list[int] | None) -> tuple[Reading, dict
     arguments = models.model_of(options, reading)
     arguments |= {"random_seed": options.seed, "n_jobs": options.jobs}
     # Checking first keeps an error from being buried under the account and the progress bar.
-    unfitted: dict[str, Any] = {"initial": "stationary"} if options.initial == "auto" else {}
+    unfitted: dict[str, Any] = {"initial": "free"} if options.initial == "auto" else {}
     Study(reading.data, states, **arguments | unfitted)
     tell(reading.account)
     return reading, arguments
@@ -113,8 +114,18 @@ def select(options: Options) -> None:
     methods = [word.strip() for word in words if word.strip()] or None
     plan(methods, settings)
     reading, arguments = _prepared(options, states)
-    found = pmhmm.select_order(reading.data, states, methods=methods, options=settings, **arguments)
-    blocks = printout(found, options.all_notes)
+    shown: list[str] = []
+
+    def show(method: str, order: int) -> None:
+        if method == "rivals" and not options.json:
+            shown.append(f"Recommended: {states_in_words(order)}.")
+            print(shown[0], flush=True)
+        elif sys.stderr.isatty():
+            tell([f"{method} chooses {states_in_words(order)}."])
+
+    arguments |= {"methods": methods, "options": settings, "on_choice": show}
+    found = pmhmm.select_order(reading.data, states, **arguments)
+    blocks = printout(found, options.all_notes)[len(shown) :]
     _deliver(found, blocks, printing.of_selection, reading, options, {})
 
 

@@ -154,6 +154,8 @@ def _emission(options: Options, reading: Reading) -> Family:
     for i, column in enumerate(() if families else columns):
         spelling, zeros = given[i % len(given)], int((reading.data.values[:, i] == 0).sum())
         families[column] = _family(spelling, bool(zeros))
+        if reading.fixes is not None and "degrees" in spelling:
+            raise ValueError("The angles of a track are computed in radians. Leave out degrees.")
         if families[column] != _family(spelling):
             reading.account.append(
                 f"Column {column!r} holds {counted(zeros, 'zero')}, which no gamma gives, "

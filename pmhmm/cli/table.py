@@ -33,7 +33,7 @@ from pmhmm.data.times import (
     shown,
 )
 from pmhmm.data.tracks import moves_of
-from pmhmm.support.display import joined
+from pmhmm.support.display import counted, joined
 from pmhmm.support.types import Array
 
 # Single columns of a table, as numbers, labels, names of sequences or times.
@@ -88,8 +88,23 @@ class Columns:
         if request.lonlat and not (request.track or request.of_future):
             raise ValueError("--lonlat needs the two coordinates. Name them with --track.")
         if request.track and not request.of_future:
+            if request.uneven:
+                raise ValueError(
+                    "The steps of a track compare only over equal times. Use a chain in steps, and "
+                    "thin the fixes to a regular grid."
+                )
+            self._drop_hidden()
             return replace(request, columns=tuple(request.track), categorical=(False,))
         return request
+
+    def _drop_hidden(self) -> None:
+        """Movebank marks its outliers as not visible."""
+        if not (self.has("visible") and all(map(self.has, _MOVEBANK))):
+            return
+        hidden = self.table.iloc[:, self.position("visible")].str.lower() == "false"
+        if hidden.any():
+            self.table = self.table[~hidden]
+            self.account.append(f"Left out {counted(int(hidden.sum()), 'row')} marked not visible.")
 
     def has(self, name: str) -> bool:
         return name_key(name) in map(name_key, self.table.columns)
@@ -411,7 +426,12 @@ def _on_times(data: Observations, name: str) -> str:
 def read_table(raw: bytes, request: Request, clock: Clock | None = None) -> Reading:
     """`clock` is that of a fitted model."""
     read = Columns(raw, request)
-    request, table = read.request, _modelled(read)
+    request = read.request
+    if request.track and request.time:  # a collar sends its fixes in any order
+        animals = read.complete(request.group) if request.group else None
+        keys = [] if animals is None else [pd.factorize(animals)[0]]
+        read.table = read.table.iloc[np.lexsort([read.times(request.time, animals), *keys])]
+    table = _modelled(read)
     groups = read.complete(request.group) if request.group else None
     covariates = pd.DataFrame(
         {covariate.name: read.covariate(covariate) for covariate in request.covariates}
@@ -429,20 +449,23 @@ def read_table(raw: bytes, request: Request, clock: Clock | None = None) -> Read
         data, unit = moves_of(data, request.lonlat), "km" if request.lonlat else "their own unit"
         read.account.append(f"The fixes gave each step's length, in {unit}, and its turning angle.")
     lines = pd.Series(table.index).reindex(data.row_numbers)
-    keys = [pd.Series(lines.astype("Int64").array, name="line")]
+    written = [pd.Series(lines.astype("Int64").array, name="line")]
     if request.group and groups is not None:
-        keys.append(groups.reindex(lines.ffill()).reset_index(drop=True))
+        written.append(groups.reindex(lines.ffill()).reset_index(drop=True))
     if request.time:
         cells = read.complete(request.time, is_time=True).reindex(lines).reset_index(drop=True)
-        keys.append(
+        written.append(
             _as_written(cells, data.require_times(), request.time_format).rename(cells.name)
         )
         read.account.append(_on_times(data, request.time))
     named = ", ".join(table.columns) + (
         f", with {joined(covariates)}" if request.covariates else ""
     )
-    account = [f"Read {len(table):,} rows of {named}: {data.describe()}.", *read.account]
-    return Reading(data, account, pd.concat(keys, axis=1), request, fixes)
+    account = [
+        f"Read {len(table):,} rows of {named}: {data.describe()}.",
+        *dict.fromkeys(read.account),
+    ]
+    return Reading(data, account, pd.concat(written, axis=1), request, fixes)
 
 
 class Future(NamedTuple):

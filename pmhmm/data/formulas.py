@@ -183,6 +183,8 @@ def _left_side(text: str) -> tuple[str, Cell]:
 
 
 def _right_side(text: str, target: str, cell: Cell) -> Formula:
+    if re.search(r"-\s*offset\(", _masked(text)):
+        raise InputError("an offset cannot be subtracted. Write + offset(-x)")
     per_state, shared = [], []
     for part in _summands(text.partition("~")[2]):
         inner = _inside(part, "shared")

@@ -124,6 +124,12 @@ class Observations:
         if extras["groups"] is not None:
             rows, lengths, names = _group(extras["groups"], len(lengths))
         order = slice(None) if rows is None else rows
+        known = extras["known_states"]
+        if known is not None and np.ndim(known) == 1 and np.asarray(known).dtype == bool:
+            raise InputError(
+                "known_states is a column of truth values, which might mean where a state is known "
+                "or which it is. Give each step's state, or -1, as np.where(known, state, -1) does."
+            )
         if covariates is not None:
             covariates = as_covariates(aligned(covariates, index, "covariates"), len(table))
         self._set(

@@ -16,8 +16,8 @@ from pmhmm.support.types import Array
 
 MOVES = ("step", "angle")
 _LONGITUDE, _LATITUDE = (
-    re.compile(rf"(.*[\W_])?({words})([\W_].*)?", re.IGNORECASE)
-    for words in ("lon|long|lng|longitude", "lat|latitude")
+    re.compile(rf"(.*[\W_])?({short})([\W_].*)?|.*{word}.*", re.IGNORECASE)
+    for short, word in (("lon|long|lng", "longitude"), ("lat", "latitude"))
 )
 
 

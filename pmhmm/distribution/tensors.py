@@ -103,6 +103,8 @@ def typical_values(tensor: Tensor, count: int) -> Iterator[Array]:
 
 _CELLS_AT_ONCE = 1_000_000
 _AS_IT_IS = Mode(linker="py", optimizer="merge")
+# It gives an indexed stack an input for each step, which then takes minutes to vectorise.
+_UNROLLS = ("local_subtensor_make_vector",)
 
 
 @node_rewriter([pt.add, pt.mul])
@@ -131,7 +133,9 @@ class Batched:
         # PyMC's densities rely on these rewrites to be stable, and to reject rather than raise.
         reject = in2out(local_check_parameter_to_ninf_switch)
         outputs = rewrite_graph(outputs, include=(), custom_rewrite=reject)
-        self.outputs = rewrite_graph(outputs, include=("canonicalize", "stabilize"))
+        self.outputs = rewrite_graph(
+            outputs, include=("canonicalize", "stabilize"), exclude=_UNROLLS
+        )
         check_not_random(self.outputs)
         self._many: Any = None
         self._one: Any = None

@@ -36,6 +36,10 @@ class Autoregressive(Wrapper):
     Values in `ignore`, such as outliers, say nothing of the next ones. They are scored, but as a
     lag each gives way to the last other value of its sequence.
 
+    With `full`, `given` is by default `lags`, since a lag of another column cannot be predicted.
+    `given=0` scores every value, and puts the column's last value or else its mean in that place,
+    which suits only data with few gaps and long sequences.
+
     Prior: rho ~ Normal(0, `rho_sd`), and the family's, whose `mu` is that after average values.
     Between two columns, `rho_sd` is by default the ratio of their scales.
     """
@@ -53,7 +57,9 @@ class Autoregressive(Wrapper):
     def __post_init__(self) -> None:
         super().__post_init__()
         lags = check_count(self.lags, "lags", 0, MAX_TERMS)
-        given = None if self.given is None else check_count(self.given, "given", lags)
+        given = lags if self.given is None and self.full else self.given
+        if given is not None and not (self.full and given == 0):
+            given = check_count(given, "given", lags)
         vars(self).update(lags=lags, given=given)
         vars(self).update(
             shared=bool(self.shared), deviations=bool(self.deviations), full=bool(self.full)
@@ -80,6 +86,10 @@ class Autoregressive(Wrapper):
         if self.deviations and layout[inner[0].name].mixed:
             raise InputError("A mixture has no one mean to deviate from. Use deviations=False.")
 
+    @property
+    def _given(self) -> int | None:
+        return None if self.full and not self.given else self.given
+
     def _inner_locations(self) -> list[Location]:
         if isinstance(self.family, Angles):
             return [Location("mu", circular=True)]
@@ -103,7 +113,7 @@ class Autoregressive(Wrapper):
             "full": self.full,
         }
         return [
-            self._inner_locations()[0]._replace(**of_lags, given=self.given, ignore=self.ignore)
+            self._inner_locations()[0]._replace(**of_lags, given=self._given, ignore=self.ignore)
         ]
 
     def lagged(self) -> list[Location]:
@@ -136,12 +146,12 @@ class Autoregressive(Wrapper):
 
     def read(self, data: Observations) -> Response:
         response, steps = self.family.read(data), np.arange(len(data))
-        if self.given is None:
+        if (given := self._given) is None:
             return response
         after_gap = np.maximum.accumulate(np.where(response.cells.all(axis=1), 0, steps + 1))
         known_past = np.minimum(data.position, steps - np.append(0, after_gap[:-1]))
         values = response.values.copy()
-        values[known_past < self.given] = np.nan
+        values[known_past < given] = np.nan
         return replace(response, values=values, with_given=response.values)
 
     def part(self, workspace: Workspace) -> CompiledFamily:

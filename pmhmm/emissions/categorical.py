@@ -129,6 +129,9 @@ class Categorical(Univariate):
     def layout(self) -> Layout:
         return {"p": Parameter("simplex", 0.0, 1.0, shape=self._labels.shape, dims=("category",))}
 
+    def domain(self) -> None:
+        return None
+
     def coords(self) -> dict[str, list[Any]]:
         return {"category": self._labels.tolist()}
 
@@ -198,28 +201,31 @@ class Categorical(Univariate):
 class Observed(Categorical):
     """The values are the states themselves, as the grades of a disease are.
 
-    State k is the k-th of the `categories`, by default the sorted labels in the data. `errors`
-    lists the pairs (state, state that it can be mistaken for), or is "neighbours" or "all". Their
+    State k is the k-th of the `categories`, by default the sorted numbers in the data. `errors`
+    lists the pairs (state, state that it can be mistaken for). Their
     probabilities are in `p`. Where the data's `known_states` name one state, there is no error.
     """
 
     name = "observed"
-    errors: tuple[tuple[int, int], ...] | str = ()
+    errors: tuple[tuple[int, int], ...] = ()
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if isinstance(self.errors, str):
-            if self.errors not in ("neighbours", "all"):
-                raise InputError(
-                    f"errors must be pairs, 'neighbours' or 'all', not {self.errors!r}."
-                )
-            return
         pairs = np.array(list(self.errors))
         if pairs.size and (
             pairs.dtype.kind not in "iu" or pairs.shape[1:] != (2,) or pairs.min() < 0
         ):
             raise InputError("errors must list pairs of states that count from 0, as [(0, 1)].")
         object.__setattr__(self, "errors", tuple(map(tuple, pairs.tolist())))
+
+    def bind(self, data: Observations) -> Self:
+        if self.categories is None and (labels := data.labels[0]) is not None:
+            raise InputError(
+                f"The states are text, {list(labels)}, which does not say how to number them. List "
+                "them in their order, as in Observed(categories=['well', 'ill', 'dead']) "
+                "(--emission 'observed(categories=[...])')."
+            )
+        return super().bind(data)
 
     def held(self, n_states: int) -> Params:
         if n_states != len(self._labels):
@@ -228,9 +234,8 @@ class Observed(Categorical):
                 f"{len(self._labels)} and not {n_states}. Name any that was never seen in "
                 "categories=."
             )
-        distance = np.abs(np.arange(n_states)[:, None] - np.arange(n_states))
-        possible = distance <= {"neighbours": 1, "all": n_states}.get(str(self.errors), 0)
-        for state, other in () if isinstance(self.errors, str) else self.errors:
+        possible = np.eye(n_states, dtype=bool)
+        for state, other in self.errors:
             if max(state, other) >= n_states:
                 raise InputError(
                     f"errors names state {max(state, other)}, but they end at {n_states - 1}."

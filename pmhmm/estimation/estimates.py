@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
 from pmhmm.model.base import Model, NormalApproximation, count_of, subset
@@ -119,3 +120,9 @@ class Estimates:
             lower, upper = np.quantile(results, tails, axis=0, method="nearest")
             mean, sd = results.mean(axis=0), results.std(axis=0)
         return {"estimate": mean, "se": sd, "lower": lower, "upper": upper}
+
+
+def names_among(labels: ArrayLike | None, n_states: int) -> tuple[str, ...] | None:
+    """The coordinates of the dim `state`, if they are names."""
+    names = np.ravel(labels if labels is not None else []).tolist()
+    return tuple(names) if len(names) == n_states and isinstance(names[0], str) else None

@@ -1,5 +1,8 @@
 """Rows that a fit has not seen: a filter that goes on as they arrive, and the backtest."""
 
+from collections import defaultdict
+from collections.abc import Mapping
+from datetime import datetime
 from typing import Any, cast
 
 import numpy as np
@@ -8,9 +11,12 @@ import pandas as pd
 from pmhmm.chains.base import as_chain
 from pmhmm.data.appending import appended
 from pmhmm.data.observations import Data, Observations
+from pmhmm.data.times import as_times, is_dated
+from pmhmm.emissions import Observed
 from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.fitting import fit
-from pmhmm.estimation.result import Fit
+from pmhmm.estimation.refitting import matched
+from pmhmm.estimation.result import Fit, solution_of
 from pmhmm.model.frozen import one_step_of
 from pmhmm.model.one_step import on_rows
 from pmhmm.model.prediction import Prediction
@@ -20,9 +26,6 @@ from pmhmm.support.errors import InputError, check_count, check_level, check_siz
 from pmhmm.support.parallel import root_seed
 from pmhmm.support.tables import noted
 from pmhmm.support.types import Array, Seed
-
-# What a model of one state keeps of the arguments of a fit.
-_OF_ONE_STATE = ("formula", "prior", "estimate", "chain")
 
 
 class Filter:
@@ -71,6 +74,24 @@ def _part(data: Observations, kept: Array) -> Observations:
     return data.take(kept).changed(groups=names)
 
 
+def _of_one_state(arguments: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
+    """Those of the benchmark. Its one state gets the terms of all the states."""
+    if problem.data.known_states is not None or isinstance(problem.family, Observed):
+        raise InputError("One state is no benchmark for states that are seen. Use Fit.one_step.")
+    given, layout = arguments.get("formula") or [], problem.family.layout()
+    terms = defaultdict(list)
+    for text in [given] if isinstance(given, str) else given:
+        left, _, right = text.partition("~")
+        if (target := left.partition("[")[0].strip(" `")) in layout:
+            terms[target].append(right)
+    fixed = arguments.get("fixed")
+    common = fixed.items() if isinstance(fixed, Mapping) else ()
+    return {name: arguments[name] for name in ("prior", "chain") if name in arguments} | {
+        "formula": [f"`{target}` ~ {' + '.join(each)}" for target, each in terms.items()] or None,
+        "fixed": {name: v for name, v in common if name in layout and not np.ndim(v)} or None,
+    }
+
+
 def _averages(table: pd.DataFrame, level: float) -> list[str]:
     said = []
     for name in table:
@@ -86,7 +107,7 @@ def backtest(
     n_states: int,
     emission: Emission = "normal",
     *,
-    start: int,
+    start: int | str | datetime,
     every: int | None = None,
     window: int | None = None,
     level: float = 0.9,
@@ -100,7 +121,7 @@ def backtest(
 
     Parameters
     ----------
-    start : int
+    start : int or date
         The first row to forecast. With several sequences it counts the distinct times or, if
         there are none, the steps of each sequence.
     every : int, optional
@@ -114,27 +135,43 @@ def backtest(
     """
     check_level(level)
     chain = as_chain(arguments.get("chain") or "markov")
-    data = Problem.from_arguments(y, emission, None, chain.in_steps).data
+    problem = Problem.from_arguments(y, emission, None, chain.in_steps)
+    data, of_one = problem.data, _of_one_state(arguments, problem)
     numbered, ranks = data.changed(covariates=data.numbered()), _ranks(data)
     end, titles = int(ranks.max()) + 1, state_titles(check_size(n_states), None)
+    if isinstance(start, str | datetime):
+        if data.times is None or not is_dated(data.times):
+            raise InputError(f"start is {start!r}, but the rows have no dates. Give a row number.")
+        start = int(ranks[data.times >= as_times([start])[0]].min(initial=end))
     if check_count(start, "start", 2, None) >= end:
         raise InputError(f"start is {start:,}, but there are only {end:,} rows. Start earlier.")
     every = end if every is None else check_count(every, "every", most=None)
     window = end if window is None else check_count(window, "window", 2, None)
-    of_one = {name: value for name, value in arguments.items() if name in _OF_ONE_STATE}
     tables, doubtful, seed = [], [], root_seed(random_seed)
+    earlier = np.zeros((len(data), n_states))
     for origin in range(start, end, every):
         past = (ranks >= origin - window) & (ranks < origin)
         known = (ranks >= origin - window) & (ranks < origin + every)
-        steps, each = np.flatnonzero(ranks[known] >= origin), []
-        for order, settings in (n_states, arguments), (1, of_one):
-            try:
-                fitted = fit(_part(numbered, past), order, emission, random_seed=seed, **settings)
-                found = one_step_of(cast(Fit, fitted).model, _part(numbered, known), steps)
-            except ValueError as error:
-                raise InputError(f"With the rows before {origin:,}: {error}") from None
-            doubtful += [] if fitted.converged else [origin]
-            each.append(found.table(titles[:order]).join(found.scores(level)))
+        steps, before = np.flatnonzero(ranks[known] >= origin), _part(numbered, past)
+        try:
+            fits = [
+                cast(Fit, fit(before, order, emission, random_seed=seed, **settings))
+                for order, settings in ((n_states, arguments), (1, of_one))
+            ]
+            found = [one_step_of(one.model, _part(numbered, known), steps) for one in fits]
+        except ValueError as error:
+            raise InputError(f"With the rows before {origin:,}: {error}") from None
+        doubtful += [] if all(one.converged for one in fits) else [origin]
+        each = [
+            one.table(names).join(one.scores(level))
+            for one, names in zip(found, (titles, titles[:1]), strict=True)
+        ]
+        # Each state keeps its number from the last fit, by the steps that both have seen.
+        weights, solution = np.zeros(earlier.shape), solution_of(fits[0])
+        weights[past] = solution.problem.weights(solution.estimate)
+        shared = past & earlier.any(axis=1)
+        order = matched(earlier[shared], weights[shared]) if shared.any() else np.arange(n_states)
+        each[0].iloc[:, :n_states], earlier = each[0].to_numpy()[:, order], weights[:, order]
         scores = [name for name in each[1] if str(name).endswith(("log_score", "crps", "covered"))]
         both = each[0].join(each[1][scores].add_suffix("_one_state"))
         tables.append(both.set_axis(np.flatnonzero(known)[steps]))

@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import replace
+from fractions import Fraction
 from functools import partial
 from typing import TypeAlias
 
@@ -29,6 +30,7 @@ At: TypeAlias = Mapping[str, ArrayLike] | pd.DataFrame | None
 Evaluate = Callable[[Params], Quantity]
 
 OVER_TIME = ("time_in_states", "prevalence")
+_OF_PAIRS = ("transition", "time_in_states")
 _MOST_DRAWS = 1000
 _MOST_ROWS = 10_000
 _LONGEST_CYCLE = 3000  # steps
@@ -139,20 +141,27 @@ def _period(matrices: Array) -> int:
     """The fewest steps after which they all come again, or 0."""
     flat = matrices.reshape(len(matrices), -1)
     again = np.flatnonzero(np.abs(flat - flat[0]).max(axis=1) < 1e-9)
-    for period in again[(again > 0) & (3 * again <= 2 * len(flat))]:
+    for period in again[(again > 0) & (2 * again <= len(flat))]:
         if np.abs(flat[period:] - flat[:-period]).max() < 1e-9:
             return int(period)
     return 0
 
 
 def _continuations(column: pd.Series) -> Iterator[pd.Series]:
-    """Its values in turn; and if it counts the steps, that count taken further."""
+    """Its values in turn. If it counts the steps, also that count without jitter and lost rows."""
     yield column
-    if column.dtype.kind in "iuf" and len(column) > 2:
-        increments = np.diff(column.to_numpy(float))
-        usual = np.median(increments)
-        if usual and np.isclose(increments, usual).mean() > 0.5:
-            yield pd.Series(column.iloc[0] + usual * np.arange(2 * _LONGEST_CYCLE))
+    if column.dtype.kind not in "iuf" or len(column) < 3:
+        return
+    increments = np.diff(values := column.to_numpy(float))
+    usual = float(np.median(increments))
+    if not usual or np.isclose(increments, usual, rtol=0.2, atol=0).mean() <= 0.5:
+        return
+    if np.isclose(increments, usual).mean() <= 0.5:
+        usual = float(Fraction(usual).limit_denominator(12)) or usual
+        values = usual * np.rint(values / usual)
+    yield pd.Series(values[0] + usual * np.arange(2 * _LONGEST_CYCLE))
+    if np.count_nonzero(increments < -np.ptp(values) / 2) > 1:  # it wraps round, as hours do
+        yield pd.Series(np.tile(np.unique(values), 2))
 
 
 def cycle_of(model: Model, values: Params) -> pd.DataFrame:
@@ -185,8 +194,28 @@ def _periodic_shares(matrices: Array) -> Array:
     return np.array(shares[1:])
 
 
-def _over_cycle(model: Model, values: Params, at: pd.DataFrame, cycle: pd.DataFrame) -> Evaluate:
+def _along_cycle(name: str, interval: int, matrices: Array) -> tuple[Array, Array]:
+    """A quantity at each step of the cycle, and the weight of that step in a mean."""
+    (period, n), staying = matrices.shape[:2], np.einsum("tii->ti", matrices)
+    if name == "stationary":
+        return _periodic_shares(matrices), np.ones((period, n))
+    if name == "sojourn_times":  # of a stay that begins there, weighted by how many do
+        lasting = np.cumprod([np.roll(staying, -d, axis=0) for d in range(1, period + 1)], axis=0)
+        shares = _periodic_shares(matrices)
+        entries = (shares - np.roll(shares, 1, axis=0) * staying).clip(1e-300)
+        with np.errstate(divide="ignore"):
+            return (1 + lasting[:-1].sum(axis=0)) / (1 - lasting[-1]), entries
+    product, total = np.broadcast_to(np.eye(n), matrices.shape), np.zeros(matrices.shape)
+    for step in range(interval):
+        product, total = product @ np.roll(matrices, -step, axis=0), total + product
+    return product if name == "transition" else total, np.ones(matrices.shape)
+
+
+def _over_cycle(
+    estimates: Estimates, name: str, interval: int, at: pd.DataFrame, cycle: pd.DataFrame
+) -> Evaluate:
     """A row gets the mean over those steps of the cycle that agree with it."""
+    model, values = estimates.model, estimates.values
     chosen, others = [name for name in cycle if name in at], [n for n in at if n not in cycle]
     kinds = (
         at.groupby(others, sort=False, observed=True).ngroup() if others else np.zeros(len(at), int)
@@ -195,15 +224,15 @@ def _over_cycle(model: Model, values: Params, at: pd.DataFrame, cycle: pd.DataFr
     steps = at[others].iloc[firsts].merge(cycle, how="cross")
     check_count(len(steps) * model.n_states**2, "Rows times the steps of the cycle", most=MAX_CELLS)
     agree = np.ones((len(at), len(cycle)), dtype=bool)
-    for name in chosen:
+    for column in chosen:
         # Two values agree if they give the same matrix, as the hours 1 and 25 may.
-        both = pd.DataFrame({name: [*at[name], *cycle[name]]}).merge(
-            steps.drop(columns=name).iloc[:1], how="cross"
+        both = pd.DataFrame({column: [*at[column], *cycle[column]]}).merge(
+            steps.drop(columns=column).iloc[:1], how="cross"
         )
         matrices = model.quantity("transition", subset(values, [0]), both).values[0]
         flat = matrices.reshape(len(both), -1)
         same = np.abs(flat[: len(at), None] - flat[len(at) :]).max(axis=2) < 1e-9
-        equal = at[name].to_numpy()[:, None] == cycle[name].to_numpy()
+        equal = at[column].to_numpy()[:, None] == cycle[column].to_numpy()
         agree &= np.where(equal.any(axis=1, keepdims=True), equal, same)
     if not agree.any(axis=1).all():
         row = at[chosen].iloc[agree.any(axis=1).argmin()].to_dict()
@@ -211,14 +240,18 @@ def _over_cycle(model: Model, values: Params, at: pd.DataFrame, cycle: pd.DataFr
             f"The transitions go round a cycle of {len(cycle)} steps, and none of those has {row}. "
             "Ask for values that the steps take."
         )
-    weights = agree / agree.sum(axis=1, keepdims=True)
+    dims = dict.fromkeys(
+        ["state", "next_state"][: 1 + (name in _OF_PAIRS)], np.arange(model.n_states)
+    )
 
     def evaluate(values: Params) -> Quantity:
         matrices, n = model.quantity("transition", values, steps).values, model.n_states
-        each = [_periodic_shares(turn) for turn in matrices.reshape(-1, len(cycle), n, n)]
-        shares = np.reshape(each, (len(matrices), len(firsts), len(cycle), n))[:, np.asarray(kinds)]
-        averaged = np.einsum("rp,srpk->srk", weights, shares)
-        return Quantity(averaged, {"state": np.arange(n)}, "probability")
+        turns = matrices.reshape(-1, len(cycle), n, n)
+        each = np.array([_along_cycle(name, interval, turn) for turn in turns]).swapaxes(0, 1)
+        each = each.reshape(2, len(matrices), len(firsts), *each.shape[2:])[:, :, np.asarray(kinds)]
+        total, weight = np.einsum("rp,wsrp...->wsr...", agree, [each[0] * each[1], each[1]])
+        is_time = name in ("sojourn_times", "time_in_states")
+        return Quantity(total / weight, dims, "positive" if is_time else "probability")
 
     return evaluate
 
@@ -310,6 +343,7 @@ def _long_table(
 
     thinned = replace(estimates, values=estimates.thinned(_MOST_DRAWS))
     numbers = pd.DataFrame(thinned.summarised(flat, first, level))
+    rows = rows.rename(columns={name: f"{name}_data" for name in (*cells, *numbers)})
     return pd.concat([rows.merge(cells, how="cross"), numbers], axis=1)
 
 
@@ -327,20 +361,23 @@ def _at_covariates(
     model, given, notes = estimates.model, _given(at), []
     if len(given.columns):
         _check_known(model, given)
-    over_interval = name in ("transition", "time_in_states")
-    used = model.covariates(_moves_of(model) if over_interval else name)
-    cycle = cycle_of(model, estimates.values) if name == "stationary" else pd.DataFrame()
+    used, cycle = model.covariates(_moves_of(model) if name in _OF_PAIRS else name), pd.DataFrame()
+    is_one_move = name == "transition" and interval in (None, 1)
+    if name in (*_OF_PAIRS, "stationary", "sojourn_times"):
+        cycle = cycle_of(model, estimates.values)
+    if is_one_move and {*cycle} <= {*given}:  # it can be at any time, also between two steps
+        cycle = pd.DataFrame()
     rows = _completed(given, used.drop(columns=list(cycle)))
-    if over_interval:
+    evaluate: Evaluate = partial(model.quantity, name, at=rows)
+    if name in _OF_PAIRS:
         evaluate = _over_interval(model, name, rows, interval)
-    elif len(cycle):
-        evaluate = _over_cycle(model, estimates.values, rows, cycle)
+    if len(cycle):
+        steps = check_count(interval or 1, "Under a cycle, interval", most=_LONGEST_CYCLE)
+        evaluate = _over_cycle(estimates, name, steps, rows, cycle)
         notes.append(
             f"The transitions go round a cycle of {len(cycle)} steps in {listing(list(cycle))}, so "
-            "these are the shares that the chain has as it follows that cycle."
+            "these are the values that the chain has as it follows that cycle."
         )
-    else:
-        evaluate = partial(model.quantity, name, at=rows)
     table = _long_table(estimates, evaluate, rows, level)
     if name == "rates":
         table = table[(table["estimate"] != 0) | (table["se"] != 0)].reset_index(drop=True)
@@ -360,7 +397,7 @@ def predict(
         raise InputError(
             f"This model has no {name!r} to predict. Choose from {listing(names, 30)}."
         )
-    if interval is not None and name not in ("transition", "time_in_states"):
+    if interval is not None and name not in _OF_PAIRS:
         raise InputError("Only 'transition' and 'time_in_states' take an interval. Leave it out.")
     if name == "prevalence":
         if at is not None:

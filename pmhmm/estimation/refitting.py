@@ -8,7 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pmhmm.data.inputs import aligned, as_covariates
 from pmhmm.data.observations import Observations
-from pmhmm.estimation.multistart import Maximum, SearchOptions
+from pmhmm.estimation.multistart import Maximum, SearchOptions, maximise_from
 from pmhmm.estimation.nested import NestedMaxima, check_map_prior, in_order
 from pmhmm.estimation.starts import carried_over, loosened
 from pmhmm.model.description import Description, held_intercept
@@ -16,7 +16,7 @@ from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.support.errors import InputError, check_size
 from pmhmm.support.parallel import Workers
-from pmhmm.support.types import Covariates
+from pmhmm.support.types import Array, Covariates
 
 
 class Solution(NamedTuple):
@@ -85,10 +85,20 @@ def with_all_covariates(data: Observations, covariates: Covariates | None) -> Ob
 def _numbered_alike(old: Solution, problem: Problem, found: Maximum) -> Maximum:
     """With each state under the number of the old one that explains the same steps."""
     structure, estimate = found.structure, in_order(problem, found.structure, found.estimate)
-    if structure.exchangeable and structure.n_states == old.structure.n_states:
-        shared = old.problem.weights(old.estimate).T @ problem.weights(estimate)
-        estimate = structure.reordered(estimate, linear_sum_assignment(shared, maximize=True)[1])
-    return found._replace(estimate=estimate)
+    if structure.n_states != old.structure.n_states:
+        return found._replace(estimate=estimate)
+    order = matched(old.problem.weights(old.estimate), problem.weights(estimate))
+    if structure.exchangeable or np.all(np.diff(order) > 0):
+        return found._replace(estimate=structure.reordered(estimate, order))
+    # The constraints speak of the old states, though they might suit others better.
+    start = loosened(embedded(old, problem, structure), 1e-5)
+    return maximise_from(problem, structure, [start], SearchOptions())
+
+
+def matched(weights: Array, others: Array) -> Array:
+    """For each state, the one of the `others` whose probability varies most like its own."""
+    covariance = (weights - weights.mean(axis=0)).T @ others
+    return np.asarray(linear_sum_assignment(covariance, maximize=True)[1])
 
 
 def refitted(

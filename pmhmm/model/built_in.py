@@ -231,8 +231,8 @@ class BuiltInModel(Model):
         of_moves = name in _OF_THE_MOVES or (
             name == "initial" and self.structure.starts("stationary")
         )
-        target = "transition" if of_moves else name
-        return [each for each in self.structure.regressions if each.target == target]
+        targets = ("transition", "class_shares") if of_moves else (name,)
+        return [each for each in self.structure.regressions if each.target in targets]
 
     def covariates(self, name: str) -> pd.DataFrame:
         for regression in self._regressions(name):

@@ -13,6 +13,7 @@ from pmhmm.model.prediction import mixed_quantile
 from pmhmm.model.problem import Problem
 from pmhmm.model.random_effects import Integral
 from pmhmm.model.structure import Estimate
+from pmhmm.support.tables import noted
 from pmhmm.support.types import Array
 
 _TAILS = np.array([1e-10, 1e-7, 1e-5, 1e-3, 0.01, 0.05, 0.15, 0.3])
@@ -38,7 +39,7 @@ def on_rows(table: pd.DataFrame, data: Observations) -> pd.DataFrame:
     """A table whose index holds steps, on the user's rows and with their labels."""
     rows = data.row_numbers[table.index]
     table = table[rows >= 0].set_axis(rows[rows >= 0]).sort_index()
-    return table if data.index is None else table.set_axis(data.index[table.index])
+    return noted(table if data.index is None else table.set_axis(data.index[table.index]), [])
 
 
 def crps(marginal: Marginal, weights: Array, y: Array) -> Array:

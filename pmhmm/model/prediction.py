@@ -26,6 +26,7 @@ from pmhmm.model.structure import Estimate
 from pmhmm.parameters.layout import wrap_angle
 from pmhmm.support.display import Block, Result, joined, state_titles
 from pmhmm.support.errors import MAX_CELLS, InputError, check_count, check_size
+from pmhmm.support.tables import noted
 from pmhmm.support.types import Array, Params
 
 # The steps whose values a model predicts: those to come, and the gaps.
@@ -491,7 +492,8 @@ class Prediction(Result):
                     continue
                 numeric = (i for i in range(len(names)) if not is_text[i : i + 1].any())
                 table |= {f"{names[i]} {title}": values[:, i] for i in numeric}
-        return pd.concat([pd.DataFrame(table, index=self._index), self.probabilities], axis=1)
+        whole = pd.concat([pd.DataFrame(table, index=self._index), self.probabilities], axis=1)
+        return noted(whole, [])
 
     def _blocks(self) -> list[Block]:
         shown = ", of which the first 20" if len(self.steps) > 20 else ""

@@ -376,7 +376,10 @@ def bind_formula(
     )
     stationary = stationary and target == "transition"
     needed = needed_steps(target, stationary, data, family, response)
-    design = Design.learn(formula, data, needed, centred=target not in held)
+    # An impossible label stays so at any covariates, and so ties nothing to their origin.
+    fixed = held.get(target, np.array(np.nan))
+    only_zeros = item.kind == "simplex" and not np.any((fixed > 0) & (fixed < 1))
+    design = Design.learn(formula, data, needed, centred=target not in held or only_zeros)
     if not formula.intercept and not design.spans_intercept:
         if (
             item.kind == "simplex"

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from pmhmm.bayes.evidence import enough_draws
 from pmhmm.chains.base import Chain
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
@@ -137,6 +138,43 @@ def plan(
     return keys
 
 
+# What the default methods leave out on a large problem. No rule reads the clock.
+
+_COSTLY = ("oehs", "mchs", "evidence")
+# In the units of `_work`: a few seconds of sampling, and some minutes.
+_MOST_FOR_A_SPARE_STATE, _MOST_FOR_THE_EVIDENCE = 5e7, 1e9
+
+
+def _work(fit: BaseFit) -> int:
+    """The cost of a gradient, times the draws that the evidence needs."""
+    return fit.n_obs * fit.n_params * enough_draws(fit.n_params)
+
+
+def _largest_worth_trying(fits: Fits, recommended: int) -> int:
+    """One beyond both choices, and further if the next order is cheap or has a chance."""
+    best = min(fits.values(), key=lambda fit: (fit.degenerate, fit.bic))
+    worth = max(best.n_states, recommended) + 1
+    for order, fit in fits.items():
+        gains_half_its_price = fit.bic - best.bic < 2 * (fit.loglik - best.loglik)
+        if gains_half_its_price or _work(fit) < _MOST_FOR_A_SPARE_STATE:
+            worth = max(worth, order)
+    return worth
+
+
+def _within_budget(
+    study: Study | PyMCStudy, key: str, recommended: int
+) -> tuple[Study | PyMCStudy, list[Note]]:
+    fits: Fits = study.fits
+    largest, cure = _largest_worth_trying(fits, recommended), "name it in methods (--methods)"
+    work = sum(_work(fit) for order, fit in fits.items() if order <= largest)
+    if key == "evidence" and work > _MOST_FOR_THE_EVIDENCE and not study.is_hierarchical:
+        raise DoesNotApply(f"with so many steps and parameters it is slow. To run it, {cure}.")
+    if not (left_out := [order for order in fits if order > largest]):
+        return study, []
+    said = f"{key} left out {states_in_words(*left_out)}, as far behind and slow. For all, {cure}."
+    return study.up_to(largest), [Note(said, "the methods skipped")]
+
+
 def _assemble(
     study: Study | PyMCStudy, outcomes: Mapping[str, Outcome], skipped: list[Note]
 ) -> Selection:
@@ -211,6 +249,7 @@ def select_order(
     random_seed: Seed = None,
     progressbar: bool = True,
     n_jobs: int | None = None,
+    on_choice: Callable[[str, int], None] | None = None,
 ) -> Selection:
     """Compare numbers of hidden states by frequentist and Bayesian methods.
 
@@ -227,7 +266,8 @@ def select_order(
         By default "rivals", "peaks", "aic", "bic", "icl", "pml", "oehs", "mchs", "evidence",
         "mscad" and "merge", where they apply. The others are "aic_q", "bic_q", "bic2_q", "vfold",
         "loo", "two_step", "min_distance" and "bootstrap_lrt". One that is named here but does not
-        apply raises, unless it is the values that rule it out.
+        apply raises, unless it is the values that rule it out. On a large problem, the default ones
+        leave out what is slow and cannot matter, and a note says so.
     model : function, optional
         From a number of states to a PyMC model around `pmhmm.HMM`, in place of the data and all
         that describes a built-in model. The rivals, the peaks, the criteria, the cross-validations,
@@ -254,6 +294,8 @@ def select_order(
         `{"mchs": {"repeats": 20}, "merge": {"start": "aic"}, "evidence": {"draws": 2000}}`.
     n_jobs : int, optional
         Workers, as in joblib. The result does not depend on it.
+    on_choice : function, optional
+        Called with each method's name and choice as it finishes. The recommendation comes first.
 
     Examples
     --------
@@ -262,7 +304,8 @@ def select_order(
     >>> pmhmm.select_order(counts, [1, 2, 3], "poisson", ["aic"], progressbar=False).choices
     {'aic': 2}
     """
-    keys, outcomes, skipped = plan(methods, options or {}), {}, []
+    keys, skipped = plan(methods, options or {}), []
+    outcomes: dict[str, Outcome] = {}
     described = StudySettings(
         formula=formula, chain=chain, initial=initial, forbidden=forbidden, fixed=fixed, prior=prior
     )
@@ -295,7 +338,12 @@ def select_order(
             try:
                 if key in unsuited:
                     raise DoesNotApply(unsuited[key])
-                outcomes[key] = study.decided(run) if key == first else run(study)
+                used = study
+                if methods is None and key in _COSTLY and key not in (options or {}):
+                    recommended = outcomes["rivals"].choice if "rivals" in outcomes else None
+                    used, notes = _within_budget(study, key, recommended or 1)
+                    skipped += notes
+                outcomes[key] = study.decided(run) if key == first else run(used)
             except DoesNotApply as error:
                 if methods is not None and not isinstance(error, RejectedByData):
                     raise DoesNotApply(f"{key} does not apply: {error}") from None
@@ -305,6 +353,8 @@ def select_order(
                 if methods is not None or key == first or key in (options or {}):
                     raise
                 skipped.append(Note(f"Skipped {key}, which failed: {error}"))
+            if on_choice and key in outcomes and (choice := outcomes[key].choice):
+                on_choice(key, choice)
         if study.is_hierarchical and not any(outcome.choice for outcome in outcomes.values()):
             if "evidence" in keys:
                 raise DoesNotApply(f"No method could choose an order. {_NO_CHOICE}")

@@ -1,10 +1,11 @@
 """The small interface between `select_order` and its methods."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, Generic, TypedDict, TypeVar
+from typing import TYPE_CHECKING, Any, Generic, Self, TypedDict, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from pmhmm.estimation.result import Fit, NestedFits, solution_of
 from pmhmm.model.description import Description
 from pmhmm.model.frozen import FrozenHMM
 from pmhmm.model.problem import Problem
+from pmhmm.model.regression import OF_CHAIN
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.layout import STATE_DIMS
 from pmhmm.parameters.prior import SEPARATION, Prior, check_prior
@@ -128,6 +130,13 @@ class BaseStudy(ABC, Generic[F]):
             return False
         vars(self).pop("fits", None)
         return True
+
+    def up_to(self, order: int) -> Self:
+        """The same study without the larger orders. It shares the notes and the posteriors."""
+        study = copy.copy(self)
+        study.states, study.grows = tuple(k for k in self.states if k <= order), False
+        vars(study)["fits"] = {k: fit for k, fit in self.fits.items() if k <= order}
+        return study
 
     def decided(self, run: Callable[..., Outcome], *options: Any, **named: Any) -> Outcome:
         """A method's outcome, on a range that has grown until its choice lies inside."""
@@ -290,7 +299,14 @@ class Study(BaseStudy[Fit]):
 
     @property
     def notes_on_data(self) -> tuple[str, ...]:
-        return self.problem.notes
+        lacking = [
+            f"The formula {formula.text!r} names a state that the orders below {part.cell[0] + 1} "
+            "lack. They have no such terms, so a gain may be that of the covariate."
+            for formula in self.description.formulas
+            for part in formula.parts
+            if part.cell and formula.target not in OF_CHAIN and part.cell[0] >= self.states[0]
+        ]
+        return (*self.problem.notes, *dict.fromkeys(lacking))
 
     def noted(self, result: Any) -> Any:
         return replace(result, notes=(*result.notes, *self.problem.notes, *self.notes))

@@ -171,7 +171,9 @@ def stages(names: list[str], shown: bool) -> Iterator[Callable[[str], None]]:
         progress.MofNCompleteColumn(),
         progress.TimeElapsedColumn(),
     )
-    with progress.Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+    # On a terminal, what is printed meanwhile goes above the bar.
+    console, above = Console(stderr=True), sys.stdout.isatty()
+    with progress.Progress(*columns, console=console, redirect_stdout=above) as bar:
         task = bar.add_task(names[0], total=len(names))
         yield lambda name: bar.update(task, description=name, completed=names.index(name))
         bar.update(task, description="done", completed=len(names))

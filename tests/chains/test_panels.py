@@ -8,6 +8,7 @@ from scipy.linalg import expm
 
 import pmhmm
 from pmhmm.chains import ContinuousTime
+from pmhmm.cli import main
 from pmhmm.emissions import Observed
 from tests import oracle
 
@@ -209,3 +210,35 @@ def test_the_maxima_ratios_and_predictions_are_those_of_msm(cav):
     assert -2 * hidden.loglik == pytest.approx(3933.738, abs=1e-3)
     rates = [0.08963, 0.04136, 0.25868, 0.03327, 0.30762]
     np.testing.assert_allclose(hidden.predict("rates")["estimate"], rates, atol=3e-5)
+
+
+def test_the_origin_of_a_covariate_on_misclassification_changes_nothing():
+    table = patients(200, np.random.default_rng(2), misread=lambda x: 1 / (1 + np.exp(2 - x)))
+    data, family = (
+        observed(table, known_states=np.where(table["time"] == 0, 0, -1)),
+        Observed(errors=[(0, 1), (1, 0)]),
+    )
+    plain, moved = (
+        pmhmm.fit(
+            data, 3, family, chain=DYING, formula=f"p ~ {term}", prior=pmhmm.Prior(), random_seed=1
+        )
+        for term in ("age", "I(age + 1950)")
+    )
+    assert moved.loglik == pytest.approx(plain.loglik, abs=0.01)
+    np.testing.assert_allclose(moved.model.params["p"], plain.model.params["p"], atol=1e-3)
+
+
+def test_states_in_words_need_their_order_and_truth_values_are_no_known_states():
+    words = PANEL.assign(state=np.take(["well", "ill", "dead"], PANEL["state"]))
+    with pytest.raises(ValueError, match="categories="):
+        pmhmm.fit(observed(words), 3, Observed(), chain=DYING)
+    with pytest.raises(ValueError, match="truth values"):
+        observed(PANEL, known_states=PANEL["time"] == 0)
+
+
+def test_the_command_fits_a_panel_with_deaths_from_its_default_start(fit, tmp_path, capsys):
+    PANEL.to_csv(tmp_path / "panel.csv", index=False)
+    data = "--column", "state", "--group", "who", "--time", "time"
+    model = "--emission", "observed", "--chain", "continuous(exact=[2])", "--states", "3"
+    assert main(["fit", str(tmp_path / "panel.csv"), *data, *model]) == 0
+    assert f"{fit.loglik:.3f}" in capsys.readouterr().out

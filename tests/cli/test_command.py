@@ -12,7 +12,8 @@ import pandas as pd
 import pytest
 
 import pmhmm
-from pmhmm.cli import main
+from pmhmm.cli import arguments, main
+from pmhmm.order.methods.table import METHODS
 
 QUICK = ["--states", "1-3", "--methods", "aic,bic", "mscad", "merge", "--seed", "1"]
 NAME = "<script>$\\bad{$\x1b[31m[red]"
@@ -183,3 +184,39 @@ def test_uneven_times_are_offered_the_continuous_chain(counts, dated, tmp_path, 
     assert json.loads(capsys.readouterr().out)["table"][0]["bic"] == pytest.approx(
         fit.bic, abs=1e-3
     )
+
+
+def test_the_help_lists_what_the_library_has_without_importing_it():
+    assert tuple(arguments.EXAMPLES) == pmhmm.datasets.NAMES
+    code = "import sys, pmhmm.cli as c; c.arguments.parser(); print('numpy' in sys.modules)"
+    code += "; from pmhmm.emissions.streams import family_names as f; print(*f(), sep=', ')"
+    code += "; from pmhmm.chains.base import chain_names as f; print(*f(), sep=', ')"
+    printed = subprocess.check_output([sys.executable, "-c", code], text=True).splitlines()
+    assert printed == ["False", arguments.FAMILIES, arguments.CHAINS]
+    assert arguments.METHODS.split(", ") == list(METHODS)
+
+
+def test_the_recommendation_is_printed_once_and_before_the_side_methods_run(
+    run, monkeypatch, capsys
+):
+    early, bic = [], METHODS["bic"]
+
+    def watched(study):
+        early.append(capsys.readouterr().out)
+        return bic.run(study)
+
+    monkeypatch.setitem(METHODS, "bic", bic._replace(run=watched))
+    rest = run("select", "--example", "track", "--states", "1-3", "--methods", "bic", "rivals").out
+    assert early == ["Recommended: 2 states.\n"]
+    assert rest.startswith("This is")
+
+
+@pytest.mark.slow
+def test_a_new_machine_is_told_why_it_waits(tmp_path):
+    code = "import numpy as np; "
+    code += "from pmhmm.chains.base import stationary_of; stationary_of(np.full((2, 2), 0.5))"
+    settings = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    ran = subprocess.run(
+        [sys.executable, "-c", code], env=settings, capture_output=True, text=True, check=True
+    )
+    assert "compiling kernels" in ran.stderr

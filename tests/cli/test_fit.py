@@ -104,7 +104,7 @@ def test_a_fits_report_shows_its_covariates_and_its_doubts(run):
         (["--emission", "categorical", "--lags", 1], "--lags cannot be added"),
         (["--chain", "classes"], "classes takes the options"),
         (["--chain", "sticky", "--forbidden", "1:0"], "(--chain markov)"),
-        (["--forbidden", "1:0"], "(--initial)"),
+        (["--forbidden", "1:0", "--initial", "stationary"], "(--initial)"),
         (["--initial", "first"], "--initial must be"),
         (["--fixed", "1"], "needs a name"),
     ],

@@ -68,3 +68,10 @@ def test_columns_that_follow_each_other_are_not_taken_for_states():
     )
     assert selection.choices["bic"] > 2
     assert selection.recommended == 1
+
+
+def test_by_default_the_likelihood_of_sequences_is_the_sum_of_their_own():
+    model = pmhmm.FrozenHMM(TRANSITION, Autoregressive("mvnormal", 1, full=True), PARAMS)
+    a, b = np.random.default_rng(5).normal([[[0]], [[9]]], 1, (2, 10, 2))
+    a[4, 0] = np.nan
+    assert model.loglik([a, b]) == pytest.approx(model.loglik(a) + model.loglik(b))

@@ -75,3 +75,24 @@ def test_a_backtests_scores_equal_those_of_the_mixture_and_of_one_normal_on_its_
     assert row["log_score_one_state"] == pytest.approx(
         stats.norm.logpdf(y, past.mean(), past.std(ddof=0))
     )
+
+
+def test_a_backtest_keeps_each_state_in_its_column():
+    returns = pmhmm.datasets.load("sp500")["return"]
+    table = pmhmm.backtest(returns, 2, start=1000, every=250, window=500, random_seed=1)
+    blocks = table.assign(width=table["upper"] - table["lower"]).groupby(table.index // 250)
+    assert len({np.sign(rows["P(state 0)"].corr(rows["width"])) for _, rows in blocks}) == 1
+
+
+def test_a_backtest_begins_at_a_date_and_gives_one_state_the_terms_of_all():
+    data = pmhmm.Observations(Y, covariates={"x": np.cos(np.arange(200))})
+    formula = ["mu[1] ~ x", "transition[0, 1] ~ x"]
+    table = pmhmm.backtest(data, 2, start="2015-01-01", formula=formula, random_seed=1)
+    plain = pmhmm.backtest(data, 1, start=180, formula="mu ~ x")
+    pd.testing.assert_series_equal(
+        table["log_score_one_state"], plain["log_score"], check_names=False
+    )
+
+
+def test_a_forecasts_table_is_valid_latex(fit):
+    assert r"95\%" in fit.forecast(2).to_frame().to_latex()

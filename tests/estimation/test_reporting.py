@@ -148,3 +148,34 @@ def test_names_are_kept_by_a_refit_and_by_a_file(larger, tmp_path):
     pd.testing.assert_frame_equal(
         again.predict("stationary", {"x": 1}), larger.predict("stationary", {"x": 1}), rtol=1e-4
     )
+
+
+def test_stays_and_several_steps_follow_a_cycle_even_if_its_hours_jitter(plain):
+    jittered = TABLE["hour"] + np.random.default_rng(0).uniform(-0.02, 0.02, N)
+    fit = plain.refit(
+        formula="transition ~ cosinor(h, 12)", covariates={"h": jittered}, random_seed=1
+    )
+    matrices = fit.predict("transition", {"h": range(12)})["estimate"].to_numpy().reshape(12, 2, 2)
+    later = fit.predict("transition", {"h": 11}, interval=3)["estimate"]
+    np.testing.assert_allclose(later, (matrices[11] @ matrices[0] @ matrices[1]).ravel())
+    shares = fit.predict("stationary", {"h": range(12)})["estimate"].to_numpy().reshape(12, 2)
+    exits = np.roll(shares, 1, axis=0) * (1 - np.einsum("tii->ti", matrices))
+    np.testing.assert_allclose(
+        fit.predict("sojourn_times")["estimate"], shares.sum(0) / exits.sum(0)
+    )
+
+
+def test_one_spell_of_a_dummy_is_no_cycle_and_its_name_may_be_a_columns(plain):
+    spell = 1.0 * (np.abs(np.arange(N) - 600) < 100)
+    fit = plain.refit(formula="transition ~ se", covariates={"se": spell}, random_seed=1)
+    matrix, shares = (fit.predict(name, {"se": 1}) for name in ("transition", "stationary"))
+    expected = oracle.stationary(matrix["estimate"].to_numpy().reshape(2, 2))
+    np.testing.assert_allclose(shares["estimate"], expected)
+    assert set(shares["se_data"]) == {1}
+
+
+def test_a_constraint_of_a_refit_stays_on_the_state_that_it_names():
+    returns = pmhmm.datasets.load("sp500")["return"][:2000]
+    fit = pmhmm.fit(returns, 2, random_seed=1)
+    held = fit.refit(fixed={"mu": [np.nan, 0]}, random_seed=1)
+    np.testing.assert_allclose(held.model.params["sigma"], fit.model.params["sigma"], rtol=0.05)

@@ -4,6 +4,7 @@ import pytest
 import pmhmm
 from pmhmm.estimation import nested
 from pmhmm.order.recommendation import explained
+from tests import oracle
 
 QUICK = {"random_seed": 1, "progressbar": False}
 
@@ -183,3 +184,19 @@ def test_loo_makes_no_choice_by_an_unreliable_score():
     found = pmhmm.order.loo(y, [1], draws=300, tune=200, chains=2, random_seed=1)
     assert found.table["n_high_k"][1] > 0
     assert found.n_states is None
+
+
+def test_a_large_default_selection_leaves_out_slow_spare_states_unless_they_are_asked_for(
+    monkeypatch,
+):
+    rng = np.random.default_rng(0)
+    y = rng.normal(5 * oracle.persistent(300, rng))
+    monkeypatch.setattr("pmhmm.order.selection._MOST_FOR_A_SPARE_STATE", 1e5)
+    quiet = {"random_seed": 1, "progressbar": False}
+    found = pmhmm.select_order(y, range(1, 5), options={"mchs": {"repeats": 2}}, **quiet)
+    assert found.table["mchs"].notna().all()
+    assert found.table["log_evidence"].isna().tolist() == [False, False, False, True]
+    assert list(found.posteriors) == [1, 2, 3]
+    assert any(note.startswith("evidence left out 4 states") for note in found.notes)
+    monkeypatch.setattr("pmhmm.order.selection._MOST_FOR_THE_EVIDENCE", 1e5)
+    assert "evidence" not in pmhmm.select_order(y, range(1, 3), **quiet).choices

@@ -123,4 +123,25 @@ def test_a_covariate_on_the_shares_of_classes_equals_the_mixture_by_hand():
     matrices = fit.model.chain_params["class_transition"]
     each = [[oracle.in_logs(one, matrix, [0.5, 0.5])[0] for matrix in matrices] for one in logs]
     assert fit.loglik == pytest.approx(logsumexp(each, b=shares, axis=1).sum(), abs=1e-6)
+    young, old = fit.predict("sojourn_times", {"age": [-2, 2]}).query("state == 0")["estimate"]
+    assert young > 3 * old
     assert np.corrcoef(shares[:, matrices[:, 0, 1].argmax()], expit(2 * age))[0, 1] > 0.95
+
+
+@pytest.mark.slow
+def test_draws_give_a_states_formula_to_the_state_of_that_rank_as_a_fit_does():
+    data = pmhmm.Observations(Y, covariates={"x": X})
+    draws = pmhmm.sample(data, 2, formula="mu[0] ~ x", random_seed=1, progressbar=False)
+    low, high = draws.posterior["mu"].mean(("chain", "draw"))
+    assert low < 1 < 4 < high
+
+
+def test_a_selection_says_which_orders_lack_a_states_formula():
+    data = pmhmm.Observations(Y, covariates={"x": X})
+    found = pmhmm.select_order(data, [2, 3], methods="bic", formula="mu[2] ~ x", random_seed=1)
+    assert "orders below 3 lack" in " ".join(repr(found).split())
+
+
+def test_a_subtracted_offset_is_refused():
+    with pytest.raises(ValueError, match="cannot be subtracted"):
+        pmhmm.fit(pmhmm.Observations(Y, covariates={"x": X}), 1, formula="mu ~ x - offset(x)")

@@ -81,7 +81,7 @@ class _CompileNotice(event.Listener):
 
     def on_start(self, happening: Any) -> None:
         module = happening.data["dispatcher"].py_func.__module__ or ""
-        if self.said or not module.startswith("pmhmm.kernels"):
+        if self.said or not module.startswith(str(__package__)):
             return
         self.said = True
         if multiprocessing.parent_process() is None:

@@ -11,7 +11,7 @@ from pymc.logprob.transforms import IntervalTransform
 from pmhmm._compiled.kernels.trellis import Trellis, log_sum_exp
 from pmhmm.distribution.tensors import Batched, links_of
 from pmhmm.estimation.base_fit import StandardErrors
-from pmhmm.estimation.estimates import by_name, delta_method
+from pmhmm.estimation.estimates import by_name, delta_method, names_among
 from pmhmm.estimation.multistart import Multistart, SearchOptions
 from pmhmm.estimation.optimisers import Run, advance_lbfgs
 from pmhmm.estimation.pymc_model.counting import Count, count
@@ -381,6 +381,7 @@ def optimum_of(pymc_model: ScaledModel, multistart: Multistart) -> Optimum:
         _model=reported,
         _record=record,
         _around=around,
+        state_names=names_among(model_graph.model.coords.get("state"), model_graph.n_states),
         **outcome,
     )
     return Optimum(fit, pymc_model, point, loglik - (conditional - of_series))

@@ -106,7 +106,13 @@ class Rows:
         series, parts = self.series, []
         for graphs, size in self.chunks(rows, count):
             chunks = Batched(series.inputs, graphs, series.cells).chunks(values)
-            cut = [[array[:, :size] for array in chunk] for chunk in chunks]
+            try:
+                cut = [[array[:, :size] for array in chunk] for chunk in chunks]
+            except IndexError:
+                raise InputError(
+                    "A covariate that serves as an index is beyond its range. Give values that the "
+                    "model's own data have."
+                ) from None
             parts.append([np.concatenate(arrays) for arrays in zip(*cut, strict=True)])
         return [np.concatenate(arrays, axis=1) for arrays in zip(*parts, strict=True)]
 

@@ -32,6 +32,8 @@ from pmhmm.support.types import Array
 # Values that follow the last ones, which a plain model mends with a staircase of states.
 
 # A lag of the deviations needs a hidden state for each pair of states.
+# A missing lag of another column is not predicted, so this share of the steps must have theirs.
+_LEAST_WITH_LAGS = 0.95
 _MOST_CROSSED = 6  # columns, whose lags of one another cost their square in parameters
 MOST_LAGGED_STATES = 5
 
@@ -53,6 +55,8 @@ def _follows_others(candidate: Candidate, stream: Stream) -> bool:
     if stream.family.domain() != "vector" or not 1 < size <= _MOST_CROSSED:
         return False
     noise, follows = candidate.noise(stream).T, candidate.problem.data.position[1:] > 0
+    if (follows & stream.response.cells[:-1].all(axis=1)).mean() < _LEAST_WITH_LAGS:
+        return False
     now, last = noise[1:][follows], noise[:-1][follows]
     errors = ((now - last @ np.linalg.lstsq(last, now)[0]) ** 2).sum(axis=0)
     own = (now**2).sum(axis=0) - (now * last).sum(axis=0) ** 2 / ((last**2).sum(axis=0) + 1e-300)
@@ -103,8 +107,15 @@ class Lags(OfFamily):
         zeros = [0.0] if family.domain() == "counts" and "psi" in family.layout() else []
         off = family.own_atoms if isinstance(family, WithPointMass) else ()
         ignore = (*self.ignore, *off, *zeros)
+        given = 0 if self.full else None  # every rival must score the same values
         return Autoregressive(
-            family, self.lags, self.shared, self.deviations, ignore=ignore, full=self.full
+            family,
+            self.lags,
+            self.shared,
+            self.deviations,
+            given=given,
+            ignore=ignore,
+            full=self.full,
         )
 
     def applied(self, model: Variant) -> Variant:

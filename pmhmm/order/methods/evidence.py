@@ -445,7 +445,8 @@ def run(
         raise ValueError("sensitivity and explanation need a built-in family. Leave them out.")
     else:
         comparison, result = _of_pymc_model(study, settings, state_dims)
-    study.posteriors = study.each_order("Sampling", comparison.posterior, comparison.orders)
+    study.posteriors.clear()
+    study.posteriors.update(study.each_order("Sampling", comparison.posterior, comparison.orders))
     used, order = comparison.study, result.n_states
     return Outcome(
         order,
