@@ -65,7 +65,7 @@ def fit(
     estimate: str | None = None,
     formula: Formulas | None = None,
     chain: str | Chain | None = None,
-    start: FrozenHMM | None = None,
+    start: FrozenHMM | ModelFit | None = None,
     method: str = "em",
     forbidden: Forbidden | None = None,
     fixed: Mapping[str, Any] | None = None,
@@ -103,9 +103,9 @@ def fit(
     chain : str or an object from `pmhmm.chains`, optional
         How the states follow one another: "markov" (the default), "independent", "sticky",
         "semi_markov" or "continuous".
-    start : FrozenHMM, optional
+    start : FrozenHMM or ModelFit, optional
         Maximise from here alone, and keep its order of states. Its formulas and chain are the
-        default.
+        default. Beside `model`, it is the fit of a simpler model, whose states join the starts.
     method : "em" or "direct"
         Accelerated EM, or L-BFGS on the exact gradient. Formulas, lags, and the semi-Markov and
         continuous chains always use L-BFGS.
@@ -140,13 +140,16 @@ def fit(
             prior=prior,
             formula=formula,
             chain=chain,
-            start=start,
+            start=None if isinstance(start, ModelFit) else start,
             forbidden=forbidden,
             fixed=fixed,
         )
         from pmhmm.estimation.pymc_model.fitting import fit_pymc_model, read
 
-        return fit_pymc_model(read(model, n_states), by_map, search_options, root).fit
+        simpler = start if isinstance(start, ModelFit) else None
+        return fit_pymc_model(
+            read(model, n_states), by_map, search_options, root, None, simpler
+        ).fit
     check_has_data(y)
     if prior is not None and not by_map:
         raise ValueError("A maximum-likelihood fit takes no prior. Leave out prior or estimate.")

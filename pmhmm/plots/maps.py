@@ -46,7 +46,10 @@ def track(
         ax.add_collection(
             LineCollection(legs[has_leg & (path[:-1] == k)], colors=colour(k), linewidths=1)
         )
-        ax.plot(*fixes[path == k].T, **point(k), markersize=2.5, label=literal(title))
+        # Short steps lie close together, and would be hidden under the long ones.
+        ax.plot(
+            *fixes[path == k].T, **point(k), markersize=2.5, label=literal(title), zorder=200 - k
+        )
     ax.set_aspect(1 / np.cos(np.radians(np.nanmean(fixes[:, 1]))) if lonlat else 1, "datalim")
     names = ("longitude", "latitude") if lonlat else ("x", "y")
     x_name, y_name = (

@@ -3,11 +3,14 @@
 import numpy as np
 import pandas as pd
 import pymc as pm
+import pytensor.tensor as pt
 import pytest
+from pytensor.graph.traversal import applys_between
 from scipy import stats
 from scipy.special import expit, logsumexp
 
 import pmhmm
+from pmhmm.distribution.tensors import Batched
 from tests import oracle
 
 pytestmark = pytest.mark.slow
@@ -134,3 +137,29 @@ def test_transitions_are_predicted_and_drawn_at_the_values_of_a_named_covariate(
     table = fit.predict("transition", {"x": 2.0}).query("state != next_state")
     np.testing.assert_allclose(table["estimate"], expit(fit.params["a"] + 2 * fit.params["b"]))
     assert "x" in {axes.get_xlabel() for axes in pmhmm.plots.effects(fit).axes}
+
+
+def test_a_larger_model_starts_from_a_smaller_one_and_is_tested_against_it(quick_fit):
+    def model(with_slope):
+        with pm.Model(coords={"state": ["low", "high"], "next_state": ["low", "high"]}) as m:
+            moves = pm.Dirichlet("P", np.ones((2, 2)), dims=("state", "next_state"))
+            shift = pm.Normal("slope") * X[:100, None] if with_slope else 0
+            emission = pm.Normal.dist(pm.Normal("mu", 3, 5, dims="state") + shift, 1)
+            pmhmm.HMM("y", moves, emission, observed=Y[:100])
+        return m
+
+    smaller = quick_fit(model(False))
+    alone, larger = (quick_fit(model(True), start=start) for start in (None, smaller))
+    assert larger.n_starts == alone.n_starts + 1
+    assert larger.predict("stationary")["state"].tolist() == ["low", "high"]
+    test = pmhmm.compare([smaller, larger], nested=True).loc[1]
+    assert (test["df"], test["lr"]) == (
+        1,
+        pytest.approx(2 * (alone.loglik - smaller.loglik), abs=1e-3),
+    )
+
+
+def test_an_indexed_stack_is_vectorised_without_a_node_for_each_step():
+    c = pt.vector("c", shape=(2,))
+    batched = Batched({"c": c}, [pt.stack([0, c[1]])[WHO % 2]])
+    assert max(len(node.inputs) for node in applys_between([], batched.outputs)) < 5

@@ -10,7 +10,7 @@ from pymc.logprob.transforms import IntervalTransform
 
 from pmhmm._compiled.kernels.trellis import Trellis, log_sum_exp
 from pmhmm.distribution.tensors import Batched, links_of
-from pmhmm.estimation.base_fit import StandardErrors
+from pmhmm.estimation.base_fit import StandardErrors, estimates_of
 from pmhmm.estimation.estimates import by_name, delta_method, names_among
 from pmhmm.estimation.multistart import Multistart, SearchOptions
 from pmhmm.estimation.optimisers import Run, advance_lbfgs
@@ -407,12 +407,20 @@ def fit_pymc_model(
     search_options: SearchOptions,
     root: int,
     smaller: Optimum | None = None,
+    start: ModelFit | None = None,
 ) -> Optimum:
-    """It starts also from splits of the fit with one state fewer, if that is given."""
+    """It starts also from splits of a fit with one state fewer, and from the states of `start`."""
     pymc_model, rng = (
         ScaledModel(model_graph, by_map),
         generator(root, "starts", model_graph.n_states),
     )
     sound = smaller is not None and not smaller.fit.degenerate
     expected = smaller.pymc_model.expected(smaller.point) if smaller and sound else None
-    return optimum_of(pymc_model, search(pymc_model, search_options, rng, expected))
+    extra = []
+    if start is not None:
+        if (len(start.data), start.n_states) != (len(model_graph.data), model_graph.n_states):
+            raise ValueError("start has other steps or states than the model. Leave it out.")
+        other = estimates_of(start)
+        states = ExpectedStates.of(next(other.model.trellises(other.values)))
+        extra = [pymc_model.preconditioner.start(states)]
+    return optimum_of(pymc_model, search(pymc_model, search_options, rng, expected, extra=extra))
