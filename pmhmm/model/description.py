@@ -439,7 +439,8 @@ class Description:
     def _needs_free_start(self, problem: Problem, structure: Structure) -> bool:
         """A reducible chain has no stationary start, but a panel shows where it starts."""
         is_panel = len(problem.data.lengths) > 1
-        return self.may_free_start and is_panel and bool(structure.fixed) and structure.reducible
+        is_plain = structure.chain.is_free and not structure.fixed
+        return self.may_free_start and is_panel and not is_plain and structure.reducible
 
     def at(self, problem: Problem, n_states: int) -> Structure:
         structure = self._unchecked(problem, n_states)

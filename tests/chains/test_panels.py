@@ -242,3 +242,11 @@ def test_the_command_fits_a_panel_with_deaths_from_its_default_start(fit, tmp_pa
     model = "--emission", "observed", "--chain", "continuous(exact=[2])", "--states", "3"
     assert main(["fit", str(tmp_path / "panel.csv"), *data, *model]) == 0
     assert f"{fit.loglik:.3f}" in capsys.readouterr().out
+
+
+def test_hidden_states_with_exact_deaths_get_a_free_start_and_the_rates_of_seen_ones(fit):
+    marker = np.random.default_rng(4).normal(10 * PANEL["state"])
+    hidden = pmhmm.fit(observed(PANEL.assign(state=marker)), 3, chain=DYING, random_seed=1)
+    assert hidden.initial == "free"
+    found, seen = (np.sort(own.predict("rates")["estimate"]) for own in (hidden, fit))
+    np.testing.assert_allclose(found, seen, rtol=0.01)
