@@ -110,10 +110,10 @@ def predictive(route):
 def power_scaling(route):
     draws = sampled(route)
     if NEW:
-        sensitivity = az.psense(draws, var_names=["calls_mu"], group="prior")
+        sensitivity = az.psense(draws, var_names=["calls_mu"], group="prior")["calls_mu"]
     else:
         sensitivity = az.psens(draws, var_names=["calls_mu"], component="prior")
-    assert 0 < sensitivity["calls_mu"].max() < 0.1
+    assert 0 < sensitivity.max() < 0.1
     if route is written:
         by_hand = stats.gamma.logpdf(draws.posterior["calls_mu"], 2, scale=2.5).sum(axis=-1)
         np.testing.assert_allclose(draws.log_prior["calls_mu"], by_hand)
