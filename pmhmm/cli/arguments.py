@@ -40,6 +40,8 @@ def _add_data(parser: Parser, about: str | None = None) -> None:
     about_time = "the column of times, on whose grid absent rows are gaps (default: any of dates)"
     add("--time", metavar="NAME", help=about_time)
     add("--no-time", action="store_true", help="take the rows as successive steps, whatever dates")
+    about_known = "a column of the state, from 0, or of the possible ones, as 1|2; empty if unknown"
+    add("--known-states", metavar="NAME", help=about_known)
     add("--exposure", metavar="NAME", help="a column of exposures, or of binomial trials")
     about_track = (
         "the two coordinates of a track, whose steps and angles are modelled (default: Movebank's)"

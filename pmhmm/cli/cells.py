@@ -46,6 +46,8 @@ class Request:
     time: str | None = None
     no_time: bool = False
     exposure: str | None = None
+    known_states: str | None = None
+    n_states: int = 0
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None
@@ -70,6 +72,7 @@ class Request:
             self.group,
             self.time,
             self.exposure,
+            self.known_states,
             *(covariate.name for covariate in self.covariates),
         ]
         return [name for name in named if name]

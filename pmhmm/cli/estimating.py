@@ -17,7 +17,7 @@ from pmhmm.order.result import printout
 from pmhmm.order.selection import plan
 from pmhmm.order.study import Study
 from pmhmm.support.display import Block, as_text, states_in_words, tell
-from pmhmm.support.errors import check_size
+from pmhmm.support.errors import MAX_STATES, check_size
 from pmhmm.support.files import write_file
 
 _EXAMPLE_EMISSIONS = {"discoveries": "poisson", "airquality": "lognormal", "track": "gamma"}
@@ -65,6 +65,7 @@ def _prepared(options: Options, states: list[int] | None) -> tuple[Reading, dict
         categorical=models.takes_labels(options),
         covariates=files.covariates_of(options.formula),
         uneven=uneven,
+        n_states=max(states or [MAX_STATES]),
     )
     reading = read_table(files.data_of(options), request)
     if uneven and not reading.request.time:
@@ -73,7 +74,8 @@ def _prepared(options: Options, states: list[int] | None) -> tuple[Reading, dict
     arguments |= {"random_seed": options.seed, "n_jobs": options.jobs}
     # Checking first keeps an error from being buried under the account and the progress bar.
     unfitted: dict[str, Any] = {"initial": "free"} if options.initial == "auto" else {}
-    Study(reading.data, states, **arguments | unfitted)
+    checked = reading.data.changed(known_states=None) if options.command == "fit" else reading.data
+    Study(checked, states, **arguments | unfitted)
     tell(reading.account)
     return reading, arguments
 

@@ -24,6 +24,7 @@ REMEMBERED = (
     "exact_labels",
     "track",
     "lonlat",
+    "known_states",
 )
 _SPELLING = ("encoding", "separator", "decimal", "sheet", "time_format")
 

@@ -115,6 +115,8 @@ def request_of(options: Options, loaded: Loaded) -> Request:
     optional = []
     if not options.group and (data is None or data.owners[-1] == 0):
         optional.append("group")
+    if not options.known_states:
+        optional.append("known_states")
     if not (options.time or uneven):
         optional.append("time")
     return replace(
@@ -124,6 +126,7 @@ def request_of(options: Options, loaded: Loaded) -> Request:
         as_text=data is not None,
         covariates=_covariates(loaded),
         uneven=uneven,
+        n_states=loaded.model.n_states,
         optional=tuple(optional),
     )
 

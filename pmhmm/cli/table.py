@@ -423,6 +423,23 @@ def _on_times(data: Observations, name: str) -> str:
     return said
 
 
+def _possible_states(read: Columns, name: str) -> Array:
+    cells, n_states = read.table.iloc[:, read.position(name)], read.request.n_states
+    possible = np.zeros((len(cells), n_states), dtype=bool)
+    for row, (line, cell) in enumerate(cells.items()):
+        if is_missing(cell) or cell in (-1, "-1", "-1.0"):
+            possible[row] = True
+            continue
+        states = pd.to_numeric(pd.Series(str(cell).split("|")), errors="coerce")
+        if not states.isin(range(n_states)).all():
+            raise ValueError(
+                f"Line {line}: {name!r} is {cell!r}. Write a state from 0 to {n_states - 1}, "
+                "several as 0|1, or nothing."
+            )
+        possible[row, states.astype(int)] = True
+    return possible
+
+
 def read_table(raw: bytes, request: Request, clock: Clock | None = None) -> Reading:
     """`clock` is that of a fitted model."""
     read = Columns(raw, request)
@@ -440,6 +457,7 @@ def read_table(raw: bytes, request: Request, clock: Clock | None = None) -> Read
         table if table.shape[1] > 1 else table.iloc[:, 0],
         groups,
         exposure=read.numbers(read.position(request.exposure)) if request.exposure else None,
+        known_states=_possible_states(read, request.known_states) if request.known_states else None,
         covariates=covariates if request.covariates else None,
         times=read.times(request.time, groups) if request.time else None,
     )
@@ -484,7 +502,7 @@ def read_future(
     optional = ("group",) if request.uneven else ("group", "time")
     request = replace(request, columns=(), covariates=covariates, optional=optional, of_future=True)
     try:
-        read = Columns(raw, replace(request, categorical=(False,)))
+        read = Columns(raw, replace(request, categorical=(False,), known_states=None))
         request = read.request
         groups = read.complete(request.group) if request.group else None
         table = pd.DataFrame(

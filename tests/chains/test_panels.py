@@ -250,3 +250,27 @@ def test_hidden_states_with_exact_deaths_get_a_free_start_and_the_rates_of_seen_
     assert hidden.initial == "free"
     found, seen = (np.sort(own.predict("rates")["estimate"]) for own in (hidden, fit))
     np.testing.assert_allclose(found, seen, rtol=0.01)
+
+
+def test_the_command_reads_known_states_and_sets_of_them(tmp_path, capsys):
+    censored, first = (PANEL.index % 7 == 3) & (PANEL["state"] < 2), PANEL["time"] == 0
+    table = PANEL.assign(state=PANEL["state"].mask(censored & ~first))
+    table["known"] = np.select([first, censored], ["0", "0|1"], "")
+    possible = np.select(
+        [first.to_numpy()[:, None], censored.to_numpy()[:, None]], [[1, 0, 0], [1, 1, 0]], 1
+    )
+    family = Observed(errors=[(0, 1)])
+    fit = pmhmm.fit(
+        observed(table, known_states=possible > 0), 3, family, chain=DYING, random_seed=1
+    )
+    file, saved = str(tmp_path / "panel.csv"), str(tmp_path / "fit.nc")
+    table.to_csv(file, index=False)
+    data = "--column", "state", "--group", "who", "--time", "time", "--known-states", "known"
+    model = "--emission", "observed(errors=[(0, 1)])", "--chain", "continuous(exact=[2])"
+    assert main(["fit", file, *data, *model, "--states", "3", "--save", saved]) == 0
+    assert f"{fit.loglik:.3f}" in capsys.readouterr().out
+    assert main(["decode", saved, file, "--output", str(tmp_path / "states.csv")]) == 0
+    np.testing.assert_array_equal(pd.read_csv(tmp_path / "states.csv")["state"], fit.viterbi())
+    table.assign(known="3").to_csv(file, index=False)
+    assert main(["fit", file, *data, *model, "--states", "3"]) == 1
+    assert "Line 2: 'known' is '3'" in capsys.readouterr().err
