@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pytensor.tensor as pt
-from numba.extending import overload
+from numba.extending import overload, register_jitable
 from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, node_rewriter
@@ -210,6 +210,22 @@ _LAG_TYPES = (
 )
 
 
+@register_jitable
+def _lag_inputs(x: tuple[Array, ...]) -> tuple[Any, ...]:
+    """Spelt out, for Numba cannot loop over arrays of different types."""
+    return (
+        writable(x[0]),
+        writable(x[1]),
+        writable(x[2]),
+        writable(x[3]),
+        writable(x[4]),
+        writable(x[5]),
+        writable(x[6]),
+        writable(x[7]),
+        x[8].item(),
+    )
+
+
 class LagShiftsPullback(KernelOp):
     gufunc_signature = "(v),(t,h),(k,q),(d,p,h),(r,a),(r,b),(f),(u),(),(t,h),(t,h)->(v),(t,h)"
     dtypes = (*_LAG_TYPES, "float64", "float64")
@@ -217,17 +233,7 @@ class LagShiftsPullback(KernelOp):
 
     @staticmethod
     def run(*x: Array) -> Any:
-        data = (
-            writable(x[2]),
-            writable(x[3]),
-            writable(x[4]),
-            writable(x[5]),
-            writable(x[6]),
-            writable(x[7]),
-        )
-        return lags.shifted_back(
-            writable(x[0]), writable(x[1]), *data, x[8].item(), writable(x[9]), writable(x[10])
-        )
+        return lags.shifted_back(*_lag_inputs(x), writable(x[9]), writable(x[10]))
 
 
 def _lag_gradient(
@@ -249,15 +255,7 @@ class LagShifts(gradient_method(_lag_gradient), KernelOp):  # type: ignore[misc]
 
     @staticmethod
     def run(*x: Array) -> Any:
-        data = (
-            writable(x[2]),
-            writable(x[3]),
-            writable(x[4]),
-            writable(x[5]),
-            writable(x[6]),
-            writable(x[7]),
-        )
-        return lags.shifted(writable(x[0]), writable(x[1]), *data, x[8].item())[:2]
+        return lags.shifted(*_lag_inputs(x))[:2]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
         return [[place < 2] * 2 for place in range(len(self.dtypes))]

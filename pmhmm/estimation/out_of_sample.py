@@ -21,7 +21,7 @@ from pmhmm.model.frozen import one_step_of
 from pmhmm.model.one_step import on_rows
 from pmhmm.model.prediction import Prediction
 from pmhmm.model.problem import Problem
-from pmhmm.support.display import counted, note_blocks, number, state_titles
+from pmhmm.support.display import Block, counted, note_blocks, number, state_titles
 from pmhmm.support.errors import InputError, check_count, check_level, check_size
 from pmhmm.support.parallel import root_seed
 from pmhmm.support.tables import noted
@@ -92,13 +92,16 @@ def _of_one_state(arguments: Mapping[str, Any], problem: Problem) -> dict[str, A
     }
 
 
+def _scores_in(table: pd.DataFrame) -> list[str]:
+    return [str(name) for name in table if str(name).endswith(("log_score", "crps", "covered"))]
+
+
 def _averages(table: pd.DataFrame, level: float) -> list[str]:
     said = []
-    for name in table:
-        if str(name).endswith(("log_score", "crps", "covered")):
-            ours, plain = (number(table[column].mean()) for column in (name, f"{name}_one_state"))
-            wanted = f", where {level:g} is right" if str(name).endswith("covered") else ""
-            said.append(f"The mean of {name} is {ours}, and with one state {plain}{wanted}.")
+    for name in _scores_in(table):
+        ours, plain = (number(table[column].mean()) for column in (name, f"{name}_one_state"))
+        wanted = f", where {level:g} is right" if name.endswith("covered") else ""
+        said.append(f"The mean of {name} is {ours}, and with one state {plain}{wanted}.")
     return said
 
 
@@ -152,32 +155,32 @@ def backtest(
     for origin in range(start, end, every):
         past = (ranks >= origin - window) & (ranks < origin)
         known = (ranks >= origin - window) & (ranks < origin + every)
-        steps, before = np.flatnonzero(ranks[known] >= origin), _part(numbered, past)
+        steps = np.flatnonzero(ranks[known] >= origin)
+        before, so_far = _part(numbered, past), _part(numbered, known)
         try:
-            fits = [
-                cast(Fit, fit(before, order, emission, random_seed=seed, **settings))
-                for order, settings in ((n_states, arguments), (1, of_one))
-            ]
-            found = [one_step_of(one.model, _part(numbered, known), steps) for one in fits]
+            ours = cast(Fit, fit(before, n_states, emission, random_seed=seed, **arguments))
+            plain = cast(Fit, fit(before, 1, emission, random_seed=seed, **of_one))
+            ahead, benchmark = (one_step_of(one.model, so_far, steps) for one in (ours, plain))
         except ValueError as error:
             raise InputError(f"With the rows before {origin:,}: {error}") from None
-        doubtful += [] if all(one.converged for one in fits) else [origin]
-        each = [
-            one.table(names).join(one.scores(level))
-            for one, names in zip(found, (titles, titles[:1]), strict=True)
-        ]
+        if not (ours.converged and plain.converged):
+            doubtful.append(origin)
+        table = ahead.table(titles).join(ahead.scores(level))
+        of_plain = benchmark.table(titles[:1]).join(benchmark.scores(level))
         # Each state keeps its number from the last fit, by the steps that both have seen.
-        weights, solution = np.zeros(earlier.shape), solution_of(fits[0])
+        weights, solution = np.zeros(earlier.shape), solution_of(ours)
         weights[past] = solution.problem.weights(solution.estimate)
         shared = past & earlier.any(axis=1)
         order = matched(earlier[shared], weights[shared]) if shared.any() else np.arange(n_states)
-        each[0].iloc[:, :n_states], earlier = each[0].to_numpy()[:, order], weights[:, order]
-        scores = [name for name in each[1] if str(name).endswith(("log_score", "crps", "covered"))]
-        both = each[0].join(each[1][scores].add_suffix("_one_state"))
+        table.iloc[:, :n_states], earlier = table.to_numpy()[:, order], weights[:, order]
+        both = table.join(of_plain[_scores_in(of_plain)].add_suffix("_one_state"))
         tables.append(both.set_axis(np.flatnonzero(known)[steps]))
     table = on_rows(pd.concat(tables), data)
-    summary = [f"{counted(len(table), 'forecast')} from {counted(len(tables), 'fit')}."]
-    notes = [f"The fits before the rows {doubtful} are degenerate or did not converge."]
-    return noted(
-        table, [*summary, *_averages(table, level), *note_blocks(tuple(notes[: len(doubtful)]))]
-    )
+    summary: list[Block] = [
+        f"{counted(len(table), 'forecast')} from {counted(len(tables), 'fit')}."
+    ]
+    summary += _averages(table, level)
+    if doubtful:
+        doubt = f"The fits before the rows {doubtful} are degenerate or did not converge."
+        summary += note_blocks((doubt,))
+    return noted(table, summary)

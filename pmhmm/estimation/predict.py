@@ -82,10 +82,6 @@ def _check_known(model: Model, given: pd.DataFrame) -> None:
 # The chain over longer times.
 
 
-def _moves_of(model: Model) -> str:
-    return "transition" if model.intervals is None else "rates"
-
-
 def _generators(rates: Array) -> Array:
     return rates - np.eye(rates.shape[-1]) * rates.sum(axis=-1, keepdims=True)
 
@@ -127,7 +123,7 @@ def _over_interval(model: Model, name: str, at: pd.DataFrame, interval: float | 
         )
 
     def evaluate(values: Params) -> Quantity:
-        moves, dims, _ = model.quantity(_moves_of(model), values, at)
+        moves, dims, _ = model.quantity(model.moves, values, at)
         result = _over(moves, interval, intervals is None, summed)
         return Quantity(result, dims, "positive" if summed else "probability")
 
@@ -282,7 +278,7 @@ class _Prevalence:
         reached = np.add.reduceat(elapsed <= self.times[:, None] + 1e-9, data.firsts, axis=1)
         self.steps = data.firsts + reached - 1
         self.since = (self.times[:, None] - elapsed[self.steps]).clip(0)
-        used = model.covariates(_moves_of(model))
+        used = model.covariates(model.moves)
         following = np.minimum(self.steps + 1, lasts).ravel()
         rows = used.reindex(following).fillna({n: _typical(c) for n, c in used.items()})
         kinds = (
@@ -293,7 +289,7 @@ class _Prevalence:
         self.kinds = np.zeros(len(rows), int) if kinds is None else kinds.to_numpy()
         self.at = rows.iloc[np.unique(self.kinds, return_index=True)[1]].reset_index(drop=True)
         weights = np.mean(list(model.smoothed(some)), axis=0)
-        moves = model.quantity(_moves_of(model), subset(some, [0]), self.at).values[0]
+        moves = model.quantity(model.moves, subset(some, [0]), self.at).values[0]
         absorbing = ~(moves * (1 - np.eye(model.n_states))).any(axis=(0, 2))
         ended = (weights[lasts] @ absorbing > 0.5) & model.is_markov
         self.counted = (elapsed[lasts] >= self.times[:, None] - 1e-9) | ended
@@ -305,7 +301,7 @@ class _Prevalence:
 
     def __call__(self, values: Params) -> Quantity:
         model, n, each = self.model, self.model.n_states, []
-        matrices = model.quantity(_moves_of(model), values, self.at).values
+        matrices = model.quantity(model.moves, values, self.at).values
         since = (self.since * self.counted).ravel()
         for trellis, moves in zip(model.trellises(values), matrices, strict=True):
             alone = trellis.alone()
@@ -361,7 +357,7 @@ def _at_covariates(
     model, given, notes = estimates.model, _given(at), []
     if len(given.columns):
         _check_known(model, given)
-    used, cycle = model.covariates(_moves_of(model) if name in _OF_PAIRS else name), pd.DataFrame()
+    used, cycle = model.covariates(model.moves if name in _OF_PAIRS else name), pd.DataFrame()
     is_one_move = name == "transition" and interval in (None, 1)
     if name in (*_OF_PAIRS, "stationary", "sojourn_times"):
         cycle = cycle_of(model, estimates.values)

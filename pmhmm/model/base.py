@@ -230,6 +230,11 @@ class Model(ABC):
     def intervals(self) -> Array | None:
         """In continuous time, the time that leads into each step. Otherwise None."""
 
+    @property
+    def moves(self) -> str:
+        """The quantity that says how the states follow one another."""
+        return "transition" if self.intervals is None else "rates"
+
 
 class NormalApproximation(NamedTuple):
     """The uncertainty of a maximum, in coordinates that `values_at` turns into parameters.

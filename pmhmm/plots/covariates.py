@@ -99,8 +99,7 @@ def effects(
     """
     estimates = estimates_in(fit, model)
     check_level(level)
-    names = estimates.model.quantity_names
-    moves = "rates" if estimates.model.intervals is not None else "transition"
+    names, moves = estimates.model.quantity_names, estimates.model.moves
     skipped = (*_TITLES, "sojourn_times", "initial")
     shown = [*(name for name in names if name not in skipped), moves, "stationary"]
     shown += ["initial"] if "initial" in names and estimates.model.covariates(moves).empty else []
