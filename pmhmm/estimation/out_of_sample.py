@@ -86,7 +86,8 @@ def _of_one_state(arguments: Mapping[str, Any], problem: Problem) -> dict[str, A
             terms[target].append(right)
     fixed = arguments.get("fixed")
     common = fixed.items() if isinstance(fixed, Mapping) else ()
-    return {name: arguments[name] for name in ("prior", "chain") if name in arguments} | {
+    kept = {name: arguments[name] for name in ("prior", "estimate", "chain") if name in arguments}
+    return kept | {
         "formula": [f"`{target}` ~ {' + '.join(each)}" for target, each in terms.items()] or None,
         "fixed": {name: v for name, v in common if name in layout and not np.ndim(v)} or None,
     }

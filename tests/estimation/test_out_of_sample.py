@@ -96,3 +96,8 @@ def test_a_backtest_begins_at_a_date_and_gives_one_state_the_terms_of_all():
 
 def test_a_forecasts_table_is_valid_latex(fit):
     assert r"95\%" in fit.forecast(2).to_frame().to_latex()
+
+
+def test_the_benchmark_of_a_backtest_is_estimated_as_the_model_is():
+    table = pmhmm.backtest(Y, 1, start=10, estimate="map")
+    np.testing.assert_allclose(table["log_score_one_state"], table["log_score"])
