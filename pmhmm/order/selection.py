@@ -267,7 +267,7 @@ def select_order(
         "mscad" and "merge", where they apply. The others are "aic_q", "bic_q", "bic2_q", "vfold",
         "loo", "two_step", "min_distance" and "bootstrap_lrt". One that is named here but does not
         apply raises, unless it is the values that rule it out. On a large problem, the default ones
-        leave out what is slow and cannot matter, and a note says so.
+        leave out orders that are slow and far behind, and a very slow evidence, and a note says so.
     model : function, optional
         From a number of states to a PyMC model around `pmhmm.HMM`, in place of the data and all
         that describes a built-in model. The rivals, the peaks, the criteria, the cross-validations,
