@@ -16,10 +16,14 @@ import pandas as pd
 from scipy.special import comb
 
 import pmhmm
-from benchmarks import devices, harness, noises, sealed
+from benchmarks import artefacts, devices, harness, noises, sealed
 from benchmarks.rivals import Source, rates
 
-SUITES = {"open": noises.OPEN | devices.DEVICES, "hard": noises.HARD, "sealed": sealed.SEALED}
+SUITES = {
+    "open": noises.OPEN | devices.DEVICES | artefacts.ARTEFACTS,
+    "hard": noises.HARD,
+    "sealed": sealed.SEALED,
+}
 SUITES["nearer"] = {"nearer": noises.nearer}
 
 

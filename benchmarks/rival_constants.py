@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import minimize
 
-from benchmarks import designs, devices, harness, misspecified, noises
+from benchmarks import artefacts, designs, devices, harness, misspecified, noises
 from benchmarks.rivals import Source, faint, of_design, study_of, with_defaults
 from pmhmm.order.methods.rivals.confidence import FITTED, Calibration, Margins
 from pmhmm.order.methods.rivals.method import stepwise_search
@@ -120,7 +120,7 @@ def main() -> None:
     options, table, every = harness.arguments(__doc__, runs=5), {}, {}
     odd = [design for design in designs.mcgillivray() if designs.is_odd(design.name)]
     random = [Source(f"random, {own.name}", partial(_with_random_chain, own)) for own in odd]
-    kinds = (noises.OPEN | devices.DEVICES | noises.HARD).items()
+    kinds = (noises.OPEN | devices.DEVICES | artefacts.ARTEFACTS | noises.HARD).items()
     suites = {
         "misspecified": ([Source("blemished, for tuning", misspecified.draw)], 16),
         "faint": (faint("for tuning, "), 2),

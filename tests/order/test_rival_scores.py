@@ -131,3 +131,20 @@ def test_the_winner_is_the_median_of_the_probabilities(leads, n_valleys):
     assert chances.min() >= 0
     assert chances.sum() == pytest.approx(1)
     assert max(chances[: winner - 1].sum(), chances[winner:].sum()) <= 0.5
+
+
+def test_the_continuum_gains_most_of_what_a_wandering_cycle_allows():
+    """Its period of 30 steps is beyond the lags, and no fixed wave keeps up with its phase."""
+    rng = np.random.default_rng(0)
+    cycle = np.sin(rng.normal(2 * np.pi / 30, 0.08, 3000).cumsum())
+    y = cycle + rng.normal(size=3000)
+    past = np.lib.stride_tricks.sliding_window_view(y - y.mean(), 61)
+    left = np.linalg.lstsq(past[:, :-1], past[:, -1])[1][0] / (len(past) - 60)
+    assert gain_of(y).level > 0.85 * 3000 * np.log(y.var() / left)
+
+
+def test_the_continuum_follows_a_correlation_that_drifts():
+    rng, rho = np.random.default_rng(0), 0.8 * np.sin(np.arange(3000) / 150)
+    first, noise = rng.normal(size=(2, 3000))
+    y = np.column_stack([first, rho * first + np.sqrt(1 - rho**2) * noise])
+    assert gain_of(y, "mvnormal").level > 0.7 * 3000 * np.log(1 / (1 - np.mean(rho**2)))

@@ -311,6 +311,24 @@ def test_a_wild_value_is_named_and_is_no_state():
     assert any("987 at" in note and "2001-04-11" in note for note in selection.notes)
 
 
+@pytest.mark.slow
+def test_lone_steps_are_outliers_even_if_they_all_lie_together():
+    rng = np.random.default_rng(0)
+    angles = rng.vonmises(np.pi * (np.arange(1200) % 53 == 7), 30)
+    assert pmhmm.order.rivals(angles, [1, 2], "von_mises", random_seed=1).n_states == 1
+    components = pmhmm.order.rivals(angles, [1, 2], "von_mises", chain="independent", random_seed=1)
+    assert components.n_states == 2
+
+
+@pytest.mark.slow
+def test_one_brief_episode_within_a_state_is_no_state():
+    y = np.random.default_rng(0).normal(size=1000)
+    y[500:530] = 0.5 + y[500:530] / 20
+    rivals = pmhmm.order.rivals(y, [1, 2], random_seed=1)
+    assert rivals.n_states == 1
+    assert any("episode" in note for note in rivals.notes)
+
+
 def test_scores_with_and_without_lags_cover_the_same_steps():
     y, rivals = series("lag"), selected("lag").details["rivals"]
     assert rivals.fit.n_obs == np.isfinite(y).sum()

@@ -270,6 +270,8 @@ class OnePeak(OfFamily):
 
 # Beyond this share they are part of the series, and not stray steps.
 MOST_OUTLIERS = 0.05
+# Steps are lone if less than this share of them is followed by another.
+_LONE = 0.2
 # So many on one side of the data have a place and a width of their own.
 _CLUSTER = 4
 
@@ -334,9 +336,13 @@ class Outliers(OfFamily):
     @classmethod
     def objection(cls, candidate: Candidate) -> str | None:
         weights = candidate.weights * candidate.problem.response.seen[:, None]
-        lone = (weights.sum(axis=0) < FEW_STEPS) & ((weights[1:] * weights[:-1]).sum(axis=0) < 0.5)
-        if candidate.order > 1 and lone.any():
-            return "a state has only a few lone steps, which are outliers"
+        sizes, stayed = weights.sum(axis=0), (weights[1:] * weights[:-1]).sum(axis=0)
+        rare = sizes < FEW_STEPS
+        # Whoever asks for a chain without memory counts components, however rare.
+        if candidate.found.structure.chain.has_memory or candidate.rival("chain"):
+            rare |= sizes < MOST_OUTLIERS * sizes.sum()
+        if candidate.order > 1 and np.any(rare & (stayed < np.maximum(_LONE * sizes, 0.5))):
+            return "a rare state has only lone steps, which are outliers"
         streams = (stream for stream in candidate.streams if candidate.rival(cls.slot, stream.name))
         shares = [
             stream.params_of(candidate.estimate.params)["outlier_share"][0] for stream in streams

@@ -160,7 +160,7 @@ Group = tuple[int, ...]
 RARE = 0.05
 # The mean stay below which a group can be a passage, or a repeated value by chance.
 _BRIEF = 3.0
-_FEW_VISITS = 3
+FEW_VISITS = 3
 
 
 class Series(NamedTuple):
@@ -248,7 +248,7 @@ class _Joining:
         """Those that are brief for it do not count."""
         visits = self._visits(group)
         lasting = visits.stays(1) >= min(visits.usual_stay(1) / 2, _BRIEF)
-        return bool(lasting.sum() < _FEW_VISITS)
+        return bool(lasting.sum() < FEW_VISITS)
 
     def _is_one_value(self, group: Group) -> bool:
         """Whether it is mostly a single value, whose runs are little longer than by chance."""

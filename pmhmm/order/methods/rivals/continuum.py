@@ -22,6 +22,8 @@ from pmhmm.support.types import Array
 # The forecast of a latent autoregression under noise is a moving average with one of these decays.
 _DECAYS = 0.5, 0.8, 0.93, 0.98
 _LAGS = 8
+# Oscillations that are too slow for those lags. Each average serves the periods about its own.
+_PERIODS = 12, 17, 24, 34, 48
 _SPREAD_DECAYS, _SPREAD_WEIGHTS = (0.7, 0.85, 0.93, 0.97), (0.3, 0.6, 0.8, 0.95)
 _FREEDOMS = 5, 10, 100
 _SKEWS, _TAILS = (-0.9, -0.6, -0.4, -0.2, 0, 0.2, 0.4, 0.6, 0.9), (0.5, 0.7, 0.85, 1, 1.25, 1.6, 2)
@@ -56,6 +58,16 @@ def _before(values: Array, lag: int = 1) -> Array:
 def _average(values: Array, decay: float) -> Array:
     """Of the earlier values, with weights that fall by this factor at each step."""
     return np.asarray(scipy.signal.lfilter([0, 1 - decay], [1, -decay], values))
+
+
+def _oscillations(values: Array) -> list[Array]:
+    """The forecasts of cycles whose phase wanders, as that of breathing or of a gait does."""
+    terms = []
+    for period in _PERIODS:
+        pole = (1 - 1 / period) * np.exp(2j * np.pi / period)
+        turning = scipy.signal.lfilter([0, 1 / period], [1, -pole], values)
+        terms += [turning.real, turning.imag]
+    return terms
 
 
 def _of_visit(values: Array, visit: Array) -> list[Array]:
@@ -169,10 +181,13 @@ def _drift_terms(scores: Array, i: int, visit: Array) -> list[Array]:
     return [
         *(_before(column, lag) for lag in range(1, _LAGS + 1)),
         *(_average(column, decay) for decay in _DECAYS),
+        *_oscillations(column),
         *_of_visit(column, visit),
         *(_before(other, lag) for other in others for lag in (1, 2, 3)),
         *(np.roll(other, -lead) for other in earlier for lead in range(4)),
         *earlier**2,
+        # A correlation that drifts.
+        *(other * _average(column * other, decay) for other in earlier for decay in _DECAYS[2:]),
     ]
 
 

@@ -19,7 +19,7 @@ from pmhmm.order.explanations.ties import grid_of
 from pmhmm.order.methods.peaks import MergedStates, features
 from pmhmm.order.methods.rivals.continuum import Continuum, continuum
 from pmhmm.order.methods.rivals.fitting import SearchSpace
-from pmhmm.order.methods.valleys import RARE, contrasts, is_passage
+from pmhmm.order.methods.valleys import FEW_VISITS, RARE, contrasts, is_passage
 from pmhmm.support.parallel import generator
 from pmhmm.support.types import Array
 
@@ -176,8 +176,8 @@ def likelihood_objection(candidate: Candidate) -> str | None:
     return next(filter(None, (kind.objection(candidate) for kind in RIVALS)), None)
 
 
-def _is_tail(x: Array, path: Array, state: int) -> bool:
-    """Whether it is rare, and a wider form of a state that it overlaps."""
+def _is_part_of_another(x: Array, path: Array, visits: Visits, state: int) -> bool:
+    """Whether it is rare, overlaps another state, and is either wider or seldom visited."""
     if np.mean(path == state) >= RARE:
         return False
     for other in np.setdiff1d(path, state):
@@ -186,7 +186,8 @@ def _is_tail(x: Array, path: Array, state: int) -> bool:
         for contrast in contrasts(x[steps], second)[:1]:
             wider = np.nanmean(contrast.spread[second]) > np.nanmean(contrast.spread[~second])
             wider &= np.nanstd(contrast.level[second]) > np.nanstd(contrast.level[~second])
-            if wider and contrast.of_level < _APART and contrast.of_spread > _WIDER:
+            is_tail = wider and contrast.of_spread > _WIDER
+            if contrast.of_level < _APART and (is_tail or len(visits.stays(state)) < FEW_VISITS):
                 return True
     return False
 
@@ -229,15 +230,16 @@ def state_objection(candidate: Candidate, x: Array, peak: Array) -> str | None:
         lost = np.any(followed < 0.5 * counts.sum(axis=0))
         if lost or (candidate.problem.pasts and followed.sum() < _FOLLOWED * len(path)):
             return "it explains away states that a valley parts"
+    visits = Visits.of(path, sequence)
     # A state that has a peak to itself has passed these tests.
     for state in np.unique(path):
         if np.sum(owner == owner[state]) > 1:
             if is_passage(x, path, sequence, state):
                 return "a state is only a passage between two others"
-            if candidate.problem.pasts and Visits.of(path, sequence).stay(state) < _LEAST_STAY:
+            if candidate.problem.pasts and visits.stay(state) < _LEAST_STAY:
                 return "a state that does not last is only a kind of shock to the lags"
-            if _is_tail(x, path, state):
-                return "a rare state is only the tail of another"
+            if _is_part_of_another(x, path, visits, state):
+                return "a rare state is only the tail of another, or an episode in it"
     return None
 
 
