@@ -22,7 +22,9 @@ from pmhmm.emissions.family import (
 from pmhmm.emissions.marginals import Blend, Marginal
 from pmhmm.emissions.response import Response
 from pmhmm.emissions.rounded import Rounded, pymc_logcdf
-from pmhmm.emissions.wrapper import CompiledBlend, Wrapper, layer
+from pmhmm.emissions.univariate import Univariate
+from pmhmm.emissions.univariate_part import traced
+from pmhmm.emissions.wrapper import Altered, CompiledBlend, Wrapper, layer
 from pmhmm.parameters import laws
 from pmhmm.parameters.layout import LINKS, PROBABILITY, Layout, views
 from pmhmm.support.errors import InputError
@@ -365,6 +367,24 @@ class CompiledTail(CompiledFamily):
         raise TypeError("A censored family has no M-step.")
 
 
+@dataclass(frozen=True)
+class _WithTails(Altered):
+    """The density of `Censored` as one formula, for a family whose tails can be traced."""
+
+    name = "censored"
+    lower: float
+    upper: float
+
+    def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
+        logs = self.family.logpdf(y, p, exposure)
+        for side, limit in enumerate((self.lower, self.upper)):
+            if np.isfinite(limit):
+                logs = np.where(
+                    y == limit, self.family.log_tails(np.array(limit), p, exposure)[side], logs
+                )
+        return logs
+
+
 # Values from a device that saturates.
 
 # Moments are sums over intervals that widen, as sinh does, out to 11,000 times a state's width.
@@ -459,14 +479,12 @@ class Censored(WithAtoms):
         return response
 
     def part(self, workspace: Workspace) -> CompiledFamily:
-        parts, observed = (
-            [
-                self.family.part(
-                    workspace.cut(slice(None), response=self.inner_response(workspace.response))
-                )
-            ],
-            workspace.response.values,
-        )
+        if isinstance(self.family, Univariate) and self.family.built_in:
+            whole = _WithTails(self.family, *self._limits)
+            if traced(whole, workspace.response, workspace.hyper, tuple(workspace.shifts)):
+                return whole.part(workspace)
+        rest = workspace.cut(slice(None), response=self.inner_response(workspace.response))
+        parts, observed = [self.family.part(rest)], workspace.response.values
         for limit in self.own_atoms:
             if (steps := np.flatnonzero(observed == limit)).size:
                 parts.append(

@@ -137,6 +137,11 @@ class Weibull(Univariate):
         z = p["alpha"] * (np.log(y) - np.log(p["beta"]))
         return z - np.exp(z) + np.log(p["alpha"]) - np.log(y)
 
+    def log_tails(self, y: Array, p: Params, exposure: Array) -> tuple[Array, Array]:
+        log_hazard = p["alpha"] * (np.log(y) - np.log(p["beta"]))
+        hazard = np.exp(log_hazard)
+        return np.where(hazard < 1e-5, log_hazard - hazard / 2, np.log1p(-np.exp(-hazard))), -hazard
+
     def marginal(self, p: Params, exposure: Array) -> Marginal:
         return Marginal(stats.weibull_min, c=p["alpha"], scale=p["beta"])
 

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 from scipy import stats
-from scipy.special import betainc, betaincc, betaln, expit
+from scipy.special import betainc, betaincc, betaln, expit, log_ndtr
 
 from pmhmm._compiled.tracing.graph import total
 from pmhmm.emissions.family import Trait, centred, tail
@@ -66,6 +66,10 @@ class Normal(Univariate):
 
     def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
         return laws.Normal(p["mu"], p["sigma"]).logpdf(y)
+
+    def log_tails(self, y: Array, p: Params, exposure: Array) -> tuple[Array, Array]:
+        z = (self.working(y) - p["mu"]) / p["sigma"]
+        return log_ndtr(z), log_ndtr(-z)
 
     def width(self, p: Params) -> Array:
         return p["sigma"]

@@ -88,6 +88,7 @@ class Rounded(Altered):
 
     name = "rounded"
     commutes_with = ("mixture",)
+    on_grid = True
     step: float
     origin: float = 0.0
 
@@ -127,12 +128,22 @@ class Rounded(Altered):
     def marginal(self, p: Params, exposure: Array) -> Marginal:
         return _OnGrid(self.family.marginal(p, exposure), self.step, self.origin, self._least)
 
-    @np.errstate(divide="ignore", invalid="ignore")
+    @np.errstate(all="ignore")
     def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
-        mass = self.marginal(p, exposure).mass(y)
+        point = self.origin + np.rint((y - self.origin) / self.step) * self.step
+        is_least, half = point < self._least + self.step / 2, self.step / 2
+        family, scale = self.family.without_atoms(), p.get("psi", 1.0) if self.atoms() else 1.0
+        own = {name: p[name] for name in family.layout()}
+        below, beyond = family.log_tails(np.maximum(point, self._least) + half, own, exposure)
+        under, over = family.log_tails(np.where(is_least, self._least, point - half), own, exposure)
+        # Each tail from its own side, so that it keeps its digits.
+        is_low = below < np.log(0.5)
+        outer, inner = np.where(is_low, below, over), np.where(is_low, under, beyond)
+        logs = np.where(is_least, below, outer + np.log1p(-np.exp(inner - outer)))
         # Where even the probability underflows, the density at the nearer edge is close to it.
-        edges = (self.family.logpdf(y + side * self.step / 2, p, exposure) for side in (-1, 1))
-        logs = np.where(mass > 1e-290, np.log(mass / self.step), np.fmax(*edges))
+        edges = [family.logpdf(y + side * half, own, exposure) for side in (-1, 1)]
+        nearer = np.where(edges[0] > edges[1], *edges)
+        logs = np.where(logs > -np.inf, logs - np.log(self.step), nearer) + np.log(scale)
         return np.where(y == 0, self.family.logpdf(y, p, exposure), logs) if self.atoms() else logs
 
     def width(self, p: Params) -> Array:

@@ -102,6 +102,8 @@ class Univariate(Family):
 
     parameters: ClassVar[Layout]
     discrete: ClassVar[bool] = False
+    # Whether its values lie on a grid, so that a costly density serves many steps.
+    on_grid: ClassVar[bool] = False
     rule: ClassVar[str] = "values must be ones that the family's distribution can take"
     # Below this width the density loses its digits, so a state counts as collapsed.
     least_width: ClassVar[float] = 0.0
@@ -114,6 +116,8 @@ class Univariate(Family):
         if defined & {"parameters", "layout"} and "traits" not in defined:
             # A parent's traits know only the parent's parameters.
             cls.traits = Univariate.traits  # type: ignore[method-assign]
+        if defined & {"logpdf", "marginal"} and "log_tails" not in defined:
+            cls.log_tails = Univariate.log_tails  # type: ignore[method-assign]
 
     def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
         """The log density. If it is made of NumPy's functions, pmhmm compiles it."""
@@ -122,6 +126,14 @@ class Univariate(Family):
     @abstractmethod
     def marginal(self, p: Params, exposure: Array) -> Marginal:
         """The distribution, from SciPy."""
+
+    def log_tails(self, y: Array, p: Params, exposure: Array) -> tuple[Array, Array]:
+        """The log probabilities of a value up to `y`, and of one above it.
+
+        If they are made of NumPy's functions, pmhmm compiles the family `Rounded` too.
+        """
+        marginal = self.marginal(p, exposure)
+        return np.log(marginal.cdf(y)), np.log(marginal.sf(y))
 
     def from_moments(self, mean: Array, variance: Array) -> Params:
         """Rough parameters with this mean and variance, on the `working` scale."""

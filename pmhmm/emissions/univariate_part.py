@@ -455,7 +455,7 @@ class CompiledUnivariate(CompiledFamily):
         shares = np.where(self.tied, 1 / workspace.n_states, 1.0)[:, None]
         self.counted = self.inputs[2 * n : 3 * n, : workspace.n_states]
         self.counted[...] = shares * workspace.counted(fixed)
-        slow = formulas is None or (family.discrete and formulas.ratios is None)
+        slow = formulas is None or family.on_grid or (family.discrete and formulas.ratios is None)
         self.pooled = slow and not workspace.shifts
         rows = response.distinct if self.pooled else response
         self.table, self.weights = workspace.table, workspace.weights

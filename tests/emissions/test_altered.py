@@ -9,6 +9,7 @@ from scipy.special import expit
 
 import pmhmm
 from pmhmm import emissions as em
+from pmhmm.estimation.result import solution_of
 from pmhmm.model.description import Description
 from pmhmm.model.structure import Estimate
 from tests import oracle
@@ -266,3 +267,20 @@ def test_an_ignored_value_gives_way_to_the_one_before():
 def test_what_has_no_meaning_is_refused(make, message):
     with pytest.raises(ValueError, match=message):
         make()
+
+
+@pytest.mark.parametrize("family", ["normal", "lognormal", "weibull"])
+@pytest.mark.parametrize("wrap", [lambda f: em.Rounded(f, 0.5), lambda f: em.Censored(f, 1, 6)])
+def test_tails_that_have_a_formula_are_compiled_and_agree_with_scipy(family, wrap):
+    p = {"alpha": [1.5, 30], "beta": [1, 5]} if family == "weibull" else NORMAL
+    model = pmhmm.FrozenHMM(TRANSITION, wrap(family), p)
+    y = model.simulate(12, 1)[0]
+    y[:2] = 1, 6
+    problem, _, estimate = solution_of(pmhmm.fit(y, start=model, max_iter=0))
+    assert problem.compiled
+    (marginal,) = model.emission.marginals(problem.response, estimate.params)
+    masses = np.broadcast_to(marginal.mass(y[:, None]), (12, 2))
+    is_rounded, has_mass = isinstance(model.emission, em.Rounded), masses > 1e-250
+    np.testing.assert_allclose(
+        problem.table(estimate)[has_mass], np.log(masses[has_mass] * (1 + is_rounded)), atol=1e-9
+    )
