@@ -47,8 +47,13 @@ def simulated(name: str, n_steps: int, seed: int) -> tuple[pmhmm.FrozenHMM, pmhm
     (chain, params), rng = MODELS[name], np.random.default_rng(seed)
     truth = pmhmm.FrozenHMM(params, "normal", EMISSION, chain=chain)
     groups = np.arange(n_steps) // (100 if isinstance(chain, Classes) else n_steps)
-    blank = pmhmm.Observations(0.0 * groups, groups, times=rng.exponential(size=n_steps).cumsum())
+    times = rng.exponential(size=n_steps).cumsum() if chain == "continuous" else None
+    blank = pmhmm.Observations(0.0 * groups, groups, times=times)
     return truth, truth.simulate_like(blank, rng)
+
+
+def _in_steps(data: pmhmm.Observations) -> pmhmm.Observations:
+    return pmhmm.Observations(data.values, data.sequence)
 
 
 def _gradient(data: pmhmm.Observations, truth: pmhmm.FrozenHMM, chain: Any) -> Any:
@@ -65,11 +70,14 @@ def beside_markov(name: str) -> dict[str, float]:
     row = {}
     for size in STEPS, 50 * STEPS:
         truth, data = simulated(name, size, 1)
-        ours, plain = best_times(*(_gradient(data, truth, c) for c in (truth.chain, "markov")))
+        ours, plain = best_times(
+            _gradient(data, truth, truth.chain), _gradient(_in_steps(data), truth, "markov")
+        )
         row[f"gradient, {size:,} steps"] = ours / plain
     truth, data = simulated(name, STEPS, 1)
-    fit = partial(pmhmm.fit, data, 3, random_seed=1)
-    ours, plain = best_times(partial(fit, chain=truth.chain), fit, rounds=2)
+    fit = partial(pmhmm.fit, random_seed=1)
+    fits = partial(fit, data, 3, chain=truth.chain), partial(fit, _in_steps(data), 3)
+    ours, plain = best_times(*fits, rounds=2)
     return row | {"search": ours / plain, "search, seconds": ours}
 
 

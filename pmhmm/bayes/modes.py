@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 from pmhmm._compiled.kernels import em
-from pmhmm._compiled.kernels.calls import raise_pending
+from pmhmm._compiled.kernels.compiling import raise_pending
 from pmhmm._compiled.kernels.lbfgs import lbfgs
 from pmhmm._compiled.kernels.trellis import contiguous
 from pmhmm.bayes.specification import Specification

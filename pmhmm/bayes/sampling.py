@@ -10,7 +10,7 @@ from scipy.special import softmax
 
 from pmhmm._compiled.kernels import nuts
 from pmhmm._compiled.kernels import nuts as kernel
-from pmhmm._compiled.kernels.calls import raise_pending
+from pmhmm._compiled.kernels.compiling import raise_pending
 from pmhmm.bayes.draws import BuiltInDraws, ModelDraws
 from pmhmm.bayes.evidence import estimate_evidence
 from pmhmm.bayes.modes import (

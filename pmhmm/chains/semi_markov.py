@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pmhmm._compiled.kernels.blocks import by_sequences
-from pmhmm._compiled.kernels.semi_markov import over_stays
+from pmhmm._compiled.kernels.stays import over_stays
 from pmhmm._compiled.kernels.trellis import SemiMarkovTrellis
 from pmhmm.chains.base import (
     Calls,

@@ -21,7 +21,7 @@ from pytensor.tensor.special import Softmax
 from scipy import special
 
 from pmhmm._compiled.kernels import checked, formulas
-from pmhmm._compiled.kernels.calls import named_by
+from pmhmm._compiled.kernels.compiling import named_by
 from pmhmm._compiled.kernels.formulas import Code
 from pmhmm._compiled.tracing.graph import DATA, STATE, Node, as_node, data_input, state_input
 from pmhmm._compiled.tracing.program import Formula

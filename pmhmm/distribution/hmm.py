@@ -98,7 +98,9 @@ def pieces(op: HMMRV, inputs: list[Tensor], value: Tensor) -> list[Tensor]:
 
 
 def checked_rows(logp: Tensor, *probabilities: Tensor) -> Tensor:
-    sums_to_one = [pt.abs(rows.sum(axis=-1) - 1) < 1e-4 for rows in probabilities]
+    # Numba takes seconds to compile a sum for each number of axes, and a prior needs that for two.
+    matrices = [rows[0] if rows.type.shape[:-2] == (1,) else rows for rows in probabilities]
+    sums_to_one = [pt.abs(rows.sum(axis=-1) - 1) < 1e-4 for rows in matrices]
     return check_parameters(logp, *sums_to_one, msg="each row of transition and initial sums to 1")
 
 

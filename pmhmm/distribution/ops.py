@@ -16,7 +16,7 @@ from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
 
 from pmhmm._compiled.kernels import chains, checked, lags
-from pmhmm._compiled.kernels.calls import DIGEST
+from pmhmm._compiled.kernels.compiling import DIGEST
 from pmhmm._compiled.kernels.trellis import contiguous
 from pmhmm.support.compat import gradient_method
 from pmhmm.support.types import Array, Tensor

@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pmhmm._compiled.kernels import em
-from pmhmm._compiled.kernels.calls import Plan, raise_pending
+from pmhmm._compiled.kernels.calls import Plan
+from pmhmm._compiled.kernels.compiling import raise_pending
 from pmhmm._compiled.kernels.lbfgs import lbfgs
 from pmhmm.model.coordinates import Coordinates
 from pmhmm.model.objective import (

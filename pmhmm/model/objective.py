@@ -7,7 +7,8 @@ import numpy as np
 
 from pmhmm._compiled.kernels import chains, tables
 from pmhmm._compiled.kernels import repulsion as kernels
-from pmhmm._compiled.kernels.calls import Call, Plan, bind, in_python, raise_pending
+from pmhmm._compiled.kernels.calls import Call, Plan, bind, in_python
+from pmhmm._compiled.kernels.compiling import raise_pending
 from pmhmm._compiled.kernels.coordinates import at_each, value_and_gradient
 from pmhmm._compiled.kernels.forward_backward import blank_table
 from pmhmm._compiled.kernels.trellis import contiguous

@@ -10,7 +10,8 @@ import pandas as pd
 from scipy.special import log_softmax, logsumexp, ndtri
 from scipy.stats import qmc
 
-from pmhmm._compiled.kernels.calls import Plan, raise_pending
+from pmhmm._compiled.kernels.calls import Plan
+from pmhmm._compiled.kernels.compiling import raise_pending
 from pmhmm._compiled.kernels.predictors import at_nodes
 from pmhmm._compiled.kernels.trellis import Trellis, contiguous
 from pmhmm.model.coordinates import Coordinates

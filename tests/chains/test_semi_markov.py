@@ -1,5 +1,6 @@
 """Stays that are long, rare, forced or endless."""
 
+import numba
 import numpy as np
 import pytest
 from hypothesis import given
@@ -9,7 +10,7 @@ from scipy.special import logsumexp
 
 import pmhmm
 from pmhmm import chains
-from pmhmm._compiled.kernels import checked
+from pmhmm._compiled.kernels import checked, semi_markov, stays
 from pmhmm._compiled.kernels.trellis import SemiMarkovTrellis
 from tests import oracle
 from tests.chains.processes import stay_laws
@@ -127,3 +128,49 @@ def test_known_states_and_impossible_steps():
 def test_an_unknown_dwell_is_refused():
     with pytest.raises(ValueError, match="negative_binomial"):
         chains.SemiMarkov("gamma")
+
+
+@numba.njit
+def _in_logs(given, results):
+    return semi_markov.pass_in_logs(*given, *results)
+
+
+@numba.njit
+def _scaled(given, results):
+    return stays._scaled_pass(*given, given[4].max(), *results)
+
+
+def _hard_case(rng):
+    """Data that need not suit the chain, with impossible moves, starts and values."""
+    n, lengths = rng.integers(2, 6), rng.integers(1, 300, rng.integers(1, 4))
+    jumps = rng.random((n, n)) * (rng.random((n, n)) < 0.7) + 0.01 * np.roll(np.eye(n), 1, axis=1)
+    np.fill_diagonal(jumps, 0)
+    means = np.exp(rng.uniform(-3, 5, n))
+    transition = (np.diag(means) + jumps / jumps.sum(axis=1)[:, None]) / (1 + means[:, None])
+    path = (rng.random(lengths.sum()) < np.exp(rng.uniform(-5, 0))).cumsum() % n
+    apart = np.exp(rng.uniform(-2, 3.5))
+    table = -((rng.normal(apart * path)[:, None] - apart * np.arange(n)) ** 2) / 2
+    table[rng.random(table.shape) < rng.choice([0, 0.01])] = -np.inf
+    initial = rng.dirichlet(np.ones(n), len(lengths)) * (np.arange(n) >= rng.integers(2))
+    dispersion = np.exp(rng.uniform(-4, 3, n)) * (rng.random(n) < 0.7)
+    return table, transition, dispersion, initial, lengths, rng.uniform(0.5, 2, len(lengths))
+
+
+def test_the_pass_on_probabilities_is_the_one_in_logarithms_or_declines():
+    declined = 0
+    for seed in range(300):
+        given = _hard_case(np.random.default_rng(seed))
+        table, transition, dispersion, initial, _, importance = given
+        fast, exact = (
+            tuple(map(np.zeros_like, (importance, table, transition, dispersion, initial)))
+            for _ in range(2)
+        )
+        value, expected = _scaled(given, fast), _in_logs(given, exact)
+        declined += np.isnan(value)
+        if not np.isnan(value):
+            assert value == pytest.approx(expected, rel=1e-11)
+            # The gradient at a probability of 0 has no bound, and counts for nothing.
+            weighed = 1, 1, transition, 1, initial
+            for ours, theirs, weight in zip(fast, exact, weighed, strict=True):
+                np.testing.assert_allclose(ours * weight, theirs * weight, rtol=1e-7, atol=1e-8)
+    assert 10 < declined < 100

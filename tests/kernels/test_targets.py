@@ -8,7 +8,8 @@ import numba
 import numpy as np
 import pytest
 
-from pmhmm._compiled.kernels.calls import helper, kernel
+from pmhmm._compiled.kernels.calls import Plan, bind
+from pmhmm._compiled.kernels.compiling import helper, kernel, routine
 from tests import oracle
 
 FIRST_CALL = """
@@ -20,15 +21,48 @@ print(compiled(np.random.default_rng(0).normal(0, 3, (200, 2))))
 """
 
 
-def rounded(x):
-    # Fast maths cancels the two constants, and with them the rounding that `simd.exp` relies on.
+# Fast maths cancels the two constants, and with them the rounding that `simd.exp` relies on.
+@helper
+def rounded_inside(x):
     return (x + 6755399441055744.0) - 6755399441055744.0
 
 
-@pytest.mark.parametrize("decorate", [helper, kernel])
-def test_a_caller_cannot_lend_its_fast_maths(decorate):
-    inner = decorate(rounded)
+@kernel
+def rounded_apart(x):
+    return (x + 6755399441055744.0) - 6755399441055744.0
+
+
+@pytest.mark.parametrize("inner", [rounded_inside, rounded_apart], ids=["helper", "kernel"])
+def test_a_caller_cannot_lend_its_fast_maths(inner):
     assert numba.njit(fastmath=True)(lambda x: inner(x))(2.3) == 2.0
+
+
+@routine
+def _never_compiles(x: float) -> float:
+    return float(os.stat(x).st_size)
+
+
+@routine
+def _branching(x: float) -> float:
+    return _never_compiles(x) if x > 0 else x
+
+
+@routine
+def _too_large(size: int) -> float:
+    return np.ones(size).sum()
+
+
+def test_a_branch_is_compiled_when_it_is_first_taken_and_its_failure_is_raised():
+    assert Plan([bind(_branching, x=-1.5)])() == -1.5
+    with pytest.raises(numba.TypingError):
+        Plan([bind(_branching, x=1.5)])()
+    assert Plan([bind(_branching, x=-2.5)])() == -2.5
+
+
+def test_a_plan_that_runs_out_of_memory_says_so():
+    assert Plan([bind(_too_large, size=3)])() == 3
+    with pytest.raises(MemoryError):
+        Plan([bind(_too_large, size=2**55)])()
 
 
 @pytest.mark.exhaustive

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import Call, Plan, bind, helper, in_python, kernel, names_of
+from pmhmm._compiled.kernels.calls import Call, Plan, bind, in_python, names_of
+from pmhmm._compiled.kernels.compiling import Kernel, helper, kernel
 from pmhmm._compiled.kernels.forward_backward import SAFE, forward_backward
 from pmhmm.support.parallel import block_edges, is_long, side_by_side
 from pmhmm.support.types import Array
@@ -117,7 +118,7 @@ def _share(buffers: Wires, sequences: slice, steps: slice, common: Collection[st
     return share
 
 
-def _by_sequences(function: Callable[..., float], buffers: Wires, common: Collection[str]) -> float:
+def _by_sequences(function: Kernel, buffers: Wires, common: Collection[str]) -> float:
     firsts = np.append(0, np.cumsum(buffers["lengths"]))
     bounds = np.unique(np.searchsorted(firsts, block_edges(len(buffers["table"]))))
     plans, copies = [], []
@@ -135,9 +136,7 @@ def _by_sequences(function: Callable[..., float], buffers: Wires, common: Collec
     return value
 
 
-def by_sequences(
-    function: Callable[..., float], buffers: Wires, common: Collection[str] = ()
-) -> Call:
+def by_sequences(function: Kernel, buffers: Wires, common: Collection[str] = ()) -> Call:
     """As `bind`, for a pass such as `sparse_pass`. The `common` arrays serve every sequence."""
     buffers = {name: buffers[name] for name in names_of(function)}
     if not is_long(len(buffers["table"])):

@@ -1,98 +1,28 @@
-"""Compiling kernels, and binding them into plans."""
+"""Binding kernels into plans."""
 
 import ctypes
 import functools
-import hashlib
 import inspect
 import math
-import multiprocessing
 import struct
-import sys
-import threading
 from collections.abc import Callable, Generator, Iterable
-from pathlib import Path
-from types import FunctionType
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
-import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import event
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
+from pmhmm._compiled.kernels.compiling import (
+    PENDING,
+    WORD,
+    Kernel,
+    compiled,
+    emit_request,
+    kernel,
+    raise_pending,
+)
 from pmhmm.support.types import Array
-
-# How kernels are compiled and cached.
-
-# Numba checks only a kernel's own file, so a changed callee would leave a stale cache behind.
-DIGEST = hashlib.sha256(
-    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
-).hexdigest()[:10]
-
-
-def named_by(key: str, function: Any) -> Any:
-    """Numba takes two cached functions of one name for the same, so a name must tell its code."""
-    function.__qualname__ = f"{function.__name__}_{key}"
-    return function
-
-
-def _compile(compiler: Callable[..., Any], function: Any, **options: Any) -> Any:
-    named_by(DIGEST, function)
-    # Numba hands a caller's fastmath down to what it calls, and caches the result for everyone.
-    # PyTensor turns it on, and its reordering would undo the rounding in `simd.exp`.
-    options |= {"error_model": "numpy", "fastmath": False}
-    try:
-        return compiler(cache=True, **options)(function)
-    except RuntimeError:  # no folder is writable: compile in every process instead
-        return compiler(**options)(function)
-
-
-def kernel(function: Callable[..., Any]) -> Any:
-    """Compile on first use, without the GIL, and keep the result on disk."""
-    return _compile(numba.njit, function, nogil=True, no_cfunc_wrapper=True)
-
-
-def helper(function: Callable[..., Any]) -> Any:
-    """Like `kernel`, for a function that only other kernels call. It compiles sooner."""
-    return _compile(numba.njit, function, no_cpython_wrapper=True, no_cfunc_wrapper=True)
-
-
-def lean(function: Callable[..., Any], **options: Any) -> Any:
-    """A `helper` that makes no array, and so need not count references to the slices it takes."""
-    options |= {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return _compile(numba.njit, function, **options)
-
-
-def inlined(function: Callable[..., Any]) -> Any:
-    """A `lean` helper for a hot loop, into which its code is always copied."""
-    return lean(function, forceinline=True)
-
-
-def entry_point(function: Callable[..., float], signature: Any) -> Any:
-    """Compile now, as a C function that other machine code can call by its address."""
-    return _compile(functools.partial(numba.cfunc, signature), function)
-
-
-class _CompileNotice(event.Listener):
-    """Explains the pause on a new machine. Loading from the cache raises no event."""
-
-    said = False
-
-    def on_start(self, happening: Any) -> None:
-        module = happening.data["dispatcher"].py_func.__module__ or ""
-        if self.said or not module.startswith(str(__package__)):
-            return
-        self.said = True
-        if multiprocessing.parent_process() is None:
-            print("pmhmm: compiling kernels (each only once on this machine) ...", file=sys.stderr)
-
-    def on_end(self, happening: Any) -> None:
-        pass
-
-
-event.register("numba:compile", _CompileNotice())
-
 
 # Numbers that several kernels share.
 
@@ -117,7 +47,6 @@ IDENTITY, LOG, LOGIT, TURN = range(4)
 # function is a routine of this package, traced code, or Python. Each returns a number, and a plan
 # adds those up.
 
-F = TypeVar("F", bound=Callable[..., Any])
 _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)
 
 
@@ -142,31 +71,45 @@ class Plan:
         return value
 
 
-def routine(function: F) -> F:
-    """Mark a function for `bind`, or for use inside one that is. It is compiled with its caller."""
-    return register_jitable(error_model="numpy", fastmath=False)(function)
-
-
 def address(array: Array) -> int:
     if not array.flags.c_contiguous or array.itemsize != 8:
         raise TypeError("Compiled code takes only contiguous arrays of float64 or int64.")
     return array.ctypes.data
 
 
-def _enter(arguments: Any) -> float:
-    return _entered(*arguments[0])  # type: ignore[name-defined]  # noqa: F821
+def _out_of_memory() -> int:
+    """Nothing else can go wrong in a routine."""
+    raise MemoryError("There is too little memory for this model. Use fewer steps or states.")
 
 
 @functools.cache
-def _entry(function: Callable[..., float], kinds: tuple[tuple[bool, int], ...]) -> Any:
-    # Not a closure: Numba's cache is keyed on the pickles of those, and a kernel's never repeats.
-    name = f"{function.__module__.rpartition('.')[2]}_{function.__name__}"
-    enter = FunctionType(_enter.__code__, {"__name__": __name__, "_entered": function}, name)
-    members = []
+def _spreader(reals: tuple[bool, ...]) -> int:
+    """A function of words, which calls the kernel at the first with the others as its arguments."""
+    real = ir.DoubleType()
+    function = ir.Function(ir.Module(), ir.FunctionType(real, [WORD.as_pointer()]), "spread")
+    b = ir.IRBuilder(function.append_basic_block())
+    entry, *words = (b.load(b.gep(function.args[0], [WORD(i)])) for i in range(1 + len(reals)))
+    values = [b.bitcast(w, real) if is_real else w for w, is_real in zip(words, reals, strict=True)]
+    # Numba's functions take room for a result and for an exception, and return a status.
+    values = [b.alloca(real), b.alloca(WORD), *values]
+    shape = ir.FunctionType(ir.IntType(32), [value.type for value in values])
+    status = b.call(b.inttoptr(entry, shape.as_pointer()), values)
+    with b.if_then(b.icmp_signed("!=", status, status.type(0))):
+        emit_request(b, _out_of_memory)
+        b.ret(real(math.nan))
+    b.ret(b.load(values[0]))
+    return compiled(function)
+
+
+@functools.cache
+def _entry(function: Kernel, kinds: tuple[tuple[bool, int], ...]) -> tuple[int, int]:
+    """The address of a call, and that of its kernel. A kind is being real, and a number of axes."""
+    members, reals = [], []
     for real, ndim in kinds:
         scalar = types.float64 if real else types.int64
         members.append(types.Array(scalar, ndim, "C") if ndim else scalar)
-    return entry_point(enter, types.float64(types.CPointer(types.Tuple(members))))
+        reals += [False] * (5 + 2 * ndim) if ndim else [real]
+    return _spreader(tuple(reals)), function.address(tuple(members))
 
 
 @functools.cache
@@ -174,8 +117,8 @@ def names_of(function: Callable[..., float]) -> tuple[str, ...]:
     return tuple(inspect.signature(function).parameters)
 
 
-def bind(function: Callable[..., float], **arguments: Any) -> Call:
-    """A routine or kernel with its arrays, plans and numbers, laid out as a Numba tuple of them."""
+def bind(function: Kernel, **arguments: Any) -> Call:
+    """A routine or kernel with its arrays, plans and numbers, laid out as Numba passes them."""
     words, kinds = list[int](), []
     for name in names_of(function):
         given = arguments[name]
@@ -188,8 +131,8 @@ def bind(function: Callable[..., float], **arguments: Any) -> Call:
             real = isinstance(value, float)
             words.append(struct.unpack("q", struct.pack("d", value))[0] if real else int(value))
             kinds.append((real, 0))
-    entry = _entry(function, tuple(kinds))
-    return Call(entry.address, np.array(words, np.int64), (entry, arguments))
+    spreader, entry = _entry(function, tuple(kinds))
+    return Call(spreader, np.array([entry, *words], np.int64), arguments)
 
 
 @intrinsic
@@ -217,22 +160,6 @@ def run(plan: Array) -> float:
     return value
 
 
-class _Pending(threading.local):
-    """An exception cannot pass through compiled code, so it waits here."""
-
-    error: BaseException | None = None
-
-
-_PENDING = _Pending()
-
-
-def raise_pending() -> None:
-    """Raise what a Python call raised, once the compiled code around it has returned."""
-    if (error := _PENDING.error) is not None:
-        _PENDING.error = None
-        raise error
-
-
 def _resumable(function: Callable[[], float]) -> Generator[float, Any, None]:
     """A generator resumes inside its `try`. A function would lose a Ctrl-C on its way in."""
     value = 0.0
@@ -240,11 +167,11 @@ def _resumable(function: Callable[[], float]) -> Generator[float, Any, None]:
         try:
             while True:
                 yield value
-                value = np.nan if _PENDING.error else function()
+                value = np.nan if PENDING.error else function()
         except GeneratorExit:
             return
         except BaseException as error:
-            _PENDING.error, value = error, np.nan
+            PENDING.error, value = error, np.nan
 
 
 def in_python(function: Callable[[], float]) -> Call:

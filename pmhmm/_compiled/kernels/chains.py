@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import FLOOR, IDENTITY, LOG, helper, kernel, routine, run
+from pmhmm._compiled.kernels.calls import FLOOR, IDENTITY, LOG, run
+from pmhmm._compiled.kernels.compiling import helper, kernel, routine
 from pmhmm.support.types import Array
 
 # The stationary distribution and its gradient, by Grassmann-Taksar-Heyman elimination.
@@ -189,7 +190,7 @@ def pull_back(
     return 0.0
 
 
-@routine
+@helper
 def _expected(cells: Array, counts: Array) -> float:
     value = 0.0
     for i in range(len(counts)):
@@ -198,7 +199,7 @@ def _expected(cells: Array, counts: Array) -> float:
     return value
 
 
-@routine
+@helper
 def _step_row(row: Array, d_values: Array, through_start: Array, fixed: Array) -> None:
     """Probabilities in proportion to their gradients (Baum and Eagon 1967), which is exact EM.
 
@@ -217,7 +218,7 @@ def _step_row(row: Array, d_values: Array, through_start: Array, fixed: Array) -
     normalise_row(row, fixed, row)
 
 
-@routine
+@helper
 def _information(
     cells: Array, counts: Array, known: Array, of_cell: Array, of_value: Array, where: Array, n: int
 ) -> Array:

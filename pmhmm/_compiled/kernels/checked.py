@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pmhmm._compiled.kernels import formulas, forward_backward, paths, rates, semi_markov
-from pmhmm._compiled.kernels.calls import kernel
+from pmhmm._compiled.kernels import formulas, forward_backward, paths, rates, semi_markov, stays
+from pmhmm._compiled.kernels.compiling import kernel
 from pmhmm._compiled.kernels.formulas import Code
 from pmhmm.support.types import Array
 
@@ -71,7 +71,7 @@ def stay_likelihood(
     d_initial, d_dispersion = np.empty(initial.shape), np.empty(len(dispersion))
     given = log_emission, transition, dispersion, initial, lengths
     each = np.ones(len(lengths)), np.zeros(len(lengths))
-    value = semi_markov.over_stays(*given, *each, weights, d_transition, d_dispersion, d_initial)
+    value = stays.over_stays(*given, *each, weights, d_transition, d_dispersion, d_initial)
     return value, weights, d_transition, d_initial, d_dispersion
 
 

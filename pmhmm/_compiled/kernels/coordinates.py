@@ -6,7 +6,8 @@ the part of its log Jacobian that depends on x, times `jacobian`, which is 1 or 
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import IDENTITY, LOG, LOGIT, kernel, routine, run
+from pmhmm._compiled.kernels.calls import IDENTITY, LOG, LOGIT, run
+from pmhmm._compiled.kernels.compiling import kernel, routine
 from pmhmm.support.types import Array
 
 FIXED, REFERENCE = -1, -2

@@ -5,7 +5,8 @@ It knows a model only as a vector of parameters, and three plans that work on th
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import helper, kernel, lean, run
+from pmhmm._compiled.kernels.calls import run
+from pmhmm._compiled.kernels.compiling import helper, kernel, lean
 from pmhmm.support.types import Array
 
 RUNNING, CONVERGED, COLLAPSED, FELL, FAILED = range(5)

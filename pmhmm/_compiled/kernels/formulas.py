@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import CHUNK, call, helper, kernel
+from pmhmm._compiled.kernels.calls import CHUNK, call
+from pmhmm._compiled.kernels.compiling import helper, kernel
 from pmhmm._compiled.kernels.forward_backward import lower
 from pmhmm._compiled.kernels.simd import (
     fma,

@@ -1,15 +1,16 @@
 """The forward-backward pass."""
 
 import numpy as np
+from numba.extending import register_jitable
 
-from pmhmm._compiled.kernels.calls import helper, inlined, kernel, lean, routine
+from pmhmm._compiled.kernels.compiling import helper, inlined, kernel, lean, routine
 from pmhmm._compiled.kernels.logspace import log_pass, moves_of
+from pmhmm._compiled.kernels.narrow import MOST_STATES, SMALL, narrow
 from pmhmm._compiled.kernels.simd import (
     Quad,
     all_below,
     exp,
     fma,
-    lane,
     largest,
     load,
     load_some,
@@ -30,7 +31,7 @@ LEAST = 1e-129
 
 
 @helper
-def padding_of(width: int, n_states: int) -> Array:
+def _padding(width: int, n_states: int) -> Array:
     """Added to a row of logarithms, it rules out the lanes that hold no state."""
     padding = np.zeros(width)
     for k in range(n_states, width):
@@ -42,7 +43,7 @@ def padding_of(width: int, n_states: int) -> Array:
 def lower(logs: Array, table: Array, n_states: int) -> float:
     """Write each row less its largest cell, and return the sum of those cells."""
     width = table.shape[1]
-    padding, removed = padding_of(width, n_states), 0.0
+    padding, removed = _padding(width, n_states), 0.0
     for row in range(0, table.size, width):
         tops = load(logs, row) + load(padding, 0)
         for k in range(4, width, 4):
@@ -55,7 +56,7 @@ def lower(logs: Array, table: Array, n_states: int) -> float:
     return removed
 
 
-@helper
+@routine
 def exponentiate(logs: Array, table: Array, n_states: int) -> float:
     """As `lower`, but write the exponentials."""
     removed = lower(logs, table, n_states)
@@ -72,106 +73,12 @@ def exponentiate(logs: Array, table: Array, n_states: int) -> float:
 #
 # Each step adds `least` to the predicted probability of every state. See `recursion` for why.
 
-# A power of 2, so that rescaling rounds nothing. It is folded into the step's densities, which
-# lets the backward pass ignore scaling.
-_LIFT = 2.0**200
+_LIFT = 1 / SMALL
 
 
 @inlined
 def _loglik(lifts: int, mass: float) -> float:
     return np.log(mass) - lifts * np.log(_LIFT)
-
-
-@inlined
-def _matrix(matrices: Array, t: int) -> tuple[Quad, Quad, Quad, Quad]:
-    """The rows of one of up to four states, padded with zeros."""
-    n = matrices.shape[1]
-    return (
-        load_some(matrices, t * n * n, n),
-        load_some(matrices, (t * n + 1) * n, n * (n > 1)),
-        load_some(matrices, (t * n + 2) * n, n * (n > 2)),
-        load_some(matrices, (t * n + 3) * n, n * (n > 3)),
-    )
-
-
-@inlined
-def _store_matrix(matrices: Array, t: int, rows: tuple[Quad, Quad, Quad, Quad]) -> None:
-    n = matrices.shape[1]
-    store_some(matrices, t * n * n, n, rows[0])
-    if n > 1:
-        store_some(matrices, (t * n + 1) * n, n, rows[1])
-    if n > 2:
-        store_some(matrices, (t * n + 2) * n, n, rows[2])
-    if n > 3:
-        store_some(matrices, (t * n + 3) * n, n, rows[3])
-
-
-@inlined
-def _times(row: Quad, matrix: tuple[Quad, Quad, Quad, Quad], plus: Quad) -> Quad:
-    low = fma(lane(row, 1), matrix[1], fma(lane(row, 0), matrix[0], plus))
-    return low + fma(lane(row, 3), matrix[3], lane(row, 2) * matrix[2])
-
-
-@inlined
-def _lowered(logs: Quad) -> tuple[Quad, float]:
-    return logs - splat(largest(logs)), largest(logs)
-
-
-@lean
-def narrow(
-    logs: Array,
-    table: Array,
-    weights: Array,
-    transition: Array,
-    d_transition: Array,
-    start: Array,
-    padding: Array,
-    first: int,
-    end: int,
-    least: float,
-) -> float:
-    """Up to four states, in registers.
-
-    Each step waits for the last, which leaves time to make the next rows of `table` from `logs`.
-    The two may be one array.
-    """
-    pad, matrix, varies = load(padding, 0), _matrix(transition, 0), len(transition) > 1
-    lowered, removed = _lowered(load(logs, 4 * first) + pad)
-    coming = exp(lowered)
-    lowered, top = _lowered(load(logs, 4 * min(first + 1, end - 1)) + pad)
-    alpha = floor = splat(least)
-    predicted, lifts = load(start, 0) + floor, 0
-    for t in range(first, end):
-        density, coming = coming, exp(lowered)
-        removed += top if t + 1 < end else 0.0
-        lowered, top = _lowered(load(logs, 4 * min(t + 2, end - 1)) + pad)
-        alpha, floor = predicted * density, splat(least)
-        while all_below(alpha, 1 / _LIFT):
-            lift, lifts = splat(_LIFT), lifts + 1
-            alpha, density, floor = alpha * lift, density * lift, floor * lift
-        store(table, 4 * t, density)
-        store(weights, 4 * t, alpha)
-        if varies:
-            matrix = _matrix(transition, min(t + 1, end - 1))
-        predicted = _times(alpha, matrix, floor)
-
-    mass, zero = total(alpha + floor), splat(0.0)
-    beta, (a, b, c, d) = splat(1 / mass), _matrix(d_transition, 0)
-    for t in range(end - 1, first, -1):
-        if varies:
-            matrix, a, b, c, d = _matrix(transition, t), zero, zero, zero, zero
-        store(weights, 4 * t, alpha * beta)
-        ahead, alpha = beta * load(table, 4 * t), load(weights, 4 * t - 4)
-        beta = totals(matrix[0] * ahead, matrix[1] * ahead, matrix[2] * ahead, matrix[3] * ahead)
-        a, b = fma(lane(alpha, 0), ahead, a), fma(lane(alpha, 1), ahead, b)
-        c, d = fma(lane(alpha, 2), ahead, c), fma(lane(alpha, 3), ahead, d)
-        if varies:
-            _store_matrix(d_transition, t, (a, b, c, d))
-    if not varies:
-        _store_matrix(d_transition, 0, (a, b, c, d))
-    store(weights, 4 * first, alpha * beta)
-    store(table, 4 * first, load(table, 4 * first) * beta)
-    return removed + _loglik(lifts, mass) if np.isfinite(removed) else removed
 
 
 @inlined
@@ -181,7 +88,7 @@ def _scale(table: Array, weights: Array, row: int, factor: float) -> None:
         store(weights, k, load(weights, k) * splat(factor))
 
 
-@lean
+@routine
 def wide(
     table: Array,
     weights: Array,
@@ -192,7 +99,7 @@ def wide(
     least: float,
     n_states: int,
 ) -> float:
-    """Any number of states, eight columns and two rows at a time.
+    """More states than `narrow` takes, eight columns and two rows at a time.
 
     `work` holds the padded matrix, its transpose, and the gradients in that transpose.
     """
@@ -215,7 +122,7 @@ def wide(
             store(weights, row + k + 4, b)
             masses = masses + (a + b)
         floor = splat(least)
-        while all_below(masses, 1 / _LIFT):
+        while all_below(masses, SMALL):
             _scale(table, weights, row, _LIFT)
             masses, floor, lifts = masses * splat(_LIFT), floor * splat(_LIFT), lifts + 1
 
@@ -261,7 +168,7 @@ def _row_back(
     return terms
 
 
-@lean
+@routine
 def stepwise(
     table: Array,
     weights: Array,
@@ -286,7 +193,7 @@ def stepwise(
             store(weights, row + k, alpha)
             masses = masses + alpha
         floor = splat(least)
-        while all_below(masses, 1 / _LIFT):
+        while all_below(masses, SMALL):
             _scale(table, weights, row, _LIFT)
             masses, floor, lifts = masses * splat(_LIFT), floor * splat(_LIFT), lifts + 1
 
@@ -322,7 +229,7 @@ SAFE = 1e-40
 _NO_WEIGHT = 1e-50
 
 
-@routine
+@register_jitable
 def padded(n_states: int) -> int:
     """The length of a row of states in a table: a whole number of vectors."""
     return 4 if n_states <= 4 else (n_states + 7) // 8 * 8
@@ -351,7 +258,7 @@ def nothing_added(kept: float, n_steps: int) -> bool:
     return abs(1 - kept) < 1e-11 + 1e-15 * n_steps
 
 
-@helper
+@routine
 def _scaled_pass(
     logs: Array,
     transition: Array,
@@ -365,39 +272,55 @@ def _scaled_pass(
     """With a `least` above 0, the `logs` are left alone, and NaN says that they are needed."""
     n_states, width, varies = transition.shape[1], logs.shape[1], len(transition) > 1
     table = np.empty(logs.shape) if least else logs
-    start, padding = np.zeros(width), padding_of(width, n_states)
-    work = np.zeros((3, width, width))
-    for i in range(n_states):
+    start, is_narrow = np.zeros(width), n_states <= MOST_STATES
+    work = np.zeros((0 if is_narrow or varies else 3, width, width))
+    for i in range(n_states if len(work) else 0):
         for j in range(n_states):
             work[0, i, j] = work[1, j, i] = transition[0, i, j]
-    value, end = exponentiate(logs, table, n_states) if width > 4 else 0.0, np.int64(0)
+    value, end = 0.0 if is_narrow else exponentiate(logs, table, n_states), np.int64(0)
     for sequence in range(len(lengths)):
         if not np.isfinite(value):
             return value
         s, first, end = min(sequence, len(initial) - 1), end, end + lengths[sequence]
         for k in range(n_states):
             start[k] = initial[s, k]
-        if width == 4:
-            value += narrow(
-                logs, table, weights, transition, d_transition, start, padding, first, end, least
-            )
+        if is_narrow:
+            arrays = logs, table, weights, transition, d_transition, start
+            value += narrow(n_states, varies, arrays, first, end, least)
         elif varies:
             value += stepwise(table, weights, transition, d_transition, start, first, end, least)
         else:
             value += wide(table, weights, work, start, first, end, least, n_states)
-        kept = 0.0
+        # What is left at each end, of the paths that were raised on the way to the other.
+        kept = -1.0
         for k in range(n_states):
             d_initial[s, k] += table[first, k]
-            kept += start[k] * table[first, k]
+            kept += start[k] * table[first, k] + weights[end - 1, k]
         if least and not nothing_added(kept, end - first):
             return np.nan
-    for i in range(0 if varies or width == 4 else n_states):
+    for i in range(n_states if len(work) else 0):
         for j in range(n_states):
             d_transition[0, i, j] = work[2, j, i]
     cells = weights.ravel()
     for i in range(len(cells) if least else 0):
         cells[i] = cells[i] if cells[i] > _NO_WEIGHT else 0.0
     return value
+
+
+@routine
+def _in_logs(
+    table: Array,
+    transition: Array,
+    initial: Array,
+    lengths: Array,
+    weights: Array,
+    d_transition: Array,
+    d_initial: Array,
+) -> float:
+    for unfinished in weights.ravel(), d_transition.ravel(), d_initial.ravel():
+        unfinished.fill(0.0)
+    moves = moves_of(transition.shape[1], 0)
+    return log_pass(table, transition, initial, lengths, moves, weights, d_transition, d_initial)
 
 
 @kernel
@@ -426,12 +349,7 @@ def forward_backward(
             table, transition, initial, lengths, least, weights, d_transition, d_initial
         )
     if np.isnan(value) and not safe:
-        for unfinished in weights.ravel(), d_transition.ravel(), d_initial.ravel():
-            unfinished.fill(0.0)
-        moves = moves_of(transition.shape[1], np.int64(0))
-        value = log_pass(
-            table, transition, initial, lengths, moves, weights, d_transition, d_initial
-        )
+        value = _in_logs(table, transition, initial, lengths, weights, d_transition, d_initial)
     if not np.isfinite(value):
         weights.fill(0.0)
         d_transition.fill(0.0)

@@ -11,7 +11,7 @@ column have a row for each hidden state, and a column for each component of a mi
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import helper, kernel
+from pmhmm._compiled.kernels.compiling import helper, kernel
 from pmhmm.support.types import Array
 
 # The columns of `rows`. DEPTH is how many earlier states the hidden state can remember there.

@@ -6,7 +6,7 @@ for a rare move is far less curved than a narrow state's mean.
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import helper, kernel, lean
+from pmhmm._compiled.kernels.compiling import helper, kernel, lean
 from pmhmm._compiled.kernels.coordinates import value_and_gradient
 from pmhmm._compiled.kernels.em import CONVERGED, FAILED, FELL, RUNNING
 from pmhmm.support.types import Array

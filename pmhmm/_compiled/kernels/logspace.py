@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import helper, kernel
+from pmhmm._compiled.kernels.compiling import helper, kernel
 from pmhmm.support.types import Array
 
 # The moves that a recursion runs on, where several hidden states stand for one of the user's.

@@ -9,7 +9,7 @@ single means instead, in the data's own units, of which a feature holds that man
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import helper, kernel
+from pmhmm._compiled.kernels.compiling import helper, kernel
 from pmhmm._compiled.kernels.mvnormal import cholesky
 from pmhmm._compiled.kernels.simd import exp, fma, load, maximum, splat, splat_from, store, total
 from pmhmm.support.types import Array

@@ -5,7 +5,8 @@
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import CHUNK, EMPTY_BELOW, LOG_ROOT_TAU, helper, inlined, routine
+from pmhmm._compiled.kernels.calls import CHUNK, EMPTY_BELOW, LOG_ROOT_TAU
+from pmhmm._compiled.kernels.compiling import helper, inlined, routine
 from pmhmm._compiled.kernels.simd import fma, load, splat, splat_from, store
 from pmhmm.support.types import Array
 

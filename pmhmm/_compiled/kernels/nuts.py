@@ -7,7 +7,7 @@ and then multiplies each coordinate by its `scale`.
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import helper, kernel, lean
+from pmhmm._compiled.kernels.compiling import helper, kernel, lean
 from pmhmm._compiled.kernels.coordinates import value_and_gradient
 from pmhmm._compiled.kernels.em import copy
 from pmhmm._compiled.kernels.lbfgs import dot

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import helper, kernel
+from pmhmm._compiled.kernels.compiling import helper, kernel
 from pmhmm._compiled.kernels.logspace import CELL, SOURCE, TARGET
 from pmhmm.support.types import Array
 

@@ -2,8 +2,9 @@
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import CHUNK, kernel, routine, run
+from pmhmm._compiled.kernels.calls import CHUNK, run
 from pmhmm._compiled.kernels.chains import stationary, stationary_pullback
+from pmhmm._compiled.kernels.compiling import kernel, routine
 from pmhmm._compiled.kernels.simd import exp, fma, load, splat, store
 from pmhmm.support.types import Array
 

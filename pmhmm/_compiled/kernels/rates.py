@@ -7,13 +7,25 @@ probability keeps its digits. The diagonal of the rates is never read.
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import kernel, lean, routine
-from pmhmm._compiled.kernels.simd import fma, load, splat, store, total
+from pmhmm._compiled.kernels.compiling import kernel, lean, routine
+from pmhmm._compiled.kernels.simd import (
+    exp,
+    fma,
+    load,
+    load_some,
+    splat,
+    splat_from,
+    store,
+    store_some,
+    total,
+)
 from pmhmm.support.types import Array
 
 # The series serves for up to this many expected events, with this many terms beyond K.
 _MOST_EVENTS, _MOST_TERMS = 2.0, 26
 _MOST_SQUARINGS = 1100  # as many as a double can need
+# Intervals with the same rates are taken so many at a time, which makes the mixtures one product.
+_BLOCK = 32
 
 
 @lean
@@ -57,37 +69,56 @@ def _uniformise(rates: Array, powers: Array) -> float:
 
 
 @lean
-def _poisson(events: float, n: int, chances: Array) -> tuple[int, int]:
-    """The numbers of terms and of squarings. A move may need n - 1 events, however unlikely."""
-    squarings = 0
-    while events > _MOST_EVENTS and squarings < _MOST_SQUARINGS:
-        events, squarings = events / 2, squarings + 1
-    chances[0], terms = np.exp(-events), 1
-    while terms < len(chances) and (terms < n or chances[terms - 1] > 1e-17 * chances[n - 1]):
-        chances[terms], terms = chances[terms - 1] * (events / terms), terms + 1
-    return terms, squarings
+def _poisson(pace: float, intervals: Array, n: int, chances: Array, squarings: Array) -> int:
+    """Write a column of `chances` for each interval, and return the number of terms.
 
-
-@lean
-def _mix(powers: Array, chances: Array, terms: int, mixed: Array) -> None:
-    for cell in range(0, mixed.size, 4):
-        value = splat(0.0)
+    A move may need n - 1 events, however unlikely they are. The last row holds the events.
+    """
+    most, last = 0.0, len(chances) - 1
+    for t in range(len(intervals)):
+        events, squarings[t] = pace * intervals[t], 0
+        while events > _MOST_EVENTS and squarings[t] < _MOST_SQUARINGS:
+            events, squarings[t] = events / 2, squarings[t] + 1
+        chances[last, t], most = events, max(most, events)
+    terms, relative = n, 1.0
+    while terms < n + _MOST_TERMS and relative > 1e-17:
+        terms, relative = terms + 1, relative * most / terms
+    for t in range(0, len(intervals), 4):
+        each = load(chances, last * _BLOCK + t)
+        chance = exp(splat(0.0) - each)
         for m in range(terms):
-            value = fma(splat(chances[m]), load(powers, m * mixed.size + cell), value)
-        store(mixed, cell, value)
+            store(chances, m * _BLOCK + t, chance)
+            chance = chance * (each * splat(1 / (m + 1)))
+    return terms
 
 
 @lean
-def _mix_back(d_powers: Array, chances: Array, terms: int, slope: Array) -> None:
-    for m in range(1, terms):
-        for cell in range(0, slope.size, 4):
-            at = m * slope.size + cell
-            store(d_powers, at, fma(splat(chances[m]), load(slope, cell), load(d_powers, at)))
+def _mix(chances: Array, steps: tuple[int, int], matrices: Array, sums: Array, add: bool) -> None:
+    """Make each of the `sums` a mixture of the `matrices`, four at a time.
+
+    The chance of matrix k in sum i is at i * steps[0] + k * steps[1].
+    """
+    size, down, zero = matrices.shape[1] * matrices.shape[2], steps[0], splat(0.0)
+    for i in range(0, len(sums), 4):
+        for cell in range(0, size, 4):
+            a = b = c = d = zero
+            for k in range(len(matrices)):
+                cells, at = load(matrices, k * size + cell), i * down + k * steps[1]
+                a = fma(splat_from(chances, at), cells, a)
+                b = fma(splat_from(chances, at + down), cells, b)
+                c = fma(splat_from(chances, at + 2 * down), cells, c)
+                d = fma(splat_from(chances, at + 3 * down), cells, d)
+            for j, value in enumerate((a, b, c, d)):
+                if i + j < len(sums):
+                    at = (i + j) * size + cell
+                    store(sums, at, value + load(sums, at) if add else value)
 
 
 @lean
-def _square(stack: Array, squarings: int) -> None:
+def _square(matrix: Array, stack: Array, squarings: int) -> None:
     """Each row is scaled to sum to 1, for its error would double with every squaring."""
+    for cell in range(0, matrix.size, 4):
+        store(stack, cell, load(matrix, cell))
     for s in range(squarings):
         _multiply(stack[s], stack[s], stack[s + 1])
         for i in range(stack.shape[1]):
@@ -124,32 +155,47 @@ def _to_rates(powers: Array, d_powers: Array, made: int, pace: float, d_rates: A
 
 @lean
 def _each_interval(
-    rates: Array, intervals: Array, results: Array, gradients: Array, chances: Array, room: Array
+    rates: Array,
+    intervals: Array,
+    results: Array,
+    gradients: Array,
+    chances: Array,
+    squarings: Array,
+    room: tuple[Array, Array, Array, Array, Array],
 ) -> None:
-    n, back, size = rates.shape[1], len(gradients) > 0, len(chances)
-    powers, d_powers, stack = room[:size], room[size : 2 * size], room[2 * size : -2]
-    slope, spare, pace, made = room[-2], room[-1], 1.0, 0
-    for t in range(len(intervals)):
-        if t < len(rates):
-            pace, made = _uniformise(rates[t], powers), 2
-        terms, squarings = _poisson(pace * intervals[t], n, chances)
+    (powers, d_powers, mixed, slopes, stack), n, back = room, rates.shape[1], len(gradients) > 0
+    size, pace, made = _BLOCK if len(rates) == 1 else 1, 1.0, 0
+    for first in range(0, len(intervals), size):
+        if first < len(rates):
+            pace, made = _uniformise(rates[first], powers), 2
+        count, any_squared = min(size, len(intervals) - first), False
+        terms = _poisson(pace, intervals[first : first + count], n, chances, squarings)
         while made < terms:
             _multiply(powers[made - 1], powers[1], powers[made])
             made += 1
-        if squarings or not back:
-            _mix(powers, chances, terms, stack[0])
-            _square(stack, squarings)
-        for i in range(n):
-            for j in range(n):
-                if back:
-                    slope[i, j] = gradients[t, i, j]
-                else:
-                    results[t, i, j] = stack[squarings, i, j]
+        for t in range(count):
+            any_squared |= squarings[t] > 0
+        if any_squared or not back:
+            _mix(chances, (1, _BLOCK), powers[:terms], mixed[:count], False)
+        for t in range(count):
+            if squarings[t]:
+                _square(mixed[t], stack, squarings[t])
+            source, row = (stack, squarings[t]) if squarings[t] else (mixed, t)
+            for i in range(n):
+                for j in range(0, n, 4):
+                    padded, packed = i * stack.shape[2] + j, ((first + t) * n + i) * n + j
+                    if back:
+                        slope = load_some(gradients, packed, n - j)
+                        store(slopes, t * n * stack.shape[2] + padded, slope)
+                    else:
+                        cells = load(source, row * n * stack.shape[2] + padded)
+                        store_some(results, packed, n - j, cells)
+            if back and squarings[t]:
+                _square_back(stack, squarings[t], slopes[t], stack[-1])
         if back:
-            _square_back(stack, squarings, slope, spare)
-            _mix_back(d_powers, chances, terms, slope)
-            if len(rates) > 1 or t == len(intervals) - 1:
-                _to_rates(powers, d_powers, made, pace, results[min(t, len(rates) - 1)])
+            _mix(chances, (_BLOCK, 1), slopes[:count], d_powers[:terms], True)
+            if len(rates) > 1 or first + count == len(intervals):
+                _to_rates(powers, d_powers, made, pace, results[min(first, len(rates) - 1)])
 
 
 @kernel
@@ -159,10 +205,12 @@ def exponentials(rates: Array, intervals: Array, results: Array, gradients: Arra
     Given the `gradients` in those exponentials, write the gradients in the rates instead.
     """
     n = rates.shape[1]
-    chances = np.zeros(n + _MOST_TERMS)
+    terms, width = n + _MOST_TERMS, (n + 3) // 4 * 4
     # The matrices that it works on have rows of whole vectors.
-    room = np.zeros((2 * len(chances) + _MOST_SQUARINGS + 3, n, (n + 3) // 4 * 4))
-    _each_interval(rates, intervals, results, gradients, chances, room)
+    series, blocks = np.zeros((2, terms, n, width)), np.zeros((2, _BLOCK, n, width))
+    room = series[0], series[1], blocks[0], blocks[1], np.zeros((_MOST_SQUARINGS + 2, n, width))
+    chances, squarings = np.zeros((terms + 4, _BLOCK)), np.zeros(_BLOCK, np.int64)
+    _each_interval(rates, intervals, results, gradients, chances, squarings, room)
 
 
 @routine

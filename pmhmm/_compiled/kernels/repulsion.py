@@ -7,7 +7,8 @@ of their information.
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import kernel, routine, run
+from pmhmm._compiled.kernels.calls import run
+from pmhmm._compiled.kernels.compiling import kernel, routine
 from pmhmm.support.types import Array
 
 # Added to each squared distance. States that are fixed alike then give a factor that cancels.

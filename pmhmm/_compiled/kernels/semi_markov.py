@@ -1,8 +1,8 @@
-"""The recursions of a semi-Markov chain."""
+"""The law of a semi-Markov chain's stays, and its recursions in logarithms."""
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import helper, kernel, lean
+from pmhmm._compiled.kernels.compiling import helper, kernel, lean, routine
 from pmhmm._compiled.kernels.logspace import LOG_SLOPE_CAP
 from pmhmm._compiled.kernels.paths import pick
 from pmhmm._compiled.kernels.simd import exp, fma, largest, load, maximum, splat, store, total
@@ -120,7 +120,7 @@ FORWARD, PREDICT, BEST, BACKWARD = range(4)
 # The log of a share that is lost in rounding.
 _NEGLIGIBLE = -36.0
 # A weight is a difference of sums, and below this it is their rounding error.
-_NO_WEIGHT = 1e-13
+NO_WEIGHT = 1e-13
 
 
 @kernel
@@ -138,10 +138,9 @@ def stay_tables(transition: Array, dispersion: Array, longest: int) -> tuple[Arr
         for j in range(n):
             if j != k and transition[k, j] != 0:
                 log_jumps[k, j] = np.log(transition[k, j] / leaving)
-        mean = min(max(transition[k, k] / leaving, 1e-300), 1e100)
-        k_dispersion = (
-            dispersion[k] if mean < 1e100 else 1.0
-        )  # it is never left, whatever the shape
+        mean = mean_stay(transition, k)
+        # A state that is never left has no shape.
+        k_dispersion = dispersion[k] if mean < 1e100 else 1.0
         fill(mean, k_dispersion, tables[k])
         negligible[k] = _NEGLIGIBLE - (
             np.log1p(longest * k_dispersion) if k_dispersion > 1 else 0.0
@@ -155,6 +154,12 @@ def _leaving(transition: Array, k: int) -> float:
     for j in range(len(transition)):
         value += transition[k, j] if j != k else 0.0
     return value
+
+
+@helper
+def mean_stay(transition: Array, k: int) -> float:
+    """Less its first step."""
+    return min(max(transition[k, k] / _leaving(transition, k), 1e-300), 1e100)
 
 
 @lean
@@ -267,7 +272,7 @@ def _steps(
     return 0.0
 
 
-@helper
+@routine
 def sweep(
     logs: Array,
     log_start: Array,
@@ -296,7 +301,7 @@ def sweep(
     return _arrivals(last, np.zeros((n, 1)), np.int64(0), purpose == BEST)
 
 
-@helper
+@routine
 def both_ways(
     logs: Array,
     log_start: Array,
@@ -319,7 +324,7 @@ def both_ways(
         weight = 0.0
         for t in range(n_steps):
             weight += _chance(forward[ENTER, t, k] + backward[LEAVE, t, k])
-            weight = weight if weight > _NO_WEIGHT and logs[t, k] > -np.inf else 0.0
+            weight = weight if weight > NO_WEIGHT and logs[t, k] > -np.inf else 0.0
             weights[t, k] = weight
             weight -= _chance(forward[LEAVE, t, k] + backward[ENTER, t, k])
     return value + scales.sum()
@@ -334,28 +339,16 @@ def logs_by_state(table: Array, first: int, length: int, n: int) -> Array:
     return logs
 
 
-@helper
-def _valid(values: Array) -> bool:
-    valid = True
-    for value in values:
-        valid &= 0 <= value < np.inf
-    return valid
-
-
-@helper
-def _pull_back(
-    transition: Array, tables: Array, counts: Array, jumps: Array, d_matrix: Array, d_extras: Array
+@routine
+def pull_back(
+    transition: Array, gradients: Array, jumps: Array, d_matrix: Array, d_extras: Array
 ) -> None:
-    """From the `counts` of stays, and the gradients in the probabilities of the `jumps`."""
+    """From the `gradients` in each state's law, and those in the probabilities of the `jumps`."""
     for k in range(len(transition)):
-        by_mean, leaving, n_jumps = 0.0, _leaving(transition, k), 0.0
+        by_mean, leaving, n_jumps = gradients[k, BY_MEAN], _leaving(transition, k), 0.0
         if not leaving:
             continue
-        for kind in range(4):
-            for d in range(counts.shape[2]):
-                if counts[k, kind, d] > 0:
-                    by_mean += counts[k, kind, d] * tables[k, kind, BY_MEAN, d]
-                    d_extras[k] += counts[k, kind, d] * tables[k, kind, BY_DISPERSION, d]
+        d_extras[k] = gradients[k, BY_DISPERSION]
         for j in range(len(transition)):
             n_jumps += jumps[k, j] * transition[k, j] / leaving if j != k else 0.0
         for j in range(len(transition)):
@@ -363,8 +356,8 @@ def _pull_back(
         d_matrix[k, k] = by_mean / transition[k, k] if transition[k, k] > 0 else 0.0
 
 
-@kernel
-def over_stays(
+@routine
+def pass_in_logs(
     table: Array,
     transition: Array,
     extras: Array,
@@ -377,15 +370,10 @@ def over_stays(
     d_extras: Array,
     d_initial: Array,
 ) -> float:
-    """As `sparse.sparse_pass`, with each state's dispersion as the `extras`."""
-    n, value, first = transition.shape[1], 0.0, 0
-    for result in weights.ravel(), d_transition.ravel(), d_extras, d_initial.ravel():
-        result.fill(0.0)
-    if not (_valid(transition.ravel()) and _valid(extras) and _valid(initial.ravel())):
-        each.fill(-np.inf)
-        return -np.inf
-    tables, log_jumps, negligible = stay_tables(transition[0], extras, lengths.max())
-    counts, jumps = np.zeros((n, 4, tables.shape[3])), np.zeros((n, n))
+    """See `stays.over_stays`."""
+    n, value, first = len(transition), 0.0, 0
+    tables, log_jumps, negligible = stay_tables(transition, extras, lengths.max())
+    gradients, jumps = np.zeros((n, 3)), np.zeros((n, n))
     for sequence in range(len(lengths)):
         length, s, share = lengths[sequence], min(sequence, len(initial) - 1), importance[sequence]
         forward, backward = np.empty((5, length, n)), np.empty((5, length, n))
@@ -407,16 +395,19 @@ def over_stays(
             for t in range(length):
                 weights[first + t, k] *= share
                 for kind in range(4):
-                    counts[k, kind, t] += share * stay_counts[k, kind, t]
+                    count = share * stay_counts[k, kind, t]
+                    if count > 0:
+                        gradients[k, BY_MEAN] += count * tables[k, kind, BY_MEAN, t]
+                        gradients[k, BY_DISPERSION] += count * tables[k, kind, BY_DISPERSION, t]
                 for j in range(n if t else 0):
                     onward = forward[LEAVE, t - 1, k] + backward[LEAVE, t, j]
                     jumps[k, j] += share * _chance(min(onward, LOG_SLOPE_CAP)) if j != k else 0.0
         first += length
-    _pull_back(transition[0], tables, counts, jumps, d_transition[0], d_extras)
+    pull_back(transition, gradients, jumps, d_transition, d_extras)
     return value
 
 
-# What else the sweeps of `stays` tell of one sequence: paths, and each step given the others.
+# What else the sweeps tell of one sequence: paths, and each step given the others.
 
 # Above this, a weight has enough digits to be divided by its step's density.
 _CLEAR_WEIGHT = 1e-4

@@ -1,5 +1,6 @@
 """Vector arithmetic in Numba code."""
 
+import itertools
 import math
 import operator
 import struct
@@ -131,7 +132,7 @@ def emit_log(builder: Any, x: Any, excess: Any = None) -> Any:
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
 _ALIGNMENT = ir.IntType(32)(8)
 # Smaller exponentials become 0, which keeps products clear of slow subnormal numbers.
-_EXP_FLOOR = -300.0
+EXP_FLOOR = -300.0
 
 
 class _QuadType(types.Type):
@@ -153,7 +154,7 @@ def _emit(signature: Any, build: Callable[..., Any]) -> Any:
     return signature, lambda context, builder, _, args: build(builder, *args)
 
 
-def _shuffle(builder: Any, quad: Any, lanes: list[int], other: Any = None) -> Any:
+def shuffle(builder: Any, quad: Any, lanes: list[int], other: Any = None) -> Any:
     """The lanes of an `other` vector are numbered after those of the first."""
     order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
     return builder.shuffle_vector(quad, quad if other is None else other, order)
@@ -163,10 +164,41 @@ def _max(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _reduce(builder: Any, quad: Any, combine: Callable[..., Any]) -> Any:
-    quad = combine(quad, _shuffle(builder, quad, [2, 3, 0, 1]))
-    quad = combine(quad, _shuffle(builder, quad, [1, 0, 3, 2]))
-    return builder.extract_element(quad, ir.IntType(32)(0))
+def _reduce(builder: Any, vector: Any, combine: Callable[..., Any]) -> Any:
+    while (half := vector.type.count // 2) > 0:
+        halves = (shuffle(builder, vector, [*range(k, k + half)]) for k in (0, half))
+        vector = combine(*halves)
+    return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+def emit_total(builder: Any, vector: Any) -> Any:
+    return _reduce(builder, vector, builder.fadd)
+
+
+def emit_largest(builder: Any, vector: Any) -> Any:
+    return _reduce(builder, vector, lambda a, b: _max(builder, a, b))
+
+
+def emit_totals(builder: Any, vectors: list[Any]) -> Any:
+    """The total of each, in a lane of its own. Each round halves the vectors that are left."""
+    size, zero, run = vectors[0].type.count, constant(vectors[0].type, 0.0), 1
+    while run < size:
+        # Runs of lanes come from the two vectors in turn, and are added to those beside them.
+        low = [k + size - run if k & run else k for k in range(size)]
+        high = [k + size if k & run else k + run for k in range(size)]
+        pairs = itertools.zip_longest(vectors[::2], vectors[1::2], fillvalue=zero)
+        vectors = [
+            builder.fadd(shuffle(builder, a, low, b), shuffle(builder, a, high, b))
+            for a, b in pairs
+        ]
+        run *= 2
+    return vectors[0]
+
+
+def emit_all_below(builder: Any, vector: Any, limits: Any) -> Any:
+    below = builder.fcmp_ordered("<", vector, limits)
+    lanes = builder.bitcast(below, ir.IntType(vector.type.count))
+    return builder.icmp_signed("==", lanes, lanes.type(-1))
 
 
 def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
@@ -221,7 +253,7 @@ def store_some(_: Any, array: Any, offset: Any, count: Any, quad: Any) -> Any:
 
 def _splat(builder: Any, value: Any) -> Any:
     quad = builder.insert_element(constant(_VECTOR, 0.0), value, ir.IntType(32)(0))
-    return _shuffle(builder, quad, [0] * 4)
+    return shuffle(builder, quad, [0] * 4)
 
 
 @intrinsic
@@ -241,12 +273,6 @@ def splat_from(_: Any, array: Any, offset: Any) -> Any:
     return _QUAD(array, types.intp), generate
 
 
-@intrinsic(prefer_literal=True)
-def lane(_: Any, quad: Any, index: Any) -> Any:
-    """One lane, given as a literal, in all four."""
-    return _emit(_QUAD(_QUAD, index), lambda b, q, _: _shuffle(b, q, [index.literal_value] * 4))
-
-
 @intrinsic
 def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
     """a * b + c."""
@@ -260,41 +286,30 @@ def maximum(_: Any, a: Any, b: Any) -> Any:
 
 @intrinsic
 def total(_: Any, quad: Any) -> Any:
-    return _emit(types.float64(_QUAD), lambda b, q: _reduce(b, q, b.fadd))
-
-
-def _totals(builder: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
-    def halved(x: Any, y: Any, first: list[int], second: list[int]) -> Any:
-        return builder.fadd(_shuffle(builder, x, first, y), _shuffle(builder, x, second, y))
-
-    low, high = (halved(*pair, [0, 4, 2, 6], [1, 5, 3, 7]) for pair in ((a, b), (c, d)))
-    return halved(low, high, [0, 1, 6, 7], [2, 3, 4, 5])
+    return _emit(types.float64(_QUAD), emit_total)
 
 
 @intrinsic
 def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
     """The total of each, in a lane of its own."""
-    return _emit(_QUAD(_QUAD, _QUAD, _QUAD, _QUAD), _totals)
+    return _emit(_QUAD(_QUAD, _QUAD, _QUAD, _QUAD), lambda b, *quads: emit_totals(b, [*quads]))
 
 
 @intrinsic
 def largest(_: Any, quad: Any) -> Any:
-    return _emit(types.float64(_QUAD), lambda b, q: _reduce(b, q, lambda x, y: _max(b, x, y)))
+    return _emit(types.float64(_QUAD), emit_largest)
 
 
 @intrinsic
 def all_below(_: Any, quad: Any, limit: Any) -> Any:
-    def build(builder: Any, x: Any, bound: Any) -> Any:
-        lanes = builder.bitcast(builder.fcmp_ordered("<", x, _splat(builder, bound)), ir.IntType(4))
-        return builder.icmp_signed("==", lanes, lanes.type(-1))
-
-    return _emit(types.boolean(_QUAD, types.float64), build)
+    signature = types.boolean(_QUAD, types.float64)
+    return _emit(signature, lambda b, x, bound: emit_all_below(b, x, _splat(b, bound)))
 
 
 @intrinsic
 def exp(_: Any, quad: Any) -> Any:
     """For x <= 0."""
-    return _emit(_QUAD(_QUAD), lambda b, x: emit_exp(b, x, _EXP_FLOOR))
+    return _emit(_QUAD(_QUAD), lambda b, x: emit_exp(b, x, EXP_FLOOR))
 
 
 @intrinsic

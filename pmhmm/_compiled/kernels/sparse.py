@@ -6,7 +6,7 @@ A hidden state need not be fed at every step, so this pass always raises and che
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import helper, routine
+from pmhmm._compiled.kernels.compiling import helper, routine
 from pmhmm._compiled.kernels.forward_backward import (
     LEAST,
     exponentiate,
@@ -18,7 +18,7 @@ from pmhmm._compiled.kernels.simd import fma, load, splat, store, total
 from pmhmm.support.types import Array
 
 
-@helper
+@routine
 def _forward(densities: Array, cells: Array, start: Array, moves: Array, alphas: Array) -> float:
     """Leave the filtered probabilities in `alphas`, and divide each density by its step's mass."""
     width, stride = densities.shape[1], int(len(cells) > 1)
@@ -50,7 +50,7 @@ def _forward(densities: Array, cells: Array, start: Array, moves: Array, alphas:
     return value + np.log(product)
 
 
-@helper
+@routine
 def _backward(
     densities: Array, cells: Array, moves: Array, weights: Array, d_cells: Array, d_start: Array
 ) -> float:
@@ -73,7 +73,7 @@ def _backward(
     return weights[0].sum()
 
 
-@helper
+@routine
 def one_sequence(
     table: Array,
     transition: Array,
@@ -161,7 +161,7 @@ def sparse_pass(
 # The forward-backward pass where each sequence follows one of several transition matrices.
 
 
-@routine
+@helper
 def _add(target: Array, factor: float, source: Array) -> None:
     for i in range(len(target) if factor else 0):
         target[i] += factor * source[i]

@@ -5,7 +5,7 @@ With `add`, a routine adds to its table, as every stream after the first does.
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import routine
+from pmhmm._compiled.kernels.compiling import helper, routine
 from pmhmm._compiled.kernels.simd import exp, load, log, maximum, splat, store
 from pmhmm.support.types import Array
 
@@ -142,7 +142,7 @@ def split_share(share: Array, shares: Array, alpha: float, beta: float, constant
     return constant + ((beta - 1) * np.log1p(-share[0]) if beta != 1 else 0.0)
 
 
-@routine
+@helper
 def _share_counts(counts: Array, alpha: float, beta: float) -> tuple[float, float]:
     events, steps = alpha - 1, alpha + beta - 2
     for k in range(len(counts)):

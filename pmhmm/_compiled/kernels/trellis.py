@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from pmhmm._compiled.kernels import logspace, paths, semi_markov
+from pmhmm._compiled.kernels import logspace, paths, semi_markov, stays
 from pmhmm._compiled.kernels.blocks import dense_pass
 from pmhmm._compiled.kernels.calls import Plan
 from pmhmm._compiled.kernels.forward_backward import blank_table
@@ -300,7 +300,7 @@ class SemiMarkovTrellis(Trellis):
     def gradients(self) -> tuple[float, Array, Array, Array]:
         table, transition, initial, lengths = self._arrays
         weights, d_transition, d_initial = (np.zeros(a.shape) for a in (table, transition, initial))
-        value = semi_markov.over_stays(
+        value = stays.over_stays(
             table,
             transition,
             self.dispersion,

@@ -6,7 +6,8 @@ first rows of `inputs`, and leaves its results in rows of the same padded width.
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import COLLAPSED_BELOW, EMPTY_BELOW, IDENTITY, LOG, routine, run
+from pmhmm._compiled.kernels.calls import COLLAPSED_BELOW, EMPTY_BELOW, IDENTITY, LOG, run
+from pmhmm._compiled.kernels.compiling import helper, routine
 from pmhmm.support.types import Array
 
 _LONGEST_STEP = 2.0
@@ -80,14 +81,14 @@ def closed_step(
     return 0.0
 
 
-@routine
+@helper
 def _linked(value: float, link: int) -> float:
     if link == IDENTITY:
         return value
     return np.log(value) if link == LOG else np.log(value / (1 - value))
 
 
-@routine
+@helper
 def _moved(value: float, link: int, step: float, unit: float) -> float:
     if link == IDENTITY:
         return value + step * unit
@@ -95,7 +96,7 @@ def _moved(value: float, link: int, step: float, unit: float) -> float:
     return grown if link == LOG else grown / (grown + (1 - value))
 
 
-@routine
+@helper
 def _solve(matrix: Array, slope: Array, damping: float, factor: Array, step: Array) -> bool:
     """By Cholesky, with the diagonal raised by `damping` times its size. False if that fails."""
     for i in range(len(step)):
@@ -118,7 +119,7 @@ def _solve(matrix: Array, slope: Array, damping: float, factor: Array, step: Arr
     return True
 
 
-@routine
+@helper
 def _ascent(matrix: Array, slope: Array, factor: Array, step: Array) -> None:
     """Newton's step where the surface is concave, and a damped one where it is not."""
     if _solve(matrix, slope, 0.0, factor, step):
@@ -132,14 +133,14 @@ def _ascent(matrix: Array, slope: Array, factor: Array, step: Array) -> None:
     step.fill(0.0)
 
 
-@routine
+@helper
 def _hold(i: int, matrix: Array, slope: Array) -> None:
     for j in range(len(slope)):
         matrix[i, j] = matrix[j, i] = 0.0
     matrix[i, i], slope[i] = 1.0, 0.0
 
 
-@routine
+@helper
 def _bounded_step(
     matrix: Array, slope: Array, below: Array, above: Array, factor: Array, step: Array
 ) -> None:

@@ -3,22 +3,19 @@
 import ctypes
 import functools
 import hashlib
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import pickle
 from functools import cached_property
 from typing import Any
 
-import llvmlite.binding as llvm
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils
-from numba.core.compiler_lock import global_compiler_lock
 from numba.extending import get_cython_function_address, intrinsic
 
 from pmhmm._compiled.kernels import simd
 from pmhmm._compiled.kernels.blocks import threaded
-from pmhmm._compiled.kernels.calls import CHUNK, Call, Plan, address, named_by
+from pmhmm._compiled.kernels.calls import CHUNK, Call, Plan, address
+from pmhmm._compiled.kernels.compiling import WORD, compiled, emit_address, loop
 from pmhmm._compiled.kernels.formulas import Arguments, Code
 from pmhmm._compiled.tracing.graph import (
     DATA,
@@ -40,13 +37,9 @@ from pmhmm._compiled.tracing.graph import (
 from pmhmm.support.parallel import block_edges, is_long, side_by_side
 from pmhmm.support.types import Array
 
-# LLVM for single nodes, and the compiler that turns a module into a function in memory.
-#
-# A program compiles in hundredths of a second, so nothing is kept on disk.
+# LLVM for single nodes.
 
 _RELATIONS = {np.less: "<", np.less_equal: "<=", np.equal: "=="}
-# Addresses must stay valid, so no engine is ever let go.
-_ENGINES: list[Any] = []
 
 
 @functools.cache
@@ -136,34 +129,13 @@ class Values:
         return simd.builtin(b, operation.__name__, *x)
 
 
-def _target() -> Any:
-    """The processor that Numba compiles for."""
-    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
-    if features is None:
-        features = numba.core.codegen.get_host_cpu_features()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    return target.create_target_machine(name or llvm.get_host_cpu_name(), features, 2, jit=True)
-
-
-def compiled(function: Any) -> int:
-    """The address of a function, which holds in this process only."""
-    with global_compiler_lock:  # LLVM's context is shared with Numba, and is not safe for threads
-        llvm.initialize_native_target()
-        llvm.initialize_native_asmprinter()
-        function.module.triple = llvm.get_process_triple()
-        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(function.module)), _target())
-        engine.finalize_object()
-        _ENGINES.append(engine)
-        return int(engine.get_function_address(function.name))
-
-
 # A graph as one function over all steps and states, with several states in each vector.
 #
 # A node is computed as seldom as it can be: by NumPy and only once if it depends on the data alone,
 # before or after the loop over steps if it depends on the state alone, and otherwise inside.
 
 SEEN = data_input("seen")
-_WORD, _REAL = ir.IntType(64), ir.DoubleType()
+_REAL = ir.DoubleType()
 _NO_STEPS = np.empty((0, 0))
 _COSTLY = (np.exp, np.log, log_ratio, *SPELT_OUT, *EXTERNAL)
 Nodes = tuple[Node, ...]
@@ -174,38 +146,19 @@ class _Writer:
 
     def __init__(self, program: "Program") -> None:
         self.program, self.lanes = program, program.lanes
-        shape = ir.FunctionType(_REAL, [_WORD.as_pointer()])
+        shape = ir.FunctionType(_REAL, [WORD.as_pointer()])
         self.function = ir.Function(ir.Module(), shape, "program")
         self.builder = b = ir.IRBuilder(self.function.append_basic_block())
         places = range(len(Arguments._fields))
-        self.given = Arguments(*(b.load(b.gep(self.function.args[0], [_WORD(i)])) for i in places))
+        self.given = Arguments(*(b.load(b.gep(self.function.args[0], [WORD(i)])) for i in places))
         self.vector = ir.VectorType(_REAL, self.lanes)
 
-    @contextmanager
-    def loop(self, start: Any, end: Any, stride: int, sums: list[Any]) -> Iterator[Any]:
-        """It runs at least once. The body replaces the items of `sums`, which carry over."""
-        b, before = self.builder, self.builder.block
-        body = self.function.append_basic_block()
-        b.branch(body)
-        b.position_at_end(body)
-        index, *running = carried = [b.phi(value.type) for value in (start, *sums)]
-        for variable, value in zip(carried, (start, *sums), strict=True):
-            variable.add_incoming(value, before)
-        sums[:] = running
-        yield index
-        following = b.add(index, _WORD(stride))
-        for variable, value in zip(carried, (following, *sums), strict=True):
-            variable.add_incoming(value, b.block)
-        after = self.function.append_basic_block()
-        b.cbranch(b.icmp_signed("<", following, end), body, after)
-        b.position_at_end(after)
-
     def states(self) -> Any:
-        return self.loop(_WORD(0), self.given.width, self.lanes, [])
+        return loop(self.builder, WORD(0), self.given.width, self.lanes, [])
 
     def _cell(self, array: Any, row: Any, length: Any, column: Any) -> Any:
         b = self.builder
-        offset = b.add(b.mul(_WORD(row) if isinstance(row, int) else row, length), column)
+        offset = b.add(b.mul(WORD(row) if isinstance(row, int) else row, length), column)
         return b.gep(b.inttoptr(array, _REAL.as_pointer()), [offset])
 
     def _pointer(self, array: Any, row: Any, state: Any) -> Any:
@@ -234,7 +187,7 @@ class _Writer:
 
         def leaf(node: Node) -> Any:
             if node in self.program.kept:
-                first = b.mul(_WORD(self.program.kept[node]), self.given.stride)
+                first = b.mul(WORD(self.program.kept[node]), self.given.stride)
                 return self.load(self.given.kept, b.add(first, step), state)
             if node not in rows:
                 return None
@@ -250,7 +203,7 @@ class _Writer:
         if program.table is not None:
             new = values[program.table]
             new = b.select(values.is_true(values[SEEN]), new, zero) if program.gaps else new
-            adding = b.icmp_signed("!=", self.given.add, _WORD(0))
+            adding = b.icmp_signed("!=", self.given.add, WORD(0))
             self.store(b.select(adding, b.fadd(old, new), new), table, step, state)
             return
         weight = b.fmul(old, values[SEEN]) if program.gaps else old
@@ -269,14 +222,14 @@ class _Writer:
                 self.store(values[node], given.slots, program.slot[node], state)
             for node in program.totals:
                 self.store(values.constant(0.0), given.slots, program.slot[node], state)
-        with self.loop(_WORD(0), given.n_steps, CHUNK, []) as first, self.states() as state:
-            end = b.add(first, _WORD(CHUNK))
+        with loop(self.builder, WORD(0), given.n_steps, CHUNK, []) as first, self.states() as state:
+            end = b.add(first, WORD(CHUNK))
             end = b.select(b.icmp_signed("<", end, given.n_steps), end, given.n_steps)
             stored = self.of_states(state, program.slot)
             steady = {node: stored[node] for node in program.steady}
             so_far = [stored[node] for node in program.totals]
             sums = [stored.constant(0.0) for _ in so_far]
-            with self.loop(first, end, 1, sums) as step:
+            with loop(self.builder, first, end, 1, sums) as step:
                 self.step(self.of_step(step, state, steady), step, state, sums)
             for node, old, new in zip(program.totals, so_far, sums, strict=True):
                 self.store(b.fadd(old, new), given.slots, program.slot[node], state)
@@ -284,7 +237,7 @@ class _Writer:
     def write(self) -> Any:
         program = self.program
         if program.has_steps:
-            with self.builder.if_then(self.builder.icmp_signed(">", self.given.n_steps, _WORD(0))):
+            with self.builder.if_then(self.builder.icmp_signed(">", self.given.n_steps, WORD(0))):
                 self.steps()
         with self.states() as state:
             values = self.of_states(state, program.slot)
@@ -321,8 +274,7 @@ class Program:
         self.slot = {node: len(results) + i for i, node in enumerate(self.steady + self.totals)}
         self.n_slots = len(results) + len(self.slot)
         self.has_steps = table is not None or bool(self.totals)
-        function = _Writer(self).write()
-        self.entry, self.text = compiled(function), str(function.module)
+        self.entry = compiled(_Writer(self).write())
 
     def bind(
         self,
@@ -390,29 +342,6 @@ def program(
 # A formula of steps and states with its gradients, in a form that can be pickled and cached.
 
 
-def _digest(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()[:24]
-
-
-def _linked(program: Program) -> Any:
-    """A function for Numba code, which links the program into that code and gives its address."""
-    name = f"pmhmm_{_digest(program.text)}"
-
-    def generate(context: Any, builder: Any, *_: Any) -> Any:
-        # A module of its own, which PyTensor's fast maths does not reach.
-        module = llvm.parse_assembly(program.text)
-        module.data_layout = builder.module.data_layout
-        module.get_function("program").name = name
-        library = context.codegen().create_library(name)
-        library.add_llvm_module(module)
-        context.add_linking_libs([library])
-        word = ir.IntType(64)
-        shape = ir.FunctionType(ir.DoubleType(), [word.as_pointer()])
-        return builder.ptrtoint(cgutils.get_or_insert_function(builder.module, shape, name), word)
-
-    return intrinsic(lambda typing: (numba.int64(), generate))
-
-
 class Formula:
     """Its `root` depends on `n_parameters` inputs of the state, and on data."""
 
@@ -463,13 +392,17 @@ class Formula:
         n_slots = max(table.n_slots, gradients.n_slots)
         return Code(table.entry, gradients.entry, n_slots, len(table.features))
 
-    def linked_code(self) -> tuple[Callable[[], Code], str]:
-        """`code` for Numba functions that are cached on disk, and a key for that cache."""
-        table, gradients = map(_linked, self._programs)
-        n_slots, n_features = self.code.n_slots, self.code.n_table_features
-        key = _digest("".join(each.text for each in self._programs) + f"{n_slots} {n_features}")
+    def entry(self, program: int) -> int:
+        return self._programs[program].entry
 
-        def code() -> Code:
-            return Code(table(), gradients(), n_slots, n_features)
+    def linked_code(self) -> tuple[Any, str]:
+        """A function that gives `code` to Numba code that is cached, and a key for that cache."""
+        sizes = self.code.n_slots, self.code.n_table_features
 
-        return numba.njit(named_by(key, code)), key
+        def generate(context: Any, builder: Any, signature: Any, _: Any) -> Any:
+            entries = (functools.partial(self.entry, program) for program in range(2))
+            words = [emit_address(context, builder, entry) for entry in entries]
+            return context.make_tuple(builder, signature.return_type, [*words, *map(WORD, sizes)])
+
+        key = hashlib.sha256(pickle.dumps((self, sizes))).hexdigest()[:24]
+        return intrinsic(lambda _: (numba.typeof(Code(0, 0, 0, 0))(), generate)), key

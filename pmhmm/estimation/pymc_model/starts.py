@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from pymc.distributions import transforms
 
-from pmhmm._compiled.kernels.calls import raise_pending
+from pmhmm._compiled.kernels.compiling import raise_pending
 from pmhmm._compiled.kernels.lbfgs import lbfgs
 from pmhmm._compiled.kernels.trellis import SemiMarkovTrellis, Trellis
 from pmhmm.distribution.tensors import links_of

@@ -1,0 +1,253 @@
+"""How kernels are compiled and cached, and how machine code calls them.
+
+Numba would copy a callee into each of its callers, and optimise it again there. So only a helper
+is copied. A kernel is compiled once, and other machine code asks Python for its address at the
+first call. A branch that is never taken, such as the pass in logarithms, is then never compiled.
+"""
+
+import ctypes
+import functools
+import hashlib
+import multiprocessing
+import pickle
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import llvmlite.binding as llvm
+import numba
+from llvmlite import ir
+from numba import types
+from numba.core import cgutils, event
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.registry import cpu_target
+from numba.extending import intrinsic
+
+# Numba checks only a kernel's own file, so a changed helper would leave a stale cache behind.
+DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
+).hexdigest()[:10]
+WORD = ir.IntType(64)
+
+
+class _Pending(threading.local):
+    """An exception cannot pass through compiled code, so it waits here."""
+
+    error: BaseException | None = None
+
+
+PENDING = _Pending()
+
+
+def raise_pending() -> None:
+    """Raise what a Python call raised, once the compiled code around it has returned."""
+    if (error := PENDING.error) is not None:
+        PENDING.error = None
+        raise error
+
+
+# Addresses differ between processes, so code that is cached on disk holds a request for one.
+
+
+@ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
+def _answer(request: int, size: int) -> int:
+    try:
+        return 0 if PENDING.error else int(pickle.loads(ctypes.string_at(request, size))())
+    except BaseException as error:
+        PENDING.error = error
+        return 0
+
+
+llvm.add_symbol("pmhmm_answer", ctypes.cast(_answer, ctypes.c_void_p).value)
+
+
+def emit_request(builder: Any, function: Callable[[], int]) -> Any:
+    """Code that calls a Python function, which must pickle. It gives 0 if that raises."""
+    module, text = builder.module, cgutils.make_bytearray(pickle.dumps(function))
+    request = cgutils.global_constant(module, module.get_unique_name("request"), text)
+    answer = cgutils.get_or_insert_function(
+        module, ir.FunctionType(WORD, [WORD, WORD]), "pmhmm_answer"
+    )
+    return builder.call(answer, [builder.ptrtoint(request, WORD), WORD(text.type.count)])
+
+
+def emit_address(context: Any, builder: Any, find: Callable[[], int]) -> Any:
+    """Numba code for the address that `find` gives. It asks only the first time."""
+    slot = cgutils.add_global_variable(builder.module, WORD, "address")
+    slot.linkage, slot.initializer = "internal", WORD(0)
+    with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
+        found = emit_request(builder, find)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, found)):
+            context.call_conv.return_user_exc(builder, RuntimeError, ("Compiling was stopped.",))
+        builder.store(found, slot)
+    return builder.load(slot)
+
+
+def named_by(key: str, function: Any) -> Any:
+    """Numba takes two cached functions of one name for the same, so a name must tell its code."""
+    function.__qualname__ = f"{function.__name__}_{key}"
+    return function
+
+
+def _dispatcher(function: Any, **options: Any) -> Any:
+    named_by(DIGEST, function)
+    # Numba hands a caller's fastmath down to what it calls, and caches the result for everyone.
+    # PyTensor turns it on, and its reordering would undo the rounding in `simd.exp`.
+    options |= {"error_model": "numpy", "fastmath": False, "no_cfunc_wrapper": True}
+    try:
+        return numba.njit(cache=True, **options)(function)
+    except RuntimeError:  # no folder is writable: compile in every process instead
+        return numba.njit(**options)(function)
+
+
+class Kernel:
+    """A function that is compiled on first use, and kept on disk."""
+
+    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+        functools.update_wrapper(self, function)
+        self.name, self.dispatcher = function.__name__, _dispatcher(function, **options)
+        self._for_python = function if options.get("no_cpython_wrapper") else self.dispatcher
+        # Any other result has a type that only compiling can tell.
+        known: dict[Any, Any] = {float: types.float64, None: types.none}
+        self.result = known.get(function.__annotations__.get("return", Any))
+
+    def __reduce__(self) -> str:
+        return self.name
+
+    def __call__(self, *arguments: Any, **named: Any) -> Any:
+        try:
+            return self._for_python(*arguments, **named)
+        except RuntimeError:
+            raise_pending()
+            raise
+
+    def _compiled(self, arguments: tuple[Any, ...]) -> Any:
+        self.dispatcher.compile(arguments)
+        return self.dispatcher.overloads[arguments]
+
+    def address(self, arguments: tuple[Any, ...]) -> int:
+        """For these types of arguments, which it takes in Numba's own way."""
+        compiled = self._compiled(arguments)
+        if self.result not in (None, compiled.signature.return_type):
+            raise TypeError(f"{self.name} does not return what its annotation says.")
+        with global_compiler_lock:
+            return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
+
+    def _typed(self, given: Any) -> tuple[Any, Any]:
+        arguments = tuple(map(types.unliteral, given))
+        result = self.result or self._compiled(arguments).signature.return_type
+
+        def generate(context: Any, builder: Any, _: Any, packed: Any) -> Any:
+            convention = context.call_conv
+            address = emit_address(context, builder, functools.partial(self.address, arguments))
+            shape = convention.get_function_type(result, arguments).as_pointer()
+            values = cgutils.unpack_tuple(builder, packed[0])
+            status, value = convention.call_function(
+                builder, builder.inttoptr(address, shape), result, arguments, values
+            )
+            with cgutils.if_unlikely(builder, status.is_error):
+                convention.return_status_propagate(builder, status)
+            return value
+
+        return result(types.StarArgTuple.from_types(arguments)), generate
+
+    @functools.cached_property
+    def _numba_type_(self) -> Any:
+        """What Numba takes it for, where compiled code calls it."""
+        called = intrinsic(lambda _, *given: self._typed(given))
+        cpu_target.typing_context.refresh()
+        return cpu_target.typing_context.resolve_value_type(called)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """For Python to call, without the GIL, and for compiled code."""
+    return Kernel(function, nogil=True)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """A kernel for plans and compiled code, which compiles sooner. Python runs it uncompiled."""
+    return Kernel(function, no_cpython_wrapper=True)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A small function, which is copied into the kernels that call it."""
+    return _dispatcher(function, no_cpython_wrapper=True)
+
+
+def lean(function: Callable[..., Any], **options: Any) -> Any:
+    """A `helper` that makes no array, and so need not count references to the slices it takes."""
+    return _dispatcher(function, no_cpython_wrapper=True, _nrt=False, **options)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A `lean` helper for a hot loop, where not even a call may remain."""
+    return lean(function, forceinline=True)
+
+
+class _CompileNotice(event.Listener):
+    """Explains the pause on a new machine. Loading from the cache raises no event."""
+
+    said = False
+
+    def on_start(self, happening: Any) -> None:
+        module = happening.data["dispatcher"].py_func.__module__ or ""
+        if self.said or not module.startswith(str(__package__)):
+            return
+        self.said = True
+        if multiprocessing.parent_process() is None:
+            print("pmhmm: compiling kernels (each only once on this machine) ...", file=sys.stderr)
+
+    def on_end(self, happening: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _CompileNotice())
+
+
+# Functions that are written in LLVM compile in hundredths of a second, so none is kept on disk.
+
+# Addresses must stay valid, so no engine is ever let go.
+_ENGINES: list[Any] = []
+
+
+@contextmanager
+def loop(builder: Any, start: Any, end: Any, stride: int, values: list[Any]) -> Iterator[Any]:
+    """It runs at least once. The body replaces the items of `values`, which carry over."""
+    b, before, body = builder, builder.block, builder.append_basic_block()
+    b.branch(body)
+    b.position_at_end(body)
+    index, *running = carried = [b.phi(value.type) for value in (start, *values)]
+    for variable, value in zip(carried, (start, *values), strict=True):
+        variable.add_incoming(value, before)
+    values[:] = running
+    yield index
+    following = b.add(index, WORD(stride))
+    for variable, value in zip(carried, (following, *values), strict=True):
+        variable.add_incoming(value, b.block)
+    after = b.append_basic_block()
+    b.cbranch(b.icmp_signed("<", following, end), body, after)
+    b.position_at_end(after)
+
+
+def _target() -> Any:
+    """The processor that Numba compiles for."""
+    name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
+    if features is None:
+        features = numba.core.codegen.get_host_cpu_features()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    return target.create_target_machine(name or llvm.get_host_cpu_name(), features, 2, jit=True)
+
+
+def compiled(function: Any) -> int:
+    """The address of an LLVM function, which holds in this process only."""
+    with global_compiler_lock:  # LLVM's context is shared with Numba, and is not safe for threads
+        llvm.initialize_native_target()
+        llvm.initialize_native_asmprinter()
+        function.module.triple = llvm.get_process_triple()
+        engine = llvm.create_mcjit_compiler(llvm.parse_assembly(str(function.module)), _target())
+        engine.finalize_object()
+        _ENGINES.append(engine)
+        return int(engine.get_function_address(function.name))
