@@ -139,7 +139,7 @@ class Weibull(Univariate):
 
     def log_tails(self, y: Array, p: Params, exposure: Array) -> tuple[Array, Array]:
         log_hazard = p["alpha"] * (np.log(y) - np.log(p["beta"]))
-        hazard = np.exp(log_hazard)
+        hazard = np.exp(np.minimum(log_hazard, 300.0))  # beyond which its derivatives overflow
         return np.where(hazard < 1e-5, log_hazard - hazard / 2, np.log1p(-np.exp(-hazard))), -hazard
 
     def marginal(self, p: Params, exposure: Array) -> Marginal:

@@ -68,7 +68,7 @@ class Normal(Univariate):
         return laws.Normal(p["mu"], p["sigma"]).logpdf(y)
 
     def log_tails(self, y: Array, p: Params, exposure: Array) -> tuple[Array, Array]:
-        z = (self.working(y) - p["mu"]) / p["sigma"]
+        z = (y - p["mu"]) / p["sigma"]
         return log_ndtr(z), log_ndtr(-z)
 
     def width(self, p: Params) -> Array:
@@ -136,6 +136,9 @@ class LogNormal(Normal):
 
     def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
         return super().logpdf(np.log(y), p, exposure) - np.log(y)
+
+    def log_tails(self, y: Array, p: Params, exposure: Array) -> tuple[Array, Array]:
+        return super().log_tails(np.log(y), p, exposure)
 
     def sort_key(self, params: Params) -> Array:
         return params["mu"] + params["sigma"] ** 2 / 2

@@ -116,7 +116,11 @@ class Univariate(Family):
         if defined & {"parameters", "layout"} and "traits" not in defined:
             # A parent's traits know only the parent's parameters.
             cls.traits = Univariate.traits  # type: ignore[method-assign]
-        if defined & {"logpdf", "marginal"} and "log_tails" not in defined:
+        # Tails that are inherited from further up than the density belong to another one.
+        nearest = next(
+            vars(c) for c in cls.__mro__ if {"logpdf", "marginal", "log_tails"} & {*vars(c)}
+        )
+        if "log_tails" not in nearest:
             cls.log_tails = Univariate.log_tails  # type: ignore[method-assign]
 
     def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:

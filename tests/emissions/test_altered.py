@@ -284,3 +284,43 @@ def test_tails_that_have_a_formula_are_compiled_and_agree_with_scipy(family, wra
     np.testing.assert_allclose(
         problem.table(estimate)[has_mass], np.log(masses[has_mass] * (1 + is_rounded)), atol=1e-9
     )
+
+
+class _Laplace:
+    def logpdf(self, y, p, exposure):
+        return -abs(y - p["mu"]) / p["sigma"] - np.log(2 * p["sigma"])
+
+    def marginal(self, p, exposure):
+        return em.Marginal(stats.laplace, loc=p["mu"], scale=p["sigma"])
+
+
+class _MixedIn(_Laplace, em.Normal):
+    name = "mixed_in"
+
+
+class _OtherScale(em.Normal):
+    name = "other_scale"
+
+    def working(self, y):
+        return np.arcsinh(y)
+
+
+@pytest.mark.parametrize(("family", "law"), [(_MixedIn, stats.laplace), (_OtherScale, stats.norm)])
+def test_a_subclass_is_rounded_by_its_own_tails(family, law):
+    y = np.array([0.0, 1, 2, 6, 3])
+    model = pmhmm.FrozenHMM([[1.0]], em.Rounded(family(), 1), {"mu": [1], "sigma": [1.5]})
+    due = np.log(law.cdf(y + 0.5, 1, 1.5) - law.cdf(y - 0.5, 1, 1.5)).sum()
+    assert model.loglik(y) == pytest.approx(due)
+
+
+@pytest.mark.parametrize(
+    ("family", "params"),
+    [
+        ("weibull", {"alpha": [1e6, 1], "beta": [5.1, 10]}),
+        ("normal", {"mu": [5, 9], "sigma": [1e-10, 9]}),
+    ],
+)
+def test_a_rounded_state_on_one_value_has_a_gradient(family, params):
+    y = np.where(np.arange(60) < 30, 5.0, 1 + np.arange(60) * 7 % 23)
+    model = pmhmm.FrozenHMM(TRANSITION, em.Rounded(family, 1), params)
+    assert pmhmm.fit(y, start=model, method="direct").loglik > model.loglik(y) + 1

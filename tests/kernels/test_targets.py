@@ -77,3 +77,32 @@ def test_a_first_call_through_pytensor_on_a_processor_without_fma(tmp_path):
     logs = np.random.default_rng(0).normal(0, 3, (200, 2))
     exact = oracle.in_logs(logs, np.array([[0.9, 0.1], [0.2, 0.8]]), np.full(2, 0.5))[0]
     assert float(printed) == pytest.approx(exact, rel=1e-12)
+
+
+INTERRUPTED = """
+import os, signal, threading, numpy as np
+from pmhmm._compiled.kernels import checked
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job ignores it
+chain = np.array([[[0.9, 0.1], [0, 1]]]), np.array([[1.0, 0]])
+logs = np.zeros((4_000_000, 2))
+checked.likelihood(logs[:10], *chain, np.array([10]))
+logs[:10, 0], logs[10:, 1] = -500, -1  # which needs the pass in logarithms, for the first time
+try:
+    threading.Timer(0.02, os.kill, (os.getpid(), signal.SIGINT)).start()
+    checked.likelihood(logs, *chain, np.array([len(logs)]))
+    threading.Event().wait(5)
+except KeyboardInterrupt:
+    print(checked.likelihood(logs[:20], *chain, np.array([20]))[0])
+"""
+
+
+@pytest.mark.slow
+def test_an_interrupt_just_before_a_request_is_raised_and_leaves_no_trace():
+    assert float(subprocess.check_output([sys.executable, "-c", INTERRUPTED])) < -500
+
+
+def test_a_failure_under_other_numba_code_is_its_cause_and_is_then_forgotten():
+    with pytest.raises(RuntimeError) as caught:
+        numba.njit(lambda x: _branching(x))(1.5)
+    assert isinstance(caught.value.__cause__, numba.TypingError)
+    assert Plan([bind(_branching, x=-2.5)])() == -2.5

@@ -95,7 +95,7 @@ def _spreader(reals: tuple[bool, ...]) -> int:
     shape = ir.FunctionType(ir.IntType(32), [value.type for value in values])
     status = b.call(b.inttoptr(entry, shape.as_pointer()), values)
     with b.if_then(b.icmp_signed("!=", status, status.type(0))):
-        emit_request(b, _out_of_memory)
+        emit_request(b, _out_of_memory, values[1])
         b.ret(real(math.nan))
     b.ret(b.load(values[0]))
     return compiled(function)

@@ -37,6 +37,7 @@ class _Pending(threading.local):
     """An exception cannot pass through compiled code, so it waits here."""
 
     error: BaseException | None = None
+    taken: BaseException | None = None
 
 
 PENDING = _Pending()
@@ -52,26 +53,40 @@ def raise_pending() -> None:
 # Addresses differ between processes, so code that is cached on disk holds a request for one.
 
 
-@ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_void_p, ctypes.c_int64)
-def _answer(request: int, size: int) -> int:
+class CompilingStopped(RuntimeError):
+    """Numba code raises it where it got no address. It takes the pending error as its cause."""
+
+    def __init__(self, *message: str) -> None:
+        super().__init__(*message)
+        # Numba makes it twice.
+        PENDING.taken, PENDING.error = PENDING.error or PENDING.taken, None
+        self.__cause__ = PENDING.taken
+
+
+@ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.POINTER(ctypes.c_int64))
+def _answer(request: int, size: int, answer: Any) -> None:
     try:
-        return 0 if PENDING.error else int(pickle.loads(ctypes.string_at(request, size))())
+        if not PENDING.error:
+            answer[0] = pickle.loads(ctypes.string_at(request, size))()
     except BaseException as error:
         PENDING.error = error
-        return 0
 
 
 llvm.add_symbol("pmhmm_answer", ctypes.cast(_answer, ctypes.c_void_p).value)
 
 
-def emit_request(builder: Any, function: Callable[[], int]) -> Any:
-    """Code that calls a Python function, which must pickle. It gives 0 if that raises."""
+def emit_request(builder: Any, function: Callable[[], int], answer: Any) -> None:
+    """Code that sets `answer` by a Python function, which must pickle, unless that raises."""
     module, text = builder.module, cgutils.make_bytearray(pickle.dumps(function))
     request = cgutils.global_constant(module, module.get_unique_name("request"), text)
-    answer = cgutils.get_or_insert_function(
-        module, ir.FunctionType(WORD, [WORD, WORD]), "pmhmm_answer"
-    )
-    return builder.call(answer, [builder.ptrtoint(request, WORD), WORD(text.type.count)])
+    shape = ir.FunctionType(ir.VoidType(), [WORD, WORD, answer.type])
+    arguments = builder.ptrtoint(request, WORD), WORD(text.type.count), answer
+    builder.call(cgutils.get_or_insert_function(module, shape, "pmhmm_answer"), arguments)
+
+
+def _interrupted() -> int:
+    """A Ctrl-C during machine code is raised on the way into `_answer`, and is lost there."""
+    raise KeyboardInterrupt
 
 
 def emit_address(context: Any, builder: Any, find: Callable[[], int]) -> Any:
@@ -79,10 +94,10 @@ def emit_address(context: Any, builder: Any, find: Callable[[], int]) -> Any:
     slot = cgutils.add_global_variable(builder.module, WORD, "address")
     slot.linkage, slot.initializer = "internal", WORD(0)
     with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
-        found = emit_request(builder, find)
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, found)):
-            context.call_conv.return_user_exc(builder, RuntimeError, ("Compiling was stopped.",))
-        builder.store(found, slot)
+        emit_request(builder, find, slot)
+        with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
+            emit_request(builder, _interrupted, slot)
+            context.call_conv.return_user_exc(builder, CompilingStopped, ("Compiling stopped.",))
     return builder.load(slot)
 
 
@@ -120,9 +135,8 @@ class Kernel:
     def __call__(self, *arguments: Any, **named: Any) -> Any:
         try:
             return self._for_python(*arguments, **named)
-        except RuntimeError:
-            raise_pending()
-            raise
+        except CompilingStopped as stopped:
+            raise stopped.__cause__ or stopped from None
 
     def _compiled(self, arguments: tuple[Any, ...]) -> Any:
         self.dispatcher.compile(arguments)

@@ -413,6 +413,13 @@ def total(term: Any) -> Any:
 # Derivatives of a graph, as further graphs.
 
 _MOST_TERMS = 24
+
+
+def _normal_hazard(log_cdf: Any, x: Any) -> Any:
+    """The density over the distribution function. Far out their logarithms would cancel."""
+    return np.where(x < -300, -x - 1 / x, np.exp(-0.5 * x * x - LOG_ROOT_TAU - log_cdf))
+
+
 # Each takes the node, its first argument and that argument's derivative.
 _CHAIN_RULES: dict[Any, Callable[[Any, Any, Any], Any]] = {
     np.reciprocal: lambda f, x, dx: -f * (f * dx),
@@ -427,7 +434,7 @@ _CHAIN_RULES: dict[Any, Callable[[Any, Any, Any], Any]] = {
     special.digamma: lambda f, x, dx: trigamma(x) * dx,
     special.i0e: lambda f, x, dx: (special.i1e(x) - np.where(x < 0, -f, f)) * dx,
     special.i1e: lambda f, x, dx: (special.i0e(x) - f / x - np.where(x < 0, -f, f)) * dx,
-    special.log_ndtr: lambda f, x, dx: np.exp(-0.5 * x * x - LOG_ROOT_TAU - f) * dx,
+    special.log_ndtr: lambda f, x, dx: _normal_hazard(f, x) * dx,
 }
 
 
