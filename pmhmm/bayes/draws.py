@@ -13,7 +13,7 @@ import xarray as xr
 
 from pmhmm.bayes.specification import Specification
 from pmhmm.model.base import Model
-from pmhmm.model.coordinates import Coordinates
+from pmhmm.model.coordinates import means_and_covariances
 from pmhmm.model.labellings import Labellings
 from pmhmm.model.objective import CompiledObjective
 from pmhmm.parameters.layout import STATE_DIMS, ComponentOrder
@@ -216,7 +216,7 @@ class BuiltInDraws(ModelDraws):
         self.angles = frozenset(name for name, item in layout.items() if item.kind == "angle")
         points = spec.points(self.draws)
         template = points[np.isfinite(points).all(axis=1).argmax()]
-        self.coordinates = Coordinates(spec.problem, spec.structure, template)
+        self.coordinates = spec.coordinates(template)
 
     @cached_property
     def _density(self) -> CompiledObjective:
@@ -240,8 +240,13 @@ class BuiltInDraws(ModelDraws):
         """A row's log ratios are nearest to normal against the cell that is largest on average."""
         other, structure = copy.copy(self), self.spec.structure
         mean, fixed = self.spec.points(draws).mean(axis=0), structure.fixed_point
+        # The tails of an empty state are too heavy for plain means.
+        for centres, matrices in means_and_covariances(structure).items():
+            named = structure.named(mean)
+            named[centres][...] = np.median(draws[centres], axis=0)
+            named[matrices][...] = np.linalg.inv(np.linalg.inv(draws[matrices]).mean(axis=0))
         template = np.where(np.isnan(fixed), mean, fixed)
-        other.coordinates = Coordinates(self.spec.problem, structure, template)
+        other.coordinates = self.spec.coordinates(template)
         vars(other).pop("_density", None)
         return other
 

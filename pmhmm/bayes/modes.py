@@ -223,9 +223,9 @@ def find_modes(spec: Specification, near: Sequence[Estimate], most: int = 1) -> 
     if not structure.n_params:
         raise ValueError("Every parameter is fixed, so there is nothing to draw. Free one.")
     softened = [_softened(spec, estimate) for estimate in near] or [_softened(spec, None)]
-    density = spec.density(softened[0][0])
     if not near:  # with no data to go by, each variable starts near the unit of its scale
-        point = density.coordinates.constrain(rng.normal(0, 0.3, (1, density.coordinates.size)))[0]
+        coordinates = spec.coordinates(softened[0][0])
+        point = coordinates.constrain(rng.normal(0, 0.3, (1, coordinates.size)))[0]
         return [_mode_at(spec, point, np.empty(0), is_top=False)]
     if structure.intercepts:  # their joint mode lies far from most of the posterior
         named = structure.named(softened[0])
@@ -233,13 +233,31 @@ def find_modes(spec: Specification, near: Sequence[Estimate], most: int = 1) -> 
             named[sd][1] = named[sd].max(axis=0)
         return [_mode_at(spec, softened[0][1], np.empty(0), is_top=False)]
     tops = distinct(
-        (_above(density, each, rng) for each in softened),
+        (_above(spec.density(each[0]), each, rng) for each in softened),
         lambda point: problem.weights(structure.estimate(point)),
         visible_labellings(structure),
         most,
     )
     modes = [_mode_at(spec, point, weights, is_top=True) for point, weights in tops]
     return sorted(modes, key=lambda mode: -mode.log_mass)
+
+
+def with_empty_states(spec: Specification, modes: list[Mode], smaller: Estimate) -> list[Mode]:
+    """With the regions where states have no steps, if they hold the most mass.
+
+    Such a region need not have a peak. It does once every step is known to be in another state.
+    """
+    data, n = spec.problem.data, spec.structure.n_states
+    start, possible = starts.duplicated(smaller, 0), np.ones(n, dtype=bool)
+    for state in [n - 1, *np.argsort(spec.problem.weights(smaller).sum(axis=0))[:-1]]:
+        possible[state] = False
+        known = data.changed(known_states=np.tile(possible, (len(data), 1)))
+        (mode,) = find_modes(replace(spec, problem=spec.problem.on(known)), [start])
+        if mode.log_mass > modes[0].log_mass > -np.inf:
+            modes = [mode, *modes]
+        elif -np.inf < mode.log_mass < modes[0].log_mass - 2 * _CLOSE:  # the data need that state
+            break
+    return modes
 
 
 @np.errstate(all="ignore")

@@ -21,6 +21,7 @@ from pmhmm.bayes.modes import (
     missed_share,
     spaced,
     visible_labellings,
+    with_empty_states,
 )
 from pmhmm.bayes.prior_mass import Mass, prior_mass
 from pmhmm.bayes.relabel import relabelled_groups
@@ -28,7 +29,7 @@ from pmhmm.bayes.specification import RECORD, Specification
 from pmhmm.estimation import starts
 from pmhmm.estimation.nested import is_by_size
 from pmhmm.estimation.starts import Initialisers
-from pmhmm.model.coordinates import Coordinates
+from pmhmm.model.coordinates import means_and_covariances
 from pmhmm.model.labellings import Labellings
 from pmhmm.model.objective import CELLS_A_CALL, Objective
 from pmhmm.model.problem import Problem
@@ -164,8 +165,7 @@ def check_room(nuts: NutsOptions, n_params: int) -> None:
 
 
 def points_of(spec: Specification, sampler: Sampler) -> Array:
-    around = Coordinates(spec.problem, spec.structure, sampler.template, one_turn=True)
-    return around.constrain(sampler.draws.places)
+    return spec.coordinates(sampler.template, one_turn=True).constrain(sampler.draws.places)
 
 
 def resampled(
@@ -363,6 +363,9 @@ class BuiltInPosterior(Posterior):
             if thorough or not structure.labellings.complete:
                 near += in_other_roles(spec, near[:1])
         modes = find_modes(spec, near, most)
+        # A state of single values is so small that chains empty it, and fill it again, unaided.
+        if near and self.smaller and structure.chain.is_free and means_and_covariances(structure):
+            modes = with_empty_states(spec, modes, self.smaller)
         if thorough and structure.numbered_by_size and not structure.exchangeable:
             # A formula for one state is for the state of that rank, as in a fit.
             ranked = (

@@ -120,10 +120,12 @@ class Specification(BuiltInModel):
     def __getstate__(self) -> dict[str, Any]:
         return {key: value for key, value in vars(self).items() if key != "_engine"}
 
+    def coordinates(self, template: Array, one_turn: bool = False) -> Coordinates:
+        return Coordinates(self.problem, self.structure, template, one_turn=one_turn, local=True)
+
     def density(self, template: Array, one_turn: bool = False) -> CompiledObjective:
         """The log posterior in the coordinates around a point, with all constants but the mass."""
-        coordinates = Coordinates(self.problem, self.structure, template, one_turn=one_turn)
-        return CompiledObjective(self._engine, coordinates, jacobian=True)
+        return CompiledObjective(self._engine, self.coordinates(template, one_turn), jacobian=True)
 
     def log_prior(self, values: Params) -> Array:
         """On the scale in which it is stated, up to a constant, and without random intercepts."""

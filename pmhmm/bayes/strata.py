@@ -205,6 +205,10 @@ def _balanced(logs: Array, allowed: Array) -> tuple[Array, Array]:
     where later places have little use for it (Chen, Diaconis, Holmes and Liu 2005).
     """
     logs = np.where(allowed[..., None], logs, -np.inf)
+    # Each state starts in its likeliest place. Otherwise the wide place of an empty state would
+    # claim the others, for more rounds than there are.
+    best = logs.max(axis=0)
+    logs -= best
     top = logs.max(axis=1, keepdims=True)
     fits = np.maximum(np.exp(logs - top), 1e-40) * allowed[..., None]
     rows = np.ones(fits.shape[1:])
@@ -213,7 +217,8 @@ def _balanced(logs: Array, allowed: Array) -> tuple[Array, Array]:
         rows = 1 / np.einsum("kjn,jn->kn", fits, columns)
     chances = fits * rows[:, None] * columns
     rest = np.maximum(1 - chances, _TINY)
-    score = (top[:, 0] - np.log(rows) - np.log(columns) + (rest * np.log(rest)).sum(1)).sum(axis=0)
+    scales = best + top[:, 0] - np.log(rows) - np.log(columns)
+    score = (scales + (rest * np.log(rest)).sum(1)).sum(axis=0)
     later = np.zeros(chances.shape)
     later[:-1] = np.cumsum(chances[:0:-1], axis=0)[::-1]
     return score, (chances + _TINY * allowed[..., None]) / (later + _TINY)
@@ -289,10 +294,10 @@ class Strata:
             each = zip(mean[..., None], 1 / variance, strict=True)
             squares = np.array([precision @ (by_state - m) ** 2 for m, precision in each])
             logs = np.log1p(np.fmin(squares, 1e300) / _FREEDOM) * -(_FREEDOM + mean.shape[1]) / 2
-            constant = np.log(share) - np.log(variance).sum() / 2
+            logs -= np.log(variance).sum(axis=1)[:, None, None] / 2
             for allowed in self.allowed:
                 score, weights = _balanced(logs, allowed)
-                options.append((score + constant, weights))
+                options.append((score + np.log(share), weights))
         return np.array([score for score, _ in options]), [weights for _, weights in options]
 
     def _picks(self, references: list[Reference], features: Array) -> Picks:

@@ -3,6 +3,7 @@
 Direct maximisation, standard errors, NUTS and the bridge all work in these coordinates.
 """
 
+import itertools
 from abc import ABC, abstractmethod
 from functools import cached_property
 from typing import Any
@@ -68,7 +69,7 @@ class Singles(Block):
     def calls(
         self, values: Array, d_values: Array, jacobian: float, **x: Array
     ) -> tuple[Call, Call]:
-        given: dict[str, Any] = x | {"values": values.reshape(-1), "d_values": d_values.reshape(-1)}
+        given: dict[str, Any] = x | {"values": values, "d_values": d_values}
         given |= {"source": self.source, "link": self.code, "power": jacobian * self.power}
         given |= {"centre": self.centre, "scale": self.scale}
         return bind(kernels.singles, **given), bind(kernels.singles_gradient, **given)
@@ -139,11 +140,73 @@ class Covariances(Block):
         return bind(kernels.covariances, **given), bind(kernels.covariances_gradient, **given)
 
 
+class Normals(Block):
+    """Each state's mean and then its covariance, relative to a template's mean m and factor R.
+
+    The covariance has the Cholesky factor L = R / A, and the mean is m + L b. The coordinates are
+    b, and the lower triangle of A with a log diagonal. A state without steps has its conjugate
+    prior as its posterior, whose tails are too heavy for NUTS and the bridge. In these coordinates
+    it is nearly normal (Bartlett 1933).
+    """
+
+    def __init__(self, item: Parameter, means: Array, matrices: Array, first: int) -> None:
+        n, full = means.shape[-1], item.kind == "full"
+        self.centres = contiguous(means.reshape(-1, n)).copy()
+        self.roots = np.linalg.cholesky(matrices.reshape(-1, n, n))
+        self.varied = np.vstack([np.tri(n) if full else np.eye(n), np.ones(n)]) > 0
+        self.source = _numbered(np.tile(self.varied, (len(self.roots), 1, 1)), first)
+        self.size = len(self.roots) * int(self.varied.sum())
+        self.power = 2.0 * n + 1 - np.arange(n) if full else np.full(n, 3.0)
+        logs = np.log(np.einsum("kii->ki", self.roots))
+        self.constant = (np.log(2) + (n + 2 if full else 3) * logs).sum()
+
+    def _split(self, values: Array) -> tuple[Array, Array]:
+        means, matrices = np.split(values, [self.centres.size], axis=-1)
+        leading = values.shape[:-1]
+        return means.reshape(*leading, *self.centres.shape), matrices.reshape(
+            *leading, *self.roots.shape
+        )
+
+    def unconstrain(self, values: Array) -> Array:
+        means, matrices = self._split(values)
+        inverses = np.linalg.inv(np.linalg.cholesky(matrices))
+        a, b = inverses @ self.roots, inverses @ (means - self.centres)[..., None]
+        diagonal = np.einsum("dkii->dki", a)
+        diagonal[...] = np.log(diagonal)
+        cells = np.concatenate([a, b.swapaxes(-1, -2)], axis=-2)
+        return cells[..., self.varied].reshape(len(values), self.size)
+
+    def calls(
+        self, values: Array, d_values: Array, jacobian: float, **x: Array
+    ) -> tuple[Call, Call]:
+        given: dict[str, Any] = x | {"source": self.source, "power": jacobian * self.power}
+        given |= {"centres": self.centres, "roots": self.roots}
+        given |= {"inverses": np.zeros(self.roots.shape), "factors": np.zeros(self.roots.shape)}
+        given["means"], given["matrices"] = self._split(values)
+        given["d_means"], given["d_matrices"] = self._split(d_values)
+        return bind(kernels.normals, **given), bind(kernels.normals_gradient, **given)
+
+
+def means_and_covariances(structure: Structure) -> dict[str, str]:
+    """The names that `Normals` can take. Its states must be alike, for it tells them apart."""
+    if structure.fixed or not (
+        isinstance(structure.initial, str) and structure.labellings.complete
+    ):
+        return {}
+    return {
+        mean: covariance
+        for (mean, first), (covariance, second) in itertools.pairwise(structure.layout.items())
+        if second.kind in ("full", "diagonal") and first.shape == second.shape[:-1]
+        if first.kind == "real" and not (first.tied or second.tied)
+    }
+
+
 class Coordinates:
     """The blocks of a structure around a point. `pinned` masks further cells to hold there.
 
     With `one_turn`, each angle is squeezed into the turn around its `template` value. A sampler
     needs that, for on a periodic coordinate a fast trajectory circles for ever without a U-turn.
+    Coordinates that are `local` suit a posterior about the template, and not a search far from it.
     """
 
     def __init__(
@@ -153,15 +216,26 @@ class Coordinates:
         template: Array,
         pinned: Params | None = None,
         one_turn: bool = False,
+        local: bool = False,
     ) -> None:
         self.structure, self.template, self.size = structure, template, 0
         self.blocks: dict[str, Block] = {}
         units, self.centring = problem.units(structure), problem.centring(structure)
-        for name, value in structure.named(template).items():
+        named = structure.named(self.centring.applied(template))
+        places = structure.named(np.arange(len(template)))
+        pairs = means_and_covariances(structure) if local else {}
+        self._cells: dict[str, slice] = {}
+        for name, value in named.items():
+            if name in pairs.values() or not value.size:
+                continue
+            last = pairs.get(name, name)
+            self._cells[name] = slice(places[name].flat[0], places[last].flat[-1] + 1)
             item, (centre, scale) = structure.layout[name], units.get(name, (0.0, 1.0))
             free = np.isnan(structure.pattern[name]) & ~(pinned or {}).get(name, np.False_)
-            if item.kind == "simplex":
-                block: Block = Simplexes(value, free, self.size)
+            if name in pairs:
+                block: Block = Normals(structure.layout[last], value, named[last], self.size)
+            elif item.kind == "simplex":
+                block = Simplexes(value, free, self.size)
             elif item.kind in COVARIANCES:
                 block = Covariances(item, free, self.size, np.asarray(scale))
             else:
@@ -195,11 +269,10 @@ class Coordinates:
     ) -> tuple[list[Call], list[Call]]:
         """From x to the point `values`, whose other cells are set now, and back to the gradient."""
         values[:] = self.template
-        named, d_named = self.structure.named(values), self.structure.named(d_values)
-        pairs = [
-            block.calls(named[name], d_named[name], float(jacobian), x=x, gradient=gradient)
-            for name, block in self.blocks.items()
-        ]
+        pairs = []
+        for name, block in self.blocks.items():
+            own = values[self._cells[name]], d_values[self._cells[name]]
+            pairs.append(block.calls(*own, float(jacobian), x=x, gradient=gradient))
         forward, backward = [call for call, _ in pairs], [call for _, call in pairs]
         rho_at, mu_at, factor = self.centring
         if len(factor):
@@ -220,6 +293,6 @@ class Coordinates:
         return kernels.at_each(contiguous(x), plan.table, x_buffer, values)[1]
 
     def unconstrain(self, points: Array) -> Array:
-        values = self.structure.named(self.centring.applied(points))
-        parts = [b.unconstrain(values[n].reshape(len(points), -1)) for n, b in self.blocks.items()]
+        values = self.centring.applied(points)
+        parts = [b.unconstrain(values[:, self._cells[name]]) for name, b in self.blocks.items()]
         return np.concatenate([np.empty((len(points), 0)), *parts], axis=1)

@@ -129,6 +129,75 @@ def covariances_gradient(
     return 0.0
 
 
+@routine
+def normals(
+    x: Array,
+    source: Array,
+    centres: Array,
+    roots: Array,
+    power: Array,
+    inverses: Array,
+    factors: Array,
+    means: Array,
+    matrices: Array,
+) -> float:
+    """See `model.coordinates.Normals`. The last row of each `source` is that of b."""
+    log_jacobian, size = 0.0, len(power)
+    for k in range(len(means)):
+        inverse, factor = inverses[k], factors[k]
+        for i in range(size):
+            log_jacobian -= power[i] * x[source[k, i, i]]
+            inverse[i, i], means[k, i] = np.exp(-x[source[k, i, i]]), centres[k, i]
+            for j in range(i):
+                inverse[i, j] = 0.0
+                for m in range(j, i if source[k, i, j] >= 0 else 0):
+                    inverse[i, j] -= x[source[k, i, m]] * inverse[m, j] * inverse[i, i]
+            for j in range(i + 1):
+                factor[i, j] = product = 0.0
+                for m in range(j, i + 1):
+                    factor[i, j] += roots[k, i, m] * inverse[m, j]
+                for m in range(j + 1):
+                    product += factor[i, m] * factor[j, m]
+                matrices[k, i, j] = matrices[k, j, i] = product
+                means[k, i] += factor[i, j] * x[source[k, size, j]]
+    return log_jacobian
+
+
+@routine
+def normals_gradient(
+    x: Array,
+    source: Array,
+    power: Array,
+    inverses: Array,
+    factors: Array,
+    d_means: Array,
+    d_matrices: Array,
+    gradient: Array,
+) -> float:
+    """With L's gradient G, that of A is -L' G A^-T."""
+    size = len(power)
+    d_factor, pulled = np.zeros((size, size)), np.zeros(size)
+    for k in range(len(d_means)):
+        factor = factors[k]
+        for i in range(size):
+            for j in range(i + 1):
+                gradient[source[k, size, j]] += factor[i, j] * d_means[k, i]
+                d_factor[i, j] = d_means[k, i] * x[source[k, size, j]]
+                for m in range(j, size):
+                    d_factor[i, j] += 2 * d_matrices[k, i, m] * factor[m, j]
+        for i in range(size):
+            for j in range(i + 1):
+                pulled[j] = slope = 0.0
+                for m in range(i, size):
+                    pulled[j] += factor[m, i] * d_factor[m, j]
+                for m in range(j + 1):
+                    slope -= pulled[m] * inverses[k, j, m]
+                if source[k, i, j] >= 0:
+                    slope = slope / inverses[k, i, i] - power[i] if i == j else slope
+                    gradient[source[k, i, j]] += slope
+    return 0.0
+
+
 @kernel
 def value_and_gradient(at: Array, plan: Array, x: Array, gradient: Array) -> float:
     """Anything that is not finite gives minus infinity, so that the point is rejected."""
