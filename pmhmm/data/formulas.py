@@ -83,6 +83,12 @@ class Formula(NamedTuple):
     def texts(self) -> list[str]:
         return _formulas_in(self.text)
 
+    @property
+    def for_one_state(self) -> str:
+        """A text that gives a single state the terms of all."""
+        terms = [*map(term_text, self.terms), *(random.text for random in self.random)]
+        return f"{_quoted(self.target)} ~ {' + '.join([str(int(self.intercept)), *terms])}"
+
     def without(self, dropped: Term | Random) -> list[str]:
         """The texts of the same formulas without a term."""
         whole = [term_text(term) for term in self.per_state if term != dropped]

@@ -1,6 +1,5 @@
 """Rows that a fit has not seen: a filter that goes on as they arrive, and the backtest."""
 
-from collections import defaultdict
 from collections.abc import Mapping
 from datetime import datetime
 from typing import Any, cast
@@ -8,8 +7,9 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from pmhmm.chains.base import as_chain
+from pmhmm.chains.base import Chain, as_chain
 from pmhmm.data.appending import appended
+from pmhmm.data.formulas import parse_all
 from pmhmm.data.observations import Data, Observations
 from pmhmm.data.times import as_times, is_dated
 from pmhmm.emissions import Observed
@@ -26,6 +26,8 @@ from pmhmm.support.errors import InputError, check_count, check_level, check_siz
 from pmhmm.support.parallel import root_seed
 from pmhmm.support.tables import noted
 from pmhmm.support.types import Array, Seed
+
+_NO_BENCHMARK = "One state is no benchmark where states or entries are seen. Use Fit.one_step."
 
 
 class Filter:
@@ -74,21 +76,23 @@ def _part(data: Observations, kept: Array) -> Observations:
     return data.take(kept).changed(groups=names)
 
 
-def _of_one_state(arguments: Mapping[str, Any], problem: Problem) -> dict[str, Any]:
+def _of_one_state(arguments: Mapping[str, Any], problem: Problem, chain: Chain) -> dict[str, Any]:
     """Those of the benchmark. Its one state gets the terms of all the states."""
+    try:
+        chain.check_order(1)
+    except InputError:
+        raise InputError(_NO_BENCHMARK) from None
     if problem.data.known_states is not None or isinstance(problem.family, Observed):
-        raise InputError("One state is no benchmark for states that are seen. Use Fit.one_step.")
-    given, layout = arguments.get("formula") or [], problem.family.layout()
-    terms = defaultdict(list)
-    for text in [given] if isinstance(given, str) else given:
-        left, _, right = text.partition("~")
-        if (target := left.partition("[")[0].strip(" `")) in layout:
-            terms[target].append(right)
+        raise InputError(_NO_BENCHMARK)
+    layout = problem.family.layout()
+    formulas = [
+        formula for formula in parse_all(arguments.get("formula")) if formula.target in layout
+    ]
     fixed = arguments.get("fixed")
     common = fixed.items() if isinstance(fixed, Mapping) else ()
     kept = {name: arguments[name] for name in ("prior", "estimate", "chain") if name in arguments}
     return kept | {
-        "formula": [f"`{target}` ~ {' + '.join(each)}" for target, each in terms.items()] or None,
+        "formula": [formula.for_one_state for formula in formulas] or None,
         "fixed": {name: v for name, v in common if name in layout and not np.ndim(v)} or None,
     }
 
@@ -140,7 +144,7 @@ def backtest(
     check_level(level)
     chain = as_chain(arguments.get("chain") or "markov")
     problem = Problem.from_arguments(y, emission, None, chain.in_steps)
-    data, of_one = problem.data, _of_one_state(arguments, problem)
+    data, of_one = problem.data, _of_one_state(arguments, problem, chain)
     numbered, ranks = data.changed(covariates=data.numbered()), _ranks(data)
     end, titles = int(ranks.max()) + 1, state_titles(check_size(n_states), None)
     if isinstance(start, str | datetime):

@@ -101,3 +101,9 @@ def test_a_forecasts_table_is_valid_latex(fit):
 def test_the_benchmark_of_a_backtest_is_estimated_as_the_model_is():
     table = pmhmm.backtest(Y, 1, start=10, estimate="map")
     np.testing.assert_allclose(table["log_score_one_state"], table["log_score"])
+
+
+def test_a_backtest_with_exact_entries_says_why_it_has_no_benchmark():
+    data = pmhmm.Observations(np.sin(np.arange(40.0)), times=np.arange(40.0) ** 1.1)
+    with pytest.raises(ValueError, match="no benchmark"):
+        pmhmm.backtest(data, 2, start=30, chain=pmhmm.chains.ContinuousTime(exact=(1,)))
