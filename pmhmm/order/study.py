@@ -225,6 +225,14 @@ class Study(BaseStudy[Fit]):
                 "Known states give the states a meaning that no other order shares. Leave out "
                 "known_states, or compare the criteria of separate pmhmm.fit calls."
             )
+        for formula in self.description.formulas:
+            named = max((part.cell[0] for part in formula.parts if part.cell), default=0)
+            if formula.target not in OF_CHAIN and named >= self.states[0]:
+                raise ValueError(
+                    f"The formula {formula.text!r} names a state that the orders below {named + 1} "
+                    "lack, so the covariate's gain would pass for a state's. Give its terms to all "
+                    f"states, or begin the states (--states) at {named + 1}."
+                )
         check_size(self.states[-1], len(self.problem.data))
         self.problem.check_estimable()
         self.problem.family.hyperparameters(self.problem.level.response, self.prior.emission)
@@ -299,14 +307,7 @@ class Study(BaseStudy[Fit]):
 
     @property
     def notes_on_data(self) -> tuple[str, ...]:
-        lacking = [
-            f"The formula {formula.text!r} names a state that the orders below {part.cell[0] + 1} "
-            "lack. They have no such terms, so a gain may be that of the covariate."
-            for formula in self.description.formulas
-            for part in formula.parts
-            if part.cell and formula.target not in OF_CHAIN and part.cell[0] >= self.states[0]
-        ]
-        return (*self.problem.notes, *dict.fromkeys(lacking))
+        return self.problem.notes
 
     def noted(self, result: Any) -> Any:
         return replace(result, notes=(*result.notes, *self.problem.notes, *self.notes))

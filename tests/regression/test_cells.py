@@ -136,10 +136,12 @@ def test_draws_give_a_states_formula_to_the_state_of_that_rank_as_a_fit_does():
     assert low < 1 < 4 < high
 
 
-def test_a_selection_says_which_orders_lack_a_states_formula():
+def test_a_selection_refuses_orders_that_lack_a_formulas_state():
     data = pmhmm.Observations(Y, covariates={"x": X})
-    found = pmhmm.select_order(data, [2, 3], methods="bic", formula="mu[2] ~ x", random_seed=1)
-    assert "orders below 3 lack" in " ".join(repr(found).split())
+    with pytest.raises(ValueError, match="orders below 3 lack"):
+        pmhmm.select_order(data, [2, 3], methods="bic", formula="mu[2] ~ x")
+    found = pmhmm.select_order(data, [2, 3], methods="bic", formula="mu[1] ~ x", random_seed=1)
+    assert found.table["n_params"].tolist() == [7, 13]
 
 
 def test_a_subtracted_offset_is_refused():
