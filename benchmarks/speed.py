@@ -1,7 +1,7 @@
 """pmhmm against its peers, in one run and on one core: python -m benchmarks.speed
 
 Every figure is a ratio of times, taken after checking that the answers agree. Name sections to run
-only those: gradient, scan, em, search, evidence, scaling, limit, start, cores.
+only those: gradient, scan, em, search, evidence, scaling, columns, limit, start, cores.
 """
 
 import os
@@ -33,6 +33,7 @@ import pandas as pd
 
 import pmhmm
 from benchmarks import gradients, harness, peers
+from pmhmm._compiled.kernels import narrow
 from pmhmm._compiled.kernels.simd import fma, splat, total
 from pmhmm._compiled.kernels.trellis import Trellis
 from pmhmm.estimation.optimisers import EM, Run
@@ -215,6 +216,24 @@ def scaling() -> None:
     )
 
 
+def columns() -> None:
+    """A full covariance has a hundred times the cells at ten times the columns."""
+    rows, rng = {}, np.random.default_rng(0)
+    for covariance in "diagonal", "full":
+        costs = []
+        for size in 4, 40:
+            y = rng.normal(size=(20_000, size)) + 3 * (np.arange(20_000) // 50 % 3)[:, None]
+            start = pmhmm.fit(y, 3, pmhmm.emissions.MvNormal(covariance), n_starts=1).model
+            run = partial(pmhmm.fit, y, start=start, method="em", max_iter=3, tol=0)
+            tracemalloc.start()
+            run()
+            peak = tracemalloc.get_traced_memory()[1]
+            tracemalloc.stop()
+            costs.append([*best_times(run, rounds=3), peak])
+        rows[covariance] = dict(zip(("time", "memory"), np.divide(*costs[::-1]), strict=True))
+    harness.show("From 4 columns to 40", pd.DataFrame(rows).T.rename_axis("covariance"))
+
+
 def cores() -> None:
     y, model = series(1, 10_000, 4)[0], truth(4)
     trellis = Trellis(
@@ -277,7 +296,8 @@ def limit() -> None:
     for shape in SHAPES:
         steps, k = shape[0] * shape[1], shape[2]
         # Each pass waits for a broadcast, a product, a tree of sums and the emission.
-        waiting = 2 * (3 + np.ceil(np.log2(k))) * latency * (shape[0] == 1)
+        passes = 1 if k <= narrow.MOST_STATES else 2  # those run side by side
+        waiting = passes * (3 + np.ceil(np.log2(k))) * latency * (shape[0] == 1)
         # Three matrix-vector products, and about 30 operations a state for density and exponential.
         working = np.ceil(k / 4) * (3 * k + 30) * eight / 8
         (own,) = best_times(plain_em(series(*shape), truth(k), steps=0))
@@ -292,10 +312,17 @@ def limit() -> None:
     show_ratios("An E-step against the hardware", rows)
 
 
+STARTS = {
+    "the README's command": ["-m", "pmhmm", "select", "--example", "track"],
+    "a first fit": ["-c", "import pmhmm; pmhmm.fit(pmhmm.datasets.load('geyser')['waiting'], 2)"],
+    "--help": ["-m", "pmhmm", "--help"],
+}
+
+
 def start(against: str | None) -> None:
-    """A default selection on the geyser's waiting times, with empty caches and then again."""
+    """Each in a new process, with empty caches and then again."""
     rows, root = {}, Path(__file__).parents[1]
-    for name in ["this tree", *filter(None, [against])]:
+    for work, name in itertools.product(STARTS, ["this tree", *filter(None, [against])]):
         with tempfile.TemporaryDirectory() as folder:
             if name == against:
                 archive = subprocess.check_output(["git", "archive", name, "pmhmm"], cwd=root)
@@ -311,15 +338,15 @@ def start(against: str | None) -> None:
             }
             run = partial(
                 subprocess.run,
-                [sys.executable, "-m", "pmhmm", "select", "--example", "geyser", "--seed", "1"],
+                [sys.executable, *STARTS[work]],
                 cwd=folder,
                 env=os.environ | settings,
                 capture_output=True,
                 check=True,
             )
             cold, *warm = timeit.repeat(run, number=1, repeat=3)
-        rows[name] = {"cold, s": cold, "warm, s": min(warm)}
-    harness.show("pmhmm select --example geyser", pd.DataFrame(rows).T.rename_axis("code"))
+        rows[f"{work}, {name}"] = {"cold, s": cold, "warm, s": min(warm)}
+    harness.show("Starting", pd.DataFrame(rows).T.rename_axis("code"))
 
 
 def main() -> None:
@@ -328,7 +355,9 @@ def main() -> None:
     parser.add_argument("--against", help="a git revision whose start is timed too")
     options = parser.parse_args()
     logging.disable(logging.WARNING)
-    sections = {f.__name__: f for f in (gradient, scan, em, search, evidence, scaling, limit)}
+    sections = {
+        f.__name__: f for f in (gradient, scan, em, search, evidence, scaling, columns, limit)
+    }
     sections["start"] = partial(start, options.against)
     for name, section in sections.items():
         if name in options.sections or not options.sections:

@@ -42,13 +42,14 @@ def panel(flaw: str, order: int, rng: np.random.Generator) -> np.ndarray:
     return 3.5 * states + noise
 
 
-def plain(y: np.ndarray, order: int, mixture: bool = False) -> pm.Model:
+def plain(y: np.ndarray, order: int, kind: str = "hmm") -> pm.Model:
     with pm.Model(coords={"state": range(order), "next_state": range(order)}) as model:
         mu, sigma = pm.Normal("mu", 3, 5, dims="state"), pm.HalfNormal("sigma", 3, dims="state")
-        if mixture:
+        if kind == "mixture":
             pm.NormalMixture("y", pm.Dirichlet("w", np.ones(order)), mu, sigma, observed=y)
         else:
             moves = pm.Dirichlet("P", 1 + 3 * np.eye(order), dims=("state", "next_state"))
+        if kind == "hmm":
             pmhmm.HMM("y", moves, pm.Normal.dist(mu, sigma), groups=WHO, observed=y)
     return model
 
@@ -71,8 +72,9 @@ def trial(flaw: str, run: int) -> dict[str, object]:
     }
 
 
-def sample(mixture: bool) -> None:
-    model = plain(panel("none", 3, np.random.default_rng(0)), 3, mixture)
+def sample(kind: str) -> None:
+    """Of a "mixture", an "hmm", or the HMM's "priors" with no data at all."""
+    model = plain(panel("none", 3, np.random.default_rng(0)), 3, kind)
     pm.sample(
         10, tune=10, chains=1, model=model, progressbar=False, compute_convergence_checks=False
     )
@@ -108,8 +110,8 @@ def cold(call: str) -> float:
 def main() -> None:
     options = arguments(__doc__, runs=10, data=True)
     if options.data:
-        mixture = cold("sample(True)")
-        for call in "sample(False)", f"select({str(options.data)!r})":
+        mixture = cold("sample('mixture')")
+        for call in "sample('priors')", "sample('hmm')", f"select({str(options.data)!r})":
             print(f"{call} takes {cold(call) / mixture:.2f} times a first sample of a mixture.")
     tasks = (joblib.delayed(trial)(flaw, run) for flaw in FLAWS for run in range(options.runs))
     if rows := joblib.Parallel(options.jobs)(tasks):

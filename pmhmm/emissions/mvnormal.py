@@ -46,6 +46,7 @@ class CompiledMvNormal(CompiledFamily):
         self.arrays |= {"mass": self.moments[:n], "sums": sums, "squares": squares}
         self.arrays |= {"count": self.moments[:n] if prior is None else np.zeros(n)}
         self.arrays |= {"table": workspace.table, "weights": workspace.weights}
+        self.arrays["is_full"] = structure == "full"
         if "columns" not in response.derived:
             response.derived["columns"] = [
                 {

@@ -109,7 +109,7 @@ def test_a_long_sharp_series_is_exact_on_the_fast_path(n_states):
 
 
 @pytest.mark.parametrize("varies", [False, True])
-@pytest.mark.parametrize("n_states", [3, 4, 6, 11])
+@pytest.mark.parametrize("n_states", [3, 4, 6, 11, 17])
 @pytest.mark.parametrize("sharpness", [0.3, 2, 30, 400])
 def test_a_chain_with_zeros_is_exact_however_badly_the_data_suit_it(sharpness, n_states, varies):
     rng = np.random.default_rng(n_states)

@@ -53,7 +53,7 @@ def _precision(matrix: Array, cells: Array) -> tuple[Array, float]:
 
 @routine
 def add_densities(
-    mu: Array, cov: Array, cells: Array, steps: Array, columns: Array, table: Array
+    mu: Array, cov: Array, is_full: bool, cells: Array, steps: Array, columns: Array, table: Array
 ) -> float:
     (n_dims, n_steps), width = columns.shape, table.shape[1]
     # With states in the lanes: means, inverse pivots, negated factors, and the constant.
@@ -73,7 +73,7 @@ def add_densities(
                 constant = load(top, k) if i == 0 else splat(0.0)
                 for s in range(min(CHUNK, n_steps - first)):
                     z = splat_from(columns, i * n_steps + first + s) - mean
-                    for j in range(i):
+                    for j in range(i if is_full else 0):
                         factor = load(factors, (i * n_dims + j) * width + k)
                         z = fma(factor, load(whitened, 4 * (j * CHUNK + s)), z)
                     z, cell = z * pivot, steps[first + s] * width + k
@@ -167,11 +167,13 @@ def add_shifted_gradients(
 
 
 @helper
-def _moments(mu: Array, cells: Array, steps: Array, columns: Array, weights: Array) -> Array:
+def _moments(
+    mu: Array, is_full: bool, cells: Array, steps: Array, columns: Array, weights: Array
+) -> Array:
     """Weighted products of the centred columns and of a last one that is always 1."""
     (n_dims, n_steps), width = columns.shape, weights.shape[1]
     centre, sums = np.zeros((n_dims, width)), np.zeros((n_dims + 1, n_dims + 1, width))
-    gaps, weighted = np.ones((n_dims + 1, CHUNK, 4)), np.empty((CHUNK, 4))
+    gaps, weighted = np.ones((n_dims + 1, CHUNK, 4)), np.empty((CHUNK + 1, 4))
     for k in range(len(mu)):
         for i in range(n_dims):
             centre[i, k] = mu[k, cells[i]]
@@ -186,12 +188,14 @@ def _moments(mu: Array, cells: Array, steps: Array, columns: Array, weights: Arr
                         store(gaps, at, value - load(centre, i * width + k))
                     weight = load(weights, steps[first + s] * width + k)
                     store(weighted, 4 * s, weight * load(gaps, at))
-                for j in range(i + 1):
-                    cell = (i * (n_dims + 1) + j) * width + k
-                    running = load(sums, cell)
-                    for s in range(0, 4 * count, 4):
-                        running = running + load(weighted, s) * load(gaps, 4 * j * CHUNK + s)
-                    store(sums, cell, running)
+                store(weighted, 4 * count, splat(0.0))
+                for j in range(0 if is_full or i == n_dims else i, i + 1):
+                    cell, row = (i * (n_dims + 1) + j) * width + k, 4 * j * CHUNK
+                    even, odd = load(sums, cell), splat(0.0)  # one sum would wait on itself
+                    for s in range(0, 4 * count, 8):
+                        even = even + load(weighted, s) * load(gaps, row + s)
+                        odd = odd + load(weighted, s + 4) * load(gaps, row + s + 4)
+                    store(sums, cell, even + odd)
     return sums
 
 
@@ -199,6 +203,7 @@ def _moments(mu: Array, cells: Array, steps: Array, columns: Array, weights: Arr
 def add_moments(
     mu: Array,
     cov: Array,
+    is_full: bool,
     cells: Array,
     steps: Array,
     columns: Array,
@@ -209,7 +214,7 @@ def add_moments(
 ) -> float:
     """The expected count of steps, and the sums and squares of whole vectors about `mu`."""
     seen, n_dims = len(cells), mu.shape[1]
-    moments = _moments(mu, cells, steps, columns, weights)
+    moments = _moments(mu, is_full, cells, steps, columns, weights)
     for k in range(len(mu)):
         first, second = np.zeros((1, n_dims)), np.zeros((n_dims, n_dims))
         for i in range(seen):

@@ -1,7 +1,7 @@
-"""The scaled pass of `forward_backward` for up to eight states, whose row is one vector.
+"""The scaled pass of `forward_backward` for up to 16 states, whose row is one vector.
 
 It is written in LLVM for each number of states, so that the matrix and its gradient stay in
-registers. That takes hundredths of a second, where Numba takes most of one.
+registers. That takes hundredths of a second for a few states, where Numba takes most of one.
 
 A step waits for the one before it, which would leave most of the processor idle. So the forward and
 the backward recursion run side by side. Each scales its own half of the sequence, and once they
@@ -23,7 +23,7 @@ from numba.extending import intrinsic
 from pmhmm._compiled.kernels import simd
 from pmhmm._compiled.kernels.compiling import WORD, compiled, emit_address, loop
 
-MOST_STATES = 8
+MOST_STATES = 16
 # Probabilities are rescaled only once they are all below this, and by a power of 2, which rounds
 # nothing. It is folded into the step's densities, which lets the other recursion ignore scaling.
 SMALL = 2.0**-200
@@ -61,7 +61,7 @@ class _Pass:
     """Writes the function for `n` states, with one matrix or one that `varies` by step."""
 
     def __init__(self, n: int, varies: bool) -> None:
-        self.n, self.varies, self.width = n, varies, 4 if n <= 4 else 8
+        self.n, self.varies, self.width = n, varies, max(4, 1 << (n - 1).bit_length())
         self.vector = ir.VectorType(_REAL, 2 if n <= 2 else self.width)
         self.zero = simd.constant(self.vector, 0.0)
         self.function = ir.Function(ir.Module(), _SHAPE, "narrow")
