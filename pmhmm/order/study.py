@@ -225,11 +225,11 @@ class Study(BaseStudy[Fit]):
                 "Known states give the states a meaning that no other order shares. Leave out "
                 "known_states, or compare the criteria of separate pmhmm.fit calls."
             )
-        for formula in self.description.formulas:
-            named = max((part.cell[0] for part in formula.parts if part.cell), default=0)
-            if formula.target not in OF_CHAIN and named >= self.states[0]:
+        for parsed in self.description.formulas:
+            named = max((part.cell[0] for part in parsed.parts if part.cell), default=0)
+            if parsed.target not in OF_CHAIN and named >= self.states[0]:
                 raise ValueError(
-                    f"The formula {formula.text!r} names a state that the orders below {named + 1} "
+                    f"The formula {parsed.text!r} names a state that the orders below {named + 1} "
                     "lack, so the covariate's gain would pass for a state's. Give its terms to all "
                     f"states, or begin the states (--states) at {named + 1}."
                 )

@@ -321,6 +321,17 @@ def test_lone_steps_are_outliers_even_if_they_all_lie_together():
 
 
 @pytest.mark.slow
+def test_states_are_found_though_every_plain_fit_gives_one_to_the_outliers():
+    rng = np.random.default_rng(0)
+    states = ((rng.random(2000) < 0.25) * rng.integers(1, 4, 2000)).cumsum() % 4
+    y = rng.poisson((2 + 1.2 * states) ** 2)
+    y[::67] = rng.integers(150, 400, 30)
+    rivals = pmhmm.order.rivals(y, range(1, 7), "poisson", random_seed=1)
+    assert rivals.n_states == 4
+    assert "outliers" in rivals.explanation
+
+
+@pytest.mark.slow
 def test_one_brief_episode_within_a_state_is_no_state():
     y = np.random.default_rng(0).normal(size=1000)
     y[500:530] = 0.5 + y[500:530] / 20

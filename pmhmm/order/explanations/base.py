@@ -339,8 +339,8 @@ class Rival(ABC):
         return None
 
     @classmethod
-    def cures(cls, candidate: "Candidate") -> Iterable["Rival"]:
-        """Those that would meet this kind's objection to a candidate."""
+    def cures(cls, candidate: "Candidate") -> Iterable["Proposal"]:
+        """The models that would meet this kind's objection to a candidate."""
         return ()
 
 

@@ -32,14 +32,17 @@ from pmhmm.order.explanations.base import (
     Change,
     FitView,
     OfFamily,
+    Proposal,
     Rival,
     Stream,
     Variant,
     beneath,
+    carried,
     core,
     keeping_ties,
     swapped,
     tied,
+    with_rivals,
     zeros_apart,
 )
 from pmhmm.support.errors import InputError
@@ -285,6 +288,18 @@ def outlier_chances(view: FitView, stream: Stream) -> Array:
     return stream.response.seen * (1 - usual.sum(axis=1))
 
 
+def _lone_states(candidate: Candidate) -> list[int]:
+    """Those that are rare, and whose steps are seldom followed by another."""
+    weights = candidate.weights * candidate.problem.response.seen[:, None]
+    sizes, stayed = weights.sum(axis=0), (weights[1:] * weights[:-1]).sum(axis=0)
+    rare = sizes < FEW_STEPS
+    # Whoever asks for a chain without memory counts components, however rare.
+    if candidate.found.structure.chain.has_memory or candidate.rival("chain"):
+        rare |= sizes < MOST_OUTLIERS * sizes.sum()
+    lone = rare & (stayed < np.maximum(_LONE * sizes, 0.5))
+    return np.flatnonzero(lone).tolist() if candidate.order > 1 else []
+
+
 @dataclass(frozen=True)
 class Outliers(OfFamily):
     """They spread over the data, unless they were found in `clusters` of these sizes."""
@@ -334,14 +349,20 @@ class Outliers(OfFamily):
                 yield from cls._clustered(candidate, stream)
 
     @classmethod
+    def cures(cls, candidate: Candidate) -> Iterable[Proposal]:
+        """Outliers in place of a state of lone steps."""
+        streams = [
+            stream for stream in candidate.misshapen if not candidate.rival(cls.slot, stream.name)
+        ]
+        rivals = [cls(stream=stream.name) for stream in streams]
+        explanation = carried(with_rivals(candidate.explanation, *rivals), candidate.order - 1)
+        for state in _lone_states(candidate)[:1]:
+            warm_start = candidate.merged(state, int(candidate.losses[state].argmin()))
+            yield Proposal(candidate.order - 1, explanation, (warm_start,))
+
+    @classmethod
     def objection(cls, candidate: Candidate) -> str | None:
-        weights = candidate.weights * candidate.problem.response.seen[:, None]
-        sizes, stayed = weights.sum(axis=0), (weights[1:] * weights[:-1]).sum(axis=0)
-        rare = sizes < FEW_STEPS
-        # Whoever asks for a chain without memory counts components, however rare.
-        if candidate.found.structure.chain.has_memory or candidate.rival("chain"):
-            rare |= sizes < MOST_OUTLIERS * sizes.sum()
-        if candidate.order > 1 and np.any(rare & (stayed < np.maximum(_LONE * sizes, 0.5))):
+        if _lone_states(candidate):
             return "a rare state has only lone steps, which are outliers"
         streams = (stream for stream in candidate.streams if candidate.rival(cls.slot, stream.name))
         shares = [

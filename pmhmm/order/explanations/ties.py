@@ -15,7 +15,16 @@ from pmhmm.emissions.response import Response
 from pmhmm.emissions.rounded import OFF_GRID
 from pmhmm.emissions.wrapper import Wrapper, layer
 from pmhmm.model.problem import Problem
-from pmhmm.order.explanations.base import Candidate, OfFamily, Rival, Stream, beneath, streams_of
+from pmhmm.order.explanations.base import (
+    Candidate,
+    OfFamily,
+    Proposal,
+    Rival,
+    Stream,
+    beneath,
+    streams_of,
+    with_rivals,
+)
 from pmhmm.support.types import Array
 
 # Values on a grid that is coarse beside a state's width.
@@ -116,8 +125,10 @@ class Rounding(OfFamily):
         return "a state is narrower than the grid of the values" if narrow else None
 
     @classmethod
-    def cures(cls, candidate: Candidate) -> Iterable[Rival]:
-        return cls.offers(candidate) if cls.objection(candidate) else ()
+    def cures(cls, candidate: Candidate) -> Iterable[Proposal]:
+        if cls.objection(candidate) and (rivals := list(cls.offers(candidate))):
+            explanation = with_rivals(candidate.explanation, *rivals)
+            yield Proposal(candidate.order, explanation, (candidate.warm_start,))
 
 
 # A value that recurs exactly, as when a device is off or saturates.

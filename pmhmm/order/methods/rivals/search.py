@@ -99,20 +99,23 @@ class StepwiseSearch(Ranking):
                 problem = self.space.model_for(proposal.explanation).problem
                 self.keep(Candidate(problem, *result, proposal.explanation))
         if new:
-            self._fit_all(source, [cure for proposal in new for cure in self._cures(proposal)])
+            fitted = filter(None, (self.candidates.get(proposal[:2]) for proposal in new))
+            self._fit_all(source, [cure for candidate in fitted for cure in self._cures(candidate)])
         return bool(new)
 
-    def _cures(self, proposal: Proposal) -> Iterator[Proposal]:
-        """For a candidate that would lead its order, but for an objection."""
-        candidate = self.candidates.get((proposal.order, proposal.explanation))
-        if candidate and self.objections[candidate] and not candidate.found.degenerate:
-            ahead = self.scores[candidate] < self.scores[self.leader(proposal.order)]
-            if ahead and (cures := [rival for kind in RIVALS for rival in kind.cures(candidate)]):
-                yield Proposal(
-                    proposal.order,
-                    with_rivals(proposal.explanation, *cures),
-                    (candidate.warm_start,),
-                )
+    def _cures(self, candidate: Candidate) -> Iterator[Proposal]:
+        """For a candidate that would lead, but for an objection."""
+        if not self.objections[candidate] or candidate.found.degenerate:
+            return
+        for cure in (cure for kind in RIVALS for cure in kind.cures(candidate)):
+            if cure.order == candidate.order:
+                to_beat = self.leader(cure.order)
+            elif cure.order in self.orders and self.objections[self.leader(cure.order)]:
+                to_beat = self.winner  # no other search would give that order a fair account
+            else:
+                continue
+            if self.scores[candidate] < self.scores[to_beat]:
+                yield cure
 
     def _warm_starts(self, candidate: Candidate) -> tuple[WarmStart, ...]:
         """Its own, but the peaks take the place of states that do not follow them."""
@@ -238,7 +241,7 @@ class StepwiseSearch(Ranking):
         plain = self.leader(order)
         hopeful = self._is_hopeful(plain)
         if order > 1:
-            self._fit_all(plain, self._plainest(plain))
+            self._fit_all(plain, [*self._cures(plain), *self._plainest(plain)])
         if hopeful:
             # Most rivals would only collapse in the same way.
             self._improve(self.leader(order) if plain.found.degenerate else plain)
