@@ -8,7 +8,8 @@ import numpy as np
 
 from pmhmm._compiled.kernels import lags, predictors, rates, tables
 from pmhmm._compiled.kernels.calls import Call, bind
-from pmhmm._compiled.kernels.forward_backward import blank_table, padded
+from pmhmm._compiled.kernels.forward_backward import blank_table
+from pmhmm._compiled.kernels.simd import padded
 from pmhmm._compiled.kernels.trellis import contiguous
 from pmhmm.emissions.family import CompiledFamily, Workspace
 from pmhmm.model.lags import Centring, Past, remembered

@@ -1,7 +1,6 @@
 """The forward-backward pass."""
 
 import numpy as np
-from numba.extending import register_jitable
 
 from pmhmm._compiled.kernels.compiling import helper, inlined, kernel, lean, routine
 from pmhmm._compiled.kernels.logspace import log_pass, moves_of
@@ -15,6 +14,7 @@ from pmhmm._compiled.kernels.simd import (
     load,
     load_some,
     maximum,
+    padded,
     splat,
     splat_from,
     store,
@@ -227,12 +227,6 @@ def stepwise(
 SAFE = 1e-40
 # A state that no path reaches would otherwise show the trace of what was added.
 _NO_WEIGHT = 1e-50
-
-
-@register_jitable
-def padded(n_states: int) -> int:
-    """The length of a row of states in a table: a whole number of vectors."""
-    return 4 if n_states <= 4 else (n_states + 7) // 8 * 8
 
 
 @kernel

@@ -61,7 +61,7 @@ class _Pass:
     """Writes the function for `n` states, with one matrix or one that `varies` by step."""
 
     def __init__(self, n: int, varies: bool) -> None:
-        self.n, self.varies, self.width = n, varies, max(4, 1 << (n - 1).bit_length())
+        self.n, self.varies, self.width = n, varies, simd.padded(n)
         self.vector = ir.VectorType(_REAL, 2 if n <= 2 else self.width)
         self.zero = simd.constant(self.vector, 0.0)
         self.function = ir.Function(ir.Module(), _SHAPE, "narrow")
@@ -115,7 +115,7 @@ class _Pass:
         return simd.shuffle(self.b, vector, [k] * self.vector.count)
 
     def splat(self, value: Any) -> Any:
-        return self.lane(self.b.insert_element(self.zero, value, WORD(0)), 0)
+        return simd.emit_splat(self.b, value, self.vector.count)
 
     def into(self, t: Any) -> list[Any]:
         """The matrix that leads into step t."""

@@ -10,7 +10,7 @@ from typing import Any
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic, models, overload, register_jitable, register_model
 
 # The exponential and the logarithm of LLVM vectors, to rounding error.
 #
@@ -135,6 +135,12 @@ _ALIGNMENT = ir.IntType(32)(8)
 EXP_FLOOR = -300.0
 
 
+@register_jitable
+def padded(n_states: int) -> int:
+    """The length of a row of states in a table: a whole number of vectors."""
+    return 4 if n_states <= 4 else (n_states + 7) // 8 * 8
+
+
 class _QuadType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="Quad")
@@ -169,6 +175,11 @@ def _reduce(builder: Any, vector: Any, combine: Callable[..., Any]) -> Any:
         halves = (shuffle(builder, vector, [*range(k, k + half)]) for k in (0, half))
         vector = combine(*halves)
     return builder.extract_element(vector, ir.IntType(32)(0))
+
+
+def emit_splat(builder: Any, value: Any, lanes: int = 4) -> Any:
+    blank = ir.VectorType(ir.DoubleType(), lanes)(ir.Undefined)
+    return shuffle(builder, builder.insert_element(blank, value, ir.IntType(32)(0)), [0] * lanes)
 
 
 def emit_total(builder: Any, vector: Any) -> Any:
@@ -226,7 +237,7 @@ def _masked(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
 
 
 def _first_lanes(builder: Any, count: Any) -> Any:
-    counts = _splat(builder, builder.sitofp(count, ir.DoubleType()))
+    counts = emit_splat(builder, builder.sitofp(count, ir.DoubleType()))
     return builder.fcmp_ordered("<", ir.Constant(_VECTOR, [0.0, 1.0, 2.0, 3.0]), counts)
 
 
@@ -251,15 +262,10 @@ def store_some(_: Any, array: Any, offset: Any, count: Any, quad: Any) -> Any:
     return types.void(array, types.intp, types.intp, _QUAD), generate
 
 
-def _splat(builder: Any, value: Any) -> Any:
-    quad = builder.insert_element(constant(_VECTOR, 0.0), value, ir.IntType(32)(0))
-    return shuffle(builder, quad, [0] * 4)
-
-
 @intrinsic
 def splat(_: Any, value: Any) -> Any:
     """The same number in all four lanes."""
-    return _emit(_QUAD(types.float64), _splat)
+    return _emit(_QUAD(types.float64), emit_splat)
 
 
 @intrinsic
@@ -268,7 +274,9 @@ def splat_from(_: Any, array: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         pointer = _pointer(context, builder, signature, args)
-        return _splat(builder, builder.load(builder.bitcast(pointer, ir.DoubleType().as_pointer())))
+        return emit_splat(
+            builder, builder.load(builder.bitcast(pointer, ir.DoubleType().as_pointer()))
+        )
 
     return _QUAD(array, types.intp), generate
 
@@ -303,7 +311,7 @@ def largest(_: Any, quad: Any) -> Any:
 @intrinsic
 def all_below(_: Any, quad: Any, limit: Any) -> Any:
     signature = types.boolean(_QUAD, types.float64)
-    return _emit(signature, lambda b, x, bound: emit_all_below(b, x, _splat(b, bound)))
+    return _emit(signature, lambda b, x, bound: emit_all_below(b, x, emit_splat(b, bound)))
 
 
 @intrinsic

@@ -108,9 +108,9 @@ def _sweep(
             if back:
                 gradients[k, BY_MEAN] += ahead * total(by_mean)
                 gradients[k, BY_DISPERSION] += ahead * total(by_dispersion)
-            bar = negligible[k] * leave
-            s = oldest[k]
-            if s < newest and total(load(stays, own + s) * load(hazards, at + row + s)) <= bar:
+            bar, s = negligible[k] * leave, oldest[k]
+            of_oldest = total(load(stays, own + s) * load(hazards, at + _ENDS * row + s))
+            if s < newest and of_oldest <= bar:
                 oldest[k] += 4
             if opening[k]:
                 opening[k] *= density * of_opening[k, _REACHES, i]
@@ -118,7 +118,8 @@ def _sweep(
                 leave, mass = leave + ending, mass + opening[k]
                 for by in BY_MEAN, BY_DISPERSION:
                     gradients[k, by] += ahead * ending * tables[k, LAST, by, i]
-                opening[k] *= ending > bar
+                if ending <= bar:
+                    opening[k] = 0.0
             trace[ENTER, t, k], trace[LEAVE, t, k] = enter, leave
         mass += total(masses)
         if not (back or mass > _LEAST_CHANCE):
@@ -131,7 +132,7 @@ def _sweep(
 
 @lean
 def _exponentiate(table: Array, densities: Array) -> float:
-    """Write each row over its largest cell, and return the sum of those cells' logarithms."""
+    """As `forward_backward.exponentiate`, for rows without padding, and down to 1e-308."""
     removed, n = 0.0, densities.shape[1]
     for t in range(len(table)):
         top = table[t, 0]

@@ -192,8 +192,7 @@ class _Writer:
             if node not in rows:
                 return None
             value = b.load(self._cell(self.given.features, rows[node], self.given.stride, step))
-            first = b.insert_element(self.vector(ir.Undefined), value, ir.IntType(32)(0))
-            return b.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), self.lanes)(None))
+            return simd.emit_splat(b, value, self.lanes)
 
         return Values(b, self.lanes, leaf, steady)
 
