@@ -287,6 +287,10 @@ class FitView:
         fewer = fewer._replace(transition=matrix, initial=start)
         return self.warm_start._replace(estimate=fewer, weights=self.weights @ members)
 
+    def without(self, state: int) -> WarmStart:
+        """With its steps given to the state that suits them best."""
+        return self.merged(state, int(self.losses[state].argmin()))
+
 
 # A rival is one change to the user's model, and an explanation is a set of them.
 

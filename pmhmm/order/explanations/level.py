@@ -135,7 +135,7 @@ class Lags(OfFamily):
             lags = replace(self, deviations=True, shared=True, full=False)
             lags = lags._ignoring(stream, candidate.weights[:, rare])
             explanation = with_rivals(candidate.explanation, Outliers(stream=stream.name), lags)
-            warm_start = candidate.merged(rare, int(candidate.losses[rare].argmin()))
+            warm_start = candidate.without(rare)
             yield Proposal(
                 candidate.order - 1, carried(explanation, candidate.order - 1), (warm_start,)
             )

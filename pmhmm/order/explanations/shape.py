@@ -351,14 +351,12 @@ class Outliers(OfFamily):
     @classmethod
     def cures(cls, candidate: Candidate) -> Iterable[Proposal]:
         """Outliers in place of a state of lone steps."""
-        streams = [
-            stream for stream in candidate.misshapen if not candidate.rival(cls.slot, stream.name)
-        ]
-        rivals = [cls(stream=stream.name) for stream in streams]
-        explanation = carried(with_rivals(candidate.explanation, *rivals), candidate.order - 1)
-        for state in _lone_states(candidate)[:1]:
-            warm_start = candidate.merged(state, int(candidate.losses[state].argmin()))
-            yield Proposal(candidate.order - 1, explanation, (warm_start,))
+        if not (lone := _lone_states(candidate)):
+            return
+        lacking = (s for s in candidate.misshapen if not candidate.rival(cls.slot, s.name))
+        explanation = with_rivals(candidate.explanation, *(cls(stream=s.name) for s in lacking))
+        order = candidate.order - 1
+        yield Proposal(order, carried(explanation, order), (candidate.without(lone[0]),))
 
     @classmethod
     def objection(cls, candidate: Candidate) -> str | None:

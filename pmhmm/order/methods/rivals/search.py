@@ -204,9 +204,7 @@ class StepwiseSearch(Ranking):
         explanation, leader = carried(source.explanation, order), self.leader(order)
         warm_starts: tuple[WarmStart, ...] = (leader.warm_start,)
         if order == source.order - 1:
-            warm_starts += tuple(
-                source.merged(k, int(row.argmin())) for k, row in enumerate(source.losses)
-            )
+            warm_starts += tuple(map(source.without, range(source.order)))
         splits = order == source.order + 1 and explanation == source.explanation
         yield Proposal(order, explanation, warm_starts, source.found if splits else None)
         if order < source.order and (strays := leader.rival("outliers")):
