@@ -69,6 +69,14 @@ def test_a_rare_level_is_a_peak_if_it_lasts():
         assert len(groups_of(x + 7 * path, path)[0]) == count
 
 
+def test_one_long_episode_is_a_peak_and_a_slow_wave_is_none():
+    rng, episode = np.random.default_rng(4), 1 * (np.abs(np.arange(N) - 600) < 150)
+    noise = rng.normal(size=N)
+    assert len(groups_of(2.2 * episode + noise, episode)[0]) == 2
+    wave = np.cos(2 * np.pi * np.arange(N) / N)
+    assert len(groups_of(2.2 * wave + noise, 1 * (wave > 0))[0]) == 1
+
+
 def test_a_passage_is_no_peak():
     rng = np.random.default_rng(0)
     z = noises.path(rng, 3000, 2, stay=12)

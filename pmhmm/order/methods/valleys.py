@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
-from scipy.ndimage import uniform_filter1d
+from scipy.ndimage import maximum_filter1d, uniform_filter1d
 from scipy.sparse.csgraph import minimum_spanning_tree
 from scipy.special import ndtri
 
@@ -111,16 +111,43 @@ def _jump(values: Array, second: Array) -> float:
     return float(np.median(np.abs(after - before)))
 
 
+def _running_means(values: Array, window: int) -> Array:
+    sums = np.append(0, values.cumsum())
+    return np.asarray((sums[window:] - sums[:-window]) / window)
+
+
+def _robust_sd(values: Array) -> float:
+    return float(np.subtract(*np.quantile(values, [0.84, 0.16])) / 2)
+
+
+def _step_score(values: Array, second: Array, window: int) -> float:
+    """How far apart the groups' running means lie, or if that is less, how abruptly they switch.
+
+    A few long visits have the spectrum of a slow wave, whose surrogates have valleys too. But a
+    wave or a drift changes no faster at the switches than elsewhere.
+    """
+    parts = values[~second], values[second]
+    if min(map(len, parts)) < 2 * window:
+        return 0.0
+    means = [_running_means(part, window) for part in parts]
+    spread = np.sqrt(np.mean([_robust_sd(part) ** 2 for part in means]))
+    separation = abs(np.median(means[1]) - np.median(means[0])) / (spread + 1e-300)
+    running = _running_means(values, window)
+    changes = np.pad(np.abs(running[window:] - running[:-window]), (window, window - 1))
+    at_switches = maximum_filter1d(changes, 2 * window + 1)[1:][np.diff(second)]
+    usual = np.median(changes[window:-window]) / ndtri(0.75)
+    return float(min(separation, np.median(at_switches) / (usual + 1e-300)))
+
+
 def _valley(
     values: Array, second: Array, axis: str, window: int, rng: np.random.Generator
 ) -> Valley:
     parts = values[~second], values[second]
     centres = np.array([np.median(part) for part in parts])
-    sds = np.array([np.subtract(*np.quantile(part, [0.84, 0.16])) / 2 for part in parts])
+    sds = np.array([_robust_sd(part) for part in parts])
     reach = 3 * sds / window**0.25 + 0.05 * np.ptp(centres) + 1e-300
     low, high = min(centres - reach), max(centres + reach)
-    sums = np.append(0, values.clip(low, high).cumsum())
-    means = (sums[window:] - sums[:-window])[:: max(window // 4, 1)] / window
+    means = _running_means(values.clip(low, high), window)[:: max(window // 4, 1)]
     means = values[(values > low) & (values < high)] if window == 1 else means
     counts = np.bincount(((means - low) / (high - low) * (_BINS - 1e-6)).astype(int), None, _BINS)
     positions = low + (np.arange(_BINS) + 0.5) / _BINS * (high - low)
@@ -138,6 +165,15 @@ def _valley(
     if is_far and _jump(values, second) > np.ptp(centres) / 2:
         score = max(score, THRESHOLD + separation - _FAR)
     return Valley(float(score), axis, window, float(ratio), positions, counts)
+
+
+def as_step(valley: Valley, values: Array, second: Array) -> Valley:
+    """With the score of a step between the groups, if that is higher and parts them."""
+    if valley.window == 1 or valley.ratio >= 0.5:
+        return valley
+    seen = np.isfinite(values)
+    score = _step_score(values[seen], second[seen], valley.window)
+    return valley._replace(score=score) if score >= max(THRESHOLD, valley.score) else valley
 
 
 def valleys(
@@ -239,6 +275,9 @@ class _Joining:
                 axes["spread"] = contrast.spread
             for axis, values in axes.items():
                 for valley in valleys(axis, values, second, longest, self.rng):
+                    # Beside other levels, such a step may only be that of one visit to a state.
+                    if len(steps) == len(self.series.path):
+                        valley = as_step(valley, values, second)
                     best = max(best, valley, key=lambda each: each.score)
                     if best.score > 2 * THRESHOLD:
                         return best
