@@ -25,6 +25,7 @@ from pmhmm.model.structure import Structure
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import STATE_DIMS, Operations
 from pmhmm.parameters.variables import variable
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Tensor
 
 _IN_PYTENSOR = Operations(pt.exp, pt.log, pt.sigmoid)
@@ -123,10 +124,15 @@ def _hidden_chain(
         elif regression.target == "class_shares":
             extras = regression.item.shifted(extras, shifts[regression.target], _IN_PYTENSOR)
         else:
-            matrices = regression.item.shifted(matrices[0], shifts[regression.target], _IN_PYTENSOR)
+            matrices = regression.shifted(matrices, shifts[regression.target], _IN_PYTENSOR)
         if regression.stationary:
             start = stationary_distribution(matrices[problem.data.firsts])
     memory = problem.memory(chain, n)
+    if memory and memory == chain.most_memory:
+        raise InputError(
+            f"pmhmm.HMM has no lags of the deviations under the {chain.name} chain. Draw from this "
+            "model with pmhmm.sample."
+        )
     if isinstance(start, str) and start == "uniform":
         start = np.full(n, 1 / n)
     if memory and chain.is_matrix:

@@ -148,7 +148,7 @@ class ChainArrays(NamedTuple):
 
 class ChainInputs(NamedTuple):
     """A chain's cells on some data. Formulas may have made a matrix for each step, or a start for
-    each sequence. If the starts are `solved`, there is the stationary one of each matrix.
+    each sequence. If the starts are `solved`, each class of sequences has its stationary one.
     """
 
     matrices: Array
@@ -222,8 +222,8 @@ class Chain(ABC):
     moves: ClassVar[str] = "transition"
     # Whether the cells are the probabilities of events that EM can count.
     has_m_step: ClassVar[bool] = True
-    # Whether a density may depend on earlier states, and whether stays are counted in steps.
-    remembers: ClassVar[bool] = True
+    # On how many earlier states a density may depend, and whether stays are counted in steps.
+    most_memory: ClassVar[float] = np.inf
     in_steps: ClassVar[bool] = True
     # Whether a state depends on the last one, and whether it may have several hidden phases.
     has_memory: ClassVar[bool] = True
@@ -237,6 +237,11 @@ class Chain(ABC):
     def is_free(self) -> bool:
         """Whether its parameters are just the transition matrix, with no restriction."""
         return False
+
+    @property
+    def takes_formula(self) -> bool:
+        """Whether a formula may move each of its `moves` on its own."""
+        return self.is_free
 
     @property
     def n_classes(self) -> int:

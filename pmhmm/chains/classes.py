@@ -5,7 +5,6 @@ from typing import Any, ClassVar
 
 import numpy as np
 import pandas as pd
-from scipy.linalg import block_diag
 from scipy.special import logsumexp
 
 from pmhmm._compiled.kernels.blocks import by_sequences
@@ -28,7 +27,7 @@ from pmhmm.parameters import laws
 from pmhmm.parameters.layout import CLASS_DIM, SHARES, STATE_DIMS
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.errors import MAX_CLASSES, InputError, check_count, check_hidden, check_size
-from pmhmm.support.types import Array, Params, Tensor
+from pmhmm.support.types import Array, Numeric, Params, Tensor
 
 _EM_STEPS, _MOST_TRIALS, _MOST_CELLS = 15, 400, 4_000_000
 
@@ -57,6 +56,8 @@ class Classes(Chain):
     That makes n K (K - 1) + n - 1 parameters. The stationary start is that of a sequence's class,
     and any other start is common to all. A result's `transition` pools the moves of all classes.
 
+    A formula on the transitions moves all the classes' matrices alike.
+
     Prior: that of the Markov chain for each matrix, and the shares are uniform.
     """
 
@@ -67,6 +68,7 @@ class Classes(Chain):
     }
     moves = "class_transition"
     is_matrix = False
+    takes_formula = True
     n: int
 
     def __post_init__(self) -> None:
@@ -163,22 +165,29 @@ class Classes(Chain):
         moves, longest = moves_of(buffers["initial"].shape[1], memory), data.lengths.max()
         check_size(1, (self.n + 2) * longest * buffers["table"].shape[1])
         room = np.zeros((self.n + 2, longest, buffers["table"].shape[1]))
-        of_classes = ["transition", "initial"] if buffers["solved"] else ["transition"]
-        shares = {f"{d}shares": buffers[f"{d}extras"].reshape(-1, self.n) for d in ("", "d_")}
-        buffers = buffers | shares | {"moves": moves, "room": room}
-        return Calls([by_sequences(class_pass, buffers, common=of_classes)], [])
+        n, n_starts = buffers["initial"].shape[1], self.n if buffers["solved"] else 1
+        by_class = {"moves": moves, "room": room}
+        for d in "", "d_":
+            by_class[f"{d}shares"] = buffers[f"{d}extras"].reshape(-1, self.n)
+            by_class[f"{d}transition"] = buffers[f"{d}transition"].reshape(-1, self.n, n, n)
+            by_class[f"{d}initial"] = buffers[f"{d}initial"].reshape(-1, n_starts, n)
+        return Calls([by_sequences(class_pass, buffers | by_class)], [])
+
+    def _joined(self, matrices: Numeric, n_states: int) -> Numeric:
+        """The classes' matrices as the blocks of one, at each step if they vary."""
+        each, size = matrices.reshape((-1, self.n, n_states, 1, n_states)), self.n * n_states
+        return (each * np.eye(self.n)[:, None, :, None]).reshape((-1, size, size))
 
     def trellis(
         self, table: Array, chain_inputs: ChainInputs, data: Observations, memory: int
     ) -> Trellis:
-        n_states = chain_inputs.matrices.shape[-1]
+        matrices, shares, starts, solved = chain_inputs
+        n_states = matrices.shape[-1]
         check_hidden(self.n * n_states, memory, len(data))
-        starts = chain_inputs.starts if chain_inputs.solved else chain_inputs.starts[:, None]
-        starts = starts * chain_inputs.extras[..., None]
-        copies = self.copies(n_states)
-        return Trellis(
-            table, block_diag(*chain_inputs.matrices), starts, data.lengths, memory, copies
-        )
+        check_size(1, len(matrices) * self.n * n_states**2)
+        starts = starts.reshape(-1, self.n if solved else 1, n_states) * shares[..., None]
+        joined = self._joined(matrices, n_states)
+        return Trellis(table, joined, starts, data.lengths, memory, self.copies(n_states))
 
     def pymc_transition(self, cells: ChainArrays, n_states: int, ops: TensorOps) -> Tensor:
         shares = cells.extras[:, None]
@@ -189,9 +198,10 @@ class Classes(Chain):
     def pymc_chain(
         self, cells: ChainArrays, start: Tensor, data: Observations, n_states: int, ops: TensorOps
     ) -> HiddenChain:
-        size, starts = self.n * n_states, ops.start(start, cells.matrices)
-        if not isinstance(start, str):
+        starts = ops.start(start, cells.matrices)
+        if not isinstance(start, str) and starts.ndim < 3:  # all classes start alike
             starts = starts[..., None, :]
-        starts = (starts * cells.extras[..., None]).reshape((-1, size))
-        blocks = cells.matrices[:, :, None, :] * np.eye(self.n)[:, None, :, None]
-        return HiddenChain(blocks.reshape((size, size)), starts, self.copies(n_states))
+        starts = (starts * cells.extras[..., None]).reshape((-1, self.n * n_states))
+        joined = self._joined(cells.matrices, n_states)
+        joined = joined if cells.matrices.ndim > 3 else joined[0]
+        return HiddenChain(joined, starts, self.copies(n_states))

@@ -91,6 +91,7 @@ class ContinuousTime(Chain):
     parameters: ClassVar = {"rates": RATES}
     moves = "rates"
     is_matrix = has_m_step = in_steps = False
+    takes_formula = True
     interval: float | None = None
     takes_dates: bool = True
     exact: tuple[int, ...] = ()

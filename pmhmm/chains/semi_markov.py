@@ -34,7 +34,8 @@ class SemiMarkov(Chain):
     As for the Markov chain, the mean stay in state i is 1 / (1 - `transition`[i, i]), and the
     jumps are in proportion to the rest of the row. The negative binomial adds `dwell_alpha` for
     each state: 1 gives geometric stays, and a large value Poisson ones. A sequence's first and
-    last stays are censored.
+    last stays are censored. Under a formula, a stay and the jump into it follow the matrix of its
+    first step.
 
     Prior: that of the Markov chain, and alpha / (1 + alpha) is uniform.
     """
@@ -44,7 +45,9 @@ class SemiMarkov(Chain):
         "transition": ROWS,
         "dwell_alpha": replace(POSITIVE, lower=1e-3, upper=1e9),
     }
-    is_matrix = has_m_step = remembers = False
+    is_matrix = has_m_step = False
+    most_memory = 1
+    takes_formula = True
     dwell: str = "negative_binomial"
 
     def __post_init__(self) -> None:
@@ -80,14 +83,13 @@ class SemiMarkov(Chain):
         return ChainArrays(p["transition"][None], dispersion)
 
     def recursion(self, buffers: dict[str, Any], data: Observations, memory: int) -> Calls:
-        return Calls([by_sequences(over_stays, buffers)], [])
+        return Calls([by_sequences(over_stays, buffers | {"memory": memory})], [])
 
     def trellis(
         self, table: Array, chain_inputs: ChainInputs, data: Observations, memory: int
     ) -> SemiMarkovTrellis:
-        return SemiMarkovTrellis(
-            table, chain_inputs.matrices, chain_inputs.starts, data.lengths, chain_inputs.extras
-        )
+        matrices, dispersion, starts, _ = chain_inputs
+        return SemiMarkovTrellis(table, matrices, starts, data.lengths, dispersion, memory)
 
     def pymc_chain(
         self, cells: ChainArrays, start: Tensor, data: Observations, n_states: int, ops: TensorOps

@@ -32,8 +32,8 @@ def semi_markov(mu: Numeric, alpha: Numeric = None, jumps: Numeric = None) -> St
 
     Parameters
     ----------
-    mu : tensor of shape (K,)
-        The mean stay in each state, less 1.
+    mu : tensor of shape (K,) or (T, K)
+        The mean stay in each state, less 1. Row t is that of a stay which begins at step t.
     alpha : tensor of shape (K,) or a number, optional
         Without it the stays are 1 + Poisson(`mu`).
     jumps : tensor of shape (K, K), optional
@@ -41,11 +41,11 @@ def semi_markov(mu: Numeric, alpha: Numeric = None, jumps: Numeric = None) -> St
         ignored, and a row of zeros is a state that is never left.
     """
     mu = pt.as_tensor(mu).astype("float64")
-    if mu.ndim != 1 or peek_shape(mu)[0] == 1:
+    if mu.ndim not in (1, 2) or peek_shape(mu)[-1] == 1:
         raise ValueError(
             f"mu has shape {peek_shape(mu)}. Give a value for each of 2 or more states."
         )
-    size, same = peek_shape(mu)[0], pt.eye(mu.shape[0])
+    size, same = peek_shape(mu)[-1], pt.eye(mu.shape[-1])
     jumps = pt.ones_like(same) if jumps is None else pt.as_tensor(jumps)
     if jumps.ndim != 2 or (size and not set(peek_shape(jumps)) <= {size, None}):
         raise ValueError(f"jumps has shape {peek_shape(jumps)}. Give it shape {(size, size)}.")
@@ -55,8 +55,8 @@ def semi_markov(mu: Numeric, alpha: Numeric = None, jumps: Numeric = None) -> St
     jumps = jumps * (1 - same)
     mass = abs(jumps).sum(axis=1, keepdims=True)
     endless = pt.eq(mass, 0)
-    matrix = (same * mu[:, None] + jumps / (mass + endless)) / (1 + mu[:, None])
-    return Stays(pt.switch(endless, same, matrix), pt.zeros_like(mu) + dispersion)
+    matrix = (same * mu[..., None] + jumps / (mass + endless)) / (1 + mu[..., None])
+    return Stays(pt.switch(endless, same, matrix), pt.zeros(mu.shape[-1]) + dispersion)
 
 
 def exponentials(rates: Tensor, intervals: Numeric) -> Tensor:

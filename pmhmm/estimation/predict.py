@@ -367,6 +367,12 @@ def _at_covariates(
     evaluate: Evaluate = partial(model.quantity, name, at=rows)
     if name in _OF_PAIRS:
         evaluate = _over_interval(model, name, rows, interval)
+    if len(cycle) and not model.is_markov:
+        raise InputError(
+            f"The transitions go round a cycle in {listing(list(cycle))}, and under this chain no "
+            "matrix says what follows from that. Use a forecast, or ask for 'transition' at chosen "
+            "values of the cycle."
+        )
     if len(cycle):
         steps = check_count(interval or 1, "Under a cycle, interval", most=_LONGEST_CYCLE)
         evaluate = _over_cycle(estimates, name, steps, rows, cycle)

@@ -183,7 +183,7 @@ class Fit(BaseFit):
             return np.nan
         with np.errstate(divide="ignore"):
             log_shares = np.log(self._shares)
-        if len(problem.chain_inputs(estimate).matrices) == len(self.data):
+        if any(regression.target == "transition" for regression in structure.regressions):
             log_shares = problem.chain_alone(estimate).log_predicted()
         return self._penalised(log_sum_exp(problem.table(estimate) + log_shares).sum())
 

@@ -359,7 +359,8 @@ def _cases(
         yield what, _free_directions(rows, np.ones(len(rows)), p, estimated, False)
         return
     if target == "transition":
-        p, weights = problem.chain_inputs(estimate).matrices, np.roll(weights, 1, axis=0)
+        by_class = problem.chain_inputs(estimate).matrices.reshape(len(weights), -1, *moving.shape)
+        p, weights = by_class.mean(axis=1), np.roll(weights, 1, axis=0)
         weights[problem.data.firsts] = 0
         p = p * structure.chain.intervals(problem.data)[:, None, None]
     else:

@@ -30,7 +30,6 @@ from pmhmm.support.errors import MAX_CELLS, check_count
 from pmhmm.support.types import Array, Params
 
 _CURVE_POINTS = 300
-_OF_THE_MOVES = (*OF_ANY_CHAIN, "rates")
 
 
 @dataclass(frozen=True, eq=False)
@@ -228,7 +227,7 @@ class BuiltInModel(Model):
 
     def _regressions(self, name: str) -> list[Regression]:
         """Those whose formulas move a quantity."""
-        of_moves = name in _OF_THE_MOVES or (
+        of_moves = name in (*OF_ANY_CHAIN, self.structure.chain.moves) or (
             name == "initial" and self.structure.starts("stationary")
         )
         targets = ("transition", "class_shares") if of_moves else (name,)

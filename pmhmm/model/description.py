@@ -148,10 +148,11 @@ def check_interval(chain: Chain, family: Family) -> None:
 
 def check_lags(chain: Chain, family: Family) -> None:
     check_interval(chain, family)
-    if memory_of(family) and not chain.remembers:
+    if memory_of(family) > chain.most_memory:
         raise InputError(
-            f"Lags of the deviations need hidden states that remember earlier ones, which the "
-            f"{chain.name} chain does not have. Use deviations=False."
+            f"Lags of the deviations need hidden states that remember earlier ones, and the "
+            f"{chain.name} chain remembers only {chain.most_memory}. Use fewer lags, or "
+            "deviations=False."
         )
 
 
@@ -182,11 +183,10 @@ def check_regression(regression: Regression, structure: Structure) -> None:
         raise InputError(
             f"The formula {text!r} adds {both.pop()!r}, which the model has. Rename it."
         )
-    if target == "transition" and not (structure.chain.is_free or regression.on_rates):
+    if target == "transition" and not structure.chain.takes_formula:
         raise InputError(
             f"The formula {text!r} moves each transition on its own, which the "
-            f"{structure.chain.name} chain does not allow. Use chain='markov' or 'continuous' "
-            "(--chain)."
+            f"{structure.chain.name} chain does not allow. Use chain='markov' (--chain markov)."
         )
     if target == "transition" and regression.stationary != structure.starts("stationary"):
         raise InputError("With a formula on transitions, give all orders the same kind of start.")
@@ -202,9 +202,9 @@ def check_regression(regression: Regression, structure: Structure) -> None:
                 f"The formula {text!r} names {list(cell)}, which cannot move: it is forbidden, or "
                 "is the reference, as staying is for the moves. Name another."
             )
-    if regression.item.kind == "simplex" and target in structure.fixed:
-        fixed = structure.fixed[target]
-        if np.any((fixed > 0) & (fixed < 1)) or np.any(fixed[~regression.moving(n)] == 0):
+    if regression.item.kind == "simplex" and regression.base in structure.fixed:
+        fixed = structure.fixed[regression.base]
+        if np.any((fixed > 0) & (fixed < 1)) or np.any(fixed[..., ~regression.moving(n)] == 0):
             raise InputError(
                 f"The formula {text!r} moves the probabilities of {target!r}, so they can be "
                 "fixed only at 0, and not for staying: logits are against it."
@@ -223,13 +223,14 @@ def _own_parameters(chain: Chain) -> set[str]:
 
 def _formulas_for(chain: Chain, formula: Formulas | None) -> tuple[Formula, ...]:
     formulas = parse_all(formula)
-    if not chain.in_steps:  # they are the chain's transitions, under either name
+    if chain.takes_formula and chain.moves != "transition":  # either name will do
         texts = (text for formula in formulas for text in formula.texts)
-        formulas = parse_all([re.sub(r"^rates(?=\s*[~\[])", "transition", text) for text in texts])
+        name = rf"^{chain.moves}(?=\s*[~\[])"
+        formulas = parse_all([re.sub(name, "transition", text) for text in texts])
     if refused := {formula.target for formula in formulas} & _own_parameters(chain) - {*OF_CHAIN}:
         raise InputError(
             f"The {chain.name} chain's {refused.pop()!r} can have no formula. Put a parameter of "
-            "the emission, or `initial`, on the left of the ~."
+            "the emission, `transition` or `initial` on the left of the ~."
         )
     return formulas
 

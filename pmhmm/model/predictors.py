@@ -59,6 +59,8 @@ class LinearPredictors(CompiledFamily):
         structure = self.structure
         if target == "initial":
             cells = cells[:, structure.chain.state_of(structure.n_states)]
+        elif target == "transition":  # the matrices of all classes move alike
+            cells = np.tile(cells, (1, max(structure.chain.n_classes, 1), 1))
         elif target not in OF_CHAIN:
             cells = cells[:, remembered(structure.n_states, self.memory)]
             cells = structure.layout[target].by_step(cells)
@@ -289,27 +291,24 @@ class LinearPredictors(CompiledFamily):
 
     def chain(self, buffers: dict[str, Any]) -> dict[str, Any]:
         """What the recursion reads and writes, in place of the chain's own `buffers`."""
-        by_target, n = (
-            {r.target: r for r in self.structure.regressions},
-            buffers["initial"].shape[1],
-        )
+        by_target = {regression.target: regression for regression in self.structure.regressions}
+        buffers, n = dict(buffers), buffers["initial"].shape[1]
         if regression := by_target.get("initial"):
             start, d_start = self._tilted(regression, buffers["initial"], buffers["d_initial"])
-            buffers = buffers | {
-                "initial": start.reshape(-1, n),
-                "d_initial": d_start.reshape(-1, n),
-            }
+            buffers |= {"initial": start.reshape(-1, n), "d_initial": d_start.reshape(-1, n)}
         if regression := by_target.get("class_shares"):
             shares = self._tilted(regression, buffers["extras"][None], buffers["d_extras"][None])
-            buffers = buffers | dict(zip(("extras", "d_extras"), shares, strict=True))
+            buffers["extras"], buffers["d_extras"] = shares
         if regression := by_target.get("transition"):
-            rows, d_rows = self._tilted(
-                regression, buffers["transition"][0], buffers["d_transition"][0]
-            )
-            buffers = buffers | {"transition": rows, "d_transition": d_rows}
+            n_matrices = len(buffers["transition"])
+            base, d_base = (buffers[name].reshape(-1, n) for name in ("transition", "d_transition"))
+            rows, d_rows = self._tilted(regression, base, d_base)
+            buffers["transition"] = rows.reshape(-1, n, n)
+            buffers["d_transition"] = d_rows.reshape(-1, n, n)
             if regression.stationary:
                 data = self.problem.data
-                firsts = data.firsts if len(rows) == len(data) else np.arange(len(rows))
+                steps = data.firsts if len(rows) == len(data) else np.arange(len(rows))
+                firsts = (steps[:, None] * n_matrices + np.arange(n_matrices)).ravel()
                 start, d_start = np.zeros((2, len(firsts), n))
                 self.add(
                     predictors.stationary_start,
@@ -319,5 +318,5 @@ class LinearPredictors(CompiledFamily):
                     start=start,
                     d_start=d_start,
                 )
-                buffers = buffers | {"initial": start, "d_initial": d_start}
+                buffers |= {"initial": start, "d_initial": d_start, "solved": True}
         return buffers

@@ -359,16 +359,18 @@ class Problem:
         shifts = self.formula_shifts(estimate, of_chain=True)
         solved = bool(estimate.process and estimate.process.stationary)
         settled = matrices if solved else None
-        for of_chain in (
-            regression for regression in self.regressions if regression.target in shifts
-        ):
-            if of_chain.target == "initial":
-                starts = of_chain.item.shifted(starts, shifts[of_chain.target])
-            elif of_chain.target == "class_shares":
-                extras = of_chain.item.shifted(extras, shifts[of_chain.target])
+        for regression in self.regressions:
+            if (shift := shifts.get(regression.target)) is None:
+                continue
+            if regression.target == "initial":
+                starts = regression.shifted(starts, shift)
+            elif regression.target == "class_shares":
+                extras = regression.shifted(extras, shift)
             else:
-                matrices = of_chain.item.shifted(matrices, shifts[of_chain.target])
-                settled = matrices[self.data.firsts] if of_chain.stationary else None
+                by_step, solved = regression.shifted(matrices, shift), regression.stationary
+                matrices = by_step.reshape(-1, *matrices.shape[1:])
+                firsts = by_step[self.data.firsts].reshape(-1, *matrices.shape[1:])
+                settled = firsts if solved else None
         if settled is not None:
             starts = np.array([stationary(contiguous(matrix)) for matrix in settled])
         return ChainInputs(matrices, extras, starts, solved)

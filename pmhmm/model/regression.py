@@ -77,6 +77,7 @@ class Regression:
     unit: Array
     stationary: bool = False
     references: tuple[int, ...] = ()
+    moves: str = "transition"  # the chain's name for them
 
     @property
     def target(self) -> str:
@@ -89,7 +90,7 @@ class Regression:
     @property
     def base(self) -> str:
         """The parameter that it shifts."""
-        return "rates" if self.on_rates else self.target
+        return self.moves if self.target == "transition" else self.target
 
     @property
     def has_odds(self) -> bool:
@@ -201,7 +202,13 @@ class Regression:
     def at_rows(self, p: Params, rows: Array, n_states: int) -> Array:
         """The parameter at each of the `rows` of working columns, with no random intercept."""
         shifts = np.moveaxis(self.of_columns(p, rows, n_states), -1, 0)
-        return self.item.shifted(p[self.base], self.item.by_step(shifts))
+        return self.shifted(p[self.base], shifts)
+
+    def shifted(self, base: Numeric, shifts: Numeric, ops: Operations = IN_NUMPY) -> Numeric:
+        """The parameter at each row of `shifts`. The matrices of all classes move alike."""
+        if self.base == "class_transition":
+            shifts = shifts[:, None]
+        return self.item.shifted(base, self.item.by_step(shifts), ops)
 
     def coefficients(self, p: dict[str, Any], n_states: int, ops: Operations = IN_NUMPY) -> Numeric:
         """Those of the user's own columns, along a last axis that begins with the intercept."""
@@ -210,6 +217,8 @@ class Regression:
         slopes = self.of_columns(p, rows, n_states)[(slice(None),) + (None,) * item.mixed]
         if item.kind == "simplex":
             logs = ops.log(base + 1e-300)
+            if self.base == "class_transition":  # the intercept is the mean of the classes'
+                logs = (p["class_shares"][:, None, None] * logs).sum(axis=0)
             if self.target == "transition":
                 base = logs - logs.diagonal()[:, None]
             elif self.references:
@@ -393,7 +402,8 @@ def bind_formula(
     is_location = any(location.name == target for location in family.locations())
     unit = family.units(response)[target][1] if is_location else 1.0
     references = _references(held.get(target), item)
-    regression = Regression(design, item, np.asarray(unit, dtype=float), stationary, references)
+    unit = np.asarray(unit, dtype=float)
+    regression = Regression(design, item, unit, stationary, references, chain.moves)
     if formula.random and len(groups_of([regression], data).names) < 2:
         raise InputError(
             f"The formula {formula.text!r} lets sequences differ, but the data are one sequence "
@@ -421,6 +431,7 @@ def to_records(regressions: tuple[Regression, ...]) -> list[dict[str, Any]]:
             "unit": regression.unit.tolist(),
             "stationary": regression.stationary,
             "on_rates": regression.on_rates,
+            "moves": regression.moves,
         }
         for regression in regressions
     ]
@@ -438,7 +449,11 @@ def _regression(record: dict[str, Any], family: Family) -> Regression:
     on_rates, n_classes = record.get("on_rates", False), record.get("n_classes", 0)
     item = item_of(parse(design.text).target, family, on_rates, n_classes)
     references = tuple(record.get("references", ()))
-    return Regression(design, item, np.array(record["unit"]), record["stationary"], references)
+    unit, moves = (
+        np.array(record["unit"]),
+        record.get("moves", "rates" if on_rates else "transition"),
+    )
+    return Regression(design, item, unit, record["stationary"], references, moves)
 
 
 def from_records(records: list[dict[str, Any]], family: Family) -> tuple[Regression, ...]:

@@ -217,8 +217,10 @@ class Structure:
             }
             if (unused := self.family.unused(known).get(regression.target)) is not None:
                 cells[unused.reshape(self.n_states, -1).all(axis=1)] = False
-        zeros = regression.has_odds and regression.base in self.fixed
-        return cells & (self.fixed[regression.base] != 0) if zeros else cells
+        if regression.has_odds and regression.base in self.fixed:
+            possible = self.fixed[regression.base] != 0
+            cells &= possible.any(axis=0) if regression.base == "class_transition" else possible
+        return cells
 
     @cached_property
     def pattern(self) -> Params:

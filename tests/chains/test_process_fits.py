@@ -172,12 +172,10 @@ def test_what_a_chain_cannot_do_is_refused(name):
     case = PROCESSES[name]
     data = case.data([20] * 3)
     if name == "stays":
-        with pytest.raises(ValueError, match="Use deviations=False"):
-            pmhmm.fit(data, 2, Autoregressive(deviations=True), chain=case.chain)
-    with pytest.raises(ValueError, match="chain='markov' or 'continuous'"):
-        pmhmm.fit(data, 2, formula="transition ~ x", chain=case.chain)
-    with pytest.raises(ValueError, match="can have no formula"):
-        pmhmm.fit(data, 2, formula=f"{[*case.params][name == 'stays']} ~ x", chain=case.chain)
+        with pytest.raises(ValueError, match="remembers only 1"):
+            pmhmm.fit(data, 2, Autoregressive(lags=2, deviations=True), chain=case.chain)
+        with pytest.raises(ValueError, match="can have no formula"):
+            pmhmm.fit(data, 2, formula="dwell_alpha ~ x", chain=case.chain)
     with pytest.raises(ValueError, match="takes no times"):
         case.model().simulate(2, times=[1, 2])
     with pytest.raises(ValueError, match="have no times"):

@@ -102,14 +102,18 @@ VARIANTS = {
     "forbidden": {"forbidden": [(0, 2)], "initial": START},
     "formulas": {"formula": ["mu ~ x + shared(1 | sequence)", "initial ~ x"]},
     "lags": {"emission": Autoregressive()},
-    "rate_formula": {"formula": "transition ~ x + shared(1 | sequence)"},
+    "deviations": {"emission": Autoregressive(deviations=True)},
+    "moves": {"formula": "transition ~ x + shared(1 | sequence)"},
+    "moves by sequence": {"formula": "transition ~ (1 | sequence)", "initial": "free"},
 }
 MODELS = [
     (name, variant)
     for name in ("stays", "rates", "classes")
     for variant in VARIANTS
-    if variant != ("lags" if name == "rates" else "rate_formula")
-] + [("poisson_stays", "plain"), *(("phases", v) for v in ("plain", "free", "lags"))]
+    if name != "rates" or variant not in ("lags", "deviations")
+]
+MODELS += [("poisson_stays", variant) for variant in ("plain", "moves")]
+MODELS += [("phases", variant) for variant in ("plain", "free", "lags", "formulas")]
 
 
 def model_for(name, variant):
@@ -143,7 +147,9 @@ def test_the_compiled_density_and_its_gradient(name, variant):
     assert bare(x)[0] == pytest.approx(problem.trellis(estimate).loglik(), abs=1e-9)
 
 
-@pytest.mark.parametrize(("name", "variant"), [m for m in MODELS if m[1] not in ("free", "lags")])
+@pytest.mark.parametrize(
+    ("name", "variant"), [m for m in MODELS if m[1] in ("plain", "forbidden", "formulas", "moves")]
+)
 def test_the_pymc_model_has_the_same_density(name, variant):
     from pmhmm.distribution.tensors import INTERPRETED
 

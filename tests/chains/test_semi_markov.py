@@ -1,5 +1,7 @@
 """Stays that are long, rare, forced or endless."""
 
+import itertools
+
 import numba
 import numpy as np
 import pytest
@@ -132,7 +134,11 @@ def test_an_unknown_dwell_is_refused():
 
 @numba.njit
 def _in_logs(given, results):
-    return semi_markov.pass_in_logs(*given, *results)
+    (table, transition, extras, initial, lengths, importance), n = given, len(given[2])
+    each, weights, d_transition, d_extras, d_initial = results
+    chain = transition.reshape((1, n, n)), extras, initial, lengths, 0
+    gradients = d_transition.reshape((1, n, n)), d_extras, d_initial
+    return semi_markov.pass_in_logs(table, *chain, importance, each, weights, *gradients)
 
 
 @numba.njit
@@ -174,3 +180,102 @@ def test_the_pass_on_probabilities_is_the_one_in_logarithms_or_declines():
             for ours, theirs, weight in zip(fast, exact, weighed, strict=True):
                 np.testing.assert_allclose(ours * weight, theirs * weight, rtol=1e-7, atol=1e-8)
     assert 10 < declined < 100
+
+
+def every_path(table, matrices, dispersion, start):
+    """Each stay has the law of its first step. A table of K^2 columns reads the last state too."""
+    n_steps, n = len(table), len(start)
+    means = 1 / (1 - np.einsum("tii->ti", matrices)) - 1
+    paths, logs = np.array(list(itertools.product(range(n), repeat=n_steps))), []
+    whole = stats.nbinom.pmf(
+        np.arange(2000)[:, None, None], 1 / dispersion, 1 / (1 + means * dispersion)
+    )
+    lasting = whole[::-1].cumsum(axis=0)[::-1]
+    for path in paths:
+        chance, first = start[path[0]] / (1 + means[0, path[0]]), 0
+        for k, run in itertools.groupby(path):
+            d = len(list(run)) - 1
+            if first:
+                j = path[first - 1]
+                chance *= matrices[first, j, k] / (1 - matrices[first, j, j])
+                chance *= (lasting if first + d == n_steps - 1 else whole)[d, first, k]
+            else:
+                chance *= lasting[d:, 0, k].sum() if d == n_steps - 1 else lasting[d, 0, k]
+            first += d + 1
+        logs.append(np.log(chance))
+    columns = paths + n * np.roll(paths, 1, axis=1) * (table.shape[1] > n)
+    return paths, np.array(logs), table[np.arange(n_steps), columns]
+
+
+@pytest.mark.parametrize("memory", [0, 1])
+@pytest.mark.parametrize("apart", [1, 300])
+def test_varying_stays_and_a_remembered_state_agree_with_enumeration(memory, apart):
+    rng, start, dispersion = (
+        np.random.default_rng(1),
+        np.array([0.2, 0.5, 0.3]),
+        np.array([0.1, 2, 1]),
+    )
+    matrices, table = (
+        rng.dirichlet([2, 2, 2], (6, 3)),
+        apart * rng.normal(size=(6, 3 ** (1 + memory))),
+    )
+    table[0] = np.resize(table[0, :3], table.shape[1])  # no state comes before the first
+    trellis = SemiMarkovTrellis(table, matrices, start, [6], dispersion, memory)
+    paths, prior, densities = every_path(table, matrices, dispersion, start)
+
+    def states(t, kept):
+        logs = prior + densities[:, kept].sum(axis=1)
+        return np.bincount(paths[:, t], np.exp(logs - logsumexp(logs)))
+
+    joint, steps = prior + densities.sum(axis=1), np.arange(6)
+    assert trellis.loglik() == pytest.approx(logsumexp(joint), abs=1e-9)
+    assert trellis.one_step_terms().sum() == pytest.approx(logsumexp(joint), abs=1e-9)
+    np.testing.assert_array_equal(trellis.viterbi()[0], paths[joint.argmax()])
+    np.testing.assert_allclose(trellis.smoothed(), [states(t, steps) for t in steps], atol=1e-10)
+    predicted = trellis.by_state(np.exp(trellis.log_predicted()))
+    np.testing.assert_allclose(predicted, [states(t, steps < t) for t in steps], atol=1e-10)
+    if not memory:
+        left_out = [states(t, steps != t) for t in steps]
+        np.testing.assert_allclose(np.exp(trellis.log_left_out()), left_out, atol=1e-10)
+    drawn = np.eye(3)[trellis.sample(4000, rng)].mean(axis=0)
+    np.testing.assert_allclose(drawn, trellis.smoothed(), atol=0.03)
+    simulated = np.eye(3)[[trellis.simulate(rng) for _ in range(3000)]].mean(axis=0)
+    np.testing.assert_allclose(simulated, [states(t, steps < 0) for t in steps], atol=0.035)
+
+
+def test_a_stay_that_was_set_aside_returns_when_only_it_can_explain_the_data():
+    """Only the stay from step 1 is long, and for a while the data speak against it."""
+    means = np.where(np.arange(200)[:, None] == [1, -1], 190.0, 1.0)
+    matrices = (np.eye(2) * (means[..., None] - 1) + 1) / (1 + means[..., None])
+    table = np.zeros((200, 2))
+    table[0, 0], table[2:5, 0], table[5:, 1] = -50, -40, -50
+    trellis = SemiMarkovTrellis(table, matrices, [0.5, 0.5], [200], np.zeros(2))
+    stay = stats.poisson(190).logsf(197)
+    assert trellis.loglik() == pytest.approx(np.log(0.5 / 2) - 120 + stay, abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("chain", ["semi_markov", chains.Classes(2)], ids=str)
+def test_a_covariate_that_lengthens_the_stays_is_recovered(chain, tmp_path):
+    rng, x = np.random.default_rng(0), np.repeat(np.random.default_rng(1).normal(size=30), 100)
+    states = np.zeros(3000, int)
+    for first in range(0, 3000, 100):
+        mean = np.exp(0.7 * x[first]) * (5 if chain == "semi_markov" or first % 200 else 1)
+        sizes = (
+            rng.poisson(mean, 200)
+            if chain == "semi_markov"
+            else rng.geometric(1 / (1 + mean), 200) - 1
+        )
+        states[first : first + 100] = np.repeat(np.arange(200) % 2, 1 + sizes)[50:150]
+    y = 4 * states + rng.normal(size=3000)
+    data = pmhmm.Observations(y, np.arange(3000) // 100, covariates={"x": x})
+    fit = pmhmm.fit(data, 2, chain=chain, formula="transition ~ x", random_seed=1)
+    slopes = fit.coefficients.xs("x", level="term")
+    assert np.all(np.abs(slopes["estimate"] + 0.7) < 3 * slopes["se"]) and slopes["se"].max() < 0.15
+    matrices = fit.predict(fit.chain.moves, {"x": [-1, 1]})["estimate"].to_numpy()
+    matrices = matrices.reshape(2, -1, 2, 2)
+    odds = matrices[..., [0, 1], [1, 0]] / matrices[..., [0, 1], [0, 1]]
+    assert np.allclose(np.log(odds[1] / odds[0]), 2 * slopes["estimate"].to_numpy())
+    pmhmm.save(fit, tmp_path / "fit.pmhmm")
+    assert pmhmm.load(tmp_path / "fit.pmhmm").model.loglik(data) == pytest.approx(fit.loglik)
+    assert len(fit.forecast(covariates={"x": [0.0, 1.0]}, draws=20).to_frame()) == 60

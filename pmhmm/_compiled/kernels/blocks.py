@@ -3,7 +3,7 @@
 import functools
 import itertools
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -95,7 +95,7 @@ def seam_at(table: Array, transition: Array, step: int, room: int) -> Seam | Non
 
 # A recursion over very many steps, as blocks that run on all cores.
 
-Wires = dict[str, Any]
+Buffers = dict[str, Any]
 _OF_STEPS = ("table", "weights", "densities")
 _OF_SEQUENCES = ("lengths", "importance", "each")
 # These have one row for all, or a row for each step or for each sequence.
@@ -107,23 +107,23 @@ def threaded(function: Callable[[], float]) -> Call:
     return in_python(function)._replace(compiled=True)
 
 
-def _share(buffers: Wires, sequences: slice, steps: slice, common: Collection[str]) -> Wires:
+def _share(buffers: Buffers, sequences: slice, steps: slice) -> Buffers:
     """A block's rows of the arrays that have rows for it."""
     share = {name: buffers[name][steps] for name in _OF_STEPS if name in buffers}
     share |= {name: buffers[name][sequences] for name in _OF_SEQUENCES if name in buffers}
     for name in _OF_EITHER:
-        if len(buffers.get(name, ())) > 1 and name.removeprefix("d_") not in common:
+        if len(buffers.get(name, ())) > 1:
             by_step = len(buffers[name]) == len(buffers["table"])
             share[name] = buffers[name][steps if by_step else sequences]
     return share
 
 
-def _by_sequences(function: Kernel, buffers: Wires, common: Collection[str]) -> float:
+def _by_sequences(function: Kernel, buffers: Buffers) -> float:
     firsts = np.append(0, np.cumsum(buffers["lengths"]))
     bounds = np.unique(np.searchsorted(firsts, block_edges(len(buffers["table"]))))
     plans, copies = [], []
     for first, end in itertools.pairwise(bounds):
-        share = _share(buffers, slice(first, end), slice(firsts[first], firsts[end]), common)
+        share = _share(buffers, slice(first, end), slice(firsts[first], firsts[end]))
         # What every block would write to, each gets for itself.
         written = (
             name for name in buffers.keys() - share if name == "room" or name.startswith("d_")
@@ -136,12 +136,12 @@ def _by_sequences(function: Kernel, buffers: Wires, common: Collection[str]) -> 
     return value
 
 
-def by_sequences(function: Kernel, buffers: Wires, common: Collection[str] = ()) -> Call:
-    """As `bind`, for a pass such as `sparse_pass`. The `common` arrays serve every sequence."""
+def by_sequences(function: Kernel, buffers: Buffers) -> Call:
+    """As `bind`, for a pass such as `sparse_pass`."""
     buffers = {name: buffers[name] for name in names_of(function)}
     if not is_long(len(buffers["table"])):
         return bind(function, **buffers)
-    return threaded(functools.partial(_by_sequences, function, buffers, common))
+    return threaded(functools.partial(_by_sequences, function, buffers))
 
 
 def _seams(table: Array, transition: Array, firsts: Array) -> list[Seam]:
@@ -155,12 +155,12 @@ def _seams(table: Array, transition: Array, firsts: Array) -> list[Seam]:
     return seams
 
 
-def _by_pieces(buffers: Wires) -> float:
+def _by_pieces(buffers: Buffers) -> float:
     """Each piece between seams is a sequence that starts and ends as its neighbours say."""
     table, transition, initial = buffers["table"], buffers["transition"], buffers["initial"]
     firsts, varies = np.append(0, np.cumsum(buffers["lengths"])), len(transition) > 1
     if not (seams := _seams(table, transition, firsts)):
-        return _by_sequences(forward_backward, buffers, ())
+        return _by_sequences(forward_backward, buffers)
     cuts = np.union1d(firsts, [seam.step for seam in seams])
     starts, d_starts = np.zeros((2, len(cuts) - 1, initial.shape[1]))
     opens = np.isin(cuts[:-1], firsts)
@@ -169,7 +169,7 @@ def _by_pieces(buffers: Wires) -> float:
     for seam in seams:
         table[seam.step - 1, : initial.shape[1]] += np.log(seam.onward)
     pieces = {"initial": starts, "d_initial": d_starts, "lengths": np.diff(cuts)}
-    value = _by_sequences(forward_backward, buffers | pieces, ())
+    value = _by_sequences(forward_backward, buffers | pieces)
     buffers["d_initial"][...] = d_starts[opens] if len(initial) > 1 else d_starts[opens].sum(axis=0)
     for seam, d_start in zip(seams, d_starts[~opens], strict=True):
         buffers["d_transition"][seam.step * varies] += np.outer(seam.filtered, d_start)
@@ -177,14 +177,14 @@ def _by_pieces(buffers: Wires) -> float:
     return value
 
 
-def _long_pass(buffers: Wires) -> float:
+def _long_pass(buffers: Buffers) -> float:
     value = _by_pieces(buffers)
     for name in () if np.isfinite(value) else ("weights", "d_transition", "d_initial"):
         buffers[name].fill(0.0)
     return value
 
 
-def dense_pass(buffers: Wires) -> Call:
+def dense_pass(buffers: Buffers) -> Call:
     """The call of `forward_backward` on these arrays."""
     buffers = {name: buffers[name] for name in names_of(forward_backward)}
     if not is_long(len(buffers["table"])):

@@ -56,8 +56,8 @@ def formula_likelihood(
 
 @kernel
 def _check_stays(transition: Array, dispersion: Array) -> None:
-    if len(transition) != 1 or len(dispersion) != transition.shape[1]:
-        raise ValueError("Stays need one matrix of jumps, (K, K), and one alpha for each state.")
+    if len(dispersion) != transition.shape[1]:
+        raise ValueError("Stays need one alpha for each state.")
 
 
 @kernel
@@ -69,7 +69,7 @@ def stay_likelihood(
     _check_stays(transition, dispersion)
     weights, d_transition = np.empty(log_emission.shape), np.empty(transition.shape)
     d_initial, d_dispersion = np.empty(initial.shape), np.empty(len(dispersion))
-    given = log_emission, transition, dispersion, initial, lengths
+    given = log_emission, transition, dispersion, initial, lengths, np.int64(0)
     each = np.ones(len(lengths)), np.zeros(len(lengths))
     value = stays.over_stays(*given, *each, weights, d_transition, d_dispersion, d_initial)
     return value, weights, d_transition, d_initial, d_dispersion
@@ -83,8 +83,7 @@ def simulate_stays(
     _check_stays(transition, dispersion)
     if not np.isfinite(transition.sum() + initial.sum() + dispersion.sum()):
         raise ValueError("The chain is reducible or holds NaN, so it cannot be drawn.")
-    tables, log_jumps, _ = semi_markov.stay_tables(transition[0], dispersion, lengths.max())
-    return semi_markov.simulate(log_jumps, tables, initial, lengths, uniforms)
+    return semi_markov.simulate(transition, dispersion, initial, lengths, uniforms)
 
 
 @kernel

@@ -106,6 +106,15 @@ def one_sequence(
 
 
 @helper
+def rows_for(transition: Array, sequence: int, first: int, length: int, n_steps: int) -> Array:
+    """A sequence's matrices, where there is one for all, for each sequence or for each step."""
+    if len(transition) == n_steps:
+        return transition[first : first + length]
+    row = min(sequence, len(transition) - 1)
+    return transition[row : row + 1]
+
+
+@helper
 def _scale(values: Array, factor: float) -> None:
     for i in range(len(values) if factor != 1 else 0):
         values[i] *= factor
@@ -135,11 +144,11 @@ def sparse_pass(
     d_initial.fill(0.0)
     for sequence in range(len(lengths)):
         steps, s = slice(first, first + lengths[sequence]), min(sequence, len(initial) - 1)
-        matrices = steps if len(transition) == len(table) else slice(sequence, sequence + 1)
-        d_matrices, share = d_transition[matrices] if varies else d_matrix, importance[sequence]
+        place, share = (sequence, first, lengths[sequence], len(table)), importance[sequence]
+        d_matrices = rows_for(d_transition, *place) if varies else d_matrix
         each[sequence] = one_sequence(
             table[steps],
-            transition[matrices] if varies else transition,
+            rows_for(transition, *place),
             initial[s : s + 1],
             moves,
             densities[steps],
@@ -167,13 +176,18 @@ def _add(target: Array, factor: float, source: Array) -> None:
         target[i] += factor * source[i]
 
 
+@helper
+def _copy(target: Array, source: Array) -> None:
+    for i in range(len(target)):
+        target[i] = source[i]
+
+
 @routine
 def class_pass(
     table: Array,
     transition: Array,
     shares: Array,
     initial: Array,
-    solved: bool,
     lengths: Array,
     moves: Array,
     importance: Array,
@@ -184,45 +198,50 @@ def class_pass(
     d_shares: Array,
     d_initial: Array,
 ) -> float:
-    """As `sparse.sparse_pass`, with a matrix for each class.
+    """As `sparse_pass`, with a second axis of classes in `transition` and perhaps in `initial`.
 
-    Their `shares` have one row, or one for each sequence. If `solved`, `initial` has a row for
-    each class. `room` has a table for each, and two more.
+    Their `shares` have one row, or one for each sequence. `room` has a table for each class, and
+    two more.
     """
-    n_classes, value, first = len(transition), 0.0, 0
-    d_matrices, d_starts = np.zeros(transition.shape), np.zeros(transition.shape[:2])
-    logs, rows = np.zeros(n_classes), np.zeros(n_classes, np.int64)
+    n_classes, n, value, first = transition.shape[1], transition.shape[2], 0.0, 0
+    logs, d_starts = np.zeros(n_classes), np.zeros((n_classes, n))
     for result in weights.ravel(), d_transition.ravel(), d_shares.ravel(), d_initial.ravel():
         result.fill(0.0)
     for sequence in range(len(lengths)):
         length, top, mass = lengths[sequence], -np.inf, 0.0
-        row = min(sequence, len(shares) - 1)
+        row, s = min(sequence, len(shares) - 1), min(sequence, len(initial) - 1)
         given, copy = table[first : first + length].ravel(), room[-1][:length]
+        matrices = rows_for(transition, sequence, first, length, len(table))
+        of_class = np.empty((len(matrices), n, n))
+        d_matrices = np.zeros((n_classes, len(matrices), n, n))
         for c in range(n_classes):
-            rows[c], flat = c if solved else min(sequence, len(initial) - 1), copy.ravel()
-            for i in range(len(flat)):
-                flat[i] = given[i]
+            _copy(copy.ravel(), given)
+            for t in range(len(matrices)):
+                _copy(of_class[t].ravel(), matrices[t, c].ravel())
+            start = min(c, initial.shape[1] - 1)
             logs[c] = one_sequence(
                 copy,
-                transition[c : c + 1],
-                initial[rows[c] : rows[c] + 1],
+                of_class,
+                initial[s, start : start + 1],
                 moves,
                 room[-2][:length],
                 room[c][:length],
-                d_matrices[c : c + 1],
+                d_matrices[c],
                 d_starts[c : c + 1],
             )
             top = max(top, logs[c] + np.log(shares[row, c]))
         for c in range(n_classes if top > -np.inf else 0):
             mass += np.exp(logs[c] + np.log(shares[row, c]) - top)
         each[sequence] = top + np.log(mass)
+        d_rows = rows_for(d_transition, sequence, first, length, len(table))
         for c in range(n_classes if np.isfinite(each[sequence]) else 0):
             slope = importance[sequence] * np.exp(min(logs[c] - each[sequence], LOG_SLOPE_CAP))
             d_shares[row, c] += slope
             share = slope * shares[row, c]
             _add(weights[first : first + length].ravel(), share, room[c][:length].ravel())
-            _add(d_transition[c].ravel(), share, d_matrices[c].ravel())
-            _add(d_initial[rows[c]], share, d_starts[c])
+            for t in range(len(matrices)):
+                _add(d_rows[t, c].ravel(), share, d_matrices[c, t].ravel())
+            _add(d_initial[s, min(c, initial.shape[1] - 1)], share, d_starts[c])
         value += importance[sequence] * each[sequence] if importance[sequence] else 0.0
         first += length
     return value

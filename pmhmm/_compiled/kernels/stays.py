@@ -9,23 +9,20 @@ that added. Where it shows, `semi_markov` does the work again in logarithms.
 import numpy as np
 
 from pmhmm._compiled.kernels.compiling import helper, kernel, lean, routine
-from pmhmm._compiled.kernels.forward_backward import LEAST, nothing_added
-from pmhmm._compiled.kernels.semi_markov import (
+from pmhmm._compiled.kernels.dwell import (
     BY_DISPERSION,
     BY_MEAN,
-    ENTER,
     FIRST,
     LAST,
-    LEAVE,
     LOG,
-    NO_WEIGHT,
     ONLY,
     WHOLE,
+    law_of,
     mean_stay,
-    pass_in_logs,
     pull_back,
-    stay_tables,
 )
+from pmhmm._compiled.kernels.forward_backward import LEAST, nothing_added
+from pmhmm._compiled.kernels.semi_markov import ENTER, LEAVE, NEGLIGIBLE, NO_WEIGHT, pass_in_logs
 from pmhmm._compiled.kernels.simd import fma, load, splat, store, total, whole_exp
 from pmhmm.support.types import Array
 
@@ -190,12 +187,18 @@ def _scaled_pass(
 ) -> float:
     """With tables for stays that `reach` so many steps. NaN says that logarithms are needed."""
     n, longest, value, first = len(transition), lengths.max(), 0.0, 0
-    tables, log_jumps, negligible = stay_tables(transition, extras, reach)
+    whole = law_of(transition.reshape((1, n, n)), extras, reach)
+    tables, jumps = whole.tables, np.exp(whole.log_jumps[0])
+    # With alpha of at least 1, an older stay's part in ending now bounds its part in ending at any
+    # later step. Otherwise that part can still grow, by less than the length times the dispersion.
+    negligible = np.full(n, np.exp(NEGLIGIBLE))
     for k in range(n):
         if not tables[k, WHOLE, LOG, 0] > np.log(_LEAST_CHANCE):
             return np.nan
+        if whole.dispersion[k] > 1:
+            negligible[k] /= 1 + reach * whole.dispersion[k]
     hazards, of_opening = _hazards(tables)
-    law, jumps = (tables, hazards, of_opening, np.exp(negligible)), np.exp(log_jumps)
+    law = tables, hazards, of_opening, negligible
     reversed_jumps, d_jumps = jumps.T.copy(), np.zeros((n, n))
     room, traces = np.zeros((longest + 4, n)), np.empty((2, 2, longest, n))
     opening, oldest, all_stays = np.zeros(n), np.zeros(n, np.int64), np.empty(n * (longest + 4))
@@ -234,6 +237,8 @@ def _scaled_pass(
         _write_weights(traces, densities, opening, share, weights[first : first + length])
         each[sequence], first = removed + loglik, first + length
         value += share * each[sequence]
+    d_transition.fill(0.0)
+    d_extras.fill(0.0)
     pull_back(transition, gradients, d_jumps, d_transition, d_extras)
     return value if np.isfinite(value + d_transition.sum() + d_initial.sum()) else np.nan
 
@@ -253,6 +258,7 @@ def over_stays(
     extras: Array,
     initial: Array,
     lengths: Array,
+    memory: int,
     importance: Array,
     each: Array,
     weights: Array,
@@ -260,12 +266,13 @@ def over_stays(
     d_extras: Array,
     d_initial: Array,
 ) -> float:
-    """As `sparse.sparse_pass`, with each state's dispersion as the `extras`."""
+    """As `sparse.sparse_pass`, with each state's dispersion as the `extras`. `memory` is 0 or 1."""
     given = table, transition[0], extras, initial, lengths, importance
     results = each, weights, d_transition[0], d_extras, d_initial
     valid = _valid(transition.ravel()) and _valid(extras) and _valid(initial.ravel())
+    is_plain = len(transition) == 1 and not memory
     # The law of the stays costs more than a sweep, so it is first made for the likely lengths.
-    reach, value = 0.0, _TOO_SHORT if valid else np.nan
+    reach, value = 0.0, _TOO_SHORT if valid and is_plain else np.nan
     for k in range(len(extras)):
         reach = max(reach, 64 + mean_stay(transition[0], k) * (2 + 8 * np.sqrt(extras[k])))
     while value == _TOO_SHORT:
@@ -275,4 +282,7 @@ def over_stays(
     for result in weights.ravel(), d_transition.ravel(), d_extras, d_initial.ravel():
         result.fill(0.0)
     each.fill(-np.inf)
-    return pass_in_logs(*given, *results) if valid else -np.inf
+    if not valid:
+        return -np.inf
+    chain = transition, extras, initial, lengths, memory
+    return pass_in_logs(table, *chain, importance, each, weights, d_transition, d_extras, d_initial)

@@ -3,11 +3,12 @@
 import copy
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from pmhmm._compiled.kernels import logspace, paths, semi_markov, stays
+from pmhmm._compiled.kernels import dwell, logspace, paths, semi_markov, stays
 from pmhmm._compiled.kernels.blocks import dense_pass
 from pmhmm._compiled.kernels.calls import Plan
 from pmhmm._compiled.kernels.forward_backward import blank_table
@@ -266,38 +267,43 @@ class Trellis:
 # Questions about the hidden states of a semi-Markov chain.
 
 
+class _Sequence(NamedTuple):
+    """What the sweeps take. The `logs` are a copy, which they change."""
+
+    logs: Array
+    log_start: Array
+    log_jumps: Array
+    law: dwell.Law
+
+
 class SemiMarkovTrellis(Trellis):
     """`transition` gives the mean stays and the jumps, and `dispersion` the shape of the stays."""
 
     has_one_matrix = False
 
     def __init__(
-        self, log_emission: Any, transition: Any, initial: Any, lengths: Any, dispersion: Any
+        self,
+        log_emission: ArrayLike,
+        transition: ArrayLike,
+        initial: ArrayLike,
+        lengths: ArrayLike,
+        dispersion: ArrayLike,
+        memory: int = 0,
     ) -> None:
-        super().__init__(log_emission, transition, initial, lengths)
-        self.dispersion, self._laws = (
-            contiguous(dispersion),
-            dict[int, tuple[Array, Array, Array]](),
-        )
+        super().__init__(log_emission, transition, initial, lengths, memory)
+        self.dispersion = contiguous(dispersion)
 
-    @property
-    def _law(self) -> tuple[Array, Array, Array]:
-        """The log jumps, the tables of stays and what is negligible, as the kernels take them."""
-        if (longest := int(self.lengths.max())) not in self._laws:
-            tables, log_jumps, least = semi_markov.stay_tables(
-                self.transition[0], self.dispersion, longest
-            )
-            self._laws[longest] = log_jumps, tables, least
-        return self._laws[longest]
-
-    def _sequences(self) -> Iterator[tuple[Array, Array]]:
-        """A copy of each one's log densities, and its log start."""
+    def _sequences(self) -> Iterator[_Sequence]:
         with np.errstate(divide="ignore"):
             starts = np.log(self.initial)
-        for s, rows in enumerate(np.split(self.log_emission, np.cumsum(self.lengths)[:-1])):
-            yield rows.copy(), starts[min(s, len(starts) - 1)]
+        for s, (end, length) in enumerate(zip(self.lengths.cumsum(), self.lengths, strict=True)):
+            steps = slice(end - length, end)
+            matrices = self.transition[steps] if len(self.transition) > 1 else self.transition
+            law = dwell.law_of(matrices, self.dispersion, length)
+            logs, _, log_jumps = semi_markov.by_state(self.log_emission[steps], law, self.memory)
+            yield _Sequence(logs, starts[min(s, len(starts) - 1)], log_jumps, law)
 
-    def gradients(self) -> tuple[float, Array, Array, Array]:
+    def _pass(self) -> tuple[float, Array, Array, Array]:
         table, transition, initial, lengths = self._arrays
         weights, d_transition, d_initial = (np.zeros(a.shape) for a in (table, transition, initial))
         value = stays.over_stays(
@@ -306,6 +312,7 @@ class SemiMarkovTrellis(Trellis):
             self.dispersion,
             initial,
             lengths,
+            self.memory,
             importance=np.ones(len(lengths)),
             each=np.zeros(len(lengths)),
             weights=weights,
@@ -315,37 +322,51 @@ class SemiMarkovTrellis(Trellis):
         )
         return value, weights, d_transition, d_initial
 
+    def gradients(self) -> tuple[float, Array, Array, Array]:
+        value, weights, d_transition, d_initial = self._pass()
+        return value, self.by_state(weights), d_transition, d_initial
+
+    def hidden_weights(self) -> Array:
+        return self._pass()[1]
+
+    def _before_each_step(self, sequence: _Sequence) -> tuple[Array, Array]:
+        """The log weight of each column of densities, and the scales that the sweep took out."""
+        trace, scales, _ = semi_markov.swept(*sequence, semi_markov.FORWARD)
+        continuing = semi_markov.continuing(sequence.logs, trace, sequence.law)
+        if not self.memory:
+            return np.logaddexp(continuing, trace[semi_markov.ENTER]), scales
+        columns = np.roll(trace[semi_markov.LEAVE], 1, axis=0)[:, :, None] + sequence.law.log_jumps
+        columns[:, range(self.n_states), range(self.n_states)] = continuing
+        columns[0] = -np.inf
+        columns[0, 0] = sequence.log_start
+        return columns.reshape(len(columns), -1), scales
+
+    @np.errstate(invalid="ignore")
     def _forward(self) -> tuple[Array, Array]:
-        predicted, terms = [], []
-        for logs, start in self._sequences():
-            trace, scales, _ = semi_markov.swept(logs, start, *self._law, semi_markov.PREDICT)
-            with np.errstate(invalid="ignore"):
-                before, after = (
-                    log_sum_exp(trace[semi_markov.INSIDE] + seen) for seen in (0, logs)
-                )
-                predicted.append(trace[semi_markov.INSIDE] - before[:, None])
-                term = np.where(np.isnan(before), 0.0, after - before + scales)
-            terms.append(np.where(np.isfinite(scales), term, scales))
-        return np.concatenate(predicted), np.concatenate(terms)
+        each = map(self._before_each_step, self._sequences())
+        logs, scales = map(np.concatenate, zip(*each, strict=True))
+        predicted = _normalised(logs)
+        terms = log_sum_exp(predicted + self.log_emission)
+        terms[np.isnan(predicted).any(axis=1)] = 0.0  # after a step that is impossible
+        return predicted, np.where(np.isfinite(scales), terms, scales)
 
     def _left_out(self) -> Array:
+        if self.memory:
+            raise ValueError("With lags, later steps depend on the one that is left out.")
         self._predicted()  # names any impossible step
-        return np.concatenate(
-            [semi_markov.left_out(*sequence, *self._law) for sequence in self._sequences()]
-        )
+        return np.concatenate([semi_markov.left_out(*each) for each in self._sequences()])
 
-    def _traced(
-        self, logs: Array, start: Array, purpose: int, uniforms: Array
-    ) -> tuple[Array, float]:
-        trace, scales, value = semi_markov.swept(logs, start, *self._law, purpose)
+    def _traced(self, sequence: _Sequence, purpose: int, uniforms: Array) -> tuple[Array, float]:
+        trace, scales, value = semi_markov.swept(*sequence, purpose)
         if not np.isfinite(value):
             self._predicted()
-        return semi_markov.trace_back(logs, trace, *self._law[:2], uniforms), value + scales.sum()
+        logs, _, log_jumps, law = sequence
+        return semi_markov.trace_back(logs, trace, log_jumps, law, uniforms), value + scales.sum()
 
     def viterbi(self) -> tuple[Array, float]:
         each = [
-            self._traced(logs, start, semi_markov.BEST, np.full((1, len(logs), 2), np.nan))
-            for logs, start in self._sequences()
+            self._traced(sequence, semi_markov.BEST, np.full((1, len(sequence.logs), 2), np.nan))
+            for sequence in self._sequences()
         ]
         return np.concatenate([path[0] for path, _ in each]), sum(value for _, value in each)
 
@@ -354,14 +375,15 @@ class SemiMarkovTrellis(Trellis):
 
     def sample_ends(self, sizes: Array, draws: int, rng: np.random.Generator) -> Array:
         each = (
-            self._traced(logs, start, semi_markov.FORWARD, rng.random((draws, size, 2)))[0]
-            for (logs, start), size in zip(self._sequences(), sizes, strict=True)
+            self._traced(sequence, semi_markov.FORWARD, rng.random((draws, size, 2)))[0]
+            for sequence, size in zip(self._sequences(), sizes, strict=True)
         )
         return np.hstack(list(each))
 
     def simulate(self, rng: np.random.Generator) -> Array:
         uniforms = rng.random((self.lengths.sum(), 2))
-        return semi_markov.simulate(*self._law[:2], self.initial, self.lengths, uniforms)
+        chain = self.transition, self.dispersion, self.initial, self.lengths
+        return semi_markov.simulate(*chain, uniforms)
 
 
 def trellis_of(
@@ -369,7 +391,7 @@ def trellis_of(
 ) -> Trellis:
     """Of either kind of chain, from the log densities and what the ops take."""
     if stays:
-        return SemiMarkovTrellis(table, transition, initial, lengths, *stays)
+        return SemiMarkovTrellis(table, transition, initial, lengths, stays[0])
     return Trellis(table, transition, initial, lengths)
 
 

@@ -11,11 +11,13 @@ from scipy.special import logsumexp
 from pmhmm._compiled.kernels.calls import FLOOR
 from pmhmm.chains import Classes, Independent, Phases, SemiMarkov, Sticky
 from pmhmm.chains.base import Process, lump, spread_out
+from pmhmm.model.lags import memory_of
 from pmhmm.model.regression import OF_CHAIN
 from pmhmm.order.descriptive import FINER, Visits, ridgeline_ratio, within_reach
 from pmhmm.order.explanations.base import Candidate, Proposal, Rival, Variant, carried, with_rivals
 from pmhmm.order.explanations.level import Periodic
 from pmhmm.order.explanations.shape import RIPPLE, count_peaks, curves, has_free_shape
+from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 # States with no memory, which cost only their shares.
@@ -145,6 +147,8 @@ class Stays(Rival):
     words = "stays that are not geometric"
 
     def applied(self, model: Variant) -> Variant:
+        if memory_of(model.family):
+            raise InputError("With lags of the deviations, stays are too slow for a search.")
         return model.with_chain(SemiMarkov())
 
     @classmethod
