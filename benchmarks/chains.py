@@ -17,9 +17,9 @@ import pmhmm
 from benchmarks import harness
 from benchmarks.speed import best_times
 from pmhmm.chains import Classes, SemiMarkov
+from pmhmm.engine.coordinates import Coordinates
+from pmhmm.engine.objective import CompiledHMM, CompiledObjective
 from pmhmm.estimation.result import solution_of
-from pmhmm.model.coordinates import Coordinates
-from pmhmm.model.objective import CompiledHMM, CompiledObjective
 
 STEPS = 2000
 EMISSION = {"mu": [0.0, 2.0, 4.0], "sigma": 1.0}

@@ -6,6 +6,8 @@ only those: gradient, scan, em, search, evidence, scaling, columns, limit, start
 
 import os
 
+from pmhmm.inference.frozen import definition_of
+
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_X64": "1"}
 
 import argparse
@@ -36,10 +38,10 @@ from benchmarks import gradients, harness, peers
 from pmhmm._compiled.kernels import narrow
 from pmhmm._compiled.kernels.simd import fma, splat, total
 from pmhmm._compiled.kernels.trellis import Trellis
-from pmhmm.estimation.optimisers import EM, Run
-from pmhmm.model.objective import CompiledHMM
+from pmhmm.engine.objective import CompiledHMM
+from pmhmm.engine.optimisers import EM, Run
 from pmhmm.model.problem import Problem
-from pmhmm.model.structure import Estimate, Structure
+from pmhmm.model.structure import Structure
 
 # Sequences, steps in each, and states.
 SHAPES = [(1, 1000, 3), (1, 10_000, 4), (1, 10_000, 8), (1, 10_000, 32), (200, 50, 4)]
@@ -122,7 +124,7 @@ def plain_em(y: np.ndarray, start: pmhmm.FrozenHMM, steps: int) -> Callable[[], 
     """Steps with a free start and no acceleration."""
     problem = Problem.from_arguments(list(y), "normal")
     structure = Structure(problem.family, start.n_states, initial="free")
-    run = Run(structure.point(Estimate.of(start)), reach=0.0)
+    run = Run(structure.point(definition_of(start).estimate), reach=0.0)
     return partial(EM(CompiledHMM(problem, structure)).advance, run, steps, 0.0)
 
 

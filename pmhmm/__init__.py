@@ -32,8 +32,8 @@ if TYPE_CHECKING:
     from pmhmm.estimation.out_of_sample import Filter, backtest
     from pmhmm.estimation.pymc_model.result import ModelFit
     from pmhmm.estimation.result import Fit
-    from pmhmm.model.frozen import FrozenHMM
-    from pmhmm.model.prediction import Prediction
+    from pmhmm.inference.frozen import FrozenHMM
+    from pmhmm.inference.prediction import Prediction
     from pmhmm.order.result import Selection
     from pmhmm.order.selection import select_order
     from pmhmm.parameters.prior import Prior
@@ -86,11 +86,11 @@ _HOMES = {
     "Evidence": "bayes.evidence",
     "Filter": "estimation.out_of_sample",
     "Fit": "estimation.result",
-    "FrozenHMM": "model.frozen",
+    "FrozenHMM": "inference.frozen",
     "HMM": "distribution.hmm",
     "ModelFit": "estimation.pymc_model.result",
     "Observations": "data.observations",
-    "Prediction": "model.prediction",
+    "Prediction": "inference.prediction",
     "Prior": "parameters.prior",
     "Selection": "order.result",
     "backtest": "estimation.out_of_sample",

@@ -92,7 +92,7 @@ def test_the_elk_model_gives_the_reference_likelihood(data_folder):
 @pytest.mark.parametrize(
     "module",
     [
-        "model.frozen",
+        "inference.frozen",
         "estimation.out_of_sample",
         "estimation.fitting",
         "order.selection",
@@ -124,6 +124,8 @@ LAYERS = [
     "chains",
     "emissions",
     "model",
+    "engine",
+    "inference",
     "distribution",
     "estimation",
     "bayes",
@@ -159,6 +161,13 @@ def test_imports_point_one_way():
         for file in files:
             assert LAYERS.index(package_of(file)) <= LAYERS.index(package_of(path)), (path, file)
     graphlib.TopologicalSorter(imports).prepare()  # raises on a circle
+
+
+def test_only_the_engine_binds_kernels_to_buffers():
+    for path, tree in SOURCES.items():
+        names = {node.name for node in ast.walk(tree) if isinstance(node, ast.alias)}
+        if package_of(path) not in ("_compiled", "engine"):
+            assert not names & {"bind", "Call", "Plan", "Workspace", "raise_pending"}, path
 
 
 def test_no_private_name_crosses_a_package():

@@ -8,7 +8,7 @@ import pytest
 
 import pmhmm
 from pmhmm._compiled.kernels.calls import Plan
-from pmhmm.model.objective import CompiledHMM
+from pmhmm.engine.objective import CompiledHMM
 from pmhmm.support import parallel
 from tests.chains import test_processes as processes
 from tests.emissions.cases import CASES

@@ -7,8 +7,8 @@ from scipy import stats
 
 import pmhmm
 from pmhmm.cli import main
+from pmhmm.data.tracks import steps_and_angles
 from pmhmm.emissions import Autoregressive, Gamma, VonMises
-from pmhmm.tracks import steps_and_angles
 from tests import oracle
 
 HOURS = pd.date_range("2020-05-01", periods=400, freq="h")

@@ -9,7 +9,7 @@ import numpy as np
 
 from pmhmm.bayes.draws import BuiltInDraws, ModelDraws
 from pmhmm.bayes.specification import RECORD, Specification
-from pmhmm.model.objective import SEPARATION_TERM
+from pmhmm.model.repulsion import SEPARATION_TERM
 from pmhmm.parameters.layout import STATE_DIMS
 from pmhmm.support.compat import groups_of, inference_data
 from pmhmm.support.types import InferenceData, PmModel

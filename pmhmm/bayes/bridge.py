@@ -148,10 +148,9 @@ class Proposal:
         return self._logpdf(z, (z - self.middle) @ self.axes / self.sds)
 
 
-# Iterative bridge sampling (Meng and Wong 1996), and its error.
-
-
 class Bridge(NamedTuple):
+    """Iterative bridge sampling (Meng and Wong 1996), and its error."""
+
     log_constant: float
     variance: float
     pareto_k: float

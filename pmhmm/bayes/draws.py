@@ -12,10 +12,10 @@ import numpy as np
 import xarray as xr
 
 from pmhmm.bayes.specification import Specification
-from pmhmm.model.base import Model
-from pmhmm.model.coordinates import means_and_covariances
+from pmhmm.engine.coordinates import means_and_covariances
+from pmhmm.engine.objective import CompiledObjective
+from pmhmm.inference.base import Model
 from pmhmm.model.labellings import Labellings
-from pmhmm.model.objective import CompiledObjective
 from pmhmm.parameters.layout import STATE_DIMS, ComponentOrder
 from pmhmm.support.types import Array, Params, PmModel
 

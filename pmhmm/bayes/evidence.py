@@ -12,7 +12,7 @@ from pmhmm.bayes.draws import ModelDraws, permute
 from pmhmm.bayes.modes import Mode, missed_modes
 from pmhmm.bayes.relabel import Features
 from pmhmm.bayes.strata import Folded, NotLinear, Strata, Symmetry
-from pmhmm.model.base import subset
+from pmhmm.inference.base import subset
 from pmhmm.model.labellings import Labellings
 from pmhmm.parameters.layout import clearness
 from pmhmm.support.display import Block, Result, note_blocks
@@ -153,8 +153,6 @@ class Pieces:
     def each(self) -> list[Piece]:
         return [self._piece(stratum) for stratum in range(len(self.strata.references))]
 
-
-# The marginal likelihood, with reasons to trust it or not.
 
 _LEAST_DRAWS = 400
 LARGEST_SE = 0.25

@@ -9,15 +9,13 @@ from scipy.optimize import linear_sum_assignment
 from scipy.special import softmax
 
 from pmhmm._compiled.kernels import em
-from pmhmm._compiled.kernels.compiling import raise_pending
-from pmhmm._compiled.kernels.lbfgs import lbfgs
 from pmhmm._compiled.kernels.trellis import contiguous
 from pmhmm.bayes.specification import Specification
+from pmhmm.engine.objective import CompiledHMM, CompiledObjective, Objective
+from pmhmm.engine.optimisers import EM, LBFGS, Run, climb
 from pmhmm.estimation import starts
-from pmhmm.estimation.optimisers import EM, LBFGS, Run
 from pmhmm.estimation.uncertainty import observed_information
 from pmhmm.model.labellings import Labellings
-from pmhmm.model.objective import CompiledHMM, CompiledObjective, Objective
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.support.types import Array
 
@@ -163,9 +161,8 @@ def mode_above(
     """The height and the place of the mode above `x`."""
     # A nudge parts states that are the same.
     x = x + rng.normal(size=len(x)) / np.sqrt(100 * (n_obs + 1))
-    far, scales = np.full(len(x), np.inf), np.full(len(x), 2 / (n_obs + 1))
-    height = lbfgs(x, *density.plan, -far, far, scales, _CLIMB + len(x), 0.1)[0]
-    raise_pending()
+    scales = np.full(len(x), 2 / (n_obs + 1))
+    height = climb(density, x, scales, _CLIMB + len(x), 0.1)[0]
     return height, x
 
 

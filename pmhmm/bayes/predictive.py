@@ -23,7 +23,7 @@ from pmhmm.emissions.marginals import Table
 from pmhmm.estimation import predict as predictions
 from pmhmm.estimation.base_fit import BaseFit, estimates_of
 from pmhmm.estimation.estimates import Estimates, names_among
-from pmhmm.model.prediction import ForecastInputs
+from pmhmm.inference.prediction import ForecastInputs
 from pmhmm.support.compat import groups_of, inference_data
 from pmhmm.support.errors import MAX_CELLS, check_count
 from pmhmm.support.types import Array, Covariates, InferenceData, PmModel, Seed

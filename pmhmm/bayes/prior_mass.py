@@ -8,8 +8,8 @@ from scipy.special import logsumexp
 from pmhmm._compiled.kernels.repulsion import log_factors
 from pmhmm._compiled.kernels.trellis import contiguous
 from pmhmm._compiled.tracing.graph import evaluate
-from pmhmm.model.objective import Repulsion
 from pmhmm.model.problem import Problem
+from pmhmm.model.repulsion import Repulsion
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import LINKS, Parameter, as_rows
@@ -213,10 +213,8 @@ def _runs(
     repulsion: Repulsion, first: float, last: float, size: int, rng: np.random.Generator
 ) -> Array:
     """Each run's log mass from `size` particles, whose separation grows from `first` to `last`."""
-    particles, every = (
-        Particles(repulsion, first, _RUNS * size, rng),
-        range(repulsion.structure.n_states),
-    )
+    particles = Particles(repulsion, first, _RUNS * size, rng)
+    every = range(repulsion.structure.n_states)
     logs = sum(_resample(particles, particles.grow()) for _ in every)
     while (now := particles.separation) < last:
         particles.move()

@@ -32,7 +32,7 @@ from pmhmm.distribution.tensors import (
 )
 from pmhmm.estimation.pymc_model.model import PyMCModel
 from pmhmm.estimation.pymc_model.series import HiddenSeries
-from pmhmm.model.base import subset
+from pmhmm.inference.base import subset
 from pmhmm.support.types import Array, Params, PmModel, Tensor
 
 _MISMATCH = "The model does not match the draws"
@@ -334,10 +334,8 @@ class PyMCDraws(ModelDraws):
 
     def _emissions_permute(self, rv: Tensor) -> bool:
         """Whether permuting the axes permutes the HMM's states, apart from any constant chain."""
-        order, few = (
-            np.roll(np.arange(self.n_states), 1),
-            subset(self.draws, [0, self.size // 2, -1]),
-        )
+        order = np.roll(np.arange(self.n_states), 1)
+        few = subset(self.draws, [0, self.size // 2, -1])
         (hmm,) = (series := HiddenSeries(self.model, [rv])).each()
         function = series.batched(pieces(*hmm))
         before, after = function(few)[:3], function(self.permuted(few, order))[:3]

@@ -13,14 +13,14 @@ from pmhmm._compiled.kernels.trellis import columns_of
 from pmhmm._compiled.tracing.tensors import as_tensors
 from pmhmm.bayes.prior_mass import prior_mass
 from pmhmm.chains.base import ChainArrays, HiddenChain, TensorOps
-from pmhmm.chains.part import cell_tensors
+from pmhmm.chains.traced import cell_tensors
 from pmhmm.distribution.hmm import HMM
 from pmhmm.distribution.likelihood import Stays, exponentials, stationary_distribution
 from pmhmm.distribution.ops import LagShifts
 from pmhmm.model.lags import LagOps, remembered
-from pmhmm.model.objective import SEPARATION_TERM, Repulsion
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression import OF_CHAIN
+from pmhmm.model.repulsion import SEPARATION_TERM, Repulsion
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import STATE_DIMS, Operations

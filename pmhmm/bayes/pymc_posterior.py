@@ -13,13 +13,13 @@ from pmhmm.bayes.modes import Mode, distinct, missed_share, mode_above, mode_at,
 from pmhmm.bayes.pymc_draws import PyMCDraws
 from pmhmm.bayes.relabel import relabelled_groups
 from pmhmm.bayes.sampling import MOST_CHAINS, STARTS_A_STATE, Posterior, Sampler, drawn_groups
+from pmhmm.engine.objective import Objective
 from pmhmm.estimation.multistart import SearchOptions
 from pmhmm.estimation.pymc_model.fitting import ScaledModel, starts
 from pmhmm.estimation.pymc_model.graph import ModelGraph
 from pmhmm.estimation.starts import other_orders
-from pmhmm.model.base import subset
+from pmhmm.inference.base import subset
 from pmhmm.model.labellings import Labellings
-from pmhmm.model.objective import Objective
 from pmhmm.parameters.layout import STATE_DIMS
 from pmhmm.support.types import Array, InferenceData, Params
 
@@ -43,11 +43,9 @@ class PyMCPosterior(Posterior):
 
     @np.errstate(all="ignore")
     def modes(self, rng: np.random.Generator, most: int, thorough: bool = False) -> list[Mode]:
-        pymc_model, n_states, n_obs = (
-            self.pymc_model,
-            self.model_graph.n_states,
-            self.model_graph.data.n_obs,
-        )
+        pymc_model = self.pymc_model
+        n_states = self.model_graph.n_states
+        n_obs = self.model_graph.data.n_obs
         expected_states, labellings = [best := pymc_model.expected(self.top)], self.labellings
         if most > 1:
             count = (2 * STARTS_A_STATE if thorough else STARTS_A_STATE) * n_states
@@ -56,10 +54,8 @@ class PyMCPosterior(Posterior):
             )
         if labellings.size == 1:
             expected_states += map(best.reordered, other_orders(n_states))
-        density, points = (
-            self.density(self.top),
-            [self.top, *map(pymc_model.preconditioner.start, expected_states)],
-        )
+        density = self.density(self.top)
+        points = [self.top, *map(pymc_model.preconditioner.start, expected_states)]
         tops = distinct(
             (mode_above(density, point, n_obs, rng) for point in points),
             lambda point: pymc_model.expected(point).weights,

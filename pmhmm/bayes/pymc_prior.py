@@ -8,7 +8,7 @@ from scipy.special import betaln
 
 from pmhmm.distribution.ops import has_likelihood_op
 from pmhmm.distribution.tensors import peek
-from pmhmm.model.objective import SEPARATION_TERM
+from pmhmm.model.repulsion import SEPARATION_TERM
 from pmhmm.support.types import PmModel
 
 _IMPROPER = (pm.Flat, pm.HalfFlat, pm.ICAR)

@@ -12,7 +12,7 @@ from scipy.special import logit
 
 from pmhmm.bayes.attach import attach, handed_over
 from pmhmm.bayes.draws import ModelDraws, permute
-from pmhmm.model.base import subset
+from pmhmm.inference.base import subset
 from pmhmm.model.labellings import Labellings, Order
 from pmhmm.support.types import Array, InferenceData, Params, PmModel
 

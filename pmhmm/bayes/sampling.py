@@ -10,7 +10,6 @@ from scipy.special import softmax
 
 from pmhmm._compiled.kernels import nuts
 from pmhmm._compiled.kernels import nuts as kernel
-from pmhmm._compiled.kernels.compiling import raise_pending
 from pmhmm.bayes.draws import BuiltInDraws, ModelDraws
 from pmhmm.bayes.evidence import estimate_evidence
 from pmhmm.bayes.modes import (
@@ -26,12 +25,13 @@ from pmhmm.bayes.modes import (
 from pmhmm.bayes.prior_mass import Mass, prior_mass
 from pmhmm.bayes.relabel import relabelled_groups
 from pmhmm.bayes.specification import RECORD, Specification
+from pmhmm.engine.coordinates import means_and_covariances
+from pmhmm.engine.nuts import ChainDraws, draw
+from pmhmm.engine.objective import Objective
 from pmhmm.estimation import starts
 from pmhmm.estimation.nested import is_by_size
 from pmhmm.estimation.starts import Initialisers
-from pmhmm.model.coordinates import means_and_covariances
 from pmhmm.model.labellings import Labellings
-from pmhmm.model.objective import CELLS_A_CALL, Objective
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.support.compat import inference_data
@@ -45,22 +45,6 @@ from pmhmm.support.types import Array, InferenceData, Params
 _LAST_SHARE, _LAST_DRAWS = 0.15, 20
 # Fewer draws than this know less of the posterior's shape than the curvature at a maximum does.
 _BEATS_CURVATURE = 100
-_PYTHON_CALLS = 2_000
-
-
-class ChainDraws(NamedTuple):
-    """A row for each draw: its coordinates, the gradient there, and the columns of `nuts`."""
-
-    places: Array
-    gradients: Array
-    stats: Array
-
-    @classmethod
-    def blank(cls, count: int, size: int) -> "ChainDraws":
-        return cls(*(np.empty((count, width)) for width in (size, size, nuts.DIVERGING + 1)))
-
-    def then(self, later: "ChainDraws") -> "ChainDraws":
-        return ChainDraws(*map(np.concatenate, zip(self, later, strict=True)))
 
 
 class Sampler:
@@ -78,26 +62,19 @@ class Sampler:
                 "NUTS could not run: the posterior density is not finite where it would start. "
                 "Check the prior against the scale of the data."
             ) from None
-        self.pace = np.zeros(nuts.COUNT + 1)
-        self.pace[nuts.AVERAGE] = np.log(0.5)
+        self.step_size = np.zeros(nuts.COUNT + 1)
+        self.step_size[nuts.AVERAGE] = np.log(0.5)
         self.draws = ChainDraws.blank(0, len(centre))
         self.spent = 0  # gradients
 
     def _walk(self, density: Objective, count: int, target: float) -> ChainDraws:
-        new, done = ChainDraws.blank(count, len(self.at)), 0
-        most = max(CELLS_A_CALL // (8 * density.cells), 1)
-        most = most if density.compiled else min(most, _PYTHON_CALLS)
-        while done < count:
-            rest = (each[done:] for each in new)
-            moving = self.at, *density.plan, *self.metric, self.pace, target, self.rng
-            done += nuts.draw_until(*moving, *rest, most)
-            raise_pending()
+        new = draw(density, self.at, self.metric, self.step_size, count, target, self.rng)
         self.spent += int(new.stats[:, nuts.N_STEPS].sum())
         return new
 
     def _adapt(self, density: Objective, count: int, target: float, metric: Metric) -> ChainDraws:
-        self.metric, step = metric, self.pace[nuts.AVERAGE]
-        self.pace[[nuts.NOW, nuts.ANCHOR, nuts.SHORTFALL, nuts.COUNT]] = step, step, 0, 0
+        self.metric, step = metric, self.step_size[nuts.AVERAGE]
+        self.step_size[[nuts.NOW, nuts.ANCHOR, nuts.SHORTFALL, nuts.COUNT]] = step, step, 0, 0
         return self._walk(density, count, float(target))
 
     def tune(self, density: Objective, count: int, target: float) -> None:
@@ -355,10 +332,8 @@ class BuiltInPosterior(Posterior):
         near = [] if self.estimate is None else [self.estimate]
         if near and not structure.intercepts:
             if self.smaller is not None:
-                initialisers, count = (
-                    Initialisers(self.problem, structure, rng),
-                    STARTS_A_STATE * structure.n_states,
-                )
+                initialisers = Initialisers(self.problem, structure, rng)
+                count = STARTS_A_STATE * structure.n_states
                 near += initialisers.fresh(self.smaller, count, starts.WAYS)
             if thorough or not structure.labellings.complete:
                 near += in_other_roles(spec, near[:1])

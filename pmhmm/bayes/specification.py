@@ -16,12 +16,12 @@ from pmhmm.data.observations import Data, Observations
 from pmhmm.data.times import Clock
 from pmhmm.emissions import streams
 from pmhmm.emissions.streams import Emission
+from pmhmm.engine.coordinates import Coordinates
+from pmhmm.engine.objective import CompiledHMM, CompiledObjective
 from pmhmm.estimation.multistart import SearchOptions
 from pmhmm.estimation.result import NestedFits
-from pmhmm.model.built_in import BuiltInModel
-from pmhmm.model.coordinates import Coordinates
+from pmhmm.inference.built_in import BuiltInModel
 from pmhmm.model.description import Description
-from pmhmm.model.objective import CompiledHMM, CompiledObjective
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression import from_records, to_records
 from pmhmm.parameters.layout import STATE_DIMS
@@ -184,10 +184,8 @@ class Specification(BuiltInModel):
     def record(self) -> str:
         structure, initial, data = self.structure, self.structure.initial, self.problem.data
         try:
-            family, chain = (
-                streams.to_record(self.problem.family),
-                chains.to_record(structure.chain),
-            )
+            family = streams.to_record(self.problem.family)
+            chain = chains.to_record(structure.chain)
         except Unrecordable as error:  # the draws are sound, and only what needs the model is not
             return json.dumps({"unrecordable": str(error)})
         return json.dumps(

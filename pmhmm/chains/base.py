@@ -3,7 +3,7 @@
 import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,15 +11,10 @@ from numpy.typing import ArrayLike
 from scipy.sparse.csgraph import connected_components
 
 from pmhmm._compiled.kernels import chains as kernels
-from pmhmm._compiled.kernels.blocks import by_sequences, dense_pass
-from pmhmm._compiled.kernels.calls import Call
-from pmhmm._compiled.kernels.forward_backward import blank_table
-from pmhmm._compiled.kernels.logspace import moves_of
-from pmhmm._compiled.kernels.sparse import sparse_pass
 from pmhmm._compiled.kernels.trellis import Trellis, contiguous
 from pmhmm.data.observations import Observations
 from pmhmm.parameters.laws import Law
-from pmhmm.parameters.layout import STATE_DIMS, Layout
+from pmhmm.parameters.layout import SHARES, STATE_DIMS, Layout
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.errors import InputError
 from pmhmm.support.options import options_of, register
@@ -157,11 +152,6 @@ class ChainInputs(NamedTuple):
     solved: bool
 
 
-class Calls(NamedTuple):
-    forward: list[Call]
-    backward: list[Call]
-
-
 class Fitted(NamedTuple):
     """A fit, as a chain needs it for `further_starts`. `trellis` computes that of the data."""
 
@@ -211,8 +201,9 @@ class Chain(ABC):
     A subclass sets `name` and `parameters`, and writes `transition` and `priors`. pmhmm traces
     `transition`, so it must be made of arithmetic and NumPy's functions.
 
-    A chain that one matrix does not describe clears `is_matrix`, and also writes `cells`,
-    `recursion` and `trellis`. Its `transition` is then only a summary, for results and starts.
+    A chain that one matrix does not describe clears `is_matrix`, also writes `cells` and
+    `trellis`, and has a recursion in `pmhmm.engine`. Its `transition` is then only a summary, for
+    results and starts.
     """
 
     name: ClassVar[str]
@@ -272,6 +263,10 @@ class Chain(ABC):
     def check_order(self, n_states: int) -> None:
         """Raise if the chain's settings name a state beyond the largest order."""
         return
+
+    def up_to(self, n_states: int) -> Self:
+        """Without any settings for states beyond so many."""
+        return self
 
     def copies(self, n_states: int) -> Array:
         """The user's state for each state of the one matrix that describes the whole chain."""
@@ -355,17 +350,6 @@ class Chain(ABC):
         """Traced, as `transition` is by default."""
         return ChainArrays(np.asarray(self.transition(p, n_states))[None])
 
-    def recursion(self, buffers: dict[str, Any], data: Observations, memory: int) -> Calls:
-        """From the `table`, the cells and the start to the log-likelihood and its gradients.
-
-        `buffers` has those arrays, as `CompiledChain.buffers` and `sparse_pass` name them.
-        """
-        if len(buffers["transition"]) in (1, len(data)) and not (memory or buffers["by_sequence"]):
-            return Calls([dense_pass(buffers)], [])
-        moves = moves_of(buffers["initial"].shape[1], memory)
-        buffers = buffers | {"moves": moves, "densities": blank_table(*buffers["table"].shape)}
-        return Calls([by_sequences(sparse_pass, buffers)], [])
-
     def trellis(
         self, table: Array, chain_inputs: ChainInputs, data: Observations, memory: int
     ) -> Trellis:
@@ -426,3 +410,11 @@ def from_record(record: dict[str, Any]) -> Chain:
             f"This result uses a chain named {record['name']!r}. Define or import its class first."
         )
     return CHAINS[record["name"]](**record["options"])
+
+
+def with_start(chain: Chain, n_states: int, initial: str | Array) -> Layout:
+    """The chain's parameters, and the start if that is free."""
+    start = {"initial": dataclasses.replace(SHARES, shape=(n_states,))}
+    return chain.layout(n_states) | (
+        start if isinstance(initial, str) and initial == "free" else {}
+    )

@@ -1,18 +1,14 @@
 """Sequences that switch in different ways."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy.special import logsumexp
 
-from pmhmm._compiled.kernels.blocks import by_sequences
-from pmhmm._compiled.kernels.logspace import moves_of
-from pmhmm._compiled.kernels.sparse import class_pass
 from pmhmm._compiled.kernels.trellis import Trellis
 from pmhmm.chains.base import (
-    Calls,
     Chain,
     ChainArrays,
     ChainInputs,
@@ -160,18 +156,6 @@ class Classes(Chain):
         names = [f"{c} (share {share:.3g})" for c, share in enumerate(p["class_shares"])]
         each = [pd.DataFrame(transition_columns(matrix)) for matrix in p["class_transition"]]
         return [pd.concat(each, keys=names, names=["class", "state"])]
-
-    def recursion(self, buffers: dict[str, Any], data: Observations, memory: int) -> Calls:
-        moves, longest = moves_of(buffers["initial"].shape[1], memory), data.lengths.max()
-        check_size(1, (self.n + 2) * longest * buffers["table"].shape[1])
-        room = np.zeros((self.n + 2, longest, buffers["table"].shape[1]))
-        n, n_starts = buffers["initial"].shape[1], self.n if buffers["solved"] else 1
-        by_class = {"moves": moves, "room": room}
-        for d in "", "d_":
-            by_class[f"{d}shares"] = buffers[f"{d}extras"].reshape(-1, self.n)
-            by_class[f"{d}transition"] = buffers[f"{d}transition"].reshape(-1, self.n, n, n)
-            by_class[f"{d}initial"] = buffers[f"{d}initial"].reshape(-1, n_starts, n)
-        return Calls([by_sequences(class_pass, buffers | by_class)], [])
 
     def _joined(self, matrices: Numeric, n_states: int) -> Numeric:
         """The classes' matrices as the blocks of one, at each step if they vary."""

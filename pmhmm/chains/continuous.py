@@ -7,9 +7,8 @@ from typing import Any, ClassVar
 import numpy as np
 
 from pmhmm._compiled.kernels import checked, rates
-from pmhmm._compiled.kernels.calls import Plan, bind
 from pmhmm._compiled.kernels.trellis import Trellis, contiguous
-from pmhmm.chains.base import Calls, Chain, ChainArrays, ChainInputs, Fitted, HiddenChain, TensorOps
+from pmhmm.chains.base import Chain, ChainArrays, ChainInputs, Fitted, HiddenChain, TensorOps
 from pmhmm.data.observations import Observations
 from pmhmm.data.times import intervals_of, typical_interval
 from pmhmm.parameters import laws
@@ -161,7 +160,7 @@ class ContinuousTime(Chain):
                 "exact state. Remove it, or correct the times."
             )
 
-    def _entries(self, data: Observations, n_states: int) -> dict[str, Any]:
+    def entries(self, data: Observations, n_states: int) -> dict[str, Any]:
         """The arguments that the kernels of exact entries share."""
         exact, kinds = (
             contiguous(a, np.int64) for a in (self._is_exact(n_states), _kinds_of_steps(data))
@@ -200,20 +199,6 @@ class ContinuousTime(Chain):
         usual = self.guess(0.5 * np.eye(n) + 0.5 / n)["rates"]
         return [(None, {"rates": usual / 10**power}) for power in powers[abs(powers) > 1][-count:]]
 
-    def recursion(self, buffers: dict[str, Any], data: Observations, memory: int) -> Calls:
-        given, gradients = buffers["transition"], buffers["d_transition"]
-        steps, d_steps = np.zeros((2, len(data), *given.shape[1:]))
-        buffers = buffers | {"transition": steps, "d_transition": d_steps}
-        arrays = buffers | {"rates": given, "d_rates": gradients, "intervals": self.intervals(data)}
-        forward = super().recursion(buffers, data, memory).forward
-        if self.exact:
-            plain, d_plain = np.zeros((2, *steps.shape))
-            arrays |= self._entries(data, given.shape[1]) | {"plain": plain, "d_plain": d_plain}
-            elapse = bind(rates.elapse, **arrays | {"transition": plain})
-            backward = bind(rates.enter_exactly_back, **arrays)
-            return Calls([elapse, bind(rates.enter_exactly, **arrays), *forward], [backward])
-        return Calls([bind(rates.elapse, **arrays), *forward], [bind(rates.elapse_back, **arrays)])
-
     def trellis(
         self, table: Array, chain_inputs: ChainInputs, data: Observations, memory: int
     ) -> Trellis:
@@ -223,10 +208,8 @@ class ContinuousTime(Chain):
         given, densities = contiguous(chain_inputs.matrices), np.zeros(steps.shape)
         if given[:, self._is_exact(steps.shape[1])].any():
             raise InputError("An exact state is never left. Make its rates 0.")
-        entries = self._entries(data, steps.shape[1])
-        Plan(
-            [bind(rates.enter_exactly, plain=steps, rates=given, transition=densities, **entries)]
-        )()
+        entries = self.entries(data, steps.shape[1])
+        rates.enter_exactly(plain=steps, rates=given, transition=densities, **entries)
         trellis = _WithExactEntries(table, densities, chain_inputs.starts, data.lengths)
         trellis.plain = steps
         return trellis

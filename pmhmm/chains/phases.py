@@ -1,17 +1,14 @@
 """Hidden phases that share one state's emission."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar, Self
 
 import numpy as np
 import pandas as pd
 
-from pmhmm._compiled.kernels import tables
-from pmhmm._compiled.kernels.calls import FLOOR, bind
-from pmhmm._compiled.kernels.forward_backward import blank_table
-from pmhmm._compiled.kernels.trellis import Trellis, columns_of
+from pmhmm._compiled.kernels.calls import FLOOR
+from pmhmm._compiled.kernels.trellis import Trellis
 from pmhmm.chains.base import (
-    Calls,
     Chain,
     ChainArrays,
     ChainInputs,
@@ -25,7 +22,7 @@ from pmhmm.data.observations import Observations
 from pmhmm.parameters import laws
 from pmhmm.parameters.layout import SHARES, as_rows
 from pmhmm.parameters.prior import Prior
-from pmhmm.support.errors import MAX_STATES, InputError, check_count, check_hidden
+from pmhmm.support.errors import MAX_STATES, InputError, check_count
 from pmhmm.support.types import Array, Params, Tensor
 
 
@@ -67,6 +64,9 @@ class Phases(Chain):
                 f"from 0 to {n_states - 1}."
             )
 
+    def up_to(self, n_states: int) -> Self:
+        return replace(self, again=tuple(state for state in self.again if state < n_states))
+
     def coords(self, n_states: int) -> dict[str, Array]:
         return dict.fromkeys(("phase", "next_phase"), np.arange(len(self.state_of(n_states))))
 
@@ -105,21 +105,6 @@ class Phases(Chain):
     def tables(self, p: Params, n_states: int) -> list[pd.DataFrame]:
         columns = {"state": self.state_of(n_states)} | transition_columns(p[self.moves])
         return [pd.DataFrame(columns).rename_axis("phase")]
-
-    def recursion(self, buffers: dict[str, Any], data: Observations, memory: int) -> Calls:
-        n_hidden = buffers["transition"].shape[-1]
-        check_hidden(n_hidden, memory, len(data))
-        n_states = next(n for n in range(n_hidden + 1) if len(self.state_of(n)) == n_hidden)
-        columns = columns_of(self.state_of(n_states), memory)
-        by_phase = {name: blank_table(len(data), len(columns)) for name in ("table", "weights")}
-        forward, backward = super().recursion(buffers | by_phase, data, memory)
-        widen = bind(
-            tables.pick, source=buffers["table"], columns=columns, target=by_phase["table"]
-        )
-        fold = bind(
-            tables.fold, source=by_phase["weights"], columns=columns, target=buffers["weights"]
-        )
-        return Calls([widen, *forward, fold], backward)
 
     def trellis(
         self, table: Array, chain_inputs: ChainInputs, data: Observations, memory: int

@@ -5,18 +5,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pmhmm._compiled.kernels.blocks import by_sequences
-from pmhmm._compiled.kernels.stays import over_stays
 from pmhmm._compiled.kernels.trellis import SemiMarkovTrellis
-from pmhmm.chains.base import (
-    Calls,
-    Chain,
-    ChainArrays,
-    ChainInputs,
-    HiddenChain,
-    TensorOps,
-    single_or_all,
-)
+from pmhmm.chains.base import Chain, ChainArrays, ChainInputs, HiddenChain, TensorOps, single_or_all
 from pmhmm.data.observations import Observations
 from pmhmm.parameters import laws
 from pmhmm.parameters.layout import POSITIVE, ROWS, Layout
@@ -81,9 +71,6 @@ class SemiMarkov(Chain):
     def cells(self, p: Params, n_states: int) -> ChainArrays:
         dispersion = 1 / p["dwell_alpha"] if "dwell_alpha" in p else np.zeros(n_states)
         return ChainArrays(p["transition"][None], dispersion)
-
-    def recursion(self, buffers: dict[str, Any], data: Observations, memory: int) -> Calls:
-        return Calls([by_sequences(over_stays, buffers | {"memory": memory})], [])
 
     def trellis(
         self, table: Array, chain_inputs: ChainInputs, data: Observations, memory: int

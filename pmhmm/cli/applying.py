@@ -60,8 +60,6 @@ def write_csv(theirs: pd.DataFrame, ours: pd.DataFrame, path: Path | None) -> No
     print(text, end="", flush=True)
 
 
-# `pmhmm decode` and `pmhmm forecast`.
-
 _STEPS = 10
 
 

@@ -155,10 +155,8 @@ class Columns:
 
     def _decimal(self, text: pd.Series, readings: dict[str, pd.Series], as_labels: str) -> str:
         """The one mark that makes all the cells numbers. The other columns play no part."""
-        name, whole = (
-            text.name,
-            [mark for mark, numbers in readings.items() if numbers.notna().all()],
-        )
+        name = text.name
+        whole = [mark for mark, numbers in readings.items() if numbers.notna().all()]
         if not whole:
             failures = pd.DataFrame(readings).isna()
             if (neither := failures.all(axis=1)).any():

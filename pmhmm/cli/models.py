@@ -59,8 +59,6 @@ def settings_of(text: str, flag: str, example: str) -> dict[str, Any]:
     return dict(call.named)
 
 
-# From flags to the arguments that describe a model.
-
 # Within these, a gamma's zeros are the wrapper's business.
 _OWN_ZEROS = ("with_point_mass", "censored", "rounded", "log_link")
 

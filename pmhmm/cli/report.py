@@ -147,10 +147,8 @@ def report(result: Selection | Fit, reading: Reading, tables: printing.Tables) -
         columns, body = result.recommended_fit.data.columns, _of_selection(result, reading)
         title = f"How many states are behind {joined(columns)}?"
     else:
-        title, body = (
-            f"The states behind {joined(result.data.columns)}",
-            _of_fit(result, reading, tables),
-        )
+        title = f"The states behind {joined(result.data.columns)}"
+        body = _of_fit(result, reading, tables)
     parts = [
         '<!doctype html><html lang="en"><head><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',

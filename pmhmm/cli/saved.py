@@ -13,7 +13,7 @@ from pmhmm.cli.table import Reading, read_table
 from pmhmm.data.observations import Observations
 from pmhmm.data.times import is_dated, time_level
 from pmhmm.estimation.result import Fit
-from pmhmm.model.frozen import FrozenHMM, effects_of, formulas_of, timeline_of
+from pmhmm.inference.frozen import FrozenHMM, definition_of
 from pmhmm.model.problem import check_codes
 from pmhmm.model.regression import BY_SEQUENCE
 from pmhmm.order.methods.peaks import Peaks
@@ -67,7 +67,7 @@ def load(options: Options) -> Loaded:
 def _covariates(loaded: Loaded) -> tuple[Covariate, ...]:
     """Each is read as the kind that it was, whatever the cells of this file look like."""
     fitted, each = loaded.data.covariates if loaded.data else None, []
-    for name, kind in files.covariates_of(formulas_of(loaded.model)):
+    for name, kind in files.covariates_of(definition_of(loaded.model).formulas):
         if fitted is not None and name in fitted:
             kind = (kind or "numbers") if fitted[name].dtype.kind in "biuf" else "text"
         each.append(Covariate(name, kind))
@@ -77,7 +77,7 @@ def _covariates(loaded: Loaded) -> tuple[Covariate, ...]:
 def future_covariates(loaded: Loaded) -> tuple[Covariate, ...]:
     regressions = [
         regression
-        for regression in effects_of(loaded.model)[0]
+        for regression in definition_of(loaded.model).regressions
         if regression.target not in BY_SEQUENCE
     ]
     needed = {name for regression in regressions for name in regression.design.covariates}
@@ -174,7 +174,7 @@ def reading_of(options: Options, loaded: Loaded) -> Reading:
         if any(getattr(options, flag) for flag in ("column", *idle)):
             raise ValueError("The flags for the data need a file. Name one after the saved fit.")
         return _as_fitted(fitted, group_title(options, loaded), loaded.source.get("time"))
-    request, timeline = request_of(options, loaded), timeline_of(model)
+    request, timeline = request_of(options, loaded), definition_of(model).timeline
     if fitted and fitted.owners[-1] and not request.group:
         raise ValueError("The fit had several sequences. Name their column with --group.")
     if fitted and fitted.exposure is not None and not request.exposure:

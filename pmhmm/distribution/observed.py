@@ -92,8 +92,6 @@ def accept_gaps(plain: TensorType) -> TensorType:
     return gap_type
 
 
-# What a user passes as `observed`, as one tensor of floats with NaN at the gaps.
-
 _WITH_ATOMS = (pm.Categorical, pm.Censored, pm.DiracDelta, pm.Mixture)
 _FROM_ZERO = (pm.Poisson, pm.NegativeBinomial, pm.Binomial, pm.Bernoulli, pm.Categorical)
 

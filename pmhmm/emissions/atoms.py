@@ -7,26 +7,16 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from pmhmm._compiled.kernels.calls import Call, in_python
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.counts import Bernoulli
-from pmhmm.emissions.family import (
-    CompiledFamily,
-    CompiledSum,
-    Family,
-    Location,
-    Trait,
-    Workspace,
-    sometimes,
-)
+from pmhmm.emissions.family import Family, Location, Trait, sometimes
 from pmhmm.emissions.marginals import Blend, Marginal
 from pmhmm.emissions.response import Response
 from pmhmm.emissions.rounded import Rounded, pymc_logcdf
 from pmhmm.emissions.univariate import Univariate
-from pmhmm.emissions.univariate_part import traced
-from pmhmm.emissions.wrapper import Altered, CompiledBlend, Wrapper, layer
+from pmhmm.emissions.wrapper import Wrapper, layer
 from pmhmm.parameters import laws
-from pmhmm.parameters.layout import LINKS, PROBABILITY, Layout, views
+from pmhmm.parameters.layout import PROBABILITY, Layout
 from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
@@ -102,10 +92,9 @@ class WithAtoms(Wrapper):
         return self.family.pymc_logp(y, self.inner(p), self.inner_response(response), n_axes)
 
 
-# States that give one exact value now and then, or always.
-
-
 class _Point(Marginal):
+    """States that give one exact value now and then, or always."""
+
     def __init__(self, at: float) -> None:
         self.at, self.discrete = np.array([at]), False
 
@@ -126,33 +115,6 @@ class _Point(Marginal):
 
     def var(self) -> Array:
         return np.zeros(1)
-
-
-class _CompiledAtAnAtom(CompiledBlend):
-    """A step at the point may then come from either, so the likelihood does not factor."""
-
-    def __init__(self, wrapper: "WithPointMass", workspace: Workspace, point: Workspace) -> None:
-        n, response = workspace.n_states, workspace.response
-        outside = np.where(response.values == wrapper.at, 0.0, -np.inf)
-        super().__init__(wrapper, workspace, slice(n, None), np.zeros((n, 2)), outside)
-        # Without data, a Bernoulli family adds only the prior of the mass.
-        blank = point.response.with_values(np.full(len(outside), np.nan))
-        self.prior = Bernoulli().part(replace(point, response=blank))
-        self.mass, self.d_mass = point.values, point.d_values
-
-    def _split(self) -> float:
-        self.shares[:] = np.column_stack([1 - self.mass, self.mass])
-        return 0.0
-
-    def _pull_back(self) -> float:
-        self.d_mass += self.counts[:, 1] - self.mass * self.counts.sum(axis=1)  # in log odds
-        return 0.0
-
-    def forward(self) -> list[Call]:
-        return [in_python(self._split), *super().forward(), *self.prior.forward()]
-
-    def backward(self) -> list[Call]:
-        return [*super().backward(), *self.prior.backward(), in_python(self._pull_back)]
 
 
 @dataclass(frozen=True)
@@ -191,22 +153,22 @@ class WithPointMass(WithAtoms):
 
     @property
     def own_atoms(self) -> tuple[float, ...]:
-        return () if self._at_an_atom else (self.at,)
+        return () if self.is_at_an_atom else (self.at,)
 
     def around(self, family: Family) -> Self:
         """If that adds censoring, a point beyond a limit is recorded at the limit."""
         censored = None if layer(self.family, Censored) else layer(family, Censored)
-        at = float(np.clip(self.at, *censored._limits)) if censored else self.at
+        at = float(np.clip(self.at, *censored.limits)) if censored else self.at
         return replace(self, family=family, at=at)
 
     @property
-    def _at_an_atom(self) -> bool:
+    def is_at_an_atom(self) -> bool:
         """Whether its family has a probability at the point too, as at a limit of censoring."""
         return self.at in self.family.atoms()
 
     @property
     def has_m_step(self) -> bool:
-        return self.family.has_m_step and not self._at_an_atom
+        return self.family.has_m_step and not self.is_at_an_atom
 
     def unused(self, params: Params) -> Params:
         always, inner = params[self._mass] == 1, super().unused(params)
@@ -215,26 +177,20 @@ class WithPointMass(WithAtoms):
             for name, item in self.family.layout().items()
         }
 
-    def _there(self, response: Response) -> Response:
+    def at_point(self, response: Response) -> Response:
         """Whether each step is at the point."""
         if (key := ("at", self.at)) not in response.derived:
             there = np.where(response.seen, response.values == self.at, np.nan)
             response.derived[key] = Response(there, np.ones(len(there)))
         return response.derived[key]
 
-    def part(self, workspace: Workspace) -> CompiledFamily:
-        there, rest = self._there(workspace.response), self.inner_response(workspace.response)
-        n, hyper = workspace.n_states, workspace.hyper
-        mass_prior = hyper and {"alpha": hyper["mass_alpha"], "beta": hyper["mass_beta"]}
-        point = workspace.cut(
-            slice(n), response=there, hyper=mass_prior, add=True, shifts={}, d_shifts={}
-        )
-        if self._at_an_atom:
-            return _CompiledAtAnAtom(self, workspace, point)
-        others = workspace.cut(
-            slice(n, None), response=rest, hyper=hyper and self.inner_hyper(hyper)
-        )
-        return CompiledSum([self.family.part(others), Bernoulli().part(point)])
+    @np.errstate(divide="ignore")
+    def log_density(self, response: Response, params: Params) -> Array:
+        mass, there = params[self._mass], response.values == self.at
+        others = self.family.log_density(self.inner_response(response), self.inner(params))
+        logs = others + np.log1p(-mass)
+        logs[there] = np.logaddexp(np.log(mass), logs[there] if self.is_at_an_atom else -np.inf)
+        return np.where(response.seen[:, None], logs, 0.0)
 
     def inner_hyper(self, hyper: Mapping[Any, Any]) -> Hyper:
         return dict(hyper) if self._mass != "mass" else super().inner_hyper(hyper)
@@ -254,7 +210,7 @@ class WithPointMass(WithAtoms):
         return np.where(response.seen, response.values, np.where(there, self.at, others))
 
     def guess(self, response: Response, weights: Array) -> Params:
-        there, rest = self._there(response), self.inner_response(response)
+        there, rest = self.at_point(response), self.inner_response(response)
         # A state that is always at the point takes the shape of all the other values.
         light = 1e-3 * weights.mean(axis=0)
         mass = np.clip(Bernoulli().guess(there, weights)["p"], 1e-3, 1 - 1e-3)
@@ -276,113 +232,10 @@ class WithPointMass(WithAtoms):
 
         mass, others = p[self._mass], super().pymc_logp(y, p, response, n_axes)
         chance = pt.switch(pt.eq(y, self.at), mass, pt.switch(pt.isnan(y), 1.0, 1 - mass))
-        if self._at_an_atom:
+        if self.is_at_an_atom:
             either = pt.logaddexp(pt.log(mass), pt.log1p(-mass) + others)
             return pt.switch(pt.eq(y, self.at), either, pt.log(chance) + others)
         return pt.log(chance) + others
-
-
-# The probability beyond a limit, for any family of single values, with its gradients.
-
-_STEP = 1e-5
-
-
-class CompiledTail(CompiledFamily):
-    """It adds to what the family's own part has written, at the `steps` that lie on the `limit`.
-
-    The gradients are central differences. Each call into SciPy is dear, so all the moved parameters
-    go into one, as further states.
-    """
-
-    def __init__(
-        self, family: Family, workspace: Workspace, steps: Array, limit: float, above: bool
-    ) -> None:
-        self.family, self.workspace, self.steps, self.layout = (
-            family,
-            workspace,
-            steps,
-            family.layout(),
-        )
-        self.limit, self.above = np.full((1, 1), limit), above
-        self.p, self.d_values = (
-            views(self.layout, workspace.n_states, a)
-            for a in (workspace.values, workspace.d_values)
-        )
-        self.cells = [
-            (name, cell) for name, item in self.layout.items() for cell in np.ndindex(item.shape)
-        ]
-        self.response = workspace.response.take(steps if workspace.shifts else steps[:1])
-        self.scale = float(workspace.response.scale)
-
-    def _by_cell(self, table: Array, name: str) -> Array:
-        shape = self.p[name].shape
-        return table[:, : self.p[name].size].reshape(len(table), *shape)
-
-    @np.errstate(all="ignore")
-    def _logs(self, each: list[Params]) -> Array:
-        """Shape (len(each), steps or 1, K)."""
-        n, shifts = self.workspace.n_states, {}
-        for name, table in self.workspace.shifts.items():
-            shift = self._by_cell(table[self.steps], name).reshape(len(self.steps), n, -1)[..., 0]
-            shifts[name] = np.tile(shift, len(each))
-        params = {name: np.concatenate([p[name] for p in each]) for name in self.layout}
-        (marginal,) = self.family.marginals(self.response.moved(shifts), params)
-        at = self.limit
-        beyond = marginal.sf(at) + marginal.mass(at) if self.above else marginal.cdf(at)
-        return np.log(np.maximum(beyond, 1e-300)).reshape(-1, len(each), n).swapaxes(0, 1)
-
-    def _size(self, name: str) -> float:
-        return _STEP * (self.scale if self.layout[name].kind == "real" else 1.0)
-
-    def _moved(self, name: str, cell: tuple[int, ...], sign: int) -> Params:
-        """On the scale of its link. A simplex's gradients are those in its logarithms."""
-        value, link = self.p[name].copy(), LINKS.get(self.layout[name].kind, LINKS["positive"])
-        entry = np.moveaxis(value, 0, -1)[cell]
-        entry[:] = link.backward(link.forward(entry) + sign * self._size(name))
-        return self.p | {name: value}
-
-    def _fill(self) -> float:
-        self.workspace.table[self.steps, : self.workspace.n_states] += self._logs([self.p])[0]
-        return 0.0
-
-    @np.errstate(all="ignore")
-    def _pull_back(self) -> float:
-        logs = self._logs([self._moved(*cell, sign) for cell in self.cells for sign in (1, -1)])
-        weights = self.workspace.weights[self.steps, : self.workspace.n_states]
-        for (name, cell), up, down in zip(self.cells, logs[::2], logs[1::2], strict=True):
-            terms = weights * (up - down) / (2 * self._size(name))
-            self.d_values[name][:, *cell] += terms.sum(axis=0)
-            if name in self.workspace.d_shifts:
-                table = self._by_cell(self.workspace.d_shifts[name], name)
-                np.moveaxis(table, (0, 1), (-2, -1))[cell][self.steps] = terms
-        return 0.0
-
-    def forward(self) -> list[Call]:
-        return [in_python(self._fill)]
-
-    def backward(self) -> list[Call]:
-        return [in_python(self._pull_back)]
-
-    def update(self) -> list[Call]:
-        raise TypeError("A censored family has no M-step.")
-
-
-@dataclass(frozen=True)
-class _WithTails(Altered):
-    """The density of `Censored` as one formula, for a family whose tails can be traced."""
-
-    name = "censored"
-    lower: float
-    upper: float
-
-    def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
-        logs = self.family.logpdf(y, p, exposure)
-        for side, limit in enumerate((self.lower, self.upper)):
-            if np.isfinite(limit):
-                logs = np.where(
-                    y == limit, self.family.log_tails(np.array(limit), p, exposure)[side], logs
-                )
-        return logs
 
 
 # Values from a device that saturates.
@@ -448,7 +301,7 @@ class Censored(WithAtoms):
         super().__post_init__()
         given = {k: float(v) for k in ("lower", "upper") if (v := getattr(self, k)) is not None}
         vars(self).update(given)
-        if not given or not np.isfinite(self.own_atoms).all() or self._limits[0] >= self._limits[1]:
+        if not given or not np.isfinite(self.own_atoms).all() or self.limits[0] >= self.limits[1]:
             raise InputError("Censored needs a finite lower or upper limit, or both in that order.")
         if self.family.domain() == "mixed":
             raise InputError("Put a point mass outside: WithPointMass(Censored(family, ...)).")
@@ -458,7 +311,7 @@ class Censored(WithAtoms):
         return tuple(limit for limit in (self.lower, self.upper) if limit is not None)
 
     @property
-    def _limits(self) -> tuple[float, float]:
+    def limits(self) -> tuple[float, float]:
         return (
             -np.inf if self.lower is None else self.lower,
             np.inf if self.upper is None else self.upper,
@@ -473,35 +326,39 @@ class Censored(WithAtoms):
         return False
 
     def read(self, data: Observations) -> Response:
-        response, (lower, upper) = super().read(data), self._limits
+        response, (lower, upper) = super().read(data), self.limits
         beyond = (response.values < lower) | (response.values > upper)
         data.require(beyond, f"censored values must lie from {lower:g} to {upper:g}")
         return response
 
-    def part(self, workspace: Workspace) -> CompiledFamily:
-        if isinstance(self.family, Univariate) and self.family.built_in:
-            whole = _WithTails(self.family, *self._limits)
-            if traced(whole, workspace.response, workspace.hyper, tuple(workspace.shifts)):
-                return whole.part(workspace)
-        rest = workspace.cut(slice(None), response=self.inner_response(workspace.response))
-        parts, observed = [self.family.part(rest)], workspace.response.values
+    @np.errstate(all="ignore")
+    def log_beyond(self, limit: float, response: Response, params: Params) -> Array:
+        """The log probability of this limit, which broadcasts to (T, K)."""
+        family, at, is_upper = self.family, np.full((1, 1), limit), limit == self.upper
+        if isinstance(family, Univariate) and type(family).log_tails is not Univariate.log_tails:
+            p = family.at_steps(response, params)
+            return family.log_tails(at, p, response.exposure[:, None])[is_upper]
+        (marginal,) = family.marginals(response, params)
+        beyond = marginal.sf(at) + marginal.mass(at) if is_upper else marginal.cdf(at)
+        return np.log(np.maximum(beyond, 1e-300))
+
+    def log_density(self, response: Response, params: Params) -> Array:
+        logs = self.family.log_density(self.inner_response(response), params)
         for limit in self.own_atoms:
-            if (steps := np.flatnonzero(observed == limit)).size:
-                parts.append(
-                    CompiledTail(self.family, workspace, steps, limit, limit == self.upper)
-                )
-        return CompiledSum(parts)
+            if (steps := np.flatnonzero(response.values == limit)).size:
+                logs[steps] = self.log_beyond(limit, response.take(steps), params)
+        return logs
 
     def marginals(self, response: Response, params: Params) -> list[Marginal]:
         return [
-            _Clipped(self.family.marginals(self.inner_response(response), params)[0], *self._limits)
+            _Clipped(self.family.marginals(self.inner_response(response), params)[0], *self.limits)
         ]
 
     def complete(
         self, response: Response, params: Params, states: Array, rng: np.random.Generator
     ) -> Array:
         drawn = self.family.complete(self.inner_response(response), params, states, rng)
-        return np.where(response.seen, response.values, np.clip(drawn, *self._limits))
+        return np.where(response.seen, response.values, np.clip(drawn, *self.limits))
 
     def guess(self, response: Response, weights: Array) -> Params:
         return self.family.guess(

@@ -8,13 +8,13 @@ import numpy as np
 
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.circular import WrappedCauchy
-from pmhmm.emissions.family import CompiledFamily, Location, Trait, Workspace
+from pmhmm.emissions.family import Location, Trait
 from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.response import Response, copies
 from pmhmm.emissions.univariate import Angles
 from pmhmm.emissions.wrapper import Wrapper
 from pmhmm.parameters import laws
-from pmhmm.parameters.layout import Layout, Parameter, size_of
+from pmhmm.parameters.layout import Layout, Parameter
 from pmhmm.support.display import counted
 from pmhmm.support.errors import MAX_TERMS, InputError, check_count
 from pmhmm.support.types import Array, Hyper, Params, Tensor
@@ -154,12 +154,9 @@ class Autoregressive(Wrapper):
         values[known_past < given] = np.nan
         return replace(response, values=values, with_given=response.values)
 
-    def part(self, workspace: Workspace) -> CompiledFamily:
-        """The model adds the lags, as shifts of the location, and the prior of rho."""
-        cells = slice(size_of(self.family.layout(), workspace.n_states))
-        return self.family.part(
-            workspace.cut(cells, hyper=workspace.hyper and self.inner_hyper(workspace.hyper))
-        )
+    def log_density(self, response: Response, params: Params) -> Array:
+        """The model adds the lags, as shifts of the location."""
+        return self.family.log_density(response, self.inner(params))
 
     def marginals(self, response: Response, params: Params) -> list[Marginal]:
         return self.family.marginals(response, self.inner(params))

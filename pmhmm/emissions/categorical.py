@@ -7,11 +7,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pmhmm._compiled.kernels import chains, predictors, tables
-from pmhmm._compiled.kernels.calls import Call, bind
-from pmhmm._compiled.kernels.forward_backward import blank_table
 from pmhmm.data.observations import Observations
-from pmhmm.emissions.family import CompiledFamily, Trait, Workspace, chances
+from pmhmm.emissions.family import Trait, chances
 from pmhmm.emissions.marginals import Marginal, Table
 from pmhmm.emissions.response import Response
 from pmhmm.emissions.univariate import Univariate
@@ -21,84 +18,6 @@ from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Params, Tensor
 
 MAX_CATEGORIES = 10_000
-
-
-class _CategoricalPart(CompiledFamily):
-    """The table has a row for each category, and a last one for gaps."""
-
-    def __init__(self, workspace: Workspace, size: int) -> None:
-        self.workspace, self.size = workspace, size
-        self.p, self.counts, self.fixed = (
-            array.reshape(-1, size)
-            for array in (workspace.values, workspace.d_values, workspace.fixed)
-        )
-        self.level = np.nan_to_num(workspace.response.values, nan=size).astype(np.int64)
-        self.prior = workspace.hyper and laws.Dirichlet(workspace.hyper["alpha"]).given(self.fixed)
-
-    def forward(self) -> list[Call]:
-        workspace, logs = self.workspace, blank_table(self.size + 1, self.workspace.n_states)
-        shape = {"n_rows": workspace.n_states, "n_columns": self.size}
-        calls = [
-            bind(tables.transpose, source=self.p, target=logs, **shape, logs=True),
-            bind(
-                tables.spread,
-                by_level=logs,
-                level=self.level,
-                table=workspace.table,
-                add=workspace.add,
-            ),
-        ]
-        if self.prior:
-            terms = {"prior_counts": self.prior.counts.ravel(), "constant": self.prior.constant}
-            calls.append(bind(chains.dirichlet, values=workspace.values, **terms))
-        return calls
-
-    def backward(self) -> list[Call]:
-        workspace, pooled = self.workspace, blank_table(self.size + 1, self.workspace.n_states)
-        shape = {"n_rows": self.size, "n_columns": workspace.n_states}
-        calls = [
-            bind(tables.pool, weights=workspace.weights, level=self.level, by_level=pooled),
-            bind(tables.transpose, source=pooled, target=self.counts, **shape, logs=False),
-        ]
-        if self.prior:
-            counts = self.prior.counts.ravel()
-            calls.append(bind(chains.add_counts, prior_counts=counts, counts=workspace.d_values))
-        return calls
-
-    def update(self) -> list[Call]:
-        step = bind(chains.normalise, counts=self.counts, fixed=self.fixed, rows=self.p)
-        return [*self.backward(), step]
-
-
-class _TiltedPart(_CategoricalPart):
-    """With a multinomial logit at each step. A workspace with shifts has no prior."""
-
-    def __init__(self, workspace: Workspace, size: int) -> None:
-        super().__init__(workspace, size)
-        self.rows = np.zeros((len(self.level), *self.p.shape))
-
-    def forward(self) -> list[Call]:
-        workspace = self.workspace
-        return [
-            bind(
-                predictors.multinomial_logit,
-                base=self.p,
-                shifts=workspace.shifts["p"],
-                rows=self.rows,
-            ),
-            bind(
-                predictors.pick,
-                rows=self.rows,
-                level=self.level,
-                table=workspace.table,
-                add=workspace.add,
-            ),
-        ]
-
-    def backward(self) -> list[Call]:
-        d_values = {"d_shifts": self.workspace.d_shifts["p"], "counts": self.counts}
-        given = {"rows": self.rows, "level": self.level, "weights": self.workspace.weights}
-        return [bind(predictors.pick_back, **given, **d_values)]
 
 
 @dataclass(frozen=True)
@@ -167,8 +86,15 @@ class Categorical(Univariate):
         numeric = self._labels.dtype.kind in "biuf"
         return Table(p["p"], 1.0 * self._labels if numeric else np.full(len(self._labels), np.nan))
 
-    def part(self, workspace: Workspace) -> CompiledFamily:
-        return (_TiltedPart if workspace.shifts else _CategoricalPart)(workspace, len(self._labels))
+    @np.errstate(divide="ignore")
+    def log_density(self, response: Response, params: Params) -> Array:
+        codes = np.nan_to_num(response.values).astype(np.int64)
+        if response.shifts:
+            p = self.at_steps(response, params)["p"]
+            logs = np.log(p[np.arange(len(codes)), :, codes])
+        else:
+            logs = np.log(params["p"]).T[codes]
+        return np.where(response.seen[:, None], logs, 0.0)
 
     def sort_key(self, params: Params) -> Array:
         scores = self.marginal(params, np.ones(1)).mean()
@@ -207,6 +133,7 @@ class Observed(Categorical):
     """
 
     name = "observed"
+    shows_states = True
     errors: tuple[tuple[int, int], ...] = ()
 
     def __post_init__(self) -> None:

@@ -12,8 +12,7 @@ from pmhmm.data.observations import Observations
 from pmhmm.emissions.family import Trait, chances, counted, sometimes
 from pmhmm.emissions.marginals import Marginal, WithZeros
 from pmhmm.emissions.response import Response
-from pmhmm.emissions.univariate import Counts, Trials, Univariate
-from pmhmm.emissions.univariate_part import Ratio, Terms
+from pmhmm.emissions.univariate import Counts, Ratio, Terms, Trials, Univariate
 from pmhmm.parameters import laws
 from pmhmm.parameters.layout import PROBABILITY, RATE, Layout, Parameter
 from pmhmm.support.errors import InputError

@@ -2,21 +2,19 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import expit
 
-from pmhmm._compiled.kernels.calls import Call, Plan
-from pmhmm._compiled.kernels.forward_backward import blank_table
 from pmhmm.data.inputs import as_covariates
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.response import Response, find_degenerate
 from pmhmm.parameters.laws import Law
-from pmhmm.parameters.layout import Layout, flattened
+from pmhmm.parameters.layout import Layout
 from pmhmm.support.errors import InputError
 from pmhmm.support.options import register
 from pmhmm.support.types import Array, Covariates, Hyper, Numeric, Params, Tensor
@@ -109,81 +107,6 @@ def measured(family: Any, p: dict[str, Any], response: Response) -> list[Trait]:
         else:
             traits.append(Trait(item.linked(p[name] + _TINY), information))
     return traits
-
-
-# Where a family works, and what it does there.
-
-
-@dataclass(frozen=True, eq=False)
-class Workspace:
-    """The arrays that a family's calls are bound to.
-
-    `values` holds its parameters end to end; `d_values` and `fixed` (NaN where free) match it.
-    `table` and `weights` have a padded row of states for each step. `hyper` is None for maximum
-    likelihood. With `conditional`, a fixed value has no prior. With `add`, the table is added to.
-    `shifts` has a table for each parameter that changes from step to step, with a column for each
-    of its cells, and `d_shifts` takes their gradients.
-    """
-
-    response: Response
-    n_states: int
-    values: Array
-    d_values: Array
-    fixed: Array
-    table: Array
-    weights: Array
-    hyper: Hyper | None = None
-    conditional: bool = False
-    add: bool = False
-    shifts: Params = field(default_factory=dict)
-    d_shifts: Params = field(default_factory=dict)
-
-    @classmethod
-    def for_table(cls, response: Response, n_states: int, values: Array) -> "Workspace":
-        """Enough for `Part.forward` alone."""
-        table, free = blank_table(len(response.values), n_states), np.full(len(values), np.nan)
-        return cls(response, n_states, values, np.zeros(len(values)), free, table, table)
-
-    def cut(self, cells: slice, **changes: Any) -> "Workspace":
-        """For some of the parameters."""
-        sliced = {name: getattr(self, name)[cells] for name in ("values", "d_values", "fixed")}
-        return replace(self, **sliced, **changes)
-
-    def counted(self, fixed: Array) -> Array:
-        """Where the prior counts."""
-        return np.isnan(fixed) | (not self.conditional)
-
-
-class CompiledFamily(ABC):
-    """A family at a workspace. `backward` and `update` follow `forward` and the recursion."""
-
-    @abstractmethod
-    def forward(self) -> list[Call]:
-        """Write the log densities, which are 0 at a gap. The calls sum to the log prior."""
-
-    @abstractmethod
-    def backward(self) -> list[Call]:
-        """Write the gradients of the weighted log density plus the log prior."""
-
-    @abstractmethod
-    def update(self) -> list[Call]:
-        """Raise that objective, if nothing is shifted. The calls count the collapsed states."""
-
-
-class CompiledSum(CompiledFamily):
-    """Parts whose log densities add up."""
-
-    def __init__(self, parts: list[CompiledFamily]) -> None:
-        self.parts = parts
-
-    def forward(self) -> list[Call]:
-        return [call for part in self.parts for call in part.forward()]
-
-    def backward(self) -> list[Call]:
-        return [call for part in self.parts for call in part.backward()]
-
-    def update(self) -> list[Call]:
-        return [call for part in self.parts for call in part.update()]
 
 
 # What the rest of pmhmm asks of an emission family.
@@ -290,6 +213,8 @@ class Family(ABC):
 
     name: ClassVar[str]
     takes_labels: ClassVar[bool] = False
+    # Whether the values are the states themselves, perhaps misread.
+    shows_states: ClassVar[bool] = False
     # "normal" or "poisson" if that is a state's shape on the working scale, as MSCAD needs.
     shape: ClassVar[str | None] = None
     # What to try when the residuals show that states have the wrong shape.
@@ -433,21 +358,8 @@ class Family(ABC):
     # Distribution
 
     @abstractmethod
-    def part(self, workspace: Workspace) -> CompiledFamily:
-        """The compiled density, its gradient and its M-step."""
-
     def log_density(self, response: Response, params: Params) -> Array:
         """Shape (T, K), and 0 where nothing is observed."""
-        layout = self.layout()
-        n_states = len(params[next(iter(layout))])
-        workspace = Workspace.for_table(response, n_states, flattened(layout, params))
-        shifts = {}
-        for name, shift in response.shifts.items():
-            cells = layout[name].by_step(shift).reshape(len(shift), -1)
-            shifts[name] = blank_table(*cells.shape)
-            shifts[name][:, : cells.shape[1]] = cells
-        Plan(self.part(replace(workspace, shifts=shifts)).forward())()
-        return np.ascontiguousarray(workspace.table[:, :n_states])
 
     @abstractmethod
     def marginals(self, response: Response, params: Params) -> list[Marginal]:

@@ -6,48 +6,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from pmhmm._compiled.kernels import chains
-from pmhmm._compiled.kernels.calls import Call, bind
-from pmhmm.emissions.family import CompiledFamily, Family, Location, Trait, Workspace, pooled
+from pmhmm.emissions.family import Family, Location, Trait, pooled
 from pmhmm.emissions.response import Response
-from pmhmm.emissions.wrapper import Blended, CompiledBlend
+from pmhmm.emissions.wrapper import Blended
 from pmhmm.parameters import laws
 from pmhmm.parameters.layout import Layout, Parameter
 from pmhmm.support.errors import MAX_STATES, InputError, check_count
 from pmhmm.support.types import Array, Hyper, Params, Tensor
-
-
-class _CompiledMixture(CompiledBlend):
-    def __init__(self, mixture: "Mixture", workspace: Workspace) -> None:
-        size = workspace.n_states * mixture.n_components
-        rows, d_values, self.fixed = (
-            array[:size].reshape(workspace.n_states, -1)
-            for array in (workspace.values, workspace.d_values, workspace.fixed)
-        )
-        super().__init__(mixture, workspace, slice(size, None), rows, np.empty(0))
-        self.counts = d_values
-        self.prior = workspace.hyper and laws.Dirichlet(workspace.hyper["weights"]).given(
-            self.fixed
-        )
-
-    def _with_prior(self) -> list[Call]:
-        if not self.prior:
-            return []
-        counts = self.counts.ravel()
-        return [bind(chains.add_counts, prior_counts=self.prior.counts.ravel(), counts=counts)]
-
-    def forward(self) -> list[Call]:
-        if not self.prior:
-            return super().forward()
-        terms = {"prior_counts": self.prior.counts.ravel(), "constant": self.prior.constant}
-        return [*super().forward(), bind(chains.dirichlet, values=self.shares.ravel(), **terms)]
-
-    def backward(self) -> list[Call]:
-        return super().backward() + self._with_prior()
-
-    def update(self) -> list[Call]:
-        step = bind(chains.normalise, counts=self.counts, fixed=self.fixed, rows=self.shares)
-        return [*super().update(), *self._with_prior(), step]
 
 
 @dataclass(frozen=True)
@@ -120,9 +85,6 @@ class Mixture(Blended):
 
     def shares(self, params: Params) -> Array:
         return params[f"{self._prefix}weights"]
-
-    def part(self, workspace: Workspace) -> CompiledFamily:
-        return _CompiledMixture(self, workspace)
 
     def check_estimable(self, response: Response) -> None:
         if self._prefix:

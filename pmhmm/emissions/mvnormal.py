@@ -8,116 +8,16 @@ from typing import Any, Self
 import numpy as np
 from scipy import stats
 
-from pmhmm._compiled.kernels import mvnormal as kernels
-from pmhmm._compiled.kernels import tables
-from pmhmm._compiled.kernels.calls import Call, bind
+from pmhmm._compiled.kernels.calls import LOG_ROOT_TAU
 from pmhmm.data.observations import ON_ITS_SIDE, Observations
-from pmhmm.emissions.family import CompiledFamily, Family, Location, Trait, Workspace, centred
+from pmhmm.emissions.family import Family, Location, Trait, centred
 from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.real import conjugate_default, suited_conjugate, widen_conjugate
 from pmhmm.emissions.response import Response
 from pmhmm.parameters import laws
-from pmhmm.parameters.laws import TraceTerms
 from pmhmm.parameters.layout import COVARIANCES, Layout, Parameter
 from pmhmm.support.errors import MAX_COLUMNS, InputError
 from pmhmm.support.types import Array, Hyper, Params, Tensor
-
-
-class CompiledMvNormal(CompiledFamily):
-    """There is a call for each pattern of observed cells."""
-
-    def __init__(
-        self, workspace: Workspace, structure: str, tied: bool, prior: TraceTerms | None
-    ) -> None:
-        self.workspace, self.structure, self.tied = workspace, structure, tied
-        response, n = workspace.response, workspace.n_states
-        size = response.values.shape[1]
-
-        def split(flat: Array) -> tuple[Array, Array]:
-            return flat[: n * size].reshape(n, size), flat[n * size :].reshape(n, size, size)
-
-        (mu, cov), (d_mu, d_cov) = split(workspace.values), split(workspace.d_values)
-        self.fixed_mu, self.fixed_cov = (
-            fixed.reshape(n, -1)[:, 0] for fixed in split(workspace.fixed)
-        )
-        self.moments = np.zeros(n * (1 + size + size**2))
-        sums, squares = split(self.moments[n:])
-        self.arrays: dict[str, Any] = {"mu": mu, "cov": cov, "d_mu": d_mu, "d_cov": d_cov}
-        self.arrays |= {"mass": self.moments[:n], "sums": sums, "squares": squares}
-        self.arrays |= {"count": self.moments[:n] if prior is None else np.zeros(n)}
-        self.arrays |= {"table": workspace.table, "weights": workspace.weights}
-        self.arrays["is_full"] = structure == "full"
-        if "columns" not in response.derived:
-            response.derived["columns"] = [
-                {
-                    "cells": np.flatnonzero(cells),
-                    "steps": steps,
-                    "columns": np.ascontiguousarray(response.values[steps][:, cells].T),
-                }
-                for cells, steps in response.patterns
-            ]
-        self.patterns, self.prior = response.derived["columns"], None
-        if workspace.hyper is not None and prior is not None:
-            self.prior = prior._asdict() | {
-                "mean": np.array(workspace.hyper["mean"]),
-                "kappa": workspace.hyper["kappa"],
-                "of_mu": 1.0 * workspace.counted(self.fixed_mu),
-                "of_cov": workspace.counted(self.fixed_cov) / (n if tied else 1),
-            }
-
-    def _calls(self, for_each_pattern: Any, for_prior: Any) -> list[Call]:
-        calls = [bind(for_each_pattern, **self.arrays, **pattern) for pattern in self.patterns]
-        return calls + ([bind(for_prior, **self.arrays, **self.prior)] if self.prior else [])
-
-    def _cleared(self) -> list[Call]:
-        return (
-            [] if self.workspace.add else [bind(tables.clear, values=self.workspace.table.ravel())]
-        )
-
-    def forward(self) -> list[Call]:
-        return self._cleared() + self._calls(kernels.add_densities, kernels.log_prior)
-
-    def _moments(self) -> list[Call]:
-        clear = bind(tables.clear, values=self.moments)
-        return [clear, *self._calls(kernels.add_moments, kernels.add_prior)]
-
-    def backward(self) -> list[Call]:
-        return [*self._moments(), bind(kernels.pull_back, **self.arrays)]
-
-    def update(self) -> list[Call]:
-        step = bind(
-            kernels.maximise,
-            **self.arrays,
-            free_mu=np.isnan(self.fixed_mu).astype(np.int64),
-            free_cov=np.isnan(self.fixed_cov).astype(np.int64),
-            structure=COVARIANCES.index(self.structure),
-            tied=self.tied,
-            floor=np.ascontiguousarray(self.workspace.response.floor),
-        )
-        return [*self._moments(), step]
-
-
-class CompiledMvRegression(CompiledMvNormal):
-    """With a mean, and perhaps a scale of each column, for each step. It has no prior."""
-
-    def __init__(
-        self, workspace: Workspace, structure: str, tied: bool, prior: TraceTerms | None
-    ) -> None:
-        super().__init__(workspace, structure, tied, None)
-        shape = workspace.shifts["mu"].shape
-        self.arrays["shifts"] = workspace.shifts["mu"]
-        self.arrays["log_scales"] = workspace.shifts.get("cov", np.zeros(shape))
-        self.arrays["d_shifts"] = workspace.d_shifts.get("mu", np.zeros(shape))
-        self.arrays["d_log_scales"] = workspace.d_shifts.get("cov", np.zeros(shape))
-
-    def forward(self) -> list[Call]:
-        return self._cleared() + self._calls(kernels.add_shifted_densities, None)
-
-    def backward(self) -> list[Call]:
-        sums = self.workspace.d_values, self.arrays["d_shifts"].ravel()
-        clear = [bind(tables.clear, values=array) for array in sums]
-        return clear + self._calls(kernels.add_shifted_gradients, None)
-
 
 # With more columns, the means and widths alone keep states apart.
 _MOST_CORRELATED = 12
@@ -234,10 +134,28 @@ class MvNormal(Family):
                         "(--emission 'mvnormal(diagonal)')."
                     )
 
-    def part(self, workspace: Workspace) -> CompiledFamily:
-        prior = workspace.hyper and self._covariance_prior(workspace.hyper).terms()
-        part = CompiledMvRegression if workspace.shifts else CompiledMvNormal
-        return part(workspace, self.covariance, self.tied, prior or None)
+    @np.errstate(all="ignore")
+    def log_density(self, response: Response, params: Params) -> Array:
+        mu, cov, shifts = params["mu"], params["cov"], response.shifts
+        table = np.zeros((len(response.values), len(mu)))
+        for cells, steps in response.patterns:
+            values, size = response.values[steps][:, cells], cells.sum()
+            for k in range(len(mu) if size else 0):
+                offsets, log_scales = values - mu[k, cells], 0.0
+                if "mu" in shifts:
+                    offsets -= shifts["mu"][steps, k][:, cells]
+                if "cov" in shifts:
+                    logs = shifts["cov"][steps, k][:, cells]
+                    offsets, log_scales = offsets * np.exp(-logs), logs.sum(axis=1)
+                if self.covariance == "full":
+                    root = _cholesky(cov[k][np.ix_(cells, cells)])
+                    z, sds = offsets @ np.linalg.inv(root).T, np.diag(root)
+                else:
+                    sds = np.sqrt(np.diag(cov[k])[cells])
+                    z = offsets / sds
+                constant = np.log(sds).sum() + size * LOG_ROOT_TAU
+                table[steps, k] = -0.5 * np.einsum("td,td->t", z, z) - constant - log_scales
+        return table
 
     def marginals(self, response: Response, params: Params) -> list[Marginal]:
         shape = (len(response.values), *params["mu"].shape)
@@ -300,7 +218,7 @@ class MvNormal(Family):
     def widen(self, hyper: Hyper, factor: float) -> Hyper:
         return widen_conjugate(hyper, factor)
 
-    def _covariance_prior(self, hyper: Hyper) -> laws.Covariance:
+    def covariance_prior(self, hyper: Hyper) -> laws.Covariance:
         beta = np.asarray(hyper["beta"])
         beta = np.full(len(beta), beta.mean()) if self.covariance == "spherical" else beta
         return laws.Covariance(self.covariance, hyper["alpha"], beta)
@@ -318,7 +236,7 @@ class MvNormal(Family):
 
     def priors(self, hyper: Hyper, p: Params) -> dict[str, laws.Law]:
         mu = laws.MvNormal(np.asarray(hyper["mean"]), p["cov"] / hyper["kappa"])
-        return {"mu": mu, "cov": self._covariance_prior(hyper)}
+        return {"mu": mu, "cov": self.covariance_prior(hyper)}
 
     def pymc_emission(self, p: dict[str, Tensor], response: Response, n_axes: int = 1) -> Tensor:
         import pymc as pm

@@ -5,20 +5,17 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from scipy.special import betaln
 
-from pmhmm._compiled.kernels import tables
-from pmhmm._compiled.kernels.calls import Call, bind
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.circular import VonMises
 from pmhmm.emissions.counts import BetaBinomial, NegativeBinomial
-from pmhmm.emissions.family import CompiledFamily, Family, Workspace
+from pmhmm.emissions.family import Family
 from pmhmm.emissions.mixture import Mixture
 from pmhmm.emissions.mvnormal import MvNormal
 from pmhmm.emissions.positive import Beta, Gamma
 from pmhmm.emissions.real import StudentT
 from pmhmm.emissions.response import Response
-from pmhmm.emissions.wrapper import Blended, CompiledBlend
+from pmhmm.emissions.wrapper import Blended
 from pmhmm.parameters import laws
 from pmhmm.parameters.layout import Layout, Parameter
 from pmhmm.support.errors import InputError
@@ -99,41 +96,7 @@ def _spread_over(domain: str | None, low: Array, high: Array) -> dict[str, Any]:
     return {"mu": mean, "sigma": mean} if domain == "positive" else {"mu": mean, "alpha": 1.0}
 
 
-# States that now and then give way to one wide distribution.
-
 SHARE = Parameter("probability", lower=1e-15, upper=0.5, tied=True)
-
-
-class _CompiledOutliers(CompiledBlend):
-    def __init__(self, wrapper: "WithOutliers", workspace: Workspace) -> None:
-        n, (wide, params) = workspace.n_states, wrapper.wide_states(1)
-        outside = wide.log_density(workspace.response.moved({}), params).ravel()
-        super().__init__(wrapper, workspace, slice(n, None), np.zeros((n, 2)), outside)
-        alpha = beta = 1.0
-        if workspace.hyper is not None and workspace.counted(workspace.fixed[0]):
-            alpha, beta = workspace.hyper["outlier_alpha"], workspace.hyper["outlier_beta"]
-        self.given = {
-            "share": workspace.values[:n],
-            "counts": self.counts,
-            "alpha": alpha,
-            "beta": beta,
-        }
-
-    def forward(self) -> list[Call]:
-        constant = -float(betaln(self.given["alpha"], self.given["beta"]))
-        split = bind(tables.split_share, **self.given, shares=self.shares, constant=constant)
-        return [split, *super().forward()]
-
-    def backward(self) -> list[Call]:
-        return [
-            *super().backward(),
-            bind(tables.clear, values=self.workspace.d_values[: self.workspace.n_states]),
-            bind(tables.share_gradient, **self.given, d_values=self.workspace.d_values),
-        ]
-
-    def update(self) -> list[Call]:
-        step = bind(tables.share_step, **self.given, lower=SHARE.lower, upper=SHARE.upper)
-        return [*super().update(), step] if np.isnan(self.workspace.fixed[0]) else super().update()
 
 
 @dataclass(frozen=True)
@@ -200,9 +163,6 @@ class WithOutliers(Blended):
 
     def shares(self, params: Params) -> Array:
         return np.column_stack([1 - params["outlier_share"], params["outlier_share"]])
-
-    def part(self, workspace: Workspace) -> CompiledFamily:
-        return _CompiledOutliers(self, workspace)
 
     def check_estimable(self, response: Response) -> None:
         if self.max_components(response) < 1:

@@ -11,8 +11,7 @@ from pmhmm._compiled.tracing.graph import total
 from pmhmm.emissions.family import Trait, centred, tail
 from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.response import Response
-from pmhmm.emissions.univariate import Univariate
-from pmhmm.emissions.univariate_part import Ratio, Terms
+from pmhmm.emissions.univariate import Ratio, Terms, Univariate
 from pmhmm.parameters import laws
 from pmhmm.parameters.layout import REAL, Layout, Parameter
 from pmhmm.support.types import Array, Hyper, Numeric, Params, Tensor

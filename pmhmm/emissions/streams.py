@@ -9,19 +9,11 @@ import numpy as np
 import pandas as pd
 
 from pmhmm.data.observations import Observations
-from pmhmm.emissions.family import (
-    FAMILIES,
-    CompiledFamily,
-    CompiledSum,
-    Family,
-    Location,
-    Trait,
-    Workspace,
-)
+from pmhmm.emissions.family import FAMILIES, Family, Location, Trait
 from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.response import Response
 from pmhmm.parameters.laws import Law
-from pmhmm.parameters.layout import Layout, size_of
+from pmhmm.parameters.layout import Layout
 from pmhmm.support.display import joined, listing
 from pmhmm.support.errors import InputError
 from pmhmm.support.options import options_of
@@ -32,7 +24,7 @@ def _prefixed(stream: Hashable, items: Mapping[str, Any]) -> dict[str, Any]:
     return {f"{stream}_{name}": value for name, value in items.items()}
 
 
-def _unprefixed(stream: Hashable, family: Family, items: Mapping[str, Any]) -> dict[str, Any]:
+def unprefixed(stream: Hashable, family: Family, items: Mapping[str, Any]) -> dict[str, Any]:
     return {key: items[f"{stream}_{key}"] for key in family.layout() if f"{stream}_{key}" in items}
 
 
@@ -52,8 +44,8 @@ class Streams(Family):
         self, response: Response, params: Params
     ) -> Iterator[tuple[Any, Family, Response, Params]]:
         for (stream, family), part in zip(self.families, response.parts, strict=True):
-            moved = part.moved(_unprefixed(stream, family, response.shifts), response.n_slopes)
-            yield stream, family, moved, _unprefixed(stream, family, params)
+            moved = part.moved(unprefixed(stream, family, response.shifts), response.n_slopes)
+            yield stream, family, moved, unprefixed(stream, family, params)
 
     def _columns(self, data: Observations) -> list[Observations]:
         absent = [stream for stream, _ in self.families if stream not in data.columns]
@@ -93,7 +85,7 @@ class Streams(Family):
         return {name: value for held in each for name, value in held.items()}
 
     def unused(self, params: Params) -> Params:
-        each = (_prefixed(s, f.unused(_unprefixed(s, f, params))) for s, f in self.families)
+        each = (_prefixed(s, f.unused(unprefixed(s, f, params))) for s, f in self.families)
         return {name: mask for masks in each for name, mask in masks.items()}
 
     def locations(self) -> list[Location]:
@@ -148,10 +140,8 @@ class Streams(Family):
     def read(self, data: Observations) -> Response:
         pairs = zip(self.families, self._columns(data), strict=True)
         parts = tuple(family.read(column) for (_, family), column in pairs)
-        values, lagged = (
-            np.column_stack([p.values for p in parts]),
-            any(p.with_given is not None for p in parts),
-        )
+        values = np.column_stack([p.values for p in parts])
+        lagged = any(p.with_given is not None for p in parts)
         whole = np.column_stack([p.whole for p in parts]) if lagged else None
         return Response(values, np.ones(len(data)), parts=parts, with_given=whole)
 
@@ -169,22 +159,9 @@ class Streams(Family):
     def doubts(self, response: Response) -> list[str]:
         return [d for _, family, part, _ in self._each(response, {}) for d in family.doubts(part)]
 
-    def part(self, workspace: Workspace) -> CompiledFamily:
-        parts, start = [], 0
-        for stream, family, response, _ in self._each(workspace.response, {}):
-            end = start + size_of(family.layout(), workspace.n_states)
-            hyper, add = workspace.hyper and workspace.hyper[stream], workspace.add or start > 0
-            stream_workspace = workspace.cut(
-                slice(start, end),
-                response=response,
-                hyper=hyper,
-                add=add,
-                shifts=_unprefixed(stream, family, workspace.shifts),
-                d_shifts=_unprefixed(stream, family, workspace.d_shifts),
-            )
-            parts.append(family.part(stream_workspace))
-            start = end
-        return CompiledSum(parts)
+    def log_density(self, response: Response, params: Params) -> Array:
+        each = self._each(response, params)
+        return np.sum([family.log_density(part, p) for _, family, part, p in each], axis=0)
 
     def marginals(self, response: Response, params: Params) -> list[Marginal]:
         return [family.marginals(part, p)[0] for _, family, part, p in self._each(response, params)]
@@ -197,7 +174,7 @@ class Streams(Family):
 
     def sort_key(self, params: Params) -> Array:
         stream, family = self.families[0]
-        return family.sort_key(_unprefixed(stream, family, params))
+        return family.sort_key(unprefixed(stream, family, params))
 
     def max_components(self, response: Response) -> float:
         best = max(family.max_components(part) for _, family, part, _ in self._each(response, {}))
@@ -242,7 +219,7 @@ class Streams(Family):
         return {s: family.hyperparameters(part, given.get(s, {})) for s, family, part, _ in streams}
 
     def suited(self, hyper: Hyper, params: Params) -> Hyper:
-        return {s: f.suited(hyper[s], _unprefixed(s, f, params)) for s, f in self.families}
+        return {s: f.suited(hyper[s], unprefixed(s, f, params)) for s, f in self.families}
 
     def widen(self, hyper: Hyper, factor: float) -> Hyper:
         return {stream: family.widen(hyper[stream], factor) for stream, family in self.families}
@@ -255,7 +232,7 @@ class Streams(Family):
         ]
 
     def priors(self, hyper: Hyper, p: Params) -> dict[str, Law]:
-        each = (_prefixed(s, f.priors(hyper[s], _unprefixed(s, f, p))) for s, f in self.families)
+        each = (_prefixed(s, f.priors(hyper[s], unprefixed(s, f, p))) for s, f in self.families)
         return {name: law for laws in each for name, law in laws.items()}
 
     def pymc_emission(self, p: dict[str, Tensor], response: Response, n_axes: int = 1) -> Tensor:

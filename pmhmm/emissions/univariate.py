@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
@@ -11,10 +11,9 @@ import pandas as pd
 from pmhmm._compiled.tracing.graph import as_node, state_input
 from pmhmm._compiled.tracing.tensors import as_tensors
 from pmhmm.data.observations import ON_ITS_SIDE, Observations
-from pmhmm.emissions.family import CompiledFamily, Family, Location, Trait, Workspace, measured
+from pmhmm.emissions.family import Family, Location, Trait, measured
 from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.response import Response
-from pmhmm.emissions.univariate_part import CompiledUnivariate, Ratio, Terms
 from pmhmm.parameters.layout import Layout, wrap_angle
 from pmhmm.support.errors import InputError, check_count
 from pmhmm.support.types import Array, Hyper, Params, Tensor
@@ -81,7 +80,31 @@ _DOMAINS = {
     (0, np.inf, True): "counts",
     (1, np.inf, True): "counts",
 }
+# So many keep the intermediate arrays of a density in the cache.
+_STEPS_AT_ONCE = 8192
 _LOCATIONS: dict[Any, list[Location]] = {}
+
+
+class Terms(NamedTuple):
+    """What a closed-form M-step may use. `hyper` is None for maximum likelihood.
+
+    For each parameter, `free` is 1 unless it is fixed, and `counted` is a state's share of its
+    prior, which is less than 1 if it is tied.
+    """
+
+    y: Any
+    exposure: Any
+    p: dict[str, Any]
+    free: dict[str, Any]
+    counted: dict[str, Any]
+    hyper: Hyper | None
+
+
+class Ratio(NamedTuple):
+    """An estimate, or for a standard deviation its square. A tied one pools both over states."""
+
+    top: Any
+    bottom: Any
 
 
 def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
@@ -97,7 +120,7 @@ class Univariate(Family):
 
     A subclass sets `name` and `parameters`, and writes `logpdf`, `marginal`, `from_moments`,
     `default_prior` and `priors`. It need not handle gaps. In its methods, `p` holds the
-    parameters, whose last axis is the state.
+    parameters, which broadcast against the values.
     """
 
     parameters: ClassVar[Layout]
@@ -274,8 +297,24 @@ class Univariate(Family):
     def decode(self, values: Array) -> Array | pd.DataFrame:
         return values.astype(np.int64) if self.discrete else values
 
-    def part(self, workspace: Workspace) -> CompiledFamily:
-        return CompiledUnivariate(self, workspace)
+    @np.errstate(all="ignore")
+    def log_density(self, response: Response, params: Params) -> Array:
+        if (self.discrete or self.on_grid) and not response.shifts:
+            return self._at_each_step(response.distinct, params)[response.levels.of_step]
+        return self._at_each_step(response, params)
+
+    def _at_each_step(self, response: Response, params: Params) -> Array:
+        layout, seen = self.layout(), np.flatnonzero(response.seen)
+        table = np.zeros((len(response.values), len(params[next(iter(layout))])))
+        for first in range(0, len(seen), _STEPS_AT_ONCE):
+            steps = seen[first : first + _STEPS_AT_ONCE]
+            # With the steps on the last axis, NumPy's loops are long ones.
+            p = {name: params[name][:, None] for name in layout}
+            for name, shift in response.shifts.items():
+                p[name] = layout[name].shifted(p[name], shift[steps].T)
+            exposure = response.exposure[steps] if response.exposed else np.ones(1)
+            table[steps] = np.transpose(self.logpdf(response.values[steps], p, exposure))
+        return table
 
     def marginals(self, response: Response, params: Params) -> list[Marginal]:
         varies = np.any(response.exposure != response.exposure[0])
@@ -374,10 +413,8 @@ class Counts(Univariate):
         return rough
 
     def default_prior(self, response: Response) -> Hyper:
-        events, exposure = (
-            response.values[response.seen].sum(),
-            response.exposure[response.seen].sum(),
-        )
+        events = response.values[response.seen].sum()
+        exposure = response.exposure[response.seen].sum()
         return {"alpha": 1.0, "beta": exposure / max(events, 1.0) or 1.0}
 
 

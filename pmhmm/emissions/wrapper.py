@@ -8,12 +8,9 @@ from typing import Any, ClassVar, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from pmhmm._compiled.kernels import tables
-from pmhmm._compiled.kernels.calls import Call, bind
-from pmhmm._compiled.kernels.forward_backward import blank_table
 from pmhmm._compiled.kernels.trellis import log_sum_exp
 from pmhmm.data.observations import Observations
-from pmhmm.emissions.family import CompiledFamily, Family, Location, Trait, Workspace
+from pmhmm.emissions.family import Family, Location, Trait
 from pmhmm.emissions.marginals import Blend, Marginal, Table
 from pmhmm.emissions.response import Response
 from pmhmm.emissions.streams import as_family
@@ -231,64 +228,6 @@ def layer(family: Family, kind: type[Kind]) -> Kind | None:
     return next((layer for layer in layers(family) if isinstance(layer, kind)), None)
 
 
-# The base of wrappers, whose states each blend several distributions by some shares.
-
-
-class CompiledBlend(CompiledFamily):
-    """The inner family has `n_inner` columns for each state, and `outside` is a last component.
-
-    A subclass keeps `shares` up to date, and turns `counts` into gradients and steps.
-    """
-
-    def __init__(
-        self, wrapper: Wrapper, workspace: Workspace, cells: slice, shares: Array, outside: Array
-    ) -> None:
-        self.workspace, self.shares, self.outside = workspace, shares, outside
-        self.n_inner, self.counts = shares.shape[1] - (len(outside) > 0), np.zeros(shares.shape)
-        self.parts = np.zeros((shares.shape[1], *workspace.table.shape))
-        table, weights = (
-            blank_table(len(workspace.table), workspace.n_states * self.n_inner) for _ in "tw"
-        )
-        self.inner_workspace = workspace.cut(
-            cells,
-            n_states=workspace.n_states * self.n_inner,
-            table=table,
-            weights=weights,
-            hyper=workspace.hyper and wrapper.inner_hyper(workspace.hyper),
-            add=False,
-        )
-        self.inner = wrapper.family.part(self.inner_workspace)
-
-    def forward(self) -> list[Call]:
-        mix = bind(
-            tables.mix,
-            inner=self.inner_workspace.table,
-            outside=self.outside,
-            shares=self.shares,
-            seen=1.0 * self.workspace.response.seen,
-            parts=self.parts,
-            table=self.workspace.table,
-            add=self.workspace.add,
-        )
-        return [*self.inner.forward(), mix]
-
-    def _unmix(self) -> Call:
-        return bind(
-            tables.unmix,
-            weights=self.workspace.weights,
-            parts=self.parts,
-            n_inner=self.n_inner,
-            inner_weights=self.inner_workspace.weights,
-            counts=self.counts,
-        )
-
-    def backward(self) -> list[Call]:
-        return [self._unmix(), *self.inner.backward()]
-
-    def update(self) -> list[Call]:
-        return [self._unmix(), *self.inner.update()]
-
-
 @dataclass(frozen=True)
 class Blended(Wrapper):
     """A sample's shifts move the components of its own `family`, and no other."""
@@ -311,12 +250,20 @@ class Blended(Wrapper):
         still = response.moved({})
         return [(f, response if f is self.family else still, p) for f, p in self.components(params)]
 
+    @np.errstate(divide="ignore")
+    def _joint(self, response: Response, params: Params) -> Array:
+        """The log density of each step and component given the state, (components, T, K)."""
+        logs = np.array([f.log_density(s, p) for f, s, p in self._each(response, params)])
+        return logs + np.log(self.shares(params)).T[:, None]
+
+    def log_density(self, response: Response, params: Params) -> Array:
+        logs = log_sum_exp(self._joint(response, params), axis=0)
+        return np.where(response.seen[:, None], logs, 0.0)
+
     def responsibilities(self, response: Response, params: Params) -> Array:
         """The probability of each component given the step and the state, (T, K, components)."""
-        logs = np.stack([f.log_density(s, p) for f, s, p in self._each(response, params)], axis=-1)
-        with np.errstate(divide="ignore"):
-            joint = np.maximum(logs + np.log(self.shares(params)), -1e300)
-        return np.exp(joint - log_sum_exp(joint)[..., None])
+        joint = np.maximum(self._joint(response, params), -1e300)
+        return np.moveaxis(np.exp(joint - log_sum_exp(joint, axis=0)), 0, -1)
 
     def marginals(self, response: Response, params: Params) -> list[Marginal]:
         each = zip(*(f.marginals(s, p) for f, s, p in self._each(response, params)), strict=True)

@@ -15,9 +15,9 @@ from pmhmm.data.observations import Observations
 from pmhmm.estimation import predict
 from pmhmm.estimation.estimates import Estimates, wald_limits
 from pmhmm.estimation.tables import entry_names, summary_table
-from pmhmm.model.base import Model, NormalApproximation
-from pmhmm.model.prediction import Prediction
-from pmhmm.model.residuals import is_given_all
+from pmhmm.inference.base import Model, NormalApproximation
+from pmhmm.inference.prediction import Prediction
+from pmhmm.inference.residuals import is_given_all
 from pmhmm.parameters.layout import Quantity
 from pmhmm.support.display import (
     Block,

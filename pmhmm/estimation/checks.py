@@ -12,9 +12,9 @@ from scipy import stats
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.marginals import Marginal
 from pmhmm.estimation.estimates import Estimates
-from pmhmm.model.base import Column
-from pmhmm.model.built_in import BuiltInModel
-from pmhmm.model.frozen import FrozenHMM, is_plain
+from pmhmm.inference.base import Column
+from pmhmm.inference.built_in import BuiltInModel
+from pmhmm.inference.frozen import FrozenHMM
 from pmhmm.parameters.layout import wrap_angle
 from pmhmm.support.display import listing
 from pmhmm.support.errors import check_bins, check_count
@@ -53,7 +53,7 @@ def moments(
 ) -> pd.DataFrame:
     """McGillivray (2012, 2.1.1), for states in the shares `weights`, averaged over any exposure."""
     data, marginals = fitted.data, fitted.problem.marginals(fitted.estimates(values)[0])
-    tables, replicas = {}, [] if is_plain(model) else _replicas(model, data)
+    tables, replicas = {}, [] if fitted.structure.is_plain else _replicas(model, data)
     check_count(lags, "lags", 0, 10_000)
     rows = ["mean", "variance", *(f"acf {lag + 1}" for lag in range(lags))]
     for i, (column, marginal) in enumerate(zip(fitted.columns, marginals, strict=True)):

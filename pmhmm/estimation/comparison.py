@@ -8,14 +8,13 @@ import pandas as pd
 from scipy.special import chdtrc
 
 from pmhmm.data.formulas import Formula, Term, term_text
+from pmhmm.engine.coordinates import Coordinates
 from pmhmm.estimation.base_fit import BaseFit, estimates_of
 from pmhmm.estimation.estimates import gradients_of
 from pmhmm.estimation.refitting import Solution, embedded
 from pmhmm.estimation.result import Fit, solution_of
 from pmhmm.estimation.starts import loosened
-from pmhmm.model.built_in import BuiltInModel
-from pmhmm.model.coordinates import Coordinates
-from pmhmm.model.random_effects import Integral
+from pmhmm.inference.built_in import BuiltInModel
 from pmhmm.model.regression import Regression
 from pmhmm.support.display import note_blocks, states_in_words
 from pmhmm.support.errors import InputError
@@ -28,13 +27,6 @@ _ON_THE_BOUNDARY = (
     "the smaller model lies on the boundary of the larger. With one degree of freedom the "
     "chi-square p-value is halved (Self and Liang 1987), and with more it is an upper bound."
 )
-
-
-def _loglik(solution: Solution) -> float:
-    problem, structure, estimate = solution
-    return (
-        Integral(*solution).loglik if structure.intercepts else problem.trellis(estimate).loglik()
-    )
 
 
 def _anywhere(solution: Solution) -> Solution:
@@ -64,7 +56,7 @@ def nesting(smaller: Fit, larger: Fit) -> Nesting | None:
         if sd not in inner.structure.layout:
             values[sd] = np.zeros(values[sd].shape)
     point = structure.point(structure.estimate_of(values))
-    gap = _loglik(Solution(problem, structure, structure.estimate(point))) - _loglik(inner)
+    gap = Solution(problem, structure, structure.estimate(point)).loglik() - inner.loglik()
     if not abs(gap) < (0.01 if structure.intercepts else 1e-5):
         return None
     at_limit = False

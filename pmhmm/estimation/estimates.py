@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import ndtri
 
-from pmhmm.model.base import Model, NormalApproximation, count_of, subset
+from pmhmm.inference.base import Model, NormalApproximation, count_of, subset
 from pmhmm.parameters.layout import LINKS, Quantity, wrap_angle
 from pmhmm.support.display import state_titles
 from pmhmm.support.errors import check_level

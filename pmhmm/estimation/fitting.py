@@ -17,8 +17,8 @@ from pmhmm.estimation.nested import (
 from pmhmm.estimation.pymc_model.result import ModelFit
 from pmhmm.estimation.result import Fit, NestedFits, fit_of
 from pmhmm.estimation.starts import given_start
+from pmhmm.inference.frozen import FrozenHMM, definition_of
 from pmhmm.model.description import Description
-from pmhmm.model.frozen import FrozenHMM, formulas_of
 from pmhmm.model.problem import Problem
 from pmhmm.parameters.prior import Prior, check_prior
 from pmhmm.support.errors import check_size
@@ -160,7 +160,7 @@ def fit(
         n_states = start.n_states if n_states is None else n_states
     order = check_size(n_states)
     if start is not None and formula is None:
-        formula = formulas_of(start)
+        formula = definition_of(start).formulas
     if chain is None:
         chain = "markov" if start is None else start.chain
     description = Description.from_arguments(chain, initial, forbidden, fixed, order, formula)

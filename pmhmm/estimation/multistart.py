@@ -9,10 +9,11 @@ import numpy as np
 
 from pmhmm._compiled.kernels import em
 from pmhmm.emissions.response import NARROW
+from pmhmm.engine.families import runs_without_python
+from pmhmm.engine.objective import CompiledHMM
+from pmhmm.engine.optimisers import EM, LBFGS, IntegratedLBFGS, Run
 from pmhmm.estimation import starts
-from pmhmm.estimation.optimisers import EM, LBFGS, IntegratedLBFGS, Run
 from pmhmm.estimation.starts import Initialisers, further_starts
-from pmhmm.model.objective import CompiledHMM
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.support.errors import MAX_CELLS, InputError, check_count
@@ -255,7 +256,8 @@ class SearchOptions:
         return replace(default, total=count)
 
     def _affordable(self, problem: Problem, structure: Structure) -> int:
-        slow = not problem.compiled or self.method == "direct" or not structure.chain.has_m_step
+        slow = self.method == "direct" or not structure.chain.has_m_step
+        slow = slow or not runs_without_python(problem.family, problem.response)
         return (30_000 if slow else 100_000) // (len(problem.data) + (200 if slow else 0))
 
     def patient_count(self, problem: Problem, structure: Structure) -> int:
@@ -332,11 +334,9 @@ class BuiltInMultistart(Multistart):
         self.run([self.structure.point(point) for point in points], rounds, join)
 
     def winner(self, least: float = -np.inf) -> Maximum:
-        best, best_degenerate, structure = (
-            self.best(least),
-            self.best_degenerate_run(),
-            self.structure,
-        )
+        best = self.best(least)
+        best_degenerate = self.best_degenerate_run()
+        structure = self.structure
         return Maximum(
             structure,
             structure.estimate(best.point),
@@ -430,10 +430,8 @@ def search(
     if _n_components(structure) == 1:
         return maximise_from(problem, structure, points, search_options, workers)
     smaller = None if smaller is None or smaller.degenerate else smaller
-    multistart, least = (
-        BuiltInMultistart(problem, structure, search_options, workers, integrate=False),
-        -np.inf,
-    )
+    multistart = BuiltInMultistart(problem, structure, search_options, workers, integrate=False)
+    least = -np.inf
     points += initialisers.fresh(
         smaller.estimate if smaller else None, count - len(points), starts.WAYS
     )
@@ -463,10 +461,8 @@ def search(
         # A free start soon sits on one state, and EM cannot move it once the states have moved.
         multistart.enter([found.estimate._replace(initial=np.full(n_states, 1 / n_states))])
     if (further := search_options.total - len(multistart.runs)) > 0:
-        below, rounds = (
-            smaller.estimate if smaller else None,
-            PATIENT_ROUNDS if more > 0 else ROUNDS,
-        )
+        below = smaller.estimate if smaller else None
+        rounds = PATIENT_ROUNDS if more > 0 else ROUNDS
         multistart.enter(initialisers.fresh(below, further, starts.WAYS), rounds)
         found = multistart.winner(least)
     if has_random_effects:

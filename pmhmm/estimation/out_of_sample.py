@@ -12,14 +12,13 @@ from pmhmm.data.appending import appended
 from pmhmm.data.formulas import parse_all
 from pmhmm.data.observations import Data, Observations
 from pmhmm.data.times import as_times, is_dated
-from pmhmm.emissions import Observed
 from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.fitting import fit
 from pmhmm.estimation.refitting import matched
 from pmhmm.estimation.result import Fit, solution_of
-from pmhmm.model.frozen import one_step_of
-from pmhmm.model.one_step import on_rows
-from pmhmm.model.prediction import Prediction
+from pmhmm.inference.frozen import one_step_of
+from pmhmm.inference.one_step import on_rows
+from pmhmm.inference.prediction import Prediction
 from pmhmm.model.problem import Problem
 from pmhmm.support.display import Block, counted, note_blocks, number, state_titles
 from pmhmm.support.errors import InputError, check_count, check_level, check_size
@@ -82,7 +81,7 @@ def _of_one_state(arguments: Mapping[str, Any], problem: Problem, chain: Chain) 
         chain.check_order(1)
     except InputError:
         raise InputError(_NO_BENCHMARK) from None
-    if problem.data.known_states is not None or isinstance(problem.family, Observed):
+    if problem.data.known_states is not None or problem.family.shows_states:
         raise InputError(_NO_BENCHMARK)
     layout = problem.family.layout()
     formulas = [

@@ -18,7 +18,7 @@ from pmhmm.chains.continuous import exponentials
 from pmhmm.data.inputs import as_covariates
 from pmhmm.data.times import typical_interval
 from pmhmm.estimation.estimates import Estimates
-from pmhmm.model.base import Model, subset
+from pmhmm.inference.base import Model, subset
 from pmhmm.parameters.layout import STATE_DIMS, Quantity
 from pmhmm.support.display import listing, note_blocks
 from pmhmm.support.errors import MAX_CELLS, InputError, check_count

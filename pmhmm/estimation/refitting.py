@@ -8,6 +8,7 @@ from scipy.optimize import linear_sum_assignment
 
 from pmhmm.data.inputs import aligned, as_covariates
 from pmhmm.data.observations import Observations
+from pmhmm.engine.random_effects import Integral
 from pmhmm.estimation.multistart import Maximum, SearchOptions, maximise_from
 from pmhmm.estimation.nested import NestedMaxima, check_map_prior, in_order
 from pmhmm.estimation.starts import carried_over, loosened
@@ -25,6 +26,12 @@ class Solution(NamedTuple):
     problem: Problem
     structure: Structure
     estimate: Estimate
+
+    def loglik(self) -> float:
+        """With any random intercepts integrated out."""
+        if self.structure.intercepts:
+            return Integral(*self).loglik
+        return self.problem.trellis(self.estimate).loglik()
 
 
 def arguments_of(solution: Solution) -> dict[str, Any]:
@@ -112,10 +119,8 @@ def refitted(
     arguments = arguments_of(old)
     if unknown := [name for name in changes if name not in arguments]:
         raise TypeError(f"refit cannot change {unknown[0]!r}. It takes {list(arguments)}.")
-    order, n_before = (
-        check_size(changes.get("n_states", arguments["n_states"])),
-        arguments["n_states"],
-    )
+    order = check_size(changes.get("n_states", arguments["n_states"]))
+    n_before = arguments["n_states"]
     sized = [name for name in ("forbidden", "initial") if isinstance(arguments[name], np.ndarray)]
     sized += ["fixed"] if arguments["fixed"] else []
     if order != n_before and (stale := [name for name in sized if name not in changes]):

@@ -3,7 +3,7 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from pmhmm._compiled.kernels.trellis import log_sum_exp
 from pmhmm.chains import Chain
+from pmhmm.engine.random_effects import Integral
 from pmhmm.estimation import checks, uncertainty
 from pmhmm.estimation.base_fit import BaseFit, Intervals, StandardErrors
 from pmhmm.estimation.multistart import Maximum, SearchOptions, collapsed_states
@@ -24,23 +25,19 @@ from pmhmm.estimation.tables import (
     summary_table,
 )
 from pmhmm.estimation.uncertainty import Separation, bootstrap, separation
-from pmhmm.model.base import NormalApproximation
-from pmhmm.model.built_in import BuiltInModel
-from pmhmm.model.frozen import (
+from pmhmm.inference.base import NormalApproximation
+from pmhmm.inference.built_in import BuiltInModel
+from pmhmm.inference.frozen import (
+    Definition,
     FrozenHMM,
     ParameterDraws,
-    formulas_of,
     frozen,
     model_blocks,
     one_step_of,
-    set_fitted,
-    timeline_of,
 )
-from pmhmm.model.one_step import on_rows
-from pmhmm.model.prediction import Prediction
+from pmhmm.inference.one_step import on_rows
+from pmhmm.inference.prediction import Prediction
 from pmhmm.model.problem import Problem
-from pmhmm.model.random_effects import Integral
-from pmhmm.model.structure import Estimate
 from pmhmm.parameters.layout import Quantity
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.display import Block, FrozenDict, note_blocks, read_only, state_titles
@@ -63,7 +60,6 @@ class Fit(BaseFit):
 
     Attributes
     ----------
-    model : FrozenHMM
     loglik : float
         At the estimate, with every constant and without the prior.
     converged : bool
@@ -76,17 +72,17 @@ class Fit(BaseFit):
         Those that `named` gave.
     """
 
-    model: FrozenHMM
+    _definition: Definition
     _solution: Solution
 
     def __getstate__(self) -> dict[str, Any]:
         """A model need not make its draws in order to travel with its fit."""
-        return vars(self) | {"model": None, "model_state": vars(self.model)}
+        return {name: value for name, value in vars(self).items() if name != "model"}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        model = object.__new__(FrozenHMM)
-        vars(model).update(state.pop("model_state"))
-        vars(self).update(state, model=model)
+    @cached_property
+    def model(self) -> FrozenHMM:
+        """The model at the estimate, which also serves other data."""
+        return frozen(self._definition)
 
     @cached_property
     def _model(self) -> BuiltInModel:
@@ -122,7 +118,7 @@ class Fit(BaseFit):
     @property
     def formula(self) -> tuple[str, ...]:
         """The formulas, as text."""
-        return tuple(formulas_of(self.model))
+        return tuple(self._definition.formulas)
 
     @property
     def chain_params(self) -> Mapping[str, Array]:
@@ -386,7 +382,8 @@ def solution_of(fit: Fit) -> Solution:
     return fit._solution
 
 
-class _LazyDraws(NamedTuple):
+@dataclass(frozen=True)
+class _LazyDraws:
     """Makes the parameter draws of a fit's model, without a reference back to the fit."""
 
     solution: Solution
@@ -398,20 +395,20 @@ class _LazyDraws(NamedTuple):
         return uncertainty.parameter_draws(*self.solution[:2], curvature)
 
 
-def assembled(model: FrozenHMM, solution: Solution, **outcome: Any) -> Fit:
+def assembled(definition: Definition, solution: Solution, **outcome: Any) -> Fit:
     """A fit from its parts. `outcome` has its other fields."""
-    return Fit(model=model, **outcome, _solution=solution)
+    return Fit(**outcome, _definition=definition, _solution=solution)
 
 
 def fit_of(problem: Problem, found: Maximum, sort: bool) -> Fit:
     estimate = in_order(problem, found.structure, found.estimate) if sort else found.estimate
-    model, structure = frozen(problem, estimate), found.structure
-    estimate = Estimate.of(model)._replace(chain=estimate.chain)
-    integral = Integral(problem, structure, estimate) if structure.intercepts else None
-    fit = assembled(
-        model,
-        Solution(problem, structure, estimate),
-        loglik=integral.loglik if integral else problem.trellis(estimate).loglik(),
+    solution = Solution(problem, found.structure, estimate)
+    # The model's predictions will allow for the errors of the estimate.
+    draws = _LazyDraws(solution, found.degenerate)
+    return assembled(
+        Definition.of(problem, estimate)._replace(draws=draws),
+        solution,
+        loglik=solution.loglik(),
         converged=found.converged,
         degenerate=found.degenerate,
         n_iter=found.n_iter,
@@ -419,9 +416,6 @@ def fit_of(problem: Problem, found: Maximum, sort: bool) -> Fit:
         n_collapsed=found.n_collapsed,
         n_failed=found.n_failed,
     )
-    # The model's predictions will allow for the errors of the estimate.
-    set_fitted(model, timeline_of(model), _LazyDraws(fit._solution, fit.degenerate))
-    return fit
 
 
 class NestedFits(NestedMaxima):

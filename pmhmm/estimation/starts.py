@@ -9,7 +9,7 @@ from scipy.ndimage import uniform_filter1d
 
 from pmhmm._compiled.kernels.trellis import Trellis
 from pmhmm.chains.base import Fitted
-from pmhmm.model.frozen import FrozenHMM, effects_of
+from pmhmm.inference.frozen import FrozenHMM, definition_of
 from pmhmm.model.labellings import Labellings
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression import OF_CHAIN, Effects, Regression, stream_of
@@ -307,11 +307,9 @@ class CoefficientStarts:
     def __init__(self, problem: Problem, structure: Structure) -> None:
         self.problem, self.structure = problem, structure
         self.centring, size = problem.centring(structure), len(structure.fixed_point)
-        self.pooled, self.spread, self.is_slope = (
-            np.zeros(size),
-            np.zeros(size),
-            np.zeros(size, bool),
-        )
+        self.pooled = np.zeros(size)
+        self.spread = np.zeros(size)
+        self.is_slope = np.zeros(size, bool)
         pooled, spread, is_slope = map(structure.named, (self.pooled, self.spread, self.is_slope))
         left = {name: np.asarray(unit) for name, (_, unit) in problem.units(structure).items()}
         for name in (*structure.effect_layout, *(str(past.location.rho) for past in problem.pasts)):
@@ -386,10 +384,8 @@ class CoefficientStarts:
     def _level_of(self, smaller: Estimate) -> tuple[Problem, Params]:
         """The data without the smaller fit's shifts, and its parameters to go with them."""
         problem, params = self.problem, dict(smaller.params)
-        shifts, weights = (
-            dict(problem.hidden(smaller)[0].shifts),
-            problem.trellis(smaller).hidden_weights(),
-        )
+        shifts = dict(problem.hidden(smaller)[0].shifts)
+        weights = problem.trellis(smaller).hidden_weights()
         for location, _, steps, _, centre in problem.pasts:
             if location.has_intercept:
                 mu = params[location.name]
@@ -415,11 +411,9 @@ class CoefficientStarts:
     ) -> list[Estimate]:
         """As `starts.split_starts`, and with some states told apart by their slopes."""
         level, params = self._level_of(smaller)
-        centred, trellis, result = (
-            smaller._replace(params=params),
-            self.problem.trellis(smaller),
-            [],
-        )
+        centred = smaller._replace(params=params)
+        trellis = self.problem.trellis(smaller)
+        result = []
         for estimate in split_starts(level, centred, trellis, count, rng, adjacent, ways):
             point = self.with_first_sds(estimate)
             if rng.random() < 0.6:
@@ -503,7 +497,7 @@ def _checked_start(problem: Problem, n_states: int, start: FrozenHMM) -> Estimat
         if parameter.kind != "simplex" and (rule := parameter.problem(start.params[name])):
             raise ValueError(f"For this family, the start's {name} must be {rule}.")
     params = {name: start.params[name] for name in layout}
-    return Estimate.of(start)._replace(params=params, effects=None)
+    return definition_of(start).estimate._replace(params=params, effects=None)
 
 
 def carried_over(
@@ -547,6 +541,5 @@ def carried_over(
 
 def given_start(start: FrozenHMM, problem: Problem, structure: Structure) -> Estimate:
     estimate = _checked_start(problem, structure.n_states, start)
-    return carried_over(
-        effects_of(start)[0], Estimate.of(start).effects, estimate, problem, structure
-    )
+    given = definition_of(start)
+    return carried_over(given.regressions, given.estimate.effects, estimate, problem, structure)

@@ -5,8 +5,8 @@ import pandas as pd
 
 from pmhmm.estimation.base_fit import BaseFit, estimates_of
 from pmhmm.estimation.result import Fit
-from pmhmm.model.base import Column
-from pmhmm.model.one_step import titled
+from pmhmm.inference.base import Column
+from pmhmm.inference.one_step import titled
 from pmhmm.support.display import Block, Heading
 from pmhmm.support.types import Array
 

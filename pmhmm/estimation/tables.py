@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from pmhmm.data.formulas import Cell
+from pmhmm.engine.random_effects import Integral
 from pmhmm.model.lags import lags_of
-from pmhmm.model.random_effects import Integral
 from pmhmm.model.regression import Regression
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.layout import CLASS_DIM, STATE_DIMS, Quantity

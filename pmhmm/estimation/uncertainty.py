@@ -6,17 +6,16 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from pmhmm._compiled.kernels.calls import Plan
+from pmhmm.engine.coordinates import Coordinates
+from pmhmm.engine.objective import CompiledHMM, CompiledObjective
+from pmhmm.engine.random_effects import IntegratedDensity
 from pmhmm.estimation.estimates import by_name, delta_method
 from pmhmm.estimation.multistart import SearchOptions, maximise_from
 from pmhmm.estimation.starts import loosened
-from pmhmm.model.base import NormalApproximation
-from pmhmm.model.built_in import BuiltInModel
-from pmhmm.model.coordinates import Coordinates
-from pmhmm.model.frozen import ParameterDraws, frozen, reading
-from pmhmm.model.objective import CompiledHMM, CompiledObjective
+from pmhmm.inference.base import NormalApproximation
+from pmhmm.inference.built_in import BuiltInModel
+from pmhmm.inference.frozen import Definition, ParameterDraws, frozen, reading
 from pmhmm.model.problem import Problem
-from pmhmm.model.random_effects import IntegratedDensity
 from pmhmm.model.regression import BY_SEQUENCE, Regression
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.layout import Quantity, flattened
@@ -90,12 +89,11 @@ def unwrapped(structure: Structure, moved: Params, here: Params) -> Params:
 
 def _on_boundary(engine: CompiledHMM, estimate: Estimate, point: Array) -> Params:
     problem, structure = engine.problem, engine.structure
-    engine.values[:], weights = point, problem.weights(estimate)
+    weights = problem.weights(estimate)
     mass, spent = weights.sum(axis=0), structure.chain.intervals(problem.data) @ weights
-    Plan(engine.chain.forward())()
     # The expected events behind each value: for a probability, of it and of its complement.
     events = np.zeros(len(point))
-    events[: structure.chain_size] = engine.chain.events(spent, len(problem.data.lengths))
+    events[: structure.chain_size] = engine.chain_events(point, spent)
     exposure = 1.0 if problem.data.exposure is None else np.nanmean(problem.data.exposure)
     pinned, of_chain = {}, structure.named(events)
     for name, value in structure.named(point).items():
@@ -323,11 +321,9 @@ def _free_directions(rows: Array, visits: Array, p: Array, estimated: Array, cou
     directions are counted, but left as zeros.
     """
     moving = estimated.any(axis=1)
-    x, p, free = (
-        np.column_stack([np.ones(len(rows)), rows]),
-        p[:, moving],
-        estimated[moving].ravel(),
-    )
+    x = np.column_stack([np.ones(len(rows)), rows])
+    p = p[:, moving]
+    free = estimated[moving].ravel()
     alive = np.minimum(visits @ p, np.inf if counts else visits @ (1 - p)) >= _FREE_BELOW
     cells = range(p.shape[1])
     blocks = [
@@ -402,7 +398,7 @@ def separation(problem: Problem, structure: Structure, estimate: Estimate) -> Se
 
 def _refit(problem: Problem, task: tuple[Structure, Estimate, int, int]) -> Params | None:
     structure, truth, root, draw = task
-    model = frozen(problem, truth)
+    model = frozen(Definition.of(problem, truth))
     replica = problem.on(model.simulate_like(problem.data, generator(root, "intervals", draw)))
     try:
         found = maximise_from(replica, structure, [loosened(truth)], SearchOptions())

@@ -1,1 +1,1 @@
-"""What a model is: its parts put together, its coordinates and its density."""
+"""What a built-in model is: its parts put together, and its likelihood in NumPy."""

@@ -15,10 +15,10 @@ from pmhmm.chains.base import (
     as_chain,
     check_initial,
     check_probabilities,
+    with_start,
     without_diagonal,
 )
 from pmhmm.chains.markov import Markov
-from pmhmm.chains.part import with_start
 from pmhmm.data.formulas import SEQUENCE, Formula, parse_all
 from pmhmm.data.inputs import STEP_NUMBER
 from pmhmm.data.observations import Data, refuse_codes
@@ -210,8 +210,6 @@ def check_regression(regression: Regression, structure: Structure) -> None:
                 "fixed only at 0, and not for staying: logits are against it."
             )
 
-
-# What the user says of a model apart from its family, checked and made into a structure.
 
 STARTS = ("auto", "stationary", "uniform", "free")
 
@@ -421,10 +419,8 @@ class Description:
         if n_states == 1:  # it can only stay, whatever the chain
             keeps_fixed = chain.is_free and self.largest == 1
             of_chain = with_start(chain, 1, initial)
-            chain, fixed = (
-                Markov(),
-                {k: v for k, v in fixed.items() if keeps_fixed or k not in of_chain},
-            )
+            chain = Markov()
+            fixed = {k: v for k, v in fixed.items() if keeps_fixed or k not in of_chain}
         layout = self._fixable(problem, n_states, chain, initial)
         fixed = {
             k: checked_fixed(k, layout[k], v) for k, v in fixed.items() if not np.isnan(v).all()

@@ -18,7 +18,7 @@ from pmhmm.data.observations import (
     as_observations,
     refuse_codes,
 )
-from pmhmm.emissions.family import Family, Workspace
+from pmhmm.emissions.family import Family
 from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.response import Response
 from pmhmm.emissions.streams import Emission, as_family
@@ -45,7 +45,7 @@ from pmhmm.model.regression import (
 )
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.laws import Dirichlet, Law
-from pmhmm.parameters.layout import flattened, size_of
+from pmhmm.parameters.layout import flattened
 from pmhmm.parameters.prior import Prior, check_prior
 from pmhmm.support.display import listing
 from pmhmm.support.errors import MAX_HIDDEN, InputError
@@ -150,12 +150,6 @@ class Problem:
         if self.prior is None:
             return None
         return self.family.hyperparameters(self.level.response, self.prior.emission)
-
-    @cached_property
-    def compiled(self) -> bool:
-        """Whether the family's density runs without Python."""
-        workspace = Workspace.for_table(self.response, 1, np.ones(size_of(self.family.layout(), 1)))
-        return all(call.compiled for call in self.family.part(workspace).forward())
 
     def separates(self, structure: Structure) -> bool:
         """Whether the prior keeps these states apart, which rules out EM."""

@@ -140,10 +140,8 @@ class Regression:
         def item(per_state: bool, *last: tuple[int, str]) -> Parameter:
             shape, dims = self.axes(n_states, per_state)
             shape, dims = (*shape, *(n for n, _ in last)), (*dims, *(dim for _, dim in last))
-            relative, per_state = (
-                self.target == "initial",
-                per_state and self.target != "class_shares",
-            )
+            relative = self.target == "initial"
+            per_state = per_state and self.target != "class_shares"
             return Parameter("real", shape=shape, dims=dims, per_state=per_state, relative=relative)
 
         layout = {}
@@ -449,10 +447,8 @@ def _regression(record: dict[str, Any], family: Family) -> Regression:
     on_rates, n_classes = record.get("on_rates", False), record.get("n_classes", 0)
     item = item_of(parse(design.text).target, family, on_rates, n_classes)
     references = tuple(record.get("references", ()))
-    unit, moves = (
-        np.array(record["unit"]),
-        record.get("moves", "rates" if on_rates else "transition"),
-    )
+    unit = np.array(record["unit"])
+    moves = record.get("moves", "rates" if on_rates else "transition")
     return Regression(design, item, unit, record["stationary"], references, moves)
 
 

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy.optimize import leastsq
 
 from pmhmm.chains import base
-from pmhmm.chains.base import Chain, ChainArrays, Process, transition_columns
+from pmhmm.chains.base import Chain, ChainArrays, Process, transition_columns, with_start
 from pmhmm.chains.markov import Markov
-from pmhmm.chains.part import fit_to_matrix, with_start
 from pmhmm.emissions.family import Family
 from pmhmm.model.labellings import Labellings, labellings_of
 from pmhmm.model.lags import lags_of
@@ -46,13 +46,6 @@ class Estimate(NamedTuple):
     chain: Params | None = None
     effects: Effects | None = None
     process: Process | None = None
-
-    @classmethod
-    def of(cls, model: Any) -> "Estimate":
-        """From a `FrozenHMM`."""
-        chain = dict(model.chain_params) if model._process else None
-        rest = dict(model.params), chain, model._effects, model._process
-        return cls(model.transition, model.initial, *rest)
 
     @property
     def chain_kind(self) -> Chain:
@@ -297,9 +290,20 @@ class Structure:
         if (guess := self.chain.guess(rows)) is not None:
             return guess
         typical = {name: item.typical(self.pattern[name]) for name, item in layout.items()}
-        values = flattened(layout, typical)
-        fit_to_matrix(self.chain, rows, values, self.fixed_point[: len(values)])
-        return views(layout, self.n_states, values)
+
+        def moved(x: Array) -> Params:
+            shifts = views(layout, self.n_states, x)
+            return {
+                name: item.nearest(item.shifted(typical[name], shifts[name]), self.pattern[name])
+                for name, item in layout.items()
+            }
+
+        def misses(x: Array) -> Array:
+            matrix = self.chain.matrix(moved(x), self.n_states)
+            # A slight pull towards the typical values keeps a start off the boundary.
+            return np.append(np.sqrt(np.abs(matrix)) - np.sqrt(rows), 0.003 * x)
+
+        return moved(leastsq(misses, np.zeros(size_of(layout, self.n_states)), ftol=1e-3)[0])
 
     def values(self, estimate: Estimate) -> Params:
         chain, layout = estimate.chain or {}, self.chain.layout(self.n_states)

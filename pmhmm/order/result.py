@@ -11,7 +11,7 @@ import pandas as pd
 from pmhmm.bayes.specification import Specification
 from pmhmm.estimation.pymc_model.result import ModelFit
 from pmhmm.estimation.state_summaries import state_blocks
-from pmhmm.model.frozen import FrozenHMM
+from pmhmm.inference.frozen import FrozenHMM
 from pmhmm.order.methods.peaks import Peaks
 from pmhmm.order.methods.rivals.method import Rivals
 from pmhmm.order.methods.table import METHODS

@@ -21,8 +21,8 @@ from pmhmm.estimation.multistart import SearchOptions
 from pmhmm.estimation.nested import check_map_prior
 from pmhmm.estimation.pymc_model.result import ModelFit, record_of
 from pmhmm.estimation.result import Fit, NestedFits, solution_of
+from pmhmm.inference.frozen import FrozenHMM
 from pmhmm.model.description import Description
-from pmhmm.model.frozen import FrozenHMM
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression import OF_CHAIN
 from pmhmm.model.structure import Structure
@@ -104,10 +104,8 @@ class BaseStudy(ABC, Generic[F]):
     """One series and a range of orders, with the fits that methods share, made on demand."""
 
     def __init__(self, states: Orders | None, random_seed: Seed, n_jobs: int | None) -> None:
-        self.states, self.grows = (
-            orders_of(FIRST_ORDERS if states is None else states),
-            states is None,
-        )
+        self.states = orders_of(FIRST_ORDERS if states is None else states)
+        self.grows = states is None
         self.root = root_seed(random_seed)
         self.workers, self.notes = Workers(n_jobs), list[str]()
         self.posteriors: dict[int, InferenceData] = {}

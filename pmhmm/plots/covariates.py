@@ -51,10 +51,8 @@ def _panels(estimates: Estimates, name: str, covariate: str, level: float) -> It
     used, turn = model.covariates(name), None
     if name in _TITLES:
         cycle = cycle_of(model, estimates.values)
-        turn, title = (
-            cycle.get(covariate),
-            title if cycle.empty else title.replace("stationary", "periodic"),
-        )
+        turn = cycle.get(covariate)
+        title = title if cycle.empty else title.replace("stationary", "periodic")
     at = {covariate: _grid(used[covariate], turn)}
     if SEQUENCE in used and covariate != SEQUENCE:
         at[SEQUENCE] = np.array(used[SEQUENCE].iloc[:1])

@@ -19,8 +19,8 @@ from pmhmm.data.times import time_level
 from pmhmm.estimation.base_fit import BaseFit
 from pmhmm.estimation.checks import autocorrelation
 from pmhmm.estimation.estimates import Estimates
-from pmhmm.model.base import MOST_COUNTS, Column
-from pmhmm.model.prediction import ForecastInputs, Prediction
+from pmhmm.inference.base import MOST_COUNTS, Column
+from pmhmm.inference.prediction import ForecastInputs, Prediction
 from pmhmm.parameters.layout import wrap_angle
 from pmhmm.plots.style import (
     COLOURS,
@@ -92,11 +92,9 @@ def states(fit: FitOrDraws, column: Hashable = None, model: PmModel | None = Non
     For draws, each step is marked by its likeliest state, and the probabilities have 95% bands.
     """
     estimates = estimates_in(fit, model)
-    shown, data, n_states = (
-        _shown(estimates, column),
-        estimates.model.data,
-        estimates.model.n_states,
-    )
+    shown = _shown(estimates, column)
+    data = estimates.model.data
+    n_states = estimates.model.n_states
     (times, label), titles = _times(data), [*map(literal, estimates.state_titles)]
     times, values = times[:_MOST_POINTS], estimates.thinned(_DRAWS_FOR_A_BAND)
     each = np.array([weights[: len(times)] for weights in estimates.model.smoothed(values)])
@@ -135,10 +133,8 @@ def densities(
     shown, values = _shown(estimates, column), estimates.thinned(_DRAWS_FOR_A_BAND)
     figure, axes = panels(len(shown), 1, (7, 1 + 3 * len(shown)))
     for (ax,), (i, of_column) in zip(axes, shown.items(), strict=True):
-        y, (grid, heights, discrete) = (
-            of_column.values[of_column.seen],
-            estimates.model.curves(values, i, bins),
-        )
+        y = of_column.values[of_column.seen]
+        (grid, heights, discrete) = estimates.model.curves(values, i, bins)
         has_bars, curves = discrete and np.ptp(y) <= MOST_COUNTS, heights.mean(axis=0)
         ax.hist(
             y, of_column.edges(bins), density=True, color="#DDDDDD", edgecolor="white", label="data"
@@ -256,10 +252,8 @@ def forecast(
     figure, axes = panels(count, len(shown), (5 + 4 * len(shown), 2.2 + 1.8 * count), sharex=True)
     for number, (row, last) in enumerate(zip(axes, lasts, strict=False)):
         for ax, (i, of_column) in zip(row, shown.items(), strict=True):
-            past, of_owner = (
-                np.split(of_column.numbers, data.firsts[1:])[last][-history:],
-                owners == number,
-            )
+            past = np.split(of_column.numbers, data.firsts[1:])[last][-history:]
+            of_owner = owners == number
             unit = 1.0 if estimates.are_draws else of_column.unit
             _fan(
                 ax,

@@ -20,11 +20,9 @@ def track(
     `x` and `y` have the fix of each row of the fitted data. With `lonlat` they are degrees.
     """
     estimates = estimates_in(fit, model)
-    data, values, rows = (
-        estimates.model.data,
-        estimates.thinned(100),
-        estimates.model.data.row_numbers,
-    )
+    data = estimates.model.data
+    values = estimates.thinned(100)
+    rows = estimates.model.data.row_numbers
     given = [np.asarray(aligned(each, data.index, "x and y"), dtype=float) for each in (x, y)]
     if any(each.shape != (np.count_nonzero(rows >= 0),) for each in given):
         raise ValueError(f"x and y need one number for each of the {(rows >= 0).sum():,} rows.")

@@ -20,7 +20,7 @@ import xarray as xr
 from pmhmm.chains import base as chains
 from pmhmm.emissions import streams
 from pmhmm.emissions.family import Family
-from pmhmm.model.prediction import Prediction
+from pmhmm.inference.prediction import Prediction
 from pmhmm.storage.records import PARTS, RECORDS, name_of, upgraded, upgraded_family
 from pmhmm.support.compat import groups_of, inference_data
 from pmhmm.support.display import FrozenDict, read_only

@@ -28,21 +28,17 @@ from pmhmm.estimation.pymc_model.result import (
 )
 from pmhmm.estimation.refitting import Solution
 from pmhmm.estimation.result import Fit, assembled, solution_of
-from pmhmm.model.base import Curves
-from pmhmm.model.frozen import (
+from pmhmm.inference.base import Curves
+from pmhmm.inference.frozen import (
+    Definition,
     FrozenHMM,
     ParameterDraws,
-    draws_of,
-    effects_of,
-    process_of,
-    set_effects,
-    set_fitted,
-    set_process,
-    timeline_of,
+    definition_of,
+    frozen,
 )
+from pmhmm.inference.residuals import Tails
 from pmhmm.model.problem import Problem
-from pmhmm.model.regression import from_records, to_records
-from pmhmm.model.residuals import Tails
+from pmhmm.model.regression import Effects, active, from_records, to_records
 from pmhmm.model.structure import Estimate
 from pmhmm.order.methods.bootstrap_lrt import BootstrapTests, ModifiedTest
 from pmhmm.order.methods.criteria import QuasiLikelihood, TwoStep
@@ -89,31 +85,35 @@ def _read_data(fields: Fields) -> Observations:
     return _DATA.read(fields | {"clock": fields["clock"] and Clock(*fields["clock"])})
 
 
-_PLAIN_MODEL = _attributes(FrozenHMM, "transition emission params initial")
-
-
 def _write_model(model: FrozenHMM) -> Fields:
-    regressions, values = effects_of(model)
-    fields = _PLAIN_MODEL.write(model) | {"formulas": to_records(regressions), "effects": values}
-    timeline, draws = timeline_of(model), draws_of(model)
-    fields |= {"clock": timeline.clock, "origins": timeline.origins}
-    fields |= {"parameter_draws": draws and draws._asdict()}
-    if (process := process_of(model)) is None:
-        return fields | {"process": None}
-    described = {"chain": process.chain, "stationary": process.stationary}
-    return fields | {"process": described | {"params": dict(model.chain_params)}}
+    _, estimate, regressions, timeline, draws = definition_of(model).with_draws()
+    process = estimate.process and estimate.process._asdict() | {"params": estimate.chain}
+    fields = {key: getattr(model, key) for key in ("transition", "emission", "params", "initial")}
+    return fields | {
+        "formulas": to_records(regressions),
+        "effects": estimate.effects.values if estimate.effects else {},
+        "clock": timeline.clock,
+        "origins": timeline.origins,
+        "parameter_draws": draws._asdict() if isinstance(draws, ParameterDraws) else None,
+        "process": process,
+    }
 
 
 def _read_model(fields: Fields) -> FrozenHMM:
-    model = _PLAIN_MODEL.read(fields)
+    family, n_states = fields["emission"], len(fields["transition"])
+    estimate = Estimate(fields["transition"], fields["initial"], fields["params"])
+    if process := fields["process"]:
+        kind = Process(process["chain"], process["stationary"])
+        estimate = estimate._replace(chain=process["params"], process=kind)
+    if regressions := active(from_records(fields["formulas"], family), n_states):
+        layout = {n: item for each in regressions for n, item in each.layout(n_states, 1).items()}
+        estimate = estimate._replace(effects=Effects(dict(fields["effects"]), layout))
     clock, origins, draws = fields["clock"], fields["origins"], fields["parameter_draws"]
     timeline = Timeline(
         clock and Clock(*clock), origins and tuple(Origin(*origin) for origin in origins)
     )
-    set_fitted(model, timeline, draws and ParameterDraws(**draws))
-    if process := fields["process"]:
-        set_process(model, Process(process["chain"], process["stationary"]), process["params"])
-    return set_effects(model, from_records(fields["formulas"], model.emission), fields["effects"])
+    draws = draws and ParameterDraws(**draws)
+    return frozen(Definition(family, estimate, regressions, timeline, draws))
 
 
 _OUTCOME = (
@@ -146,10 +146,11 @@ def _read_fit(fields: Fields) -> Fit:
     structure = problem.structure(
         model.n_states, fields["chain"], fields["initial"], fields["fixed"]
     )
+    definition = definition_of(model)
     solution = Solution(
-        problem, structure, Estimate.of(model)._replace(chain=fields["chain_params"])
+        problem, structure, definition.estimate._replace(chain=fields["chain_params"])
     )
-    return assembled(model, solution, **{key: fields[key] for key in _OUTCOME})
+    return assembled(definition, solution, **{key: fields[key] for key in _OUTCOME})
 
 
 _OF_MODEL_FIT = "estimate", *_OUTCOME, "n_params", "params"
@@ -281,7 +282,9 @@ def _add_timeline(model: FrozenHMM, data: Observations) -> None:
         steps = on_grid(data)
         if model.chain.in_steps and np.array_equal(data.row_numbers, steps.row_numbers):
             data = steps
-    set_fitted(model, Timeline.of(data, model.emission.prepare(data).whole))
+    timeline = Timeline.of(data, model.emission.prepare(data).whole)
+    # In place, for a selection may hold the same model as a method's choice.
+    model.__setstate__(definition_of(model)._replace(timeline=timeline))
 
 
 def upgraded(kind: str, fields: Fields, format_version: int) -> tuple[str | None, Fields]:

@@ -16,7 +16,7 @@ from pmhmm.bayes.prior_mass import prior_mass
 from pmhmm.bayes.specification import Specification
 from pmhmm.distribution.tensors import INTERPRETED
 from pmhmm.model.description import Description
-from pmhmm.model.objective import SEPARATION_TERM
+from pmhmm.model.repulsion import SEPARATION_TERM
 from pmhmm.parameters import laws
 from tests import oracle
 from tests.bayes.models import nuts, prior_draws

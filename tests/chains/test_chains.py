@@ -11,12 +11,12 @@ from scipy.special import expit, softmax
 
 import pmhmm
 from pmhmm import chains
-from pmhmm.estimation.optimisers import EM, Run
+from pmhmm.engine.objective import CompiledHMM
+from pmhmm.engine.optimisers import EM, Run
 from pmhmm.estimation.starts import random_starts
+from pmhmm.inference.frozen import definition_of
 from pmhmm.model.description import Description
-from pmhmm.model.objective import CompiledHMM
 from pmhmm.model.problem import Problem
-from pmhmm.model.structure import Estimate
 from pmhmm.support.compat import groups_of
 from tests import oracle
 from tests.built import specification
@@ -108,7 +108,7 @@ def test_em_never_descends_and_agrees_with_direct_maximisation(name, initial, pr
 def test_the_density_has_the_right_gradient(name, initial):
     case = CASES[name]
     spec = specification(case.data(40), "poisson", None, described(name, initial), 3)
-    density = spec.density(spec.structure.point(Estimate.of(case.model)))
+    density = spec.density(spec.structure.point(definition_of(case.model).estimate))
     x = density.coordinates.origin + 0.1
     expected = oracle.finite_differences(lambda point: density(np.array(point))[0], x, 1e-5)
     np.testing.assert_allclose(density(x)[1], expected, rtol=1e-5, atol=1e-5)

@@ -10,10 +10,10 @@ from scipy.special import logsumexp
 import pmhmm
 from pmhmm.chains import Phases
 from pmhmm.emissions import Autoregressive
-from pmhmm.model.coordinates import Coordinates
+from pmhmm.engine.coordinates import Coordinates
+from pmhmm.engine.objective import CompiledHMM, CompiledObjective
+from pmhmm.inference.frozen import definition_of
 from pmhmm.model.description import Description
-from pmhmm.model.objective import CompiledHMM, CompiledObjective
-from pmhmm.model.structure import Estimate
 from pmhmm.support.compat import groups_of
 from tests import oracle
 from tests.chains.processes import EMISSION, PHASES
@@ -36,7 +36,7 @@ def test_lags_of_the_deviations_remember_the_state_and_not_the_phase():
     description = Description.from_arguments(chain, "stationary", None, None, 3)
     problem = description.problem(y, family, None)
     structure = description.at(problem, 3)
-    coordinates = Coordinates(problem, structure, structure.point(Estimate.of(model)))
+    coordinates = Coordinates(problem, structure, structure.point(definition_of(model).estimate))
     density, x = CompiledObjective(CompiledHMM(problem, structure), coordinates), coordinates.origin
     assert density(x)[0] == pytest.approx(logsumexp(logs))
     slopes = oracle.finite_differences(lambda at: density(at)[0], x)

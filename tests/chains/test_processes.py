@@ -10,10 +10,10 @@ from scipy.special import logsumexp, ndtri, softmax
 import pmhmm
 from pmhmm import chains
 from pmhmm.emissions import Autoregressive
-from pmhmm.model.coordinates import Coordinates
+from pmhmm.engine.coordinates import Coordinates
+from pmhmm.engine.objective import CompiledHMM, CompiledObjective
+from pmhmm.inference.frozen import reading
 from pmhmm.model.description import Description
-from pmhmm.model.frozen import reading
-from pmhmm.model.objective import CompiledHMM, CompiledObjective
 from pmhmm.model.structure import Estimate
 from tests import oracle
 from tests.built import specification

@@ -9,9 +9,10 @@ from scipy.special import expit
 
 import pmhmm
 from pmhmm import emissions as em
+from pmhmm.engine.families import runs_without_python
 from pmhmm.estimation.result import solution_of
+from pmhmm.inference.frozen import definition_of
 from pmhmm.model.description import Description
-from pmhmm.model.structure import Estimate
 from tests import oracle
 from tests.built import specification
 from tests.emissions.cases import TRANSITION
@@ -160,7 +161,7 @@ def test_the_gradient_of_the_posterior(name, formula):
     case = CASES[name]
     description = Description.from_arguments("markov", "stationary", None, None, 2, formula)
     spec = specification(case.data(60), case.emission, None, description, 2)
-    density = spec.density(spec.structure.point(Estimate.of(case.model)))
+    density = spec.density(spec.structure.point(definition_of(case.model).estimate))
     x = density.coordinates.origin + 0.1 * np.random.default_rng(0).normal(
         size=density.coordinates.size
     )
@@ -277,7 +278,7 @@ def test_tails_that_have_a_formula_are_compiled_and_agree_with_scipy(family, wra
     y = model.simulate(12, 1)[0]
     y[:2] = 1, 6
     problem, _, estimate = solution_of(pmhmm.fit(y, start=model, max_iter=0))
-    assert problem.compiled
+    assert runs_without_python(problem.family, problem.response)
     (marginal,) = model.emission.marginals(problem.response, estimate.params)
     masses = np.broadcast_to(marginal.mass(y[:, None]), (12, 2))
     is_rounded, has_mass = isinstance(model.emission, em.Rounded), masses > 1e-250

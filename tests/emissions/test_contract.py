@@ -14,12 +14,15 @@ from pmhmm.bayes.draws import BuiltInDraws
 from pmhmm.bayes.evidence import estimate_evidence
 from pmhmm.bayes.modes import find_modes
 from pmhmm.bayes.pymc_draws import PyMCDraws
-from pmhmm.estimation.optimisers import EM, Run
+from pmhmm.engine.coordinates import Coordinates
+from pmhmm.engine.families import runs_without_python
+from pmhmm.engine.objective import CompiledHMM, CompiledObjective
+from pmhmm.engine.optimisers import EM, Run
 from pmhmm.estimation.starts import random_starts
+from pmhmm.inference.frozen import definition_of
 from pmhmm.model.description import Description
-from pmhmm.model.objective import CompiledHMM
 from pmhmm.model.problem import Problem
-from pmhmm.model.structure import Estimate, Structure
+from pmhmm.model.structure import Structure
 from pmhmm.parameters.layout import STATE_DIMS
 from pmhmm.support.compat import groups_of
 from tests import oracle
@@ -70,6 +73,17 @@ def test_the_likelihood_equals_enumeration_with_scipys_density(name):
     )
 
 
+def test_the_compiled_likelihood_is_numpys_even_far_from_the_data(name):
+    problem = Problem.from_arguments(CASES[name].data(60), CASES[name].emission)
+    structure = Structure(problem.family, 2)
+    start = random_starts(problem, 2, 1, np.random.default_rng(0))[0]
+    coordinates = Coordinates(problem, structure, structure.point(start))
+    objective = CompiledObjective(CompiledHMM(problem, structure), coordinates)
+    for x in coordinates.origin + np.random.default_rng(1).normal(0, 1.5, (5, coordinates.size)):
+        estimate = structure.estimate(coordinates.constrain(x[None])[0])
+        assert objective(x)[0] == pytest.approx(problem.trellis(estimate).loglik(), rel=1e-9)
+
+
 def test_labels_permute(name):
     case = CASES[name]
     y, model = case.data(50), case.model
@@ -84,7 +98,7 @@ def test_labels_permute(name):
 @pytest.mark.parametrize("prior", [None, pmhmm.Prior()], ids=["ml", "map"])
 def test_em_never_descends(name, prior):
     problem = Problem.from_arguments(CASES[name].data(200), CASES[name].emission, prior)
-    assert problem.compiled == (name != "own")
+    assert runs_without_python(problem.family, problem.response) == (name != "own")
     structure = Structure(problem.family, 3)
     start = random_starts(problem, 3, 1, np.random.default_rng(0))[0]
     optimiser, run = EM(CompiledHMM(problem, structure)), Run(structure.point(start), reach=0.0)
@@ -170,7 +184,7 @@ def test_the_samplers_density_has_the_right_gradient(name, constrained):
         fixed[key][1 if case.model.emission.layout()[key].tied is False else ...] = np.nan
     prior = pmhmm.Prior(emission={"weights": 3} if "weights" in case.params else {})
     spec = specification(case.data(40), case.emission, prior, Description(fixed=fixed), 2)
-    density = spec.density(spec.structure.point(Estimate.of(case.model)), one_turn=True)
+    density = spec.density(spec.structure.point(definition_of(case.model).estimate), one_turn=True)
     x = density.coordinates.origin + 0.1
     expected = oracle.finite_differences(lambda point: density(contiguous(point))[0], x, 1e-5)
     np.testing.assert_allclose(density(x)[1], expected, rtol=1e-5, atol=1e-5)
@@ -248,6 +262,6 @@ def test_the_sampler_starts_off_the_boundary():
     fit = pmhmm.fit(y, 1, "zero_inflated_poisson")
     assert fit.boundary["psi"]
     spec = specification(y, "zero_inflated_poisson", None, Description(), 1)
-    start = spec.structure.named(find_modes(spec, [Estimate.of(fit.model)])[0].point)
+    start = spec.structure.named(find_modes(spec, [definition_of(fit.model).estimate])[0].point)
     # With no zeros, psi is Beta(501, 1), whose logit has its mode at odds of 501.
     assert 1 - start["psi"] == pytest.approx(1 / 502, rel=0.05)

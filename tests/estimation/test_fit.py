@@ -7,7 +7,7 @@ import pmhmm
 from pmhmm import FrozenHMM, Observations, Prior, fit
 from pmhmm._compiled.kernels.calls import in_python
 from pmhmm.emissions import MvNormal, Normal
-from pmhmm.model.objective import CompiledHMM
+from pmhmm.engine.objective import CompiledHMM
 from tests import oracle
 
 

@@ -9,9 +9,9 @@ from scipy.special import expit
 
 import pmhmm
 from pmhmm import emissions as em
-from pmhmm.model.coordinates import Coordinates
+from pmhmm.engine.coordinates import Coordinates
+from pmhmm.inference.frozen import Definition, frozen
 from pmhmm.model.description import Description
-from pmhmm.model.frozen import frozen
 from pmhmm.model.structure import Estimate
 from tests.emissions.cases import CASES
 
@@ -61,7 +61,7 @@ class Model(NamedTuple):
 
     def frozen(self, **options):
         problem, structure, point = self.model_for(**options)
-        return frozen(problem, structure.estimate(point))
+        return frozen(Definition.of(problem, structure.estimate(point)))
 
 
 def lagged(**options):

@@ -11,11 +11,11 @@ import pmhmm
 from pmhmm._compiled.kernels.calls import Plan
 from pmhmm.bayes.specification import Specification
 from pmhmm.emissions import Autoregressive
+from pmhmm.engine.objective import CompiledHMM
 from pmhmm.estimation.uncertainty import quantities
-from pmhmm.model.frozen import frozen
-from pmhmm.model.objective import CompiledHMM
+from pmhmm.inference.frozen import Definition, definition_of, frozen
 from pmhmm.model.problem import Problem
-from pmhmm.model.structure import Estimate, Structure
+from pmhmm.model.structure import Structure
 from tests import oracle
 from tests.emissions.cases import CASES, TRANSITION
 from tests.regression.cases import FAMILIES, MODELS, columns
@@ -32,7 +32,7 @@ INVERSE = {
 def reported(model, **options):
     problem, structure, point = model.model_for(**options)
     estimate = structure.estimate(point)
-    return frozen(problem, estimate), quantities(structure, estimate)
+    return frozen(Definition.of(problem, estimate)), quantities(structure, estimate)
 
 
 @pytest.mark.cases(quick=QUICK)
@@ -114,9 +114,9 @@ def test_a_state_that_underflows_at_one_step_can_still_explain_the_next(size):
     problem = Problem.from_arguments(y, model.emission)
     structure = Structure(problem.family, 2)
     engine = CompiledHMM(problem, structure)
-    engine.values[:] = structure.point(Estimate.of(model))
+    engine.values[:] = structure.point(definition_of(model).estimate)
     assert Plan(engine.forward)() == pytest.approx(model.loglik(y), rel=1e-12)
-    expected = problem.trellis(Estimate.of(model)).hidden_weights()
+    expected = problem.trellis(definition_of(model).estimate).hidden_weights()
     np.testing.assert_allclose(engine.workspace.weights, expected, atol=1e-9)
 
 

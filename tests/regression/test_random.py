@@ -6,11 +6,11 @@ from scipy import stats
 from scipy.special import expit, logsumexp
 
 import pmhmm
-from pmhmm.estimation.optimisers import coordinates_without
+from pmhmm.engine.objective import CompiledHMM
+from pmhmm.engine.optimisers import coordinates_without
+from pmhmm.engine.random_effects import IntegratedDensity
+from pmhmm.inference.frozen import Definition, frozen
 from pmhmm.model.description import Description
-from pmhmm.model.frozen import frozen
-from pmhmm.model.objective import CompiledHMM
-from pmhmm.model.random_effects import IntegratedDensity
 from pmhmm.model.regression import Effects
 from pmhmm.model.structure import Estimate
 from tests import oracle
@@ -26,7 +26,7 @@ def given(y, formula, sds):
     effects = Effects({name: np.array(sd) for name, sd in sds.items()}, {})
     params = {"mu": MEANS, "sigma": np.array([0.5, 0.5])}
     estimate = Estimate(np.array([[1 - a, a], [b, 1 - b]]), np.ones(2), params, None, effects)
-    return frozen(problem, structure.conformed(estimate))
+    return frozen(Definition.of(problem, structure.conformed(estimate)))
 
 
 def on_grid(y, means, leave):

@@ -1,7 +1,6 @@
 """What the imported pmhmm offers to programs, as plain data."""
 
 import contextlib
-import dataclasses
 import inspect
 import io
 import re
@@ -25,7 +24,7 @@ def arguments(function):
 
 
 def members(kind):
-    names = {*dir(kind), *(field.name for field in dataclasses.fields(kind))}
+    names = {*dir(kind), *getattr(kind, "__dataclass_fields__", ())}
     found = {name: getattr(kind, name, None) for name in sorted(names) if name[0] != "_"}
     return {
         f"{kind.__name__}.{name}": arguments(item)
@@ -48,7 +47,7 @@ def interface():
     returned = [pmhmm.FrozenHMM.forecast, *(getattr(pmhmm.order, n) for n in pmhmm.order.__all__)]
     kinds = [own.__annotations__["return"] for own in filter(inspect.isfunction, returned)]
     for kind in *RESULTS, pmhmm.FrozenHMM, pmhmm.Prior, *kinds:
-        found |= members(kind) if dataclasses.is_dataclass(kind) else {}
+        found |= members(kind) if inspect.isclass(kind) else {}
     # The manual offers neither Fit.of nor the methods of Observations.
     found.pop("Fit.of", None)
     found |= {name: None for name, own in members(pmhmm.Observations).items() if own is None}

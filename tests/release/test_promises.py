@@ -18,7 +18,6 @@ RESPELT = {"criterion='balanced'": "criterion=None", "**constraints": "forbidden
 # These changed, as the changelog says.
 RESPELT |= {"states=range(1, 6)": "states=None", "initial='stationary'": "initial='auto'"}
 RESPELT |= dict.fromkeys(["steps=1", "steps=20"], "steps=None")
-REMOVED = {"pmhmm.order.recommend"}
 # The evidence now settles these itself. The old values, when given, mean what they meant.
 AUTOMATIC = {"sensitivity=False", "draws=1000", "tune=500", "chains=4"}
 
@@ -38,7 +37,7 @@ def still_accepts(name, then, now):
 
 def test_every_name_argument_and_flag_is_still_there():
     now = interface()
-    assert OFFERED.keys() - now.keys() == REMOVED
+    assert not OFFERED.keys() - now.keys()
     assert not [
         name
         for name, then in OFFERED.items()

@@ -93,8 +93,6 @@ def seam_at(table: Array, transition: Array, step: int, room: int) -> Seam | Non
     return seam if found else None
 
 
-# A recursion over very many steps, as blocks that run on all cores.
-
 Buffers = dict[str, Any]
 _OF_STEPS = ("table", "weights", "densities")
 _OF_SEQUENCES = ("lengths", "importance", "each")

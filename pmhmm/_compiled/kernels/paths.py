@@ -65,10 +65,8 @@ def sample_backward(
     """Paths given the data, one for each row of `uniforms`."""
     n_hidden = log_filtered.shape[1]
     paths, weights = np.zeros(uniforms.shape, np.int64), np.zeros(n_hidden)
-    log_cells, ends = (
-        np.log(transition).reshape((len(transition), -1)),
-        np.zeros(n_hidden + 1, np.int64),
-    )
+    log_cells = np.log(transition).reshape((len(transition), -1))
+    ends = np.zeros(n_hidden + 1, np.int64)
     for e in range(len(moves)):
         ends[moves[e, TARGET] + 1] = e + 1
     for draw in range(len(uniforms)):

@@ -253,7 +253,7 @@ def stretch_back(base: Array, rows: Array, d_rows: Array, d_shifts: Array, d_bas
 UNSEEN, SEEN, NOT_YET = range(3)
 
 
-@routine
+@kernel
 def enter_exactly(
     plain: Array, rates: Array, exact: Array, kinds: Array, unit: float, transition: Array
 ) -> float:

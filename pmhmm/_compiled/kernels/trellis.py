@@ -21,12 +21,12 @@ def contiguous(values: Any, dtype: Any = np.float64) -> Array:
     return np.require(np.asarray(values), dtype, ["C", "W"])
 
 
-def log_sum_exp(logs: Array) -> Array:
-    """Over the last axis. SciPy's costs more than a whole recursion on a short series."""
-    top = logs.max(axis=-1)
+def log_sum_exp(logs: Array, axis: int = -1) -> Array:
+    """SciPy's costs more than a whole recursion on a short series."""
+    top = logs.max(axis=axis)
     top = np.where(np.isfinite(top), top, 0.0)
     with np.errstate(divide="ignore"):
-        return top + np.log(np.exp(logs - top[..., None]).sum(axis=-1))
+        return top + np.log(np.exp(logs - np.expand_dims(top, axis)).sum(axis=axis))
 
 
 def _normalised(logs: Array) -> Array:

@@ -14,8 +14,8 @@ from pmhmm.distribution.tensors import Batched
 from pmhmm.emissions.response import Response, few_steps, too_narrow
 from pmhmm.estimation.pymc_model.graph import Evaluation
 from pmhmm.estimation.pymc_model.series import HiddenSeries
-from pmhmm.model.base import Curves
-from pmhmm.model.residuals import Tails
+from pmhmm.inference.base import Curves
+from pmhmm.inference.residuals import Tails
 from pmhmm.support.types import Array, Params, Tensor
 
 _VALUES = "the values"  # the name of an input, which no variable has
@@ -234,10 +234,8 @@ class DegeneracyCheck:
         found = np.zeros(every.shape[1], dtype=bool)
         for number, response, log_room in self.streams:
             weights = every * (response.seen & kept)[:, None]
-            logs, width = (
-                np.where(weights > 0, reading.tables[number], 0.0),
-                response.cells.shape[1],
-            )
+            logs = np.where(weights > 0, reading.tables[number], 0.0)
+            width = response.cells.shape[1]
             # A state's mean log density falls with the logarithm of its width.
             mean = (weights * logs).sum(axis=0) / (weights.sum(axis=0) + 1e-300)
             spreads = np.tile(np.exp((mean.max() - mean)[:, None] / width), width)

@@ -10,10 +10,11 @@ from pymc.logprob.transforms import IntervalTransform
 
 from pmhmm._compiled.kernels.trellis import Trellis, log_sum_exp
 from pmhmm.distribution.tensors import Batched, links_of
+from pmhmm.engine.objective import PythonObjective
+from pmhmm.engine.optimisers import Run, advance_lbfgs
 from pmhmm.estimation.base_fit import StandardErrors, estimates_of
 from pmhmm.estimation.estimates import by_name, delta_method, names_among
 from pmhmm.estimation.multistart import Multistart, SearchOptions
-from pmhmm.estimation.optimisers import Run, advance_lbfgs
 from pmhmm.estimation.pymc_model.counting import Count, count
 from pmhmm.estimation.pymc_model.densities import DegeneracyCheck
 from pmhmm.estimation.pymc_model.graph import CompiledModel, ModelGraph, TermWeights
@@ -23,9 +24,8 @@ from pmhmm.estimation.pymc_model.result import FitRecord, ModelFit, Variable
 from pmhmm.estimation.pymc_model.starts import ExpectedStates, Preconditioner, Surrogate
 from pmhmm.estimation.starts import other_orders
 from pmhmm.estimation.uncertainty import observed_information
-from pmhmm.model.base import NormalApproximation, each_set
+from pmhmm.inference.base import NormalApproximation, each_set
 from pmhmm.model.labellings import Labellings
-from pmhmm.model.objective import PythonObjective
 from pmhmm.parameters.layout import STATE_DIMS
 from pmhmm.support.display import FrozenDict, read_only
 from pmhmm.support.errors import check_size
@@ -44,11 +44,9 @@ class ScaledModel:
 
     @np.errstate(all="ignore")
     def __init__(self, model_graph: ModelGraph, by_map: bool) -> None:
-        self.model_graph, self.compiled, self.by_map = (
-            model_graph,
-            CompiledModel(model_graph),
-            by_map,
-        )
+        self.model_graph = model_graph
+        self.compiled = CompiledModel(model_graph)
+        self.by_map = by_map
         self.objective = self.compiled.posterior() if by_map else self.compiled.likelihood
         nudge = np.random.default_rng(0).normal(0, 0.01, len(model_graph))
         self.surrogate = Surrogate(
@@ -107,10 +105,8 @@ class ScaledModel:
     @cached_property
     def labelled(self) -> bool:
         """Whether it may matter which state takes which role."""
-        point, moves = (
-            self.preconditioner.z(self.preconditioner.generic),
-            Labellings.every(self.model_graph.n_states),
-        )
+        point = self.preconditioner.z(self.preconditioner.generic)
+        moves = Labellings.every(self.model_graph.n_states)
         return any(self.mirrored(point, np.array(order)) is None for order in moves.moves())
 
 
@@ -176,11 +172,9 @@ def search(
     extra: Sequence[Array] = (),
 ) -> Multistart:
     """On the `kept` steps, from the surrogate's starts, splits of a `smaller` fit and `extra`."""
-    preconditioner, surrogate, n_states = (
-        pymc_model.preconditioner,
-        pymc_model.surrogate,
-        pymc_model.model_graph.n_states,
-    )
+    preconditioner = pymc_model.preconditioner
+    surrogate = pymc_model.surrogate
+    n_states = pymc_model.model_graph.n_states
     kept = pymc_model.objective.kept if kept is None else kept
     terms = pymc_model.objective._replace(kept=kept)
     multistart = Multistart(
@@ -335,21 +329,15 @@ def _frozen(values: Params) -> FrozenDict[str, Array]:
 
 @np.errstate(all="ignore")
 def optimum_of(pymc_model: ScaledModel, multistart: Multistart) -> Optimum:
-    model_graph, compiled, reported = (
-        pymc_model.model_graph,
-        pymc_model.compiled,
-        pymc_model.reported,
-    )
-    outcome, point = (
-        multistart.outcome(best := multistart.best()),
-        _in_order(pymc_model, best.point),
-    )
+    model_graph = pymc_model.model_graph
+    compiled = pymc_model.compiled
+    reported = pymc_model.reported
+    outcome = multistart.outcome(best := multistart.best())
+    point = _in_order(pymc_model, best.point)
     preconditioner = pymc_model.preconditioner
     x, counted = preconditioner.x(point), count(preconditioner, integrate=not pymc_model.by_map)
-    loglik, density = (
-        compiled(x, compiled.likelihood)[0],
-        preconditioner.density(pymc_model.objective),
-    )
+    loglik = compiled(x, compiled.likelihood)[0]
+    density = preconditioner.density(pymc_model.objective)
     if counted.effects.any():
         x, loglik, density = integrated(preconditioner, x, counted.effects, counted.scales)
         point = preconditioner.z(x)
@@ -387,9 +375,6 @@ def optimum_of(pymc_model: ScaledModel, multistart: Multistart) -> Optimum:
     return Optimum(fit, pymc_model, point, loglik - (conditional - of_series))
 
 
-# `pmhmm.fit(model=)`.
-
-
 def read(model: PmModel, n_states: int | None) -> ModelGraph:
     model_graph = ModelGraph(model)
     if n_states not in (None, model_graph.n_states):
@@ -410,10 +395,8 @@ def fit_pymc_model(
     start: ModelFit | None = None,
 ) -> Optimum:
     """It starts also from splits of a fit with one state fewer, and from the states of `start`."""
-    pymc_model, rng = (
-        ScaledModel(model_graph, by_map),
-        generator(root, "starts", model_graph.n_states),
-    )
+    pymc_model = ScaledModel(model_graph, by_map)
+    rng = generator(root, "starts", model_graph.n_states)
     sound = smaller is not None and not smaller.fit.degenerate
     expected = smaller.pymc_model.expected(smaller.point) if smaller and sound else None
     extra = []

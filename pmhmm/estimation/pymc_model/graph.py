@@ -20,7 +20,7 @@ from pmhmm.distribution.observed import as_floats
 from pmhmm.distribution.ops import Stationary, log_likelihood
 from pmhmm.distribution.tensors import Batched, check_not_random, peek
 from pmhmm.estimation.pymc_model.series import HiddenSeries, joined_chains, observed_hmms
-from pmhmm.model.objective import SEPARATION_TERM
+from pmhmm.model.repulsion import SEPARATION_TERM
 from pmhmm.support.types import Array, Params, PmModel, Tensor
 
 

@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize
 
+from pmhmm.engine.objective import PythonObjective
 from pmhmm.estimation.pymc_model.starts import Preconditioner, maximised
 from pmhmm.estimation.uncertainty import observed_information
-from pmhmm.model.objective import PythonObjective
 from pmhmm.support.types import Array
 
 MOST_EFFECTS = 600

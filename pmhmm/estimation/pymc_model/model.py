@@ -26,7 +26,7 @@ from pmhmm.distribution.tensors import INTERPRETED, Batched, links_of, peek, pee
 from pmhmm.estimation.pymc_model.densities import Densities
 from pmhmm.estimation.pymc_model.rows import Rows
 from pmhmm.estimation.pymc_model.series import HiddenSeries, joined_chains
-from pmhmm.model.base import (
+from pmhmm.inference.base import (
     OF_ANY_CHAIN,
     Column,
     Curves,
@@ -35,8 +35,8 @@ from pmhmm.model.base import (
     count_of,
     each_set,
 )
-from pmhmm.model.prediction import ForecastInputs
-from pmhmm.model.residuals import Tails, residuals_of_tails
+from pmhmm.inference.prediction import ForecastInputs
+from pmhmm.inference.residuals import Tails, residuals_of_tails
 from pmhmm.parameters.layout import STATE_DIMS, Quantity
 from pmhmm.support.errors import MAX_CELLS, InputError, check_count
 from pmhmm.support.types import Array, Params, Tensor
@@ -264,10 +264,8 @@ class PyMCModel(Model):
         steady = np.repeat(observed.data[[self.data.seen.argmax()]], len(self.data), axis=0)
         tables = stream_tables(op, inputs, pt.constant(steady))
         Rows(self.series, [moves, *tables]).check(values)
-        of_moves, of_values = (
-            Rows(self.series, [moves]),
-            Rows(self.series, [op.by_state(inputs[5:])]),
-        )
+        of_moves = Rows(self.series, [moves])
+        of_values = Rows(self.series, [op.by_state(inputs[5:])])
         each, n_steps = self._future(given, [*of_moves.table(), *of_values.table()])
         size = len(each) * n_steps
         check_count(count_of(values) * size, "Steps times draws", most=MAX_CELLS)

@@ -21,7 +21,7 @@ from pytensor.tensor.elemwise import CAReduce
 from pmhmm.data.formulas import SEQUENCE
 from pmhmm.distribution.tensors import Batched, inputs_by_value, is_random, peek
 from pmhmm.estimation.pymc_model.series import HiddenSeries
-from pmhmm.model.base import subset
+from pmhmm.inference.base import subset
 from pmhmm.support.display import listing
 from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Params, Tensor

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 from pymc.distributions import transforms
 
-from pmhmm._compiled.kernels.compiling import raise_pending
-from pmhmm._compiled.kernels.lbfgs import lbfgs
 from pmhmm._compiled.kernels.trellis import SemiMarkovTrellis, Trellis
 from pmhmm.distribution.tensors import links_of
+from pmhmm.engine.objective import PythonObjective
+from pmhmm.engine.optimisers import climb
 from pmhmm.estimation import starts
 from pmhmm.estimation.multistart import SearchOptions
 from pmhmm.estimation.nested import NestedMaxima
@@ -20,7 +20,6 @@ from pmhmm.estimation.pymc_model.stand_in import StandIn
 from pmhmm.estimation.starts import Initialisers
 from pmhmm.estimation.uncertainty import differences
 from pmhmm.model.description import Description
-from pmhmm.model.objective import PythonObjective
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
 from pmhmm.support.parallel import Workers
@@ -196,9 +195,8 @@ class Span(NamedTuple):
 def maximised(
     density: PythonObjective, scales: Array, steps: int, tolerance: float = 1.0
 ) -> tuple[Array, float]:
-    at, far = density.origin.copy(), np.full(len(scales), np.inf)
-    value = lbfgs(at, *density.plan, -far, far, scales, steps, tolerance)[0]
-    raise_pending()
+    at = density.origin.copy()
+    value = climb(density, at, scales, steps, tolerance)[0]
     return at, value
 
 

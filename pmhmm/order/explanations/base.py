@@ -1,7 +1,7 @@
 """A rival is one change to the user's model, and an explanation is a set of them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -12,23 +12,19 @@ from scipy.special import factorial, ndtr
 
 from pmhmm.chains import Chain
 from pmhmm.data.formulas import parse_all
-from pmhmm.emissions import Beta, BetaBinomial, Gamma, LogLink, Tied, WithPointMass
 from pmhmm.emissions.family import Family
-from pmhmm.emissions.links import BOUNDED, LogitLink
+from pmhmm.emissions.relatives import Change, level_of, needs_link, with_link
 from pmhmm.emissions.response import Response
-from pmhmm.emissions.wrapper import Altered, Wrapper, layer, layers
 from pmhmm.estimation.multistart import Maximum
+from pmhmm.inference.residuals import pseudo_residuals
 from pmhmm.model.description import Description
 from pmhmm.model.problem import Problem
-from pmhmm.model.residuals import pseudo_residuals
 from pmhmm.model.structure import Estimate
 from pmhmm.parameters.layout import Layout, as_rows, wrap_angle
 from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Params
 
 # The changes that rivals make to a model. Each raises an InputError where it has no meaning.
-
-Change = Callable[[Any], Family]
 
 
 class Variant(NamedTuple):
@@ -52,8 +48,7 @@ class Variant(NamedTuple):
     def in_logs(self, stream: Hashable) -> "Variant":
         if self.description.fixed:
             raise InputError("A link would change the meaning of the user's fixed values.")
-        link = LogitLink if isinstance(core(self.family_of(stream)), BOUNDED) else LogLink
-        return self.with_family(stream, lambda inner: beneath(zeros_apart(inner), (Wrapper,), link))
+        return self.with_family(stream, with_link)
 
     def movable(self, stream: Hashable) -> tuple["Variant", str]:
         """With the name of a parameter that moves a stream's states, and keeps their shape."""
@@ -61,8 +56,7 @@ class Variant(NamedTuple):
         shapes = "sigma", "alpha", "beta"
         on_shape = any(formula.target.endswith(shapes) for formula in self.description.formulas)
         plain = not (self.description.fixed or on_shape or family.locations())
-        # None of their own parameters moves the mean and lets the spread follow.
-        if plain and (core(family) == Gamma() or isinstance(core(family), Beta | BetaBinomial)):
+        if plain and needs_link(family):
             model = self.in_logs(stream)
         if (level := level_of(model.family_of(stream))) is None:
             raise InputError(f"The {family.title} family has no level.")
@@ -83,57 +77,6 @@ class Variant(NamedTuple):
             texts.append(f"{target if target.isidentifier() else f'`{target}`'} ~ {term}")
         formulas = parse_all(texts)
         return self._replace(description=replace(self.description, formulas=formulas))
-
-
-def beneath(family: Any, wrappers: tuple[type, ...], change: Change) -> Family:
-    """The family with a change to whatever lies within these kinds of wrapper."""
-    if not isinstance(family, wrappers):
-        return change(family)
-    outer: Any = family
-    return replace(outer, family=beneath(outer.family, wrappers, change))
-
-
-def core(family: Family) -> Family:
-    return layers(family)[-1]
-
-
-def swapped(family: Family, changes: Mapping[Any, Change]) -> Family:
-    """With its core changed according to its exact type, for a user's subclass is their own."""
-    if type(core(family)) not in changes:
-        raise InputError(f"The {family.title} family has no such rival.")
-    return beneath(family, (Wrapper, Altered), changes[type(core(family))])
-
-
-def zeros_apart(family: Family) -> Family:
-    """A gamma's own mass at zero as a wrapper, beneath which its shape and its link can change."""
-    if core(family) != Gamma(zero_mass=True):
-        return family
-    return WithPointMass(swapped(family, {Gamma: lambda _: Gamma()}))
-
-
-def tied(family: Family, *names: str) -> Family:
-    """With these parameters of its core the same in all states."""
-    if not (inner := layer(family, Tied)):
-        return beneath(family, (Wrapper, Altered), lambda inner: Tied(inner, names))
-    both = Tied(inner.family, tuple(dict.fromkeys([*inner.names, *names])))
-    return _replaced(family, inner, both)
-
-
-def _replaced(family: Any, old: Family, new: Family) -> Family:
-    return new if family is old else replace(family, family=_replaced(family.family, old, new))
-
-
-def keeping_ties(family: Family, new: Family) -> Family:
-    """A `new` core with one variance for all states, if the old one had that."""
-    return Tied(new, "sigma") if family.layout()["sigma"].tied else new
-
-
-def level_of(family: Family) -> str | None:
-    """The parameter that moves a state up or down, or turns it."""
-    if family.takes_labels:
-        return None
-    names = [location.name for location in family.locations()] or ["mu", "p", "beta"]
-    return next((name for name in names if name in family.shiftable()), None)
 
 
 def full_name(stream: Hashable, parameter: str) -> str:
@@ -290,9 +233,6 @@ class FitView:
     def without(self, state: int) -> WarmStart:
         """With its steps given to the state that suits them best."""
         return self.merged(state, int(self.losses[state].argmin()))
-
-
-# A rival is one change to the user's model, and an explanation is a set of them.
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from scipy.special import logsumexp
 from pmhmm._compiled.kernels.calls import FLOOR
 from pmhmm.chains import Classes, Independent, Phases, SemiMarkov, Sticky
 from pmhmm.chains.base import Process, lump, spread_out
+from pmhmm.emissions.relatives import has_one_variance
 from pmhmm.model.lags import memory_of
 from pmhmm.model.regression import OF_CHAIN
 from pmhmm.order.descriptive import FINER, Visits, ridgeline_ratio, within_reach
@@ -45,10 +46,9 @@ def _with_one_peak(candidate: Candidate, shares: Array) -> Iterator[list[int]]:
     (stream, *others), p = candidate.streams, candidate.estimate.params
     if others or not has_free_shape(stream):
         return
-    stiff = any(
-        item.tied for name, item in stream.family.layout().items() if name in ("sigma", "cov")
+    stiff = has_one_variance(stream.family) and all(
+        rival.plainer for rival in candidate.explanation
     )
-    stiff &= all(rival.plainer for rival in candidate.explanation)
     pairs = (
         []
         if stiff and candidate.order > 2
@@ -83,11 +83,9 @@ class NoMemory(Rival):
 
     @classmethod
     def objection(cls, candidate: Candidate) -> str | None:
-        problem, structure, ours = (
-            candidate.problem,
-            candidate.found.structure,
-            cls() in candidate.explanation,
-        )
+        problem = candidate.problem
+        structure = candidate.found.structure
+        ours = cls() in candidate.explanation
         users_own = structure.fixed or (not structure.chain.has_memory and not ours)
         moving = structure.process or any(r.target in OF_CHAIN for r in structure.regressions)
         if candidate.order == 1 or users_own or moving:
@@ -100,11 +98,10 @@ class NoMemory(Rival):
         return None
 
 
-# One persistence for all states, in place of a free matrix.
-
-
 @dataclass(frozen=True)
 class OnePersistence(Rival):
+    """One persistence for all states, in place of a free matrix."""
+
     slot = "chain"
     plainer = True
     words = "one probability of staying for all states"
@@ -128,10 +125,8 @@ _DWELL_LEVEL = 0.02
 
 def _look_geometric(candidate: Candidate) -> bool:
     """By the variance of each state's decoded stays, against that of geometric ones."""
-    visits, squares = (
-        Visits.of(candidate.weights.argmax(axis=1), candidate.problem.data.sequence),
-        [],
-    )
+    visits = Visits.of(candidate.weights.argmax(axis=1), candidate.problem.data.sequence)
+    squares = []
     for stays in map(visits.stays, range(candidate.order)):
         if len(stays) > 3 and (mean := stays.mean()) > 1:
             squares.append(

@@ -9,8 +9,9 @@ import numpy as np
 from scipy import stats
 
 from pmhmm.data.inputs import STEP_NUMBER
-from pmhmm.emissions import Autoregressive, WithPointMass
+from pmhmm.emissions import Autoregressive
 from pmhmm.emissions.family import Family
+from pmhmm.emissions.relatives import core, level_of, values_off_the_level
 from pmhmm.estimation.checks import autocorrelation
 from pmhmm.order.descriptive import FINER, clear_power
 from pmhmm.order.explanations.base import (
@@ -21,8 +22,6 @@ from pmhmm.order.explanations.base import (
     Stream,
     Variant,
     carried,
-    core,
-    level_of,
     with_rivals,
 )
 from pmhmm.order.explanations.shape import MOST_OUTLIERS, Outliers, outlier_chances
@@ -104,9 +103,7 @@ class Lags(OfFamily):
         return self if order <= MOST_LAGGED_STATES else replace(self, deviations=False)
 
     def changed(self, family: Family) -> Family:
-        zeros = [0.0] if family.domain() == "counts" and "psi" in family.layout() else []
-        off = family.own_atoms if isinstance(family, WithPointMass) else ()
-        ignore = (*self.ignore, *off, *zeros)
+        ignore = (*self.ignore, *values_off_the_level(family))
         given = 0 if self.full else None  # every rival must score the same values
         return Autoregressive(
             family,

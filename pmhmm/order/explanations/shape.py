@@ -1,74 +1,62 @@
 """Rivals that change the shape of the emissions."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from pmhmm import emissions
 from pmhmm.emissions import (
     Autoregressive,
-    Gamma,
-    LogNormal,
     Mixture,
-    MvNormal,
-    Normal,
-    SkewT,
-    StudentT,
-    VonMises,
-    Weibull,
     WithOutliers,
-    WrappedCauchy,
 )
 from pmhmm.emissions.atoms import WithAtoms
 from pmhmm.emissions.family import Family
 from pmhmm.emissions.outliers import wide_family
+from pmhmm.emissions.relatives import (
+    POSITIVE_SHAPES,
+    beneath,
+    with_extra_zeros,
+    with_heavy_tails,
+    with_one_variance,
+    with_overdispersion,
+    with_shape,
+    with_skew,
+)
 from pmhmm.emissions.response import FEW_STEPS
 from pmhmm.emissions.wrapper import layer
 from pmhmm.model.regression import OF_CHAIN
 from pmhmm.order.descriptive import dips, ridgeline_ratio
 from pmhmm.order.explanations.base import (
     Candidate,
-    Change,
     FitView,
     OfFamily,
     Proposal,
     Rival,
     Stream,
     Variant,
-    beneath,
     carried,
-    core,
-    keeping_ties,
-    swapped,
-    tied,
     with_rivals,
-    zeros_apart,
 )
 from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
-# Heavy tails, which a plain model mends with a wide state beside a narrow one.
-
 
 @dataclass(frozen=True)
 class HeavyTails(OfFamily):
+    """Heavy tails, which a plain model mends with a wide state beside a narrow one."""
+
     slot = "shape"
     words = "heavy tails"
 
     def changed(self, family: Family) -> Family:
-        if type(core(family)) is VonMises:
-            return swapped(family, {VonMises: lambda _: WrappedCauchy()})
-        return tied(swapped(family, {Normal: lambda old: keeping_ties(old, StudentT())}), "nu")
-
-
-# Skew or, for positive values, a skew other than the family's.
-
-_POSITIVE = {"gamma": Gamma(), "lognormal": LogNormal(), "Weibull": Weibull()}
+        return with_heavy_tails(family)
 
 
 @dataclass(frozen=True)
 class Skew(OfFamily):
+    """Skew or, for positive values, a skew other than the family's."""
+
     slot = "shape"
     like: str | None = None
 
@@ -77,13 +65,7 @@ class Skew(OfFamily):
         return f"a {self.like} shape" if self.like else "skew"
 
     def changed(self, family: Family) -> Family:
-        if self.like is None:
-            skewed = dict.fromkeys((Normal, StudentT), lambda old: keeping_ties(old, SkewT()))
-            return tied(swapped(family, skewed), "a", "b")
-        new, family = _POSITIVE[self.like], zeros_apart(family)
-        if core(family) == new or core(family) not in _POSITIVE.values():
-            raise InputError("Only the plain positive families stand in for one another.")
-        return swapped(family, {type(core(family)): lambda _: new})
+        return with_shape(family, self.like) if self.like else with_skew(family)
 
     def applied(self, model: Variant) -> Variant:
         on_family = any(formula.target not in OF_CHAIN for formula in model.description.formulas)
@@ -94,16 +76,13 @@ class Skew(OfFamily):
     @classmethod
     def offers(cls, candidate: Candidate) -> Iterable[Rival]:
         return [
-            cls(like, stream=s.name) for s in candidate.misshapen for like in (None, *_POSITIVE)
+            cls(like, stream=s.name)
+            for s in candidate.misshapen
+            for like in (None, *POSITIVE_SHAPES)
         ]
 
 
 # Counts that vary more than the family allows, which a plain model mends with many rates.
-
-_WIDER: dict[type, Change] = {
-    emissions.Poisson: lambda _: emissions.NegativeBinomial(),
-    emissions.ZeroInflatedPoisson: lambda _: emissions.ZeroInflatedNegativeBinomial(),
-}
 
 
 @dataclass(frozen=True)
@@ -118,12 +97,7 @@ class Overdispersion(OfFamily):
         return "overdispersion" if self.common else "overdispersion (a parameter for each state)"
 
     def changed(self, family: Family) -> Family:
-        if self.common:
-            return tied(swapped(family, _WIDER), "alpha")
-        candidates: dict[type, Change] = {
-            emissions.Binomial: lambda old: emissions.BetaBinomial(old.n)
-        }
-        return swapped(family, _WIDER | candidates)
+        return with_overdispersion(family, self.common)
 
     @classmethod
     def offers(cls, candidate: Candidate) -> Iterable[Rival]:
@@ -135,11 +109,6 @@ class Overdispersion(OfFamily):
 
 
 # Counts that are 0 more often than the family allows.
-
-_INFLATED = {
-    emissions.Poisson: lambda _: emissions.ZeroInflatedPoisson(),
-    emissions.NegativeBinomial: lambda old: emissions.ZeroInflatedNegativeBinomial(old.max_alpha),
-}
 
 
 @dataclass(frozen=True)
@@ -154,8 +123,7 @@ class ExtraZeros(OfFamily):
         return "extra zeros" if self.common else "extra zeros (a probability for each state)"
 
     def changed(self, family: Family) -> Family:
-        inflated = swapped(family, _INFLATED)
-        return tied(inflated, "psi") if self.common else inflated
+        return with_extra_zeros(family, self.common)
 
     @classmethod
     def offers(cls, candidate: Candidate) -> Iterable[Rival]:
@@ -168,23 +136,17 @@ class ExtraZeros(OfFamily):
                     yield cls(False, stream=stream.name)
 
 
-# One variance for all states, which lets a short series afford more of them.
-
-
 @dataclass(frozen=True)
 class OneVariance(OfFamily):
+    """One variance for all states, which lets a short series afford more of them."""
+
     slot = "spread"
     needs_states = True
     plainer = True
     words = "one variance"
 
     def changed(self, family: Family) -> Family:
-        if any(item.tied for name, item in family.layout().items() if name in ("sigma", "cov")):
-            raise InputError("It has one variance already.")
-        if type(core(family)) in (StudentT, SkewT):
-            return tied(family, "sigma")
-        normals = Normal, LogNormal, MvNormal
-        return swapped(family, dict.fromkeys(normals, lambda old: replace(old, tied=True)))
+        return with_one_variance(family)
 
     @classmethod
     def offers(cls, candidate: Candidate) -> Iterable[Rival]:

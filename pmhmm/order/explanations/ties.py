@@ -11,9 +11,10 @@ from scipy import stats
 
 from pmhmm.emissions import Autoregressive, Censored, Rounded, WithPointMass
 from pmhmm.emissions.family import Family
+from pmhmm.emissions.relatives import beneath, is_rounded
 from pmhmm.emissions.response import Response
 from pmhmm.emissions.rounded import OFF_GRID
-from pmhmm.emissions.wrapper import Wrapper, layer
+from pmhmm.emissions.wrapper import Wrapper
 from pmhmm.model.problem import Problem
 from pmhmm.order.explanations.base import (
     Candidate,
@@ -21,7 +22,6 @@ from pmhmm.order.explanations.base import (
     Proposal,
     Rival,
     Stream,
-    beneath,
     streams_of,
     with_rivals,
 )
@@ -56,7 +56,7 @@ def _learn_grid(response: Response) -> Grid | None:
 
 def is_continuous(stream: Stream) -> bool:
     on_a_line = stream.family.domain() in ("real", "positive", "unit", "mixed")
-    return on_a_line and not layer(stream.family, Rounded)
+    return on_a_line and not is_rounded(stream.family)
 
 
 def grid_of(stream: Stream) -> Grid | None:

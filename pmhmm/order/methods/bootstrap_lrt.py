@@ -15,8 +15,8 @@ from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.multistart import SearchOptions
 from pmhmm.estimation.result import NestedFits
+from pmhmm.inference.frozen import FrozenHMM
 from pmhmm.model.description import Description
-from pmhmm.model.frozen import FrozenHMM
 from pmhmm.model.problem import Problem
 from pmhmm.order.methods.mscad import PSEUDO_COUNT
 from pmhmm.order.study import Outcome, Study, StudySettings, check_test_level, simulated_p_value

@@ -16,7 +16,6 @@ from pmhmm.bayes.prior_mass import prior_mass
 from pmhmm.bayes.rounds import OUT_OF_THE_RUNNING, Precision, SampledOrder, Settings, in_rounds
 from pmhmm.bayes.sampling import BuiltInPosterior, Posterior, points_of, resampled
 from pmhmm.bayes.specification import Specification
-from pmhmm.chains import Phases
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.multistart import SearchOptions
@@ -52,8 +51,7 @@ def under_explanation(study: Study, rivals: Rivals) -> Study:
         raise ValueError("These rivals explain other data. Pass explanation='rivals' instead.")
     given, formulas = study.description, list(rivals.fit.formula)
     chain = structure.chain if given.chain.is_free else given.chain
-    if isinstance(chain, Phases):
-        chain = Phases(tuple(state for state in chain.again if state < study.states[-1]))
+    chain = chain.up_to(study.states[-1])
     # One state has no formula for its chain, and the other orders keep the user's.
     targets = {regression.target for regression in problem.regressions}
     formulas += [formula.text for formula in given.formulas if formula.target not in targets]
@@ -490,10 +488,8 @@ def evidence(
         emission = explanation.arguments["emission"]
     if states is not None:
         check_orders(states := orders_of(states))
-    study, nuts = (
-        Study(y, states, emission, **settings),
-        Settings(draws, tune, chains, target_accept),
-    )
+    study = Study(y, states, emission, **settings)
+    nuts = Settings(draws, tune, chains, target_accept)
     while study.grow((result := _compared(study, sensitivity, nuts, explanation)[1]).n_states):
         pass
     return study.noted(result)

@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pmhmm.data.observations import Observations
+from pmhmm.engine.random_effects import Integral
 from pmhmm.estimation.multistart import Maximum, SearchOptions
 from pmhmm.estimation.result import NestedFits, solution_of
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.description import Description
 from pmhmm.model.problem import Problem
-from pmhmm.model.random_effects import Integral
 from pmhmm.model.regression import BY_SEQUENCE
 from pmhmm.model.structure import Estimate
 from pmhmm.order.study import (

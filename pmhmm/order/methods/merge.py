@@ -22,7 +22,7 @@ from pmhmm.emissions.mixture import Mixture
 from pmhmm.estimation.multistart import SearchOptions, maximise_from
 from pmhmm.estimation.result import Fit, fit_of, solution_of
 from pmhmm.estimation.starts import loosened
-from pmhmm.model.frozen import FrozenHMM
+from pmhmm.inference.frozen import FrozenHMM, definition_of
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.order.descriptive import ridgeline_ratio
@@ -147,7 +147,7 @@ def _refitted(
 
 def _statistic(full: Fit, restricted: Fit) -> float:
     if restricted.loglik > full.loglik + 1e-3:  # so the full fit was a local maximum
-        full = _refitted(solution_of(full).problem, [Estimate.of(restricted.model)])
+        full = _refitted(solution_of(full).problem, [definition_of(restricted.model).estimate])
     return max(2 * (full.loglik - restricted.loglik), 0.0)
 
 
@@ -159,8 +159,8 @@ def _restrict(problem: Problem, task: tuple[list[Estimate], base.Partition]) -> 
 def _replicate(problem: Problem, task: tuple[FrozenHMM, base.Partition, int, int]) -> float:
     null, partition, root, draw = task
     replica = problem.on(null.simulate_like(problem.data, generator(root, "merge", draw)))
-    full = _refitted(replica, [loosened(Estimate.of(null))])
-    return _statistic(full, _restrict(replica, ([Estimate.of(full.model)], partition)))
+    full = _refitted(replica, [loosened(definition_of(null).estimate)])
+    return _statistic(full, _restrict(replica, ([definition_of(full.model).estimate], partition)))
 
 
 def _sequential_p_value(statistic: float, restricted: Fit, root: int, workers: Workers) -> float:
@@ -229,7 +229,7 @@ def merge_test(
     """
     _check_fit(fit)
     groups = base.check_partition(partition, fit.n_states)
-    restricted = _restrict(solution_of(fit).problem, ([Estimate.of(fit.model)], groups))
+    restricted = _restrict(solution_of(fit).problem, ([definition_of(fit.model).estimate], groups))
     return _test(fit, restricted, bootstrap, root_seed(random_seed), Workers(n_jobs))
 
 
@@ -246,9 +246,9 @@ def _select(fit: Fit, alpha: float, bootstrap: int, root: int, workers: Workers)
     check_test_level(alpha, bootstrap, "bootstrap")
     partition, current, tests = [[k] for k in range(fit.n_states)], fit, []
     while len(partition) > 1:
-        starts = [Estimate.of(fit.model)]
+        starts = [definition_of(fit.model).estimate]
         if current is not fit:
-            starts.append(Estimate.of(current.model))
+            starts.append(definition_of(current.model).estimate)
         tasks = [(starts, candidate) for candidate in coarsenings(partition)]
         # The candidates have equal degrees of freedom, so the likeliest has the largest p-value.
         best = max(
@@ -292,7 +292,9 @@ def run(study: Study, start: str = "bic", alpha: float = 0.05, bootstrap: int = 
         "regimes, each of which may be a mixture"
     )
     if not solution_of(fit).structure.starts("stationary") or fit.prior is not None:
-        fit = _refitted(Problem(fit.data, fit.model.emission), [loosened(Estimate.of(fit.model))])
+        fit = _refitted(
+            Problem(fit.data, fit.model.emission), [loosened(definition_of(fit.model).estimate)]
+        )
         note += ". It refitted them by maximum likelihood with a stationary start"
     result = _select(fit, alpha, bootstrap, study.root, study.workers)
     notes = (f"{note}: {result.partition}.", *(f"merge: {text}" for text in result.notes))

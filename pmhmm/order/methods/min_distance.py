@@ -9,11 +9,11 @@ from scipy.optimize import minimize
 
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
+from pmhmm.engine.coordinates import Coordinates
 from pmhmm.estimation.result import Fit, NestedFits, solution_of
 from pmhmm.estimation.starts import loosened, plain_starts
-from pmhmm.model.coordinates import Coordinates
+from pmhmm.inference.frozen import FrozenHMM
 from pmhmm.model.description import Description
-from pmhmm.model.frozen import FrozenHMM
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Structure
 from pmhmm.order.study import (

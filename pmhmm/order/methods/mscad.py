@@ -17,8 +17,8 @@ from pmhmm.emissions.counts import poisson_logpmf
 from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.multistart import SearchOptions, bounded_loglik
 from pmhmm.estimation.result import Fit, NestedFits, solution_of
+from pmhmm.inference.frozen import FrozenHMM
 from pmhmm.model.description import Description
-from pmhmm.model.frozen import FrozenHMM
 from pmhmm.model.problem import Problem
 from pmhmm.order.study import DoesNotApply, Outcome, RejectedByData, Study, StudySettings
 from pmhmm.support.display import Block, Result, note_blocks, states_in_words
@@ -276,8 +276,6 @@ def tied_fit(study: Study, n_states: int) -> tuple[Fit, list[str]]:
             )
     return fit, ["MSCAD gives all normal states one variance, which these data do not reject."]
 
-
-# MSCAD: order by fusing the atoms of an overfitted mixture (McGillivray 2012, 3.5).
 
 CRITERIA = ("balanced", "aic", "bic", "cv")
 _DEFAULT_CRITERION = {"scaled": "balanced", "thesis": "cv"}

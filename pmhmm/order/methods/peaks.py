@@ -12,17 +12,17 @@ from scipy import stats
 
 from pmhmm.chains.base import lump
 from pmhmm.data.observations import Data, Observations
-from pmhmm.emissions import Autoregressive, Mixture, Rounded
+from pmhmm.emissions import Autoregressive, Mixture
 from pmhmm.emissions.family import Family
+from pmhmm.emissions.relatives import beneath, is_rounded
 from pmhmm.emissions.streams import Emission
-from pmhmm.emissions.wrapper import layer
 from pmhmm.estimation.multistart import SearchOptions, maximise_from
 from pmhmm.estimation.result import Fit, fit_of, solution_of
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
 from pmhmm.order.descriptive import waves
-from pmhmm.order.explanations.base import Stream, beneath, streams_of
+from pmhmm.order.explanations.base import Stream, streams_of
 from pmhmm.order.explanations.shape import has_free_shape
 from pmhmm.order.explanations.ties import COARSE, has_common_value
 from pmhmm.order.methods.valleys import RARE, Group, Pair, Series, grouped, join_states
@@ -80,7 +80,7 @@ def without_ties(problem: Problem, rng: np.random.Generator) -> Array | None:
     values, at = problem.data.values.copy(), 0
     for stream in streams_of(problem):
         width = stream.response.cells.shape[1]
-        if has_free_shape(stream) and not layer(stream.family, Rounded):
+        if has_free_shape(stream) and not is_rounded(stream.family):
             for column in values.T[at : at + width]:
                 continuous = ~np.isnan(column) & ~np.isin(column, stream.family.atoms())
                 tied = column[continuous]

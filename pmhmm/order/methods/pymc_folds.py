@@ -23,10 +23,8 @@ _REST = "it scores the HMM's steps alone. The rest of the model is fitted whole 
 
 def _replaces_start(pymc_model: ScaledModel, fold: Fold) -> bool:
     """As for a built-in model, a start that follows a covariate is kept."""
-    model_graph, initial = (
-        pymc_model.model_graph,
-        pymc_model.compiled.read(pymc_model.preconditioner.generic).trellis.initial,
-    )
+    model_graph = pymc_model.model_graph
+    initial = pymc_model.compiled.read(pymc_model.preconditioner.generic).trellis.initial
     few = len(model_graph.data.lengths) < FEW_SEQUENCES or fold.unit == "odd-even"
     return model_graph.starts_freely and few and not np.ptp(initial, axis=0).any()
 

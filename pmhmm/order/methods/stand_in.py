@@ -134,8 +134,6 @@ def run_peaks(study: Study | PyMCStudy) -> Outcome:
         return peaks.run(study)
     if _is_outdone(study):
         raise RejectedByData(f"{_BETTER}, so a valley might be one that it explains.")
-    outcome, notes = (
-        peaks.run(study.stand_in),
-        (f"The peaks are those of {_in_words(study.stand_in)}.",),
-    )
+    outcome = peaks.run(study.stand_in)
+    notes = (f"The peaks are those of {_in_words(study.stand_in)}.",)
     return replace(outcome, detail=replace(outcome.detail, notes=notes), notes=notes, model=None)

@@ -14,7 +14,7 @@ import scipy  # which loads the slow `signal` on first use
 from scipy.special import gammaln
 
 from pmhmm.data.observations import Observations
-from pmhmm.model.residuals import path_residuals
+from pmhmm.inference.residuals import path_residuals
 from pmhmm.order.descriptive import waves
 from pmhmm.order.explanations.base import FitView
 from pmhmm.support.types import Array

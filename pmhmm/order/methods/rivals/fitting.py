@@ -8,11 +8,11 @@ import numpy as np
 from pmhmm.estimation import starts
 from pmhmm.estimation.multistart import BuiltInMultistart, Maximum, SearchOptions, maximise_from
 from pmhmm.estimation.nested import in_order
+from pmhmm.estimation.refitting import Solution
 from pmhmm.estimation.starts import Initialisers, further_starts
 from pmhmm.model.description import Description
 from pmhmm.model.lags import memory_of
 from pmhmm.model.problem import Problem
-from pmhmm.model.random_effects import Integral
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.order.explanations import RIVALS
 from pmhmm.order.explanations.base import Explanation, Proposal, Rival, Variant, WarmStart
@@ -153,10 +153,8 @@ def sorted_with_loglik(problem: Problem, found: Maximum) -> tuple[Maximum, float
     """With its states in order, and its log-likelihood."""
     structure, loglik = found.structure, found.objective
     estimate = in_order(problem, structure, found.estimate)
-    if problem.prior is not None and structure.intercepts:
-        loglik = Integral(problem, structure, estimate).loglik
-    elif problem.prior is not None:
-        loglik = problem.trellis(estimate).loglik()
+    if problem.prior is not None:
+        loglik = Solution(problem, structure, estimate).loglik()
     return found._replace(estimate=estimate, best_degenerate=None), loglik
 
 

@@ -11,7 +11,7 @@ from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.pymc_model.result import ModelFit
 from pmhmm.estimation.result import Fit, fit_of, solution_of
-from pmhmm.model.residuals import pseudo_residuals
+from pmhmm.inference.residuals import pseudo_residuals
 from pmhmm.order.explanations import RIVALS
 from pmhmm.order.explanations.base import Candidate, Explanation
 from pmhmm.order.explanations.level import Season, Trend
@@ -226,10 +226,8 @@ def on_drift(winner: Candidate) -> list[str]:
 
 def on_objections(stepwise: StepwiseSearch, winner: Candidate) -> list[str]:
     """An objection is a judgement, so a better score that it overrules must be shown."""
-    notes, whole = (
-        [],
-        (candidate for candidate in stepwise.ranked if not candidate.found.degenerate),
-    )
+    notes = []
+    whole = (candidate for candidate in stepwise.ranked if not candidate.found.degenerate)
     best = min(whole, key=stepwise.scores.__getitem__, default=winner)
     if why := stepwise.objections[winner]:
         notes.append(f"No explanation with {states_in_words(winner.order)} is sound: {why}.")
@@ -280,10 +278,8 @@ def stepwise_search(study: Study) -> StepwiseSearch:
 
 def _table(stepwise: StepwiseSearch) -> pd.DataFrame:
     chances = dict(zip(stepwise.fitted, Margins.of(stepwise).probabilities(), strict=True))
-    candidates, gains = (
-        stepwise.ranked,
-        {candidate: continuum.gain for candidate, continuum in stepwise.continua.items()},
-    )
+    candidates = stepwise.ranked
+    gains = {candidate: continuum.gain for candidate, continuum in stepwise.continua.items()}
     table = pd.DataFrame(
         {
             "n_states": [candidate.order for candidate in candidates],

@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmhmm.chains.base import sojourn_times
-from pmhmm.emissions import Rounded
-from pmhmm.emissions.wrapper import layer
+from pmhmm.emissions.relatives import is_rounded
 from pmhmm.model.problem import Problem
 from pmhmm.order.descriptive import Visits
 from pmhmm.order.explanations import RIVALS
@@ -127,11 +126,9 @@ class ScoreTerms(NamedTuple):
 
     @classmethod
     def of(cls, candidate: Candidate, given: Problem, loglik: float) -> "ScoreTerms":
-        structure, rivals, known = (
-            candidate.found.structure,
-            candidate.explanation,
-            given.family.layout(),
-        )
+        structure = candidate.found.structure
+        rivals = candidate.explanation
+        known = given.family.layout()
         probabilities = structure.n_chain_params + sum(
             item.n_free(structure.pattern[name])
             for name, item in structure.family_layout.items()
@@ -202,7 +199,7 @@ def on_spread_values(candidate: Candidate, spread: Array | None) -> FitView:
     data, spread = candidate.problem.data, spread.copy()
     for i, stream in enumerate(candidate.streams):
         # An even grid and a point mass have rivals of their own.
-        if grid_of(stream) or layer(stream.family, Rounded) or stream.family.atoms():
+        if grid_of(stream) or is_rounded(stream.family) or stream.family.atoms():
             spread[:, i] = data.values[:, i]
     if np.array_equal(spread, data.values, equal_nan=True):
         return candidate
@@ -217,11 +214,9 @@ def on_spread_values(candidate: Candidate, spread: Array | None) -> FitView:
 def state_objection(candidate: Candidate, x: Array, peak: Array) -> str | None:
     """Why its states are not the series' own, given the features and the `peak` of each step."""
     seen = np.isfinite(x).any(axis=1)
-    x, path, sequence = (
-        x[seen],
-        candidate.weights[seen].argmax(axis=1),
-        candidate.problem.data.sequence[seen],
-    )
+    x = x[seen]
+    path = candidate.weights[seen].argmax(axis=1)
+    sequence = candidate.problem.data.sequence[seen]
     counts = np.zeros((candidate.order, peak.max() + 1))
     np.add.at(counts, (path, peak[seen]), 1)
     owner = counts.argmax(axis=1)

@@ -126,11 +126,9 @@ class StepwiseSearch(Ranking):
         return (candidate.warm_start,)
 
     def _neighbours(self, leader: Candidate) -> Iterator[Proposal]:
-        explanation, order, warm_starts = (
-            leader.explanation,
-            leader.order,
-            self._warm_starts(leader),
-        )
+        explanation = leader.explanation
+        order = leader.order
+        warm_starts = self._warm_starts(leader)
         for offer in (offer for kind in RIVALS if not kind.costly for offer in kind.offers(leader)):
             if isinstance(offer, Proposal):
                 if self.behind(leader) < _OUT_OF_REACH:  # it takes a state away

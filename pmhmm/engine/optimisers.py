@@ -1,5 +1,6 @@
 """EM and L-BFGS, each of which advances one run at a time."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -8,16 +9,16 @@ from pmhmm._compiled.kernels import em
 from pmhmm._compiled.kernels.calls import Plan
 from pmhmm._compiled.kernels.compiling import raise_pending
 from pmhmm._compiled.kernels.lbfgs import lbfgs
-from pmhmm.model.coordinates import Coordinates
-from pmhmm.model.objective import (
+from pmhmm.engine.coordinates import Coordinates
+from pmhmm.engine.objective import (
     CELLS_A_CALL,
     CompiledHMM,
     CompiledObjective,
     Objective,
     PythonObjective,
 )
+from pmhmm.engine.random_effects import IntegratedDensity
 from pmhmm.model.problem import Problem
-from pmhmm.model.random_effects import IntegratedDensity
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.layout import COVARIANCES, as_rows
 from pmhmm.support.types import Array
@@ -110,6 +111,22 @@ def coordinates_without(
     return Coordinates(problem, structure, template, dict.fromkeys(names, np.array(True)))
 
 
+def climb(
+    objective: Objective,
+    x: Array,
+    scales: Array,
+    max_steps: int,
+    tolerance: float,
+    limits: Sequence[Array] | Array | None = None,
+) -> tuple[float, int, int]:
+    """Move `x` uphill by L-BFGS, and learn its `scales`. Return the value, steps and status."""
+    far = np.full(len(x), np.inf)
+    lower, upper = (-far, far) if limits is None else limits
+    result = lbfgs(x, *objective.plan, lower, upper, scales, max_steps, float(tolerance))
+    raise_pending()
+    return result
+
+
 def advance_lbfgs(
     density: Objective,
     run: Run,
@@ -122,8 +139,7 @@ def advance_lbfgs(
     stretch = max(CELLS_A_CALL // (8 * density.cells), 20)
     while True:
         most = min(max_steps - steps, stretch)
-        value, taken, status = lbfgs(x, *density.plan, *limits, scales, most, float(tolerance))
-        raise_pending()
+        value, taken, status = climb(density, x, scales, most, tolerance, limits)
         steps += taken
         if status != em.RUNNING or steps >= max_steps:
             status = status if x.size or status == em.FAILED else em.CONVERGED
@@ -183,19 +199,16 @@ class IntegratedLBFGS:
         density, (lower, upper) = IntegratedDensity(self.engine, coordinates), coordinates.limits
         x = np.clip(coordinates.unconstrain(run.point[None])[0], lower, upper)
         scales, smooth = _scales(run, problem, len(x)), PythonObjective(density, x)
-        value, steps, status = (
-            density.adapt(x, run.point[density.offsets.at][None], thorough=True),
-            0,
-            em.RUNNING,
-        )
+        value = density.adapt(x, run.point[density.offsets.at][None], thorough=True)
+        steps = 0
+        status = em.RUNNING
         if not np.isfinite(value):
             return run._replace(objective=-np.inf, status=em.FAILED)
         enough, level = max(tolerance, _LEAST_GAIN), 0
         while status == em.RUNNING and steps < max_steps:
             box = np.maximum(lower, x - _REACH), np.minimum(upper, x + _REACH)
             most, before = min(max_steps - steps, _STEPS_PER_RULE), value
-            promised, taken, _ = lbfgs(x, *smooth.plan, *box, scales, most, 10 * enough)
-            raise_pending()
+            promised, taken, _ = climb(smooth, x, scales, most, 10 * enough, box)
             settled, steps = promised - before < enough, steps + max(taken, 1)
             value = density.adapt(x, density.moved(density.modes.centre, x)[0], settled, level)
             # New nodes take back a gain that was only the old ones' error.

@@ -27,8 +27,9 @@ from pmhmm._compiled.tracing.graph import (
     total,
 )
 from pmhmm._compiled.tracing.program import SEEN, Program, costly, program
-from pmhmm.emissions.family import CompiledFamily, Workspace
 from pmhmm.emissions.response import Response
+from pmhmm.emissions.univariate import Terms
+from pmhmm.engine.workspace import CompiledFamily, Workspace
 from pmhmm.parameters.layout import LINKS
 from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Params
@@ -37,28 +38,6 @@ from pmhmm.support.types import Array, Hyper, Params
 
 Y, EXPOSURE = data_input("y"), data_input("exposure")
 MASS = total(1.0)
-
-
-class Terms(NamedTuple):
-    """What a closed-form M-step may use. `hyper` is None for maximum likelihood.
-
-    For each parameter, `free` is 1 unless it is fixed, and `counted` is a state's share of its
-    prior, which is less than 1 if it is tied.
-    """
-
-    y: Any
-    exposure: Any
-    p: dict[str, Any]
-    free: dict[str, Any]
-    counted: dict[str, Any]
-    hyper: Hyper | None
-
-
-class Ratio(NamedTuple):
-    """An estimate, or for a standard deviation its square. A tied one pools both over states."""
-
-    top: Any
-    bottom: Any
 
 
 class Formulas(NamedTuple):
@@ -84,7 +63,7 @@ def _trace(
         laws = {} if hyper is None else family.priors(hyper, p)
         prior = sum(np.where(counted[n] > 0, counted[n] * laws[n].logpdf(p[n]), 0.0) for n in laws)
     except Exception as error:  # the formulas are the user's, and then run in NumPy instead
-        logging.getLogger("pmhmm").info("The %s family is not compiled: %r", family.name, error)
+        logging.getLogger("pmhmm").info("The %s family is not compiled: %r", family.title, error)
         return None
     ratios = family.closed_form(terms)
     flat = ratios and tuple(as_node(ratios[name][i]) for i in range(2) for name in names)
@@ -202,10 +181,8 @@ class NumericalDensity:
 
     def __init__(self, family: Any, workspace: Workspace, inputs: Array, counted: Array) -> None:
         self.family, self.workspace, self.layout = family, workspace, family.layout()
-        self.padded_width, self.counted = (
-            inputs.shape[1],
-            dict(zip(self.layout, counted, strict=True)),
-        )
+        self.padded_width = inputs.shape[1]
+        self.counted = dict(zip(self.layout, counted, strict=True))
         self.p = dict(zip(self.layout, inputs[:, : workspace.n_states], strict=True))
         response = workspace.response
         self.steps: Any = np.flatnonzero(response.seen) if workspace.shifts else slice(-1)
@@ -434,7 +411,7 @@ def _agrees_with_numpy(family: Any, response: Response) -> bool:
     if (key := ("agrees", formulas.density)) not in response.derived:
         response.derived[key] = _compare(family, response, formulas)
         if not response.derived[key]:
-            logging.getLogger("pmhmm").info("The %s family differs when compiled.", family.name)
+            logging.getLogger("pmhmm").info("The %s family differs when compiled.", family.title)
     return bool(response.derived[key])
 
 
@@ -535,7 +512,7 @@ class CompiledUnivariate(CompiledFamily):
             step = bind(univariate.closed_step, **shared, mass=rows[0], tops=tops, bottoms=bottoms)
             return [*calls, step]
         if self.tied.any():
-            raise InputError(f"The {self.family.name} family cannot have a tied parameter.")
+            raise InputError(f"The {self.family.title} family cannot have a tied parameter.")
         calls, rows = self.evaluator.objective(2, self.weights)
         score, scores = self.evaluator.objective(0, self.weights)
         self.inputs[3 * n] = unit = float(workspace.response.scale)

@@ -2,23 +2,38 @@
 
 import dataclasses
 import functools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pmhmm._compiled.kernels import chains as kernels
+from pmhmm._compiled.kernels import rates, tables
+from pmhmm._compiled.kernels.blocks import Buffers, by_sequences, dense_pass
 from pmhmm._compiled.kernels.calls import Call, Plan, bind
 from pmhmm._compiled.kernels.chains import dirichlet
-from pmhmm._compiled.tracing.graph import ONE, Node, as_node, derivatives, state_input
+from pmhmm._compiled.kernels.forward_backward import blank_table
+from pmhmm._compiled.kernels.logspace import moves_of
+from pmhmm._compiled.kernels.sparse import class_pass, sparse_pass
+from pmhmm._compiled.kernels.stays import over_stays
+from pmhmm._compiled.kernels.trellis import columns_of
+from pmhmm._compiled.tracing.graph import ONE, Node, as_node, derivatives
 from pmhmm._compiled.tracing.program import Program, program
-from pmhmm._compiled.tracing.tensors import as_tensors
-from pmhmm.chains.base import Chain, start_of
+from pmhmm.chains import Classes, Phases, SemiMarkov
+from pmhmm.chains.base import Chain, start_of, with_start
+from pmhmm.chains.continuous import ContinuousTime
+from pmhmm.chains.traced import input_nodes, symbols, traced_cells
+from pmhmm.data.observations import Observations
 from pmhmm.parameters.laws import Dirichlet, Law
-from pmhmm.parameters.layout import LINKS, SHARES, Layout, size_of, views
-from pmhmm.support.types import Array, Params, Tensor
+from pmhmm.parameters.layout import LINKS, views
+from pmhmm.support.errors import check_hidden, check_size
+from pmhmm.support.types import Array
 
-# A chain's formulas as a graph, with the sparse Jacobian that the kernels read.
+
+class Calls(NamedTuple):
+    forward: list[Call]
+    backward: list[Call]
 
 
 class SparseJacobian(NamedTuple):
@@ -30,33 +45,6 @@ class SparseJacobian(NamedTuple):
     of_cell: Array
     of_value: Array
     where: Array
-
-
-@functools.lru_cache(256)
-def _inputs(size: int) -> Array:
-    nodes = np.empty(size, dtype=object)
-    for i in range(size):
-        nodes[i] = state_input(i)
-    nodes.flags.writeable = False
-    return nodes
-
-
-def symbols(layout: Layout, n_states: int) -> Params:
-    """The parameters as nodes."""
-    arrays = views(layout, n_states, _inputs(size_of(layout, n_states)))
-    return {name: value if value.ndim else value[()] for name, value in arrays.items()}
-
-
-def traced_cells(chain: Chain, p: Params, n_states: int) -> tuple[list[Node], list[Node]]:
-    """The cells of the matrices, and the extras."""
-    try:
-        matrices, extras = ([*map(as_node, np.ravel(cell))] for cell in chain.cells(p, n_states))
-        return matrices, extras
-    except (TypeError, AttributeError, ValueError) as error:
-        raise TypeError(
-            f"The {chain.name} chain's transition cannot be traced: {error} Build it from "
-            "arithmetic and NumPy's functions, and give dtype=object to a matrix that is filled in."
-        ) from error
 
 
 def traced_prior(law: Law, value: Any, counted: Array) -> Any:
@@ -74,7 +62,7 @@ def traced_prior(law: Law, value: Any, counted: Array) -> Any:
 @functools.lru_cache(256)
 def sparse_jacobian(cells: tuple[Node, ...], kinds: tuple[str, ...]) -> SparseJacobian:
     """`kinds` has the kind of each parameter's cell. A simplex's gradient is in its logarithm."""
-    inputs = list(_inputs(len(kinds)))
+    inputs = list(input_nodes(len(kinds)))
     links = (LINKS.get(kind, LINKS["positive"]) for kind in kinds)
     seeds = {node: link.slope(node) for node, link in zip(inputs, links, strict=True)}
     entries = [
@@ -92,36 +80,6 @@ def sparse_jacobian(cells: tuple[Node, ...], kinds: tuple[str, ...]) -> SparseJa
         program(results, lanes=1) if results else None,
         np.array([place[cell] for cell in cells], np.int64),
         *np.ascontiguousarray(table.reshape(-1, 3).T),
-    )
-
-
-def cell_tensors(
-    chain: Chain, variables: dict[str, Tensor], n_states: int
-) -> tuple[Tensor, Tensor]:
-    """The matrices and the extras."""
-    import pytensor.tensor as pt
-
-    p = symbols(chain.layout(n_states), n_states)
-    given = {
-        node: variables[name].ravel()[i]
-        for name, value in p.items()
-        for i, node in enumerate([value] if isinstance(value, Node) else value.ravel())
-    }
-    matrices, extras = traced_cells(chain, p, n_states)
-    cells = pt.stack([pt.cast(cell, "float64") for cell in as_tensors(matrices + extras, given)])
-    size = len(chain.state_of(n_states))
-    shape = len(matrices) // size**2, size, size
-    return cells[: len(matrices)].reshape(shape), cells[len(matrices) :]
-
-
-# A chain at work on a flat vector: its matrix and start, their pullback, and its M-step.
-
-
-def with_start(chain: Chain, n_states: int, initial: str | Array) -> Layout:
-    """The chain's parameters, and the start if that is free."""
-    start = {"initial": dataclasses.replace(SHARES, shape=(n_states,))}
-    return chain.layout(n_states) | (
-        start if isinstance(initial, str) and initial == "free" else {}
     )
 
 
@@ -246,14 +204,67 @@ class CompiledChain:
         return np.bincount(self.jacobian.of_value, moved, len(self.arguments["values"]))
 
 
-def fit_to_matrix(chain: Chain, transition: Array, values: Array, fixed: Array) -> None:
-    """Move `values` to where the chain's matrix is near `transition`."""
-    part = CompiledChain(
-        chain, len(transition), "uniform", values, np.zeros(len(values)), fixed, {}
-    )
-    forward, update, matrix = Plan(part.forward()), Plan(part.update()), part.buffers["transition"]
-    for _ in range(25):
-        forward()
-        possible = matrix > 0
-        part.buffers["d_transition"][...] = possible * transition / np.where(possible, matrix, 1)
-        update()
+def recursion(chain: Chain, buffers: Buffers, data: Observations, memory: int) -> Calls:
+    """From the `table`, the cells and the start to the log-likelihood and its gradients.
+
+    `buffers` has those arrays, as `CompiledChain.buffers` and `sparse_pass` name them.
+    """
+    match chain:
+        case SemiMarkov():
+            return Calls([by_sequences(over_stays, buffers | {"memory": memory})], [])
+        case ContinuousTime():
+            return _in_continuous_time(chain, buffers, data, memory)
+        case Classes():
+            return _over_classes(chain.n, buffers, data, memory)
+        case Phases():
+            return _over_phases(chain, buffers, data, memory)
+    return Calls([_markov(buffers, data, memory)], [])
+
+
+def _markov(buffers: Buffers, data: Observations, memory: int) -> Call:
+    if len(buffers["transition"]) in (1, len(data)) and not (memory or buffers["by_sequence"]):
+        return dense_pass(buffers)
+    moves = moves_of(buffers["initial"].shape[1], memory)
+    densities = blank_table(*buffers["table"].shape)
+    return by_sequences(sparse_pass, buffers | {"moves": moves, "densities": densities})
+
+
+def _in_continuous_time(
+    chain: ContinuousTime, buffers: Buffers, data: Observations, memory: int
+) -> Calls:
+    given, gradients = buffers["transition"], buffers["d_transition"]
+    steps, d_steps = np.zeros((2, len(data), *given.shape[1:]))
+    buffers = buffers | {"transition": steps, "d_transition": d_steps}
+    arrays = buffers | {"rates": given, "d_rates": gradients, "intervals": chain.intervals(data)}
+    forward = _markov(buffers, data, memory)
+    if not chain.exact:
+        return Calls([bind(rates.elapse, **arrays), forward], [bind(rates.elapse_back, **arrays)])
+    plain, d_plain = np.zeros((2, *steps.shape))
+    arrays |= chain.entries(data, given.shape[1]) | {"plain": plain, "d_plain": d_plain}
+    elapse = bind(rates.elapse, **arrays | {"transition": plain})
+    backward = bind(rates.enter_exactly_back, **arrays)
+    return Calls([elapse, bind(rates.enter_exactly, **arrays), forward], [backward])
+
+
+def _over_classes(n_classes: int, buffers: Buffers, data: Observations, memory: int) -> Calls:
+    n, n_starts = buffers["initial"].shape[1], n_classes if buffers["solved"] else 1
+    shape = n_classes + 2, data.lengths.max(), buffers["table"].shape[1]
+    check_size(1, math.prod(shape))
+    by_class = {"moves": moves_of(n, memory), "room": np.zeros(shape)}
+    for d in "", "d_":
+        by_class[f"{d}shares"] = buffers[f"{d}extras"].reshape(-1, n_classes)
+        by_class[f"{d}transition"] = buffers[f"{d}transition"].reshape(-1, n_classes, n, n)
+        by_class[f"{d}initial"] = buffers[f"{d}initial"].reshape(-1, n_starts, n)
+    return Calls([by_sequences(class_pass, buffers | by_class)], [])
+
+
+def _over_phases(chain: Phases, buffers: Buffers, data: Observations, memory: int) -> Calls:
+    n_hidden = buffers["transition"].shape[-1]
+    check_hidden(n_hidden, memory, len(data))
+    n_states = next(n for n in range(n_hidden + 1) if len(chain.state_of(n)) == n_hidden)
+    columns = columns_of(chain.state_of(n_states), memory)
+    table, weights = blank_table(len(data), len(columns)), blank_table(len(data), len(columns))
+    widen = bind(tables.pick, source=buffers["table"], columns=columns, target=table)
+    forward = _markov(buffers | {"table": table, "weights": weights}, data, memory)
+    fold = bind(tables.fold, source=weights, columns=columns, target=buffers["weights"])
+    return Calls([widen, forward, fold], [])

@@ -9,9 +9,9 @@ from scipy.special import logsumexp
 
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.marginals import Marginal, Table
-from pmhmm.model.prediction import mixed_quantile
+from pmhmm.engine.random_effects import Integral
+from pmhmm.inference.prediction import mixed_quantile
 from pmhmm.model.problem import Problem
-from pmhmm.model.random_effects import Integral
 from pmhmm.model.structure import Estimate
 from pmhmm.support.tables import noted
 from pmhmm.support.types import Array

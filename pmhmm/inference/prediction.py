@@ -18,10 +18,10 @@ from pmhmm.data.times import as_times, is_dated, shown, time_level, times_after
 from pmhmm.emissions.family import Family, blank_data
 from pmhmm.emissions.marginals import Marginal, Table
 from pmhmm.emissions.response import Response
+from pmhmm.inference.simulation import Drawn, completed, growth
 from pmhmm.model.lags import lags_of
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression import BY_SEQUENCE
-from pmhmm.model.simulation import Drawn, completed, growth
 from pmhmm.model.structure import Estimate
 from pmhmm.parameters.layout import wrap_angle
 from pmhmm.support.display import Block, Result, joined, state_titles
@@ -167,10 +167,8 @@ class Future:
             blanks.append(blank)
             count += size
         horizons, lengths = (np.array([*map(len, arrays)]) for arrays in (aheads, places))
-        self.ahead, self.sequences = (
-            np.concatenate(aheads),
-            np.arange(len(lengths)).repeat(horizons),
-        )
+        self.ahead = np.concatenate(aheads)
+        self.sequences = np.arange(len(lengths)).repeat(horizons)
         self._reach = lengths - data.lengths[self.kept]
         self.steps = (lengths.cumsum() - self._reach - 1)[self.sequences] + self.ahead
         whole = self._joined(problem, blanks, used).placed(np.concatenate(places), lengths)
@@ -254,16 +252,12 @@ class Future:
         data, lagged = problem.data, lags_of(problem.family)
         if not lagged:
             return self._reach
-        n_lags, values, sizes = (
-            max(location.lags for location in lagged),
-            problem.response.whole,
-            [],
-        )
+        n_lags = max(location.lags for location in lagged)
+        values = problem.response.whole
+        sizes = []
         for name, sequence in zip(self.names, np.split(values, data.firsts[1:]), strict=True):
-            known, whose = (
-                np.ones(len(sequence), bool),
-                f" of sequence {name!r}" if data.groups else "",
-            )
+            known = np.ones(len(sequence), bool)
+            whose = f" of sequence {name!r}" if data.groups else ""
             for location in lagged:
                 gaps = np.isnan(location.of(sequence))
                 known &= ~gaps.any(axis=1) & location.heeded(sequence)
@@ -285,10 +279,8 @@ class Future:
     def explodes_at(self, estimate: Estimate) -> int | None:
         """The first step ahead by which the lags are expected to have grown too large."""
         for location in lags_of(self.problem.family):
-            rates, expected = (
-                growth(location, estimate),
-                np.nan_to_num(estimate.stationary, nan=1.0),
-            )
+            rates = growth(location, estimate)
+            expected = np.nan_to_num(estimate.stationary, nan=1.0)
             for step in range(int(self._reach.max()) if rates.max() > 1 else 0):
                 expected = expected @ estimate.transition * rates
                 if expected.sum() > _MOST_GROWTH:
@@ -333,21 +325,17 @@ class Gaps:
     def __init__(self, problem: Problem) -> None:
         rows = problem.data.row_numbers
         gaps = ~problem.response.cells.all(axis=1) & (rows >= 0)
-        self.problem, self.steps, self.rows = (
-            with_gaps_wanted(problem, gaps),
-            np.flatnonzero(gaps),
-            rows[gaps],
-        )
+        self.problem = with_gaps_wanted(problem, gaps)
+        self.steps = np.flatnonzero(gaps)
+        self.rows = rows[gaps]
 
     def labels(self) -> dict[str, Any]:
         return {"steps": self.rows, "sequences": None, "times": None}
 
     def draw(self, estimate: Estimate, count: int, rng: np.random.Generator) -> Paths:
         problem, trellis = self.problem, self.problem.trellis(estimate)
-        states, known = (
-            trellis.sample(count, rng)[:, self.steps],
-            problem.response.values[self.steps],
-        )
+        states = trellis.sample(count, rng)[:, self.steps]
+        known = problem.response.values[self.steps]
         drawn = completed(problem, estimate, self.steps, known, states, rng)
         return Paths(trellis.smoothed()[self.steps], states, drawn)
 

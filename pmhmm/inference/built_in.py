@@ -10,7 +10,8 @@ import pandas as pd
 from pmhmm._compiled.kernels.trellis import Trellis
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.marginals import Table
-from pmhmm.model.base import (
+from pmhmm.engine.random_effects import Integral
+from pmhmm.inference.base import (
     OF_ANY_CHAIN,
     Column,
     Curves,
@@ -18,12 +19,11 @@ from pmhmm.model.base import (
     Model,
     count_of,
 )
-from pmhmm.model.prediction import ForecastInputs, Future, with_gaps_wanted
+from pmhmm.inference.prediction import ForecastInputs, Future, with_gaps_wanted
+from pmhmm.inference.residuals import pseudo_residuals
+from pmhmm.inference.simulation import completed, replica
 from pmhmm.model.problem import Problem
-from pmhmm.model.random_effects import Integral
 from pmhmm.model.regression import Regression
-from pmhmm.model.residuals import pseudo_residuals
-from pmhmm.model.simulation import completed, replica
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.layout import Quantity, flattened
 from pmhmm.support.errors import MAX_CELLS, check_count

@@ -13,7 +13,7 @@ import pandas as pd
 
 from pmhmm._compiled.kernels.trellis import Trellis
 from pmhmm.data.observations import Observations
-from pmhmm.model.prediction import ForecastInputs, Prediction
+from pmhmm.inference.prediction import ForecastInputs, Prediction
 from pmhmm.parameters.layout import Quantity
 from pmhmm.support.types import Array, Params
 

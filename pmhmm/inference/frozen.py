@@ -1,7 +1,6 @@
 """A hidden Markov model whose parameters are known."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,20 +10,19 @@ from numpy.typing import ArrayLike
 from pmhmm._compiled.kernels.trellis import Trellis
 from pmhmm.chains import base
 from pmhmm.chains.base import Chain, Process, as_chain, check_probabilities, without_diagonal
-from pmhmm.chains.markov import Markov
 from pmhmm.data.grid import Timeline, on_grid
 from pmhmm.data.observations import Data, Observations, as_observations
 from pmhmm.emissions.family import Family, blank_data
 from pmhmm.emissions.streams import Emission, as_family
-from pmhmm.model import simulation
+from pmhmm.engine.random_effects import Integral
+from pmhmm.inference import simulation
+from pmhmm.inference.one_step import OneStep, on_rows
+from pmhmm.inference.prediction import ForecastInputs, Future, Gaps, Prediction, Scenarios, predict
+from pmhmm.inference.residuals import is_given_all, pseudo_residuals
 from pmhmm.model.description import check_lags
 from pmhmm.model.lags import lags_of, memory_of
-from pmhmm.model.one_step import OneStep, on_rows
-from pmhmm.model.prediction import ForecastInputs, Future, Gaps, Prediction, Scenarios, predict
 from pmhmm.model.problem import Problem, check_codes
-from pmhmm.model.random_effects import Integral
-from pmhmm.model.regression import Effects, Regression, active
-from pmhmm.model.residuals import is_given_all, pseudo_residuals
+from pmhmm.model.regression import Regression, active
 from pmhmm.model.structure import Estimate, parameter_tables
 from pmhmm.parameters.layout import STATE_DIMS, Layout
 from pmhmm.support.display import (
@@ -88,7 +86,6 @@ def checked_chain(chain: Chain, given: Any) -> tuple[Array, Params]:
     return chain.matrix(chain_params, n_states), chain_params
 
 
-_NO_TIMES = Timeline()
 _INTERCEPTS = 300  # draws of them behind a prediction
 
 
@@ -128,7 +125,36 @@ class ParameterDraws(NamedTuple):
         return scenarios
 
 
-@dataclass(frozen=True, init=False, eq=False, repr=False)
+class Definition(NamedTuple):
+    """All that a `FrozenHMM` is. Its `draws` are None if the parameters count as known.
+
+    A fit gives a function in their place, since most models never need them.
+    """
+
+    family: Family
+    estimate: Estimate
+    regressions: tuple[Regression, ...] = ()
+    timeline: Timeline = Timeline()
+    draws: ParameterDraws | Callable[[], ParameterDraws | None] | None = None
+
+    @classmethod
+    def of(cls, problem: Problem, estimate: Estimate) -> "Definition":
+        regressions = active(problem.regressions, len(estimate.initial))
+        timeline = Timeline.of(problem.data, problem.response.whole)
+        return cls(problem.family, estimate, regressions, timeline)
+
+    @property
+    def formulas(self) -> list[str]:
+        return [text for each in self.regressions for text in each.design.formula.texts]
+
+    def with_draws(self) -> "Definition":
+        return self._replace(draws=self.draws()) if callable(self.draws) else self
+
+
+def _read_only(params: Params) -> Params:
+    return {name: read_only(value) for name, value in params.items()}
+
+
 class FrozenHMM(Result):
     """A hidden Markov model with given parameters. Its states keep the order given.
 
@@ -158,18 +184,6 @@ class FrozenHMM(Result):
     [0, 0, 0, 0, 1, 1]
     """
 
-    transition: Array
-    emission: Family
-    params: Mapping[str, Array]
-    initial: Array
-    _regressions: tuple[Regression, ...] = ()
-    _effects: Effects | None = None
-    _process: Process | None = None
-    _chain_params: Mapping[str, Array] | None = None
-    _timeline: Timeline = _NO_TIMES
-    # A fit gives a function, since most models never need these.
-    _draws: ParameterDraws | Callable[[], ParameterDraws | None] | None = None
-
     def __init__(
         self,
         transition: Any,
@@ -189,28 +203,56 @@ class FrozenHMM(Result):
                 raise InputError(base.REDUCIBLE)
             start = base.start_of(matrix, start)
         family, estimated = as_family(emission).bind_params(params)
-        self.__dict__.update(
-            transition=read_only(matrix),
-            emission=family,
-            params=FrozenDict(checked_params(family, estimated, n_states)),
-            initial=read_only(start),
-        )
+        params = checked_params(family, estimated, n_states)
         check_lags(chain, family)
-        set_process(self, None if chain.is_matrix else Process(chain, settles), chain_params)
+        process = None if chain.is_matrix else Process(chain, settles)
+        self._define(
+            Definition(family, Estimate(matrix, start, params, chain_params, None, process))
+        )
 
-    def __getstate__(self) -> dict[str, Any]:
+    def _define(self, definition: Definition) -> None:
+        transition, initial, params, chain, effects, process = definition.estimate
+        chain = _read_only(chain) if process and chain else None
+        estimate = Estimate(
+            read_only(transition), read_only(initial), _read_only(params), chain, effects, process
+        )
+        self._definition, self._estimate = definition._replace(estimate=estimate), estimate
+
+    def __getstate__(self) -> Definition:
         """With the draws themselves, for the function that makes them holds the fitted data."""
-        return vars(self) | {"_draws": draws_of(self)}
+        return self._definition.with_draws()
+
+    __setstate__ = _define
+
+    @property
+    def transition(self) -> Array:
+        """The transition matrix, (K, K). For a chain that is more than that, it is a summary."""
+        return self._estimate.transition
+
+    @property
+    def emission(self) -> Family:
+        """The family."""
+        return self._definition.family
+
+    @property
+    def params(self) -> Mapping[str, Array]:
+        """The family's parameters."""
+        return FrozenDict(self._estimate.params)
+
+    @property
+    def initial(self) -> Array:
+        """The distribution of the first state."""
+        return self._estimate.initial
 
     @property
     def chain(self) -> Chain:
         """Any chain that its matrix describes is a Markov chain here."""
-        return self._process.chain if self._process else Markov()
+        return self._estimate.chain_kind
 
     @property
     def chain_params(self) -> Mapping[str, Array]:
         """The chain's own parameters, such as its rates."""
-        return self._chain_params or FrozenDict({"transition": self.transition})
+        return FrozenDict(self._estimate.chain or {"transition": self.transition})
 
     @property
     def n_states(self) -> int:
@@ -220,12 +262,12 @@ class FrozenHMM(Result):
     @property
     def stationary(self) -> Array:
         """The long-run share of each state. NaN if it depends on the start."""
-        return Estimate.of(self).stationary
+        return self._estimate.stationary
 
     @property
     def sojourn_times(self) -> Array:
         """The mean length of a visit to each state: in steps, or for rates in units of time."""
-        return Estimate.of(self).sojourn_times
+        return self._estimate.sojourn_times
 
     def _problem(self, y: Data) -> Problem:
         names = self.emission.column_names()
@@ -234,34 +276,37 @@ class FrozenHMM(Result):
         data = as_observations(y, names is not None)
         if not data.settled:
             check_codes(data, self.emission)
-        clock, has_memory = self._timeline.clock, self.n_states > 1 or lags_of(self.emission)
+        clock = self._definition.timeline.clock
+        has_memory = self.n_states > 1 or lags_of(self.emission)
         if self.chain.in_steps and (data.clock or not data.settled) and (clock or has_memory):
             data = on_grid(data, clock)
-        if self._timeline.origins is not None:
-            data = self._timeline.numbered(data, self.emission.prepare(data).whole)
+        if self._definition.timeline.origins is not None:
+            data = self._definition.timeline.numbered(data, self.emission.prepare(data).whole)
         check_hidden(check_size(self.n_states, len(data)), memory_of(self.emission), len(data))
-        return Problem(data, self.emission, regressions=self._regressions)
+        return Problem(data, self.emission, regressions=self._definition.regressions)
 
     def _integral(self, problem: Problem, estimate: Estimate | None = None) -> Integral | None:
-        if not any(any(regression.intercepts(self.n_states)) for regression in self._regressions):
+        *_, effects, process = self._estimate
+        regressions = self._definition.regressions
+        sds = [
+            each.sd for regression in regressions for each in regression.intercepts(self.n_states)
+        ]
+        if not (sds and effects):
             return None
         chain, chain_params = self.chain, dict(self.chain_params)
         fixed = {chain.moves: np.where(chain_params[chain.moves] == 0, 0.0, np.nan)}
-        for regression in self._regressions:
-            for sd, _, _ in regression.intercepts(self.n_states):
-                fixed[sd] = np.where(effects_of(self)[1][sd] == 0, 0.0, np.nan)
-        start = "stationary" if self._process and self._process.stationary else self.initial
+        fixed |= {sd: np.where(effects.values[sd] == 0, 0.0, np.nan) for sd in sds}
+        start = "stationary" if process and process.stationary else self.initial
         structure = problem.structure(self.n_states, chain, start, fixed)
-        return Integral(
-            problem, structure, estimate or Estimate.of(self)._replace(chain=chain_params)
-        )
+        return Integral(problem, structure, estimate or self._estimate._replace(chain=chain_params))
 
     def _scenarios(self, problem: Problem, rng: np.random.Generator, vary: bool) -> Scenarios:
         """With draws of any random intercepts and, if they are to `vary`, of the parameters."""
-        scenarios = [Estimate.of(self)._replace(chain=dict(self.chain_params))]
+        scenarios = [self._estimate._replace(chain=dict(self.chain_params))]
         if vary:
-            draws = draws_of(self)
-            scenarios = draws.around(scenarios[0]) if draws else []
+            self._definition = self._definition.with_draws()
+            draws = self._definition.draws
+            scenarios = draws.around(scenarios[0]) if isinstance(draws, ParameterDraws) else []
         count, drawn = -(-_INTERCEPTS // max(len(scenarios), 1)), []
         for estimate in scenarios:
             integral = self._integral(problem, estimate)
@@ -277,7 +322,7 @@ class FrozenHMM(Result):
         problem = self._problem(y)
         if integral := self._integral(problem):
             return integral.loglik
-        trellis = problem.trellis(Estimate.of(self))
+        trellis = problem.trellis(self._estimate)
         # Exactly 0, not rounding error, when there is nothing to explain.
         return trellis.loglik() if problem.n_obs or trellis.log_emission.any() else 0.0
 
@@ -286,14 +331,14 @@ class FrozenHMM(Result):
         problem = self._problem(y)
         if integral := self._integral(problem):
             return problem.data.wrap(integral.filtered())
-        trellis = problem.trellis(Estimate.of(self))
+        trellis = problem.trellis(self._estimate)
         return problem.data.wrap(trellis.by_state(np.exp(trellis.log_filtered())))
 
     def smooth(self, y: Data) -> PerStep:
         """State probabilities given all steps, shape (T, K)."""
         problem = self._problem(y)
         integral = self._integral(problem)
-        return problem.data.wrap((integral or problem.trellis(Estimate.of(self))).smoothed())
+        return problem.data.wrap((integral or problem.trellis(self._estimate)).smoothed())
 
     def viterbi(self, y: Data) -> PerStep:
         """The most probable path of states, shape (T,). With classes, jointly with the class."""
@@ -331,10 +376,8 @@ class FrozenHMM(Result):
         `covariates` and `times` have a row for each step. Lags begin from their long run.
         """
         check_size(self.n_states, check_count(n_steps, "n_steps", most=MAX_CELLS))
-        blank, wanted = (
-            blank_data(self.emission, n_steps, exposure, covariates),
-            np.ones(n_steps, bool),
-        )
+        blank = blank_data(self.emission, n_steps, exposure, covariates)
+        wanted = np.ones(n_steps, bool)
         if times is not None and self.chain.in_steps and self.n_states > 1:
             raise InputError(f"The {self.chain.name} chain goes by steps, and takes no times.")
         if times is not None:
@@ -344,9 +387,11 @@ class FrozenHMM(Result):
             blank = blank.changed(times=timed.times)
         elif not self.chain.in_steps:
             blank = blank.changed(times=self.chain.unit * np.arange(n_steps))
-        problem = Problem(blank, self.emission, regressions=self._regressions, wanted=wanted)
+        problem = Problem(
+            blank, self.emission, regressions=self._definition.regressions, wanted=wanted
+        )
         values, states = simulation.series(
-            problem, Estimate.of(self), np.random.default_rng(random_seed)
+            problem, self._estimate, np.random.default_rng(random_seed)
         )
         return self.emission.decode(values), states
 
@@ -357,7 +402,7 @@ class FrozenHMM(Result):
         """
         self.chain.check_replicable()
         problem, rng = self._problem(y), np.random.default_rng(random_seed)
-        estimate, data = simulation.with_new_offsets(Estimate.of(self), problem, rng), problem.data
+        estimate, data = simulation.with_new_offsets(self._estimate, problem, rng), problem.data
         states = problem.chain_alone(estimate).simulate(rng)
         new = self.emission.encode(simulation.replica(problem, estimate, states, rng), data)
         if data.known_states is None:
@@ -390,7 +435,7 @@ class FrozenHMM(Result):
             check_size(self.n_states, check_count(steps, "steps", most=MAX_CELLS) * max(draws, 1))
         future = Future(self._problem(y), ForecastInputs(steps, exposure, covariates, times), chain)
         check_size(self.n_states, len(future.steps) * max(draws, 1))
-        future.check_bounded(Estimate.of(self))
+        future.check_bounded(self._estimate)
         plausible = self._scenarios(future.problem, rng, vary=True)
         plausible = [draw for draw in plausible if not future.explodes_at(draw)]
         return predict(
@@ -431,84 +476,35 @@ class FrozenHMM(Result):
         return model_blocks(self, None)
 
 
+def definition_of(model: FrozenHMM) -> Definition:
+    return model._definition
+
+
+def frozen(definition: Definition) -> FrozenHMM:
+    """A model of values that need no checks, such as a fit's or a file's."""
+    model = object.__new__(FrozenHMM)
+    model._define(definition)
+    return model
+
+
 def model_blocks(model: FrozenHMM, state_names: Sequence[str] | None) -> list[Block]:
     states = states_in_words(model.n_states)
     title = f"Hidden Markov model: {states}, {model.emission.title} emissions"
-    if model._process:
+    if not model.chain.is_matrix:
         title += f", {model.chain.name} chain"
-    if formulas := "; ".join(formulas_of(model)):
+    if formulas := "; ".join(model._definition.formulas):
         title += f", with {formulas}. At the average covariates:"
-    return [title, *parameter_tables(Estimate.of(model), model.emission, state_names)]
+    return [title, *parameter_tables(model._estimate, model.emission, state_names)]
 
 
 def one_step_of(model: FrozenHMM, y: Data, steps: Array | None = None) -> OneStep:
     problem = model._problem(y)
     steps = np.arange(len(problem.data)) if steps is None else steps
-    return OneStep.of(problem, Estimate.of(model), model._integral(problem), steps)
-
-
-def process_of(model: FrozenHMM) -> Process | None:
-    return model._process
-
-
-def set_process(model: FrozenHMM, process: Process | None, values: Params | None) -> FrozenHMM:
-    """For a model that has just been made."""
-    if process and values:
-        frozen_values = {name: read_only(value) for name, value in values.items()}
-        vars(model).update(_process=process, _chain_params=FrozenDict(frozen_values))
-    return model
-
-
-def effects_of(model: FrozenHMM) -> tuple[tuple[Regression, ...], Params]:
-    return model._regressions, model._effects.values if model._effects else {}
-
-
-def set_effects(model: FrozenHMM, regressions: tuple[Regression, ...], values: Params) -> FrozenHMM:
-    """For a model that has just been made."""
-    if kept := active(regressions, model.n_states):
-        layout = {
-            name: item for each in kept for name, item in each.layout(model.n_states, 1).items()
-        }
-        vars(model).update(_regressions=kept, _effects=Effects(values, layout))
-    return model
-
-
-def timeline_of(model: FrozenHMM) -> Timeline:
-    return model._timeline
-
-
-def draws_of(model: FrozenHMM) -> ParameterDraws | None:
-    """None if the parameters count as known."""
-    if callable(model._draws):
-        vars(model)["_draws"] = model._draws()
-    return vars(model).get("_draws")
-
-
-def set_fitted(model: FrozenHMM, timeline: Timeline, draws: Any = None) -> FrozenHMM:
-    """For a model that has just been made."""
-    vars(model).update(_timeline=timeline, _draws=draws)
-    return model
-
-
-def frozen(problem: Problem, estimate: Estimate) -> FrozenHMM:
-    model = FrozenHMM(estimate.transition, problem.family, estimate.params, estimate.initial)
-    set_fitted(model, Timeline.of(problem.data, problem.response.whole))
-    set_process(model, estimate.process, estimate.chain)
-    return set_effects(
-        model, problem.regressions, estimate.effects.values if estimate.effects else {}
-    )
-
-
-def is_plain(model: FrozenHMM) -> bool:
-    return not (model._regressions or lags_of(model.emission) or model._process)
-
-
-def formulas_of(model: FrozenHMM) -> list[str]:
-    return [text for each in model._regressions for text in each.design.formula.texts]
+    return OneStep.of(problem, model._estimate, model._integral(problem), steps)
 
 
 def reading(model: FrozenHMM, y: Data) -> tuple[Problem, Estimate]:
     """The model on some data, with the likeliest random intercepts of their sequences."""
     problem = model._problem(y)
     integral = model._integral(problem)
-    return problem, integral.likeliest if integral else Estimate.of(model)
+    return problem, integral.likeliest if integral else model._estimate

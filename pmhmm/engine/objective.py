@@ -1,6 +1,6 @@
 """A built-in model's log density and gradient, as compiled calls."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,111 +12,41 @@ from pmhmm._compiled.kernels.compiling import raise_pending
 from pmhmm._compiled.kernels.coordinates import at_each, value_and_gradient
 from pmhmm._compiled.kernels.forward_backward import blank_table
 from pmhmm._compiled.kernels.trellis import contiguous
-from pmhmm._compiled.tracing.graph import ZERO, Node, as_node
-from pmhmm.chains.base import Calls
-from pmhmm.chains.part import CompiledChain, sparse_jacobian, symbols
-from pmhmm.emissions.family import CompiledFamily, Trait, Workspace
-from pmhmm.model.coordinates import Coordinates
-from pmhmm.model.predictors import LinearPredictors
+from pmhmm.engine.chains import Calls, CompiledChain, recursion, sparse_jacobian
+from pmhmm.engine.coordinates import Coordinates
+from pmhmm.engine.families import compile_family
+from pmhmm.engine.predictors import LinearPredictors
+from pmhmm.engine.workspace import CompiledFamily, Workspace
 from pmhmm.model.problem import Problem
-from pmhmm.model.regression import OF_CHAIN
+from pmhmm.model.repulsion import Repulsion
 from pmhmm.model.structure import Structure
-from pmhmm.parameters.layout import COVARIANCES, Parameter
-from pmhmm.parameters.prior import check_prior
-from pmhmm.support.types import Array, Numeric
-
-# The factor by which a prior keeps states apart (after Fúquene, Steel and Rossell 2019).
-#
-# The traits of one state are traced once. The graph is then compiled for fits and samplers, and
-# evaluated in NumPy or PyTensor for the factor's constant and for a PyMC model.
-
-# The potential that holds the factor, over its mass, in a PyMC model.
-SEPARATION_TERM = "pmhmm_separation"
+from pmhmm.parameters.layout import COVARIANCES
+from pmhmm.support.types import Array
 
 
-def _cells(value: Numeric) -> list[Any]:
-    return [value] if isinstance(value, Node) else list(value.flat)
-
-
-def _shifted(item: Parameter, value: Numeric, shift: Numeric) -> Numeric:
-    if item.kind == "simplex":
-        weights = value * np.exp(shift)
-        return weights / weights.sum(axis=-1, keepdims=True)
-    each = np.frompyfunc(item.shifted, 2, 1)
-    return each(np.asarray(value, dtype=object), np.asarray(shift, dtype=object))
-
-
-class Repulsion:
-    """`inputs` are the cells of one state's `layout`. `traits` are positions, then information.
-
-    With lags, a state is described where the past is average. `lifts` has what that adds to each
-    intercept.
-    """
-
-    def __init__(self, problem: Problem, structure: Structure) -> None:
-        self.problem, self.structure = problem, structure
-        self.separation = float(check_prior(problem.prior).separation)
-        self._gradients = [
-            (regression, d_values.name)
-            for regression in structure.regressions
-            for d_values in regression.slopes()
-            if d_values.per_state and regression.target not in OF_CHAIN
-        ]
-        self.layout = structure.family_layout | {n: structure.layout[n] for _, n in self._gradients}
-        p = {name: value[0] for name, value in symbols(self.layout, 1).items()}
-        self.inputs = [cell for value in p.values() for cell in _cells(value)]
-        self.lifts: dict[Node, Node] = {}
-        for location, *_, centre in problem.pasts:
-            if location.has_intercept:
-                mu, rho = p[location.name], p[str(location.rho)]
-                p[location.name] = moved = mu + location.at_average(rho, centre)
-                self.lifts |= {a: b - a for a, b in zip(_cells(mu), _cells(moved), strict=True)}
-        traits = problem.family.traits(p, problem.level.response)
-        every = [*traits, *self._of_slopes(p, traits)]
-        every = [trait for trait in every if as_node(trait.position).operation != "constant"]
-        self.traits = tuple(as_node(cell) for cells in zip(*every, strict=True) for cell in cells)
-
-    def _of_slopes(self, p: dict[str, Any], traits: list[Trait]) -> Iterator[Trait]:
-        """How far one standard deviation of each covariate moves each trait."""
-        family, response = self.problem.family, self.problem.level.response
-        for regression, name in self._gradients:
-            target = regression.target
-            for shift in np.moveaxis(p[name], -1, 0):
-                up, down = (
-                    family.traits(p | {target: _shifted(regression.item, p[target], s)}, response)
-                    for s in (shift, -shift)
-                )
-                for here, high, low in zip(traits, up, down, strict=True):
-                    moves = as_node(high.position) is not as_node(low.position)
-                    change = (high.position - low.position) / 2 if moves else ZERO
-                    yield Trait(change, here.information)
-
-    def calls(self, values: Array, d_values: Array) -> Calls:
-        """The log factor at the point `values`, and the addition of its gradients."""
-        n, named = self.structure.n_states, self.structure.named(np.arange(len(values)))
-        places = contiguous(
-            np.hstack([named[name].reshape(n, -1) for name in self.layout]).T, np.int64
-        )
-        kinds = [
-            "real" if item.kind in COVARIANCES else item.kind
-            for name, item in self.layout.items()
-            for _ in named[name][:1].flat
-        ]
-        wired = sparse_jacobian(self.traits, tuple(kinds))
-        n_slots = wired.program.n_slots if wired.program else 0
-        known = np.concatenate([np.zeros(len(places)), wired.constants, np.zeros(n_slots)])
-        known = known[:, None].repeat(n, axis=1)
-        program = [wired.program.bind(known, known[-n_slots:])] if wired.program else []
-        given: dict[str, Any] = wired._asdict() | {"places": places, "known": known}
-        given |= {"program": Plan(program), "separation": self.separation}
-        given |= {"pulls": np.zeros((n, n)), "d_cells": np.zeros((len(self.traits), n))}
-        return Calls(
-            [bind(kernels.repel, values=values, **given)],
-            [bind(kernels.repel_back, d_values=d_values, **given)],
-        )
-
-
-# A model at work on its data: the chain and the family around the one recursion.
+def _repel(repulsion: Repulsion, values: Array, d_values: Array) -> Calls:
+    """The log of the prior's separation at the point `values`, and what its gradients add."""
+    n, named = repulsion.structure.n_states, repulsion.structure.named(np.arange(len(values)))
+    places = contiguous(
+        np.hstack([named[name].reshape(n, -1) for name in repulsion.layout]).T, np.int64
+    )
+    kinds = [
+        "real" if item.kind in COVARIANCES else item.kind
+        for name, item in repulsion.layout.items()
+        for _ in named[name][:1].flat
+    ]
+    wired = sparse_jacobian(repulsion.traits, tuple(kinds))
+    n_slots = wired.program.n_slots if wired.program else 0
+    known = np.concatenate([np.zeros(len(places)), wired.constants, np.zeros(n_slots)])
+    known = known[:, None].repeat(n, axis=1)
+    program = [wired.program.bind(known, known[-n_slots:])] if wired.program else []
+    given: dict[str, Any] = wired._asdict() | {"places": places, "known": known}
+    given |= {"program": Plan(program), "separation": repulsion.separation}
+    given |= {"pulls": np.zeros((n, n)), "d_cells": np.zeros((len(repulsion.traits), n))}
+    return Calls(
+        [bind(kernels.repel, values=values, **given)],
+        [bind(kernels.repel_back, d_values=d_values, **given)],
+    )
 
 
 class CompiledHMM:
@@ -165,15 +95,15 @@ class CompiledHMM:
             stages.emission(table, weights)
             stages.priors(conditional, integrated)
         else:
-            self.emission = problem.family.part(self.workspace)
+            self.emission = compile_family(problem.family, self.workspace)
         buffers = buffers | {"table": table, "weights": weights, "each": self.each}
         buffers |= {"importance": self.importance, "by_sequence": bool(structure.intercepts)}
         buffers |= {"lengths": contiguous(problem.data.lengths, np.int64)}
-        self._recursion = structure.chain.recursion(buffers, problem.data, memory)
+        self._recursion = recursion(structure.chain, buffers, problem.data, memory)
         densities = self.emission.forward() + self._known_states()
         self._apart = Calls([], [])
         if problem.separates(structure):
-            self._apart = Repulsion(problem, structure).calls(self.values, self.d_values)
+            self._apart = _repel(Repulsion(problem, structure), self.values, self.d_values)
         # The sum is the log-likelihood plus any log prior, but for the constant of a separation.
         self.forward = chain.forward() + densities + self._recursion.forward + self._apart.forward
 
@@ -194,6 +124,12 @@ class CompiledHMM:
         """After `forward`, take an M-step. The sum is the number of collapsed states."""
         return self.chain.update() + self.emission.update()
 
+    def chain_events(self, point: Array, visits: Array) -> Array:
+        """How many expected moves or starts depend on each of the chain's values at this point."""
+        self.values[:] = point
+        Plan(self.chain.forward())()
+        return self.chain.events(visits, len(self.problem.data.lengths))
+
     def tidy(self) -> list[Call]:
         """Make each row of probabilities sum to 1."""
         calls, structure = [], self.structure
@@ -203,8 +139,6 @@ class CompiledHMM:
                 calls.append(bind(chains.normalise, counts=rows, fixed=fixed, rows=rows))
         return calls
 
-
-# The one compiled density of the coordinates, with its gradient.
 
 # Compiled code cannot be interrupted, so it returns after about this many table cells.
 CELLS_A_CALL = 100_000_000

@@ -14,8 +14,8 @@ from pmhmm._compiled.kernels.calls import Plan
 from pmhmm._compiled.kernels.compiling import raise_pending
 from pmhmm._compiled.kernels.predictors import at_nodes
 from pmhmm._compiled.kernels.trellis import Trellis, contiguous
-from pmhmm.model.coordinates import Coordinates
-from pmhmm.model.objective import CompiledHMM
+from pmhmm.engine.coordinates import Coordinates
+from pmhmm.engine.objective import CompiledHMM
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate, Structure
 from pmhmm.parameters.layout import flattened
@@ -249,10 +249,8 @@ class Integral:
 
     def __init__(self, problem: Problem, structure: Structure, estimate: Estimate) -> None:
         engine = CompiledHMM(problem, structure, integrated=True)
-        self.structure, self.point = (
-            structure,
-            flattened(structure.layout, structure.values(estimate)),
-        )
+        self.structure = structure
+        self.point = flattened(structure.layout, structure.values(estimate))
         engine.values[:] = self.point
         self.offsets = Offsets(engine)
         # The estimate's own offsets may belong to other data, and so play no part.

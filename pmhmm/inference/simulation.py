@@ -112,10 +112,8 @@ def _all_at_once(
     values = family.complete(response, params, flat, np.random.default_rng(seed))
     for location in lagged:
         # The same draws with the location raised by one show which follow it. An outlier does not.
-        before, shape = (
-            shifts.get(location.name),
-            (len(flat), *location.own_lags(params[str(location.rho)]).shape[:-1]),
-        )
+        before = shifts.get(location.name)
+        shape = (len(flat), *location.own_lags(params[str(location.rho)]).shape[:-1])
         unit = 1.0 if location.in_logs else 1 + np.abs(location.of(values)).max()
         raised = response.moved(
             response.shifts
@@ -169,10 +167,8 @@ def _from_rest(
     problem: Problem, estimate: Estimate, known: Array, states: Array, rng: np.random.Generator
 ) -> Array:
     """The `known` values with each NaN drawn. Each sequence runs up to its start in one state."""
-    data, n_lags = (
-        problem.data,
-        max((location.lags for location in lags_of(problem.family)), default=0),
-    )
+    data = problem.data
+    n_lags = max((location.lags for location in lags_of(problem.family)), default=0)
     before = n_lags + _burn_in(problem, estimate)
     sizes = data.lengths + before
     offset = np.arange(sizes.sum()) - np.repeat(sizes.cumsum() - sizes + before, sizes)

@@ -11,7 +11,8 @@ from pmhmm._compiled.kernels.calls import Call, bind
 from pmhmm._compiled.kernels.forward_backward import blank_table
 from pmhmm._compiled.kernels.simd import padded
 from pmhmm._compiled.kernels.trellis import contiguous
-from pmhmm.emissions.family import CompiledFamily, Workspace
+from pmhmm.engine.families import compile_family
+from pmhmm.engine.workspace import CompiledFamily, Workspace
 from pmhmm.model.lags import Centring, Past, remembered
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression import OF_CHAIN, Regression
@@ -31,11 +32,9 @@ class LinearPredictors(CompiledFamily):
     def __init__(
         self, problem: Problem, structure: Structure, values: Array, d_values: Array
     ) -> None:
-        self.problem, self.structure, self.flat = (
-            problem,
-            structure,
-            {"values": values, "d_values": d_values},
-        )
+        self.problem = problem
+        self.structure = structure
+        self.flat = {"values": values, "d_values": d_values}
         self.places = structure.named(np.arange(len(values)))
         self.memory = problem.memory(structure.chain, structure.n_states)
         self._forward: list[Call] = []
@@ -125,10 +124,8 @@ class LinearPredictors(CompiledFamily):
         if regression.target == "transition" and not (rows.shape[1] or regression.on_rates):
             rows = rows[self.problem.data.firsts]  # one matrix a sequence will do
         if past is not None:
-            rows, coefficients = (
-                np.hstack([rows, past.design]),
-                [*coefficients, self._other_columns(past)],
-            )
+            rows = np.hstack([rows, past.design])
+            coefficients = [*coefficients, self._other_columns(past)]
         return self._predict(regression.target, rows, coefficients, random)
 
     def _table_of(self, name: str, width: int, moved: dict[str, Tables]) -> Tables:
@@ -179,7 +176,7 @@ class LinearPredictors(CompiledFamily):
             centred=workspace.values,
             d_centred=workspace.d_values,
         )
-        part = self.problem.family.part(workspace)
+        part = compile_family(self.problem.family, workspace)
         self._forward += part.forward()
         self._backward[:0] = part.backward()
 
@@ -217,10 +214,8 @@ class LinearPredictors(CompiledFamily):
     def family_prior(self, conditional: bool) -> None:
         """The family on one step without weight leaves only its prior."""
         problem, structure = self.problem, self.structure
-        cells, centring = (
-            np.arange(len(structure.fixed_point))[structure.family_cells],
-            problem.centring(structure),
-        )
+        cells = np.arange(len(structure.fixed_point))[structure.family_cells]
+        centring = problem.centring(structure)
         workspace = Workspace(
             problem.response.take(np.zeros(1, dtype=int)),
             structure.n_states,
@@ -256,10 +251,8 @@ class LinearPredictors(CompiledFamily):
 
     def priors(self, conditional: bool, integrated: bool) -> None:
         problem, structure = self.problem, self.structure
-        laws, offsets = (
-            problem.effect_priors(structure),
-            [intercept.offsets for intercept in structure.intercepts],
-        )
+        laws = problem.effect_priors(structure)
+        offsets = [intercept.offsets for intercept in structure.intercepts]
         if problem.hyper is None:
             laws = {name: laws[name] for name in offsets}
         else:

@@ -1,0 +1,1 @@
+"""What follows from given parameters: states, residuals, forecasts and new series."""
