@@ -51,7 +51,7 @@ def trial(source: Source, rng: np.random.Generator) -> dict[str, Any]:
     for name, change in CHANGES.items():
         stepwise.penalties = Penalties(**change)
         stepwise.scores = {
-            own: counts.score(stepwise.penalties) for own, counts in stepwise.counts.items()
+            own: counts.score(stepwise.penalties) for own, counts in stepwise.terms.items()
         }
         chosen[name] = stepwise.winner.order
     return {"true_order": series.true_order, "chosen": chosen, "margins": margins}

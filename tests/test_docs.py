@@ -20,7 +20,7 @@ import pytest
 import pmhmm
 from pmhmm.cli import main
 from pmhmm.distribution.tensors import INTERPRETED
-from pmhmm.order.methods.table import METHODS
+from pmhmm.order.methods.table import METHODS, Method
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -198,7 +198,9 @@ def test_every_public_name_resolves():
 def test_the_manuals_order_method_joins_a_selection(counts, monkeypatch):
     blocks = CODE.findall((ROOT / "docs/architecture.md").read_text())
     exec(next(block for _, block in blocks if '"hq"' in block), namespace := {})
-    monkeypatch.setitem(METHODS, "hq", namespace["entry"])
+    assert "Method" not in namespace  # the table imports the module, so it must not import that
+    entry = Method(namespace["run"], "charges for a parameter", column="hq")
+    monkeypatch.setitem(METHODS, "hq", entry)
     selection = pmhmm.select_order(counts, [1, 2], "poisson", ["hq"], progressbar=False)
     n = np.count_nonzero(~np.isnan(counts))
     by_hand = [2 * k**2 * np.log(np.log(n)) - 2 * selection.fits[k].loglik for k in (1, 2)]

@@ -266,7 +266,7 @@ def in_other_roles(spec: Specification, near: list[Estimate]) -> list[Estimate]:
     fresh = starts.segment_starts if structure.reducible else starts.random_starts
     points = [starts.loosened(estimate, 1e-3) for estimate in near]
     points += starts.relabelled(points[0])
-    points += fresh(problem.levelled({}), n, _STARTS_A_STATE * n, rng)
+    points += fresh(problem.without_shifts({}), n, _STARTS_A_STATE * n, rng)
     runs = [optimiser.advance(Run(structure.point(point)), 100, 1e-3) for point in points]
     sound = [run for run in runs if run.status in (em.RUNNING, em.CONVERGED)]
     sound.sort(key=lambda run: -run.objective)

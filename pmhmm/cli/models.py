@@ -14,7 +14,7 @@ from pmhmm.emissions import Autoregressive, Gamma
 from pmhmm.emissions.family import FAMILIES, Family
 from pmhmm.emissions.streams import as_family, family_names
 from pmhmm.emissions.univariate import Angles
-from pmhmm.model.description import STARTS, Description
+from pmhmm.model.description import INITIAL_KINDS, Description
 from pmhmm.order.explanations.base import Variant
 from pmhmm.order.explanations.level import Lags
 from pmhmm.parameters.prior import Prior
@@ -171,9 +171,11 @@ def chain_of(options: Options) -> Chain:
 
 
 def _initial(text: str) -> Any:
-    if text not in STARTS and not re.fullmatch(r"[\d.,\s]+", text):
-        raise ValueError(f"--initial must be {joined(STARTS, 'or')}, or like 1,0; got {text!r}.")
-    return text if text in STARTS else value_of(text, "--initial", "1,0", "[{}]")
+    if text not in INITIAL_KINDS and not re.fullmatch(r"[\d.,\s]+", text):
+        raise ValueError(
+            f"--initial must be {joined(INITIAL_KINDS, 'or')}, or like 1,0; got {text!r}."
+        )
+    return text if text in INITIAL_KINDS else value_of(text, "--initial", "1,0", "[{}]")
 
 
 def _move(text: str) -> tuple[int, int]:

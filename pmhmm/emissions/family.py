@@ -332,11 +332,11 @@ class Family(ABC):
         return np.array([family.unit for _, family in self.streams()])
 
     def decode(self, values: Array) -> Array | pd.DataFrame:
-        """A sample's values as the user would write them."""
+        """A response's values as the user would write them."""
         return values
 
     def encode(self, values: Array, like: Observations) -> Observations:
-        """A sample's values as observations with the sequences and gaps of `like`."""
+        """A response's values as observations with the sequences and gaps of `like`."""
         data = Observations([self.decode(values)])
         gaps = np.isnan(self.read(like).whole).reshape(data.values.shape)
         names = "lengths", "exposure", "covariates", "groups", "times", "clock", "bursts", "settled"
@@ -344,7 +344,7 @@ class Family(ABC):
         return data.changed(values=np.where(gaps, np.nan, data.values), **kept)
 
     def check_estimable(self, response: Response) -> None:
-        """Raise if no fit to this sample could be sound."""
+        """Raise if no fit to this response could be valid."""
         return
 
     def doubts(self, response: Response) -> list[str]:
@@ -369,7 +369,7 @@ class Family(ABC):
     def complete(
         self, response: Response, params: Params, states: Array, rng: np.random.Generator
     ) -> Array:
-        """The sample's values with every gap drawn, given the states."""
+        """The response's values with every gap drawn, given the states."""
 
     @abstractmethod
     def pymc_emission(self, p: dict[str, Tensor], response: Response, n_axes: int = 1) -> Tensor:

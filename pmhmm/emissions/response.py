@@ -23,7 +23,7 @@ class Levels(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Response:
-    """Values with NaN at gaps, their exposure, and for streams a sample for each.
+    """Values with NaN at gaps, their exposure, and for streams a response for each.
 
     `working` maps values to the scale on which the family's locations and spreads live.
     `with_given` also has the values that are only conditioned on. `shifts` are added to some

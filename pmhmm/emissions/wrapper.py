@@ -230,7 +230,7 @@ def layer(family: Family, kind: type[Kind]) -> Kind | None:
 
 @dataclass(frozen=True)
 class Blended(Wrapper):
-    """A sample's shifts move the components of its own `family`, and no other."""
+    """A response's shifts move the components of its own `family`, and no other."""
 
     @abstractmethod
     def components(self, params: Params) -> list[tuple[Family, Params]]:

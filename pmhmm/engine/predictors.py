@@ -270,7 +270,9 @@ class LinearPredictors(CompiledFamily):
         }:
             self.normal_priors(laws)
 
-    def _tilted(self, regression: Regression, base: Array, d_base: Array) -> tuple[Array, Array]:
+    def _at_each_row(
+        self, regression: Regression, base: Array, d_base: Array
+    ) -> tuple[Array, Array]:
         table, d_table = self.predicted(regression)
         rows, d_rows = np.zeros((2, len(table), *base.shape))
         given = {"shifts": table, "d_shifts": d_table, "rows": rows, "d_rows": d_rows}
@@ -287,15 +289,17 @@ class LinearPredictors(CompiledFamily):
         by_target = {regression.target: regression for regression in self.structure.regressions}
         buffers, n = dict(buffers), buffers["initial"].shape[1]
         if regression := by_target.get("initial"):
-            start, d_start = self._tilted(regression, buffers["initial"], buffers["d_initial"])
+            start, d_start = self._at_each_row(regression, buffers["initial"], buffers["d_initial"])
             buffers |= {"initial": start.reshape(-1, n), "d_initial": d_start.reshape(-1, n)}
         if regression := by_target.get("class_shares"):
-            shares = self._tilted(regression, buffers["extras"][None], buffers["d_extras"][None])
+            shares = self._at_each_row(
+                regression, buffers["extras"][None], buffers["d_extras"][None]
+            )
             buffers["extras"], buffers["d_extras"] = shares
         if regression := by_target.get("transition"):
             n_matrices = len(buffers["transition"])
             base, d_base = (buffers[name].reshape(-1, n) for name in ("transition", "d_transition"))
-            rows, d_rows = self._tilted(regression, base, d_base)
+            rows, d_rows = self._at_each_row(regression, base, d_base)
             buffers["transition"] = rows.reshape(-1, n, n)
             buffers["d_transition"] = d_rows.reshape(-1, n, n)
             if regression.stationary:

@@ -43,8 +43,8 @@ def _sample_moments(values: Array, sequence: Array, lags: int) -> list[float]:
 def _replicas(model: FrozenHMM, data: Observations) -> list[Array]:
     """For any but a plain model, the moments have no closed form."""
     rng, count = np.random.default_rng(0), int(np.clip(_SIMULATED_STEPS // len(data), 5, 200))
-    samples = (model.emission.prepare(model.simulate_like(data, rng)) for _ in range(count))
-    return [response.values.reshape(len(data), -1) for response in samples]
+    responses = (model.emission.prepare(model.simulate_like(data, rng)) for _ in range(count))
+    return [response.values.reshape(len(data), -1) for response in responses]
 
 
 @np.errstate(invalid="ignore")

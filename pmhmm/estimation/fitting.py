@@ -10,9 +10,9 @@ from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.multistart import Maximum, SearchOptions, maximise_from
 from pmhmm.estimation.nested import (
     check_map_prior,
-    may_free_start,
+    may_free_initial,
     rejects_stationary,
-    with_free_start,
+    with_free_initial,
 )
 from pmhmm.estimation.pymc_model.result import ModelFit
 from pmhmm.estimation.result import Fit, NestedFits, fit_of
@@ -180,8 +180,8 @@ def fit(
         return maximise_from(problem, structure, starts, search_options)
 
     found = from_start(problem, description)
-    if may_free_start(problem, description) and rejects_stationary(problem, description, [found]):
-        problem, description = with_free_start(problem, description)
+    if may_free_initial(problem, description) and rejects_stationary(problem, description, [found]):
+        problem, description = with_free_initial(problem, description)
         found = from_start(problem, description)
     return fit_of(problem, found, sort=False)
 

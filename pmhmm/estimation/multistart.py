@@ -95,8 +95,10 @@ def _survivors(runs: list[Run], waiting: list[int], places: int) -> list[int]:
     chosen: list[int] = []
     for i in sorted(waiting, key=lambda i: -runs[i].objective):
         run = runs[i]
-        copy = bool(chosen) and runs[chosen[-1]].objective - run.objective < 1e-5
-        if not run.steps or not (copy or best - run.objective > 3 + 30 * run.gain):
+        is_copy = bool(chosen) and runs[chosen[-1]].objective - run.objective < 1e-5
+        # Even thirty more rounds like its last one would leave it well behind.
+        is_hopeless = best - run.objective > 3 + 30 * run.gain
+        if not run.steps or not (is_copy or is_hopeless):
             chosen.append(i)
     return chosen[:places]
 
@@ -155,8 +157,8 @@ class Multistart:
         return [run for run in self.runs if np.isfinite(run.objective) and run.status != em.FAILED]
 
     def best_degenerate_run(self) -> Run | None:
-        degenerate_states = (run for run in self._usable() if run.status == em.COLLAPSED)
-        return max(degenerate_states, key=lambda run: run.objective, default=None)
+        collapsed = (run for run in self._usable() if run.status == em.COLLAPSED)
+        return max(collapsed, key=lambda run: run.objective, default=None)
 
     def outcome(self, best: Run) -> dict[str, Any]:
         """What a fit reports of its search."""
@@ -366,8 +368,8 @@ def _has_spare_state(problem: Problem, best: Maximum, smaller: Maximum) -> bool:
     return bool(2 * gain < added * np.log(problem.n_obs))
 
 
-def _at_least_as_high(multistart: BuiltInMultistart, smaller: Maximum) -> float:
-    """The objective that this order must reach, because it contains the `smaller` fit."""
+def _ensure_nested(multistart: BuiltInMultistart, smaller: Maximum) -> float:
+    """Start from the `smaller` fit if no run has reached it. Return the objective that is due."""
     least, structure = smaller.objective - 1e-6, multistart.structure
     high = [run.status in NON_DEGENERATE for run in multistart.runs if run.objective >= least]
     if any(high) or not any(run.status in NON_DEGENERATE for run in multistart.runs):
@@ -395,9 +397,9 @@ def _integrated(
     smaller: Maximum | None,
 ) -> BuiltInMultistart:
     """The multistart with the random intercepts integrated out, from the best maxima with them."""
-    structure, order = rough.structure, sorted(rough.runs, key=lambda run: -run.objective)
-    sound = {round(run.objective): run for run in reversed(order) if run.status in NON_DEGENERATE}
-    best = list(reversed(sound.values()))[: min(math.ceil(len(order) / 10), _FINALISTS)]
+    structure, ranked = rough.structure, sorted(rough.runs, key=lambda run: -run.objective)
+    distinct = {round(run.objective): run for run in ranked[::-1] if run.status in NON_DEGENERATE}
+    best = list(reversed(distinct.values()))[: min(math.ceil(len(ranked) / 10), _FINALISTS)]
     close = [
         run
         for run in best
@@ -422,7 +424,10 @@ def search(
     workers: Workers,
     extra: Sequence[Estimate] = (),
 ) -> Maximum:
-    """The default strategy: plain, random and `extra` starts, and splits of the `smaller` fit."""
+    """The default search: plain, random and `extra` starts, and splits of the `smaller` fit.
+
+    That first batch is all that most fits get. Each later one serves the case that it names.
+    """
     n_states, count = structure.n_states, search_options.count(problem, structure)
     initialisers = Initialisers(problem, structure, rng)
     has_random_effects = bool(structure.intercepts)
@@ -436,6 +441,7 @@ def search(
         smaller.estimate if smaller else None, count - len(points), starts.WAYS
     )
     multistart.enter(points if has_random_effects else [*points, *extra])
+    # A state that the data do not need has many low maxima.
     patient_count = search_options.patient_count(problem, structure)
     if not structure.has_m_step:
         patient_count //= 2  # L-BFGS ranks its runs sooner than EM
@@ -444,22 +450,24 @@ def search(
         multistart.enter(
             initialisers.fresh(smaller.estimate, more, starts.SPARE_WAYS), PATIENT_ROUNDS, join=True
         )
+    # Constraints give the states roles, which the winner may have handed out wrongly.
     if (
         initialisers.labelled
         and search_options.n_starts is None
         and problem.data.known_states is None
     ):
         multistart.enter(starts.relabelled(multistart.winner().estimate))
-    if structure.process:
+    if structure.process:  # classes, phases and rates have maxima of their own
         _vary_the_chain(multistart, count, rng)
     # Under a prior, the objectives of different orders cannot be compared.
     comparable = problem.prior is None and not problem.balance and not has_random_effects
     if smaller is not None and comparable:
-        least = _at_least_as_high(multistart, smaller)
+        least = _ensure_nested(multistart, smaller)
     found = multistart.winner(least)
-    if structure.starts("free") and search_options.n_starts is None and found.converged:
+    if structure.initial_is("free") and search_options.n_starts is None and found.converged:
         # A free start soon sits on one state, and EM cannot move it once the states have moved.
         multistart.enter([found.estimate._replace(initial=np.full(n_states, 1 / n_states))])
+    # The user asked for more starts than the default.
     if (further := search_options.total - len(multistart.runs)) > 0:
         below = smaller.estimate if smaller else None
         rounds = PATIENT_ROUNDS if more > 0 else ROUNDS

@@ -56,17 +56,17 @@ def is_by_size(problem: Problem, structure: Structure, estimate: Estimate) -> bo
 
 # Whether sequences start in the chain's long-run state, as the default start supposes.
 
-_LEVEL = 0.001
+_ALPHA = 0.001
 _FEW_STARTS = 3
 
 
-def may_free_start(problem: Problem, description: Description) -> bool:
+def may_free_initial(problem: Problem, description: Description) -> bool:
     """One sequence has one first step, which is no ground for a test."""
-    return description.may_free_start and len(problem.data.lengths) > 1 and problem.n_obs > 0
+    return description.may_free_initial and len(problem.data.lengths) > 1 and problem.n_obs > 0
 
 
-def with_free_start(problem: Problem, description: Description) -> tuple[Problem, Description]:
-    free = description.with_free_start()
+def with_free_initial(problem: Problem, description: Description) -> tuple[Problem, Description]:
+    free = description.with_free_initial()
     return free.problem(problem.data, problem.family, problem.prior), free
 
 
@@ -74,7 +74,7 @@ def rejects_stationary(
     problem: Problem, description: Description, maxima: Iterable[Maximum]
 ) -> bool:
     """Whether a free start passes a likelihood-ratio test, and has these orders' best BIC."""
-    (free_problem, free), log_n = with_free_start(problem, description), np.log(problem.n_obs)
+    (free_problem, free), log_n = with_free_initial(problem, description), np.log(problem.n_obs)
     best = best_free = np.inf
     for found in (maximum for maximum in maxima if not maximum.degenerate):
         n, price = found.structure.n_states, found.structure.n_params * log_n
@@ -84,7 +84,7 @@ def rejects_stationary(
             freed = maximise_from(
                 free_problem, free.at(free_problem, n), [start], SearchOptions(tol=1e-3)
             )
-            price += max(chdtri(n - 1, _LEVEL), (n - 1) * log_n)
+            price += max(chdtri(n - 1, _ALPHA), (n - 1) * log_n)
             best_free = (
                 best_free if freed.degenerate else min(best_free, price - 2 * freed.objective)
             )
@@ -92,7 +92,7 @@ def rejects_stationary(
 
 
 class NestedMaxima:
-    """Those of every order to one problem. Each starts also from splits of the one below.
+    """The best maximum at each number of states, whose search starts also from the one below.
 
     `extra` adds a start to some orders.
     """
@@ -198,7 +198,7 @@ class NestedMaxima:
 
     def with_chosen_initial(self, orders: Iterable[int]) -> Self:
         """Itself, or one with a free start if that is left open and these orders' fits need it."""
-        if not may_free_start(self.problem, self.description):
+        if not may_free_initial(self.problem, self.description):
             return self
         maxima = []
         for order in orders:
@@ -206,7 +206,7 @@ class NestedMaxima:
                 maxima.append(self.found(order))
         if not rejects_stationary(self.problem, self.description, maxima):
             return self
-        free = with_free_start(self.problem, self.description)
+        free = with_free_initial(self.problem, self.description)
         return type(self)(*free, self.search_options, self.root, self.workers)
 
     def best_degenerate(self, n_states: int) -> Estimate | None:

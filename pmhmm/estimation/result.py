@@ -154,7 +154,7 @@ class Fit(BaseFit):
 
         A chain that does not start in its stationary distribution may never come near it.
         """
-        if self._solution.structure.starts("stationary"):
+        if self._solution.structure.initial_is("stationary"):
             return self.model.stationary
         return self._visits / self._visits.sum()
 

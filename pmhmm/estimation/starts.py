@@ -361,7 +361,7 @@ class CoefficientStarts:
     def given(
         self, plain: list[Estimate], rng: np.random.Generator | None, pooled: bool = True
     ) -> list[Estimate]:
-        """Starts from `problem.level` with the pooled slopes, or from the data with none."""
+        """Starts from `problem.residualised` with the pooled slopes, or from the data with none."""
         base, result = self.pooled.copy(), []
         for name, value in self.structure.named(base).items():
             value *= pooled or self.structure.layout[name].kind == "positive"
@@ -399,7 +399,7 @@ class CoefficientStarts:
             name: np.einsum("th,th...->t...", weights, s).reshape(len(s), -1)
             for name, s in shifts.items()
         }
-        return problem.levelled(means), params
+        return problem.without_shifts(means), params
 
     def splits(
         self,
@@ -454,7 +454,7 @@ class Initialisers:
         self.labelled = not structure.exchangeable
 
     def plain(self) -> list[Estimate]:
-        points = plain_starts(self.problem.level, self.structure.n_states)
+        points = plain_starts(self.problem.residualised, self.structure.n_states)
         return self.slopes.given(points, None) if self.slopes else points
 
     def _drawn(self, recipe: Callable[..., list[Estimate]], count: int) -> list[Estimate]:
@@ -462,7 +462,10 @@ class Initialisers:
         if self.slopes is None:
             return recipe(problem, n_states, count, rng)
         # The pooled slopes can stand in for the states, so some starts do without them.
-        level, raw = recipe(problem.level, n_states, count - count // 3, rng), problem.levelled({})
+        level, raw = (
+            recipe(problem.residualised, n_states, count - count // 3, rng),
+            problem.without_shifts({}),
+        )
         without = self.slopes.given(recipe(raw, n_states, count // 3, rng), rng, pooled=False)
         return self.slopes.given(level, rng) + without
 

@@ -51,7 +51,7 @@ class Curvature(NamedTuple):
 
 def quantities(structure: Structure, estimate: Estimate) -> Params:
     """Everything that gets a standard error."""
-    start = {"initial": estimate.initial} if structure.starts("free") else {}
+    start = {"initial": estimate.initial} if structure.initial_is("free") else {}
     derived = {
         "stationary": estimate.stationary,
         "sojourn_times": estimate.sojourn_times,

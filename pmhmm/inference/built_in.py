@@ -228,7 +228,7 @@ class BuiltInModel(Model):
     def _regressions(self, name: str) -> list[Regression]:
         """Those whose formulas move a quantity."""
         of_moves = name in (*OF_ANY_CHAIN, self.structure.chain.moves) or (
-            name == "initial" and self.structure.starts("stationary")
+            name == "initial" and self.structure.initial_is("stationary")
         )
         targets = ("transition", "class_shares") if of_moves else (name,)
         return [each for each in self.structure.regressions if each.target in targets]

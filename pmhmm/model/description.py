@@ -112,7 +112,7 @@ def check_matrix(structure: Structure) -> None:
     if matrix.shape != (n, n):
         raise InputError(f"With {n} states, {name} must have shape {(n, n)}, not {matrix.shape}.")
     check_probabilities(matrix, name)
-    if structure.starts("stationary") and structure.reducible:
+    if structure.initial_is("stationary") and structure.reducible:
         raise InputError(REDUCIBLE)
 
 
@@ -188,7 +188,7 @@ def check_regression(regression: Regression, structure: Structure) -> None:
             f"The formula {text!r} moves each transition on its own, which the "
             f"{structure.chain.name} chain does not allow. Use chain='markov' (--chain markov)."
         )
-    if target == "transition" and regression.stationary != structure.starts("stationary"):
+    if target == "transition" and regression.stationary != structure.initial_is("stationary"):
         raise InputError("With a formula on transitions, give all orders the same kind of start.")
     if regression.on_rates and np.any(structure.fixed.get("rates", 0) > 0):
         raise InputError(f"The formula {text!r} moves the rates, so they can be fixed only at 0.")
@@ -211,7 +211,7 @@ def check_regression(regression: Regression, structure: Structure) -> None:
             )
 
 
-STARTS = ("auto", "stationary", "uniform", "free")
+INITIAL_KINDS = ("auto", "stationary", "uniform", "free")
 
 
 def _own_parameters(chain: Chain) -> set[str]:
@@ -244,7 +244,7 @@ class Description:
 
     Arrays describe `largest` states, and a smaller order takes their first states. Each of
     `initial`, `forbidden` and `fixed` may instead be a function of the number of states. A start of
-    "auto" is held as a stationary one that the data `may_free_start`.
+    "auto" is held as a stationary one that the data `may_free_initial`.
     """
 
     chain: Chain = field(default_factory=Markov)
@@ -253,7 +253,7 @@ class Description:
     fixed: Any = None
     largest: int | None = None
     formulas: tuple[Formula, ...] = ()
-    may_free_start: bool = False
+    may_free_initial: bool = False
 
     @classmethod
     def from_arguments(
@@ -315,8 +315,8 @@ class Description:
                     refuse_codes(data, column.to_numpy(float, na_value=np.nan), name, ())
             problem = replace(problem, data=data, regressions=tuple(regressions))
         _ = problem.hyper
-        if regressions and self._needs_free_start(problem, self._unchecked(problem, n)):
-            return self.with_free_start().problem(y, emission, prior)
+        if regressions and self._needs_free_initial(problem, self._unchecked(problem, n)):
+            return self.with_free_initial().problem(y, emission, prior)
         return problem
 
     def _given(self, name: str, n_states: int) -> tuple[Any, int]:
@@ -326,7 +326,7 @@ class Description:
 
     def _initial(self, n_states: int) -> str | Array:
         given, size = self._given("initial", n_states)
-        start = check_initial(given, size, STARTS)
+        start = check_initial(given, size, INITIAL_KINDS)
         if isinstance(start, str) and start == "auto":
             raise InputError("A function for initial must name each order's start, and not 'auto'.")
         if isinstance(start, str) or size == n_states:
@@ -430,19 +430,19 @@ class Description:
             fixed |= held_intercept(regression, fixed, n_states)
         return problem.structure(n_states, chain, initial, fixed)
 
-    def with_free_start(self) -> "Description":
-        return replace(self, initial="free", may_free_start=False)
+    def with_free_initial(self) -> "Description":
+        return replace(self, initial="free", may_free_initial=False)
 
-    def _needs_free_start(self, problem: Problem, structure: Structure) -> bool:
+    def _needs_free_initial(self, problem: Problem, structure: Structure) -> bool:
         """A reducible chain has no stationary start, but a panel shows where it starts."""
         is_panel = len(problem.data.lengths) > 1
         is_plain = structure.chain.is_free and not structure.fixed
-        return self.may_free_start and is_panel and not is_plain and structure.reducible
+        return self.may_free_initial and is_panel and not is_plain and structure.reducible
 
     def at(self, problem: Problem, n_states: int) -> Structure:
         structure = self._unchecked(problem, n_states)
-        if self._needs_free_start(problem, structure):
-            return self.with_free_start().at(problem, n_states)
+        if self._needs_free_initial(problem, structure):
+            return self.with_free_initial().at(problem, n_states)
         chain = structure.chain
         for regression in structure.regressions:
             check_regression(regression, structure)

@@ -149,7 +149,7 @@ class Problem:
     def hyper(self) -> Hyper | None:
         if self.prior is None:
             return None
-        return self.family.hyperparameters(self.level.response, self.prior.emission)
+        return self.family.hyperparameters(self.residualised.response, self.prior.emission)
 
     def separates(self, structure: Structure) -> bool:
         """Whether the prior keeps these states apart, which rules out EM."""
@@ -161,7 +161,7 @@ class Problem:
             return {"shares": Dirichlet(1 + self.balance)} if balanced else {}
         priors = structure.chain.priors(self.prior, structure.n_states)
         start = {"initial": Dirichlet(np.ones(structure.n_states))}
-        return priors | start if structure.starts("free") else priors
+        return priors | start if structure.initial_is("free") else priors
 
     # What covariates and lags contribute
 
@@ -254,7 +254,7 @@ class Problem:
                 found[location.name] = pooled_fit(location, self.response, rows, past, sequence)
         return found
 
-    def levelled(self, shifts: Params) -> "Problem":
+    def without_shifts(self, shifts: Params) -> "Problem":
         """A problem without formulas, whose values have had these shifts of locations taken out."""
         values = self.response.whole.copy()
         for location in self.family.locations() if shifts else ():
@@ -270,17 +270,17 @@ class Problem:
         return level
 
     @cached_property
-    def level(self) -> "Problem":
+    def residualised(self) -> "Problem":
         """What is left for the states to explain. It sets the scale of starts and of the prior."""
         return (
-            self.levelled({n: pooled.shift for n, pooled in self.pooled.items()})
+            self.without_shifts({n: pooled.shift for n, pooled in self.pooled.items()})
             if self.pooled
             else self
         )
 
     def units(self, structure: Structure) -> dict[str, tuple[Array, Array]]:
         """The centre and the scale of each parameter."""
-        units = self.family.units(self.level.response)
+        units = self.family.units(self.residualised.response)
         for regression in structure.regressions:
             units |= {
                 n: (np.zeros(()), unit) for n, unit in regression.units(structure.n_states).items()
@@ -320,7 +320,7 @@ class Problem:
         return hidden
 
     def hidden(self, estimate: Estimate) -> tuple[Response, Params]:
-        """The sample with its shifts, and the parameters, with each hidden state as a state."""
+        """The response with its shifts, and the parameters, with each hidden state as a state."""
         n, params = len(estimate.initial), estimate.params
         if not (self.regressions or self.pasts):
             return self.response, params

@@ -270,7 +270,7 @@ def item_of(target: str, family: Family, on_rates: bool, n_classes: int) -> Para
 
 
 def stream_of(target: str, family: Family, response: Response) -> Response:
-    """The part of a sample that a parameter describes."""
+    """The part of a response that a parameter describes."""
     for (name, stream), part in zip(family.streams(), response.parts, strict=False):
         if name is not None and target in (f"{name}_{key}" for key in stream.layout()):
             return part

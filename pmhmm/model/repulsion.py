@@ -60,14 +60,14 @@ class Repulsion:
                 mu, rho = p[location.name], p[str(location.rho)]
                 p[location.name] = moved = mu + location.at_average(rho, centre)
                 self.lifts |= {a: b - a for a, b in zip(_cells(mu), _cells(moved), strict=True)}
-        traits = problem.family.traits(p, problem.level.response)
+        traits = problem.family.traits(p, problem.residualised.response)
         every = [*traits, *self._of_slopes(p, traits)]
         every = [trait for trait in every if as_node(trait.position).operation != "constant"]
         self.traits = tuple(as_node(cell) for cells in zip(*every, strict=True) for cell in cells)
 
     def _of_slopes(self, p: dict[str, Any], traits: list[Trait]) -> Iterator[Trait]:
         """How far one standard deviation of each covariate moves each trait."""
-        family, response = self.problem.family, self.problem.level.response
+        family, response = self.problem.family, self.problem.residualised.response
         for regression, name in self._slopes:
             target = regression.target
             for shift in np.moveaxis(p[name], -1, 0):

@@ -103,7 +103,7 @@ class Structure:
     n_groups: int = 1
     known_sets: tuple[tuple[int, ...], ...] = ()
 
-    def starts(self, how: str) -> bool:
+    def initial_is(self, how: str) -> bool:
         return isinstance(self.initial, str) and self.initial == how
 
     @cached_property
@@ -149,7 +149,7 @@ class Structure:
     @property
     def process(self) -> Process | None:
         """The chain, if one transition matrix does not describe it, as with semi-Markov stays."""
-        return None if self.chain.is_matrix else Process(self.chain, self.starts("stationary"))
+        return None if self.chain.is_matrix else Process(self.chain, self.initial_is("stationary"))
 
     @cached_property
     def family_cells(self) -> slice:
@@ -333,7 +333,7 @@ class Structure:
                 turned = np.isnan(self.pattern[name]) & (np.abs(params[name]) > np.pi)
                 params[name] = np.where(turned, wrap_angle(params[name]), params[name])
         matrix = self.chain.matrix(chain, self.n_states)
-        start = values["initial"] if self.starts("free") else self.initial
+        start = values["initial"] if self.initial_is("free") else self.initial
         effect_values = {name: values[name] for name in self.effect_layout}
         effects = Effects(effect_values, self.effect_layout) if self.regressions else None
         initial = base.start_of(matrix, start)

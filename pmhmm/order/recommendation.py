@@ -1,14 +1,16 @@
 """The one order that a selection recommends, and what the other methods' choices suggest."""
 
 from collections.abc import Iterable, Mapping
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pmhmm.estimation.base_fit import BaseFit
 from pmhmm.estimation.multistart import bounded_loglik
 from pmhmm.estimation.result import solution_of
 from pmhmm.order.methods.table import METHODS
-from pmhmm.order.study import Study
+from pmhmm.order.study import BaseStudy, Outcome, Study
 from pmhmm.support.display import Block, joined, states_in_words
 
 # The first of these that made a choice decides. Any other method comes after them.
@@ -55,10 +57,10 @@ def beyond_one(study: Study) -> tuple[int, str] | None:
     """
     one = study.fits[1]
     for order, fit in study.fits.items():
-        spike = study.nested_fits.best_degenerate(order)
-        if order == 1 or spike is None:
+        collapsed = study.nested_fits.best_degenerate(order)
+        if order == 1 or collapsed is None:
             continue
-        loglik = bounded_loglik(study.problem, spike, solution_of(one).estimate)
+        loglik = bounded_loglik(study.problem, collapsed, solution_of(one).estimate)
         if -2 * loglik + fit.n_params * np.log(fit.n_obs) < one.bic:
             return order, (
                 f"One state is too few: {order} have a better BIC even when a state that "
@@ -68,6 +70,22 @@ def beyond_one(study: Study) -> tuple[int, str] | None:
                 "'normal(tied=True)')."
             )
     return None
+
+
+def recommend(
+    study: BaseStudy[Any], outcomes: Mapping[str, Outcome], choices: Mapping[str, int]
+) -> tuple[int, str, BaseFit]:
+    """The order, the reason, and a fit of the user's kind of model that has so many states."""
+    fits = study.fits
+    if "rivals" in outcomes or (decider(choices) == "peaks" and choices["peaks"] in fits):
+        found = outcomes["rivals" if "rivals" in outcomes else "peaks"].detail
+        is_stand_in = type(found.fit) is not type(fits[found.n_states])
+        return found.n_states, found.verdict, fits[found.n_states] if is_stand_in else found.fit
+    usable = {order: fit for order, fit in fits.items() if not fit.degenerate} or fits
+    order, reason = explained(choices, usable, min(usable, key=lambda order: usable[order].bic))
+    if order == 1 and isinstance(study, Study):
+        order, reason = beyond_one(study) or (order, reason)
+    return order, reason, fits[order]
 
 
 def disagreement(choices: Mapping[str, int]) -> list[Block]:

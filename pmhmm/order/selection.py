@@ -18,7 +18,7 @@ from pmhmm.estimation.checks import misfit
 from pmhmm.estimation.fitting import check_has_data, refuse_beside_model
 from pmhmm.order.methods.evidence import check_orders
 from pmhmm.order.methods.table import METHODS
-from pmhmm.order.recommendation import beyond_one, decider, explained
+from pmhmm.order.recommendation import decider, recommend
 from pmhmm.order.result import Selection
 from pmhmm.order.study import (
     DoesNotApply,
@@ -70,14 +70,14 @@ def on_fits(fits: Fits, recommended: int, by_criteria: bool) -> Iterator[Note]:
     for (doubt, of_criteria), orders in doubts.items():
         aside = None if (of_criteria and by_criteria) or recommended in orders else "the fits"
         yield Note(f"With {states_in_words(*orders)}: {doubt}", aside)
-    sound = {order: fit for order, fit in fits.items() if fit.converged}
-    if spiky := [k for k, fit in sound.items() if fit.n_collapsed > 0.2 * fit.n_starts]:
+    converged = {order: fit for order, fit in fits.items() if fit.converged}
+    if collapsing := [k for k, fit in converged.items() if fit.n_collapsed > 0.2 * fit.n_starts]:
         yield Note(
-            f"With {states_in_words(*spiky)}, many starts collapsed onto a few or tied values "
+            f"With {states_in_words(*collapsing)}, many starts collapsed onto a few or tied values "
             "(spikes), and were set aside. Check for rounding, repeated values and outliers.",
-            None if spiky[0] <= recommended + 1 else "the fits",
+            None if collapsing[0] <= recommended + 1 else "the fits",
         )
-    checked = {k: fit for k, fit in sound.items() if fit.n_params <= _MOST_PARAMS_CHECKED}
+    checked = {k: fit for k, fit in converged.items() if fit.n_params <= _MOST_PARAMS_CHECKED}
     if singular := [k for k, fit in checked.items() if fit.singular]:
         yield Note(
             f"Standard errors do not exist with {states_in_words(*singular)}, where the "
@@ -191,19 +191,8 @@ def _assemble(
     table = pd.DataFrame(columns | of_fits("converged", "degenerate"))
     table = table.reindex(pd.Index(study.states, name="n_states"))
     choices = {key: o.choice for key, o in outcomes.items() if o.choice is not None}
-    sound = {order: fit for order, fit in fits.items() if not fit.degenerate} or fits
-    recommended, reason = explained(choices, sound, min(sound, key=lambda order: sound[order].bic))
-    fit = fits[recommended]
-    if weighed := "rivals" in outcomes:
-        rivals = outcomes["rivals"].detail
-        recommended, reason, fit = rivals.n_states, rivals.verdict, rivals.fit
-    elif decider(choices) == "peaks" and choices["peaks"] in fits:
-        peaks = outcomes["peaks"].detail
-        recommended, reason, fit = peaks.n_states, peaks.verdict, peaks.fit
-    elif recommended == 1 and isinstance(study, Study):
-        recommended, reason = beyond_one(study) or (recommended, reason)
-        fit = fits[recommended]
-    fit = fit if type(fit) is type(fits[recommended]) else fits[recommended]  # not a stand-in's
+    recommended, reason, fit = recommend(study, outcomes, choices)
+    weighed = "rivals" in outcomes
     # A note that is given twice counts where it comes first.
     topics: dict[str, str | None] = {}
     for text, aside in (

@@ -233,7 +233,7 @@ class Study(BaseStudy[Fit]):
                 )
         check_size(self.states[-1], len(self.problem.data))
         self.problem.check_estimable()
-        self.problem.family.hyperparameters(self.problem.level.response, self.prior.emission)
+        self.problem.family.hyperparameters(self.problem.residualised.response, self.prior.emission)
         self.structures: dict[int, Structure] = {}
         self._prepare(self.states)
         check_map_prior(self.problem, self.structures[self.states[-1]])
@@ -327,7 +327,7 @@ class Study(BaseStudy[Fit]):
         """The problem under the prior of the Bayesian methods."""
         if not self.finds_own_prior:
             return replace(self.problem, prior=self.prior)
-        hyper = self.problem.family.hyperparameters(self.problem.level.response, {})
+        hyper = self.problem.family.hyperparameters(self.problem.residualised.response, {})
         sound = [fit for fit in self.fits.values() if not fit.degenerate]
         if sound:
             estimate = solution_of(min(sound, key=lambda fit: fit.bic)).estimate

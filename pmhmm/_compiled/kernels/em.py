@@ -45,7 +45,7 @@ def iterate(
     unit: Array,
     lower: Array,
     upper: Array,
-    n_steps: int,
+    n_obs: int,
     reach: float,
     max_steps: int,
     tolerance: float,
@@ -62,7 +62,7 @@ def iterate(
     on_trial = collapsed = False
     while True:
         value = run(expect)
-        noise = 1e-12 * (abs(last) + n_steps) if steps else 0.0
+        noise = 1e-12 * (abs(last) + n_obs) if steps else 0.0
         if on_trial and (collapsed or not np.isfinite(value) or (phase == 0 and value < last)):
             copy(past[2], point)
             on_trial = collapsed = False

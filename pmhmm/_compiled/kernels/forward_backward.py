@@ -71,7 +71,7 @@ def exponentiate(logs: Array, table: Array, n_states: int) -> float:
 # Each pass here takes one sequence, from step `first` to `end`. It reads densities from `table`,
 # and leaves the derivative in the start in the first of those rows.
 #
-# Each step adds `least` to the predicted probability of every state. See `recursion` for why.
+# Each step adds `least` to the predicted probability of every state. `SAFE` says why.
 
 _LIFT = 1 / SMALL
 

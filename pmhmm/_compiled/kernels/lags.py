@@ -5,13 +5,14 @@ grows by the error of that prediction. docs/mathematics.md has the equations.
 
 The column is laid out in rows. First come those of a burn-in, which gives the stationary
 covariances. Each stretch of the series then has a presample row for each lag, and a row for each
-step. Tables and `_at` arguments are as in `shifts`. The `cells` of a table that belong to this
+step. Tables and `_at` arguments are as in `predictors`. The `cells` of a table that belong to this
 column have a row for each hidden state, and a column for each component of a mixture.
 """
 
 import numpy as np
 
-from pmhmm._compiled.kernels.compiling import helper, kernel
+from pmhmm._compiled.kernels.calls import CHUNK
+from pmhmm._compiled.kernels.compiling import helper, inlined, kernel
 from pmhmm.support.types import Array
 
 # The columns of `rows`. DEPTH is how many earlier states the hidden state can remember there.
@@ -53,6 +54,13 @@ def _parameters(
             weight = values[weight_at[k, m]] if weight_at[k, m] >= 0 else 1.0
             means[k] += weight * values[mean_at[k, m]]
     return rho, means, reversion
+
+
+@inlined
+def _place(rows: Array, earlier: Array, row: int, j: int, h: int) -> tuple[np.uint64, np.uint64]:
+    """A row's step, and the state at its lag j + 1. Unsigned, they need no test for a sign."""
+    depth = np.uint64(rows[row, DEPTH])
+    return np.uint64(rows[row, STEP]), np.uint64(earlier[depth, j, h])
 
 
 @kernel
@@ -105,15 +113,13 @@ def shift_location(
             lag, slope = _as_lag(location, series[row, LIFT], form[IN_ODDS])
             lags[row, k] = lag - deviations * level
             partials[row, k, 0], partials[row, k, 1] = slope * in_level, slope * in_rest
-    for row in range(BURN_IN + n_lags, len(rows)):
-        t, depth = rows[row, STEP], rows[row, DEPTH]
-        for first in range(0, len(cells) * rows[row, SCORED], n_states):
-            for k in range(n_states):
-                shift = 0.0
-                for j in range(n_lags):
-                    shift += rho[k, j] * lags[row - 1 - j, earlier[depth, j, first + k]]
-                for m in range(cells.shape[1]):
-                    shifts[t, cells[first + k, m]] += shift
+    for first in range(BURN_IN + n_lags, len(rows), CHUNK):
+        for h, m, j in np.ndindex((len(cells), cells.shape[1], n_lags)):
+            coefficient, cell = rho[h % n_states, j], np.uint64(cells[h, m])
+            for row in range(first, min(first + CHUNK, len(rows))):
+                t, state = _place(rows, earlier, row, j, h)
+                if rows[row, SCORED]:
+                    shifts[t, cell] += coefficient * lags[np.uint64(row - 1 - j), state]
     return 0.0
 
 
@@ -136,17 +142,15 @@ def shift_location_back(
     rho = _parameters(values, rho_at, mean_at, weight_at)[0]
     (n_states, n_lags), deviations = rho.shape, 1.0 * form[DEVIATIONS]
     d_lags, d_rho, d_means = np.zeros(lags.shape), np.zeros(rho.shape), np.zeros(n_states)
-    for row in range(BURN_IN + n_lags, len(rows)):
-        t, depth = rows[row, STEP], rows[row, DEPTH]
-        for first in range(0, len(cells) * rows[row, SCORED], n_states):
-            for k in range(n_states):
-                d_shift = 0.0
-                for m in range(cells.shape[1]):
-                    d_shift += d_shifts[t, cells[first + k, m]]
-                for j in range(n_lags if d_shift else 0):
-                    state = earlier[depth, j, first + k]
-                    d_rho[k, j] += d_shift * lags[row - 1 - j, state]
-                    d_lags[row - 1 - j, state] += d_shift * rho[k, j]
+    for first in range(BURN_IN + n_lags, len(rows), CHUNK):
+        for h, m, j in np.ndindex((len(cells), cells.shape[1], n_lags)):
+            coefficient, cell, d_coefficient = rho[h % n_states, j], np.uint64(cells[h, m]), 0.0
+            for row in range(first, min(first + CHUNK, len(rows))):
+                t, state = _place(rows, earlier, row, j, h)
+                if rows[row, SCORED] and d_shifts[t, cell]:
+                    d_coefficient += d_shifts[t, cell] * lags[np.uint64(row - 1 - j), state]
+                    d_lags[np.uint64(row - 1 - j), state] += d_shifts[t, cell] * coefficient
+            d_rho[h % n_states, j] += d_coefficient
     for row in range(len(rows) - 1, BURN_IN + n_lags - 1, -1):
         kind, t = rows[row, KIND], rows[row, STEP]
         for k in range(n_states):

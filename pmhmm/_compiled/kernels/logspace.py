@@ -28,7 +28,7 @@ def moves_of(n_states: int, memory: int) -> Array:
     return moves
 
 
-# The plain recursions, in logarithms. Slower than `scaled`, and exact for any chain.
+# The plain recursions, in logarithms. Slower than `forward_backward`, and exact for any chain.
 
 # The slope at a zero probability can exceed any double. Capped, it leaves the chain rule finite.
 LOG_SLOPE_CAP = 345.0
@@ -131,7 +131,7 @@ def log_pass(
     d_transition: Array,
     d_initial: Array,
 ) -> float:
-    """See `recursion.forward_backward`."""
+    """See `forward_backward`."""
     predicted, terms = forward(table, transition, initial, lengths, moves)
     value = terms.sum()
     if not np.isfinite(value):

@@ -1,7 +1,7 @@
 """The fast forward-backward pass over a list of moves, with a value for each sequence.
 
 A hidden state need not be fed at every step, so this pass always raises and checks the states, as
-`recursion` describes.
+`forward_backward` describes.
 """
 
 import numpy as np
@@ -134,7 +134,7 @@ def sparse_pass(
     d_transition: Array,
     d_initial: Array,
 ) -> float:
-    """As `recursion.forward_backward`, for the sum of `importance` times `each` log-likelihood.
+    """As `forward_backward`, for the sum of `importance` times `each` log-likelihood.
 
     `transition` may also have a matrix for each sequence. `densities` is room to work in.
     """

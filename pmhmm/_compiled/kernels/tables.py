@@ -5,6 +5,7 @@ With `add`, a routine adds to its table, as every stream after the first does.
 
 import numpy as np
 
+from pmhmm._compiled.kernels.calls import CHUNK
 from pmhmm._compiled.kernels.compiling import helper, routine
 from pmhmm._compiled.kernels.simd import exp, load, log, maximum, splat, store
 from pmhmm.support.types import Array
@@ -93,26 +94,26 @@ def mix(
     """
     (n_states, size), (n_steps, width) = shares.shape, table.shape
     n_inner = size - (len(outside) > 0)
-    for c in range(size):
-        for k in range(width):
-            state = min(k, n_states - 1)
-            log_share = np.log(shares[state, c])
-            for t in range(n_steps):
-                parts[c, t, k] = log_share + (
-                    inner[t, state * n_inner + c] if c < n_inner else outside[t]
-                )
-    for t in range(n_steps):
-        for cell in range(t * width, (t + 1) * width, 4):
+    for first in range(0, n_steps, CHUNK):
+        end = min(first + CHUNK, n_steps)
+        for c in range(size):
+            for k in range(width):
+                state = min(k, n_states - 1)
+                log_share, column = np.log(shares[state, c]), np.uint64(state * n_inner + c)
+                for t in range(np.uint64(first), np.uint64(end)):
+                    parts[c, t, k] = log_share + (inner[t, column] if c < n_inner else outside[t])
+        for cell in range(first * width, end * width, 4):
+            is_seen = splat(seen[cell // width])
             top, mass = splat(-1e300), splat(0.0)
             for at in range(cell, parts.size, table.size):
                 top = maximum(load(parts, at), top)
             for at in range(cell, parts.size, table.size):
                 store(parts, at, exp(load(parts, at) - top))
                 mass = mass + load(parts, at)
-            scale = splat(seen[t]) / (mass + splat(1e-300))
+            scale = is_seen / (mass + splat(1e-300))
             for at in range(cell, parts.size, table.size):
                 store(parts, at, load(parts, at) * scale)
-            row = (top + log(mass)) * splat(seen[t])
+            row = (top + log(mass)) * is_seen
             store(table, cell, row + load(table, cell) if add else row)
     return 0.0
 
@@ -120,15 +121,18 @@ def mix(
 @routine
 def unmix(weights: Array, parts: Array, n_inner: int, inner_weights: Array, counts: Array) -> float:
     """Share each state's weight among its components, and count their steps."""
-    for k in range(len(counts)):
-        for c in range(counts.shape[1]):
-            count = 0.0
-            for t in range(len(weights)):
-                weight = weights[t, k] * parts[c, t, k]
-                count += weight
-                if c < n_inner:
-                    inner_weights[t, k * n_inner + c] = weight
-            counts[k, c] = count
+    counts.fill(0.0)
+    for first in range(0, len(weights), CHUNK):
+        end = min(first + CHUNK, len(weights))
+        for k in range(len(counts)):
+            for c in range(counts.shape[1]):
+                count, column = 0.0, np.uint64(k * n_inner + c)
+                for t in range(np.uint64(first), np.uint64(end)):
+                    weight = weights[t, k] * parts[c, t, k]
+                    count += weight
+                    if c < n_inner:
+                        inner_weights[t, column] = weight
+                counts[k, c] += count
     return 0.0
 
 

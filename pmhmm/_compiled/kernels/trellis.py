@@ -48,7 +48,7 @@ def columns_of(state_of: Array, memory: int) -> Array:
 def _dense_gradients(
     log_emission: Array, transition: Array, initial: Array, lengths: Array
 ) -> tuple[float, Array, Array, Array]:
-    """As `recursion.value_and_gradients`, by the same call that fits make."""
+    """As `value_and_gradients`, by the same call that fits make."""
     n_states = log_emission.shape[1]
     table, weights = (blank_table(*log_emission.shape) for _ in "tw")
     table[:, :n_states] = log_emission

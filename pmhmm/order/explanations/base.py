@@ -122,10 +122,10 @@ class Stream(NamedTuple):
 
 
 def streams_of(problem: Problem) -> list[Stream]:
-    streams, samples = problem.family.streams(), problem.response.parts
+    streams, responses = problem.family.streams(), problem.response.parts
     if streams[0][0] is None:
         return [Stream(None, problem.family, problem.response)]
-    return [Stream(*stream, response) for stream, response in zip(streams, samples, strict=True)]
+    return [Stream(*stream, response) for stream, response in zip(streams, responses, strict=True)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -220,7 +220,7 @@ class FitView:
         return np.diag(means)[:, None] - means + np.diag(np.full(self.order, np.inf))
 
     def merged(self, state: int, into: int) -> WarmStart:
-        """A seed with one state fewer."""
+        """A warm start with one state fewer."""
         kept = np.delete(np.arange(self.order), state)
         members = np.eye(self.order)[:, kept]
         members[state] = members[into]

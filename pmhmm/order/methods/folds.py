@@ -188,7 +188,8 @@ def built_in_scores(study: Study, folds: list[Fold]) -> Scores:
     few = len(data.lengths) < FEW_SEQUENCES or unit == "odd-even"
     targets = {regression.target for regression in study.problem.regressions}
     free = all(
-        structure.starts("free") and "initial" not in structure.fixed for structure in structures
+        structure.initial_is("free") and "initial" not in structure.fixed
+        for structure in structures
     )
     if few and free and "initial" not in targets:
         reducible = "transition" in targets or any(structure.reducible for structure in structures)

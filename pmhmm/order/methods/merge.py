@@ -208,7 +208,7 @@ def _check_fit(fit: Fit) -> None:
         raise DoesNotApply("The merging test needs a Markov fit without formulas or lags.")
     free = Structure(structure.family, fit.n_states)
     constrained = fit.n_params != free.n_params or fit.data.known_states is not None
-    if not structure.starts("stationary") or fit.prior is not None or constrained:
+    if not structure.initial_is("stationary") or fit.prior is not None or constrained:
         raise DoesNotApply(
             "The merging test needs a maximum-likelihood fit of a Markov chain with a stationary "
             "start and no constraints. Fit again with the defaults."
@@ -291,7 +291,7 @@ def run(study: Study, start: str = "bic", alpha: float = 0.05, bootstrap: int = 
         f"merge starts from {start.upper()}'s {states_in_words(fit.n_states)} and counts "
         "regimes, each of which may be a mixture"
     )
-    if not solution_of(fit).structure.starts("stationary") or fit.prior is not None:
+    if not solution_of(fit).structure.initial_is("stationary") or fit.prior is not None:
         fit = _refitted(
             Problem(fit.data, fit.model.emission), [loosened(definition_of(fit.model).estimate)]
         )

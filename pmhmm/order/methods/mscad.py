@@ -249,8 +249,10 @@ def _score(nested_fits: NestedFits, order: int, reference: Fit) -> float:
     """
     fit, problem = nested_fits.fit(order), nested_fits.problem
     loglik = -np.inf if fit.degenerate else fit.loglik
-    if spike := nested_fits.best_degenerate(order):  # a point mass has a variance of its own, too
-        loglik = max(loglik, bounded_loglik(problem, spike, solution_of(reference).estimate))
+    if collapsed := nested_fits.best_degenerate(
+        order
+    ):  # a point mass has a variance of its own, too
+        loglik = max(loglik, bounded_loglik(problem, collapsed, solution_of(reference).estimate))
     in_chain = solution_of(fit).structure.n_chain_params
     return -2 * loglik + 2 * in_chain + np.log(fit.n_obs) * (fit.n_params - in_chain)
 

@@ -124,7 +124,7 @@ def without_formulas(problem: Problem, estimate: Estimate, path: Array) -> Probl
     for name, shift in problem.formula_shifts(estimate).items():
         on_path = (shift - shift.mean(axis=0))[np.arange(len(path)), path]
         shifts[name] = on_path.reshape(len(path), -1)
-    return problem.levelled(shifts) if shifts else problem
+    return problem.without_shifts(shifts) if shifts else problem
 
 
 def features(problem: Problem, rng: np.random.Generator) -> Array:
@@ -310,7 +310,7 @@ def _start(problem: Problem, grouping: MergedStates) -> Estimate:
     plain, _, estimate = solution_of(fit)
     group = grouped(np.arange(fit.n_states), groups)
     weights = plain.weights(estimate) @ np.eye(len(groups))[group] + 1e-12
-    guess = problem.family.guess(problem.level.response, weights)
+    guess = problem.family.guess(problem.residualised.response, weights)
     params = {name: value.copy() for name, value in guess.items()}
     for state, members in enumerate(groups):
         for name, value in estimate.params.items():

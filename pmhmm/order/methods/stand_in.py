@@ -1,8 +1,8 @@
-"""The peaks and the rivals for a model written in PyMC.
+"""The peaks and the rivals for any study. That of a built-in model is handed straight on.
 
-They change a model's family, chain and formulas, so they run on a built-in stand-in for it. If the
-user's model describes the data better than any of those, it is weighed itself, against the one
-rival that can be put round any emission: the continuum.
+They change a model's family, chain and formulas, so for a PyMC model they run on a built-in
+stand-in. If the user's model describes the data better than any of those, it is weighed itself,
+against the one rival that can be put round any emission: the continuum.
 """
 
 import math

@@ -99,8 +99,9 @@ def _chance_counts(means: Array, counts: Array, rng: np.random.Generator) -> Arr
     spectrum = np.abs(fft.rfft(means - means.mean(), size))
     phases = np.exp(2j * np.pi * rng.random((_SURROGATES, len(spectrum))))
     surrogates = fft.irfft(spectrum * phases, size)[:, : len(means)]
-    bins = np.searchsorted(edges, surrogates / (surrogates.std() + 1e-300))
-    return np.array([np.bincount(row, minlength=_BINS) for row in bins])
+    ordered = np.sort(surrogates / (surrogates.std() + 1e-300))
+    up_to = [np.searchsorted(row, edges, side="right") for row in ordered]
+    return np.diff(up_to, prepend=0, append=len(means))
 
 
 def _jump(values: Array, second: Array) -> float:

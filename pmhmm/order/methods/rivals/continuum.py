@@ -100,12 +100,14 @@ def _stepwise(target: Array, terms: Array, penalty: float) -> tuple[Array, list[
     return errors, chosen
 
 
-def _deviance(errors: Array, variances: Array | float, freedom: float) -> float:
-    """Under Student's t with these variances."""
-    scales = np.broadcast_to(variances, errors.shape) * (freedom - 2)
-    constant = gammaln((freedom + 1) / 2) - gammaln(freedom / 2)
-    terms = np.log(np.pi * scales) + (freedom + 1) * np.log1p(errors**2 / scales) - 2 * constant
-    return float(terms.sum())
+def _deviance(errors: Array, variances: Array) -> float:
+    """Under Student's t with these variances, and the best of the degrees of freedom."""
+    n, squares, deviances = len(errors), errors**2 / variances, []
+    for freedom in _FREEDOMS:
+        constant = gammaln((freedom + 1) / 2) - gammaln(freedom / 2)
+        constant -= math.log(np.pi * (freedom - 2)) / 2
+        deviances.append((freedom + 1) * np.log1p(squares / (freedom - 2)).sum() - 2 * n * constant)
+    return float(min(deviances) + np.log(variances).sum())
 
 
 def _spread_gain(errors: Array) -> float:
@@ -113,11 +115,12 @@ def _spread_gain(errors: Array) -> float:
     errors = errors / (errors.std() + 1e-300)
     excess = np.minimum(errors**2, _FARTHEST**2)
     excess = excess / (excess.mean() + 1e-300) - 1
-    constant = min(_deviance(errors, 1.0, freedom) for freedom in _FREEDOMS)
+    constant = _deviance(errors, np.ones(len(errors)))
+    averages = (_average(excess, decay) for decay in _SPREAD_DECAYS)
     drifting = min(
-        _deviance(errors, 1 + weight * average, freedom)
-        for average in (_average(excess, decay) for decay in _SPREAD_DECAYS)
-        for weight, freedom in itertools.product(_SPREAD_WEIGHTS, _FREEDOMS)
+        _deviance(errors, 1 + weight * average)
+        for average in averages
+        for weight in _SPREAD_WEIGHTS
     )
     return max(constant - drifting - 2 * math.log(len(errors)), 0.0)
 
@@ -126,8 +129,9 @@ def _reshaped(values: Array) -> tuple[Array, float]:
     """Nearest to normal by a sinh-arcsinh transform (Jones and Pewsey 2009), and its gain."""
     n, z = len(values), (values - values.mean()) / (values.std() + 1e-300)
     best, most, angles, base = values, 0.0, np.arcsinh(z), np.log1p(z**2).sum()
-    for skew, tail in itertools.product(_SKEWS, _TAILS):
-        new = np.sinh(tail * angles - skew)
+    by_tail = {tail: (np.sinh(tail * angles), np.cosh(tail * angles)) for tail in _TAILS}
+    for skew, (tail, (sinh, cosh)) in itertools.product(_SKEWS, by_tail.items()):
+        new = sinh * math.cosh(skew) - cosh * math.sinh(skew)  # sinh(tail * angles - skew)
         jacobian = 2 * n * math.log(tail) + np.log1p(new**2).sum() - base
         penalty = 2 * math.log(n) * ((skew != 0) + (tail != 1))
         if new.any() and (gain := jacobian - n * math.log(new.var() + 1e-300) - penalty) > most:

@@ -92,7 +92,7 @@ class SearchSpace:
 
 
 def _warm_starts(problem: Problem, warm_start: WarmStart, afresh: bool) -> list[Estimate]:
-    """With the seed's parameters where the family has them, and perhaps with none of them."""
+    """With the warm start's parameters where the family has them, and perhaps with none."""
     guess = problem.family.guess(problem.response, warm_start.weights)
     estimate = starts.loosened(warm_start.estimate, 3e-3)
     alike = (

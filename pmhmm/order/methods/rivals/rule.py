@@ -32,7 +32,7 @@ from pmhmm.support.types import Array
 BALANCE = 4.0
 # The prior vanishes like this power of each pair's squared Hellinger distance (a non-local prior,
 # as in Fúquene, Steel and Rossell 2019).
-SEPARATION = 3.0
+OVERLAP_POWER = 3.0
 # This much of the prior on the shares is flat, which limits what a rare state can cost.
 _FLAT = 0.01
 _MOST_ALIKE = 0.999
@@ -72,7 +72,7 @@ class States(NamedTuple):
         each = np.minimum(overlaps(view), _MOST_ALIKE) ** np.minimum.outer(stays, stays)
         return cls(sizes / sizes.sum(), each[np.triu_indices(view.order, 1)])
 
-    def charge(self, balance: float = BALANCE, separation: float = SEPARATION) -> float:
+    def charge(self, balance: float = BALANCE, separation: float = OVERLAP_POWER) -> float:
         n = len(self.shares)
         constant = math.lgamma(n * balance) - n * math.lgamma(balance) - math.lgamma(n)
         even = constant + (balance - 1) * np.log(self.shares).sum()
@@ -102,7 +102,7 @@ class Penalties(NamedTuple):
     hurdle: float = 0.9
     short: float = 18.0
     balance: float = BALANCE
-    separation: float = SEPARATION
+    separation: float = OVERLAP_POWER
 
     def hurdle_for(self, n_obs: int) -> float:
         """Between two models that are both wrong, chance grows like the root of the steps."""
@@ -254,17 +254,17 @@ class Ranking:
         self.orders = [k for k in self.fitted if k >= len(peaks.groups)] or self.fitted[-1:]
         self.candidates: dict[tuple[int, Explanation], Candidate] = {}
         self.penalties = PENALTIES
-        self.counts: dict[Candidate, ScoreTerms] = {}
+        self.terms: dict[Candidate, ScoreTerms] = {}
         self.scores: dict[Candidate, float] = {}
         self.objections: dict[Candidate, str | None] = {}
-        self._fair: set[Candidate] = set()
+        self._valid_likelihood: set[Candidate] = set()
         self.continua: dict[Candidate, Continuum] = {}
-        self._features = features(space.problem.level, generator(space.root, "features"))
+        self._features = features(space.problem.residualised, generator(space.root, "features"))
 
     def keep(self, candidate: Candidate, by: float = 0.05) -> None:
         """Unless there is one like it that it does not beat `by` this much."""
-        key, unfair = (candidate.order, candidate.explanation), likelihood_objection(candidate)
-        objection = unfair or state_objection(candidate, self._features, self.peaks.path)
+        key, invalid = (candidate.order, candidate.explanation), likelihood_objection(candidate)
+        objection = invalid or state_objection(candidate, self._features, self.peaks.path)
         old = self.candidates.get(key)
         if not old or (not objection, candidate.loglik - by) > (
             not self.objections[old],
@@ -272,10 +272,10 @@ class Ranking:
         ):
             self.candidates[key], self.objections[candidate] = candidate, objection
             loglik = on_spread_values(candidate, self.peaks.untied).loglik
-            self.counts[candidate] = ScoreTerms.of(candidate, self.space.problem, loglik)
-            self.scores[candidate] = self.counts[candidate].score(self.penalties)
-            if not unfair:
-                self._fair.add(candidate)
+            self.terms[candidate] = ScoreTerms.of(candidate, self.space.problem, loglik)
+            self.scores[candidate] = self.terms[candidate].score(self.penalties)
+            if not invalid:
+                self._valid_likelihood.add(candidate)
 
     def _rank(self, candidate: Candidate) -> tuple[int, float]:
         """One with an objection leads only for want of another, and then the plainest."""
@@ -301,22 +301,29 @@ class Ranking:
 
     def _net_gain(self, candidate: Candidate) -> float:
         """A continuum is a misspecification, and pays like one."""
-        penalty = 0.0 if self.counts[candidate].misspecified else self.penalties.misspecification
+        penalty = 0.0 if self.terms[candidate].misspecified else self.penalties.misspecification
         return max(self.continuum(candidate).gain - penalty, 0.0)
 
     def with_continuum(self, order: int) -> float:
-        """Its best score, or its best without lags, less the continuum's gain."""
-        of_order = [t for t in self.candidates.values() if t.order == order and t in self._fair]
+        """C(j): the best score of an order, or its best without lags, less the continuum's gain."""
+        of_order = [
+            candidate
+            for candidate in self.candidates.values()
+            if candidate.order == order and candidate in self._valid_likelihood
+        ]
         unlagged = [candidate for candidate in of_order if not candidate.problem.pasts]
         best = {min(each, key=self.scores.__getitem__) for each in (of_order, unlagged) if each}
-        return min((self.scores[t] - self._net_gain(t) for t in best), default=math.inf)
+        return min((self.scores[each] - self._net_gain(each) for each in best), default=math.inf)
 
     @property
     def hurdle(self) -> float:
         return self.penalties.hurdle_for(self.space.problem.n_obs)
 
     def lead(self, order: int) -> float:
-        """How far its leader is ahead of all smaller orders with their continua and hurdles."""
+        """How far its leader is ahead of all smaller orders with their continua and hurdles.
+
+        That is the least C(j) - (S(k) - U(k)) - (k - j) H, as in "The rule" of rival_method.md.
+        """
         if order == self.orders[0]:
             return math.inf
         smaller = [k for k in self.orders if k < order]
@@ -330,7 +337,7 @@ class Ranking:
         if self.objections[leader]:
             return -math.inf
         lead, score = math.inf, self.scores[leader]
-        # Otherwise a column that drifts would hide the states of all the others.
+        # U(k). Without it, a column that drifts would hide the states of all the others.
         if self._features.shape[1] > 1:
             score -= self.continuum(leader).unrelated
         for smaller in smaller_orders:

@@ -33,7 +33,7 @@ from pmhmm.order.methods.rivals.rule import Ranking
 from pmhmm.parameters.layout import as_rows
 from pmhmm.support.parallel import Workers
 
-# A leader this far behind the best, with odds of about 1 to 50, is left as it is.
+# A leader this far behind the best, on the scale of BIC, is not improved further.
 _OUT_OF_REACH = 12.0
 # Rivals may gain this much more together, and in later rounds, than the sum of their first gains.
 _OPTIMISM = 1.5
@@ -111,7 +111,7 @@ class StepwiseSearch(Ranking):
             if cure.order == candidate.order:
                 to_beat = self.leader(cure.order)
             elif cure.order in self.orders and self.objections[self.leader(cure.order)]:
-                to_beat = self.winner  # no other search would give that order a fair account
+                to_beat = self.winner  # no other search would give that order an admissible fit
             else:
                 continue
             if self.scores[candidate] < self.scores[to_beat]:
@@ -218,7 +218,11 @@ class StepwiseSearch(Ranking):
         proposals = [proposal for order in beside for proposal in self._transferred(leader, order)]
         if leader.problem.pasts and leader.order + 1 in self.orders:
             # A lag can stand in for a further state, which then shows only without it.
-            unlagged = (t for t in self.ranked if t.order == leader.order and not t.problem.pasts)
+            unlagged = (
+                each
+                for each in self.ranked
+                if each.order == leader.order and not each.problem.pasts
+            )
             for source in itertools.islice(unlagged, 1):
                 proposals += self._transferred(source, leader.order + 1)
         return self._fit_all(leader, proposals)
@@ -247,8 +251,8 @@ class StepwiseSearch(Ranking):
         of_order = [candidate for candidate in self.ranked if candidate.order == order]
         for rival in _rivals_for(of_order[0], (kind for kind in RIVALS if kind.costly)):
             proposals = (
-                Proposal(order, with_rivals(t.explanation, rival), (t.warm_start,))
-                for t in of_order
+                Proposal(order, with_rivals(candidate.explanation, rival), (candidate.warm_start,))
+                for candidate in of_order
             )
             possible = (
                 proposal for proposal in proposals if self.space.allows(order, proposal.explanation)
