@@ -219,6 +219,8 @@ class Chain(ABC):
     # Whether a state depends on the last one, and whether it may have several hidden phases.
     has_memory: ClassVar[bool] = True
     has_phases: ClassVar[bool] = False
+    # Whether a whole stay follows the matrix of its first step, even at the start of a sequence.
+    by_stays: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
         if "name" in vars(cls):

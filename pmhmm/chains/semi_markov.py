@@ -37,7 +37,7 @@ class SemiMarkov(Chain):
     }
     is_matrix = has_m_step = False
     most_memory = 1
-    takes_formula = True
+    takes_formula = by_stays = True
     dwell: str = "negative_binomial"
 
     def __post_init__(self) -> None:

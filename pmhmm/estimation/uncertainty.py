@@ -356,8 +356,12 @@ def _cases(
         return
     if target == "transition":
         by_class = problem.chain_inputs(estimate).matrices.reshape(len(weights), -1, *moving.shape)
-        p, weights = by_class.mean(axis=1), np.roll(weights, 1, axis=0)
-        weights[problem.data.firsts] = 0
+        p, before = by_class.mean(axis=1), np.roll(weights, 1, axis=0)
+        before[problem.data.firsts] = 0
+        if regression.by_stays:  # a row counts where a stay begins or ends, for all its steps
+            stays = np.minimum(1 / (1 - np.einsum("tkk->tk", p)), problem.data.lengths.max())
+            before = np.abs(weights - before) * stays
+        weights = before
         p = p * structure.chain.intervals(problem.data)[:, None, None]
     else:
         p = item.shifted(estimate.params[target], problem.formula_shifts(estimate)[target])

@@ -189,7 +189,7 @@ class Problem:
 
     def needed(self, regression: Regression) -> Array:
         described = self.data, self.family, self.response, self.wanted
-        return needed_steps(regression.target, regression.stationary, *described)
+        return needed_steps(regression.target, regression.reads_firsts, *described)
 
     def rows(self, regression: Regression) -> Array:
         """A formula's working columns: a row for each step, or for the start each sequence."""

@@ -78,6 +78,7 @@ class Regression:
     stationary: bool = False
     references: tuple[int, ...] = ()
     moves: str = "transition"  # the chain's name for them
+    by_stays: bool = False  # as the chain says
 
     @property
     def target(self) -> str:
@@ -91,6 +92,11 @@ class Regression:
     def base(self) -> str:
         """The parameter that it shifts."""
         return self.moves if self.target == "transition" else self.target
+
+    @property
+    def reads_firsts(self) -> bool:
+        """Whether the matrix at a sequence's first step matters, though no move leads there."""
+        return self.stationary or self.by_stays
 
     @property
     def has_odds(self) -> bool:
@@ -279,7 +285,7 @@ def stream_of(target: str, family: Family, response: Response) -> Response:
 
 def needed_steps(
     target: str,
-    stationary: bool,
+    reads_firsts: bool,
     data: Observations,
     family: Family,
     response: Response,
@@ -288,7 +294,7 @@ def needed_steps(
     """Those at which a formula's covariates matter. `wanted` marks gaps that are to be drawn."""
     if target in OF_CHAIN:
         first = data.position == 0
-        return first if target in BY_SEQUENCE else ~first | stationary
+        return first if target in BY_SEQUENCE else ~first | reads_firsts
     scored = stream_of(target, family, response).seen
     needed = scored = scored if wanted is None else scored | wanted
     for lagged in family.lagged():
@@ -382,7 +388,7 @@ def bind_formula(
         (n_states,) * 2 if target == "transition" else (n_states, *item.shape[item.mixed :]),
     )
     stationary = stationary and target == "transition"
-    needed = needed_steps(target, stationary, data, family, response)
+    needed = needed_steps(target, stationary or chain.by_stays, data, family, response)
     # An impossible label stays so at any covariates, and so ties nothing to their origin.
     fixed = held.get(target, np.array(np.nan))
     only_zeros = item.kind == "simplex" and not np.any((fixed > 0) & (fixed < 1))
@@ -401,7 +407,7 @@ def bind_formula(
     unit = family.units(response)[target][1] if is_location else 1.0
     references = _references(held.get(target), item)
     unit = np.asarray(unit, dtype=float)
-    regression = Regression(design, item, unit, stationary, references, chain.moves)
+    regression = Regression(design, item, unit, stationary, references, chain.moves, chain.by_stays)
     if formula.random and len(groups_of([regression], data).names) < 2:
         raise InputError(
             f"The formula {formula.text!r} lets sequences differ, but the data are one sequence "
@@ -430,6 +436,7 @@ def to_records(regressions: tuple[Regression, ...]) -> list[dict[str, Any]]:
             "stationary": regression.stationary,
             "on_rates": regression.on_rates,
             "moves": regression.moves,
+            "by_stays": regression.by_stays,
         }
         for regression in regressions
     ]
@@ -449,7 +456,9 @@ def _regression(record: dict[str, Any], family: Family) -> Regression:
     references = tuple(record.get("references", ()))
     unit = np.array(record["unit"])
     moves = record.get("moves", "rates" if on_rates else "transition")
-    return Regression(design, item, unit, record["stationary"], references, moves)
+    return Regression(
+        design, item, unit, record["stationary"], references, moves, record.get("by_stays", False)
+    )
 
 
 def from_records(records: list[dict[str, Any]], family: Family) -> tuple[Regression, ...]:

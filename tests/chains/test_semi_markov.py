@@ -279,3 +279,48 @@ def test_a_covariate_that_lengthens_the_stays_is_recovered(chain, tmp_path):
     pmhmm.save(fit, tmp_path / "fit.pmhmm")
     assert pmhmm.load(tmp_path / "fit.pmhmm").model.loglik(data) == pytest.approx(fit.loglik)
     assert len(fit.forecast(covariates={"x": [0.0, 1.0]}, draws=20).to_frame()) == 60
+
+
+def test_the_first_stay_follows_its_covariates_under_any_start():
+    rng = np.random.default_rng(0)
+    w = rng.normal(size=60)
+    seen = np.ceil((1 + rng.poisson(12 * np.exp(0.5 * w))) * rng.random(60))
+    y = 5 * (np.arange(50) >= seen[:, None]).ravel() + rng.normal(size=3000)
+    data = pmhmm.Observations(y, np.arange(3000) // 50, covariates={"w": w.repeat(50)})
+    settings = {"forbidden": [(1, 0)], "random_seed": 1, "n_starts": 2}
+    fit = pmhmm.fit(data, 2, chain="semi_markov", formula="transition ~ w", **settings)
+    assert fit.coefficients.xs("w", level="term")["estimate"].item() == pytest.approx(-0.5, abs=0.2)
+
+
+def test_a_treatment_at_the_first_step_of_a_stay_is_no_perfect_prediction():
+    rng, states = np.random.default_rng(0), np.arange(160) % 2
+    treated = (rng.random(160) < 0.5) & (states == 0)
+    lengths = 1 + rng.poisson(np.where(treated, 12, 3))
+    x = np.zeros(lengths.sum())
+    x[lengths.cumsum() - lengths] = treated
+    y = 10 * np.repeat(states, lengths) + rng.normal(size=len(x))
+    settings = {"formula": "transition[0, 1] ~ x", "random_seed": 1, "n_starts": 1}
+    data = pmhmm.Observations(y, covariates={"x": x})
+    assert not pmhmm.fit(data, 2, chain=chains.SemiMarkov("poisson"), **settings).notes
+
+
+def test_an_outlier_in_the_last_stay_is_left_out_alike_with_a_matrix_for_each_step():
+    states, matrix = np.arange(60) // 12 % 2, two_states([12, 12])["transition"]
+    table = -200.0 * (states[:, None] != [0, 1])
+    table[-5] = table[-5, ::-1]
+    once, repeated = (
+        SemiMarkovTrellis(table, matrices, [0.5, 0.5], [60], [0.1, 0.1]).log_left_out()
+        for matrices in (matrix, np.tile(matrix, (60, 1, 1)))
+    )
+    np.testing.assert_allclose(np.exp(repeated), np.exp(once), atol=1e-10)
+
+
+@pytest.mark.parametrize("dispersion", [0.0, 0.2])
+def test_a_huge_mean_for_the_first_stay_leaves_the_later_ones_alone(dispersion):
+    table = -50.0 * (np.arange(80)[:, None] // 10 % 2 != [0, 1])
+    logliks = []
+    for first in 9, 1e18, 1e200:
+        means = np.where((np.arange(80)[:, None] == 0) & [False, True], first, 9.0)
+        matrices = np.where(np.eye(2), means[..., None], 1.0) / (1 + means[..., None])
+        logliks.append(SemiMarkovTrellis(table, matrices, [1, 0], [80], [dispersion] * 2).loglik())
+    np.testing.assert_allclose(logliks, logliks[0], atol=1e-9)

@@ -126,56 +126,67 @@ def mean_stay(transition: Array, k: int) -> float:
 class Law(NamedTuple):
     """Of the stays in one sequence. `means`, `log_jumps` and `tilts` have one row, or one a step.
 
-    `tables` are those of the first step. A stay of d + 1 steps that begins at a later one adds its
-    tilt's first number, and d times its second. `closing` is the table LAST of the stay that ends
-    the sequence, and `ceiling` that of the largest mean, which bounds every other. Its steps
-    tend to the `limits`.
+    `tables` are those of the first step. A whole stay of d + 1 steps has the entry of `whole`, plus
+    the first number of its step's tilt, and d times the second. `closing` is the table LAST of the
+    stay that ends the sequence, with NaN until an entry is needed. `ceiling` is that table for the
+    largest mean, which bounds every other, and its steps tend to the `limits`.
     """
 
     means: Array
     dispersion: Array
     log_jumps: Array
     tables: Array
+    whole: Array
     tilts: Array
     closing: Array
     ceiling: Array
     limits: Array
 
 
+@helper
+def _tilt(mean: float, dispersion: float, whole: Array, tilt: Array) -> None:
+    """From the law in `whole` to that of another mean."""
+    shortest = _shortest(mean, dispersion)
+    ratio, by_mean, by_dispersion = _ratio(0, mean, dispersion)
+    for i, slope in enumerate((np.log(ratio), by_mean, by_dispersion)):
+        tilt[i, 0] = shortest[i] - whole[i, 0]
+        tilt[i, 1] = slope - (whole[i, 1] - whole[i, 0])
+
+
 @kernel
 def law_of(transition: Array, extras: Array, longest: int) -> Law:
     """For stays of up to so many steps. `extras` are the dispersions."""
     n_rows, n, size = len(transition), len(extras), longest + 8
-    means, dispersion = np.empty((n_rows, n)), extras.copy()
+    means, dispersion, limits = np.empty((n_rows, n)), extras.copy(), np.empty(n)
     log_jumps, tilts = np.full((n_rows, n, n), -np.inf), np.zeros((n_rows, n, 3, 2))
     tables, of_largest = np.empty((n, 4, 3, size)), np.empty((4, 3, size))
-    closing, ceiling = np.full((n, 3, size), -np.inf), np.empty((n, size))
-    limits = np.empty(n)
+    whole, closing = np.empty((n, 3, size)), np.full((n, 3, size), np.nan)
+    ceiling = np.empty((n, size))
     for k in range(n):
         for t in range(n_rows):
             means[t, k] = mean_stay(transition[t], k)
             for j in range(n):
                 if j != k and transition[t, k, j] != 0:
                     log_jumps[t, k, j] = np.log(transition[t, k, j] / _leaving(transition[t], k))
-        if means[0, k] == _ENDLESS:  # it has no shape
+        if means[:, k].min() == _ENDLESS:  # it has no shape
             dispersion[k] = 1.0
-        fill(means[0, k], dispersion[k], tables[k])
-        for t in range(n_rows):
-            shortest = _shortest(means[t, k], dispersion[k])
-            ratio, by_mean, by_dispersion = _ratio(0, means[t, k], dispersion[k])
-            for i, slope in enumerate((np.log(ratio), by_mean, by_dispersion)):
-                first, second = tables[k, WHOLE, i, 0], tables[k, WHOLE, i, 1]
-                tilts[t, k, i, 0] = shortest[i] - first
-                tilts[t, k, i, 1] = slope - (second - first) if t else 0.0
         largest = means[:, k].max()
         limits[k] = -np.log1p(1 / (largest * dispersion[k]))
-        if n_rows > 1:
-            fill(largest, dispersion[k], of_largest)
+        fill(means[0, k], dispersion[k], tables[k])
+        if n_rows == 1:
+            for d in range(size):
+                ceiling[k, d] = tables[k, LAST, LOG, d]
+                for i in range(3):
+                    whole[k, i, d] = tables[k, WHOLE, i, d]
+                    closing[k, i, d] = tables[k, LAST, i, d]
+            continue
+        fill(largest, dispersion[k], of_largest)
         for d in range(size):
-            ceiling[k, d] = of_largest[LAST, LOG, d] if n_rows > 1 else tables[k, LAST, LOG, d]
-            for i in range(3 if n_rows == 1 else 0):
-                closing[k, i, d] = tables[k, LAST, i, d]
-    return Law(means, dispersion, log_jumps, tables, tilts, closing, ceiling, limits)
+            ceiling[k, d] = of_largest[LAST, LOG, d]
+        _whole(1.0, dispersion[k], whole[k])  # an extreme mean would cost the tilts their digits
+        for t in range(n_rows):
+            _tilt(means[t, k], dispersion[k], whole[k], tilts[t, k])
+    return Law(means, dispersion, log_jumps, tables, whole, tilts, closing, ceiling, limits)
 
 
 @helper
@@ -189,12 +200,11 @@ def lasting(law: Law, k: int, first: int, length: int) -> Array:
 
 
 @routine
-def close(law: Law, k: int, n_steps: int, count: int) -> None:
-    """Fill `closing` for so many lengths. Each has a mean of its own, so the rest are left out."""
-    for d in range(count if len(law.means) > 1 else 0):
-        table = lasting(law, k, n_steps - 1 - d, d + 1)
-        for i in range(3):
-            law.closing[k, i, d] = table[i, d]
+def _close(law: Law, k: int, first: int, d: int) -> None:
+    """Each length has a mean of its own, so filling them all would cost the square of the steps."""
+    table = lasting(law, k, first, d + 1)
+    for i in range(3):
+        law.closing[k, i, d] = table[i, d]
 
 
 @lean
@@ -204,10 +214,11 @@ def of_stay(law: Law, k: int, first: int, last: int, n_steps: int, field: int) -
     if first == 0:
         return law.tables[k, ONLY if last == n_steps - 1 else FIRST, field, d]
     if last == n_steps - 1:
+        if np.isnan(law.closing[k, LOG, d]):
+            _close(law, k, first, d)
         return law.closing[k, field, d]
     row = min(first, len(law.tilts) - 1)
-    tilt = law.tilts[row, k, field, 0] + d * law.tilts[row, k, field, 1]
-    return law.tables[k, WHOLE, field, d] + tilt
+    return law.whole[k, field, d] + law.tilts[row, k, field, 0] + d * law.tilts[row, k, field, 1]
 
 
 @routine

@@ -14,7 +14,6 @@ from pmhmm._compiled.kernels.dwell import (
     LOG,
     ONLY,
     Law,
-    close,
     lasting,
     law_of,
     of_stay,
@@ -128,13 +127,12 @@ def _steps(
                 count, edge = count + 1, edge + logs[previous, k]
                 aside[k, 0] += logs[previous, k] + aside[k, 1]
             first, last = (t, n_steps - 1) if back else (0, t)
-            of_edge = edge + of_stay(law, k, first, last, n_steps, LOG)
             for _ in range(2):
-                if t == n_steps - 1 and not back:
-                    close(law, k, n_steps, count)
                 for a in range(count):
                     ending[a] = of_stay(law, k, t - a * (not back), t + a * back, n_steps, LOG)
-                top = _top(by_age, count, ending)
+                top, of_edge = _top(by_age, count, ending), -np.inf
+                if first == 0 or edge + law.ceiling[k, i] > top + _SET_ASIDE:
+                    of_edge = edge + of_stay(law, k, first, last, n_steps, LOG)
                 if not aside[k, 0] > max(top, of_edge) + NEGLIGIBLE:
                     break
                 _restore(by_age, logs, trace, k, t, previous - t, i)
@@ -144,9 +142,8 @@ def _steps(
                 rest, row = ahead[t, k] + logs[t, k], gradients[min(t, len(gradients) - 1), k]
                 of_longest, share = _chance(of_edge + rest), _chance(top + rest)
                 for by in BY_MEAN, BY_DISPERSION:
-                    row[by] += (
-                        of_longest * of_stay(law, k, t, last, n_steps, by) if of_longest else 0
-                    )
+                    if of_longest:
+                        row[by] += of_longest * of_stay(law, k, t, last, n_steps, by)
                     for a in range(count if share else 0):
                         row[by] += share * terms[a] * of_stay(law, k, t, t + a, n_steps, by)
             else:
@@ -414,7 +411,10 @@ def left_out(logs: Array, log_start: Array, log_jumps: Array, law: Law) -> Array
             top, mass = -np.inf, 0.0
             for a in range(len(firsts)):
                 for b in range(len(lasts)):
-                    term = before[a] + after[b] + of_stay(law, k, firsts[a], lasts[b], n_steps, LOG)
+                    term, d = before[a] + after[b], lasts[b] - firsts[a]
+                    if firsts[a] and term + law.ceiling[k, d] <= top + _SET_ASIDE:
+                        continue
+                    term += of_stay(law, k, firsts[a], lasts[b], n_steps, LOG)
                     if term > top:
                         top, mass = term, 1 + mass * np.exp(top - term)
                     elif term > top - 40:
