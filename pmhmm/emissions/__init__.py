@@ -1,9 +1,9 @@
 """Emission families, and the parts for writing one more."""
 
 from pmhmm.emissions import laws
-from pmhmm.emissions.atoms import Censored, WithPointMass
 from pmhmm.emissions.autoregressive import Autoregressive
 from pmhmm.emissions.categorical import Categorical, Observed
+from pmhmm.emissions.censored import Censored
 from pmhmm.emissions.circular import VonMises, WrappedCauchy
 from pmhmm.emissions.counts import (
     Bernoulli,
@@ -19,6 +19,7 @@ from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.mixture import Mixture
 from pmhmm.emissions.mvnormal import MvNormal
 from pmhmm.emissions.outliers import WithOutliers
+from pmhmm.emissions.point_mass import WithPointMass
 from pmhmm.emissions.positive import Beta, Gamma, Weibull
 from pmhmm.emissions.real import LogNormal, Normal, SkewT, StudentT
 from pmhmm.emissions.rounded import Rounded

@@ -7,7 +7,6 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from pmhmm.emissions.atoms import WithPointMass
 from pmhmm.emissions.circular import VonMises, WrappedCauchy
 from pmhmm.emissions.counts import (
     BetaBinomial,
@@ -20,6 +19,7 @@ from pmhmm.emissions.counts import (
 from pmhmm.emissions.family import Family
 from pmhmm.emissions.links import BOUNDED, LogitLink, LogLink
 from pmhmm.emissions.mvnormal import MvNormal
+from pmhmm.emissions.point_mass import WithPointMass
 from pmhmm.emissions.positive import Beta, Gamma, Weibull
 from pmhmm.emissions.real import LogNormal, Normal, SkewT, StudentT
 from pmhmm.emissions.rounded import Rounded
