@@ -86,10 +86,10 @@ def calibration(runs: pd.DataFrame) -> Calibration:
     best = minimize(loss, np.log(FITTED), np.ones(len(runs)), bounds=[(None, m) for m in most]).x
     # Only the constants for the split of a long series bear on unforeseen noise.
     names = zip(Calibration._fields, best, strict=True)
-    free = ("unit_per_hurdle", "lag_discount")
+    free = ("unit_per_hurdle", "unit_per_misfit", "lag_discount")
     bounds = [(None, None) if name in free else (value, value) for name, value in names]
     best = minimize(loss, best, runs["weight"].to_numpy(), bounds=bounds).x
-    return Calibration(*np.exp(best).round(1).tolist())
+    return Calibration(*np.exp(best).round(2).tolist())
 
 
 def valleys(runs: pd.DataFrame) -> pd.DataFrame:
@@ -112,7 +112,7 @@ def plausible(runs: pd.DataFrame) -> dict[float, str]:
     return {
         least: f"{np.mean([p[true] > least for p, true in chances]):.3f} with "
         f"{np.mean([(p > least).sum() for p, _ in chances]):.2f}"
-        for least in (0.05, 0.07, 0.09, 0.11)
+        for least in (0.07, 0.08, 0.09, 0.10, 0.11)
     }
 
 

@@ -6,8 +6,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.polynomial.hermite_e import hermevander
 from numpy.typing import ArrayLike
 from scipy import stats
+from scipy.special import factorial
 
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.marginals import Marginal
@@ -127,6 +129,25 @@ def _frequencies(
     observed = np.diff(passed + np.searchsorted(np.sort(values[seen]), edges, side="right"))
     expected = np.diff(passed + [expected_up_to(edge) for edge in edges])
     return pd.DataFrame({"observed": observed, "expected": expected}, index=index)
+
+
+def lack_of_fit(residuals: Array, sequence: Array) -> float:
+    """Minus the log p-value of Neyman's smooth test of one-step residuals, for the worst column.
+
+    Its components are the Hermite polynomials of degrees 3 and 4 of each residual, and the products
+    of those of degrees 1 to 3 of each two in a row. They are uncorrelated if the model is right.
+    """
+    # A single wild value is an outlier, and should not pass for a wrong shape.
+    clipped = np.clip(residuals.reshape(len(sequence), -1), -4, 4)
+    polynomials = hermevander(clipped, 4) / np.sqrt(factorial(range(5)))
+    products = polynomials[1:, :, 1:4, None] * polynomials[:-1, :, None, 1:4]
+    products = products[sequence[1:] == sequence[:-1]].reshape(-1, clipped.shape[1], 9)
+    statistic = np.zeros(clipped.shape[1])
+    for components in (polynomials[..., 3:], products):
+        counts = np.maximum(np.isfinite(components).sum(axis=0), 1)
+        statistic += (np.nansum(components, axis=0) ** 2 / counts).sum(axis=1)
+    p_value = len(statistic) * stats.chi2.sf(statistic.max(), 11)
+    return float(-np.log(np.clip(p_value, 1e-20, 1)))
 
 
 def _odd_shape(column: Array, level: float) -> tuple[float, str] | None:

@@ -4,7 +4,7 @@ import pytest
 import pmhmm
 from pmhmm import FrozenHMM, fit
 from pmhmm.estimation.base_fit import estimates_of
-from pmhmm.estimation.checks import misfit
+from pmhmm.estimation.checks import lack_of_fit, misfit
 
 
 def test_published_standard_errors(lamb):
@@ -88,3 +88,21 @@ def test_misfit_is_noted_only_where_there_is_one():
     assert "student_t" in findings(rng.standard_t(4, 2000), "normal")
     assert "negative_binomial" in findings(rng.negative_binomial(1, 0.2, 2000), "poisson")
     assert "autocorrelated" in findings(np.convolve(rng.normal(size=2000), [1, 0.5]), "normal")
+
+
+def test_the_smooth_test_keeps_its_level():
+    """Its components have heavy tails, so only the small p-values are near uniform."""
+    rng, sequence = np.random.default_rng(0), np.arange(600) // 20
+    residuals = rng.normal(size=(400, 600))
+    residuals[:, ::9] = np.nan
+    p_values = np.exp([-lack_of_fit(z, sequence) for z in residuals])
+    assert 0.02 < np.mean(p_values < 0.05) < 0.09
+
+
+def test_the_smooth_test_sees_dependence_without_correlation_within_sequences_only():
+    rng = np.random.default_rng(0)
+    first = rng.normal(size=500)
+    same_size = np.column_stack([first, first * rng.choice([-1, 1], 500)]).ravel()
+    both = np.column_stack([rng.normal(size=1000), same_size])
+    assert lack_of_fit(both, np.zeros(1000)) > 20
+    assert lack_of_fit(both, (np.arange(1000) + 1) // 2) < 6

@@ -126,11 +126,21 @@ def test_the_winner_is_the_median_of_the_probabilities(leads, n_valleys):
     leads = [np.inf] * n_valleys + leads
     orders = list(range(1, len(leads) + 2))
     valleys = [5.0 if np.isinf(lead) else 1.0 for lead in leads]
-    chances = Margins(orders, leads, valleys, 500, 3.0, 10.0, 0.4, False).probabilities()
+    chances = Margins(orders, leads, valleys, 500, 3.0, 10.0, 0.4, False, 1.0).probabilities()
     winner = max([1] + [k for k, lead in zip(orders[1:], leads, strict=True) if lead > 0])
     assert chances.min() >= 0
     assert chances.sum() == pytest.approx(1)
     assert max(chances[: winner - 1].sum(), chances[winner:].sum()) <= 0.5
+
+
+def test_a_state_that_no_valley_parts_is_believed_only_as_far_as_its_model_fits():
+    def confidence(lead, valley, misfit):
+        margins = Margins([1, 2, 3], [lead, -200], [valley, 0], 1500, 19.0, 0.0, 0.0, False, misfit)
+        return margins.probabilities()[1]
+
+    assert confidence(1000, 1, misfit=0.7) > 0.9
+    assert confidence(1000, 1, misfit=40) < 0.7
+    assert confidence(np.inf, 8, misfit=40) == confidence(np.inf, 8, misfit=0.7) > 0.9
 
 
 def test_the_continuum_gains_most_of_what_a_wandering_cycle_allows():

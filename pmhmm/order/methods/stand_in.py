@@ -13,6 +13,7 @@ import pandas as pd
 from scipy.special import entr
 
 from pmhmm.estimation.base_fit import estimates_of
+from pmhmm.estimation.checks import lack_of_fit
 from pmhmm.estimation.pymc_model.result import ModelFit
 from pmhmm.order.methods import peaks
 from pmhmm.order.methods.rivals import method as rivals
@@ -82,7 +83,9 @@ def _as_written(study: PyMCStudy) -> Outcome:
     order = max(k for k in orders if leads[k] > 0)
     model, values = estimates_of(fits[order]).model, estimates_of(fits[order]).values
     entropy = float(entr(next(model.smoothed(values))[model.data.seen]).sum(axis=1).mean())
-    described = model.data.n_obs, hurdle, gains[order], entropy, model.has_lags
+    (residuals,) = model.residuals(values, False, generator(study.root, "misfit"))
+    misfit = lack_of_fit(residuals, model.data.sequence)
+    described = model.data.n_obs, hurdle, gains[order], entropy, model.has_lags, misfit
     margins = Margins(orders, [leads[k] for k in orders[1:]], [0.0] * len(orders[1:]), *described)
     table = pd.DataFrame(
         {

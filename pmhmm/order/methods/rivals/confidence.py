@@ -11,6 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import entr, expit
 
+from pmhmm.estimation.checks import lack_of_fit
+from pmhmm.inference.residuals import pseudo_residuals
 from pmhmm.order.methods.rivals.rule import FAR_BEHIND, Ranking
 from pmhmm.order.methods.valleys import THRESHOLD
 from pmhmm.support.types import Array
@@ -21,25 +23,26 @@ class Calibration(NamedTuple):
 
     # For an order that valleys part: the log odds at the threshold, and their slope in log score.
     at_threshold: float = 3.0
-    valley_slope: float = 3.0
-    # For one that leads: the slope in log lead, and the unit of the lead, with the hurdle's part in
-    # it.
-    lead_slope: float = 1.1
-    lead_unit: float = 0.4
-    unit_per_hurdle: float = 3.0
+    valley_slope: float = 2.6
+    # For one that leads: the slope in log lead, and the unit of the lead. A flaw of the model
+    # gains a false state more on a long series, and shows as a misfit, so the unit grows with both.
+    lead_slope: float = 3.0
+    lead_unit: float = 2.3
+    unit_per_hurdle: float = 0.41
+    unit_per_misfit: float = 1.3
     # Lags of the winner divide those odds by 1 plus this.
-    lag_discount: float = 16.9
+    lag_discount: float = 2.8
     # For one that trails: the slope in log deficit, which the gain of a continuum flattens.
-    deficit_slope: float = 2.6
-    drift_discount: float = 1.0
+    deficit_slope: float = 2.05
+    drift_discount: float = 0.64
     # A valley below the threshold raises the odds, and so do states of the winner that overlap.
-    weak_valley: float = 2.0
-    overlap: float = 5.1
+    weak_valley: float = 1.4
+    overlap: float = 4.3
     # They fall if valleys part all the winner's states, and with each state beyond those.
-    all_parted: float = 0.2
-    further_state: float = 0.6
+    all_parted: float = 0.12
+    further_state: float = 0.73
     # Below 100 steps they shrink towards 0.
-    short_discount: float = 0.2
+    short_discount: float = 0.25
 
 
 FITTED = Calibration()
@@ -48,7 +51,8 @@ FITTED = Calibration()
 class Margins(NamedTuple):
     """For each order but the first: its lead, which is infinite for a peak, and its valley.
 
-    The rest describe the winner. Its `entropy` is the mean of that of each step's state.
+    The rest describe the winner. Its `entropy` is the mean of that of each step's state, and its
+    `misfit` is the `lack_of_fit` of its residuals.
     """
 
     orders: list[int]
@@ -59,6 +63,7 @@ class Margins(NamedTuple):
     gain: float
     entropy: float
     has_lags: bool
+    misfit: float
 
     @classmethod
     def of(cls, ranking: Ranking) -> "Margins":
@@ -66,6 +71,9 @@ class Margins(NamedTuple):
         leads = [ranking.lead(k) if k in ranking.orders else math.inf for k in orders[1:]]
         scores = [pair.valley.score for pair in ranking.peaks.pairs if not pair.reason]
         scores = sorted(scores, reverse=True) + [0.0] * orders[-1]
+        residuals = pseudo_residuals(
+            winner.problem, winner.estimate, False, np.random.default_rng(0)
+        )
         return cls(
             orders,
             leads,
@@ -75,12 +83,14 @@ class Margins(NamedTuple):
             gain=0.0 if winner.found.degenerate else ranking.continuum(winner).gain,
             entropy=float(entr(winner.weights[winner.problem.response.seen]).sum(axis=1).mean()),
             has_lags=bool(winner.problem.pasts),
+            misfit=lack_of_fit(residuals, winner.problem.data.sequence),
         )
 
     def probabilities(self, c: Calibration = FITTED) -> Array:
         leads = np.maximum.accumulate(np.array(self.leads)[::-1])[::-1]
         valleys, sizes = np.array(self.valleys), np.minimum(np.abs(leads), 10 * FAR_BEHIND)
-        ahead = c.lead_slope * np.log1p(sizes / (c.lead_unit + c.unit_per_hurdle * self.hurdle))
+        unit = c.lead_unit + self.hurdle**2 * (c.unit_per_hurdle + c.unit_per_misfit * self.misfit)
+        ahead = c.lead_slope * np.log1p(sizes / unit)
         ahead /= 1 + c.lag_discount * self.has_lags
         behind = -c.deficit_slope * np.log1p(np.minimum(sizes, FAR_BEHIND) / 10)
         behind /= 1 + c.drift_discount * math.sqrt(self.gain / self.n_obs)
