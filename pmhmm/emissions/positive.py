@@ -59,8 +59,9 @@ class Gamma(Univariate):
             return np.where(y > 0, above, np.log1p(-psi))
 
     def marginal(self, p: Params, exposure: Array) -> Marginal:
-        arguments = {"a": (p["mu"] / p["sigma"]) ** 2, "scale": p["sigma"] ** 2 / p["mu"]}
-        return WithZeros(p.get("psi", np.ones(1)), stats.gamma, **arguments)
+        # A lag or a slope on the log scale can carry a state so far off that this would overflow.
+        shape = np.clip(p["mu"] / p["sigma"], 1e-50, 1e50) ** 2
+        return WithZeros(p.get("psi", np.ones(1)), stats.gamma, a=shape, scale=p["mu"] / shape)
 
     def domain(self) -> str:
         return "positive"

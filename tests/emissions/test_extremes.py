@@ -176,3 +176,9 @@ def test_tails_too_heavy_for_a_variance_have_no_autocorrelation(family, tails):
     assert table["sample"]["variance"] == pytest.approx(y.var())
     assert table["model"]["variance"] == np.inf
     assert np.isnan(table["model"]["acf 1"])
+
+
+def test_a_gamma_state_that_a_lag_has_carried_far_off_keeps_its_distribution_function():
+    p = {"mu": np.array([1e200, 1.0]), "sigma": np.array([1.0, 1e200])}
+    below = em.Gamma().marginal(p, np.ones(1)).cdf(np.array([[2.0]]))
+    np.testing.assert_allclose(below, [[0, 1]], atol=1e-12)
