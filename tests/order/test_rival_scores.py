@@ -134,13 +134,16 @@ def test_the_winner_is_the_median_of_the_probabilities(leads, n_valleys):
 
 
 def test_a_state_that_no_valley_parts_is_believed_only_as_far_as_its_model_fits():
-    def confidence(lead, valley, misfit):
-        margins = Margins([1, 2, 3], [lead, -200], [valley, 0], 1500, 19.0, 0.0, 0.0, False, misfit)
+    def confidence(n, lead, valley, misfit):
+        hurdle = PENALTIES.hurdle_for(n)
+        margins = Margins([1, 2, 3], [lead, -200], [valley, 0], n, hurdle, 0.0, 0.0, False, misfit)
         return margins.probabilities()[1]
 
-    assert confidence(1000, 1, misfit=0.7) > 0.9
-    assert confidence(1000, 1, misfit=40) < 0.7
-    assert confidence(np.inf, 8, misfit=40) == confidence(np.inf, 8, misfit=0.7) > 0.9
+    fitting = [confidence(n, 0.1 * n, 1, misfit=0.7) for n in (2_000, 20_000, 200_000)]
+    assert fitting == sorted(fitting)
+    assert fitting[-1] > 0.95
+    assert confidence(20_000, 2000, 1, misfit=40) < 0.7
+    assert confidence(2000, np.inf, 8, misfit=40) == confidence(2000, np.inf, 8, misfit=0.7) > 0.9
 
 
 def test_the_continuum_gains_most_of_what_a_wandering_cycle_allows():

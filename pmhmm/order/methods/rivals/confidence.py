@@ -23,26 +23,26 @@ class Calibration(NamedTuple):
 
     # For an order that valleys part: the log odds at the threshold, and their slope in log score.
     at_threshold: float = 3.0
-    valley_slope: float = 2.6
+    valley_slope: float = 2.7
     # For one that leads: the slope in log lead, and the unit of the lead. A flaw of the model
     # gains a false state more on a long series, and shows as a misfit, so the unit grows with both.
-    lead_slope: float = 3.0
-    lead_unit: float = 2.3
-    unit_per_hurdle: float = 0.41
-    unit_per_misfit: float = 1.3
+    lead_slope: float = 2.0
+    lead_unit: float = 1.2
+    unit_per_hurdle: float = 1.2
+    unit_per_misfit: float = 5.2
     # Lags of the winner divide those odds by 1 plus this.
-    lag_discount: float = 2.8
+    lag_discount: float = 7.8
     # For one that trails: the slope in log deficit, which the gain of a continuum flattens.
-    deficit_slope: float = 2.05
-    drift_discount: float = 0.64
+    deficit_slope: float = 2.0
+    drift_discount: float = 0.6
     # A valley below the threshold raises the odds, and so do states of the winner that overlap.
     weak_valley: float = 1.4
-    overlap: float = 4.3
+    overlap: float = 3.8
     # They fall if valleys part all the winner's states, and with each state beyond those.
-    all_parted: float = 0.12
-    further_state: float = 0.73
+    all_parted: float = 0.15
+    further_state: float = 0.7
     # Below 100 steps they shrink towards 0.
-    short_discount: float = 0.25
+    short_discount: float = 0.2
 
 
 FITTED = Calibration()
@@ -88,8 +88,8 @@ class Margins(NamedTuple):
 
     def probabilities(self, c: Calibration = FITTED) -> Array:
         leads = np.maximum.accumulate(np.array(self.leads)[::-1])[::-1]
-        valleys, sizes = np.array(self.valleys), np.minimum(np.abs(leads), 10 * FAR_BEHIND)
-        unit = c.lead_unit + self.hurdle**2 * (c.unit_per_hurdle + c.unit_per_misfit * self.misfit)
+        valleys, sizes = np.array(self.valleys), np.abs(leads)
+        unit = c.lead_unit + self.hurdle * (c.unit_per_hurdle + c.unit_per_misfit * self.misfit)
         ahead = c.lead_slope * np.log1p(sizes / unit)
         ahead /= 1 + c.lag_discount * self.has_lags
         behind = -c.deficit_slope * np.log1p(np.minimum(sizes, FAR_BEHIND) / 10)
