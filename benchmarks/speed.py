@@ -6,8 +6,6 @@ only those: gradient, scan, em, search, evidence, scaling, columns, limit, start
 
 import os
 
-from pmhmm.inference.frozen import definition_of
-
 os.environ |= {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1", "JAX_ENABLE_X64": "1"}
 
 import argparse
@@ -40,6 +38,7 @@ from pmhmm._compiled.kernels.simd import fma, splat, total
 from pmhmm._compiled.kernels.trellis import Trellis
 from pmhmm.engine.objective import CompiledHMM
 from pmhmm.engine.optimisers import EM, Run
+from pmhmm.inference.frozen import definition_of
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Structure
 
