@@ -131,22 +131,24 @@ def _frequencies(
     return pd.DataFrame({"observed": observed, "expected": expected}, index=index)
 
 
+def _smooth_statistic(z: Array, sequence: Array) -> float:
+    # A single wild value is an outlier, and should not pass for a wrong shape.
+    polynomials = hermevander(np.clip(z, -4, 4), 4) / np.sqrt(factorial(range(5)))
+    seen = ~np.isnan(z)
+    pairs = np.flatnonzero(seen[:-1] & seen[1:] & (sequence[:-1] == sequence[1:]))
+    shape = polynomials[seen, 3:].sum(axis=0)
+    products = polynomials[pairs, 1:4].T @ polynomials[pairs + 1, 1:4]
+    return float((shape**2).sum() / max(seen.sum(), 1) + (products**2).sum() / max(len(pairs), 1))
+
+
 def lack_of_fit(residuals: Array, sequence: Array) -> float:
     """Minus the log p-value of Neyman's smooth test of one-step residuals, for the worst column.
 
     Its components are the Hermite polynomials of degrees 3 and 4 of each residual, and the products
     of those of degrees 1 to 3 of each two in a row. They are uncorrelated if the model is right.
     """
-    # A single wild value is an outlier, and should not pass for a wrong shape.
-    clipped = np.clip(residuals.reshape(len(sequence), -1), -4, 4)
-    polynomials = hermevander(clipped, 4) / np.sqrt(factorial(range(5)))
-    products = polynomials[1:, :, 1:4, None] * polynomials[:-1, :, None, 1:4]
-    products = products[sequence[1:] == sequence[:-1]].reshape(-1, clipped.shape[1], 9)
-    statistic = np.zeros(clipped.shape[1])
-    for components in (polynomials[..., 3:], products):
-        counts = np.maximum(np.isfinite(components).sum(axis=0), 1)
-        statistic += (np.nansum(components, axis=0) ** 2 / counts).sum(axis=1)
-    p_value = len(statistic) * stats.chi2.sf(statistic.max(), 11)
+    statistics = [_smooth_statistic(z, sequence) for z in residuals.reshape(len(sequence), -1).T]
+    p_value = len(statistics) * stats.chi2.sf(max(statistics), 11)
     return float(-np.log(np.clip(p_value, 1e-20, 1)))
 
 
