@@ -216,7 +216,11 @@ class FrozenHMM(Result):
         estimate = Estimate(
             read_only(transition), read_only(initial), _read_only(params), chain, effects, process
         )
-        self._definition, self._estimate = definition._replace(estimate=estimate), estimate
+        self._definition = definition._replace(estimate=estimate)
+
+    @property
+    def _estimate(self) -> Estimate:
+        return self._definition.estimate
 
     def __getstate__(self) -> Definition:
         """With the draws themselves, for the function that makes them holds the fitted data."""
