@@ -176,12 +176,6 @@ def _add(target: Array, factor: float, source: Array) -> None:
         target[i] += factor * source[i]
 
 
-@helper
-def _copy(target: Array, source: Array) -> None:
-    for i in range(len(target)):
-        target[i] = source[i]
-
-
 @routine
 def class_pass(
     table: Array,
@@ -205,6 +199,8 @@ def class_pass(
     """
     n_classes, n, value, first = transition.shape[1], transition.shape[2], 0.0, 0
     logs, d_starts = np.zeros(n_classes), np.zeros((n_classes, n))
+    most = lengths.max() if len(transition) == len(table) else 1
+    of_class, d_matrices = np.empty((most, n, n)), np.empty((n_classes * most, n, n))
     for result in weights.ravel(), d_transition.ravel(), d_shares.ravel(), d_initial.ravel():
         result.fill(0.0)
     for sequence in range(len(lengths)):
@@ -212,21 +208,21 @@ def class_pass(
         row, s = min(sequence, len(shares) - 1), min(sequence, len(initial) - 1)
         given, copy = table[first : first + length].ravel(), room[-1][:length]
         matrices = rows_for(transition, sequence, first, length, len(table))
-        of_class = np.empty((len(matrices), n, n))
-        d_matrices = np.zeros((n_classes, len(matrices), n, n))
+        count, cells = len(matrices), copy.ravel()
         for c in range(n_classes):
-            _copy(copy.ravel(), given)
-            for t in range(len(matrices)):
-                _copy(of_class[t].ravel(), matrices[t, c].ravel())
+            for cell in range(len(cells)):
+                cells[cell] = given[cell]
+            for t, i, j in np.ndindex((count, n, n)):
+                of_class[t, i, j] = matrices[t, c, i, j]
             start = min(c, initial.shape[1] - 1)
             logs[c] = one_sequence(
                 copy,
-                of_class,
+                of_class[:count],
                 initial[s, start : start + 1],
                 moves,
                 room[-2][:length],
                 room[c][:length],
-                d_matrices[c],
+                d_matrices[c * count : (c + 1) * count],
                 d_starts[c : c + 1],
             )
             top = max(top, logs[c] + np.log(shares[row, c]))
@@ -239,8 +235,8 @@ def class_pass(
             d_shares[row, c] += slope
             share = slope * shares[row, c]
             _add(weights[first : first + length].ravel(), share, room[c][:length].ravel())
-            for t in range(len(matrices)):
-                _add(d_rows[t, c].ravel(), share, d_matrices[c, t].ravel())
+            for t, i, j in np.ndindex((count if share else 0, n, n)):
+                d_rows[t, c, i, j] += share * d_matrices[c * count + t, i, j]
             _add(d_initial[s, min(c, initial.shape[1] - 1)], share, d_starts[c])
         value += importance[sequence] * each[sequence] if importance[sequence] else 0.0
         first += length
