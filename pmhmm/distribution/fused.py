@@ -238,7 +238,7 @@ class FormulaOp(KernelOp):
         return type(self).__name__
 
     def perform(self, node: Apply, inputs: list[Any], storage: list[list[Any]]) -> None:
-        arguments: list[Any] = [self.formula.code, *inputs]
+        arguments: list[Any] = [self.formula.code(inputs[0].shape[1]), *inputs]
         super().perform(node, arguments, storage)
 
     def data_slopes(self, theta: Tensor, data: Tensor, use: Callable[[Tensor], Tensor]) -> Tensor:
@@ -328,7 +328,7 @@ def _numba_op(op: FormulaOp, **_: Any) -> Any:
     (code, key), run = op.formula.linked_code(), numba_njit(type(op).run)
 
     def with_code(*inputs: Array) -> Any:
-        return run(code(), *inputs)
+        return run(code(inputs[0].shape[1]), *inputs)
 
     key = f"{op}_{CACHE_KEY}_{key}"
     return numba_njit(named_by(key, with_code)), key

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmhmm._compiled.kernels import chains, predictors, tables
+from pmhmm._compiled.kernels import chains, predictors, softmax, tables
 from pmhmm._compiled.kernels.calls import Call, bind
 from pmhmm._compiled.kernels.forward_backward import blank_table
 from pmhmm.engine.workspace import CompiledFamily, Workspace
@@ -67,7 +67,7 @@ class CompiledLogits(CompiledCategorical):
         workspace = self.workspace
         return [
             bind(
-                predictors.multinomial_logit,
+                softmax.multinomial_logit,
                 base=self.p,
                 shifts=workspace.shifts["p"],
                 rows=self.rows,

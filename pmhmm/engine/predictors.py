@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pmhmm._compiled.kernels import lags, predictors, rates, tables
+from pmhmm._compiled.kernels import lags, predictors, rates, softmax, tables
 from pmhmm._compiled.kernels.calls import Call, bind
 from pmhmm._compiled.kernels.forward_backward import blank_table
 from pmhmm._compiled.kernels.simd import padded
@@ -279,7 +279,7 @@ class LinearPredictors(CompiledFamily):
         pair = (
             (rates.stretch, rates.stretch_back)
             if regression.on_rates
-            else (predictors.multinomial_logit, predictors.multinomial_logit_back)
+            else (softmax.multinomial_logit, softmax.multinomial_logit_back)
         )
         self.add(*pair, base=base, d_base=d_base, **given)
         return rows, d_rows

@@ -26,7 +26,7 @@ from pmhmm._compiled.tracing.graph import (
     state_input,
     total,
 )
-from pmhmm._compiled.tracing.program import SEEN, Program, costly, program
+from pmhmm._compiled.tracing.program import SEEN, Program, costly, lanes_for, program
 from pmhmm.emissions.response import Response
 from pmhmm.emissions.univariate import Terms
 from pmhmm.engine.workspace import CompiledFamily, Workspace
@@ -299,6 +299,8 @@ class NumericalDensity:
 # A family of single values at work: its table, its gradients and its M-step.
 
 _CHECKED = 64  # steps
+# With fewer steps, wider vectors save less than it costs to compile the formulas for them too.
+_LONG = 1500
 
 
 class TracedDensity:
@@ -313,16 +315,18 @@ class TracedDensity:
         moved: Params,
     ) -> None:
         self.formulas, self.kinds, self.rows, self.inputs = formulas, kinds, rows, inputs
+        self.lanes = lanes_for(inputs.shape[1]) if len(rows.values) > _LONG else 4
         # A density's logarithms and exponentials return in its gradients, and a Newton step's last
         # trial is the next table, so they are computed once for each value of the parameters.
         self.costly = (*map(cell_input, moved), *costly(formulas.density))
         self.kept = np.zeros((len(self.costly), len(rows.values), inputs.shape[1]))
         fills = [
-            bind(tables.copy, source=moved[node.label], target=self.kept[i])
-            if i < len(moved)
-            else self._bind(program(table=node, kept=self.costly[:i]), self.kept[i])[0]
-            for i, node in enumerate(self.costly)
+            bind(tables.copy, source=shifts, target=self.kept[i])
+            for i, shifts in enumerate(moved.values())
         ]
+        for i in range(len(moved), len(self.costly)):
+            code = program(table=self.costly[i], kept=self.costly[:i], lanes=self.lanes)
+            fills.append(self._bind(code, self.kept[i])[0])
         values = inputs[: len(kinds)].ravel()
         last = np.full(len(values), np.nan)
         # Shifts are too many to compare with the last ones, so each table is made afresh.
@@ -337,9 +341,11 @@ class TracedDensity:
         return code.bind(self.inputs, slots, data, cells, self.kept, add), slots
 
     def _bound(self, cells: Array, add: bool = False, **graphs: Any) -> tuple[list[Call], Array]:
-        code = program(**graphs, kept=self.costly, gaps=self.rows.has_gaps)
+        code = program(**graphs, kept=self.costly, gaps=self.rows.has_gaps, lanes=self.lanes)
         call, slots = self._bind(code, cells, add)
-        return self.refresh * code.reads_kept + [call], slots
+        if code.reads_kept:
+            return [*self.refresh, call], slots
+        return [call], slots
 
     def results(self, nodes: tuple[Node, ...], weights: Array) -> tuple[list[Call], Array]:
         return self._bound(weights, results=nodes)

@@ -77,7 +77,7 @@ def address(array: Array) -> int:
     return array.ctypes.data
 
 
-def _out_of_memory() -> int:
+def _out_of_memory(_: int) -> int:
     """Nothing else can go wrong in a routine."""
     raise MemoryError("There is too little memory for this model. Use fewer steps or states.")
 

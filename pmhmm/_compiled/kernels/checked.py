@@ -43,14 +43,14 @@ def formula_likelihood(
     n_steps, n_states = data.shape[1], theta.shape[1]
     check_shapes(n_steps, n_states, transition, initial, lengths)
     space = forward_backward.workspace(n_steps, n_states)
-    inputs, d_theta = formulas.widened(theta, n_states, space.shape[2]), np.zeros(theta.shape)
+    inputs, d_theta = formulas.widened(theta, space.shape[2]), np.zeros(theta.shape)
     d_transition, d_initial = np.empty(transition.shape), np.empty(initial.shape)
     formulas.fill(code, inputs, data, space[0])
     value = forward_backward.forward_backward(
         space[0], transition, initial, lengths, space[1], d_transition, d_initial
     )
     if np.isfinite(value):
-        formulas.add_gradients(code, inputs, data, space[1], n_states, d_theta)
+        formulas.add_gradients(code, inputs, data, space[1], d_theta)
     return value, d_theta, d_transition, d_initial
 
 

@@ -22,6 +22,7 @@ import numba
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils, event
+from numba.core.base import BaseContext
 from numba.core.compiler_lock import global_compiler_lock
 from numba.core.registry import cpu_target
 from numba.extending import intrinsic
@@ -63,38 +64,60 @@ class CompilingStopped(RuntimeError):
         self.__cause__ = PENDING.taken
 
 
-@ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.POINTER(ctypes.c_int64))
-def _answer(request: int, size: int, answer: Any) -> None:
+@ctypes.CFUNCTYPE(None, ctypes.c_void_p, ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p)
+def _answer(request: int, size: int, case: int, answer: int) -> None:
     try:
         if not PENDING.error:
-            answer[0] = pickle.loads(ctypes.string_at(request, size))()
+            function = pickle.loads(ctypes.string_at(request, size))
+            ctypes.c_int64.from_address(answer).value = function(case)
     except BaseException as error:
         PENDING.error = error
 
 
 llvm.add_symbol("pmhmm_answer", ctypes.cast(_answer, ctypes.c_void_p).value)
+# Cases from this one on are so slow that asking for their address each time adds nothing.
+_CASES = 64
+_ONLY_CASE = WORD(0)
 
 
-def emit_request(builder: Any, function: Callable[[], int], answer: Any) -> None:
-    """Code that sets `answer` by a Python function, which must pickle, unless that raises."""
+def emit_request(
+    builder: ir.IRBuilder,
+    function: Callable[[int], int],
+    answer: ir.Value,
+    case: ir.Value = _ONLY_CASE,
+) -> None:
+    """Code that sets `answer` to a Python function of the case, unless that raises.
+
+    The function must pickle.
+    """
     module, text = builder.module, cgutils.make_bytearray(pickle.dumps(function))
     request = cgutils.global_constant(module, module.get_unique_name("request"), text)
-    shape = ir.FunctionType(ir.VoidType(), [WORD, WORD, answer.type])
-    arguments = builder.ptrtoint(request, WORD), WORD(text.type.count), answer
+    shape = ir.FunctionType(ir.VoidType(), [WORD, WORD, WORD, answer.type])
+    arguments = builder.ptrtoint(request, WORD), WORD(text.type.count), case, answer
     builder.call(cgutils.get_or_insert_function(module, shape, "pmhmm_answer"), arguments)
 
 
-def _interrupted() -> int:
+def _interrupted(_: int) -> int:
     """A Ctrl-C during machine code is raised on the way into `_answer`, and is lost there."""
     raise KeyboardInterrupt
 
 
-def emit_address(context: Any, builder: Any, find: Callable[[], int]) -> Any:
-    """Numba code for the address that `find` gives. It asks only the first time."""
-    slot = cgutils.add_global_variable(builder.module, WORD, "address")
-    slot.linkage, slot.initializer = "internal", WORD(0)
+def emit_address(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    find: Callable[[int], int],
+    case: ir.Value = _ONLY_CASE,
+) -> ir.Value:
+    """Numba code for the address that `find` gives for a case. It asks only the first time."""
+    table = ir.ArrayType(WORD, 1 if case is _ONLY_CASE else _CASES)
+    slots = cgutils.add_global_variable(builder.module, table, "addresses")
+    slots.linkage, slots.initializer = "internal", table(None)
+    slot = builder.gep(slots, [WORD(0), case])
+    if case is not _ONLY_CASE:
+        is_kept = builder.icmp_unsigned("<", case, WORD(_CASES))
+        slot = builder.select(is_kept, slot, cgutils.alloca_once_value(builder, WORD(0)))
     with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
-        emit_request(builder, find, slot)
+        emit_request(builder, find, slot, case)
         with cgutils.if_unlikely(builder, cgutils.is_null(builder, builder.load(slot))):
             emit_request(builder, _interrupted, slot)
             context.call_conv.return_user_exc(builder, CompilingStopped, ("Compiling stopped.",))
@@ -142,7 +165,7 @@ class Kernel:
         self.dispatcher.compile(arguments)
         return self.dispatcher.overloads[arguments]
 
-    def address(self, arguments: tuple[Any, ...]) -> int:
+    def address(self, arguments: tuple[types.Type, ...], _case: int = 0) -> int:
         """For these types of arguments, which it takes in Numba's own way."""
         compiled = self._compiled(arguments)
         if self.result not in (None, compiled.signature.return_type):

@@ -10,17 +10,8 @@ import numpy as np
 
 from pmhmm._compiled.kernels.calls import CHUNK, call
 from pmhmm._compiled.kernels.compiling import helper, kernel
-from pmhmm._compiled.kernels.forward_backward import lower
-from pmhmm._compiled.kernels.simd import (
-    fma,
-    load,
-    load_some,
-    splat,
-    store,
-    store_some,
-    total,
-    whole_exp,
-)
+from pmhmm._compiled.kernels.simd import padded
+from pmhmm._compiled.kernels.softmax import multinomial_logit, shift_gradients
 from pmhmm.support.types import Array
 
 
@@ -48,14 +39,12 @@ class Code(NamedTuple):
 
 
 @helper
-def widened(theta: Array, n_states: int, width: int) -> Array:
-    """Each run of `n_states` cells, padded with its last so that the spare lanes hold numbers."""
-    n_runs = theta.shape[1] // n_states
-    inputs = np.empty((len(theta), n_runs * width))
+def widened(theta: Array, width: int) -> Array:
+    """Padded with its last cell, so that the spare lanes hold numbers."""
+    inputs = np.empty((len(theta), width))
     for p in range(len(theta)):
-        for i in range(n_runs):
-            for k in range(width):
-                inputs[p, i * width + k] = theta[p, i * n_states + min(k, n_states - 1)]
+        for k in range(width):
+            inputs[p, k] = theta[p, min(k, theta.shape[1] - 1)]
     return inputs
 
 
@@ -84,17 +73,12 @@ def fill(code: Code, inputs: Array, data: Array, table: Array) -> None:
 
 
 @helper
-def add_gradients(
-    code: Code, inputs: Array, data: Array, weights: Array, n_states: int, d_theta: Array
-) -> None:
+def add_gradients(code: Code, inputs: Array, data: Array, weights: Array, d_theta: Array) -> None:
     """Add the gradients of the table's sum, with these `weights`."""
     slots = _run(code.gradients, code.n_slots, inputs, data[code.n_table_features :], weights)
-    n_runs = d_theta.shape[1] // n_states
-    width = inputs.shape[1] // n_runs
     for p in range(len(d_theta)):
-        for i in range(n_runs):
-            for k in range(n_states):
-                d_theta[p, i * n_states + k] += slots[p, i * width + k]
+        for k in range(d_theta.shape[1]):
+            d_theta[p, k] += slots[p, k]
 
 
 @helper
@@ -110,50 +94,27 @@ def _chunk(data: Array, first: int) -> Array:
 @kernel
 def softmax(code: Code, theta: Array, data: Array) -> Array:
     """A square matrix for each step, whose rows have the formula as their logits."""
-    n = int(np.sqrt(theta.shape[1]))
-    width = (n + 3) // 4 * 4
-    inputs, room = widened(theta, n, width), np.empty((CHUNK * n, width))
+    size = theta.shape[1]
+    n = int(np.sqrt(size))
+    width = padded(size)
+    inputs, logits, ones = widened(theta, width), np.empty((CHUNK, width)), np.ones((n, n))
     # glibc hands memory back once twice its largest block is free, as these matrices and their
     # gradients would be after each call. Getting it again costs more than all the arithmetic. The
     # second half, which is never touched, makes the block large enough to prevent that.
     rows = np.empty((2, data.shape[1], n, n))[0]
     for first in range(0, len(rows), CHUNK):
-        part = _chunk(data, first)
-        table = room[: part.shape[1] * n]
-        fill(code, inputs, part, table)
-        lower(table, table, n)
-        for cell in range(0, table.size, 4):
-            store(table, cell, whole_exp(load(table, cell)))
-        for i in range(len(table)):
-            masses = load(table, i * width)
-            for k in range(4, width, 4):
-                masses = masses + load(table, i * width + k)
-            scale, cell = splat(1 / total(masses)), (first * n + i) * n
-            for k in range(0, n, 4):
-                shares = load(table, i * width + k) * scale
-                if cell + k + 4 <= rows.size:  # the next row overwrites what spills
-                    store(rows, cell + k, shares)
-                else:
-                    store_some(rows, cell + k, n - k, shares)
+        fill(code, inputs, _chunk(data, first), logits)
+        multinomial_logit(ones, logits, rows[first : first + CHUNK])
     return rows
 
 
 @kernel
 def softmax_pullback(code: Code, theta: Array, data: Array, rows: Array, d_rows: Array) -> Array:
-    n = rows.shape[1]
-    width = (n + 3) // 4 * 4
-    inputs, d_theta = widened(theta, n, width), np.zeros(theta.shape)
-    table = np.empty((CHUNK * n, width))
+    width = padded(theta.shape[1])
+    inputs, d_theta = widened(theta, width), np.zeros(theta.shape)
+    d_logits = np.zeros((CHUNK, width))
     for first in range(0, len(rows), CHUNK):
-        part = _chunk(data, first)
-        for i in range(part.shape[1] * n):
-            cell, visits = (first * n + i) * n, splat(0.0)
-            for k in range(0, n, 4):
-                shares = load_some(rows, cell + k, n - k)
-                visits = fma(shares, load_some(d_rows, cell + k, n - k), visits)
-            mean = splat(total(visits))
-            for k in range(0, n, 4):
-                excess = load_some(d_rows, cell + k, n - k) - mean
-                store(table, i * width + k, load_some(rows, cell + k, n - k) * excess)
-        add_gradients(code, inputs, part, table, n, d_theta)
+        steps = slice(first, first + CHUNK)
+        shift_gradients(d_rows[steps], d_logits, rows[steps])
+        add_gradients(code, inputs, _chunk(data, first), d_logits, d_theta)
     return d_theta

@@ -8,7 +8,7 @@ from pmhmm._compiled.kernels.narrow import MOST_STATES, SMALL, narrow
 from pmhmm._compiled.kernels.simd import (
     Quad,
     all_below,
-    exp,
+    floored_exp_in_place,
     fma,
     largest,
     load,
@@ -60,8 +60,7 @@ def lower(logs: Array, table: Array, n_states: int) -> float:
 def exponentiate(logs: Array, table: Array, n_states: int) -> float:
     """As `lower`, but write the exponentials."""
     removed = lower(logs, table, n_states)
-    for cell in range(0, table.size, 4):
-        store(table, cell, exp(load(table, cell)))
+    floored_exp_in_place(table)
     return removed
 
 
@@ -278,6 +277,8 @@ def _scaled_pass(
         s, first, end = min(sequence, len(initial) - 1), end, end + lengths[sequence]
         for k in range(n_states):
             start[k] = initial[s, k]
+        if varies:  # no matrix leads into a first step, and the passes write all the others
+            d_transition[first].fill(0.0)
         if is_narrow:
             arrays = logs, table, weights, transition, d_transition, start
             value += narrow(n_states, varies, arrays, first, end, least)
@@ -333,7 +334,7 @@ def forward_backward(
     smoothed state probabilities. Invalid probabilities give minus infinity and zero gradients,
     so that a sampler or an optimiser rejects the point and goes on.
     """
-    d_transition.fill(0.0)
+    d_transition[0].fill(0.0)
     d_initial.fill(0.0)
     cells, starts, value = transition.ravel(), initial.ravel(), -np.inf
     safe = _at_least(cells, SAFE) and _at_least(starts, SAFE)

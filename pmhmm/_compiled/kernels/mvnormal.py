@@ -6,8 +6,8 @@
 import numpy as np
 
 from pmhmm._compiled.kernels.calls import CHUNK, EMPTY_BELOW, LOG_ROOT_TAU
-from pmhmm._compiled.kernels.compiling import helper, inlined, routine
-from pmhmm._compiled.kernels.simd import fma, load, splat, splat_from, store
+from pmhmm._compiled.kernels.compiling import helper, lean, routine
+from pmhmm._compiled.kernels.simd import fma, load, splat, splat_from, store, total
 from pmhmm.support.types import Array
 
 FULL, DIAGONAL, SPHERICAL = range(3)
@@ -82,29 +82,39 @@ def add_densities(
     return 0.0
 
 
-@inlined
+@lean
 def _standardise(
     mu: Array,
     cells: Array,
-    value: Array,
+    steps: Array,
+    columns: Array,
+    first: int,
     shifts: Array,
     log_scales: Array,
+    k: int,
     precision: Array,
     errors: Array,
     pulls: Array,
-) -> float:
-    """One step and state: its scaled `errors`, their product with the precision, and its log sd."""
-    log_size = 0.0
+) -> None:
+    """State k's scaled `errors` and their product with the precision, from the `first` step on.
+
+    Both have a row for each cell, and zeros after the last step.
+    """
+    count = min(CHUNK, len(steps) - first)
+    errors.fill(0.0)
     for i in range(len(cells)):
-        errors[i] = value[i] - mu[cells[i]] - shifts[cells[i]]
-        if log_scales[cells[i]]:
-            errors[i] *= np.exp(-log_scales[cells[i]])
-            log_size += log_scales[cells[i]]
+        mean, column = mu[k, cells[i]], np.uint64(k * mu.shape[1] + cells[i])
+        for s in range(count):
+            t = np.uint64(steps[first + s])
+            errors[i, s] = columns[i, first + s] - mean - shifts[t, column]
+            if log_scales[t, column]:
+                errors[i, s] *= np.exp(-log_scales[t, column])
     for i in range(len(cells)):
-        pulls[i] = 0.0
-        for j in range(len(cells)):
-            pulls[i] += precision[cells[i], cells[j]] * errors[j]
-    return log_size
+        for s in range(0, CHUNK, 4):
+            pull = splat(0.0)
+            for j in range(len(cells)):
+                pull = fma(splat(precision[cells[i], cells[j]]), load(errors, j * CHUNK + s), pull)
+            store(pulls, i * CHUNK + s, pull)
 
 
 @routine
@@ -119,18 +129,21 @@ def add_shifted_densities(
     table: Array,
 ) -> float:
     """`shifts` and `log_scales` have a row for each step, and a column for each cell of `mu`."""
-    errors, pulls, size = np.empty(len(cells)), np.empty(len(cells)), mu.shape[1]
+    errors, pulls = np.empty((len(cells), CHUNK)), np.empty((len(cells), CHUNK))
     for k in range(len(mu)):
         precision, log_determinant = _precision(cov[k], cells)
         if not np.isfinite(log_determinant):
             return -np.inf
-        constant, first = log_determinant / 2 + len(cells) * LOG_ROOT_TAU, k * size
-        for s, t in enumerate(steps):
-            shift, scale = shifts[t, first:], log_scales[t, first:]
-            term = _standardise(mu[k], cells, columns[:, s], shift, scale, precision, errors, pulls)
-            for i in range(len(cells)):
-                term += errors[i] * pulls[i] / 2
-            table[t, k] -= constant + term
+        constant = log_determinant / 2 + len(cells) * LOG_ROOT_TAU
+        for first in range(0, len(steps), CHUNK):
+            given = mu, cells, steps, columns, first, shifts, log_scales, k
+            _standardise(*given, precision, errors, pulls)
+            for s in range(min(CHUNK, len(steps) - first)):
+                t, term = np.uint64(steps[first + s]), constant
+                for i in range(len(cells)):
+                    column = np.uint64(k * mu.shape[1] + cells[i])
+                    term += errors[i, s] * pulls[i, s] / 2 + log_scales[t, column]
+                table[t, k] -= term
     return 0.0
 
 
@@ -149,20 +162,31 @@ def add_shifted_gradients(
     d_shifts: Array,
     d_log_scales: Array,
 ) -> float:
-    errors, pulls, size = np.empty(len(cells)), np.empty(len(cells)), mu.shape[1]
+    errors, pulls = np.empty((len(cells), CHUNK)), np.empty((len(cells), CHUNK))
+    weighted = np.zeros(CHUNK)
     for k in range(len(mu)):
-        precision, first = _precision(cov[k], cells)[0], k * size
-        for s, t in enumerate(steps):
-            shift, scale, weight = shifts[t, first:], log_scales[t, first:], weights[t, k]
-            _standardise(mu[k], cells, columns[:, s], shift, scale, precision, errors, pulls)
-            for i, cell in enumerate(cells):
-                d_shift = weight * pulls[i] * (np.exp(-scale[cell]) if scale[cell] else 1.0)
-                d_mu[k, cell] += d_shift
-                d_shifts[t, first + cell] = d_shift
-                d_log_scales[t, first + cell] = weight * (pulls[i] * errors[i] - 1)
-                for j, other in enumerate(cells):
-                    spread = pulls[i] * pulls[j] - precision[cell, other]
-                    d_cov[k, cell, other] += weight * spread / 2
+        precision = _precision(cov[k], cells)[0]
+        for first in range(0, len(steps), CHUNK):
+            given = mu, cells, steps, columns, first, shifts, log_scales, k
+            _standardise(*given, precision, errors, pulls)
+            for i in range(len(cells)):
+                column, mass, d_mean = np.uint64(k * mu.shape[1] + cells[i]), 0.0, 0.0
+                for s in range(min(CHUNK, len(steps) - first)):
+                    t = np.uint64(steps[first + s])
+                    weighted[s] = d_shift = weights[t, k] * pulls[i, s]
+                    if log_scales[t, column]:
+                        d_shift *= np.exp(-log_scales[t, column])
+                    d_shifts[t, column] = d_shift
+                    d_log_scales[t, column] = weighted[s] * errors[i, s] - weights[t, k]
+                    mass += weights[t, k]
+                    d_mean += d_shift
+                d_mu[k, cells[i]] += d_mean
+                for j in range(len(cells)):
+                    products = splat(0.0)
+                    for s in range(0, CHUNK, 4):
+                        products = fma(load(weighted, s), load(pulls, j * CHUNK + s), products)
+                    expected = mass * precision[cells[i], cells[j]]
+                    d_cov[k, cells[i], cells[j]] += (total(products) - expected) / 2
     return 0.0
 
 

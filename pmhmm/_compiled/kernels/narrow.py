@@ -9,7 +9,6 @@ have met, each crosses the other's half and leaves the weights behind.
 """
 
 import functools
-import itertools
 import math
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
@@ -89,11 +88,6 @@ class _Pass:
             column = self.b.insert_element(column, self.b.extract_element(row, WORD(k)), WORD(i))
         return column
 
-    def resized(self, vector: ir.Value, size: int) -> ir.Value:
-        """Cut short, or padded with zeros."""
-        lanes = [min(k, vector.type.count) for k in range(size)]
-        return simd.shuffle(self.b, vector, lanes, simd.constant(vector.type, 0.0))
-
     def _place(self, array: ir.Value, row: ir.Value, length: int, size: int) -> ir.Value:
         cell = self.b.gep(array, [self.b.mul(row, WORD(length))])
         return self.b.bitcast(cell, ir.VectorType(_REAL, size).as_pointer())
@@ -103,7 +97,7 @@ class _Pass:
 
     def set_row(self, array: ir.Value, t: ir.Value, value: ir.Value) -> None:
         place = self._place(array, t, self.width, self.width)
-        self.b.store(self.resized(value, self.width), place, align=8)
+        self.b.store(simd.resized(self.b, value, self.width), place, align=8)
 
     def _rows(self, array: ir.Value, t: ir.Value) -> list[ir.Value]:
         first = self.b.mul(t, WORD(self.n * self.varies))
@@ -112,11 +106,11 @@ class _Pass:
 
     def matrix(self, array: ir.Value, t: ir.Value) -> list[ir.Value]:
         rows = (self.b.load(place, align=8) for place in self._rows(array, t))
-        return [self.resized(row, self.vector.count) for row in rows]
+        return [simd.resized(self.b, row, self.vector.count) for row in rows]
 
     def set_matrix(self, array: ir.Value, t: ir.Value, rows: list[ir.Value]) -> None:
         for place, row in zip(self._rows(array, t), rows, strict=True):
-            self.b.store(self.resized(row, self.n), place, align=8)
+            self.b.store(simd.resized(self.b, row, self.n), place, align=8)
 
     def lane(self, vector: ir.Value, k: int) -> ir.Value:
         return simd.shuffle(self.b, vector, [k] * self.vector.count)
@@ -277,8 +271,9 @@ class _Pass:
 
 
 @functools.cache
-def _entry(n_states: int, varies: bool) -> int:
-    return compiled(_Pass(n_states, varies).write())
+def _entry(case: int) -> int:
+    n_states, varies = divmod(case, 2)
+    return compiled(_Pass(n_states, bool(varies)).write())
 
 
 @intrinsic
@@ -288,17 +283,11 @@ def narrow(
     """The `arrays` are those of `_SHAPE`, of which `logs` and `table` may be one."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        entry = cgutils.alloca_once(builder, WORD)
-        for case in itertools.product(range(1, MOST_STATES + 1), (False, True)):
-            is_case = (builder.icmp_signed("==", args[i], args[i].type(case[i])) for i in (0, 1))
-            with builder.if_then(builder.and_(*is_case)):
-                builder.store(
-                    emit_address(context, builder, functools.partial(_entry, *case)), entry
-                )
-        values = zip(arrays, cgutils.unpack_tuple(builder, args[2]), strict=True)
-        data = [context.make_array(kind)(context, builder, array).data for kind, array in values]
-        function = builder.inttoptr(builder.load(entry), _SHAPE.as_pointer())
-        return builder.call(function, [*data, *args[3:]])
+        case = builder.add(builder.shl(args[0], WORD(1)), builder.zext(args[1], WORD))
+        address = emit_address(context, builder, _entry, case)
+        given = simd.arrays_of(context, builder, arrays, cgutils.unpack_tuple(builder, args[2]))
+        function = builder.inttoptr(address, _SHAPE.as_pointer())
+        return builder.call(function, [*(array.data for array in given), *args[3:]])
 
     word, real = types.int64, types.float64
     return real(word, types.boolean, arrays, word, word, real), generate

@@ -1,11 +1,16 @@
-"""Linear predictors and multinomial logits, with their gradients."""
+"""Linear predictors, with their gradients."""
 
 import numpy as np
 
 from pmhmm._compiled.kernels.calls import CHUNK, run
 from pmhmm._compiled.kernels.chains import stationary, stationary_pullback
 from pmhmm._compiled.kernels.compiling import kernel, routine
-from pmhmm._compiled.kernels.simd import exp, fma, load, splat, store
+from pmhmm._compiled.kernels.simd import (
+    fma,
+    load,
+    splat,
+    store,
+)
 from pmhmm.support.types import Array
 
 # What covariates and a sequence's own effects add to a parameter, and the pullback.
@@ -143,52 +148,7 @@ def normal_prior_back(
     return 0.0
 
 
-# Rows of probabilities whose logits are shifted at each step: transitions, starts and labels.
-
-
-@routine
-def multinomial_logit(base: Array, shifts: Array, rows: Array) -> float:
-    """A step's rows are `base` times the exponentials of its `shifts`, which are destroyed."""
-    n_rows, size = base.shape
-    for t in range(len(rows)):
-        for i in range(n_rows):
-            top = -np.inf
-            for c in range(i * size, (i + 1) * size):
-                top = max(top, shifts[t, c])
-            for c in range(i * size, (i + 1) * size):
-                shifts[t, c] -= top
-    for cell in range(0, shifts.size, 4):
-        store(shifts, cell, exp(load(shifts, cell)))
-    for t in range(len(rows)):
-        for i in range(n_rows):
-            mass = 0.0
-            for j in range(size):
-                mass += base[i, j] * shifts[t, i * size + j]
-            scale = 1 / mass
-            for j in range(size):
-                rows[t, i, j] = base[i, j] * shifts[t, i * size + j] * scale
-    return 0.0
-
-
-@routine
-def multinomial_logit_back(
-    base: Array, rows: Array, d_rows: Array, d_shifts: Array, d_base: Array
-) -> float:
-    n_rows, size = base.shape
-    d_base.fill(0.0)
-    for t in range(len(rows)):
-        for i in range(n_rows):
-            visits = 0.0
-            for j in range(size):
-                visits += rows[t, i, j] * d_rows[t, i, j]
-            for j in range(size):
-                slope = rows[t, i, j] * (d_rows[t, i, j] - visits)
-                d_shifts[t, i * size + j] = slope
-                d_base[i, j] += slope
-    for i in range(n_rows):
-        for j in range(size):
-            d_base[i, j] = d_base[i, j] / base[i, j] if base[i, j] > 0 else 0.0
-    return 0.0
+# Labels and starts whose probabilities differ from step to step.
 
 
 @routine

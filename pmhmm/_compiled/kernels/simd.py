@@ -166,6 +166,18 @@ def shuffle(builder: Any, quad: Any, lanes: list[int], other: Any = None) -> Any
     return builder.shuffle_vector(quad, quad if other is None else other, order)
 
 
+def resized(builder: ir.IRBuilder, vector: ir.Value, size: int) -> ir.Value:
+    """Cut short, or padded with zeros."""
+    lanes = [min(k, vector.type.count) for k in range(size)]
+    return shuffle(builder, vector, lanes, constant(vector.type, 0.0))
+
+
+def arrays_of(context: Any, builder: ir.IRBuilder, kinds: Any, values: Any) -> list[Any]:
+    """Numba's view of arrays of these types, which gives each one's `data` and `shape`."""
+    pairs = zip(kinds, values, strict=True)
+    return [context.make_array(kind)(context, builder, value) for kind, value in pairs]
+
+
 def _max(builder: Any, a: Any, b: Any) -> Any:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
@@ -321,14 +333,34 @@ def exp(_: Any, quad: Any) -> Any:
 
 
 @intrinsic
-def whole_exp(_: Any, quad: Any) -> Any:
-    """For x <= 0, down to the smallest normal number."""
-    return _emit(_QUAD(_QUAD), lambda b, x: emit_exp(b, x, -708.0))
-
-
-@intrinsic
 def log(_: Any, quad: Any) -> Any:
     return _emit(_QUAD(_QUAD), emit_log)
+
+
+def _in_place(emit: Callable[[ir.IRBuilder, ir.Value], ir.Value]) -> Any:
+    """A function of each cell of a C-contiguous array, eight at a time."""
+
+    @intrinsic
+    def apply(_: Any, array: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+            cells = context.make_array(array)(context, builder, args[0])
+            word = cells.nitems.type
+            eights = builder.and_(cells.nitems, word(-8))
+            for lanes, first, end in (8, word(0), eights), (1, eights, cells.nitems):
+                with cgutils.for_range_slice(builder, first, end, word(lanes)) as (cell, _):
+                    kind = ir.VectorType(ir.DoubleType(), lanes).as_pointer()
+                    place = builder.bitcast(builder.gep(cells.data, [cell]), kind)
+                    builder.store(emit(builder, builder.load(place, align=8)), place, align=8)
+
+        return types.void(array), generate
+
+    return apply
+
+
+exp_in_place = _in_place(emit_exp)
+log_in_place = _in_place(emit_log)
+# As `exp`, for x <= 0.
+floored_exp_in_place = _in_place(lambda builder, x: emit_exp(builder, x, EXP_FLOOR))
 
 
 def _define(python_operator: Any, instruction: str) -> None:

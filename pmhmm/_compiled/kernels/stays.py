@@ -23,7 +23,7 @@ from pmhmm._compiled.kernels.dwell import (
 )
 from pmhmm._compiled.kernels.forward_backward import LEAST, nothing_added
 from pmhmm._compiled.kernels.semi_markov import ENTER, LEAVE, NEGLIGIBLE, NO_WEIGHT, pass_in_logs
-from pmhmm._compiled.kernels.simd import fma, load, splat, store, total, whole_exp
+from pmhmm._compiled.kernels.simd import exp_in_place, fma, load, splat, store, total
 from pmhmm.support.types import Array
 
 # For each age of a stay: the chance of reaching it from the last, that of ending at it, that chance
@@ -138,8 +138,7 @@ def _exponentiate(table: Array, densities: Array) -> float:
         removed += top
         for k in range(n):
             densities[t, k] = table[t, k] - top
-    for cell in range(0, len(table) * n, 4):
-        store(densities, cell, whole_exp(load(densities, cell)))
+    exp_in_place(densities)
     return removed
 
 

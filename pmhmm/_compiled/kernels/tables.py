@@ -7,7 +7,14 @@ import numpy as np
 
 from pmhmm._compiled.kernels.calls import CHUNK
 from pmhmm._compiled.kernels.compiling import helper, routine
-from pmhmm._compiled.kernels.simd import exp, load, log, maximum, splat, store
+from pmhmm._compiled.kernels.simd import (
+    floored_exp_in_place,
+    load,
+    log_in_place,
+    maximum,
+    splat_from,
+    store,
+)
 from pmhmm.support.types import Array
 
 
@@ -92,29 +99,41 @@ def mix(
 
     `parts`, with a table for each component, is left with their probabilities given the step.
     """
-    (n_states, size), (n_steps, width) = shares.shape, table.shape
+    n_states, size = shares.shape
+    n_steps, width = table.shape
     n_inner = size - (len(outside) > 0)
+    tops, masses = np.empty((CHUNK, width)), np.empty((CHUNK, width))
     for first in range(0, n_steps, CHUNK):
         end = min(first + CHUNK, n_steps)
+        tops.fill(-1e300)
         for c in range(size):
-            for k in range(width):
-                state = min(k, n_states - 1)
-                log_share, column = np.log(shares[state, c]), np.uint64(state * n_inner + c)
+            for k in range(n_states):
+                log_share, column = np.log(shares[k, c]), np.uint64(k * n_inner + c)
                 for t in range(np.uint64(first), np.uint64(end)):
                     parts[c, t, k] = log_share + (inner[t, column] if c < n_inner else outside[t])
-        for cell in range(first * width, end * width, 4):
-            is_seen = splat(seen[cell // width])
-            top, mass = splat(-1e300), splat(0.0)
-            for at in range(cell, parts.size, table.size):
-                top = maximum(load(parts, at), top)
-            for at in range(cell, parts.size, table.size):
-                store(parts, at, exp(load(parts, at) - top))
-                mass = mass + load(parts, at)
-            scale = is_seen / (mass + splat(1e-300))
-            for at in range(cell, parts.size, table.size):
-                store(parts, at, load(parts, at) * scale)
-            row = (top + log(mass)) * is_seen
-            store(table, cell, row + load(table, cell) if add else row)
+            part = parts[c, first:end]
+            for cell in range(0, part.size, 4):
+                store(tops, cell, maximum(load(part, cell), load(tops, cell)))
+        masses.fill(1e-300)
+        for c in range(size):
+            part = parts[c, first:end]
+            for cell in range(0, part.size, 4):
+                store(part, cell, load(part, cell) - load(tops, cell))
+            floored_exp_in_place(part)
+            for cell in range(0, part.size, 4):
+                store(masses, cell, load(masses, cell) + load(part, cell))
+        for t in range(first, end):
+            for k in range(0, width, 4):
+                scale = splat_from(seen, t) / load(masses, (t - first) * width + k)
+                for c in range(size):
+                    cell = (c * n_steps + t) * width + k
+                    store(parts, cell, load(parts, cell) * scale)
+        log_in_place(masses)
+        for t in range(first, end):
+            for k in range(0, width, 4):
+                cell = (t - first) * width + k
+                row = (load(tops, cell) + load(masses, cell)) * splat_from(seen, t)
+                store(table, t * width + k, row + load(table, t * width + k) if add else row)
     return 0.0
 
 

@@ -273,7 +273,10 @@ class Program:
         self.slot = {node: len(results) + i for i, node in enumerate(self.steady + self.totals)}
         self.n_slots = len(results) + len(self.slot)
         self.has_steps = table is not None or bool(self.totals)
-        self.entry = compiled(_Writer(self).write())
+
+    @cached_property
+    def entry(self) -> int:
+        return compiled(_Writer(self).write())
 
     def bind(
         self,
@@ -326,6 +329,11 @@ def costly(root: Node) -> Nodes:
     return tuple(node for node in inner if node.operation in _COSTLY)
 
 
+def lanes_for(n_cells: int) -> int:
+    """The widest vector that divides a padded row."""
+    return min(simd.padded(n_cells), 8)
+
+
 @functools.cache
 def program(
     results: Nodes = (),
@@ -371,13 +379,17 @@ class Formula:
         return collected([found.get(node, ZERO) for node in self.parameters], self.root)
 
     @cached_property
-    def _programs(self) -> tuple[Program, Program]:
-        return program(table=self.root), program(tuple(map(total, self.gradients)))
+    def _sums(self) -> Nodes:
+        return tuple(map(total, self.gradients))
 
-    @property
+    def _programs(self, lanes: int = 4) -> tuple[Program, Program]:
+        return program(table=self.root, lanes=lanes), program(self._sums, lanes=lanes)
+
+    @cached_property
     def features(self) -> tuple[Node, ...]:
         """What the rows of the data must hold."""
-        return self._programs[0].features + self._programs[1].features
+        table, gradients = self._programs()
+        return table.features + gradients.features
 
     def given(self, theta: Any, data: Any) -> dict[Node, Any]:
         """The leaves' values, from arrays of any library, such that they broadcast to a table."""
@@ -385,23 +397,29 @@ class Formula:
         return leaves | {node: data[row][:, None] for row, node in enumerate(self.features)}
 
     @cached_property
-    def code(self) -> Code:
-        """For this process only."""
-        table, gradients = self._programs
-        n_slots = max(table.n_slots, gradients.n_slots)
-        return Code(table.entry, gradients.entry, n_slots, len(table.features))
+    def _sizes(self) -> tuple[int, int]:
+        table, gradients = self._programs()
+        return max(table.n_slots, gradients.n_slots), len(table.features)
 
-    def entry(self, program: int) -> int:
-        return self._programs[program].entry
+    def code(self, n_cells: int) -> Code:
+        """For a table with so many cells at each step, and for this process only."""
+        table, gradients = self._programs(lanes_for(n_cells))
+        return Code(table.entry, gradients.entry, *self._sizes)
+
+    def entry(self, program: int, n_cells: int) -> int:
+        return self.code(n_cells)[program]
 
     def linked_code(self) -> tuple[Any, str]:
         """A function that gives `code` to Numba code that is cached, and a key for that cache."""
-        sizes = self.code.n_slots, self.code.n_table_features
+        sizes = self._sizes
 
-        def generate(context: Any, builder: Any, signature: Any, _: Any) -> Any:
+        def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+            is_wide = builder.icmp_signed(">", args[0], WORD(4))
+            case = builder.select(is_wide, WORD(8), WORD(4))
             entries = (functools.partial(self.entry, program) for program in range(2))
-            words = [emit_address(context, builder, entry) for entry in entries]
+            words = [emit_address(context, builder, entry, case) for entry in entries]
             return context.make_tuple(builder, signature.return_type, [*words, *map(WORD, sizes)])
 
         key = hashlib.sha256(pickle.dumps((self, sizes))).hexdigest()[:24]
-        return intrinsic(lambda _: (numba.typeof(Code(0, 0, 0, 0))(), generate)), key
+        signature = numba.typeof(Code(0, 0, 0, 0))(numba.int64)
+        return intrinsic(lambda _, n_cells: (signature, generate)), key
