@@ -86,7 +86,8 @@ def calibration(runs: pd.DataFrame) -> Calibration:
     best = minimize(loss, np.log(FITTED), np.ones(len(runs)), bounds=[(None, m) for m in most]).x
     # Only the constants for the split of a long series bear on unforeseen noise.
     names = zip(Calibration._fields, best, strict=True)
-    free = ("unit_per_hurdle", "unit_per_misfit", "lag_discount")
+    free = {name for name in Calibration._fields if name.startswith("unit_per")}
+    free |= {"lag_discount", "overlap_discount"}
     bounds = [(None, None) if name in free else (value, value) for name, value in names]
     best = minimize(loss, best, runs["weight"].to_numpy(), bounds=bounds).x
     return Calibration(*np.exp(best).round(2).tolist())

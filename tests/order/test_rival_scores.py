@@ -146,6 +146,21 @@ def test_a_state_that_no_valley_parts_is_believed_only_as_far_as_its_model_fits(
     assert confidence(2000, np.inf, 8, misfit=40) == confidence(2000, np.inf, 8, misfit=0.7) > 0.9
 
 
+def test_overlapping_states_leave_fewer_orders_open_below_unless_their_model_misfits():
+    def fewer(n, entropy, misfit):
+        hurdle = PENALTIES.hurdle_for(n)
+        margins = Margins([1, 2, 3], [5, -20], [0, 0], n, hurdle, 0.0, entropy, False, misfit)
+        return margins.probabilities()[0]
+
+    assert fewer(300, entropy=0.3, misfit=1) < 0.5 * fewer(300, entropy=0.0, misfit=1)
+    assert fewer(5000, entropy=0.3, misfit=40) > 0.45
+
+
+def test_a_misspecification_may_stand_for_a_further_state():
+    plain = Margins([1, 2, 3], [np.inf, -20], [9, 0], 500, 4.0, 0.0, 0.1, False, 1.0)
+    assert plain._replace(misspecified=True).probabilities()[2] > 2 * plain.probabilities()[2]
+
+
 def test_the_continuum_gains_most_of_what_a_wandering_cycle_allows():
     """Its period of 30 steps is beyond the lags, and no fixed wave keeps up with its phase."""
     rng = np.random.default_rng(0)

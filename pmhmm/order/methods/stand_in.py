@@ -84,9 +84,17 @@ def _as_written(study: PyMCStudy) -> Outcome:
     model, values = estimates_of(fits[order]).model, estimates_of(fits[order]).values
     entropy = float(entr(next(model.smoothed(values))[model.data.seen]).sum(axis=1).mean())
     (residuals,) = model.residuals(values, False, generator(study.root, "misfit"))
-    misfit = lack_of_fit(residuals, model.data.sequence)
-    described = model.data.n_obs, hurdle, gains[order], entropy, model.has_lags, misfit
-    margins = Margins(orders, [leads[k] for k in orders[1:]], [0.0] * len(orders[1:]), *described)
+    margins = Margins(
+        orders,
+        leads=[leads[k] for k in orders[1:]],
+        valleys=[0.0] * len(orders[1:]),
+        n_obs=model.data.n_obs,
+        hurdle=hurdle,
+        gain=gains[order],
+        entropy=entropy,
+        has_lags=model.has_lags,
+        misfit=lack_of_fit(residuals, model.data.sequence),
+    )
     table = pd.DataFrame(
         {
             "n_states": orders,

@@ -25,24 +25,29 @@ class Calibration(NamedTuple):
     at_threshold: float = 3.0
     valley_slope: float = 2.7
     # For one that leads: the slope in log lead, and the unit of the lead. A flaw of the model
-    # gains a false state more on a long series, and shows as a misfit, so the unit grows with both.
-    lead_slope: float = 2.0
-    lead_unit: float = 1.2
-    unit_per_hurdle: float = 1.2
-    unit_per_misfit: float = 5.2
+    # gains a false state more on a long series, and shows as a misfit or as the gain of a
+    # continuum, so the unit grows with all three.
+    lead_slope: float = 5.2
+    lead_unit: float = 6.1
+    unit_per_hurdle: float = 13.2
+    unit_per_misfit: float = 12.5
+    unit_per_drift: float = 1.15
     # Lags of the winner divide those odds by 1 plus this.
-    lag_discount: float = 7.8
+    lag_discount: float = 2.1
     # For one that trails: the slope in log deficit, which the gain of a continuum flattens.
-    deficit_slope: float = 2.0
+    deficit_slope: float = 2.3
     drift_discount: float = 0.6
-    # A valley below the threshold raises the odds, and so do states of the winner that overlap.
-    weak_valley: float = 1.4
-    overlap: float = 3.8
-    # They fall if valleys part all the winner's states, and with each state beyond those.
-    all_parted: float = 0.15
-    further_state: float = 0.7
+    # The odds fall with each state beyond the winner's, but a misspecification may stand for one.
+    further_state: float = 1.1
+    misspecification: float = 1.2
+    # States of the winner that overlap raise the odds. For an order that leads, a misfit on a long
+    # series takes that back.
+    overlap: float = 8.8
+    overlap_discount: float = 0.3
+    # So does a valley below the threshold.
+    weak_valley: float = 1.1
     # Below 100 steps they shrink towards 0.
-    short_discount: float = 0.2
+    short_discount: float = 0.24
 
 
 FITTED = Calibration()
@@ -64,6 +69,7 @@ class Margins(NamedTuple):
     entropy: float
     has_lags: bool
     misfit: float
+    misspecified: bool = False
 
     @classmethod
     def of(cls, ranking: Ranking) -> "Margins":
@@ -84,24 +90,35 @@ class Margins(NamedTuple):
             entropy=float(entr(winner.weights[winner.problem.response.seen]).sum(axis=1).mean()),
             has_lags=bool(winner.problem.pasts),
             misfit=lack_of_fit(residuals, winner.problem.data.sequence),
+            misspecified=ranking.terms[winner].misspecified,
         )
+
+    def _ahead(self, leads: Array, c: Calibration) -> Array:
+        """The log odds for orders with these leads."""
+        unit = c.lead_unit + self.hurdle * (c.unit_per_hurdle + c.unit_per_misfit * self.misfit)
+        unit *= 1 + c.unit_per_drift * math.sqrt(self.gain)
+        odds = c.lead_slope * np.log1p(leads / unit)
+        if self.has_lags:
+            odds /= 1 + c.lag_discount
+        overlap = c.overlap * self.entropy / (1 + c.overlap_discount * self.hurdle * self.misfit)
+        return np.asarray(odds + overlap)
+
+    def _behind(self, deficits: Array, c: Calibration) -> Array:
+        """The log odds for the orders above the winner's, which have these deficits."""
+        odds = -c.deficit_slope * np.log1p(np.minimum(deficits, FAR_BEHIND) / 10)
+        odds /= 1 + c.drift_discount * math.sqrt(self.gain / self.n_obs)
+        odds += c.overlap * self.entropy - c.further_state * np.arange(1, len(deficits) + 1)
+        if self.misspecified:
+            odds += c.misspecification
+        return np.asarray(odds)
 
     def probabilities(self, c: Calibration = FITTED) -> Array:
         leads = np.maximum.accumulate(np.array(self.leads)[::-1])[::-1]
-        valleys, sizes = np.array(self.valleys), np.abs(leads)
-        unit = c.lead_unit + self.hurdle * (c.unit_per_hurdle + c.unit_per_misfit * self.misfit)
-        ahead = c.lead_slope * np.log1p(sizes / unit)
-        ahead /= 1 + c.lag_discount * self.has_lags
-        behind = -c.deficit_slope * np.log1p(np.minimum(sizes, FAR_BEHIND) / 10)
-        behind /= 1 + c.drift_discount * math.sqrt(self.gain / self.n_obs)
-        behind += c.overlap * self.entropy - c.further_state * np.cumsum(leads <= 0)
-        if not np.any(np.isfinite(leads) & (leads > 0)):  # valleys part all the winner's states
-            behind -= c.all_parted
-        odds = np.where(leads > 0, ahead, behind) / (
-            1 + c.short_discount * max(100 / self.n_obs - 1, 0)
-        )
+        valleys, is_ahead = np.array(self.valleys), leads > 0
+        odds = np.append(self._ahead(leads[is_ahead], c), self._behind(-leads[~is_ahead], c))
+        odds /= 1 + c.short_discount * max(100 / self.n_obs - 1, 0)
         odds += c.weak_valley * valleys**2 / THRESHOLD
-        odds = np.where(leads > 0, odds, np.minimum(odds, 0))  # the winner stays the median
+        odds = np.where(is_ahead, odds, np.minimum(odds, 0))  # the winner stays the median
         of_valley = c.at_threshold + c.valley_slope * np.log(np.maximum(valleys / THRESHOLD, 1))
         odds = np.where(np.isposinf(leads), of_valley, odds)
         at_least = np.minimum.accumulate(np.append(1, expit(odds)))
