@@ -355,7 +355,7 @@ class Integral:
 
 
 class IntegratedDensity:
-    """The objective and its gradient, as `Density` gives them, near where it was last adapted.
+    """The objective and its gradient, near where it was last adapted.
 
     The nodes follow their sequence's mode and width as x moves, so that they serve over many
     standard errors, and the gradient is exactly that of the value.
@@ -375,28 +375,38 @@ class IntegratedDensity:
 
     def adapt(self, x: Array, starts: Array, thorough: bool, level: int = 0) -> float:
         """Place the nodes for x, and return the value there."""
-        offsets, self.origin, self._log_sd = self.offsets, x.copy(), self._load(x)
+        offsets = self.offsets
+        self.origin = x.copy()
+        self._log_sd = self._load(x)
         self.modes = modes = offsets.modes(starts, thorough)
         self.nodes = nodes_around(offsets, modes, level).heaviest(
             1e-3 / len(offsets.at) / 10**level
         )
-        covariance, mode = modes.factor[0] @ modes.factor[0], modes.centre[:1]
+        self._covariance = modes.factor[0] @ modes.factor[0]
         # How much of an offset the data determine, and so how much of a change of sd it undoes.
-        self.grip = np.clip(1 - np.einsum("sii->si", covariance), 0, 1)
-        here, self._drift = offsets.slopes(mode)[0], np.zeros((len(x), *offsets.at.shape))
-        for drift, move in zip(self._drift, STEP * np.eye(len(x)), strict=True):
-            stretch = self._load(x + move) - self._log_sd
-            pull = (offsets.slopes(mode)[0] - here)[0]
-            drift[...] = (
-                (covariance @ pull[..., None])[..., 0] + self.grip * stretch * mode[0]
-            ) / STEP
-        self._load(x)
+        self.reliability = np.clip(1 - np.einsum("sii->si", self._covariance), 0, 1)
+        vars(self).pop("_drift", None)
         return float(self.nodes.each.sum()) + offsets.log_prior()[0]
+
+    @functools.cached_property
+    def _drift(self) -> Array:
+        """The derivative of each sequence's mode in each coordinate, beyond its stretch."""
+        mode = self.modes.centre[:1]
+        self._load(self.origin)
+        here = self.offsets.slopes(mode)[0]
+        changes = []
+        for move in STEP * np.eye(len(self.origin)):
+            stretch = self._load(self.origin + move) - self._log_sd
+            pull = (self.offsets.slopes(mode)[0] - here)[0]
+            newton = (self._covariance @ pull[..., None])[..., 0]
+            changes.append(newton + self.reliability * stretch * mode[0])
+        return np.reshape(changes, (len(self.origin), *self.offsets.at.shape)) / STEP
 
     def moved(self, z: Array, x: Array) -> tuple[Array, Array]:
         """Offsets carried from the origin to x, and their log stretch."""
-        stretch = self.grip * (self._log_sd - self._load(x))
-        return np.exp(stretch) * (z + np.tensordot(x - self.origin, self._drift, 1)), stretch
+        shifted = z + np.tensordot(x - self.origin, self._drift, 1)
+        stretch = self.reliability * (self._log_sd - self._load(x))
+        return np.exp(stretch) * shifted, stretch
 
     @np.errstate(all="ignore")
     def __call__(self, x: Array) -> tuple[float, Array]:
@@ -405,7 +415,7 @@ class IntegratedDensity:
         d_nodes, d_values = offsets.slopes(z, nodes.shares)
         log_prior, prior_slopes = offsets.log_prior()
         d_values -= (len(z) - 1) * prior_slopes
-        d_values[offsets.sd_at] -= (self.grip * (1 + (d_nodes * z).sum(axis=0))).sum(axis=0)
+        d_values[offsets.sd_at] -= (self.reliability * (1 + (d_nodes * z).sum(axis=0))).sum(axis=0)
         self.engine.d_values[:] = d_values
         self._gradient[:] = np.tensordot(self._drift, np.exp(stretch) * d_nodes.sum(axis=0), 2)
         self._backward()

@@ -75,11 +75,15 @@ def _progress(problem: Problem) -> Array:
 
 def plain_starts(problem: Problem, n_states: int) -> list[Estimate]:
     """States that share out the values by size, and states that share out time."""
-    data, seen = problem.data, problem.response.seen
-    rank = np.empty(len(data))
-    rank[np.argsort(np.where(seen, _columns(problem)[0], np.inf), kind="stable")] = range(len(data))
+    seen = problem.response.seen
+    rank = np.empty(len(seen))
+    order = np.argsort(np.where(seen, _columns(problem)[0], np.inf), kind="stable")
+    rank[order] = np.arange(len(seen))
+    shares = [rank / seen.sum()]
+    if n_states > 1:
+        shares.append(_progress(problem))
     starts = []
-    for share in (rank / seen.sum(), _progress(problem))[: 1 + (n_states > 1)]:
+    for share in shares:
         weights = ((share * n_states).astype(int)[:, None] == np.arange(n_states)) + 0.01
         params = problem.family.guess(problem.response, _with_known(problem, weights))
         uniform = np.full(n_states, 1 / n_states)

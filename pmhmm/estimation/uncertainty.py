@@ -137,7 +137,7 @@ def _integrated(engine: CompiledHMM, point: Array, pinned: Params) -> Integrated
         x = density.coordinates.origin
         density.adapt(x, point[density.offsets.at][None], thorough=True, level=1)
         idle = np.zeros(len(point), dtype=bool)
-        idle[density.offsets.sd_at] = np.abs(density.grip.sum(axis=0)) < _NO_EVENTS
+        idle[density.offsets.sd_at] = np.abs(density.reliability.sum(axis=0)) < _NO_EVENTS
         if not idle.any():
             break
         pinned |= {

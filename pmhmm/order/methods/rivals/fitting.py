@@ -28,6 +28,8 @@ _OPTIONS = {
 }
 # With more values than this, an optimisation without an M-step is dear, and has few local maxima.
 _LONG_SERIES = 3000
+# A round adds at most so many rivals. More only refine a fit that has had several starts.
+MOST_AT_ONCE = 3
 
 
 def in_turn(explanation: Explanation) -> list[Rival]:
@@ -46,26 +48,29 @@ class SearchSpace:
     problem: Problem
     description: Description
     root: int
-    _posed: dict[Explanation, RivalModel] = field(default_factory=dict)
+    _models: dict[Explanation, RivalModel] = field(default_factory=dict)
+    _structures: dict[tuple[int, Explanation], Structure] = field(default_factory=dict)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return SearchSpace, (self.problem, self.description, self.root)
 
     def model_for(self, explanation: Explanation) -> RivalModel:
         """Raise an InputError if its rivals do not go with the user's model, or with each other."""
-        if explanation not in self._posed:
+        if explanation not in self._models:
             model = Variant(self.problem.family, self.description)
             for rival in in_turn(explanation):
                 model = rival.applied(model)
             family, description = model
             problem = description.problem(self.problem.data, family, self.problem.prior)
             problem.check_estimable()
-            self._posed[explanation] = RivalModel(problem, description)
-        return self._posed[explanation]
+            self._models[explanation] = RivalModel(problem, description)
+        return self._models[explanation]
 
     def structure(self, order: int, explanation: Explanation) -> Structure:
-        problem, description = self.model_for(explanation)
-        return description.at(problem, order)
+        if (order, explanation) not in self._structures:
+            problem, description = self.model_for(explanation)
+            self._structures[order, explanation] = description.at(problem, order)
+        return self._structures[order, explanation]
 
     @property
     def budget(self) -> int:
@@ -110,7 +115,9 @@ def _best(
 ) -> Maximum:
     initialisers, workers = Initialisers(problem, structure, rng), Workers(1)
     is_long = problem.response.cells.sum() > _LONG_SERIES and not structure.has_m_step
-    if any(rival.costly for rival in proposal.explanation) or (is_long and not proposal.smaller):
+    is_costly = any(rival.costly for rival in proposal.explanation)
+    refines = len(proposal.explanation) > MOST_AT_ONCE and len(proposal.warm_starts) == 1
+    if is_costly or ((is_long or refines) and not proposal.smaller):
         points = _warm_starts(problem, proposal.warm_starts[0], afresh=False)
     else:
         points = [
@@ -130,7 +137,7 @@ def _best(
     )
     multistart = BuiltInMultistart(problem, structure, search_options, workers, integrate=False)
     multistart.enter(points)
-    if structure.process and not is_long:
+    if structure.process and not (is_long or refines):
         multistart.enter(further_starts(problem, multistart.winner().estimate, 2, rng))
     if not structure.intercepts or multistart.winner().degenerate:
         return multistart.winner()

@@ -23,13 +23,14 @@ from pmhmm.order.explanations.base import (
 )
 from pmhmm.order.methods.peaks import MergedStates
 from pmhmm.order.methods.rivals.fitting import (
+    MOST_AT_ONCE,
     SearchSpace,
     fit_candidate,
     in_turn,
     refine,
     sorted_with_loglik,
 )
-from pmhmm.order.methods.rivals.rule import Ranking
+from pmhmm.order.methods.rivals.rule import FAR_BEHIND, Ranking
 from pmhmm.parameters.layout import as_rows
 from pmhmm.support.parallel import Workers
 
@@ -39,7 +40,6 @@ _OUT_OF_REACH = 12.0
 _OPTIMISM = 1.5
 # A rival that loses this much is not offered to that order again.
 _REJECTED_BELOW = 60.0
-_MOST_AT_ONCE = 3
 # Real series never run out of small misspecifications, so each order gets only so many rounds.
 _MOST_ROUNDS = 4
 
@@ -139,12 +139,26 @@ class StepwiseSearch(Ranking):
             if not any(isinstance(rival, type(premise)) for premise in self.premises):
                 yield Proposal(order, explanation - {rival}, warm_starts)
 
+    def _loss(self, order: int, explanation: Explanation, rival: Rival) -> float:
+        """What the rival adds to the score, or 0 if that is not known."""
+        without = self.candidates.get((order, explanation))
+        changed = self.candidates.get((order, explanation | {rival}))
+        if not (without and changed) or without.found.degenerate or changed.found.degenerate:
+            return 0.0
+        return self.scores[changed] - self.scores[without]
+
     def _plainest(self, leader: Candidate) -> Iterator[Proposal]:
         """With all that can be taken away, an order that is far behind may yet be the best."""
         order, offers = leader.order, _rivals_for(leader, (kind for kind in RIVALS if kind.plainer))
         usable = [rival for rival in offers if self.space.allows(order, self.premises | {rival})]
         tied = self.premises | {rival for rival in usable if rival.slot != "chain"}
-        for explanation in [tied, *(tied | {r} for r in usable if r.slot == "chain")]:
+        chains = [rival for rival in usable if rival.slot == "chain"]
+        for chain in chains:
+            # Further states cannot bring back the memory that a plainer chain has lost.
+            if self._loss(order - 1, tied, chain) > FAR_BEHIND:
+                self._rejected |= {(larger, chain) for larger in self.orders if larger >= order}
+        hopeful = (tied | {chain} for chain in chains if (order, chain) not in self._rejected)
+        for explanation in [tied, *hopeful]:
             below = self.candidates.get((order - 1, explanation))
             yield Proposal(
                 order, explanation, self._warm_starts(leader), below.found if below else None
@@ -157,20 +171,19 @@ class StepwiseSearch(Ranking):
         self._fit_all(leader, proposals := list(self._neighbours(leader)))
         if self.objections[leader]:  # its score means nothing, and so do gains on it
             return
+        before = self.scores[self.candidates[order, leader.explanation]]
         for proposal in proposals:
             candidate = self.candidates.get((order, proposal.explanation))
-            if candidate and not self.objections[candidate]:
-                added = in_turn(proposal.explanation - leader.explanation)
-                gains |= dict.fromkeys(
-                    added,
-                    self.scores[self.candidates[order, leader.explanation]]
-                    - self.scores[candidate],
-                )
-        self._rejected |= {
-            (order, rival) for rival, gain in gains.items() if gain < -_REJECTED_BELOW
-        }
+            if candidate is None or candidate.found.degenerate:
+                continue
+            gain = before - self.scores[candidate]
+            for rival in in_turn(proposal.explanation - leader.explanation):
+                if gain < -_REJECTED_BELOW:
+                    self._rejected.add((order, rival))
+                if not self.objections[candidate]:
+                    gains[rival] = gain
         ranked = sorted((rival for rival in gains if gains[rival] > 0), key=gains.__getitem__)
-        best = sorted(with_rivals(frozenset(), *ranked), key=ranked.index)[-_MOST_AT_ONCE:]
+        best = sorted(with_rivals(frozenset(), *ranked), key=ranked.index)[-MOST_AT_ONCE:]
         promise = _OPTIMISM * sum(gains[rival] for rival in best)
         self._hopes[order] = leader, promise
         if self._hope(order) < _OUT_OF_REACH:
