@@ -41,7 +41,8 @@ def _not_plain(model: PmModel, groups: dict[str, Any]) -> Specification | None:
         return None
     if any(potential.name != SEPARATION_TERM for potential in model.potentials):
         return None
-    names, y = set(spec.structure.layout), groups.get("observed_data", {}).get("y")
+    names = set(spec.structure.layout)
+    y = groups.get("observed_data", {}).get("y")
     same_data = y is None or np.array_equal(y, spec.problem.response.values, equal_nan=True)
     same = {rv.name for rv in model.free_RVs} <= names <= set(groups["posterior"])
     return spec if same and same_data else None

@@ -127,7 +127,8 @@ class Proposal:
         return offsets
 
     def _straightened(self, x: Array) -> Array:
-        u, room = (self._offsets(x) - self.centre) / self.width, 1 - self.skew**2
+        u = (self._offsets(x) - self.centre) / self.width
+        room = 1 - self.skew**2
         return (u - self.skew * np.sqrt(u**2 + _KNEE**2 * room)) / room
 
     def _logpdf(self, z: Array, white: Array) -> Array:
@@ -188,8 +189,10 @@ def bridge(posterior: Array, proposal: Array, weights: Array) -> Bridge:
     effective size.
     """
     counted = weights > 0
-    estimate, converged = float(np.median(posterior[counted])), False
-    posterior, weights = np.where(counted, posterior, estimate), weights / weights.mean()
+    estimate = float(np.median(posterior[counted]))
+    converged = False
+    posterior = np.where(counted, posterior, estimate)
+    weights = weights / weights.mean()
     share = effective_size(weights * (posterior - np.mean(weights * posterior))) * counted.mean()
     share /= share + len(proposal)
     for _ in range(1000):

@@ -69,7 +69,9 @@ class ModelDraws(ABC):
         spec: Specification | None,
     ) -> None:
         self.built_from = spec
-        self.groups, self.state_dims, posterior = groups, state_dims, groups["posterior"]
+        self.groups = groups
+        self.state_dims = state_dims
+        posterior = groups["posterior"]
         if absent := [name for name in dims if name not in posterior]:
             raise ValueError(
                 f"The model does not match the draws, which have no variable {absent[0]!r}."
@@ -239,7 +241,8 @@ class BuiltInDraws(ModelDraws):
     def around(self, draws: Params) -> Self:
         """A row's log ratios are nearest to normal against the cell that is largest on average."""
         other, structure = copy.copy(self), self.spec.structure
-        mean, fixed = self.spec.points(draws).mean(axis=0), structure.fixed_point
+        mean = self.spec.points(draws).mean(axis=0)
+        fixed = structure.fixed_point
         # The tails of an empty state are too heavy for plain means.
         for centres, matrices in means_and_covariances(structure).items():
             named = structure.named(mean)
@@ -276,7 +279,8 @@ class BuiltInDraws(ModelDraws):
     def series(self, name: str | None) -> list[Series]:
         if name not in (None, "y"):
             raise ValueError(f"The observed variable of these draws is 'y', not {name!r}.")
-        y, values = self.groups["observed_data"]["y"], np.array(self.spec.problem.response.values)
+        y = self.groups["observed_data"]["y"]
+        values = np.array(self.spec.problem.response.values)
         return [Series("y", values, y.dims, {dim: y[dim].values for dim in y.dims}, self.spec)]
 
     def log_prior_terms(self) -> Params:

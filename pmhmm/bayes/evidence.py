@@ -57,11 +57,13 @@ class PhaseOrder:
 
     def _orders(self, draws: Params) -> tuple[Array, Array]:
         """Of the states, and of the phases."""
-        key, stays = self._cell(draws, self.key), np.einsum("dii->di", draws[self.moves])
+        key = self._cell(draws, self.key)
+        stays = np.einsum("dii->di", draws[self.moves])
         states, phases = np.empty(key.shape, int), np.empty(stays.shape, int)
         for members in self.classes:
             ranks = np.argsort(key[:, members], axis=1)
-            states[:, members], places = members[ranks], np.array([self.phases[k] for k in members])
+            states[:, members] = members[ranks]
+            places = np.array([self.phases[k] for k in members])
             within = np.argsort(-stays[:, places], axis=2)
             ordered = np.take_along_axis(places[None], within, axis=2)
             phases[:, places] = np.take_along_axis(ordered, ranks[..., None], axis=1)
@@ -105,14 +107,16 @@ class Pieces:
         self.phases = PhaseOrder(source)
         draws = self.phases.sorted(source.components.sorted(source.draws))
         self.features = Features(source, draws)
-        features, least = self.features(draws), max(_LEAST_IN_A_PIECE, 3 * len(source.periodic()))
+        features = self.features(draws)
+        least = max(_LEAST_IN_A_PIECE, 3 * len(source.periodic()))
         self.strata = Strata(features, symmetry.labellings, least, rng)
         self.picks = self.strata.picks(features)
         self.draws = source.permuted(draws, self.picks.orders)
 
     def _log_share(self, source: ModelDraws, x: Array, stratum: int) -> Array:
         """Of the folded density, with each mixture's components and any phases in order."""
-        draws, components = source.from_x(x), self.source.components
+        draws = source.from_x(x)
+        components = self.source.components
         logs = self.strata.log_chance(self.features(draws), stratum)
         logs += components.log_copies + self.phases.log_copies
         return np.where(components.holds(draws) & self.phases.holds(draws), logs, -np.inf)
@@ -120,12 +124,14 @@ class Pieces:
     def _piece(self, stratum: int) -> Piece:
         members = self.picks.stratum == stratum
         source = self.source.around(draws := subset(self.draws, members))
-        x, origins = source.to_x(draws), np.argsort(self.picks.orders[members], axis=1)
+        x = source.to_x(draws)
+        origins = np.argsort(self.picks.orders[members], axis=1)
         folded = Folded(source, self.symmetry, x, origins)
         whole, shares = folded.log_density(x)
         if not np.isfinite(whole).all():
             raise NotFinite
-        logs, weights = whole + self._log_share(source, x, stratum), folded.weights(shares)
+        logs = whole + self._log_share(source, x, stratum)
+        weights = folded.weights(shares)
 
         def by_chain(values: Array) -> Array:
             every = np.zeros(len(members))
@@ -134,7 +140,8 @@ class Pieces:
 
         # Each half of every chain's draws fits a proposal, and the other half crosses to it.
         rank = np.cumsum(source.by_chain(members), axis=1)
-        early, bridges = (2 * rank <= rank[:, -1:]).ravel()[members], []
+        early = (2 * rank <= rank[:, -1:]).ravel()[members]
+        bridges = []
         for fitted in early, ~early:
             proposal = Proposal(x[fitted], folded.periodic)
             count = int(np.clip(_PROPOSED_A_DRAW * len(x), _LEAST_PROPOSED, _MOST_PROPOSED))
@@ -295,12 +302,15 @@ def estimate_evidence(
     # Each of these has a row for each piece, and a column for each half of the chains.
     bridges = np.array([piece.bridges for piece in pieces])
     estimates, variances, tails, settled, consistent = np.moveaxis(bridges, 2, 0)
-    shares, halves = softmax(estimates.mean(axis=1)), logsumexp(estimates, axis=0)
+    shares = softmax(estimates.mean(axis=1))
+    halves = logsumexp(estimates, axis=0)
     se = float(np.nan_to_num(np.sqrt(shares**2 @ variances.sum(1) / 4 + mass.se**2), nan=np.inf))
     # A piece with next to no mass cannot spoil the sum.
     matters = ~(shares < 0.01)
-    tail, converged = float(np.fmax.reduce(tails[matters], None)), bool(settled[matters].all())
-    r_hat, divergences = _rhat(source, pieces, within=modes is not None), _divergences(source)
+    tail = float(np.fmax.reduce(tails[matters], None))
+    converged = bool(settled[matters].all())
+    r_hat = _rhat(source, pieces, within=modes is not None)
+    divergences = _divergences(source)
     checks = (
         (converged, "The bridge iteration did not converge: the proposal misses the posterior."),
         (

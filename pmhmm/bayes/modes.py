@@ -70,7 +70,9 @@ class Metric(NamedTuple):
         scale = np.sqrt(places.std(axis=0) / gradients.std(axis=0))
         if len(np.unique(places, axis=0)) < 4 or not np.all((scale > 0) & (scale < np.inf)):
             return self
-        (count, size), places, gradients = places.shape, places / scale, gradients * scale
+        count, size = places.shape
+        places = places / scale
+        gradients = gradients * scale
         basis = (
             np.eye(size) if size <= 2 * count else np.linalg.qr(np.vstack([places, gradients]).T)[0]
         )
@@ -128,7 +130,8 @@ def _evenly_started(structure: Structure) -> Structure:
     """With a given start averaged over the labellings, so that mirror images count as one mode."""
     if isinstance(structure.initial, str):
         return structure
-    start, labellings = np.array(structure.initial), structure.labellings
+    start = np.array(structure.initial)
+    labellings = structure.labellings
     for members in labellings.members():
         start[members] = start[members].mean()
     return replace(structure, initial=start[np.array(labellings.turns)].mean(axis=0))
@@ -136,8 +139,11 @@ def _evenly_started(structure: Structure) -> Structure:
 
 def _softened(spec: Specification, estimate: Estimate | None) -> Array:
     """Points near an estimate, but off its boundary: with new emissions, and with its own."""
-    problem, structure, n = spec.problem, spec.structure, spec.structure.n_states
-    weights, counts = np.ones((len(problem.data), n)), np.zeros((n, n))
+    problem = spec.problem
+    structure = spec.structure
+    n = spec.structure.n_states
+    weights = np.ones((len(problem.data), n))
+    counts = np.zeros((n, n))
     if estimate is not None:
         trellis = problem.trellis(estimate)
         _, weights, gradients, _ = trellis.gradients()
@@ -185,7 +191,8 @@ def mode_at(density: Objective, point: Array, weights: Array, n_obs: int, is_top
         scale = np.full(len(x), 2 / np.sqrt(n_obs + 4))
         return Mode(point, Metric.diagonal(scale), -np.inf, weights)
     unit = np.sqrt(np.abs(np.diag(bend)) + 1e-300)
-    sizes, log_mass = np.linalg.eigvalsh(bend / np.outer(unit, unit)), -np.inf
+    sizes = np.linalg.eigvalsh(bend / np.outer(unit, unit))
+    log_mass = -np.inf
     if is_top and sizes[0] > 0:
         log_mass = density(x)[0] - np.log(sizes).sum() / 2 - np.log(unit).sum()
     return Mode(point, Metric.of_curvature(bend), log_mass, weights)
@@ -198,7 +205,8 @@ def distinct(
     most: int,
 ) -> list[tuple[Array, Array]]:
     """The points and state probabilities of the highest `tops` that differ by more than labels."""
-    ranked, kept = sorted(tops, key=lambda top: -top[0]), list[tuple[Array, Array]]()
+    ranked = sorted(tops, key=lambda top: -top[0])
+    kept = list[tuple[Array, Array]]()
     for height, point in ranked:
         if kept and (len(kept) == most or not height > ranked[0][0] - _CLOSE):
             break
@@ -216,7 +224,9 @@ def _mode_at(spec: Specification, point: Array, weights: Array, is_top: bool) ->
 @np.errstate(all="ignore")
 def find_modes(spec: Specification, near: Sequence[Estimate], most: int = 1) -> list[Mode]:
     """The different modes above these estimates, with the largest first."""
-    problem, structure, rng = spec.problem, spec.structure, np.random.default_rng(0)
+    problem = spec.problem
+    structure = spec.structure
+    rng = np.random.default_rng(0)
     if not structure.n_params:
         raise ValueError("Every parameter is fixed, so there is nothing to draw. Free one.")
     softened = [_softened(spec, estimate) for estimate in near] or [_softened(spec, None)]
@@ -245,7 +255,8 @@ def with_empty_states(spec: Specification, modes: list[Mode], smaller: Estimate)
     Such a region need not have a peak. It does once every step is known to be in another state.
     """
     data, n = spec.problem.data, spec.structure.n_states
-    start, possible = starts.duplicated(smaller, 0), np.ones(n, dtype=bool)
+    start = starts.duplicated(smaller, 0)
+    possible = np.ones(n, dtype=bool)
     for state in [n - 1, *np.argsort(spec.problem.weights(smaller).sum(axis=0))[:-1]]:
         possible[state] = False
         known = data.changed(known_states=np.tile(possible, (len(data), 1)))
@@ -260,7 +271,8 @@ def with_empty_states(spec: Specification, modes: list[Mode], smaller: Estimate)
 @np.errstate(all="ignore")
 def in_other_roles(spec: Specification, near: list[Estimate]) -> list[Estimate]:
     """The highest maxima of the likelihood, from these estimates and from far away."""
-    problem, structure = replace(spec.problem, prior=None), _evenly_started(spec.structure)
+    problem = replace(spec.problem, prior=None)
+    structure = _evenly_started(spec.structure)
     n, rng = structure.n_states, np.random.default_rng(0)
     optimiser = (EM if structure.has_m_step else LBFGS)(CompiledHMM(problem, structure))
     fresh = starts.segment_starts if structure.reducible else starts.random_starts
@@ -306,7 +318,8 @@ def missed_share(
         np.argmin([_distance(weights, mode.weights, labellings) for mode in different])
         for weights in drawn
     ]
-    due, shares = softmax(log_masses), np.bincount(nearest, minlength=len(different)) / len(nearest)
+    due = softmax(log_masses)
+    shares = np.bincount(nearest, minlength=len(different)) / len(nearest)
     missed = float(due[shares < np.minimum(due / _SLACK, enough)].sum())
     return missed if missed > _TOLERATED else 0.0
 
@@ -329,7 +342,8 @@ def missed_modes(
     If the chains were started in known `modes`, the evidence weighs those itself, and any share
     of the draws will do.
     """
-    structure, by_chain = spec.structure, groups["posterior"].transpose("chain", "draw", ...)
+    structure = spec.structure
+    by_chain = groups["posterior"].transpose("chain", "draw", ...)
     searchable = spec.problem.n_obs and not structure.intercepts
     if not searchable or not set(structure.layout) <= set(by_chain):
         return None

@@ -67,7 +67,8 @@ def _of_pymc_model(
 def _of_built_in(
     nested_fits: NestedFits, prior: Prior | None, order: int, nuts: NutsOptions
 ) -> tuple[Posterior, list[str], list[str]]:
-    spec, estimate = Specification.from_arguments(nested_fits, prior, order), None
+    spec = Specification.from_arguments(nested_fits, prior, order)
+    estimate = None
     if spec.problem.n_obs:
         spec.problem.check_estimable()
     check_room(nuts, spec.structure.n_params)
@@ -111,7 +112,8 @@ def sample(
     A PyMC `model` around `pmhmm.HMM` takes the place of the data and of all that describes a
     built-in model. Its chains start at the modes that a search finds, and run in this process.
     """
-    nuts, root = NutsOptions(draws, tune, chains, target_accept), root_seed(random_seed)
+    nuts = NutsOptions(draws, tune, chains, target_accept)
+    root = root_seed(random_seed)
     workers = Workers(n_jobs if model is None else 1)
     with stages(["search", "NUTS"], progressbar) as begin:
         if model is not None:
@@ -162,7 +164,8 @@ def marginal_likelihood(
         The dims that run over states; by default "state" and "next_state". Pass () to say that
         the states cannot be exchanged, and that the chains cover the whole posterior.
     """
-    source, rng = attach(idata, model, state_dims), np.random.default_rng(random_seed)
+    source = attach(idata, model, state_dims)
+    rng = np.random.default_rng(random_seed)
     evidence = estimate_evidence(source, rng).evidence
     if source.built_from is not None or not evidence.reliable:
         return evidence

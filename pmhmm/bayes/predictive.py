@@ -169,7 +169,8 @@ def recover_states(
     For an HMM named "y", they are `y_states` and `y_state_probabilities`. The draws are relabelled
     first, so that they can be averaged.
     """
-    source, rng = _relabelled(idata, model), np.random.default_rng(random_seed)
+    source = _relabelled(idata, model)
+    rng = np.random.default_rng(random_seed)
     for series in _each(source, var_name, source.n_states):
         pairs = [
             (t.sample(1, rng)[0].astype(np.int16), t.smoothed())
@@ -182,7 +183,8 @@ def recover_states(
                 "hold the states of earlier steps. Use lags without deviations=True."
             )
         _check_labels(source, probabilities)
-        posterior, n_states = source.groups["posterior"], probabilities.shape[-1]
+        posterior = source.groups["posterior"]
+        n_states = probabilities.shape[-1]
         known = posterior.sizes.get("state", n_states) == n_states
         dim = "state" if known else f"{series.name}_state"
         labels = {dim: posterior[dim].values if dim in posterior.dims else np.arange(n_states)}
@@ -212,7 +214,8 @@ def impute(
     var_name: str | None = None,
 ) -> InferenceData:
     """Add `y_imputed` to the `predictions` group: the series, its gaps drawn given the rest."""
-    source, rng = attach(idata, model), np.random.default_rng(random_seed)
+    source = attach(idata, model)
+    rng = np.random.default_rng(random_seed)
     for series in _each(source, var_name):
         states = np.array(
             [trellis.sample(1, rng)[0] for trellis in series.model.trellises(source.draws)]
@@ -239,7 +242,8 @@ def forecast(
     `FrozenHMM.forecast`. A PyMC model takes `covariates` by the names of its `pm.Data`, and keeps
     whatever is constant within a sequence. The draws are relabelled first.
     """
-    source, rng = _relabelled(idata, model), np.random.default_rng(random_seed)
+    source = _relabelled(idata, model)
+    rng = np.random.default_rng(random_seed)
     if steps is not None and check_count(steps, "steps", most=None) * source.size > MAX_CELLS:
         raise ValueError(f"steps times draws is above the limit of {MAX_CELLS:,}. Ask for fewer.")
     for series in source.series(var_name):
@@ -344,13 +348,16 @@ def predictive_check(
 
     if kind not in ("replicate", "loo"):
         raise ValueError(f"kind must be 'replicate' or 'loo', not {kind!r}.")
-    source, rng = attach(idata, model), np.random.default_rng(random_seed)
+    source = attach(idata, model)
+    rng = np.random.default_rng(random_seed)
     for group in "posterior_predictive", "log_likelihood":
         source.groups.pop(group, None)
     observed, every = {}, _each(source, var_name)
     for series in every:
         for stream, columns, values, terms in _checked_parts(series, source, kind, rng):
-            name, real, cells = series.name, series.values, _cells(series)
+            name = series.name
+            real = series.values
+            cells = _cells(series)
             if stream is not None:
                 name = str(stream) if len(every) == 1 else f"{series.name}_{stream}"
                 picked = columns if len(columns) > 1 else columns[0]
@@ -359,7 +366,8 @@ def predictive_check(
             seen = ~np.isnan(real).reshape(len(real), -1).all(axis=1)
             real, values = real[seen], np.where(np.isnan(real), np.nan, values)[:, seen]
             if np.all(values % 1 == 0):  # ArviZ tells counts from their type
-                real, values = real.astype(np.int64), values.astype(np.int64)
+                real = real.astype(np.int64)
+                values = values.astype(np.int64)
             _add(source, "posterior_predictive", name, values, _steps(series, seen) | cells)
             _add(source, "log_likelihood", name, terms[:, seen], _steps(series, seen))
             like = source.groups["posterior_predictive"][name].isel(chain=0, draw=0, drop=True)

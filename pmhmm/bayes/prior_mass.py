@@ -35,7 +35,8 @@ class Particles:
         self, repulsion: Repulsion, separation: float, count: int, rng: np.random.Generator
     ) -> None:
         self.repulsion, self.count, self.rng = repulsion, count, rng
-        self.layout, self.pattern = repulsion.layout, repulsion.structure.pattern
+        self.layout = repulsion.layout
+        self.pattern = repulsion.structure.pattern
         self.separation = separation
         self.states: list[Params] = []
         self.traits = np.empty((len(repulsion.traits), 0, count))
@@ -101,7 +102,8 @@ class Particles:
 
     def keep(self, rows: Array) -> None:
         self.states = [{name: value[rows] for name, value in p.items()} for p in self.states]
-        self.traits, self.drawn_from = self.traits.take(rows, axis=-1), self.drawn_from[rows]
+        self.traits = self.traits.take(rows, axis=-1)
+        self.drawn_from = self.drawn_from[rows]
 
     # Metropolis moves, once all states are there
 
@@ -115,8 +117,10 @@ class Particles:
 
     def _offer(self, states: range, offers: list[Params], log_jacobian: Array | None) -> None:
         """With no Jacobian, they are fresh draws from the states' own prior."""
-        rows, own_prior = slice(states.start, states.stop), log_jacobian is not None
-        olds, old_traits = self.states[rows], self.traits[:, rows].copy()
+        rows = slice(states.start, states.stop)
+        own_prior = log_jacobian is not None
+        olds = self.states[rows]
+        old_traits = self.traits[:, rows].copy()
         before = self._log_target(states, own_prior)
         for k, offer in zip(states, offers, strict=True):
             self.states[k] = self.states[k] | offer
@@ -131,8 +135,10 @@ class Particles:
 
     def _nudge(self, name: str, states: range, change: Array, log_volume: Array | float) -> None:
         """On the scale of the link, with a row for each state and each cell's `log_volume`."""
-        kind, old = self.layout[name].kind, np.array([self.states[k][name] for k in states])
-        link, free = LINKS[kind], np.isnan(self.pattern[name][states, None])
+        kind = self.layout[name].kind
+        old = np.array([self.states[k][name] for k in states])
+        link = LINKS[kind]
+        free = np.isnan(self.pattern[name][states, None])
         new = np.where(free, link.backward(link.forward(old) + change), old)
         slopes = np.where(new != old, np.log(link.slope(new) / link.slope(old)), 0.0).sum(axis=0)
         logs = log_volume + slopes * (2 if kind == "sd" else 1)  # an sd's prior is the variance's
@@ -141,7 +147,8 @@ class Particles:
         )
 
     def _move_one(self, name: str, state: int) -> None:
-        kind, others = self.layout[name].kind, np.delete(range(len(self.states)), state)
+        kind = self.layout[name].kind
+        others = np.delete(range(len(self.states)), state)
         gap: Array | float = 1.0
         if kind != "angle" and len(others) > 1:
             a, b = (self.states[k][name] for k in self.rng.choice(others, 2, replace=False))
@@ -152,7 +159,8 @@ class Particles:
 
     def _move_all(self, name: str, stretch: bool) -> None:
         """A crowd of states spreads far beyond their prior, which single moves reach slowly."""
-        free, link = np.isnan(self.pattern[name][:, None]), LINKS[self.layout[name].kind]
+        free = np.isnan(self.pattern[name][:, None])
+        link = LINKS[self.layout[name].kind]
         values = np.where(free, link.forward(np.array([p[name] for p in self.states])), 0.0)
         n_free = np.maximum(free.sum(axis=0), 1)
         offsets = free * (values - values.sum(axis=0) / n_free)
@@ -231,7 +239,8 @@ def prior_mass(problem: Problem, structure: Structure, wanted_se: float = WANTED
     tied = any(item.tied for item in layout.values()) and len(layout) > 1
     if not (problem.separates(structure) or tied):
         return Mass(0.0, 0.0)
-    repulsion, rng = Repulsion(problem, structure), np.random.default_rng(0)
+    repulsion = Repulsion(problem, structure)
+    rng = np.random.default_rng(0)
     cells = _RUNS * (len(repulsion.inputs) + len(repulsion.traits)) * structure.n_states
     first = last = repulsion.separation
     most = max(_MOST_CELLS // cells, 4)
@@ -240,7 +249,8 @@ def prior_mass(problem: Problem, structure: Structure, wanted_se: float = WANTED
         while logs.std() > _ROOMY and first > last / 1e4:
             first *= 0.7
             logs = _runs(repulsion, first, first, size, rng)
-        wanted_se, most = max(wanted_se, _WANTED_WITH_MOVES), max(_MOST_MOVED_CELLS // cells, 4)
+        wanted_se = max(wanted_se, _WANTED_WITH_MOVES)
+        most = max(_MOST_MOVED_CELLS // cells, 4)
         logs = _runs(repulsion, first, last, size := min(_FIRST_MOVED, most), rng)
     while True:
         mean = float(logsumexp(logs) - np.log(_RUNS))

@@ -49,7 +49,8 @@ class PyMCDraws(ModelDraws):
     model: PmModel
 
     def __init__(self, groups: dict[str, Any], model: PmModel, state_dims: tuple[str, ...]) -> None:
-        self.model, self.free = model, {rv.name: rv for rv in model.free_RVs}
+        self.model = model
+        self.free = {rv.name: rv for rv in model.free_RVs}
         if not self.free:
             raise ValueError("The model has no free variables.")
         super().__init__(
@@ -211,7 +212,8 @@ class PyMCDraws(ModelDraws):
         return ordering and self.axes[name] == (0,) and self.free[name].ndim == 1
 
     def normalisation(self, rng: np.random.Generator, cut: bool) -> Normalisation:
-        log_mass, doubts = lkj_log_mass(self.model), prior_doubts(self.model)
+        log_mass = lkj_log_mass(self.model)
+        doubts = prior_doubts(self.model)
         if not (cut and self._cuts):
             return Normalisation(log_mass, 0.0, doubts)
         seed = int(rng.integers(2**31))
@@ -241,7 +243,8 @@ class PyMCDraws(ModelDraws):
         for name in {"lp", "logp"} & set(stats):
             if stats[name].shape == self.shape and stats[name].dims == ("chain", "draw"):
                 rows = np.linspace(0, self.size - 1, 40).astype(int)
-                few, then = subset(self.draws, rows), self.flat(stats[name])[rows]
+                few = subset(self.draws, rows)
+                then = self.flat(stats[name])[rows]
                 now = self._likelihood(few)[0] + self._prior(few)[0] + self._own_transforms(few)[1]
                 # Some samplers record the energy, which has the other sign.
                 misses = [np.abs(d - np.nanmedian(d)) for d in (now - then, now + then)]
@@ -296,7 +299,8 @@ class PyMCDraws(ModelDraws):
         """Whether there are mirror modes in which only one series or one sequence is relabelled."""
         few = subset(self.draws, np.linspace(0, self.size - 1, 8).astype(int))
         rolled = self.permuted(few, np.roll(np.arange(self.n_states), 1))
-        marked, variants = {name for name, axes in self.axes.items() if axes}, []
+        marked = {name for name, axes in self.axes.items() if axes}
+        variants = []
         uses = [
             {v.name for v in ancestors([term], self.model.free_RVs)} & marked
             for term in (*self.model.observed_RVs, *self.model.potentials)
@@ -312,7 +316,8 @@ class PyMCDraws(ModelDraws):
                     variant[name][first] = rolled[name][first]
             if any(not np.array_equal(variant[name], few[name]) for name in marked):
                 variants.append(variant)
-        likelihood, prior = self._likelihood(few)[0], self._prior(few)[0]
+        likelihood = self._likelihood(few)[0]
+        prior = self._prior(few)[0]
         return np.ptp(likelihood) > 1e-9 and any(
             self.same(self._likelihood(variant)[0], likelihood)
             and np.max(self._prior(variant)[0] - prior) > -10
@@ -338,7 +343,8 @@ class PyMCDraws(ModelDraws):
         few = subset(self.draws, [0, self.size // 2, -1])
         (hmm,) = (series := HiddenSeries(self.model, [rv])).each()
         function = series.batched(pieces(*hmm))
-        before, after = function(few)[:3], function(self.permuted(few, order))[:3]
+        before = function(few)[:3]
+        after = function(self.permuted(few, order))[:3]
         if before[0].shape[-1] != self.n_states:
             return False
         moved = before[0][..., order], before[1][..., order, :][..., order], before[2][..., order]
@@ -360,11 +366,13 @@ class PyMCDraws(ModelDraws):
         return [self._series(hmm_name) for hmm_name in ([name] if name else self.hmms)]
 
     def _series(self, name: str) -> Series:
-        hidden, copies = HiddenSeries(self.model, [self.hmms[name]]), None
+        hidden = HiddenSeries(self.model, [self.hmms[name]])
+        copies = None
         if self.built_from and name == "y":
             copies = self.built_from.structure.chain.copies(self.n_states)
             copies = copies if self.n_states < len(copies) == hidden.n_states else None
-        (values,), given = hidden.values, self.model.named_vars_to_dims.get(name) or ()
+        (values,) = hidden.values
+        given = self.model.named_vars_to_dims.get(name) or ()
         dims = (*given, *(f"{name}_dim_{axis}" for axis in range(len(given), values.ndim)))
         coords: dict[str, Any] = {
             dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)

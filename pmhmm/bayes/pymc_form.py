@@ -40,7 +40,8 @@ def _of_intercept(name: str, law: Law, problem: Problem, structure: Structure, p
         if location.name == name and location.has_intercept:
             if "mu" not in vars(law):
                 raise ValueError(f"With lags, build_model needs a normal prior on {name!r}.")
-            rho, item = p[str(location.rho)], structure.layout[str(location.rho)]
+            rho = p[str(location.rho)]
+            item = structure.layout[str(location.rho)]
             rho = pt.broadcast_to(rho, item.full_shape(structure.n_states))
             shift = structure.layout[name].by_step(location.at_average(rho, centre)[None])
             moved: dict[str, Any] = {"mu": vars(law)["mu"] - shift[0]}
@@ -63,12 +64,14 @@ def _parameters(problem: Problem, structure: Structure) -> Tensors:
 
 
 def _add_separation(problem: Problem, structure: Structure, p: Tensors) -> None:
-    repulsion, n = Repulsion(problem, structure), structure.n_states
+    repulsion = Repulsion(problem, structure)
+    n = structure.n_states
     each = (pt.broadcast_to(p[name], item.full_shape(n)) for name, item in repulsion.layout.items())
     cells = pt.concatenate([value.reshape((n, -1)) for value in each], axis=1)
     given = {node: cells[:, i] for i, node in enumerate(repulsion.inputs)}
     traits = pt.stack([pt.zeros(n) + trait for trait in as_tensors(repulsion.traits, given)])
-    half, (a, b) = len(repulsion.traits) // 2, np.triu_indices(n, 1)
+    half = len(repulsion.traits) // 2
+    a, b = np.triu_indices(n, 1)
     at, weight = traits[:half], traits[half:]
     squares = ((at[:, a] - at[:, b]) ** 2 * (weight[:, a] + weight[:, b]) / 2).sum(axis=0)
     logs = -pt.log1p((repulsion.separation**2 / (squares + LEAST_SQUARE)) ** 2)
@@ -98,7 +101,8 @@ def _with_memory(chain: HiddenChain, n: int, memory: int) -> HiddenChain:
     """On hidden states that also hold the last `memory` states."""
     copies = None
     if chain.copies is not None:
-        copies, n = columns_of(chain.copies, memory), len(chain.copies)
+        copies = columns_of(chain.copies, memory)
+        n = len(chain.copies)
     moves, size = moves_of(n, memory), n ** (memory + 1)
     cell, possible = np.zeros((size, size), int), np.zeros((size, size))
     cell[moves[:, SOURCE], moves[:, TARGET]] = moves[:, CELL]
@@ -143,7 +147,8 @@ def _hidden_chain(
 
 def add_variables(problem: Problem, structure: Structure, dims: tuple[str, ...]) -> None:
     """To the model in context. `dims` are those of the observed `y`."""
-    p, family = _parameters(problem, structure), problem.family
+    p = _parameters(problem, structure)
+    family = problem.family
     if problem.separates(structure):
         _add_separation(problem, structure, p)
     moved, shifts = (p, {}) if structure.is_plain else _shifted(problem, structure, p)
@@ -158,7 +163,8 @@ def add_variables(problem: Problem, structure: Structure, dims: tuple[str, ...])
     observed: Any = problem.response.values
     if isinstance(emission, dict):
         observed = dict(zip(emission, observed.T, strict=True))
-    known, lengths = problem.data.possible_states(structure.n_states), problem.data.lengths
+    known = problem.data.possible_states(structure.n_states)
+    lengths = problem.data.lengths
     if known is not None and not structure.is_plain:
         # A hidden state is allowed if the state that it stands for is.
         size = structure.n_states ** (problem.memory(structure.chain, structure.n_states) + 1)

@@ -77,7 +77,8 @@ class PyMCPosterior(Posterior):
         return (self.pymc_model.expected(z).weights for z in places[spaced(len(places), 100)])
 
     def _coords(self, values: Params) -> tuple[dict[str, tuple[str, ...]], dict[str, Any]]:
-        dims, coords = {name: self.model_graph.dims(name, values) for name in values}, {}
+        dims = {name: self.model_graph.dims(name, values) for name in values}
+        coords = {}
         for name, variable_dims in dims.items():
             for dim, size in zip(variable_dims, values[name].shape[1:], strict=True):
                 labels = self.model_graph.model.coords.get(dim)

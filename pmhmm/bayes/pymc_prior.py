@@ -55,7 +55,8 @@ def lkj_log_mass(model: PmModel) -> float:
     total = 0.0
     for rv in model.free_RVs:
         if isinstance(rv.owner.op, _LKJCholeskyCov):
-            n, eta = int(peek(rv.owner.inputs[1]) or 0), float(peek(rv.owner.inputs[2]) or 0)
+            n = int(peek(rv.owner.inputs[1]) or 0)
+            eta = float(peek(rv.owner.inputs[2]) or 0)
             sd = pm.Exponential.dist(1.0, size=n)
             stated = peek(
                 pm.logp(

@@ -86,13 +86,15 @@ class Labeller:
         least = 1e-12 * features.var(axis=(0, 1)) + 1e-300
         self.mean = features[len(features) // 2]
         self.variance = np.broadcast_to(features.var(axis=(0, 1)) + least, self.mean.shape)
-        some, previous = features[:: max(len(features) // 2000, 1)], np.empty(0)
+        some = features[:: max(len(features) // 2000, 1)]
+        previous = np.empty(0)
         for _ in range(20):
             orders = self._assign(some)
             if np.array_equal(orders, previous):
                 break
             aligned, previous = permute(some, (0,), orders), orders
-            self.mean, self.variance = aligned.mean(axis=0), aligned.var(axis=0) + least
+            self.mean = aligned.mean(axis=0)
+            self.variance = aligned.var(axis=0) + least
 
     def _assign(self, features: Array) -> Array:
         each = [
@@ -120,7 +122,8 @@ def _relabelled(source: ModelDraws, variable: xr.DataArray, orders: Array) -> xr
     if not {"chain", "draw"} <= set(variable.dims):
         return variable
     variable = variable.transpose("chain", "draw", ...)
-    axes, holds_states = source.state_axes(variable.dims[2:]), HOLDS_STATES in variable.attrs
+    axes = source.state_axes(variable.dims[2:])
+    holds_states = HOLDS_STATES in variable.attrs
     if owner := variable.attrs.get(HOLDS_STATES, variable.attrs.get(OVER_STATES)):
         if not source.follows_axes(owner):
             return variable
@@ -140,7 +143,8 @@ def relabelled_groups(source: ModelDraws) -> dict[str, Any]:
             source.allowed(draws), source.log_likelihood(x) + source.log_prior(x), -np.inf
         )
 
-    groups, draws = dict(source.groups), source.components.sorted(source.draws)
+    groups = dict(source.groups)
+    draws = source.components.sorted(source.draws)
     posterior = groups["posterior"].transpose("chain", "draw", ...)
     for name in (name for names in source.components.keys for name in names):
         posterior[name] = posterior[name].copy(data=source.by_chain(draws[name]))
@@ -154,7 +158,8 @@ def relabelled_groups(source: ModelDraws) -> dict[str, Any]:
             warnings.warn(f"The draws were not relabelled. {doubt}", stacklevel=3)
         return groups
     orders = Labeller(source, draws, labellings)(draws)
-    key, rankings = source.sort_key(source.permuted(draws, orders)), np.array(labellings.turns)
+    key = source.sort_key(source.permuted(draws, orders))
+    rankings = np.array(labellings.turns)
     for ranking, members in itertools.product(rankings, labellings.members()):
         ranking[members] = ranking[members][np.argsort(key[ranking[members]], kind="stable")]
     ranking = min(rankings, key=lambda order: key[order].tolist())

@@ -86,7 +86,8 @@ class Sampler:
         metric, done = self.metric, 0
         for end in ends if ends[0] >= shortest else ():
             window = self._adapt(density, end - done, target, metric)
-            metric, done = metric.learnt(window.places, window.gradients), end
+            metric = metric.learnt(window.places, window.gradients)
+            done = end
         self._adapt(density, count - done, target, metric)
 
     def retune(self, density: Objective, target: float) -> None:
@@ -198,9 +199,12 @@ def bare_groups(
 
 def assembled(spec: Specification, samplers: list[Sampler], chosen: Array | None) -> InferenceData:
     """Relabelled, and with all that follows from the free variables."""
-    groups, structure, dims = bare_groups(spec, samplers, chosen), spec.structure, spec.dims()
+    groups = bare_groups(spec, samplers, chosen)
+    structure = spec.structure
+    dims = spec.dims()
     source = BuiltInDraws(groups, spec)
-    points, lp = spec.points(source.draws), groups["sample_stats"]["lp"].values
+    points = spec.points(source.draws)
+    lp = groups["sample_stats"]["lp"].values
     if source.periodic().any():  # the squeeze is no part of the model
         lp[...] = source.by_chain(source.log_likelihood(source.to_x(source.draws)))
     lp -= spec.prior_mass.log_mass

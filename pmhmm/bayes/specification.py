@@ -152,7 +152,8 @@ class Specification(BuiltInModel):
         import pandas as pd
         import xarray as xr
 
-        data, names = self.problem.data, self.problem.family.column_names()
+        data = self.problem.data
+        names = self.problem.family.column_names()
         # Sequences lie end to end, and each step keeps its row's label.
         index: Any = data.step_labels()
         index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
@@ -182,7 +183,9 @@ class Specification(BuiltInModel):
         }
 
     def record(self) -> str:
-        structure, initial, data = self.structure, self.structure.initial, self.problem.data
+        structure = self.structure
+        initial = self.structure.initial
+        data = self.problem.data
         try:
             family = streams.to_record(self.problem.family)
             chain = chains.to_record(structure.chain)
@@ -221,7 +224,8 @@ class Specification(BuiltInModel):
             raise ValueError(
                 "These draws have lost their observed_data or constant_data. Keep all groups."
             )
-        family, constants = streams.from_record(record["family"]), groups["constant_data"]
+        family = streams.from_record(record["family"])
+        constants = groups["constant_data"]
         values = groups["observed_data"]["y"].values
         if constants["lengths"].sum() != len(values):
             raise ValueError(

@@ -66,8 +66,12 @@ class Folded:
     """The sum near the points `x`, which were drawn in the labellings that `origins` restore."""
 
     def __init__(self, source: ModelDraws, symmetry: Symmetry, x: Array, origins: Array) -> None:
-        self.source, self.symmetry, self.x, self.periodic = source, symmetry, x, source.periodic()
-        self.identity, self._maps = symmetry.labellings.turns[0], dict[Order, tuple[Array, Array]]()
+        self.source = source
+        self.symmetry = symmetry
+        self.x = x
+        self.periodic = source.periodic()
+        self.identity = symmetry.labellings.turns[0]
+        self._maps = dict[Order, tuple[Array, Array]]()
         self.origins = [] if symmetry.complete else list(map(symmetry.standing_for, origins))
         self.summed = [self.identity] if symmetry.complete else self._labellings_that_matter()
 
@@ -77,7 +81,8 @@ class Folded:
             return x
         if order not in self._maps:
             size, source = x.shape[1], self.source
-            base, checks = np.where(self.periodic, 0, self.x[0]), self.x[[1, -1]]
+            base = np.where(self.periodic, 0, self.x[0])
+            checks = self.x[[1, -1]]
             probes = np.vstack([base + 0.5 * np.eye(size), base, checks])
             images = source.to_x(source.permuted(source.from_x(probes), np.array(order)))
             matrix = (images[:size] - images[size]) / 0.5
@@ -108,8 +113,10 @@ class Folded:
     def _labellings_that_matter(self) -> list[Order]:
         """Those that the chains visited, and any that swaps lead to through real probability."""
         labellings, standing_for = self.symmetry.labellings, self.symmetry.standing_for
-        pilot, kept = self.x[:: max(len(self.x) // 64, 1)], sorted(set(self.origins))
-        total, tried = log_sum_exp(self._by_labelling(pilot, kept[:_MOST_IN_TARGET])), set(kept)
+        pilot = self.x[:: max(len(self.x) // 64, 1)]
+        kept = sorted(set(self.origins))
+        total = log_sum_exp(self._by_labelling(pilot, kept[:_MOST_IN_TARGET]))
+        tried = set(kept)
         frontier = list(labellings.each()) if labellings.size <= _FEW else kept
         while frontier and len(kept) <= _MOST_IN_TARGET:
             fresh = set(map(standing_for, frontier))
@@ -137,7 +144,8 @@ class Folded:
         """The log of the sum, and each summed labelling's share of it."""
         logs = self._by_labelling(x, self.summed)
         total = log_sum_exp(logs)
-        shares, inside = np.exp(logs - total[:, None]), np.isfinite(total)
+        shares = np.exp(logs - total[:, None])
+        inside = np.isfinite(total)
         if self.symmetry.same_likelihood and inside.any():
             total[inside] += self.source.log_likelihood(x[inside])
         total += math.log(self.symmetry.alike.size)
@@ -232,7 +240,8 @@ class Strata:
     ) -> None:
         classes = labellings.classes
         self.allowed = [classes[list(turn), None] == classes for turn in labellings.turns]
-        self.rng, self.varying = rng, np.ptp(features, axis=0).max(axis=0) > 0
+        self.rng = rng
+        self.varying = np.ptp(features, axis=0).max(axis=0) > 0
         self.least_share = least / len(features)
         some = features[:: len(features) // _FITTED_DRAWS + 1][..., self.varying]
         self.spread = some.var(axis=(0, 1)) + _TINY
@@ -256,7 +265,8 @@ class Strata:
         """
         scores = self._options(references, features)[0]
         each = logsumexp(scores.reshape(len(references), -1, len(features)), axis=1)
-        total, shares = logsumexp(each, axis=0), softmax(each, axis=0)
+        total = logsumexp(each, axis=0)
+        shares = softmax(each, axis=0)
         by_block = np.array([shares[:, block].mean(axis=1) for block in blocks])
         told = entr(by_block.mean(axis=0)).sum() - entr(by_block).sum(axis=1).mean()
         stratum, orders = self._picks(references, features)
@@ -289,7 +299,8 @@ class Strata:
 
     def _options(self, references: list[Reference], features: Array) -> tuple[Array, list[Array]]:
         """For each reference, and within that each turn: scores, and the weights to fill by."""
-        options, by_state = [], np.ascontiguousarray(features.transpose(1, 2, 0))
+        options = []
+        by_state = np.ascontiguousarray(features.transpose(1, 2, 0))
         for mean, variance, share in references:
             each = zip(mean[..., None], 1 / variance, strict=True)
             squares = np.array([precision @ (by_state - m) ** 2 for m, precision in each])

@@ -159,7 +159,8 @@ class Classes(Chain):
 
     def _joined(self, matrices: Numeric, n_states: int) -> Numeric:
         """The classes' matrices as the blocks of one, at each step if they vary."""
-        each, size = matrices.reshape((-1, self.n, n_states, 1, n_states)), self.n * n_states
+        each = matrices.reshape((-1, self.n, n_states, 1, n_states))
+        size = self.n * n_states
         return (each * np.eye(self.n)[:, None, :, None]).reshape((-1, size, size))
 
     def trellis(

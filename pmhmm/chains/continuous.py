@@ -126,10 +126,12 @@ class ContinuousTime(Chain):
         )
 
     def doubts(self, data: Observations) -> list[str]:
-        intervals, doubts = intervals_of(_times_of(data), data.lengths), []
+        intervals = intervals_of(_times_of(data), data.lengths)
+        doubts = []
         if not intervals.any():
             return ["No time passes within any sequence, so the data say nothing of the rates."]
-        typical, long = typical_interval(intervals), np.quantile(intervals[intervals > 0], 0.95)
+        typical = typical_interval(intervals)
+        long = np.quantile(intervals[intervals > 0], 0.95)
         if long > _FAR * typical and self.interval in (None, typical):
             doubts.append(
                 f"The median interval is {typical:.3g}, but some are over {long:.3g}. "
@@ -194,7 +196,8 @@ class ContinuousTime(Chain):
         self, fitted: Fitted, count: int, rng: np.random.Generator
     ) -> list[tuple[Array | None, Params]]:
         """Rates for each other scale of the intervals. Between two the likelihood is flat."""
-        intervals, n = self.intervals(fitted.data), len(fitted.transition)
+        intervals = self.intervals(fitted.data)
+        n = len(fitted.transition)
         powers = np.unique(np.log10(intervals[intervals > 0]).round())
         usual = self.guess(0.5 * np.eye(n) + 0.5 / n)["rates"]
         return [(None, {"rates": usual / 10**power}) for power in powers[abs(powers) > 1][-count:]]
@@ -205,7 +208,8 @@ class ContinuousTime(Chain):
         steps = exponentials(chain_inputs.matrices, self.intervals(data))
         if not self.exact:
             return Trellis(table, steps, chain_inputs.starts, data.lengths, memory)
-        given, densities = contiguous(chain_inputs.matrices), np.zeros(steps.shape)
+        given = contiguous(chain_inputs.matrices)
+        densities = np.zeros(steps.shape)
         if given[:, self._is_exact(steps.shape[1])].any():
             raise InputError("An exact state is never left. Make its rates 0.")
         entries = self.entries(data, steps.shape[1])

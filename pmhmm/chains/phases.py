@@ -94,7 +94,8 @@ class Phases(Chain):
         self, fitted: Fitted, count: int, rng: np.random.Generator
     ) -> list[tuple[Array | None, Params]]:
         """Phases that part in random ways, with each state in turn in the role of another."""
-        n, starts = len(fitted.transition), list[tuple[Array | None, Params]]()
+        n = len(fitted.transition)
+        starts = list[tuple[Array | None, Params]]()
         for _ in range(count if self.again else 0):
             order = rng.permutation(n) if rng.random() < 0.5 else np.arange(n)
             matrix = self.guess(fitted.transition[order][:, order] + 1e-3)[self.moves]

@@ -138,8 +138,10 @@ def forecast(options: Options) -> None:
         raise ValueError("--steps must be at least 1, and --seed cannot be negative.")
     files.check_outputs([options.saved, options.file, options.future], [options.output])
     loaded = saved.load(options)
-    reading, group = saved.reading_of(options, loaded), saved.group_title(options, loaded)
-    data, future = reading.data, _future(options, loaded, reading.account)
+    reading = saved.reading_of(options, loaded)
+    group = saved.group_title(options, loaded)
+    data = reading.data
+    future = _future(options, loaded, reading.account)
     if future and future.groups is None and data.owners[-1]:
         reading.account.append(
             f"--future has no column {group!r}, so every sequence takes all its rows. If another "

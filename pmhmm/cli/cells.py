@@ -239,7 +239,8 @@ def _separator(text: str, request: Request) -> str:
 
 def _header(rows: list[Row], request: Request) -> int | None:
     """The place of the row of names, below any title, or None if there is none."""
-    top, wanted = rows[:_TOP], {*map(name_key, request.required)}
+    top = rows[:_TOP]
+    wanted = {*map(name_key, request.required)}
     named = [i for i, row in enumerate(top) if wanted and wanted <= {*map(name_key, row.cells)}]
     if named:  # a title may repeat a name
         return max(named, key=lambda i: top[i].n_filled)
@@ -304,7 +305,9 @@ def _check_rows(rows: list[Row], names: list[str], request: Request) -> None:
             raise ValueError(
                 f"Line {row.line} repeats the header. Remove it; mark sequences with --group."
             )
-    first, last, others = rows[0], rows[-1], [row for row in rows[1:_TOP] if row.n_filled]
+    first = rows[0]
+    last = rows[-1]
+    others = [row for row in rows[1:_TOP] if row.n_filled]
     word = str(last.cells[0])
     is_summary = len(names) > 1 and _SUMMARY.fullmatch(word)
     if is_summary and not any(row.cells[:1] == [word] for row in rows[:-1]):

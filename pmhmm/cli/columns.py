@@ -114,7 +114,8 @@ class Columns:
 
     def _column_of_times(self) -> str | None:
         """The first of dates that change within a sequence, or a count with a name such as year."""
-        request, table = self.request, self.table[(self.table != "").any(axis=1)]
+        request = self.request
+        table = self.table[(self.table != "").any(axis=1)]
         taken = [
             self.position(name)
             for name in (*request.columns, request.group, request.exposure)
@@ -170,7 +171,8 @@ class Columns:
         if len(whole) == 1 or not (differs := readings["."] != readings[","]).any():
             return whole[0]
         # Spreadsheets write semicolons where the comma is the decimal mark.
-        usual, cell = "," if self.separator == ";" else ".", text[differs].iloc[0]
+        usual = "," if self.separator == ";" else "."
+        cell = text[differs].iloc[0]
         if not text[differs].str.contains(usual, regex=False).all():
             raise ValueError(
                 f"In column {name!r}, {cell!r} on line {differs.idxmax()} could have a decimal "
@@ -292,7 +294,8 @@ class Columns:
         return cells if is_time else self._spelt_once(cells)
 
     def times(self, name: str, groups: pd.Series | None) -> Array:
-        cells, form = self.complete(name, is_time=True), self.request.time_format
+        cells = self.complete(name, is_time=True)
+        form = self.request.time_format
         sequence = np.zeros(len(cells)) if groups is None else groups.to_numpy()
         in_quarters = cells.str.fullmatch(r"(19|20)\d\d\.[1-4]").all() and not self.request.uneven
         if not (form or in_quarters) and is_number(cells.iloc[0]):

@@ -104,7 +104,9 @@ def _family(given: Any, zeros: bool = False) -> Family:
     call = _resolved(given, FAMILIES, "emission", family_names())
     if call == Call("gamma") and zeros:
         return Gamma(zero_mass=True)
-    kind, values, named = FAMILIES[call.name], list(call.given), dict(call.named)
+    kind = FAMILIES[call.name]
+    values = list(call.given)
+    named = dict(call.named)
     if "family" in {field.name for field in dataclasses.fields(kind)}:
         inner = values.pop(0) if values else named.pop("family", "normal")
         inner = _family(inner, zeros and call.name not in _OWN_ZEROS)
@@ -143,14 +145,16 @@ def _with_lags(families: dict[Any, Family], lags: int, account: list[str]) -> di
 
 
 def _emission(options: Options, reading: Reading) -> Family:
-    columns, given = reading.data.columns, named_families(options)
+    columns = reading.data.columns
+    given = named_families(options)
     given = given or (["gamma", "von_mises"] if reading.fixes is not None else [])
     given = given or ["normal" if len(columns) == 1 else "mvnormal"]
     first, families = _family(given[0]), {}
     if first.column_names() is not None:
         families[joined(columns)] = first
     for i, column in enumerate(() if families else columns):
-        spelling, zeros = given[i % len(given)], int((reading.data.values[:, i] == 0).sum())
+        spelling = given[i % len(given)]
+        zeros = int((reading.data.values[:, i] == 0).sum())
         families[column] = _family(spelling, bool(zeros))
         if reading.fixes is not None and "degrees" in spelling:
             raise ValueError("The angles of a track are computed in radians. Leave out degrees.")

@@ -105,7 +105,9 @@ def _checks(fit: Fit) -> Iterator[str]:
 
 
 def _of_selection(selection: Selection, reading: Reading) -> Iterator[str]:
-    fit, notes, asides = selection.recommended_fit, bearing_notes(selection), asides_of(selection)
+    fit = selection.recommended_fit
+    notes = bearing_notes(selection)
+    asides = asides_of(selection)
     yield f'<div class="verdict">{_blocks(answer(selection))}</div>'
     yield from _states(fit, reading)
     yield f"<h2>The methods side by side</h2>{_blocks(comparison(selection))}"
@@ -144,7 +146,8 @@ def _of_fit(fit: Fit, reading: Reading, tables: printing.Tables) -> Iterator[str
 
 def report(result: Selection | Fit, reading: Reading, tables: printing.Tables) -> str:
     if isinstance(result, Selection):
-        columns, body = result.recommended_fit.data.columns, _of_selection(result, reading)
+        columns = result.recommended_fit.data.columns
+        body = _of_selection(result, reading)
         title = f"How many states are behind {joined(columns)}?"
     else:
         title = f"The states behind {joined(result.data.columns)}"

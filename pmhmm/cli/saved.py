@@ -42,7 +42,9 @@ def load(options: Options) -> Loaded:
                 raise ValueError(
                     f"{options.saved} is no saved fit. Name the fit first, then the data."
                 )
-    (result, source), order, which = read(options.saved), options.states, "the fit of"
+    result, source = read(options.saved)
+    order = options.states
+    which = "the fit of"
     if isinstance(result, Selection) and order is not None:
         if order not in result.fits:
             raise ValueError(f"--states must be {joined(result.fits, 'or')} for this selection.")
@@ -66,7 +68,8 @@ def load(options: Options) -> Loaded:
 
 def _covariates(loaded: Loaded) -> tuple[Covariate, ...]:
     """Each is read as the kind that it was, whatever the cells of this file look like."""
-    fitted, each = loaded.data.covariates if loaded.data else None, []
+    fitted = loaded.data.covariates if loaded.data else None
+    each = []
     for name, kind in files.covariates_of(definition_of(loaded.model).formulas):
         if fitted is not None and name in fitted:
             kind = (kind or "numbers") if fitted[name].dtype.kind in "biuf" else "text"
@@ -168,13 +171,16 @@ def _check_unit(model: FrozenHMM, data: Observations) -> None:
 
 
 def reading_of(options: Options, loaded: Loaded) -> Reading:
-    model, fitted, columns = loaded.model, loaded.data, _columns(loaded)
+    model = loaded.model
+    fitted = loaded.data
+    columns = _columns(loaded)
     if not (options.file or options.example):
         idle = () if getattr(options, "future", None) else files.REMEMBERED
         if any(getattr(options, flag) for flag in ("column", *idle)):
             raise ValueError("The flags for the data need a file. Name one after the saved fit.")
         return _as_fitted(fitted, group_title(options, loaded), loaded.source.get("time"))
-    request, timeline = request_of(options, loaded), definition_of(model).timeline
+    request = request_of(options, loaded)
+    timeline = definition_of(model).timeline
     if fitted and fitted.owners[-1] and not request.group:
         raise ValueError("The fit had several sequences. Name their column with --group.")
     if fitted and fitted.exposure is not None and not request.exposure:

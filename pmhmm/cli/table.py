@@ -126,7 +126,8 @@ def _on_times(data: Observations, name: str) -> str:
 
 
 def _possible_states(read: Columns, name: str) -> Array:
-    cells, n_states = read.table.iloc[:, read.position(name)], read.request.n_states
+    cells = read.table.iloc[:, read.position(name)]
+    n_states = read.request.n_states
     possible = np.zeros((len(cells), n_states), dtype=bool)
     for row, (line, cell) in enumerate(cells.items()):
         if is_missing(cell) or cell in (-1, "-1", "-1.0"):
@@ -164,9 +165,11 @@ def read_table(raw: bytes, request: Request, clock: Clock | None = None) -> Read
         times=read.times(request.time, groups) if request.time else None,
     )
     data = data.changed(settled=True) if request.uneven else on_grid(data, clock)
-    data, fixes = _with_covariates_filled(data, read), table if request.track else None
+    data = _with_covariates_filled(data, read)
+    fixes = table if request.track else None
     if request.track:
-        data, unit = moves_of(data, request.lonlat), "km" if request.lonlat else "their own unit"
+        data = moves_of(data, request.lonlat)
+        unit = "km" if request.lonlat else "their own unit"
         read.account.append(f"The fixes gave each step's length, in {unit}, and its turning angle.")
     lines = pd.Series(table.index).reindex(data.row_numbers)
     written = [pd.Series(lines.astype("Int64").array, name="line")]

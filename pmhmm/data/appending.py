@@ -84,7 +84,9 @@ def appended(
         return None if first is None or second is None else np.concatenate([first, second])[order]
 
     table = pd.concat([_as_written(old), values.set_axis(old.columns, axis=1)], ignore_index=True)
-    table, covariates, known = table.iloc[order].reset_index(drop=True), None, None
+    table = table.iloc[order].reset_index(drop=True)
+    covariates = None
+    known = None
     # The model counts the steps again, from the values or the times with which it began.
     if old.covariates is not None and (used := [n for n in old.covariates if n != STEP_NUMBER]):
         if absent := [n for n in used if new.covariates is None or n not in new.covariates]:

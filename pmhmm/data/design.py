@@ -209,7 +209,8 @@ def _whitening(columns: Array, sizes: Array, roles: list[Role]) -> tuple[Array, 
     A column is mixed only with those that act wherever it does, and an offset with none.
     """
     n_steps, width = columns.shape
-    triangle, basis = np.linalg.qr(columns / np.sqrt(n_steps), mode="r"), np.zeros((width, width))
+    triangle = np.linalg.qr(columns / np.sqrt(n_steps), mode="r")
+    basis = np.zeros((width, width))
     kept = np.zeros(width, dtype=bool)
     for j, (mix, role) in enumerate(zip(np.eye(width), roles, strict=True)):
         if role.offset:

@@ -136,7 +136,8 @@ def _inside(part: str, prefix: str) -> str | None:
 
 
 def _check_size(text: str) -> None:
-    outer, calls = _masked(text), re.compile(r"[\w.]+\((?:[^()]|\([^()]*\))*\)|\{[^{}]*\}")
+    outer = _masked(text)
+    calls = re.compile(r"[\w.]+\((?:[^()]|\([^()]*\))*\)|\{[^{}]*\}")
     outer = calls.sub("_", outer)
     for summand in _summands(outer):
         powers = re.findall(r"(?:\*\*|\^)\s*(\d*)", summand)
@@ -242,7 +243,8 @@ def parse(text: str) -> Formula:
     if len(text) > _LONGEST:
         raise InputError(f"A formula may have {_LONGEST:,} characters. Use fewer terms.")
     texts = _formulas_in(text)
-    each, cells = [*map(_parsed, texts)], [_left_side(one)[1] for one in texts]
+    each = [*map(_parsed, texts)]
+    cells = [_left_side(one)[1] for one in texts]
     if repeated := [cell for cell in cells if cells.count(cell) > 1]:
         left = f"{each[0].target}{list(repeated[0]) or ''}"
         raise InputError(f"There are two formulas for {left!r}. Join their terms with +.")

@@ -166,11 +166,13 @@ class Timeline:
         """`values` are those of the data as the family reads them."""
         if data.covariates is None or STEP_NUMBER not in data.covariates:
             return cls(data.clock)
-        numbers, origins = data.covariates[STEP_NUMBER].to_numpy(float), []
+        numbers = data.covariates[STEP_NUMBER].to_numpy(float)
+        origins = []
         if np.any(np.diff(numbers)[data.position[1:] > 0] != 1):  # the user's own count
             return cls(data.clock, ())
         for name, first, length in data.beginnings():
-            head, tick = values[first : first + min(length, _HEAD)], None
+            head = values[first : first + min(length, _HEAD)]
+            tick = None
             if data.clock and data.times is not None:
                 tick = float(data.clock.ticks(data.times[[first]])[0])
             name = None if name is None else label(name)

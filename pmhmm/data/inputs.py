@@ -28,7 +28,8 @@ def is_xarray(values: object) -> bool:
 
 def _from_xarray(values: Any) -> Any:
     """Time is the first dimension. Without a coordinate for it, there is no index to keep."""
-    dims, is_array = list(values.dims), hasattr(values, "ndim")
+    dims = list(values.dims)
+    is_array = hasattr(values, "ndim")
     if not 0 < len(dims) <= 1 + is_array:
         raise InputError(
             f"Cannot read a series from the dimensions {dims}. Select along the others, so that "
@@ -131,7 +132,8 @@ def aligned(given: Any, index: pd.Index | None, name: str) -> Any:
     if isinstance(given, Mapping):
         return {key: aligned(column, index, f"{key!r}") for key, column in given.items()}
     if isinstance(given, list | tuple) and index is not _without_sequence(index):
-        numbers, labels = index.get_level_values(0), index.droplevel(0)
+        numbers = index.get_level_values(0)
+        labels = index.droplevel(0)
         if len(given) == numbers[-1] + 1:
             return [aligned(part, labels[numbers == i], name) for i, part in enumerate(given)]
     elif _are_tables(given) and (whole := pd.concat(given)).index.is_unique:

@@ -192,7 +192,8 @@ class Observations:
 
     def _put_in_order(self, times: Array) -> None:
         """The newest row may come first. Other disorder suggests sequences that are not named."""
-        intervals, sequence = intervals_of(times, self.lengths), self.sequence
+        intervals = intervals_of(times, self.lengths)
+        sequence = self.sequence
         backwards = (np.bincount(sequence, intervals > 0) == 0) & (
             np.bincount(sequence, intervals) < 0
         )

@@ -37,7 +37,8 @@ def _readings(text: pd.Series, form: str | None) -> list[pd.Series]:
     """In UTC, with NaT where a cell is no date. There are two if the day could come first."""
     for pattern, spelling, known in () if form else _RESPELT:
         if text.str.fullmatch(pattern).all():
-            text, form = text.str.replace(pattern, spelling, regex=True), known
+            text = text.str.replace(pattern, spelling, regex=True)
+            form = known
             break
     if form and "%V" in form and "%u" not in form:  # a week is read by its Monday
         text, form = text + " 1", form + " %u"

@@ -32,7 +32,8 @@ def _check(fixes: Observations, lonlat: bool) -> None:
     if any(fixes.labels):
         name = fixes.columns[fixes.labels[0] is None]
         raise InputError(f"The coordinate {name!r} holds text. Make it numbers, or NaN if lost.")
-    (x, y), (x_name, y_name) = fixes.values.T, map(str, fixes.columns)
+    x, y = fixes.values.T
+    x_name, y_name = map(str, fixes.columns)
     if _LATITUDE.fullmatch(x_name) and _LONGITUDE.fullmatch(y_name):
         raise InputError(f"The longitude comes first. Give {y_name!r} and then {x_name!r}.")
     if lonlat:

@@ -116,7 +116,8 @@ def sized(
 ) -> tuple[list[Tensor], int | None, bool]:
     """The components resized to `shape`, the number of states, and whether they vary in time."""
     ndim_supp, result, varies = components[0].owner.op.ndim_supp, [], False
-    batch, now = shape[: len(shape) - ndim_supp], [peek(size) for size in shape]
+    batch = shape[: len(shape) - ndim_supp]
+    now = [peek(size) for size in shape]
     n_states: int | None = len(components)
     for component in components:
         given = list(peek_shape(component))
@@ -189,7 +190,8 @@ def conditioned(stream: Stream, components: list[Tensor], value: Tensor) -> list
     for draw in stream.components_of(components):
         if isinstance(draw.owner.op, pm.MvNormal):
             given = cells if stream.listed else cells[..., None, :]
-            cov, seen = draw.owner.op.dist_params(draw.owner)[1], 1.0 * ~pt.isnan(given)
+            cov = draw.owner.op.dist_params(draw.owner)[1]
+            seen = 1.0 * ~pt.isnan(given)
             pull = pt.linalg.solve(
                 _observed_part(cov, seen), pt.switch(seen, given - draw, 0), b_ndim=1
             )

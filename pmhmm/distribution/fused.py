@@ -178,7 +178,8 @@ class _Reader:
         n = left.type.shape[1] or right.type.shape[0]
         if not n or n > _MOST_COLUMNS:
             raise _Unreadable
-        left, right = pt.specify_shape(left, (None, n)), pt.specify_shape(right, (n, None))
+        left = pt.specify_shape(left, (None, n))
+        right = pt.specify_shape(right, (n, None))
         terms = (self.node(left[:, i], axes[:1]) * self.node(right[i], axes[1:]) for i in range(n))
         return functools.reduce(operator.add, terms)
 
@@ -297,7 +298,8 @@ class FormulaSoftmaxPullback(FormulaOp):
 def _softmax_gradient(
     op: Op, inputs: Sequence[Tensor], outputs: Sequence[Tensor], cotangents: Sequence[Tensor]
 ) -> list[Tensor]:
-    (rows,), (d_rows,) = outputs, cotangents
+    (rows,) = outputs
+    (d_rows,) = cotangents
     d_logits = disconnected_grad(rows * (d_rows - (rows * d_rows).sum(axis=-1, keepdims=True)))
     d_data = op.data_slopes(*inputs[:2], lambda logits: (logits.ravel() * d_logits.ravel()).sum())
     d_theta = FormulaSoftmaxPullback(op.formula)(*inputs[:2], rows, d_rows)
@@ -325,7 +327,8 @@ class FormulaSoftmax(gradient_method(_softmax_gradient), FormulaOp):  # type: ig
 
 @register_funcify_and_cache_key(FormulaOp)
 def _numba_op(op: FormulaOp, **_: Any) -> Any:
-    (code, key), run = op.formula.linked_code(), numba_njit(type(op).run)
+    code, key = op.formula.linked_code()
+    run = numba_njit(type(op).run)
 
     def with_code(*inputs: Array) -> Any:
         return run(code(inputs[0].shape[1]), *inputs)

@@ -82,7 +82,8 @@ def by_state(
 
 def stream_tables(op: HMMRV, inputs: list[Tensor], value: Tensor) -> list[Tensor]:
     """Each stream's log densities, (T, K)."""
-    value, n_states = as_floats(value, missing=inputs[4]), inputs[1].shape[-1]
+    value = as_floats(value, missing=inputs[4])
+    n_states = inputs[1].shape[-1]
     components = op.split(inputs)[0]
     return [emissions.log_emission(stream, components, value, n_states) for stream in op.streams]
 
@@ -132,16 +133,21 @@ def _streams(
     emission: Any, shapes: list[list[Tensor]]
 ) -> tuple[tuple[Stream, ...], list[Tensor], int | None]:
     several = isinstance(emission, Mapping)
-    streams, components, counts, column = [], list[Tensor](), set(), 0
+    streams = []
+    components = list[Tensor]()
+    counts = set()
+    column = 0
     named = emission.items() if several else [(None, emission)]
     for (name, item), shape in zip(named, shapes, strict=True):
-        given, listed = emissions.components_of(item), isinstance(item, list | tuple)
+        given = emissions.components_of(item)
+        listed = isinstance(item, list | tuple)
         emissions.check_covariates([x for component in given for x in component.owner.inputs])
         resized, n_states, varies = emissions.sized(given, listed, shape)
         columns: int | tuple[int, int] | None = None
         if several:
             width = int(peek_shape(pt.empty(shape[1:]))[0] or 1) if len(shape) > 1 else 1
-            columns, column = (column, column + width) if len(shape) > 1 else column, column + width
+            columns = (column, column + width) if len(shape) > 1 else column
+            column = column + width
         streams.append(
             Stream(
                 first=len(components),
@@ -234,7 +240,8 @@ class HMM(Distribution):
         values, streams = read_observed(
             observed, emission, missing, knows_times(transition), lengths
         )
-        emission, data = with_exposure(emission, streams), streams[0].data
+        emission = with_exposure(emission, streams)
+        data = streams[0].data
         if data is not None and len(data.lengths) > 1:
             if lengths is not None:
                 raise ValueError(

@@ -147,7 +147,8 @@ def _stream(values: Any, emission: Any, missing: Any, timed: bool, sizes: Any) -
 
 
 def _check_values(data: Observations, emission: Any) -> None:
-    components, gaps = components_of(emission), np.isnan(data.values)
+    components = components_of(emission)
+    gaps = np.isnan(data.values)
     if takes_gaps(components[0]):  # its family has checked them
         return
     for column, values in enumerate(np.nan_to_num(data.values).T):
@@ -230,7 +231,8 @@ def known_states_of(streams: list[Observed], given: ArrayLike | None) -> Observa
 
 
 def _exposed(component: Tensor, exposure: Array) -> Tensor | None:
-    op, exposure = component.owner.op, exposure * pt.ones(component.shape)
+    op = component.owner.op
+    exposure = exposure * pt.ones(component.shape)
     if isinstance(op, pm.Poisson):
         return pm.Poisson.dist(op.dist_params(component.owner)[0] * exposure)
     if isinstance(op, pm.NegativeBinomial):

@@ -70,7 +70,8 @@ def _as_a_sampler_sees(tensor: Tensor) -> Tensor:
 
     That also serves for a prior that cannot be drawn from.
     """
-    model, used = pm.Model.get_context(error_if_none=False), set(ancestors([tensor]))
+    model = pm.Model.get_context(error_if_none=False)
+    used = set(ancestors([tensor]))
     points = {}
     for rv in used.intersection(getattr(model, "free_RVs", ())):
         transform = model.rvs_to_transforms[rv]
@@ -127,7 +128,8 @@ class Batched:
     """`outputs` as a function of the named `inputs`. `cells` is the size of one draw's work."""
 
     def __init__(self, inputs: dict[str, Tensor], outputs: list[Tensor], cells: int = 100) -> None:
-        self.names, self.chunk = list(inputs), max(_CELLS_AT_ONCE // cells, 1)
+        self.names = list(inputs)
+        self.chunk = max(_CELLS_AT_ONCE // cells, 1)
         self.inputs = [x.type() for x in inputs.values()]
         outputs = clone_replace(outputs, dict(zip(inputs.values(), self.inputs, strict=True)))
         # PyMC's densities rely on these rewrites to be stable, and to reject rather than raise.

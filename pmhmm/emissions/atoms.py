@@ -59,7 +59,8 @@ class WithAtoms(Wrapper):
         return replace(self, family=self.family.bind(self._hidden(data)))
 
     def read(self, data: Observations) -> Response:
-        rest, values = self.family.read(self._hidden(data)), data.values[:, 0]
+        rest = self.family.read(self._hidden(data))
+        values = data.values[:, 0]
         return rest.with_values(np.where(np.isin(values, self.own_atoms), values, rest.values))
 
     def encode(self, values: Array, like: Observations) -> Observations:

@@ -71,7 +71,8 @@ class Autoregressive(Wrapper):
             raise InputError(
                 "full=True is for the values of a vector. Use 'mvnormal', without deviations."
             )
-        inner, layout = self._inner_locations(), self.family.layout()
+        inner = self._inner_locations()
+        layout = self.family.layout()
         if self.family.lagged() or (inner and self._rho in layout):
             raise InputError(f"The {self.family.title} family has a rho already. Wrap it once.")
         if len(inner) != 1 or inner[0].stream is not None:
@@ -130,7 +131,8 @@ class Autoregressive(Wrapper):
         return inner | {self._rho: rho} if self.lags else inner
 
     def unused(self, params: Params) -> Params:
-        unused, location = super().unused(params), self.locations()[0].name
+        unused = super().unused(params)
+        location = self.locations()[0].name
         if self.lags and location in unused:
             unused[self._rho] = unused[location].reshape(len(params[self._rho]), -1).all(axis=1)
         return unused
@@ -145,7 +147,8 @@ class Autoregressive(Wrapper):
         return bound, rest
 
     def read(self, data: Observations) -> Response:
-        response, steps = self.family.read(data), np.arange(len(data))
+        response = self.family.read(data)
+        steps = np.arange(len(data))
         if (given := self._given) is None:
             return response
         after_gap = np.maximum.accumulate(np.where(response.cells.all(axis=1), 0, steps + 1))
@@ -180,7 +183,8 @@ class Autoregressive(Wrapper):
         return {"rho_sd": self._ratios(response)}
 
     def guess(self, response: Response, weights: Array) -> Params:
-        guess, layout = self.family.guess(response, weights), self.layout()
+        guess = self.family.guess(response, weights)
+        layout = self.layout()
         return {
             n: guess.get(n, np.zeros(p.full_shape(weights.shape[1]))) for n, p in layout.items()
         }

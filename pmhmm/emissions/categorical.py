@@ -172,7 +172,8 @@ class Observed(Categorical):
         return {"p": np.where(possible, np.where(certain, 1.0, np.nan), 0.0)}
 
     def read(self, data: Observations) -> Response:
-        response, possible = super().read(data), data.possible_states(len(self._labels))
+        response = super().read(data)
+        possible = data.possible_states(len(self._labels))
         if possible is None or not self.errors:
             return response
         certain = response.seen & (possible.sum(axis=1) == 1)

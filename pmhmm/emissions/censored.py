@@ -40,7 +40,8 @@ class _Clipped(Marginal):
         return self.inner.snapped(y)
 
     def _power(self, power: int) -> Array:
-        low, high = self.inner.bracket(0.3)[0], self.inner.bracket(0.7)[1]
+        low = self.inner.bracket(0.3)[0]
+        high = self.inner.bracket(0.7)[1]
         edges = [
             np.clip((low + high) / 2 + (high - low) * e, self.lower, self.upper) for e in _EDGES
         ]
@@ -100,7 +101,8 @@ class Censored(WithAtoms):
         return False
 
     def read(self, data: Observations) -> Response:
-        response, (lower, upper) = super().read(data), self.limits
+        response = super().read(data)
+        lower, upper = self.limits
         beyond = (response.values < lower) | (response.values > upper)
         data.require(beyond, f"censored values must lie from {lower:g} to {upper:g}")
         return response
@@ -108,7 +110,9 @@ class Censored(WithAtoms):
     @np.errstate(all="ignore")
     def log_beyond(self, limit: float, response: Response, params: Params) -> Array:
         """The log probability of this limit, which broadcasts to (T, K)."""
-        family, at, is_upper = self.family, np.full((1, 1), limit), limit == self.upper
+        family = self.family
+        at = np.full((1, 1), limit)
+        is_upper = limit == self.upper
         if isinstance(family, Univariate) and type(family).log_tails is not Univariate.log_tails:
             p = family.at_steps(response, params)
             return family.log_tails(at, p, response.exposure[:, None])[is_upper]

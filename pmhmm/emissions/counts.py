@@ -329,7 +329,8 @@ class BetaBinomial(Trials):
         return {"shape": hyper["shape"] / factor, "scale": hyper["scale"] * growth[0] / growth[1]}
 
     def traits(self, p: Params, response: Response) -> list[Trait]:
-        size, trials = p["alpha"] + p["beta"], response.exposure.mean()
+        size = p["alpha"] + p["beta"]
+        trials = response.exposure.mean()
         dispersion = (size + trials) / (size + 1)
         shares = chances([p["alpha"] / size, p["beta"] / size], trials / dispersion)
         return [*shares, Trait(np.log(dispersion), 0.5)]

@@ -199,7 +199,8 @@ class Location(NamedTuple):
         """The reverse of `of`."""
         columns = slice(None) if self.stream is None else slice(self.stream, self.stream + 1)
         target = values[:, columns] if values.ndim > 1 else values[:, None]
-        unit, new = np.reshape(exposure, (-1, 1)) if self.lift else 1.0, located
+        unit = np.reshape(exposure, (-1, 1)) if self.lift else 1.0
+        new = located
         if self.in_odds:
             new = np.clip(expit(located) * (unit + 2 * self.lift) - self.lift, 0, unit)
         elif self.in_logs:
@@ -381,7 +382,8 @@ class Family(ABC):
         import pytensor.tensor as pt
         from pymc.distributions.shape_utils import change_dist_size
 
-        gaps, usual = pt.isnan(y), response.values[response.seen.argmax()]
+        gaps = pt.isnan(y)
+        usual = response.values[response.seen.argmax()]
         emission = self.pymc_emission(p, response, n_axes)
         # PyMC derives some densities only for a value of their whole shape.
         firsts = (p[name][..., *[0] * len(item.shape)] for name, item in self.layout().items())
@@ -400,7 +402,8 @@ class Family(ABC):
         def random(*values: Array, rng: np.random.Generator, size: tuple[int, ...] | None) -> Array:
             given = list(zip(layout.items(), values, strict=False))
             batches = (v.shape[: v.ndim - len(item.shape)] for (_, item), v in given)
-            size, drawn = np.broadcast_shapes(*batches) if size is None else tuple(size), []
+            size = np.broadcast_shapes(*batches) if size is None else tuple(size)
+            drawn = []
             params = {
                 name: np.broadcast_to(value, size + item.shape).reshape(-1, *item.shape)
                 for (name, item), value in given
@@ -470,7 +473,8 @@ class Family(ABC):
         for key, value in given.items():
             if key not in hyper:
                 raise InputError(f"The {self.name} prior has no {key!r}. It takes {list(hyper)}.")
-            value, shape = np.asarray(value, dtype=float), np.shape(hyper[key])
+            value = np.asarray(value, dtype=float)
+            shape = np.shape(hyper[key])
             if value.shape not in ((), shape):
                 raise InputError(
                     f"The prior's {key!r} has shape {value.shape}. Give one value for all states."

@@ -214,7 +214,8 @@ class LogitLink(Linked):
         return {} if isinstance(self.family, Binomial) else {"nu": laws.Lomax(1.0, 10.0)}
 
     def unlinked(self, p: Params, exp: Callable[[Numeric], Numeric]) -> Params:
-        share, rest = 1 / (1 + exp(-p["mu"])), 1 / (1 + exp(p["mu"]))
+        share = 1 / (1 + exp(-p["mu"]))
+        rest = 1 / (1 + exp(p["mu"]))
         return {"alpha": p["nu"] * share, "beta": p["nu"] * rest} if "nu" in p else {"p": share}
 
     def linked(self, plain: Params) -> Params:

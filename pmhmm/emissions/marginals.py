@@ -135,7 +135,9 @@ class Blend(Marginal):
     """A mixture of `parts` within each state, by `shares` of shape (T or 1, K, parts)."""
 
     def __init__(self, parts: Sequence[Marginal], shares: Array) -> None:
-        self.parts, self.shares, self.discrete = parts, shares, parts[0].discrete
+        self.parts = parts
+        self.shares = shares
+        self.discrete = parts[0].discrete
         self.is_circular = parts[0].is_circular
 
     def snapped(self, y: Array) -> Array:

@@ -76,7 +76,8 @@ class MvNormal(Family):
             )
 
     def layout(self) -> Layout:
-        size, dims = len(self.columns), ("coordinate", "other_coordinate")
+        size = len(self.columns)
+        dims = ("coordinate", "other_coordinate")
         return {
             "mu": Parameter("real", shape=(size,), dims=dims[:1]),
             "cov": Parameter(self.covariance, tied=self.tied, shape=(size, size), dims=dims),
@@ -139,14 +140,16 @@ class MvNormal(Family):
         mu, cov, shifts = params["mu"], params["cov"], response.shifts
         table = np.zeros((len(response.values), len(mu)))
         for cells, steps in response.patterns:
-            values, size = response.values[steps][:, cells], cells.sum()
+            values = response.values[steps][:, cells]
+            size = cells.sum()
             for k in range(len(mu) if size else 0):
                 offsets, log_scales = values - mu[k, cells], 0.0
                 if "mu" in shifts:
                     offsets -= shifts["mu"][steps, k][:, cells]
                 if "cov" in shifts:
                     logs = shifts["cov"][steps, k][:, cells]
-                    offsets, log_scales = offsets * np.exp(-logs), logs.sum(axis=1)
+                    offsets = offsets * np.exp(-logs)
+                    log_scales = logs.sum(axis=1)
                 if self.covariance == "full":
                     root = _cholesky(cov[k][np.ix_(cells, cells)])
                     z, sds = offsets @ np.linalg.inv(root).T, np.diag(root)
@@ -174,7 +177,8 @@ class MvNormal(Family):
     def complete(
         self, response: Response, params: Params, states: Array, rng: np.random.Generator
     ) -> Array:
-        mu, noise = params["mu"][states], rng.standard_normal(response.values.shape)
+        mu = params["mu"][states]
+        noise = rng.standard_normal(response.values.shape)
         if response.shifts:
             mu = mu + response.shifts["mu"][np.arange(len(states)), states]
         draws = mu + np.einsum("tij,tj->ti", _cholesky(params["cov"])[states], noise)
@@ -248,7 +252,8 @@ class MvNormal(Family):
         import pymc as pm
         import pytensor.tensor as pt
 
-        seen, identity = 1.0 * ~pt.isnan(y), np.eye(len(self.columns))
+        seen = 1.0 * ~pt.isnan(y)
+        identity = np.eye(len(self.columns))
         cov = p["cov"] * seen[..., :, None] * seen[..., None, :] + identity * (1 - seen[..., None])
         errors = pt.switch(seen, y, 0.0) - p["mu"] * seen
         whole = pm.logp(pm.MvNormal.dist(np.zeros(len(identity)), cov=cov), errors)

@@ -87,7 +87,8 @@ def _ranges(values: Array, whole: bool) -> list[tuple[Array, Array]]:
 
 
 def _spread_over(domain: str | None, low: Array, high: Array) -> dict[str, Any]:
-    middle, half = low / 2 + high / 2, np.where(high > low, high / 2 - low / 2, 1.0)
+    middle = low / 2 + high / 2
+    half = np.where(high > low, high / 2 - low / 2, 1.0)
     if domain == "vector":
         return {"mu": middle, "cov": np.diag(half**2)}
     if domain == "real":
@@ -220,7 +221,8 @@ class WithOutliers(Blended):
     def pymc_logp(self, y: Tensor, p: dict[str, Tensor], response: Response, n_axes: int) -> Tensor:
         import pytensor.tensor as pt
 
-        (wide, params), share = self.wide_states(1), p["outlier_share"]
+        wide, params = self.wide_states(1)
+        share = p["outlier_share"]
         wide_p = {name: pt.as_tensor(value[0].copy()) for name, value in params.items()}
         usual = self.family.pymc_logp(y, self.inner(p), response, n_axes)
         outlier = wide.pymc_logp(y, wide_p, response, n_axes)

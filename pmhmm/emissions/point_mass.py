@@ -99,7 +99,8 @@ class WithPointMass(WithAtoms):
         return self.family.has_m_step and not self.is_at_an_atom
 
     def unused(self, params: Params) -> Params:
-        always, inner = params[self._mass] == 1, super().unused(params)
+        always = params[self._mass] == 1
+        inner = super().unused(params)
         return {
             name: always.reshape(-1, *[1] * item.mixed) | inner.get(name, False)
             for name, item in self.family.layout().items()
@@ -138,7 +139,8 @@ class WithPointMass(WithAtoms):
         return np.where(response.seen, response.values, np.where(there, self.at, others))
 
     def guess(self, response: Response, weights: Array) -> Params:
-        there, rest = self.at_point(response), self.inner_response(response)
+        there = self.at_point(response)
+        rest = self.inner_response(response)
         # A state that is always at the point takes the shape of all the other values.
         light = 1e-3 * weights.mean(axis=0)
         mass = np.clip(Bernoulli().guess(there, weights)["p"], 1e-3, 1 - 1e-3)
@@ -158,7 +160,8 @@ class WithPointMass(WithAtoms):
     def pymc_logp(self, y: Tensor, p: dict[str, Tensor], response: Response, n_axes: int) -> Tensor:
         import pytensor.tensor as pt
 
-        mass, others = p[self._mass], super().pymc_logp(y, p, response, n_axes)
+        mass = p[self._mass]
+        others = super().pymc_logp(y, p, response, n_axes)
         chance = pt.switch(pt.eq(y, self.at), mass, pt.switch(pt.isnan(y), 1.0, 1 - mass))
         if self.is_at_an_atom:
             either = pt.logaddexp(pt.log(mass), pt.log1p(-mass) + others)

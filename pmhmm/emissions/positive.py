@@ -83,7 +83,8 @@ class Gamma(Univariate):
             raise InputError("A gamma fit needs values above 0, and all of these are 0.")
 
     def guess(self, response: Response, weights: Array) -> Params:
-        y, pooled = response.levels.y, response.pool(weights) + 1e-12
+        y = response.levels.y
+        pooled = response.pool(weights) + 1e-12
         mean, variance = weighted_moments(y[y > 0], pooled[y > 0])
         mean = np.where(mean > 0, mean, 1.0)
         guess = {"mu": mean, "sigma": np.maximum(np.sqrt(variance), 1e-6 * mean)}

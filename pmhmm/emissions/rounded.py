@@ -132,7 +132,8 @@ class Rounded(Altered):
     def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:
         point = self.origin + np.rint((y - self.origin) / self.step) * self.step
         is_least, half = point < self._least + self.step / 2, self.step / 2
-        family, scale = self.family.without_atoms(), p.get("psi", 1.0) if self.atoms() else 1.0
+        family = self.family.without_atoms()
+        scale = p.get("psi", 1.0) if self.atoms() else 1.0
         own = {name: p[name] for name in family.layout()}
         below, beyond = family.log_tails(np.maximum(point, self._least) + half, own, exposure)
         under, over = family.log_tails(np.where(is_least, self._least, point - half), own, exposure)
@@ -175,7 +176,8 @@ class Rounded(Altered):
             below = pt.switch(is_least, 0.0, pt.exp(pymc_logcdf(self.family, inner, low)))
             mass = pt.exp(pymc_logcdf(self.family, inner, y + half)) - below
             # Far in a tail that difference has no digits left, and Gauss's rule serves.
-            width, nodes = y + half - low, zip(*np.polynomial.legendre.leggauss(8), strict=True)
+            width = y + half - low
+            nodes = zip(*np.polynomial.legendre.leggauss(8), strict=True)
             terms = [pm.logp(inner, low + width * (x + 1) / 2) + np.log(w / 2) for x, w in nodes]
             far = pt.logsumexp(pt.stack(terms), axis=0) + pt.log(width)
             near = pt.log(pt.maximum(mass, _LEAST_MASS))

@@ -181,7 +181,8 @@ class Streams(Family):
         if np.isinf(best) or len(self.families) < 3:
             return best
         # Kruskal's condition, as Sidiropoulos and Bro (2000) extend it to many streams.
-        sizes, k = np.array([len(part.levels.y) for part in response.parts]), 1
+        sizes = np.array([len(part.levels.y) for part in response.parts])
+        k = 1
         while np.minimum(sizes, k + 1).sum() >= 2 * (k + 1) + len(sizes) - 1:
             k += 1
         return max(best, k)
@@ -285,7 +286,8 @@ def to_record(family: Family) -> dict[str, Any]:
         raise InputError(f"Give {type(family).__name__} a `name` of its own, to record it by.")
     if isinstance(family, Streams):
         return {"name": family.name, "streams": [[s, to_record(f)] for s, f in family.families]}
-    options, inner = options_of(family), getattr(family, "family", None)
+    options = options_of(family)
+    inner = getattr(family, "family", None)
     if not isinstance(inner, Family):
         return {"name": family.name, "options": options}
     options.pop("family", None)

@@ -178,7 +178,8 @@ class Univariate(Family):
     @np.errstate(all="ignore")
     def _support(self, exposure: Array) -> tuple[Array, Array, bool]:
         """SciPy's limits, where no parameter moves them, and whether the values are whole."""
-        rng, varies = np.random.default_rng(0), np.any(exposure != exposure[:1])
+        rng = np.random.default_rng(0)
+        varies = np.any(exposure != exposure[:1])
         p = {name: item.typical(np.full(4, np.nan), rng) for name, item in self.layout().items()}
         marginal = self.marginal(p, exposure[:, None] if varies else exposure[:1])
         if type(marginal) is not Marginal or not hasattr(marginal.distribution, "support"):
@@ -231,13 +232,17 @@ class Univariate(Family):
     @np.errstate(all="ignore")
     def _tried_locations(self) -> list[Location]:
         """Found by trial, so that a user's family need not say."""
-        layout, rng, one = self.layout(), np.random.default_rng(0), np.ones(1)
+        layout = self.layout()
+        rng = np.random.default_rng(0)
+        one = np.ones(1)
         real = [name for name, item in layout.items() if item.kind == "real"]
         if self.discrete or not real:
             return []
-        name, y = "mu" if "mu" in real else real[0], np.array([0.3, 0.9, 1.7])
+        name = "mu" if "mu" in real else real[0]
+        y = np.array([0.3, 0.9, 1.7])
         p = {key: item.typical(np.full(1, np.nan), rng) for key, item in layout.items()}
-        here, moved = self.logpdf(y, p, one), p | {name: p[name] + 0.5}
+        here = self.logpdf(y, p, one)
+        moved = p | {name: p[name] + 0.5}
         for in_logs, further in (False, y + 0.5), (True, y * np.exp(0.5)):
             if np.allclose(self.logpdf(further, moved, one) + 0.5 * in_logs, here):
                 return [Location(name, in_logs, scale=self._tried_scale(name, in_logs, p))]
@@ -304,7 +309,8 @@ class Univariate(Family):
         return self._at_each_step(response, params)
 
     def _at_each_step(self, response: Response, params: Params) -> Array:
-        layout, seen = self.layout(), np.flatnonzero(response.seen)
+        layout = self.layout()
+        seen = np.flatnonzero(response.seen)
         table = np.zeros((len(response.values), len(params[next(iter(layout))])))
         for first in range(0, len(seen), _STEPS_AT_ONCE):
             steps = seen[first : first + _STEPS_AT_ONCE]
@@ -356,7 +362,8 @@ class Univariate(Family):
         if self.built_in or not response.seen.any():
             return []
         p = self.guess(response, np.ones((len(response.values), 1)))
-        y, exposure = response.levels.y[:, None], response.levels.exposure[:, None]
+        y = response.levels.y[:, None]
+        exposure = response.levels.exposure[:, None]
         marginal = self.marginal(p, exposure)
         if type(marginal) is not Marginal:  # others may have no density of their own
             return []
@@ -402,7 +409,9 @@ class Counts(Univariate):
         return params["mu"] * params.get("psi", 1.0)
 
     def guess(self, response: Response, weights: Array) -> Params:
-        y, exposure, pooled = response.levels.y, response.levels.exposure, response.pool(weights)
+        y = response.levels.y
+        exposure = response.levels.exposure
+        pooled = response.pool(weights)
         mean, variance = weighted_moments(y / exposure, pooled)
         # Off zero, which EM cannot leave, but by less than any state's spread.
         lift = min(1e-3 * mean.mean(), 0.1 / exposure.max(initial=1e-300)) + 1e-12

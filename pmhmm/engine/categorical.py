@@ -22,7 +22,8 @@ class CompiledCategorical(CompiledFamily):
         self.prior = workspace.hyper and laws.Dirichlet(workspace.hyper["alpha"]).given(self.fixed)
 
     def forward(self) -> list[Call]:
-        workspace, logs = self.workspace, blank_table(self.size + 1, self.workspace.n_states)
+        workspace = self.workspace
+        logs = blank_table(self.size + 1, self.workspace.n_states)
         shape = {"n_rows": workspace.n_states, "n_columns": self.size}
         calls = [
             bind(tables.transpose, source=self.p, target=logs, **shape, logs=True),
@@ -40,7 +41,8 @@ class CompiledCategorical(CompiledFamily):
         return calls
 
     def backward(self) -> list[Call]:
-        workspace, pooled = self.workspace, blank_table(self.size + 1, self.workspace.n_states)
+        workspace = self.workspace
+        pooled = blank_table(self.size + 1, self.workspace.n_states)
         shape = {"n_rows": self.size, "n_columns": workspace.n_states}
         calls = [
             bind(tables.pool, weights=workspace.weights, level=self.level, by_level=pooled),

@@ -100,9 +100,11 @@ class CompiledChain:
         fixed: Array,
         priors: Mapping[str, Law],
     ) -> None:
-        self.layout, n = with_start(chain, n_states, initial), n_states
+        self.layout = with_start(chain, n_states, initial)
+        n = n_states
         p = symbols(self.layout, n)
-        (matrices, extras), start = traced_cells(chain, p, n), p.get("initial")
+        matrices, extras = traced_cells(chain, p, n)
+        start = p.get("initial")
         if isinstance(initial, str) and initial == "stationary":
             start = chain.stationary(p, n)
         elif start is None:
@@ -126,7 +128,8 @@ class CompiledChain:
         kinds = [item.kind for name, item in self.layout.items() for _ in self.places[name].flat]
         self.jacobian = sparse_jacobian(cells, tuple(kinds))
         self.has_prior = bool(priors)
-        self.cells, self.d_cells = np.zeros(len(cells)), np.ones(len(cells))
+        self.cells = np.zeros(len(cells))
+        self.d_cells = np.ones(len(cells))
         self.buffers: dict[str, Any] = {"solved": bool(solved)}
         for mark, array in ("", self.cells), ("d_", self.d_cells):
             moves, first, rest = np.split(array[:-1], np.cumsum([len(matrices), len(starts)]))
@@ -191,7 +194,9 @@ class CompiledChain:
 
     def events(self, visits: Array, n_sequences: int) -> Array:
         """How many expected moves or starts depend on each value, after `forward`."""
-        buffers, free, visits = self.buffers, "initial" in self.layout, visits[self.state_of]
+        buffers = self.buffers
+        free = "initial" in self.layout
+        visits = visits[self.state_of]
         by_cell = np.concatenate(
             [
                 np.broadcast_to(visits[:, None], buffers["transition"].shape).ravel(),
@@ -247,7 +252,8 @@ def _in_continuous_time(
 
 
 def _over_classes(n_classes: int, buffers: Buffers, data: Observations, memory: int) -> Calls:
-    n, n_starts = buffers["initial"].shape[1], n_classes if buffers["solved"] else 1
+    n = buffers["initial"].shape[1]
+    n_starts = n_classes if buffers["solved"] else 1
     shape = n_classes + 2, data.lengths.max(), buffers["table"].shape[1]
     check_size(1, math.prod(shape))
     by_class = {"moves": moves_of(n, memory), "room": np.zeros(shape)}
@@ -263,7 +269,8 @@ def _over_phases(chain: Phases, buffers: Buffers, data: Observations, memory: in
     check_hidden(n_hidden, memory, len(data))
     n_states = next(n for n in range(n_hidden + 1) if len(chain.state_of(n)) == n_hidden)
     columns = columns_of(chain.state_of(n_states), memory)
-    table, weights = blank_table(len(data), len(columns)), blank_table(len(data), len(columns))
+    table = blank_table(len(data), len(columns))
+    weights = blank_table(len(data), len(columns))
     widen = bind(tables.pick, source=buffers["table"], columns=columns, target=table)
     forward = _markov(buffers | {"table": table, "weights": weights}, data, memory)
     fold = bind(tables.fold, source=weights, columns=columns, target=buffers["weights"])

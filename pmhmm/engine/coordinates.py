@@ -50,11 +50,14 @@ class Singles(Block):
     def __init__(
         self, item: Parameter, free: Array, first: int, centre: Array, scale: Array, turns: bool
     ) -> None:
-        self.item, self.link, self.code = item, LINKS[item.kind], LINKS[item.kind].code
+        self.item = item
+        self.link = LINKS[item.kind]
+        self.code = LINKS[item.kind].code
         cells = np.arange(free.size).reshape(free.shape)
         original = np.broadcast_to(item.distinct(cells), free.shape).ravel()
         self.distinct = free.ravel() & (original == cells.ravel())
-        self.size, self.source = int(self.distinct.sum()), _numbered(self.distinct, first)[original]
+        self.size = int(self.distinct.sum())
+        self.source = _numbered(self.distinct, first)[original]
         self.centre, self.scale = (np.full(free.shape, a, float).ravel() for a in (centre, scale))
         self.power = self.distinct * (2.0 if item.kind == "sd" else 1.0)
         self.constant = np.log(self.scale[self.distinct] * self.power[self.distinct]).sum()
@@ -108,7 +111,9 @@ class Covariances(Block):
     """Covariance matrices, as Cholesky factors in units of the data with a log diagonal."""
 
     def __init__(self, item: Parameter, free: Array, first: int, scale: Array) -> None:
-        n, full, spherical = len(scale), item.kind == "full", item.kind == "spherical"
+        n = len(scale)
+        full = item.kind == "full"
+        spherical = item.kind == "spherical"
         self.scale = np.full(n, scale.mean()) if spherical else contiguous(scale)
         self.rows, self.columns = np.tril_indices(n) if full else np.diag_indices(n)
         self.each = 1 if spherical else len(self.rows)
@@ -170,7 +175,8 @@ class Normals(Block):
     def unconstrain(self, values: Array) -> Array:
         means, matrices = self._split(values)
         inverses = np.linalg.inv(np.linalg.cholesky(matrices))
-        a, b = inverses @ self.roots, inverses @ (means - self.centres)[..., None]
+        a = inverses @ self.roots
+        b = inverses @ (means - self.centres)[..., None]
         diagonal = np.einsum("dkii->dki", a)
         diagonal[...] = np.log(diagonal)
         cells = np.concatenate([a, b.swapaxes(-1, -2)], axis=-2)
@@ -220,7 +226,8 @@ class Coordinates:
     ) -> None:
         self.structure, self.template, self.size = structure, template, 0
         self.blocks: dict[str, Block] = {}
-        units, self.centring = problem.units(structure), problem.centring(structure)
+        units = problem.units(structure)
+        self.centring = problem.centring(structure)
         named = structure.named(self.centring.applied(template))
         places = structure.named(np.arange(len(template)))
         pairs = means_and_covariances(structure) if local else {}
@@ -230,7 +237,8 @@ class Coordinates:
                 continue
             last = pairs.get(name, name)
             self._cells[name] = slice(places[name].flat[0], places[last].flat[-1] + 1)
-            item, (centre, scale) = structure.layout[name], units.get(name, (0.0, 1.0))
+            item = structure.layout[name]
+            centre, scale = units.get(name, (0.0, 1.0))
             free = np.isnan(structure.pattern[name]) & ~(pinned or {}).get(name, np.False_)
             if name in pairs:
                 block: Block = Normals(structure.layout[last], value, named[last], self.size)
@@ -273,7 +281,8 @@ class Coordinates:
         for name, block in self.blocks.items():
             own = values[self._cells[name]], d_values[self._cells[name]]
             pairs.append(block.calls(*own, float(jacobian), x=x, gradient=gradient))
-        forward, backward = [call for call, _ in pairs], [call for _, call in pairs]
+        forward = [call for call, _ in pairs]
+        backward = [call for _, call in pairs]
         rho_at, mu_at, factor = self.centring
         if len(factor):
             there = {"source": values, "read_at": rho_at, "target": values, "write_at": mu_at}

@@ -59,7 +59,8 @@ def compile_family(family: Family, workspace: Workspace) -> CompiledFamily:
 
 def runs_without_python(family: Family, response: Response) -> bool:
     if (key := "runs without Python") not in response.derived:
-        size, table = size_of(family.layout(), 1), blank_table(len(response.values), 1)
+        size = size_of(family.layout(), 1)
+        table = blank_table(len(response.values), 1)
         values, free = np.ones(size), np.full(size, np.nan)
         workspace = Workspace(response, 1, values, np.zeros(size), free, table, table)
         calls = compile_family(family, workspace).forward()
@@ -95,7 +96,8 @@ class _Blend(CompiledFamily):
         self, wrapper: Wrapper, workspace: Workspace, cells: slice, shares: Array, outside: Array
     ) -> None:
         self.workspace, self.shares, self.outside = workspace, shares, outside
-        self.n_inner, self.counts = shares.shape[1] - (len(outside) > 0), np.zeros(shares.shape)
+        self.n_inner = shares.shape[1] - (len(outside) > 0)
+        self.counts = np.zeros(shares.shape)
         self.parts = np.zeros((shares.shape[1], *workspace.table.shape))
         table, weights = (
             blank_table(len(workspace.table), workspace.n_states * self.n_inner) for _ in "tw"
@@ -175,7 +177,8 @@ class _CompiledMixture(_Blend):
 
 class _CompiledOutliers(_Blend):
     def __init__(self, wrapper: WithOutliers, workspace: Workspace) -> None:
-        n, (wide, params) = workspace.n_states, wrapper.wide_states(1)
+        n = workspace.n_states
+        wide, params = wrapper.wide_states(1)
         outside = wide.log_density(workspace.response.moved({}), params).ravel()
         super().__init__(wrapper, workspace, slice(n, None), np.zeros((n, 2)), outside)
         alpha = beta = 1.0
@@ -244,7 +247,8 @@ def _with_point_mass(wrapper: WithPointMass, workspace: Workspace) -> CompiledFa
     )
     if wrapper.is_at_an_atom:
         return _CompiledAtAnAtom(wrapper, workspace, point)
-    rest, hyper = wrapper.inner_response(response), hyper and wrapper.inner_hyper(hyper)
+    rest = wrapper.inner_response(response)
+    hyper = hyper and wrapper.inner_hyper(hyper)
     others = workspace.cut(slice(n, None), response=rest, hyper=hyper)
     return CompiledSum([compile_family(wrapper.family, others), compile_family(Bernoulli(), point)])
 
@@ -290,7 +294,8 @@ class _CompiledTail(CompiledFamily):
 
     def _moved(self, name: str, cell: tuple[int, ...], sign: int) -> Params:
         """On the scale of its link. A simplex's gradients are those in its logarithms."""
-        value, link = self.p[name].copy(), LINKS.get(self.layout[name].kind, LINKS["positive"])
+        value = self.p[name].copy()
+        link = LINKS.get(self.layout[name].kind, LINKS["positive"])
         entry = np.moveaxis(value, 0, -1)[cell]
         entry[:] = link.backward(link.forward(entry) + sign * self._size(name))
         return self.p | {name: value}

@@ -26,7 +26,8 @@ class CompiledMvNormal(CompiledFamily):
         def split(flat: Array) -> tuple[Array, Array]:
             return flat[: n * size].reshape(n, size), flat[n * size :].reshape(n, size, size)
 
-        (mu, cov), (d_mu, d_cov) = split(workspace.values), split(workspace.d_values)
+        mu, cov = split(workspace.values)
+        d_mu, d_cov = split(workspace.d_values)
         self.fixed_mu, self.fixed_cov = (
             fixed.reshape(n, -1)[:, 0] for fixed in split(workspace.fixed)
         )

@@ -26,7 +26,8 @@ from pmhmm.support.types import Array
 
 def _repel(repulsion: Repulsion, values: Array, d_values: Array) -> Calls:
     """The log of the prior's separation at the point `values`, and what its gradients add."""
-    n, named = repulsion.structure.n_states, repulsion.structure.named(np.arange(len(values)))
+    n = repulsion.structure.n_states
+    named = repulsion.structure.named(np.arange(len(values)))
     places = contiguous(
         np.hstack([named[name].reshape(n, -1) for name in repulsion.layout]).T, np.int64
     )
@@ -154,7 +155,9 @@ class CompiledObjective:
     def __init__(
         self, engine: CompiledHMM, coordinates: Coordinates, jacobian: bool = False
     ) -> None:
-        self.engine, self.coordinates, self.cells = engine, coordinates, engine.workspace.table.size
+        self.engine = engine
+        self.coordinates = coordinates
+        self.cells = engine.workspace.table.size
         self._x, self._gradient = np.zeros(coordinates.size), np.zeros(coordinates.size)
         forward, backward = coordinates.calls(
             self._x, engine.values, engine.d_values, self._gradient, jacobian
@@ -180,7 +183,8 @@ class CompiledObjective:
 
     def at_each(self, x: Array) -> Array:
         """The value for each row of x."""
-        values, size = np.empty(len(x)), max(CELLS_A_CALL // self.cells, 1)
+        values = np.empty(len(x))
+        size = max(CELLS_A_CALL // self.cells, 1)
         for first in range(0, len(x), size):
             rows = slice(first, first + size)
             values[rows] = at_each(contiguous(x[rows]), self._value.table, self._x, np.empty(0))[0]

@@ -45,7 +45,9 @@ class EM:
     pace = 1
 
     def __init__(self, engine: CompiledHMM) -> None:
-        problem, structure, self.engine = engine.problem, engine.structure, engine
+        problem = engine.problem
+        structure = engine.structure
+        self.engine = engine
         self.plans = [Plan(calls) for calls in (engine.forward, engine.update(), engine.tidy())]
         cells = engine.workspace.table.size * (1 + structure.n_states // 8)
         self.stretch = max(CELLS_A_CALL // cells, 3)
@@ -58,8 +60,11 @@ class EM:
             if name in units and item.kind in ("real", "sd", *COVARIANCES):
                 scale = units[name][1]
                 limits[0] = np.outer(scale, scale) if item.kind in COVARIANCES else scale
-            limits[1], limits[2], limits[3] = item.lower, item.upper, item.kind == "positive"
-        self.relative, held = np.flatnonzero(relative), ~np.isnan(structure.fixed_point)
+            limits[1] = item.lower
+            limits[2] = item.upper
+            limits[3] = item.kind == "positive"
+        self.relative = np.flatnonzero(relative)
+        held = ~np.isnan(structure.fixed_point)
         self.lower[held] = self.upper[held] = structure.fixed_point[held]
 
     def advance(self, run: Run, max_steps: int, tolerance: float) -> Run:
@@ -135,7 +140,9 @@ def advance_lbfgs(
     tolerance: float,
 ) -> Run:
     """Advance a run that has scales, and whose point is in the density's coordinates."""
-    x, scales, steps = run.point.copy(), np.array(run.scales), 0
+    x = run.point.copy()
+    scales = np.array(run.scales)
+    steps = 0
     stretch = max(CELLS_A_CALL // (8 * density.cells), 20)
     while True:
         most = min(max_steps - steps, stretch)
@@ -196,9 +203,11 @@ class IntegratedLBFGS:
         coordinates = coordinates_without(
             problem, structure, run.point, [intercept.offsets for intercept in structure.intercepts]
         )
-        density, (lower, upper) = IntegratedDensity(self.engine, coordinates), coordinates.limits
+        density = IntegratedDensity(self.engine, coordinates)
+        lower, upper = coordinates.limits
         x = np.clip(coordinates.unconstrain(run.point[None])[0], lower, upper)
-        scales, smooth = _scales(run, problem, len(x)), PythonObjective(density, x)
+        scales = _scales(run, problem, len(x))
+        smooth = PythonObjective(density, x)
         value = density.adapt(x, run.point[density.offsets.at][None], thorough=True)
         steps = 0
         status = em.RUNNING
@@ -207,9 +216,11 @@ class IntegratedLBFGS:
         enough, level = max(tolerance, _LEAST_GAIN), 0
         while status == em.RUNNING and steps < max_steps:
             box = np.maximum(lower, x - _REACH), np.minimum(upper, x + _REACH)
-            most, before = min(max_steps - steps, _STEPS_PER_RULE), value
+            most = min(max_steps - steps, _STEPS_PER_RULE)
+            before = value
             promised, taken, _ = climb(smooth, x, scales, most, 10 * enough, box)
-            settled, steps = promised - before < enough, steps + max(taken, 1)
+            settled = promised - before < enough
+            steps = steps + max(taken, 1)
             value = density.adapt(x, density.moved(density.modes.centre, x)[0], settled, level)
             # New nodes take back a gain that was only the old ones' error.
             settled |= value < before + enough and promised - before < 100 * enough

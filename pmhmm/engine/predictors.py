@@ -137,7 +137,9 @@ class LinearPredictors(CompiledFamily):
 
     def lagged(self, past: Past, moved: dict[str, Tables]) -> None:
         """Add the lags to the tables of the location and its scale, column by column."""
-        location, n, size = past.location, self.structure.n_states, len(past.columns)
+        location = past.location
+        n = self.structure.n_states
+        size = len(past.columns)
         mean_at = self.places[location.name].reshape(n, -1, size)
         rho_at = location.own_lags(self.places[str(location.rho)]).reshape(n, size, -1)
         weight_at = self.places[location.weights] if location.weights else np.full((n, 1), -1)
@@ -230,9 +232,12 @@ class LinearPredictors(CompiledFamily):
 
     def normal_priors(self, laws: dict[str, Law]) -> None:
         """Normal or half-normal, around 0, for the free cells."""
-        structure, columns, constant = self.structure, [np.zeros((3, 0))], 0.0
+        structure = self.structure
+        columns = [np.zeros((3, 0))]
+        constant = 0.0
         for name, law in laws.items():
-            item, half = structure.layout[name], isinstance(law, HalfNormal)
+            item = structure.layout[name]
+            half = isinstance(law, HalfNormal)
             free = np.isnan(item.distinct(structure.pattern[name]))
             sd = np.broadcast_to(vars(law)["sigma"], free.shape)[free]
             columns.append(

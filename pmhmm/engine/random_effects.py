@@ -65,16 +65,21 @@ class Offsets:
 
     def __init__(self, engine: CompiledHMM) -> None:
         self.engine, structure = engine, engine.structure
-        places, offset_at, sd_at = structure.named(np.arange(len(engine.values))), [], []
+        places = structure.named(np.arange(len(engine.values)))
+        offset_at = []
+        sd_at = []
         for sd, offsets, _ in structure.intercepts:
             present = structure.pattern[sd] != 0
             offset_at.append(places[offsets][present])
             sd_at.append(places[sd][present])
-        self.at, self.sd_at = contiguous(np.vstack(offset_at).T, np.int64), np.concatenate(sd_at)
-        self._value, self._both = Plan(engine.forward), Plan(engine.forward + engine.backward())
+        self.at = contiguous(np.vstack(offset_at).T, np.int64)
+        self.sd_at = np.concatenate(sd_at)
+        self._value = Plan(engine.forward)
+        self._both = Plan(engine.forward + engine.backward())
 
     def _run(self, plan: Plan, nodes: Array, shares: Array | float) -> tuple[Array, Array, Array]:
-        engine, shares = self.engine, contiguous(np.broadcast_to(shares, nodes.shape[:2]))
+        engine = self.engine
+        shares = contiguous(np.broadcast_to(shares, nodes.shape[:2]))
         arrays = engine.values, engine.d_values, engine.importance, engine.each
         places = self.at, engine.problem.groups.of_sequence
         logs, d_nodes, summed = at_nodes(contiguous(nodes), shares, *places, plan.table, *arrays)
@@ -109,7 +114,8 @@ class Offsets:
     def _climb(self, z: Array) -> tuple[Array, Array, Array]:
         """By Newton's method, from each of several starts."""
         z, logs = z.copy(), self.logs(z)
-        factor, busy = np.zeros((*z.shape, z.shape[2])), np.ones(logs.shape, dtype=bool)
+        factor = np.zeros((*z.shape, z.shape[2]))
+        busy = np.ones(logs.shape, dtype=bool)
         for _ in range(25):
             rows = np.flatnonzero(busy.any(axis=1))
             if not rows.size:
@@ -125,7 +131,8 @@ class Offsets:
                     new = self.logs(trial)
                     better = waiting & (new > logs[rows])
                     z[rows] = np.where(better[..., None], trial, z[rows])
-                    logs[rows], waiting = np.where(better, new, logs[rows]), waiting & ~better
+                    logs[rows] = np.where(better, new, logs[rows])
+                    waiting = waiting & ~better
             busy[rows] &= ~waiting
         return z, factor, logs
 
@@ -175,7 +182,8 @@ def _rule(size: int, level: int) -> tuple[Array, Array]:
     if size > 2:
         count = max(64, 1 << (4 * size).bit_length()) * 4**level
         return normal_points(size, count), np.full(count, -np.log(count))
-    spacing, radius = (0.4 * size + 0.3) / 2 ** (level * 2 / size), 4.7 + 0.5 * level
+    spacing = (0.4 * size + 0.3) / 2 ** (level * 2 / size)
+    radius = 4.7 + 0.5 * level
     axis = spacing * np.arange(-(radius // spacing), radius // spacing + 1)
     points = np.array(list(itertools.product(axis, repeat=size)))
     points = points[(points**2).sum(axis=1) <= radius**2]
@@ -222,7 +230,8 @@ def nodes_around(offsets: Offsets, modes: Modes, level: int, fit_shares: bool = 
     z = (centre[:, None] + np.einsum("csij,mj->cmsi", factor, points)).reshape(
         -1, n_sequences, size
     )
-    logs, log_sizes = offsets.logs(z), np.linalg.slogdet(factor)[1]
+    logs = offsets.logs(z)
+    log_sizes = np.linalg.slogdet(factor)[1]
     densities = np.array(
         [
             -0.5 * (np.einsum("sij,msj->msi", inverse, z - mean) ** 2).sum(axis=2) - log_size
@@ -259,10 +268,12 @@ class Integral:
 
     @functools.cached_property
     def _refined(self) -> tuple[Nodes, float]:
-        nodes, errors = nodes_around(self.offsets, self.modes, 0), [np.inf]
+        nodes = nodes_around(self.offsets, self.modes, 0)
+        errors = [np.inf]
         cells = self.offsets.engine.workspace.table.size + 10 * self.modes.centre.size
         for level in range(1, _FINEST + 1):
-            before, nodes = nodes.each, nodes_around(self.offsets, self.modes, level)
+            before = nodes.each
+            nodes = nodes_around(self.offsets, self.modes, level)
             errors.append(float(np.linalg.norm(nodes.each - before)))
             # Two coarse rules can agree by chance, but hardly to many digits or twice running.
             settled = errors[-1] < 0.1 * _SETTLED or (
@@ -300,7 +311,8 @@ class Integral:
 
     def smoothed(self) -> Array:
         """The state probabilities, averaged over the offsets."""
-        nodes, problem = self.nodes.heaviest(1e-7), self.offsets.engine.problem
+        nodes = self.nodes.heaviest(1e-7)
+        problem = self.offsets.engine.problem
         weights = np.zeros(self.offsets.engine.workspace.weights.shape)
         for z, shares in zip(nodes.z, nodes.shares, strict=True):
             self.offsets.slopes(z[None], shares[None])
@@ -347,7 +359,8 @@ class Integral:
 
     def draws(self, count: int, rng: np.random.Generator) -> list[Estimate]:
         """Of each sequence's offsets given the data, by systematic resampling."""
-        uniforms, chosen = (np.arange(count) + rng.random()) / count, []
+        uniforms = (np.arange(count) + rng.random()) / count
+        chosen = []
         for shares in self.nodes.shares.T:
             chosen.append(rng.permutation(np.searchsorted(shares[:-1].cumsum(), uniforms)))
         sequences = np.arange(len(chosen))
@@ -362,7 +375,9 @@ class IntegratedDensity:
     """
 
     def __init__(self, engine: CompiledHMM, coordinates: Coordinates) -> None:
-        self.engine, self.coordinates, self.offsets = engine, coordinates, Offsets(engine)
+        self.engine = engine
+        self.coordinates = coordinates
+        self.offsets = Offsets(engine)
         self._x, self._gradient = np.zeros(coordinates.size), np.zeros(coordinates.size)
         calls = coordinates.calls(self._x, engine.values, engine.d_values, self._gradient, False)
         self._forward, self._backward = map(Plan, calls)
@@ -410,7 +425,8 @@ class IntegratedDensity:
 
     @np.errstate(all="ignore")
     def __call__(self, x: Array) -> tuple[float, Array]:
-        offsets, (z, stretch) = self.offsets, self.moved(self.nodes.z, x)
+        offsets = self.offsets
+        z, stretch = self.moved(self.nodes.z, x)
         nodes = Nodes(z, self.nodes.log_weights + stretch.sum(axis=1), offsets.logs(z))
         d_nodes, d_values = offsets.slopes(z, nodes.shares)
         log_prior, prior_slopes = offsets.log_prior()

@@ -144,7 +144,8 @@ def objective(density: Node, log_prior: Node, kinds: tuple[str, ...], order: int
     """
     if order == 0:
         return (total(density) + log_prior,)
-    inputs, unit = list(map(state_input, range(len(kinds)))), state_input(3 * len(kinds))
+    inputs = list(map(state_input, range(len(kinds))))
+    unit = state_input(3 * len(kinds))
     seeds = {
         node: unit if order == 2 and kind == "real" else LINKS[kind].slope(node)
         for node, kind in zip(inputs, kinds, strict=True)
@@ -180,14 +181,17 @@ class NumericalDensity:
     """It stands in for `TracedDensity`. It works on distinct values, unless they have shifts."""
 
     def __init__(self, family: Any, workspace: Workspace, inputs: Array, counted: Array) -> None:
-        self.family, self.workspace, self.layout = family, workspace, family.layout()
+        self.family = family
+        self.workspace = workspace
+        self.layout = family.layout()
         self.padded_width = inputs.shape[1]
         self.counted = dict(zip(self.layout, counted, strict=True))
         self.p = dict(zip(self.layout, inputs[:, : workspace.n_states], strict=True))
         response = workspace.response
         self.steps: Any = np.flatnonzero(response.seen) if workspace.shifts else slice(-1)
         rows = response if workspace.shifts else response.distinct
-        self.y, self.exposure = rows.values[self.steps, None], rows.exposure[self.steps, None]
+        self.y = rows.values[self.steps, None]
+        self.exposure = rows.exposure[self.steps, None]
 
     def _logpdf(self, p: Params) -> Array:
         p = {name: value[..., None, :] for name, value in p.items()}
@@ -275,7 +279,8 @@ class NumericalDensity:
 
     def shift_gradients(self, name: str, table: Array) -> list[Call]:
         def derivatives() -> Array:
-            step, item = self._steps(1e-5)[list(self.p).index(name)], self.layout[name]
+            step = self._steps(1e-5)[list(self.p).index(name)]
+            item = self.layout[name]
             up, down = (self.p | {name: item.shifted(self.p[name], s)} for s in (step, -step))
             return (self._logpdf(up) - self._logpdf(down)) / (2 * step)
 
@@ -288,7 +293,8 @@ class NumericalDensity:
         return None if self.family.discrete else self._rows(1, lambda: self.family.width(self.p))
 
     def objective(self, order: int, weights: Array) -> tuple[list[Call], Array]:
-        n, seen = len(self.p), weights[:, : self.workspace.n_states]
+        n = len(self.p)
+        seen = weights[:, : self.workspace.n_states]
         if order == 0:
             return self._rows(1, lambda: self._objective(self.p, seen))
         if order == 1:
@@ -387,7 +393,8 @@ def _compare(family: Any, response: Response, formulas: Formulas) -> bool:
     inputs = np.ones((3 * len(p) + 1, 4))
     inputs[: len(p), :3] = list(p.values())
     kinds = tuple(item.kind for item in family.layout().values())
-    compiled, table = TracedDensity(formulas, kinds, rows, inputs, {}), blank_table(_CHECKED, 3)
+    compiled = TracedDensity(formulas, kinds, rows, inputs, {})
+    table = blank_table(_CHECKED, 3)
     Plan(compiled.table(table, add=False))()
     expected = in_numpy(p)
     if not np.allclose(table[:, :3], expected, rtol=1e-7, atol=1e-7, equal_nan=True):
@@ -425,9 +432,12 @@ class CompiledUnivariate(CompiledFamily):
     """Where a density is costly and values repeat, it works on the distinct ones."""
 
     def __init__(self, family: Any, workspace: Workspace) -> None:
-        self.family, self.workspace, self.layout = family, workspace, family.layout()
+        self.family = family
+        self.workspace = workspace
+        self.layout = family.layout()
         n, response = len(self.layout), workspace.response
-        self.values, fixed = workspace.values.reshape(n, -1), workspace.fixed.reshape(n, -1)
+        self.values = workspace.values.reshape(n, -1)
+        fixed = workspace.fixed.reshape(n, -1)
         self.free, self.tied = np.isnan(fixed), self._each("tied")
         hyper = list((workspace.hyper or {}).values())
         formulas = traced(family, response, workspace.hyper, tuple(workspace.shifts))
@@ -503,7 +513,9 @@ class CompiledUnivariate(CompiledFamily):
         ]
 
     def _step(self) -> list[Call]:
-        workspace, n, is_sd = self.workspace, len(self.layout), self._each("kind") == "sd"
+        workspace = self.workspace
+        n = len(self.layout)
+        is_sd = self._each("kind") == "sd"
         shared: dict[str, Any] = {
             "values": self.values,
             "free": self.free.astype(np.int64),

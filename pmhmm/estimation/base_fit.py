@@ -164,7 +164,8 @@ class BaseFit(Result):
 
     def residuals(self, kind: str = "ordinary", random_seed: Seed = None) -> PerStep:
         """The pseudo-residuals; see `FrozenHMM.residuals`."""
-        model, rng = self._model, np.random.default_rng(random_seed)
+        model = self._model
+        rng = np.random.default_rng(random_seed)
         (residuals,) = model.residuals(self._values, is_given_all(kind), rng)
         if model.is_vector:
             return self.data.wrap(residuals, [column.name for column in model.columns])

@@ -28,7 +28,9 @@ _SIMULATED_STEPS = 200_000
 
 def autocorrelation(values: Array, sequence: Array, lags: int) -> tuple[Array, Array]:
     """At lags from 1, over the observed pairs within a sequence, and the number of such pairs."""
-    centred, correlations, counts = values - np.nanmean(values), [], []
+    centred = values - np.nanmean(values)
+    correlations = []
+    counts = []
     for lag in range(1, lags + 1):
         products = (centred[lag:] * centred[:-lag])[sequence[lag:] == sequence[:-lag]]
         pairs = np.count_nonzero(~np.isnan(products))
@@ -44,7 +46,8 @@ def _sample_moments(values: Array, sequence: Array, lags: int) -> list[float]:
 
 def _replicas(model: FrozenHMM, data: Observations) -> list[Array]:
     """For any but a plain model, the moments have no closed form."""
-    rng, count = np.random.default_rng(0), int(np.clip(_SIMULATED_STEPS // len(data), 5, 200))
+    rng = np.random.default_rng(0)
+    count = int(np.clip(_SIMULATED_STEPS // len(data), 5, 200))
     responses = (model.emission.prepare(model.simulate_like(data, rng)) for _ in range(count))
     return [response.values.reshape(len(data), -1) for response in responses]
 
@@ -54,12 +57,15 @@ def moments(
     model: FrozenHMM, fitted: BuiltInModel, values: Params, weights: Array, lags: int
 ) -> pd.DataFrame:
     """McGillivray (2012, 2.1.1), for states in the shares `weights`, averaged over any exposure."""
-    data, marginals = fitted.data, fitted.problem.marginals(fitted.estimates(values)[0])
-    tables, replicas = {}, [] if fitted.structure.is_plain else _replicas(model, data)
+    data = fitted.data
+    marginals = fitted.problem.marginals(fitted.estimates(values)[0])
+    tables = {}
+    replicas = [] if fitted.structure.is_plain else _replicas(model, data)
     check_count(lags, "lags", 0, 10_000)
     rows = ["mean", "variance", *(f"acf {lag + 1}" for lag in range(lags))]
     for i, (column, marginal) in enumerate(zip(fitted.columns, marginals, strict=True)):
-        name, seen = column.name if fitted.is_vector else None, column.seen
+        name = column.name if fitted.is_vector else None
+        seen = column.seen
         if column.circular or column.is_text:
             continue
         observed = _sample_moments(column.numbers, data.sequence, lags)
@@ -76,7 +82,8 @@ def moments(
         centred = means - mean
         variance = ((variances + centred**2)[seen] @ weights).mean()
         finite = np.isfinite(variance)  # tails can be too heavy
-        ahead, expected = centred, [mean, variance if finite else np.inf]
+        ahead = centred
+        expected = [mean, variance if finite else np.inf]
         for lag in range(1, lags + 1):
             ahead = ahead[1:] @ model.transition.T
             products = (centred[:-lag] * ahead) @ weights
@@ -91,7 +98,8 @@ def frequencies(
     model: BuiltInModel, values: Params, weights: Array, bins: int | ArrayLike, column: Hashable
 ) -> pd.DataFrame:
     check_bins(bins)
-    problem, (estimate,) = model.problem, model.estimates(values)
+    problem = model.problem
+    (estimate,) = model.estimates(values)
     if not model.structure.is_plain:  # each step is then expected given the earlier ones
         weights = np.exp(problem.trellis(estimate).log_predicted())
     marginals = problem.marginals(estimate)
@@ -124,7 +132,8 @@ def _frequencies(
     passed = np.zeros(len(edges), dtype=int)
     if marginal.is_circular and np.ptp(edges) <= 2 * np.pi + 0.02:
         # Bins of angles are arcs, and each turn between their edges passes every value.
-        turns, edges = np.rint((edges - wrap_angle(edges)) / (2 * np.pi)), wrap_angle(edges)
+        turns = np.rint((edges - wrap_angle(edges)) / (2 * np.pi))
+        edges = wrap_angle(edges)
         passed = turns.astype(int) * seen.sum()
     observed = np.diff(passed + np.searchsorted(np.sort(values[seen]), edges, side="right"))
     expected = np.diff(passed + [expected_up_to(edge) for edge in edges])
@@ -154,7 +163,8 @@ def lack_of_fit(residuals: Array, sequence: Array) -> float:
 
 def _odd_shape(column: Array, level: float) -> tuple[float, str] | None:
     values = column[~np.isnan(column)]
-    skew, kurtosis = stats.skew(values), stats.kurtosis(values)
+    skew = stats.skew(values)
+    kurtosis = stats.kurtosis(values)
     size = max(2 * abs(skew), abs(kurtosis))
     if stats.normaltest(values).pvalue < level and size > 0.4:
         return size, f"skewness {skew:.2f}, excess kurtosis {kurtosis:.2f}"

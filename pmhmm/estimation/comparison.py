@@ -48,7 +48,8 @@ class Nesting(NamedTuple):
 @np.errstate(all="ignore")
 def nesting(smaller: Fit, larger: Fit) -> Nesting | None:
     """None unless the larger model can give the likelihood of any point of the smaller."""
-    inner, (problem, structure, _) = _anywhere(solution_of(smaller)), solution_of(larger)
+    inner = _anywhere(solution_of(smaller))
+    problem, structure, _ = solution_of(larger)
     if len(inner.problem.data) != len(problem.data):
         return None
     values = structure.values(embedded(inner, problem, structure))
@@ -61,7 +62,8 @@ def nesting(smaller: Fit, larger: Fit) -> Nesting | None:
         return None
     at_limit = False
     for name, value in structure.named(point).items():
-        item, free = structure.layout[name], np.isnan(structure.pattern[name])
+        item = structure.layout[name]
+        free = np.isnan(structure.pattern[name])
         if item.range in ("positive", "probability"):
             at_limit |= bool(np.any(value[free] <= max(1.01 * item.lower, 1e-12)))
     return Nesting(at_limit)
@@ -195,8 +197,10 @@ def _droppable(formula: Formula) -> Iterator[tuple[str, Term | None, list[str]]]
 
 def _wald(fit: Fit, regression: Regression, columns: list[int]) -> float:
     """The statistic for these coefficients of a formula, all at once. NaN if any has no error."""
-    estimates, name = estimates_of(fit), regression.coefficient_name
-    model, approximation = estimates.model, estimates.approximation and estimates.approximation()
+    estimates = estimates_of(fit)
+    name = regression.coefficient_name
+    model = estimates.model
+    approximation = estimates.approximation and estimates.approximation()
     places = [1 + column for column in columns]
     if not (approximation and isinstance(model, BuiltInModel)) or approximation.covariance is None:
         return np.nan
@@ -213,7 +217,8 @@ def _wald(fit: Fit, regression: Regression, columns: list[int]) -> float:
     covariance = gradients.T @ approximation.covariance @ gradients
     free = np.diag(covariance) > 0
     scale = np.sqrt(np.diag(covariance)[free])
-    z, correlation = here[free] / scale, covariance[np.ix_(free, free)] / np.outer(scale, scale)
+    z = here[free] / scale
+    correlation = covariance[np.ix_(free, free)] / np.outer(scale, scale)
     # A shared coefficient stands once for each state, so the matrix is singular.
     return float(z @ np.linalg.pinv(correlation, 1e-8, hermitian=True) @ z)
 

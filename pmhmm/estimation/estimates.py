@@ -30,7 +30,8 @@ def gradients_of(
     function: Function, approximation: NormalApproximation, angles: Array | bool = False
 ) -> tuple[Array, Array]:
     """The function at the maximum, and its central differences, with a row for each coordinate."""
-    centre, moves = approximation.centre, _STEP * np.eye(len(approximation.centre))
+    centre = approximation.centre
+    moves = _STEP * np.eye(len(approximation.centre))
     results = function(approximation.values_at(np.vstack([centre, centre + moves, centre - moves])))
     change = results[1 : 1 + len(moves)] - results[1 + len(moves) :]
     return results[0], np.where(angles, wrap_angle(change), change) / (2 * _STEP)
@@ -106,7 +107,9 @@ class Estimates:
         For draws they are the posterior's mean, sd and equal-tailed interval.
         """
         check_level(level)
-        results, kind, shape = function(self.values), like.kind, like.values.shape
+        results = function(self.values)
+        kind = like.kind
+        shape = like.values.shape
         if self.approximation is not None:
             errors = delta_method(function, self.approximation(), kind == "angle").errors
             limits = wald_limits(results[0].reshape(shape), errors.reshape(shape), kind, level)

@@ -130,7 +130,8 @@ def fit(
     >>> round(pmhmm.fit(waiting, 2, "normal", random_seed=1).loglik, 2)
     -1092.79
     """
-    search_options, root = SearchOptions(method, n_starts, max_iter, tol), root_seed(random_seed)
+    search_options = SearchOptions(method, n_starts, max_iter, tol)
+    root = root_seed(random_seed)
     by_map = prior is not None if estimate is None else is_map(estimate)
     if model is not None:
         refuse_beside_model(
@@ -169,7 +170,8 @@ def fit(
     problem.check_estimable()
     structure = description.at(problem, order)
     check_map_prior(problem, structure)
-    workers, search_options = Workers(n_jobs), search_options.beyond_default(problem, structure)
+    workers = Workers(n_jobs)
+    search_options = search_options.beyond_default(problem, structure)
     if start is None:
         nested_fits = NestedFits(problem, description, search_options, root, workers)
         return nested_fits.with_chosen_initial([order]).fit(order)

@@ -189,7 +189,8 @@ def bounded_loglik(problem: Problem, best_degenerate: Estimate, sound: Estimate)
     Its density is capped at the peak of a `sound` estimate or, for single values, at one over
     the usual distance between neighbouring ones, if that is higher.
     """
-    response, trellis = problem.response, problem.trellis(best_degenerate)
+    response = problem.response
+    trellis = problem.trellis(best_degenerate)
     cap = problem.table(sound)[response.seen].max()
     distinct = np.unique(response.values[~np.isnan(response.values)])
     gridded = response.cells.shape[1] == 1 and len(distinct) > 1
@@ -252,7 +253,8 @@ class SearchOptions:
 
     def beyond_default(self, problem: Problem, structure: Structure) -> "SearchOptions":
         """More starts than the default add to its search, so that they cannot do worse."""
-        default, count = replace(self, n_starts=None), self.count(problem, structure)
+        default = replace(self, n_starts=None)
+        count = self.count(problem, structure)
         if self.n_starts is None or count < default.count(problem, structure):
             return self
         return replace(default, total=count)
@@ -397,7 +399,8 @@ def _integrated(
     smaller: Maximum | None,
 ) -> BuiltInMultistart:
     """The multistart with the random intercepts integrated out, from the best maxima with them."""
-    structure, ranked = rough.structure, sorted(rough.runs, key=lambda run: -run.objective)
+    structure = rough.structure
+    ranked = sorted(rough.runs, key=lambda run: -run.objective)
     distinct = {round(run.objective): run for run in ranked[::-1] if run.status in NON_DEGENERATE}
     best = list(reversed(distinct.values()))[: min(math.ceil(len(ranked) / 10), _FINALISTS)]
     close = [
@@ -428,7 +431,8 @@ def search(
 
     That first batch is all that most fits get. Each later one serves the case that it names.
     """
-    n_states, count = structure.n_states, search_options.count(problem, structure)
+    n_states = structure.n_states
+    count = search_options.count(problem, structure)
     initialisers = Initialisers(problem, structure, rng)
     has_random_effects = bool(structure.intercepts)
     points = initialisers.plain()[: max(count, 1)]

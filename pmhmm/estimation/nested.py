@@ -74,7 +74,8 @@ def rejects_stationary(
     problem: Problem, description: Description, maxima: Iterable[Maximum]
 ) -> bool:
     """Whether a free start passes a likelihood-ratio test, and has these orders' best BIC."""
-    (free_problem, free), log_n = with_free_initial(problem, description), np.log(problem.n_obs)
+    free_problem, free = with_free_initial(problem, description)
+    log_n = np.log(problem.n_obs)
     best = best_free = np.inf
     for found in (maximum for maximum in maxima if not maximum.degenerate):
         n, price = found.structure.n_states, found.structure.n_params * log_n
@@ -126,7 +127,8 @@ class NestedMaxima:
 
     def _search(self, order: int) -> Maximum:
         structure = self.description.at(self.problem, order)
-        rng, smaller = generator(self.root, "starts", order), self._found.get(order - 1)
+        rng = generator(self.root, "starts", order)
+        smaller = self._found.get(order - 1)
         extra = [self.extra[order]] if order in self.extra else []
         if self._shows_states(order):
             extra = extra or (self._from_simpler(order) if structure.regressions else [])

@@ -143,9 +143,12 @@ def backtest(
     check_level(level)
     chain = as_chain(arguments.get("chain") or "markov")
     problem = Problem.from_arguments(y, emission, None, chain.in_steps)
-    data, of_one = problem.data, _of_one_state(arguments, problem, chain)
-    numbered, ranks = data.changed(covariates=data.numbered()), _ranks(data)
-    end, titles = int(ranks.max()) + 1, state_titles(check_size(n_states), None)
+    data = problem.data
+    of_one = _of_one_state(arguments, problem, chain)
+    numbered = data.changed(covariates=data.numbered())
+    ranks = _ranks(data)
+    end = int(ranks.max()) + 1
+    titles = state_titles(check_size(n_states), None)
     if isinstance(start, str | datetime):
         if data.times is None or not is_dated(data.times):
             raise InputError(f"start is {start!r}, but the rows have no dates. Give a row number.")
@@ -172,11 +175,13 @@ def backtest(
         table = ahead.table(titles).join(ahead.scores(level))
         of_plain = benchmark.table(titles[:1]).join(benchmark.scores(level))
         # Each state keeps its number from the last fit, by the steps that both have seen.
-        weights, solution = np.zeros(earlier.shape), solution_of(ours)
+        weights = np.zeros(earlier.shape)
+        solution = solution_of(ours)
         weights[past] = solution.problem.weights(solution.estimate)
         shared = past & earlier.any(axis=1)
         order = matched(earlier[shared], weights[shared]) if shared.any() else np.arange(n_states)
-        table.iloc[:, :n_states], earlier = table.to_numpy()[:, order], weights[:, order]
+        table.iloc[:, :n_states] = table.to_numpy()[:, order]
+        earlier = weights[:, order]
         both = table.join(of_plain[_scores_in(of_plain)].add_suffix("_one_state"))
         tables.append(both.set_axis(np.flatnonzero(known)[steps]))
     table = on_rows(pd.concat(tables), data)

@@ -162,7 +162,9 @@ def _continuations(column: pd.Series) -> Iterator[pd.Series]:
 
 def cycle_of(model: Model, values: Params) -> pd.DataFrame:
     """The covariates that make the transitions periodic, over one period. It may have none."""
-    used, data, turns = model.covariates("transition"), model.data, {}
+    used = model.covariates("transition")
+    data = model.data
+    turns = {}
     longest = used[data.sequence[used.index] == data.lengths.argmax()].iloc[: 2 * _LONGEST_CYCLE]
     for name, column in longest.items() if model.intervals is None and len(longest) else ():
         if column.nunique() < 2:
@@ -192,7 +194,8 @@ def _periodic_shares(matrices: Array) -> Array:
 
 def _along_cycle(name: str, interval: int, matrices: Array) -> tuple[Array, Array]:
     """A quantity at each step of the cycle, and the weight of that step in a mean."""
-    (period, n), staying = matrices.shape[:2], np.einsum("tii->ti", matrices)
+    period, n = matrices.shape[:2]
+    staying = np.einsum("tii->ti", matrices)
     if name == "stationary":
         return _periodic_shares(matrices), np.ones((period, n))
     if name == "sojourn_times":  # of a stay that begins there, weighted by how many do
@@ -201,7 +204,8 @@ def _along_cycle(name: str, interval: int, matrices: Array) -> tuple[Array, Arra
         entries = (shares - np.roll(shares, 1, axis=0) * staying).clip(1e-300)
         with np.errstate(divide="ignore"):
             return (1 + lasting[:-1].sum(axis=0)) / (1 - lasting[-1]), entries
-    product, total = np.broadcast_to(np.eye(n), matrices.shape), np.zeros(matrices.shape)
+    product = np.broadcast_to(np.eye(n), matrices.shape)
+    total = np.zeros(matrices.shape)
     for step in range(interval):
         product, total = product @ np.roll(matrices, -step, axis=0), total + product
     return product if name == "transition" else total, np.ones(matrices.shape)
@@ -212,7 +216,8 @@ def _over_cycle(
 ) -> Evaluate:
     """A row gets the mean over those steps of the cycle that agree with it."""
     model, values = estimates.model, estimates.values
-    chosen, others = [name for name in cycle if name in at], [n for n in at if n not in cycle]
+    chosen = [name for name in cycle if name in at]
+    others = [n for n in at if n not in cycle]
     kinds = (
         at.groupby(others, sort=False, observed=True).ngroup() if others else np.zeros(len(at), int)
     )
@@ -241,7 +246,8 @@ def _over_cycle(
     )
 
     def evaluate(values: Params) -> Quantity:
-        matrices, n = model.quantity("transition", values, steps).values, model.n_states
+        matrices = model.quantity("transition", values, steps).values
+        n = model.n_states
         turns = matrices.reshape(-1, len(cycle), n, n)
         each = np.array([_along_cycle(name, interval, turn) for turn in turns]).swapaxes(0, 1)
         each = each.reshape(2, len(matrices), len(firsts), *each.shape[2:])[:, :, np.asarray(kinds)]
@@ -260,9 +266,12 @@ class _Prevalence:
 
     def __init__(self, estimates: Estimates, times: ArrayLike | None) -> None:
         self.model = model = estimates.model
-        data, intervals, some = model.data, model.intervals, estimates.thinned(50)
+        data = model.data
+        intervals = model.intervals
+        some = estimates.thinned(50)
         clock = np.cumsum(np.ones(len(data)) if intervals is None else intervals)
-        elapsed, lasts = clock - clock[data.firsts][data.sequence], data.lengths.cumsum() - 1
+        elapsed = clock - clock[data.firsts][data.sequence]
+        lasts = data.lengths.cumsum() - 1
         if times is None:
             times = np.linspace(0, elapsed.max(), _PREVALENCE_TIMES)
             times = np.unique(times.round()) if intervals is None else times
@@ -357,7 +366,8 @@ def _at_covariates(
     model, given, notes = estimates.model, _given(at), []
     if len(given.columns):
         _check_known(model, given)
-    used, cycle = model.covariates(model.moves if name in _OF_PAIRS else name), pd.DataFrame()
+    used = model.covariates(model.moves if name in _OF_PAIRS else name)
+    cycle = pd.DataFrame()
     is_one_move = name == "transition" and interval in (None, 1)
     if name in (*_OF_PAIRS, "stationary", "sojourn_times"):
         cycle = cycle_of(model, estimates.values)

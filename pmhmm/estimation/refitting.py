@@ -37,7 +37,9 @@ class Solution(NamedTuple):
 def arguments_of(solution: Solution) -> dict[str, Any]:
     """Those of `pmhmm.fit` that describe its model."""
     problem, structure, _ = solution
-    n, fixed, forbidden = structure.n_states, dict(structure.fixed), None
+    n = structure.n_states
+    fixed = dict(structure.fixed)
+    forbidden = None
     for regression in structure.regressions:  # a formula without an intercept holds it again
         for name, zeros in held_intercept(regression, {}, n).items():
             if np.array_equal(fixed.get(name, []), zeros):
@@ -59,7 +61,8 @@ def arguments_of(solution: Solution) -> dict[str, Any]:
 
 def embedded(smaller: Solution, problem: Problem, structure: Structure) -> Estimate:
     """The nearest point of another model with as many states. It is the same, if that nests it."""
-    before, layout = smaller.structure.family_layout, structure.family_layout
+    before = smaller.structure.family_layout
+    layout = structure.family_layout
     weights = smaller.problem.weights(smaller.estimate) + 1e-12
     params = problem.family.guess(problem.response, weights)
     for name in set(layout) & set(before):
@@ -91,7 +94,8 @@ def with_all_covariates(data: Observations, covariates: Covariates | None) -> Ob
 
 def _numbered_alike(old: Solution, problem: Problem, found: Maximum) -> Maximum:
     """With each state under the number of the old one that explains the same steps."""
-    structure, estimate = found.structure, in_order(problem, found.structure, found.estimate)
+    structure = found.structure
+    estimate = in_order(problem, found.structure, found.estimate)
     if structure.n_states != old.structure.n_states:
         return found._replace(estimate=estimate)
     order = matched(old.problem.weights(old.estimate), problem.weights(estimate))

@@ -359,7 +359,8 @@ class Fit(BaseFit):
 
     def _summary(self, intervals: Intervals) -> pd.DataFrame:
         """With a row for each term of the formulas last."""
-        structure, columns = self._solution.structure, self._columns(intervals)
+        structure = self._solution.structure
+        columns = self._columns(intervals)
         of_formulas = {regression.coefficient_name for regression in structure.regressions}
         plain = {name: each for name, each in self._quantities.items() if name not in of_formulas}
         table = summary_table(plain, columns | {"boundary": self.boundary}, self.state_names)

@@ -141,7 +141,9 @@ def _clusters(points: Array, seen: Array, n_states: int, rng: np.random.Generato
 def random_starts(
     problem: Problem, n_states: int, count: int, rng: np.random.Generator
 ) -> list[Estimate]:
-    windows, uniform, starts = _Windows(problem, n_states, rng), np.full(n_states, 1 / n_states), []
+    windows = _Windows(problem, n_states, rng)
+    uniform = np.full(n_states, 1 / n_states)
+    starts = []
     n_columns, seen = problem.response.cells.shape[1], problem.response.seen
     points = _standardised(_columns(problem)).T if n_columns > 1 else np.empty(0)
     for size in _batches(count, len(problem.data) * n_states * n_columns):
@@ -161,7 +163,9 @@ def segment_starts(
     problem: Problem, n_states: int, count: int, rng: np.random.Generator
 ) -> list[Estimate]:
     """States that follow one another, as around change points."""
-    progress, uniform, starts = _progress(problem), np.full(n_states, 1 / n_states), []
+    progress = _progress(problem)
+    uniform = np.full(n_states, 1 / n_states)
+    starts = []
     for _ in range(count):
         segment = np.searchsorted(np.sort(rng.random(n_states - 1)), progress)
         weights = (segment[:, None] == np.arange(n_states)) + 0.1 / len(progress)
@@ -212,7 +216,8 @@ def split_starts(
     """
     n_old, columns = len(smaller.initial), _columns(problem)
     weights = trellis.gradients()[1] * problem.response.seen[:, None] + 1e-12
-    cumulative, windows = np.cumsum(weights, axis=0), _Windows(problem, n_old + 1, rng)
+    cumulative = np.cumsum(weights, axis=0)
+    windows = _Windows(problem, n_old + 1, rng)
 
     def coordinate(step_weights: Array) -> Array:
         """One column, or the direction in which a state's vectors spread most."""
@@ -261,7 +266,8 @@ def split_starts(
             for name, item in problem.family.layout().items():
                 if not item.tied and name not in lags:
                     params[name][[state, -1]] = guesses[name][2 * i : 2 * i + 2]
-            pair, fresh = [state, n_old], _random_transition(n_old + 1, rng)
+            pair = [state, n_old]
+            fresh = _random_transition(n_old + 1, rng)
             if way == "band":
                 share = rng.uniform(0.03, 0.15)
                 transition[:, pair] *= 2 * (1 - share), 2 * share
@@ -293,8 +299,10 @@ _CLEAR_GAIN = 30.0
 def _winding(angles: Array, rows: Array) -> Array:
     """Slopes that wind an angle round the circle, which no optimisation from 0 would reach."""
     steps = np.flatnonzero(~np.isnan(angles))
-    steps, grid = steps[:: len(steps) // 1000 + 1], np.arange(-30, 30, 0.2)
-    left, slopes = np.exp(1j * angles[steps]), np.zeros(rows.shape[1])
+    steps = steps[:: len(steps) // 1000 + 1]
+    grid = np.arange(-30, 30, 0.2)
+    left = np.exp(1j * angles[steps])
+    slopes = np.zeros(rows.shape[1])
     for j, column in enumerate(rows[steps].T if len(steps) else ()):
         # Twice the gain in log-likelihood, roughly. Of equal windings, the least is taken.
         gains = 2 * np.abs(np.exp(-1j * grid[:, None] * column) @ left) ** 2 / len(steps)
@@ -310,7 +318,8 @@ class CoefficientStarts:
 
     def __init__(self, problem: Problem, structure: Structure) -> None:
         self.problem, self.structure = problem, structure
-        self.centring, size = problem.centring(structure), len(structure.fixed_point)
+        self.centring = problem.centring(structure)
+        size = len(structure.fixed_point)
         self.pooled = np.zeros(size)
         self.spread = np.zeros(size)
         self.is_slope = np.zeros(size, bool)
@@ -347,7 +356,8 @@ class CoefficientStarts:
                 pooled[sd][...] = np.hypot(levels.std(axis=-1), _FIRST_SD * (scale if fit else 1))
                 pooled[offsets][...] = levels / pooled[sd][..., None]
         for location, *_ in problem.pasts:
-            rho, whole = str(location.rho), problem.family.units(problem.response)[location.name][1]
+            rho = str(location.rho)
+            whole = problem.family.units(problem.response)[location.name][1]
             pooled[rho][...] = problem.pooled[location.name].rho.reshape(pooled[rho].shape[1:])
             share = 0.5 * left[location.name] / whole
             if location.full:

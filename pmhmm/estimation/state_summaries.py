@@ -52,7 +52,8 @@ def state_summaries(fit: BaseFit) -> pd.DataFrame:
         else "steps a visit": fit.sojourn_times,
     }
     for i, column in enumerate(model.columns[:_MOST_COLUMNS]):
-        name, summary = column.name, _of_column(column, model.inlier_weights(values, i))
+        name = column.name
+        summary = _of_column(column, model.inlier_weights(values, i))
         table |= {
             titled(word, name if model.is_vector else None): summary[word] for word in summary
         }

@@ -32,7 +32,8 @@ def _state(
     structure: Structure, dims: tuple[str, ...], cell: Cell, shared: bool, names: Names
 ) -> int | str:
     """A state's name or number, a move as "0 to 1", or "all"; then any other axis's label."""
-    coords, pairs = structure.coords(), list(zip(dims, cell, strict=False))
+    coords = structure.coords()
+    pairs = list(zip(dims, cell, strict=False))
     states = [names[k] if names else k for dim, k in pairs if dim in STATE_DIMS]
     others = [str(coords[dim][i]) for dim, i in pairs if dim in coords]
     if shared or not states:
@@ -48,7 +49,8 @@ def _of_formula(
     structure: Structure, regression: Regression, names: Names
 ) -> Iterator[tuple[Any, str, str | None, Cell]]:
     design, item, target = regression.design, regression.item, regression.target
-    moving, dims = structure.moving(regression).copy(), regression.coefficient_dims[:-1]
+    moving = structure.moving(regression).copy()
+    dims = regression.coefficient_dims[:-1]
     moving[0] &= target != "initial"
     for cell in map(tuple, np.argwhere(item.by_step(moving[None])[0]).tolist()):
         of_state = _state(structure, dims, cell, item.tied, names)
@@ -154,7 +156,8 @@ def summary_table(
 def sequence_table(
     integral: Integral, names: Sequence[Hashable], state_names: Names
 ) -> pd.DataFrame:
-    structure, (mean, variance) = integral.structure, integral.nodes.moments()
+    structure = integral.structure
+    mean, variance = integral.nodes.moments()
     means, sds = (structure.named(integral.placed(z)) for z in (mean, np.sqrt(variance)))
     rows = {}
     for regression in structure.regressions:

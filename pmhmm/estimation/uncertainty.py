@@ -90,14 +90,16 @@ def unwrapped(structure: Structure, moved: Params, here: Params) -> Params:
 def _on_boundary(engine: CompiledHMM, estimate: Estimate, point: Array) -> Params:
     problem, structure = engine.problem, engine.structure
     weights = problem.weights(estimate)
-    mass, spent = weights.sum(axis=0), structure.chain.intervals(problem.data) @ weights
+    mass = weights.sum(axis=0)
+    spent = structure.chain.intervals(problem.data) @ weights
     # The expected events behind each value: for a probability, of it and of its complement.
     events = np.zeros(len(point))
     events[: structure.chain_size] = engine.chain_events(point, spent)
     exposure = 1.0 if problem.data.exposure is None else np.nanmean(problem.data.exposure)
     pinned, of_chain = {}, structure.named(events)
     for name, value in structure.named(point).items():
-        item, pinned[name] = structure.layout[name], np.zeros(value.shape, dtype=bool)
+        item = structure.layout[name]
+        pinned[name] = np.zeros(value.shape, dtype=bool)
         if name in structure.effect_layout or any(r.base == name for r in structure.regressions):
             continue
         if item.kind in ("positive", "probability"):
@@ -181,7 +183,8 @@ def _without_flattest(information: Array, count: int) -> tuple[Array | None, Arr
         return _inverse(information), np.zeros((0, len(information)))
     sizes, axes = np.linalg.eigh(information)
     flat = (np.arange(len(sizes)) < count) & (sizes < 0.1)
-    inverse, rest = _inverse(np.diag(sizes[~flat])), axes[:, ~flat]
+    inverse = _inverse(np.diag(sizes[~flat]))
+    rest = axes[:, ~flat]
     return None if inverse is None else rest @ inverse @ rest.T, axes[:, flat].T
 
 
@@ -193,7 +196,8 @@ def curvature(
 
     So are `n_unbounded` directions in which coefficients grow without limit.
     """
-    engine, layout = CompiledHMM(problem, structure, integrated=True), structure.layout
+    engine = CompiledHMM(problem, structure, integrated=True)
+    layout = structure.layout
     centre = flattened(layout, structure.values(estimate))
     pinned = _on_boundary(engine, estimate, centre)
     density: CompiledObjective | IntegratedDensity
@@ -226,7 +230,8 @@ def standard_errors(
     model: BuiltInModel, here: Mapping[str, Quantity], around: NormalApproximation
 ) -> tuple[Params, Params]:
     """Those of the `quantities`, and which of them are on the boundary."""
-    structure, like = model.structure, {name: each.values for name, each in here.items()}
+    structure = model.structure
+    like = {name: each.values for name, each in here.items()}
 
     def flat(values: Params) -> Array:
         each = (
@@ -244,12 +249,14 @@ def _metropolis(
     z: Array, log_ratio: Callable[[Array], Array], n_moves: int, rng: np.random.Generator
 ) -> Array:
     """Preconditioned Crank-Nicolson moves of each row. Rows that stay impossible are dropped."""
-    logs, size = log_ratio(z), min(2 / np.sqrt(z.shape[1]), 0.7)
+    logs = log_ratio(z)
+    size = min(2 / np.sqrt(z.shape[1]), 0.7)
     for _ in range(n_moves):
         proposed = np.sqrt(1 - size**2) * z + size * _SPREAD * rng.standard_normal(z.shape)
         new = log_ratio(proposed)
         accepted = np.log(rng.random(len(z))) < new - logs
-        z, logs = np.where(accepted[:, None], proposed, z), np.where(accepted, new, logs)
+        z = np.where(accepted[:, None], proposed, z)
+        logs = np.where(accepted, new, logs)
     return z[np.isfinite(logs)]
 
 
@@ -268,7 +275,8 @@ def parameter_draws(
     n_pairs = int(np.clip(_STEPS_DRAWN // len(problem.data), 4, 8 if structure.intercepts else 64))
     coordinates = Coordinates(problem, structure, found.centre, found.pinned)
     sizes, axes = np.linalg.eigh(information)
-    rng, root = np.random.default_rng(0), (axes / np.sqrt(np.maximum(sizes, _WIDEST**-2))).T
+    rng = np.random.default_rng(0)
+    root = (axes / np.sqrt(np.maximum(sizes, _WIDEST**-2))).T
     z = rng.standard_normal((n_pairs, len(sizes)))
     z = np.vstack([z, -z]) / np.sqrt(np.mean(z**2, axis=0))
 
@@ -340,8 +348,11 @@ def _cases(
     problem: Problem, structure: Structure, estimate: Estimate, regression: Regression
 ) -> Iterator[tuple[str, Array]]:
     """For each state, what the formula predicts there, and the free directions."""
-    target, item, rows = regression.target, regression.item, problem.rows(regression)
-    moving, weights = structure.moving(regression), problem.weights(estimate)
+    target = regression.target
+    item = regression.item
+    rows = problem.rows(regression)
+    moving = structure.moving(regression)
+    weights = problem.weights(estimate)
     estimated = np.repeat(moving[..., None], 1 + rows.shape[1], axis=-1)
     for name, _, columns in regression.slopes():
         estimated[..., 1:][..., columns] &= np.isnan(structure.pattern[name])
@@ -356,7 +367,8 @@ def _cases(
         return
     if target == "transition":
         by_class = problem.chain_inputs(estimate).matrices.reshape(len(weights), -1, *moving.shape)
-        p, before = by_class.mean(axis=1), np.roll(weights, 1, axis=0)
+        p = by_class.mean(axis=1)
+        before = np.roll(weights, 1, axis=0)
         before[problem.data.firsts] = 0
         if regression.by_stays:  # a row counts where a stay begins or ends, for all its steps
             stays = np.minimum(1 / (1 - np.einsum("tkk->tk", p)), problem.data.lengths.max())
@@ -368,7 +380,8 @@ def _cases(
         weights = weights * problem.needed(regression)[:, None]
         p = p * problem.response.exposure[:, None] if item.kind == "positive" else p
     for k in np.flatnonzero(moving.reshape(len(moving), -1).any(axis=1)):
-        state_p, cells = p[:, k].reshape(len(p), -1), estimated[k].reshape(moving[k].size, -1)
+        state_p = p[:, k].reshape(len(p), -1)
+        cells = estimated[k].reshape(moving[k].size, -1)
         what = f"a move from state {k}" if target == "transition" else f"the values of state {k}"
         yield what, _free_directions(rows, weights[:, k], state_p, cells, item.kind == "positive")
 

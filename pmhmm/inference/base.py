@@ -194,7 +194,8 @@ class Model(ABC):
     def prediction(self, drawn: ForecastDraws) -> Prediction:
         """A forecast whose every summary comes from these draws."""
         names, steps, states, values, times = drawn
-        states, sequences = states.reshape(len(states), -1), pd.Index(names, tupleize_cols=False)
+        states = states.reshape(len(states), -1)
+        sequences = pd.Index(names, tupleize_cols=False)
         return Prediction(
             steps=np.tile(steps, len(names)),
             sequences=sequences.to_numpy().repeat(len(steps)) if len(names) > 1 else None,

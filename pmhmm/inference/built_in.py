@@ -62,10 +62,12 @@ class BuiltInModel(Model):
         layout, pattern = self.structure.family_layout, self.structure.pattern
         typical = {name: item.typical(pattern[name]) for name, item in layout.items()}
         marginals = family.marginals(response.blank(), typical)
-        names, streams = family.column_names() or self.data.columns, family.streams()
+        names = family.column_names() or self.data.columns
+        streams = family.streams()
         columns = []
         for i, values in enumerate(response.values.reshape(len(self.data), -1).T):
-            stream, marginal = streams[i if len(streams) > 1 else 0][1], marginals[i]
+            stream = streams[i if len(streams) > 1 else 0][1]
+            marginal = marginals[i]
             labels = None
             if isinstance(marginal, Table):
                 labels = np.asarray(stream.decode(marginal.codes))
@@ -97,7 +99,8 @@ class BuiltInModel(Model):
         return np.concatenate([value.reshape(len(value), -1) for value in full], axis=1)
 
     def variables(self, points: Array) -> Params:
-        layout, values = self.structure.layout, self.structure.named(points)
+        layout = self.structure.layout
+        values = self.structure.named(points)
         return {name: np.array(item.distinct(values[name])) for name, item in layout.items()}
 
     def estimates(self, values: Params) -> list[Estimate]:
@@ -149,7 +152,8 @@ class BuiltInModel(Model):
 
     def _below(self, estimate: Estimate, column: int, ends: Array) -> Array:
         """Each state's share of the values up to each end. Covariates and lags are averaged."""
-        seen, marginal = self.columns[column].seen, self.problem.marginals(estimate)[column]
+        seen = self.columns[column].seen
+        marginal = self.problem.marginals(estimate)[column]
         weights = self.problem.trellis(estimate).hidden_weights() * seen[:, None] / seen.sum()
         if len(marginal.cdf(ends[:1, None])) == 1:  # it is the same at every step
             hidden = marginal.cdf(ends[:, None]) * weights.sum(axis=0)
@@ -179,7 +183,9 @@ class BuiltInModel(Model):
     def completed(
         self, values: Params, states: Array, rng: np.random.Generator, hidden: Sequence[int] = ()
     ) -> Array:
-        problem, steps, known = self.problem, np.arange(len(self.data)), self._without(hidden)
+        problem = self.problem
+        steps = np.arange(len(self.data))
+        known = self._without(hidden)
         if not hidden:
             problem = with_gaps_wanted(problem, ~problem.response.cells.all(axis=1))
         pairs = zip(self.estimates(values), states, strict=True)

@@ -42,7 +42,8 @@ def _checked(owner: str, layout: Layout, given: Mapping[str, Any], n_states: int
         raise InputError(f"The {owner} has the params {list(layout)}, not {[*given]}.")
     params = {}
     for name, parameter in layout.items():
-        value, shape = np.asarray(given[name], dtype=float), parameter.full_shape(n_states)
+        value = np.asarray(given[name], dtype=float)
+        shape = parameter.full_shape(n_states)
         if value.shape not in (shape, parameter.shape, parameter.variable_shape(n_states)):
             first = ", with the state first" if parameter.per_state else ""
             raise InputError(f"{name} has shape {value.shape}. Give it shape {shape}{first}.")
@@ -195,7 +196,8 @@ class FrozenHMM(Result):
     ) -> None:
         chain = as_chain(chain)
         matrix, chain_params = checked_chain(chain, transition)
-        n_states, settles = len(matrix), isinstance(initial, str) and initial == "stationary"
+        n_states = len(matrix)
+        settles = isinstance(initial, str) and initial == "stationary"
         start = base.check_initial(initial, n_states, ("stationary", "uniform"))
         if isinstance(start, str):
             each = [matrix] if chain.is_matrix else chain.cells(chain_params, n_states).matrices
@@ -311,7 +313,8 @@ class FrozenHMM(Result):
             self._definition = self._definition.with_draws()
             draws = self._definition.draws
             scenarios = draws.around(scenarios[0]) if isinstance(draws, ParameterDraws) else []
-        count, drawn = -(-_INTERCEPTS // max(len(scenarios), 1)), []
+        count = -(-_INTERCEPTS // max(len(scenarios), 1))
+        drawn = []
         for estimate in scenarios:
             integral = self._integral(problem, estimate)
             drawn += integral.draws(count, rng) if integral else [estimate]
@@ -405,8 +408,10 @@ class FrozenHMM(Result):
         Random intercepts are drawn anew. Values that lags only condition on are kept.
         """
         self.chain.check_replicable()
-        problem, rng = self._problem(y), np.random.default_rng(random_seed)
-        estimate, data = simulation.with_new_offsets(self._estimate, problem, rng), problem.data
+        problem = self._problem(y)
+        rng = np.random.default_rng(random_seed)
+        estimate = simulation.with_new_offsets(self._estimate, problem, rng)
+        data = problem.data
         states = problem.chain_alone(estimate).simulate(rng)
         new = self.emission.encode(simulation.replica(problem, estimate, states, rng), data)
         if data.known_states is None:
@@ -433,7 +438,8 @@ class FrozenHMM(Result):
         one step for each of their rows. Each serves all sequences, or is a list with one for each.
         A table of covariates may instead have a column that names the sequences.
         """
-        chain, rng = self.chain if self.n_states > 1 else None, np.random.default_rng(random_seed)
+        chain = self.chain if self.n_states > 1 else None
+        rng = np.random.default_rng(random_seed)
         check_count(draws, "draws", 0, MAX_CELLS)
         if steps is not None:
             check_size(self.n_states, check_count(steps, "steps", most=MAX_CELLS) * max(draws, 1))
@@ -448,7 +454,8 @@ class FrozenHMM(Result):
 
     def impute(self, y: Data, draws: int = 200, random_seed: Seed = None) -> Prediction:
         """The values at each row with a gap, given all the data."""
-        gaps, rng = Gaps(self._problem(y)), np.random.default_rng(random_seed)
+        gaps = Gaps(self._problem(y))
+        rng = np.random.default_rng(random_seed)
         check_size(1, check_count(draws, "draws", 0, MAX_CELLS) * len(gaps.problem.data))
         at_estimate, plausible = (
             self._scenarios(gaps.problem, rng, vary) for vary in (False, True)
@@ -463,7 +470,8 @@ class FrozenHMM(Result):
         counts and labels they are randomised within the value's share of probability. With lags,
         later values depend on this one, so both kinds are those of one step.
         """
-        given_all, rng = is_given_all(kind), np.random.default_rng(random_seed)
+        given_all = is_given_all(kind)
+        rng = np.random.default_rng(random_seed)
         problem, estimate = reading(self, y)
         residuals = pseudo_residuals(problem, estimate, given_all and not problem.pasts, rng)
         return problem.data.wrap(residuals, self.emission.column_names())

@@ -50,11 +50,13 @@ def crps(marginal: Marginal, weights: Array, y: Array) -> Array:
 
     ends = (np.atleast_2d(end) for q in _LEVELS for end in marginal.bracket(q))
     edges = np.sort(np.hstack([np.broadcast_to(end, (len(y), end.shape[1])) for end in ends]))
-    low, high = min(edges.min(), y.min()), max(edges.max(), y.max())
+    low = min(edges.min(), y.min())
+    high = max(edges.max(), y.max())
     if marginal.discrete and high - low <= _MOST_COUNTS:
         return np.sum([squares(np.full(len(y), x)) for x in np.arange(low, high + 1)], axis=0)
     kept = np.unique(np.linspace(0, edges.shape[1] - 1, _MOST_PANELS).round().astype(int))
-    edges, total = np.sort(np.column_stack([edges[:, kept], y])), np.zeros(len(y))
+    edges = np.sort(np.column_stack([edges[:, kept], y]))
+    total = np.zeros(len(y))
     for left, right in zip(edges.T[:-1], edges.T[1:], strict=True):
         half = (right - left) / 2
         for node, weight in zip(_NODES, _NODE_WEIGHTS, strict=True) if half.any() else ():

@@ -148,7 +148,8 @@ class Future:
             if r.target not in BY_SEQUENCE
             for n in r.design.covariates
         ]
-        by_rates, ends = bool(chain and not chain.in_steps), firsts + data.lengths
+        by_rates = bool(chain and not chain.in_steps)
+        ends = firsts + data.lengths
         blanks, aheads, places, count = [], [], [], len(data)
         for number, inputs in zip(self.kept, given.for_each(self.names, used), strict=True):
             past = None if data.times is None else data.times[[ends[number] - 1]]
@@ -191,7 +192,8 @@ class Future:
     @staticmethod
     def _joined(problem: Problem, blanks: list[Observations], used: list[str]) -> Observations:
         """The data, and then all the future rows."""
-        data, count = problem.data.as_steps(), sum(map(len, blanks))
+        data = problem.data.as_steps()
+        count = sum(map(len, blanks))
         exposure = known = covariates = times = None
         if blanks[0].exposure is not None:
             response = problem.response
@@ -295,9 +297,11 @@ class Future:
             )
 
     def draw(self, estimate: Estimate, count: int, rng: np.random.Generator) -> Paths:
-        problem, trellis = self.problem, self.problem.trellis(estimate)
+        problem = self.problem
+        trellis = self.problem.trellis(estimate)
         ends = last_steps(problem.data.lengths, self._sizes)
-        states, at = trellis.sample_ends(self._sizes, count, rng), np.searchsorted(ends, self.steps)
+        states = trellis.sample_ends(self._sizes, count, rng)
+        at = np.searchsorted(ends, self.steps)
         values, shifts = completed(
             problem, estimate, ends, problem.response.whole[ends], states, rng
         )
@@ -333,7 +337,8 @@ class Gaps:
         return {"steps": self.rows, "sequences": None, "times": None}
 
     def draw(self, estimate: Estimate, count: int, rng: np.random.Generator) -> Paths:
-        problem, trellis = self.problem, self.problem.trellis(estimate)
+        problem = self.problem
+        trellis = self.problem.trellis(estimate)
         states = trellis.sample(count, rng)[:, self.steps]
         known = problem.response.values[self.steps]
         drawn = completed(problem, estimate, self.steps, known, states, rng)
@@ -370,13 +375,15 @@ def mixed_quantile(marginal: Marginal, weights: Array, q: float) -> Array:
 
     if marginal.is_circular:
         low = marginal.mixed_mean(weights) - np.pi
-        high, below_cut = low + 2 * np.pi, cdf(wrap_angle(low)) - (low < -np.pi)
+        high = low + 2 * np.pi
+        below_cut = cdf(wrap_angle(low)) - (low < -np.pi)
     else:
         lower, upper = (
             np.broadcast_to(b, (len(weights), b.shape[-1])) for b in marginal.bracket(q)
         )
         # The quantile lies above `low`, and at or below `high`.
-        low, high = lower.min(axis=1) - 1.0 * marginal.discrete, 1.0 * upper.max(axis=1)
+        low = lower.min(axis=1) - 1.0 * marginal.discrete
+        high = 1.0 * upper.max(axis=1)
         high = np.where(reached(low), low, high)  # a mass at the lower end, such as at zero
     for _ in range(64):
         middle = np.floor((low + high) / 2) if marginal.discrete else (low + high) / 2
@@ -563,12 +570,14 @@ def _mixed(
 ) -> tuple[Array, Mixture, Array]:
     """The state probabilities, the distribution of the values, and draws of those."""
     problem, steps = unseen.problem, unseen.steps
-    lagged, n_states = bool(problem.pasts), len(scenarios[0].initial)
+    lagged = bool(problem.pasts)
+    n_states = len(scenarios[0].initial)
     n_paths = int(np.clip(_PATH_CELLS // (len(steps) * n_states + 1), _FEWEST_PATHS, _PATHS))
     share = 1 / len(scenarios)
     counts = np.diff(np.floor(np.linspace(0, draws, len(scenarios) + 1) + 0.5)).astype(int)
     size = int(np.ceil(share * n_paths + 1e-9)) if lagged else 1
-    probabilities, values = np.zeros((len(steps), n_states)), []
+    probabilities = np.zeros((len(steps), n_states))
+    values = []
     weights, shifts, params = [], [], []
     for estimate, count in zip(scenarios, counts, strict=True):
         paths = unseen.draw(estimate, max(count, size * lagged), rng)

@@ -31,7 +31,8 @@ def _follow(
     values: Array,
 ) -> Array:
     """Add the lags to the `values` that follow them, and return each state's shift by its lags."""
-    followed, rho = np.array(location.of(values)), params[str(location.rho)]
+    followed = np.array(location.of(values))
+    rho = params[str(location.rho)]
     means = np.zeros(followed.shape)
     if location.deviations:
         shift = 0.0 if before is None else before[np.arange(len(states)), states]
@@ -46,9 +47,13 @@ def _step_by_step(
     problem: Problem, params: Params, response: Response, states: Array, rng: np.random.Generator
 ) -> tuple[Array, Params]:
     """For lags that cannot be added to the values after they are drawn."""
-    family, (n_draws, n_steps) = problem.family, states.shape
-    values, flat, before = response.values.copy(), states.ravel(), response.shifts
-    lagged, blank = lags_of(family), np.zeros((states.size, len(next(iter(params.values())))))
+    family = problem.family
+    n_draws, n_steps = states.shape
+    values = response.values.copy()
+    flat = states.ravel()
+    before = response.shifts
+    lagged = lags_of(family)
+    blank = np.zeros((states.size, len(next(iter(params.values())))))
     shifts = before | {location.name: blank + before.get(location.name, 0.0) for location in lagged}
     deviations = {location.name: blank.copy() for location in lagged}  # as each state takes them
     last = {location.name: np.zeros(n_draws) for location in lagged}
@@ -107,7 +112,8 @@ def _all_at_once(
     problem: Problem, params: Params, response: Response, states: Array, rng: np.random.Generator
 ) -> tuple[Array, Params]:
     family, shifts = problem.family, dict(response.shifts)
-    flat, lagged = contiguous(states.ravel(), np.int64), lags_of(family)
+    flat = contiguous(states.ravel(), np.int64)
+    lagged = lags_of(family)
     seed: Any = int(rng.integers(2**62)) if lagged else rng
     values = family.complete(response, params, flat, np.random.default_rng(seed))
     for location in lagged:
@@ -130,7 +136,8 @@ def with_new_offsets(estimate: Estimate, problem: Problem, rng: np.random.Genera
     """For sequences that are drawn afresh."""
     if estimate.effects is None:
         return estimate
-    values, n_states = dict(estimate.effects.values), len(estimate.initial)
+    values = dict(estimate.effects.values)
+    n_states = len(estimate.initial)
     for regression in problem.regressions:
         for sd, offsets, _ in regression.intercepts(n_states):
             if sd in values:

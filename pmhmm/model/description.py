@@ -81,7 +81,8 @@ def resized(value: Array, parameter: Parameter, n_states: int) -> Array:
 
 def _checked_rows(name: str, value: Array) -> Array:
     """With the free cells of a full row fixed at 0."""
-    room, free = 1 - np.nansum(value, axis=-1), np.isnan(value)
+    room = 1 - np.nansum(value, axis=-1)
+    free = np.isnan(value)
     wrong = (room < -1e-9) | (~free.any(axis=-1) & (room > 1e-9)) | (value < 0).any(axis=-1)
     if wrong.any():
         whole = "the transition matrix" if name == "transition" else f"fixed[{name!r}]"
@@ -177,7 +178,9 @@ def held_intercept(regression: Regression, fixed: Params, n_states: int) -> Para
 
 
 def check_regression(regression: Regression, structure: Structure) -> None:
-    target, text, n = regression.target, regression.design.text, structure.n_states
+    target = regression.target
+    text = regression.design.text
+    n = structure.n_states
     added = {*regression.layout(n, 1), regression.coefficient_name}
     if both := added & set(structure.family_layout | structure.chain_layout):
         raise InputError(
@@ -289,7 +292,8 @@ class Description:
         check_interval(self.chain, family)
         self.chain.bound(data)  # so that data which do not suit it are refused before any fit
         if self.formulas:
-            initial, fixed = self._given("initial", n)[0], self._given("fixed", n)[0]
+            initial = self._given("initial", n)[0]
+            fixed = self._given("fixed", n)[0]
             stationary = isinstance(initial, str) and initial == "stationary"
             given = fixed.items() if isinstance(fixed, Mapping) else ()
             held = {name: fixed_values(name, v) for name, v in given if name in family.layout()}
@@ -407,8 +411,10 @@ class Description:
         return replace(self, chain=Markov(), fixed=others if callable(self.fixed) else others())
 
     def _unchecked(self, problem: Problem, n_states: int) -> Structure:
-        family, regressions = problem.family, active(problem.regressions, n_states)
-        initial, chain = self._initial(n_states), self.chain.bound(problem.data)
+        family = problem.family
+        regressions = active(problem.regressions, n_states)
+        initial = self._initial(n_states)
+        chain = self.chain.bound(problem.data)
         if both := {"transition", "initial", *chain.layout(n_states)} & set(family.layout()):
             raise InputError(f"The chain and the family both have {both.pop()!r}. Rename one.")
         fixed = self._fixed(problem, n_states, initial)

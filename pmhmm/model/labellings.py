@@ -93,7 +93,8 @@ def labellings_of(chain: Chain, n_states: int, layout: Layout, fixed: Params) ->
         return Labellings.every(n_states)
     if chain.has_phases:  # its states can move only together with their phases
         return Labellings.none(n_states)
-    chain_layout, rng = chain.layout(n_states), np.random.default_rng(0)
+    chain_layout = chain.layout(n_states)
+    rng = np.random.default_rng(0)
     p = {
         name: item.typical(np.full(item.full_shape(n_states), np.nan), rng)
         for name, item in chain_layout.items()

@@ -35,7 +35,8 @@ def _as_lags(location: Location, response: Response, data: Observations) -> Arra
     values = location.of(response.whole, location.response_of(response).exposure)
     if not (location.ignore or location.atoms):
         return values
-    gaps, heeded = np.isnan(values[:, 0]), location.heeded(response.whole)
+    gaps = np.isnan(values[:, 0])
+    heeded = location.heeded(response.whole)
     steps = np.arange(len(values))
     if location.given is None:
         last = np.maximum.accumulate(np.where(heeded, steps, -1))
@@ -59,7 +60,8 @@ class Column(NamedTuple):
     def of(
         cls, location: Location, values: Array, scored: Array, exposure: Array, data: Observations
     ) -> "Column":
-        n_lags, present = location.lags, np.flatnonzero(scored | ~np.isnan(values))
+        n_lags = location.lags
+        present = np.flatnonzero(scored | ~np.isnan(values))
         far = np.diff(present, prepend=0) > _LONGEST_GAP
         begins = far | (np.diff(data.sequence[present], prepend=-1) > 0)
         firsts, lasts = present[begins], present[np.roll(begins, -1)]
@@ -105,7 +107,8 @@ class Past(NamedTuple):
 
     @classmethod
     def of(cls, location: Location, response: Response, data: Observations) -> "Past":
-        stream, lags = location.response_of(response), _as_lags(location, response, data)
+        stream = location.response_of(response)
+        lags = _as_lags(location, response, data)
         columns = [
             Column.of(location, column, scored, stream.exposure, data)
             for column, scored in zip(lags.T, stream.cells.T, strict=True)
@@ -156,8 +159,10 @@ class Past(NamedTuple):
 
         `before` is the shift that covariates give the location, or 0.
         """
-        location, (n_steps, n_lags, size) = self.location, self.values.shape
-        rho, mean = p[str(location.rho)], p[location.name].reshape((n_states, -1, size))
+        location = self.location
+        n_steps, n_lags, size = self.values.shape
+        rho = p[str(location.rho)]
+        mean = p[location.name].reshape((n_states, -1, size))
         weights = np.ones((n_states, 1)) if location.weights is None else p[location.weights]
         mean = (weights[..., None] * mean).sum(axis=1)
         shape = n_steps, n_states ** (memory + 1), size
@@ -165,7 +170,8 @@ class Past(NamedTuple):
         if location.full:  # the other columns act as covariates do
             others = (rho * (1 - np.eye(size))[..., None]).reshape((n_states, size, -1))
             shifts = (others @ self.design.T).transpose(2, 0, 1)
-            before, rho = before + shifts[:, remembered(n_states, memory)], location.own_lags(rho)
+            before = before + shifts[:, remembered(n_states, memory)]
+            rho = location.own_lags(rho)
         places = np.arange(n_states * (1 + n_lags)).reshape(n_states, -1)
         earlier, each = self.earlier(n_states, memory), []
         for i, column in enumerate(self.columns):
@@ -244,7 +250,8 @@ def pooled_fit(
     """`sequence` numbers the steps' sequences, if each has a level of its own."""
     values = location.of(response.values, location.response_of(response).exposure)
     shift = np.zeros(values.shape)
-    n_terms, n_sequences = rows.shape[1], 1 if sequence is None else sequence.max() + 1
+    n_terms = rows.shape[1]
+    n_sequences = 1 if sequence is None else sequence.max() + 1
     found = np.zeros((values.shape[1], n_terms + (past.n_terms if past else 0)))
     levels = np.zeros((values.shape[1], n_sequences))
     for i, column in enumerate(values.T):
@@ -254,7 +261,8 @@ def pooled_fit(
         x = rows[seen]
         if past is not None:
             x = np.hstack([x, (past.design if location.full else past.values[..., i])[seen]])
-        x, y = x - x.mean(axis=0), column[seen] - column[seen].mean()
+        x = x - x.mean(axis=0)
+        y = column[seen] - column[seen].mean()
         sizes = np.maximum(np.abs(x).max(axis=0), 1e-300)
         for _ in range(1 if sequence is None else 4):
             level = 0.0 if sequence is None else levels[i, sequence[seen]]

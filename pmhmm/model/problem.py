@@ -181,7 +181,8 @@ class Problem:
         self, n_states: int, chain: Chain, initial: str | Array, fixed: Params
     ) -> Structure:
         """Unchecked, and with the formulas that apply to so many states."""
-        regressions, n_groups = active(self.regressions, n_states), len(self.groups.names)
+        regressions = active(self.regressions, n_states)
+        n_groups = len(self.groups.names)
         possible = self.data.possible_states(n_states)
         rows = () if possible is None else np.unique(possible[~possible.all(axis=1)], axis=0)
         sets = tuple(tuple(np.flatnonzero(row).tolist()) for row in rows)
@@ -242,10 +243,12 @@ class Problem:
     @cached_property
     def pooled(self) -> dict[str, Pooled]:
         """For each location that is shifted."""
-        pasts, found = {past.location.name: past for past in self.pasts}, {}
+        pasts = {past.location.name: past for past in self.pasts}
+        found = {}
         regressions = {regression.target: regression for regression in self.regressions}
         for location in self.family.locations() if pasts or regressions else ():
-            past, of_location = pasts.get(location.name), regressions.get(location.name)
+            past = pasts.get(location.name)
+            of_location = regressions.get(location.name)
             if past or of_location:
                 rows = self.rows(of_location) if of_location else np.zeros((len(self.data), 0))
                 sequence = (
@@ -298,7 +301,8 @@ class Problem:
         return regression.shift(effects, self.rows(regression), self.group_of_step, n_states)
 
     def formula_shifts(self, estimate: Estimate, of_chain: bool = False) -> Params:
-        n, effects = len(estimate.initial), estimate.effects.values if estimate.effects else {}
+        n = len(estimate.initial)
+        effects = estimate.effects.values if estimate.effects else {}
         regressions = (r for r in active(self.regressions, n) if (r.target in OF_CHAIN) == of_chain)
         return {each.target: self.shift(each, effects, n) for each in regressions}
 
@@ -349,7 +353,8 @@ class Problem:
         return table
 
     def chain_inputs(self, estimate: Estimate) -> ChainInputs:
-        (matrices, extras), starts = estimate.cells, estimate.initial[None]
+        matrices, extras = estimate.cells
+        starts = estimate.initial[None]
         shifts = self.formula_shifts(estimate, of_chain=True)
         solved = bool(estimate.process and estimate.process.stationary)
         settled = matrices if solved else None
@@ -361,7 +366,8 @@ class Problem:
             elif regression.target == "class_shares":
                 extras = regression.shifted(extras, shift)
             else:
-                by_step, solved = regression.shifted(matrices, shift), regression.stationary
+                by_step = regression.shifted(matrices, shift)
+                solved = regression.stationary
                 matrices = by_step.reshape(-1, *matrices.shape[1:])
                 firsts = by_step[self.data.firsts].reshape(-1, *matrices.shape[1:])
                 settled = firsts if solved else None
@@ -386,7 +392,8 @@ class Problem:
         """The probability of each state and no outlier, if the family has that `share` of them."""
         if share not in estimate.params:
             return self.weights(estimate)
-        (response, params), trellis = self.hidden(estimate), self.trellis(estimate)
+        response, params = self.hidden(estimate)
+        trellis = self.trellis(estimate)
         with_them = self.family.log_density(response, params)
         without = self.family.log_density(response, params | {share: 0 * params[share]})
         with np.errstate(invalid="ignore"):

@@ -104,14 +104,17 @@ class Regression:
         return self.on_rates or self.item.kind == "simplex"
 
     def slopes(self) -> Iterator[Slopes]:
-        n_per_state, size = self.design.n_per_state, len(self.design.names)
+        n_per_state = self.design.n_per_state
+        size = len(self.design.names)
         if n_per_state:
             yield Slopes(f"{self.target}_raw", not self.item.tied, slice(0, n_per_state))
         if size > n_per_state:
             yield Slopes(f"{self.target}_shared_raw", False, slice(n_per_state, size))
 
     def intercepts(self, n_states: int) -> Iterator[Intercepts]:
-        formula, name, apart = self.design.formula, self.target, not self.item.tied
+        formula = self.design.formula
+        name = self.target
+        apart = not self.item.tied
         kinds = [random.per_state for random in formula.random]
         if True in kinds:
             yield Intercepts(f"{name}_sd", f"{name}_offsets_raw", apart)
@@ -145,7 +148,8 @@ class Regression:
     def layout(self, n_states: int, n_groups: int) -> Layout:
         def item(per_state: bool, *last: tuple[int, str]) -> Parameter:
             shape, dims = self.axes(n_states, per_state)
-            shape, dims = (*shape, *(n for n, _ in last)), (*dims, *(dim for _, dim in last))
+            shape = (*shape, *(n for n, _ in last))
+            dims = (*dims, *(dim for _, dim in last))
             relative = self.target == "initial"
             per_state = per_state and self.target != "class_shares"
             return Parameter("real", shape=shape, dims=dims, per_state=per_state, relative=relative)
@@ -198,7 +202,8 @@ class Regression:
 
     def shift(self, p: dict[str, Any], rows: Array, groups: Array, n_states: int) -> Numeric:
         """Shape (rows, K, ...). `groups` numbers that of each step."""
-        shift, moving = self.of_columns(p, rows, n_states), 1.0 * self.moving(n_states)[..., None]
+        shift = self.of_columns(p, rows, n_states)
+        moving = 1.0 * self.moving(n_states)[..., None]
         for sd, offsets, _ in self.intercepts(n_states):
             shift = shift + moving * (p[sd][..., None] * p[offsets])[..., groups]
         return shift.transpose(shift.ndim - 1, *range(shift.ndim - 1))
@@ -448,7 +453,8 @@ def _regression(record: dict[str, Any], family: Family) -> Regression:
     fields |= {key: tuple(record[key]) for key in _LISTS}
     centre, basis = (np.array(record[key], dtype=float) for key in ("centre", "basis"))
     # Formats before 4 had no rates, and those before 10 lacked the other keys that have defaults.
-    cells, offsets = record.get("cells", [()] * size), record.get("offsets", [False] * size)
+    cells = record.get("cells", [()] * size)
+    offsets = record.get("offsets", [False] * size)
     roles = tuple(map(Role, map(tuple, cells), record["shared"], offsets))
     design = Design(**fields, roles=roles, centre=centre, basis=basis.reshape(size, size))
     on_rates, n_classes = record.get("on_rates", False), record.get("n_classes", 0)

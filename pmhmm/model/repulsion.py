@@ -67,7 +67,8 @@ class Repulsion:
 
     def _of_slopes(self, p: dict[str, Any], traits: list[Trait]) -> Iterator[Trait]:
         """How far one standard deviation of each covariate moves each trait."""
-        family, response = self.problem.family, self.problem.residualised.response
+        family = self.problem.family
+        response = self.problem.residualised.response
         for regression, name in self._slopes:
             target = regression.target
             for shift in np.moveaxis(p[name], -1, 0):

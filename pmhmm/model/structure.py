@@ -269,7 +269,8 @@ class Structure:
 
     @cached_property
     def _typical(self) -> Params:
-        layout, rng = self.chain.layout(self.n_states), np.random.default_rng(0)
+        layout = self.chain.layout(self.n_states)
+        rng = np.random.default_rng(0)
         return {name: item.typical(self.pattern[name], rng) for name, item in layout.items()}
 
     @cached_property
@@ -286,7 +287,8 @@ class Structure:
         return not all(map(base.is_irreducible, each))
 
     def _chain_near(self, transition: Array) -> Params:
-        layout, rows = self.chain.layout(self.n_states), as_rows(transition)
+        layout = self.chain.layout(self.n_states)
+        rows = as_rows(transition)
         if (guess := self.chain.guess(rows)) is not None:
             return guess
         typical = {name: item.typical(self.pattern[name]) for name, item in layout.items()}
@@ -306,7 +308,8 @@ class Structure:
         return moved(leastsq(misses, np.zeros(size_of(layout, self.n_states)), ftol=1e-3)[0])
 
     def values(self, estimate: Estimate) -> Params:
-        chain, layout = estimate.chain or {}, self.chain.layout(self.n_states)
+        chain = estimate.chain or {}
+        layout = self.chain.layout(self.n_states)
         if any(np.shape(chain.get(n, [[]])) != layout[n].full_shape(self.n_states) for n in layout):
             chain = self._chain_near(estimate.transition)  # they are absent, or another chain's
         given = {"initial": estimate.initial} | chain | estimate.params
@@ -358,7 +361,9 @@ def parameter_tables(
     estimate: Estimate, family: Family, state_names: Sequence[str] | None
 ) -> list[pd.DataFrame]:
     """One with a row for each state, and any of the chain's own."""
-    chain, chain_params, table = estimate.chain_kind, estimate.chain or {}, dict[str, Array]()
+    chain = estimate.chain_kind
+    chain_params = estimate.chain or {}
+    table = dict[str, Array]()
     for name, value in estimate.params.items():
         columns = value.reshape(len(value), -1).T
         labels = [family.coords()[dim] for dim in family.layout()[name].dims]

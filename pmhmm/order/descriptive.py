@@ -29,7 +29,8 @@ def ridgeline_ratio(weights: Array, means: Array, covs: Array) -> float:
 
     All their modes and saddles lie on one curve, the ridgeline (Ray and Lindsay 2005).
     """
-    precisions, blend = np.linalg.inv(covs), np.linspace(-30, 30, 6001)
+    precisions = np.linalg.inv(covs)
+    blend = np.linspace(-30, 30, 6001)
     shares = expit(np.column_stack([-blend, blend]))
     pulls = shares @ np.einsum("kij,kj->ki", precisions, means)
     points = np.linalg.solve(np.einsum("ak,kij->aij", shares, precisions), pulls[..., None])[..., 0]
@@ -96,7 +97,8 @@ def clear_power(columns: Array, position: Array) -> Array:
 
 def waves(residuals: Array, position: Array) -> Array:
     """A cosine and a sine for each clear period of one column with NaN at gaps: (T, 2 n)."""
-    seen, found = np.isfinite(residuals), np.zeros((len(position), 0))
+    seen = np.isfinite(residuals)
+    found = np.zeros((len(position), 0))
     rest = np.where(seen, residuals, 0.0)
     for _ in range(_MOST_WAVES):
         if not (power := clear_power(rest[None], position)).any():

@@ -41,9 +41,11 @@ def explained(
     """The recommendation and its reason. `default` is BIC's order, for when nothing has chosen."""
     orders = sorted(orders)
     if key := decider(choices):
-        order, reason = choices[key], f"It is the choice of {key}, which {METHODS[key].gist}."
+        order = choices[key]
+        reason = f"It is the choice of {key}, which {METHODS[key].gist}."
     else:
-        order, reason = default or orders[0], "No method that counts states chose, so it is BIC's."
+        order = default or orders[0]
+        reason = "No method that counts states chose, so it is BIC's."
     nearest = min(orders, key=lambda candidate: abs(candidate - order))
     if nearest != order:
         reason = f"It is the sound fit nearest to {order}. {reason.replace('It is', 'That is')}"
@@ -154,7 +156,8 @@ def _grade(value: float, clear: float, likely: float) -> str:
 
 
 def _by_probability(probability: pd.Series, order: int) -> str:
-    chance, others = probability[order], probability.drop(order)
+    chance = probability[order]
+    others = probability.drop(order)
     said = f"This is {_grade(chance, _CLEAR, _LIKELY)}: its probability is "
     if chance >= _CLEAR:
         return said + f"above {_CLEAR}."

@@ -38,7 +38,8 @@ class _Models(Mapping[int, PmModel]):
     """The PyMC model of each posterior, built when it is first asked for."""
 
     def __init__(self, posteriors: Mapping[int, InferenceData]) -> None:
-        self._posteriors, self._built = posteriors, dict[int, PmModel]()
+        self._posteriors = posteriors
+        self._built = dict[int, PmModel]()
 
     def __getitem__(self, order: int) -> PmModel:
         if order not in self._built:
@@ -153,7 +154,8 @@ class Selection(Result):
             return "a model written in PyMC"
         free = isinstance(largest.initial, str) and largest.initial == "free"
         start = ", with a free start" if free else ""
-        formulas, chain = "".join(f"; {formula}" for formula in largest.formula), largest.chain.name
+        formulas = "".join(f"; {formula}" for formula in largest.formula)
+        chain = largest.chain.name
         other_chain = "" if chain == "markov" else f", {chain} chain"
         return f"{fit.model.emission.title} emissions{formulas}{other_chain}{start}"
 
@@ -162,7 +164,8 @@ class Selection(Result):
 
 
 def printout(selection: Selection, all_notes: bool = False) -> list[Block]:
-    notes, asides = bearing_notes(selection), selection._asides
+    notes = bearing_notes(selection)
+    asides = selection._asides
     blocks = [*answer(selection), *state_blocks(selection.recommended_fit)]
     blocks += [Heading(f"The methods side by side, on {selection._described()}")]
     blocks += [*comparison(selection), *headed_list("Notes", notes)]

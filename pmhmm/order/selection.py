@@ -165,7 +165,8 @@ def _within_budget(
     study: Study | PyMCStudy, key: str, recommended: int
 ) -> tuple[Study | PyMCStudy, list[Note]]:
     fits: Fits = study.fits
-    largest, cure = _largest_worth_trying(fits, recommended), "name it in methods (--methods)"
+    largest = _largest_worth_trying(fits, recommended)
+    cure = "name it in methods (--methods)"
     work = sum(_work(fit) for order, fit in fits.items() if order <= largest)
     if key == "evidence" and work > _MOST_FOR_THE_EVIDENCE and not study.is_hierarchical:
         raise DoesNotApply(f"with so many steps and parameters it is slow. To run it, {cure}.")

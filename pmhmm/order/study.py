@@ -132,7 +132,8 @@ class BaseStudy(ABC, Generic[F]):
     def up_to(self, order: int) -> Self:
         """The same study without the larger orders. It shares the notes and the posteriors."""
         study = copy.copy(self)
-        study.states, study.grows = tuple(k for k in self.states if k <= order), False
+        study.states = tuple(k for k in self.states if k <= order)
+        study.grows = False
         vars(study)["fits"] = {k: fit for k, fit in self.fits.items() if k <= order}
         return study
 
@@ -271,7 +272,8 @@ class Study(BaseStudy[Fit]):
 
     def _memoryless(self) -> Description:
         """The independent chain, with the values that are fixed in the emissions."""
-        given, names = self.description.fixed, tuple(self.problem.family.layout())
+        given = self.description.fixed
+        names = tuple(self.problem.family.layout())
         fixed = partial(_only, names, given) if callable(given) else _only(names, given)
         return Description(Independent(), fixed=fixed, largest=self.states[-1])
 
@@ -461,7 +463,8 @@ class PyMCStudy(BaseStudy[ModelFit]):
         from pmhmm.estimation.pymc_model.fitting import fit_pymc_model
 
         if order not in self.optima:
-            model_graph, smaller = self.model_graph[order], self.optima.get(order - 1)
+            model_graph = self.model_graph[order]
+            smaller = self.optima.get(order - 1)
             self.optima[order] = fit_pymc_model(
                 model_graph, self.by_map, SearchOptions(), self.root, smaller
             )
@@ -488,9 +491,11 @@ class PyMCStudy(BaseStudy[ModelFit]):
         from pmhmm.estimation.pymc_model.stand_in import StandIn
 
         model = self.optima[max(self.fits)].pymc_model.reported
-        (data, emission, formula), chain = StandIn.of(model.series), "markov"
+        data, emission, formula = StandIn.of(model.series)
+        chain = "markov"
         if model.intervals is not None:
-            data, chain = data.changed(times=model.intervals.cumsum()), "continuous"
+            data = data.changed(times=model.intervals.cumsum())
+            chain = "continuous"
         return Study(data, self.fits, emission, chain=chain, formula=formula, random_seed=self.root)
 
     def targets(self, state_dims: tuple[str, ...] = STATE_DIMS) -> dict[int, Posterior]:

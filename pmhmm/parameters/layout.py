@@ -276,7 +276,8 @@ def views(layout: Layout, n_states: int, flat: Array) -> Params:
     for name, parameter in layout.items():
         shape = parameter.full_shape(n_states)
         end = start + math.prod(shape)
-        params[name], start = flat[..., start:end].reshape(flat.shape[:-1] + shape), end
+        params[name] = flat[..., start:end].reshape(flat.shape[:-1] + shape)
+        start = end
     return params
 
 

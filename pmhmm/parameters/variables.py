@@ -29,13 +29,17 @@ class FreeCells(Transform):
     name = "free"
 
     def __init__(self, parameter: Parameter, fixed: Array) -> None:
-        self.fixed, self.free, self.ndim_supp = fixed, np.isnan(fixed), fixed.ndim
-        self.kind, self.inner = parameter.kind, _TRANSFORMS.get(parameter.kind)
+        self.fixed = fixed
+        self.free = np.isnan(fixed)
+        self.ndim_supp = fixed.ndim
+        self.kind = parameter.kind
+        self.inner = _TRANSFORMS.get(parameter.kind)
         self.shape: tuple[int, ...] = (-1,)
         self.x_shape: tuple[int, ...] = (-1,)
         if parameter.kind in COVARIANCES:
             self.inner = CovarianceTransform(parameter.kind, fixed.shape[-1])
-            self.shape, self.x_shape = (-1, *fixed.shape[-2:]), (-1, len(self.inner.basis))
+            self.shape = (-1, *fixed.shape[-2:])
+            self.x_shape = (-1, len(self.inner.basis))
 
     def forward(self, value: Tensor, *inputs: Any) -> Tensor:
         cells = value.ravel()[np.flatnonzero(self.free)].reshape(self.shape)
@@ -59,7 +63,9 @@ class FreeShares(Transform):
     name = "free"
 
     def __init__(self, fixed: Array) -> None:
-        self.fixed, self.free, self.ndim_supp = np.nan_to_num(fixed), np.isnan(fixed), fixed.ndim
+        self.fixed = np.nan_to_num(fixed)
+        self.free = np.isnan(fixed)
+        self.ndim_supp = fixed.ndim
         self.room = 1 - self.fixed.sum(axis=-1, keepdims=True)
         self.first = self.free & (self.free.cumsum(axis=-1) == 1)
         self.varied = self.free & ~self.first
@@ -135,7 +141,8 @@ def _partly_fixed(name: str, law: Law, parameter: Parameter, fixed: Array, dims:
 
 def variable(name: str, law: Law, parameter: Parameter, fixed: Array) -> Tensor:
     """Add it to the current model. A fixed cell has no prior, and the others keep theirs."""
-    dims, distinct = parameter.variable_dims or None, parameter.distinct(fixed)
+    dims = parameter.variable_dims or None
+    distinct = parameter.distinct(fixed)
     if not parameter.n_free(fixed):
         value = (
             as_rows(np.ones(distinct.shape), distinct) if parameter.kind == "simplex" else distinct

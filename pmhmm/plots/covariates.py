@@ -61,7 +61,8 @@ def _panels(estimates: Estimates, name: str, covariate: str, level: float) -> It
         title += " before any lags"
     table = predict(estimates, name, at, level)
     dims = [column for column in table.columns[:-4] if column not in used]
-    states, others = [d for d in dims if d in STATE_DIMS], [d for d in dims if d not in STATE_DIMS]
+    states = [d for d in dims if d in STATE_DIMS]
+    others = [d for d in dims if d not in STATE_DIMS]
     titles = dict(zip(estimates.states, estimates.state_titles, strict=True))
     for cell, of_cell in table.groupby(others, sort=False) if others else [((), table)]:
         lines = {}

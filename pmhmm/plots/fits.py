@@ -95,14 +95,17 @@ def states(fit: FitOrDraws, column: Hashable = None, model: PmModel | None = Non
     shown = _shown(estimates, column)
     data = estimates.model.data
     n_states = estimates.model.n_states
-    (times, label), titles = _times(data), [*map(literal, estimates.state_titles)]
-    times, values = times[:_MOST_POINTS], estimates.thinned(_DRAWS_FOR_A_BAND)
+    times, label = _times(data)
+    titles = [*map(literal, estimates.state_titles)]
+    times = times[:_MOST_POINTS]
+    values = estimates.thinned(_DRAWS_FOR_A_BAND)
     each = np.array([weights[: len(times)] for weights in estimates.model.smoothed(values)])
     smoothed = each.mean(axis=0)
     path = smoothed.argmax(axis=1)
     if not estimates.are_draws:
         path = next(estimates.model.trellises(values)).viterbi()[0][: len(times)]
-    size, heights = (10, 2.4 + 2.2 * len(shown) + 0.15 * n_states), [2] * len(shown) + [1.1]
+    size = (10, 2.4 + 2.2 * len(shown) + 0.15 * n_states)
+    heights = [2] * len(shown) + [1.1]
     figure, axes = panels(len(heights), 1, size, sharex=True, height_ratios=heights)
     *tops, bottom = axes[:, 0]
     for top, of_column in zip(tops, shown.values(), strict=True):
@@ -130,12 +133,14 @@ def densities(
     """Each state's distribution, weighted by its share of the steps, over the histogram."""
     check_bins(bins)
     estimates = estimates_in(fit, model)
-    shown, values = _shown(estimates, column), estimates.thinned(_DRAWS_FOR_A_BAND)
+    shown = _shown(estimates, column)
+    values = estimates.thinned(_DRAWS_FOR_A_BAND)
     figure, axes = panels(len(shown), 1, (7, 1 + 3 * len(shown)))
     for (ax,), (i, of_column) in zip(axes, shown.items(), strict=True):
         y = of_column.values[of_column.seen]
         (grid, heights, discrete) = estimates.model.curves(values, i, bins)
-        has_bars, curves = discrete and np.ptp(y) <= MOST_COUNTS, heights.mean(axis=0)
+        has_bars = discrete and np.ptp(y) <= MOST_COUNTS
+        curves = heights.mean(axis=0)
         ax.hist(
             y, of_column.edges(bins), density=True, color="#DDDDDD", edgecolor="white", label="data"
         )
@@ -166,7 +171,8 @@ def _against_normal(ax: Axes, ordered: Array) -> None:
 
 
 def _autocorrelations(ax: Axes, correlations: Array, count: int) -> None:
-    lags, limit = np.arange(1, correlations.shape[1] + 1), 1.96 / np.sqrt(count)
+    lags = np.arange(1, correlations.shape[1] + 1)
+    limit = 1.96 / np.sqrt(count)
     ax.axhspan(-limit, limit, color="#E4E4E4", linewidth=0)
     ax.axhline(0, color=INK, linewidth=0.8)
     ax.vlines(lags, 0, np.median(correlations, axis=0), color=COLOURS[0], linewidth=2.5)
@@ -184,8 +190,10 @@ def residuals(
     model: PmModel | None = None,
 ) -> Figure:
     """One-step pseudo-residuals against normal quantiles, and their autocorrelation."""
-    estimates, rng = estimates_in(fit, model), np.random.default_rng(random_seed)
-    shown, sequence = _shown(estimates, column), estimates.model.data.sequence
+    estimates = estimates_in(fit, model)
+    rng = np.random.default_rng(random_seed)
+    shown = _shown(estimates, column)
+    sequence = estimates.model.data.sequence
     check_count(lags, "lags", most=10_000)
     every = estimates.model.residuals(estimates.thinned(_DRAWS_FOR_A_BAND), False, rng)
     figure, axes = panels(len(shown), 2, (9, 0.8 + 3 * len(shown)))
@@ -201,7 +209,8 @@ def _prediction(fit: FitOrDraws, estimates: Estimates, given: ForecastInputs) ->
     if isinstance(fit, BaseFit):
         arguments = {name: value for name, value in given._asdict().items() if value is not None}
         return fit.forecast(random_seed=0, **arguments)
-    values, model = estimates.thinned(_DRAWS_FOR_A_FAN), estimates.model
+    values = estimates.thinned(_DRAWS_FOR_A_FAN)
+    model = estimates.model
     return model.prediction(model.ahead(values, given, np.random.default_rng(0)))
 
 
@@ -245,7 +254,8 @@ def forecast(
     prediction = _prediction(fit, estimates, ForecastInputs(steps, exposure, covariates, times))
     quantiles = prediction.quantile([(1 + sign * p) / 2 for p, _ in _FAN for sign in (-1, 1)])
     curves = np.array([prediction.mean, *quantiles]).reshape(7, len(prediction.steps), -1)
-    lasts, owners = np.flatnonzero(np.diff(data.owners, append=-1)), np.zeros(len(prediction.steps))
+    lasts = np.flatnonzero(np.diff(data.owners, append=-1))
+    owners = np.zeros(len(prediction.steps))
     if prediction.sequences is not None:
         owners, names = pd.factorize(prediction.sequences)
     count = min(len(lasts), _MOST_FANS)

@@ -39,7 +39,8 @@ def track(
         ax.plot(*found.T, color=FAINT, linewidth=0.6, linestyle=":")  # across lost fixes
         if len(found) and 1 < len(data.lengths) <= _MOST_NAMED:
             ax.annotate(literal(name), found[0], color=INK, fontsize="small")
-    legs, has_leg = np.stack([fixes[:-1], fixes[1:]], axis=1), data.position[1:] > 0
+    legs = np.stack([fixes[:-1], fixes[1:]], axis=1)
+    has_leg = data.position[1:] > 0
     for k, title in enumerate(estimates.state_titles):
         ax.add_collection(
             LineCollection(legs[has_leg & (path[:-1] == k)], colors=colour(k), linewidths=1)

@@ -207,7 +207,8 @@ def merging(result: Merging | Selection) -> Figure:
     figure, ((tests, entropies),) = panels(
         1, 2, (9, 2.2 + 0.3 * max(len(steps), len(clusters.steps)))
     )
-    rows, p_values = np.arange(len(steps)), steps["p_value"].to_numpy(dtype=float)
+    rows = np.arange(len(steps))
+    p_values = steps["p_value"].to_numpy(dtype=float)
     tests.barh(rows, p_values, 0.5, color=COLOURS[0])
     for row, p_value, merged in zip(rows, p_values, steps["merged"], strict=True):
         tests.text(

@@ -146,7 +146,8 @@ class _Reader:
             self.objects.append(fields if kind is None else RECORDS[kind].read(fields))
 
     def index(self, node: dict[str, Any]) -> pd.Index:
-        values, (name,) = self.decode(node["index"]), self.decode(node["names"])
+        values = self.decode(node["index"])
+        (name,) = self.decode(node["names"])
         if "period" in node:
             return pd.PeriodIndex.from_ordinals(values, freq=node["period"], name=name)
         index = pd.Index(values, name=name, tupleize_cols=False)

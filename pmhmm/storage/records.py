@@ -100,7 +100,8 @@ def _write_model(model: FrozenHMM) -> Fields:
 
 
 def _read_model(fields: Fields) -> FrozenHMM:
-    family, n_states = fields["emission"], len(fields["transition"])
+    family = fields["emission"]
+    n_states = len(fields["transition"])
     estimate = Estimate(fields["transition"], fields["initial"], fields["params"])
     if process := fields["process"]:
         kind = Process(process["chain"], process["stationary"])
@@ -259,7 +260,8 @@ _ADDED: dict[int, dict[str, Fields]] = {
 
 def _fit_from_1(fields: Fields) -> Fields:
     problem, structure = fields.pop("problem"), fields.pop("structure")
-    old, fixed = structure["chain"], dict(structure["held"]["values"])
+    old = structure["chain"]
+    fixed = dict(structure["held"]["values"])
     if old["fixed"] is not None:
         fixed["transition"] = old["fixed"]
     chain: Chain = Markov()

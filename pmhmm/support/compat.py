@@ -37,7 +37,8 @@ def groups_of(idata: InferenceData) -> dict[str, Any]:
         groups = {node.relative_to(idata): node.to_dataset() for node in idata.descendants}
         root = idata.to_dataset()
     elif callable(getattr(idata, "groups", None)):
-        groups, root = {name: idata[name] for name in idata.groups()}, xr.Dataset(attrs=idata.attrs)
+        groups = {name: idata[name] for name in idata.groups()}
+        root = xr.Dataset(attrs=idata.attrs)
     else:
         raise TypeError(
             f"Pass the result of pm.sample or pmhmm.sample, not {type(idata).__name__}."
@@ -71,7 +72,8 @@ def inference_data(groups: dict[str, Any]) -> InferenceData:
 
     if "posterior" in groups:
         groups = {**groups, "posterior": _in_order_of_dims(groups["posterior"])}
-    root, named = groups.get("/", xr.Dataset()), {k: v for k, v in groups.items() if k != "/"}
+    root = groups.get("/", xr.Dataset())
+    named = {k: v for k, v in groups.items() if k != "/"}
     if _major("arviz") >= 1 or root.variables or any("/" in name for name in named):
         return xr.DataTree.from_dict(groups)
     kind = quietly_imported("arviz").InferenceData

@@ -63,7 +63,8 @@ def _comes_back(part: object, options: dict[str, Any], complete: bool) -> bool:
 
 def options_of(part: Any) -> dict[str, Any]:
     """Those of a dataclass are its fields. An `__init__` must keep each under its own name."""
-    fields, arguments = dataclasses.asdict(part), inspect.signature(type(part)).parameters
+    fields = dataclasses.asdict(part)
+    arguments = inspect.signature(type(part)).parameters
     if set(arguments) == set(fields) == set(vars(part)):
         return fields
     passes_on = any(item.kind is item.VAR_KEYWORD for item in arguments.values())

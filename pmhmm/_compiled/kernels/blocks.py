@@ -62,7 +62,8 @@ def _forgets(
         return False
     for distance in range(reach):
         t = step + distance if later else step - 1 - distance
-        matrix, top = transition[(t + later) * stride], table[t, :n].max()
+        matrix = transition[(t + later) * stride]
+        top = table[t, :n].max()
         if not matrix.min() >= SAFE:
             return False
         for j in range(n):
@@ -156,7 +157,8 @@ def _seams(table: Array, transition: Array, firsts: Array) -> list[Seam]:
 def _by_pieces(buffers: Buffers) -> float:
     """Each piece between seams is a sequence that starts and ends as its neighbours say."""
     table, transition, initial = buffers["table"], buffers["transition"], buffers["initial"]
-    firsts, varies = np.append(0, np.cumsum(buffers["lengths"])), len(transition) > 1
+    firsts = np.append(0, np.cumsum(buffers["lengths"]))
+    varies = len(transition) > 1
     if not (seams := _seams(table, transition, firsts)):
         return _by_sequences(forward_backward, buffers)
     cuts = np.union1d(firsts, [seam.step for seam in seams])

@@ -179,7 +179,8 @@ def pull_back(
     for e in range(len(where)):
         d_values[of_value[e]] += d_cells[of_cell[e]] * known[where[e]]
     for m in range(solved):
-        first, start = m * n * n, slice((solved * n + m) * n, (solved * n + m + 1) * n)
+        first = m * n * n
+        start = slice((solved * n + m) * n, (solved * n + m + 1) * n)
         matrix = cells[first : first + n * n].reshape((n, n))
         extra = stationary_pullback(matrix, cells[start], d_cells[start]).reshape(n * n)
         for e in range(len(where)):

@@ -43,7 +43,8 @@ def formula_likelihood(
     n_steps, n_states = data.shape[1], theta.shape[1]
     check_shapes(n_steps, n_states, transition, initial, lengths)
     space = forward_backward.workspace(n_steps, n_states)
-    inputs, d_theta = formulas.widened(theta, space.shape[2]), np.zeros(theta.shape)
+    inputs = formulas.widened(theta, space.shape[2])
+    d_theta = np.zeros(theta.shape)
     d_transition, d_initial = np.empty(transition.shape), np.empty(initial.shape)
     formulas.fill(code, inputs, data, space[0])
     value = forward_backward.forward_backward(

@@ -90,7 +90,8 @@ def emit_request(
 
     The function must pickle.
     """
-    module, text = builder.module, cgutils.make_bytearray(pickle.dumps(function))
+    module = builder.module
+    text = cgutils.make_bytearray(pickle.dumps(function))
     request = cgutils.global_constant(module, module.get_unique_name("request"), text)
     shape = ir.FunctionType(ir.VoidType(), [WORD, WORD, WORD, answer.type])
     arguments = builder.ptrtoint(request, WORD), WORD(text.type.count), case, answer
@@ -146,7 +147,8 @@ class Kernel:
 
     def __init__(self, function: Callable[..., Any], **options: Any) -> None:
         functools.update_wrapper(self, function)
-        self.name, self.dispatcher = function.__name__, _dispatcher(function, **options)
+        self.name = function.__name__
+        self.dispatcher = _dispatcher(function, **options)
         self._for_python = function if options.get("no_cpython_wrapper") else self.dispatcher
         # Any other result has a type that only compiling can tell.
         known: dict[Any, Any] = {float: types.float64, None: types.none}
@@ -253,7 +255,9 @@ _ENGINES: list[Any] = []
 @contextmanager
 def loop(builder: Any, start: Any, end: Any, stride: int, values: list[Any]) -> Iterator[Any]:
     """It runs at least once. The body replaces the items of `values`, which carry over."""
-    b, before, body = builder, builder.block, builder.append_basic_block()
+    b = builder
+    before = builder.block
+    body = builder.append_basic_block()
     b.branch(body)
     b.position_at_end(body)
     index, *running = carried = [b.phi(value.type) for value in (start, *values)]

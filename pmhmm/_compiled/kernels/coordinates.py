@@ -70,7 +70,9 @@ def simplexes(x: Array, source: Array, room: Array, jacobian: float, rows: Array
             if source[i, j] != FIXED:
                 odds = (x[source[i, j]] if source[i, j] >= 0 else 0.0) - top
                 rows[i, j] = np.exp(odds)
-                log_jacobian, mass, count = log_jacobian + odds, mass + rows[i, j], count + 1
+                log_jacobian = log_jacobian + odds
+                mass = mass + rows[i, j]
+                count = count + 1
         for j in range(rows.shape[1]):
             if source[i, j] != FIXED:
                 rows[i, j] *= room[i] / mass
@@ -147,7 +149,8 @@ def normals(
         inverse, factor = inverses[k], factors[k]
         for i in range(size):
             log_jacobian -= power[i] * x[source[k, i, i]]
-            inverse[i, i], means[k, i] = np.exp(-x[source[k, i, i]]), centres[k, i]
+            inverse[i, i] = np.exp(-x[source[k, i, i]])
+            means[k, i] = centres[k, i]
             for j in range(i):
                 inverse[i, j] = 0.0
                 for m in range(j, i if source[k, i, j] >= 0 else 0):

@@ -70,7 +70,9 @@ def _beyond(mean: float, dispersion: float, whole: Array, last: Array, only: Arr
                 sums[row, BY_MEAN] += part * by_mean
                 sums[row, BY_DISPERSION] += part * by_dispersion
             ratio, more, further = _ratio(d, mean, dispersion)
-            p, by_mean, by_dispersion = p * ratio, by_mean + more, by_dispersion + further
+            p = p * ratio
+            by_mean = by_mean + more
+            by_dispersion = by_dispersion + further
             if p < 1e-19 * sums[0, LOG]:
                 break
     for i in range(3):
@@ -156,11 +158,17 @@ def _tilt(mean: float, dispersion: float, whole: Array, tilt: Array) -> None:
 @kernel
 def law_of(transition: Array, extras: Array, longest: int) -> Law:
     """For stays of up to so many steps. `extras` are the dispersions."""
-    n_rows, n, size = len(transition), len(extras), longest + 8
-    means, dispersion, limits = np.empty((n_rows, n)), extras.copy(), np.empty(n)
-    log_jumps, tilts = np.full((n_rows, n, n), -np.inf), np.zeros((n_rows, n, 3, 2))
+    n_rows = len(transition)
+    n = len(extras)
+    size = longest + 8
+    means = np.empty((n_rows, n))
+    dispersion = extras.copy()
+    limits = np.empty(n)
+    log_jumps = np.full((n_rows, n, n), -np.inf)
+    tilts = np.zeros((n_rows, n, 3, 2))
     tables, of_largest = np.empty((n, 4, 3, size)), np.empty((4, 3, size))
-    whole, closing = np.empty((n, 3, size)), np.full((n, 3, size), np.nan)
+    whole = np.empty((n, 3, size))
+    closing = np.full((n, 3, size), np.nan)
     ceiling = np.empty((n, size))
     for k in range(n):
         for t in range(n_rows):
@@ -227,7 +235,9 @@ def pull_back(
 ) -> None:
     """Add what follows from the `gradients` in each state's law, and those in the `jumps`."""
     for k in range(len(transition)):
-        by_mean, leaving, n_jumps = gradients[k, BY_MEAN], _leaving(transition, k), 0.0
+        by_mean = gradients[k, BY_MEAN]
+        leaving = _leaving(transition, k)
+        n_jumps = 0.0
         if not leaving:
             continue
         d_extras[k] += gradients[k, BY_DISPERSION]

@@ -97,7 +97,9 @@ def softmax(code: Code, theta: Array, data: Array) -> Array:
     size = theta.shape[1]
     n = int(np.sqrt(size))
     width = padded(size)
-    inputs, logits, ones = widened(theta, width), np.empty((CHUNK, width)), np.ones((n, n))
+    inputs = widened(theta, width)
+    logits = np.empty((CHUNK, width))
+    ones = np.ones((n, n))
     # glibc hands memory back once twice its largest block is free, as these matrices and their
     # gradients would be after each call. Getting it again costs more than all the arithmetic. The
     # second half, which is never touched, makes the block large enough to prevent that.
@@ -111,7 +113,8 @@ def softmax(code: Code, theta: Array, data: Array) -> Array:
 @kernel
 def softmax_pullback(code: Code, theta: Array, data: Array, rows: Array, d_rows: Array) -> Array:
     width = padded(theta.shape[1])
-    inputs, d_theta = widened(theta, width), np.zeros(theta.shape)
+    inputs = widened(theta, width)
+    d_theta = np.zeros(theta.shape)
     d_logits = np.zeros((CHUNK, width))
     for first in range(0, len(rows), CHUNK):
         steps = slice(first, first + CHUNK)

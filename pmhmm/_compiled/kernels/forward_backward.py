@@ -116,17 +116,22 @@ def wide(
                 a, b = fma(even, load(work, m), a), fma(even, load(work, m + 4), b)
                 m += width
                 c, d = fma(odd, load(work, m), c), fma(odd, load(work, m + 4), d)
-            a, b = (a + c) * load(table, row + k), (b + d) * load(table, row + k + 4)
+            a = (a + c) * load(table, row + k)
+            b = (b + d) * load(table, row + k + 4)
             store(weights, row + k, a)
             store(weights, row + k + 4, b)
             masses = masses + (a + b)
         floor = splat(least)
         while all_below(masses, SMALL):
             _scale(table, weights, row, _LIFT)
-            masses, floor, lifts = masses * splat(_LIFT), floor * splat(_LIFT), lifts + 1
+            masses = masses * splat(_LIFT)
+            floor = floor * splat(_LIFT)
+            lifts = lifts + 1
 
     # Going back, a finished row of `table` holds density times beta.
-    mass, transposed, gradient = total(masses + floor), width * width, 2 * width * width
+    mass = total(masses + floor)
+    transposed = width * width
+    gradient = 2 * width * width
     _scale(table, weights, (end - 1) * width, 1 / mass)
     for t in range(end - 2, first - 1, -1):
         row = t * width
@@ -157,9 +162,12 @@ def _row_back(
     table: Array, weights: Array, transition: Array, d_transition: Array, t: int, i: int
 ) -> Quad:
     """Write the gradients in row i of matrix t, and return the terms of that state's beta."""
-    width, n, terms = table.shape[1], transition.shape[1], splat(0.0)
+    width = table.shape[1]
+    n = transition.shape[1]
+    terms = splat(0.0)
     if i < n:
-        alpha, cell = splat_from(weights, (t - 1) * width + i), (t * n + i) * n
+        alpha = splat_from(weights, (t - 1) * width + i)
+        cell = (t * n + i) * n
         for k in range(0, n, 4):
             ahead = load(table, t * width + k)
             terms = fma(load_some(transition, cell + k, n - k), ahead, terms)
@@ -194,7 +202,9 @@ def stepwise(
         floor = splat(least)
         while all_below(masses, SMALL):
             _scale(table, weights, row, _LIFT)
-            masses, floor, lifts = masses * splat(_LIFT), floor * splat(_LIFT), lifts + 1
+            masses = masses * splat(_LIFT)
+            floor = floor * splat(_LIFT)
+            lifts = lifts + 1
 
     mass = total(masses + floor)
     _scale(table, weights, (end - 1) * width, 1 / mass)
@@ -263,18 +273,24 @@ def _scaled_pass(
     d_initial: Array,
 ) -> float:
     """With a `least` above 0, the `logs` are left alone, and NaN says that they are needed."""
-    n_states, width, varies = transition.shape[1], logs.shape[1], len(transition) > 1
+    n_states = transition.shape[1]
+    width = logs.shape[1]
+    varies = len(transition) > 1
     table = np.empty(logs.shape) if least else logs
-    start, is_narrow = np.zeros(width), n_states <= MOST_STATES
+    start = np.zeros(width)
+    is_narrow = n_states <= MOST_STATES
     work = np.zeros((0 if is_narrow or varies else 3, width, width))
     for i in range(n_states if len(work) else 0):
         for j in range(n_states):
             work[0, i, j] = work[1, j, i] = transition[0, i, j]
-    value, end = 0.0 if is_narrow else exponentiate(logs, table, n_states), np.int64(0)
+    value = 0.0 if is_narrow else exponentiate(logs, table, n_states)
+    end = np.int64(0)
     for sequence in range(len(lengths)):
         if not np.isfinite(value):
             return value
-        s, first, end = min(sequence, len(initial) - 1), end, end + lengths[sequence]
+        s = min(sequence, len(initial) - 1)
+        first = end
+        end = end + lengths[sequence]
         for k in range(n_states):
             start[k] = initial[s, k]
         if varies:  # no matrix leads into a first step, and the passes write all the others
@@ -336,7 +352,9 @@ def forward_backward(
     """
     d_transition[0].fill(0.0)
     d_initial.fill(0.0)
-    cells, starts, value = transition.ravel(), initial.ravel(), -np.inf
+    cells = transition.ravel()
+    starts = initial.ravel()
+    value = -np.inf
     safe = _at_least(cells, SAFE) and _at_least(starts, SAFE)
     if safe or (_at_least(cells, 0.0) and _at_least(starts, 0.0)):
         least = 0.0 if safe else LEAST

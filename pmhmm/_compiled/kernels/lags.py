@@ -45,7 +45,9 @@ def _parameters(
     values: Array, rho_at: Array, mean_at: Array, weight_at: Array
 ) -> tuple[Array, Array, Array]:
     """Each state's rho, its mean, and one less the sum of its rho."""
-    rho, means, reversion = np.zeros(rho_at.shape), np.zeros(len(rho_at)), np.ones(len(rho_at))
+    rho = np.zeros(rho_at.shape)
+    means = np.zeros(len(rho_at))
+    reversion = np.ones(len(rho_at))
     for k in range(len(rho_at)):
         for j in range(rho_at.shape[1]):
             rho[k, j] = values[rho_at[k, j]]
@@ -85,7 +87,8 @@ def shift_location(
     its level and in the sum of the other terms.
     """
     rho, means, reversion = _parameters(values, rho_at, mean_at, weight_at)
-    (n_states, n_lags), deviations = rho.shape, 1.0 * form[DEVIATIONS]
+    n_states, n_lags = rho.shape
+    deviations = 1.0 * form[DEVIATIONS]
     for row in range(BURN_IN + n_lags, len(rows)):
         value, kind, t = series[row, VALUE], rows[row, KIND], rows[row, STEP]
         for k in range(n_states):
@@ -112,10 +115,12 @@ def shift_location(
                 in_rest = in_level * (location if reversion[k] > LEAST_REVERSION else value)
             lag, slope = _as_lag(location, series[row, LIFT], form[IN_ODDS])
             lags[row, k] = lag - deviations * level
-            partials[row, k, 0], partials[row, k, 1] = slope * in_level, slope * in_rest
+            partials[row, k, 0] = slope * in_level
+            partials[row, k, 1] = slope * in_rest
     for first in range(BURN_IN + n_lags, len(rows), CHUNK):
         for h, m, j in np.ndindex((len(cells), cells.shape[1], n_lags)):
-            coefficient, cell = rho[h % n_states, j], np.uint64(cells[h, m])
+            coefficient = rho[h % n_states, j]
+            cell = np.uint64(cells[h, m])
             for row in range(first, min(first + CHUNK, len(rows))):
                 t, state = _place(rows, earlier, row, j, h)
                 if rows[row, SCORED]:
@@ -140,11 +145,16 @@ def shift_location_back(
 ) -> float:
     """Add to `d_values`, and turn `d_shifts` into the gradients of the covariates' shifts."""
     rho = _parameters(values, rho_at, mean_at, weight_at)[0]
-    (n_states, n_lags), deviations = rho.shape, 1.0 * form[DEVIATIONS]
-    d_lags, d_rho, d_means = np.zeros(lags.shape), np.zeros(rho.shape), np.zeros(n_states)
+    n_states, n_lags = rho.shape
+    deviations = 1.0 * form[DEVIATIONS]
+    d_lags = np.zeros(lags.shape)
+    d_rho = np.zeros(rho.shape)
+    d_means = np.zeros(n_states)
     for first in range(BURN_IN + n_lags, len(rows), CHUNK):
         for h, m, j in np.ndindex((len(cells), cells.shape[1], n_lags)):
-            coefficient, cell, d_coefficient = rho[h % n_states, j], np.uint64(cells[h, m]), 0.0
+            coefficient = rho[h % n_states, j]
+            cell = np.uint64(cells[h, m])
+            d_coefficient = 0.0
             for row in range(first, min(first + CHUNK, len(rows))):
                 t, state = _place(rows, earlier, row, j, h)
                 if rows[row, SCORED] and d_shifts[t, cell]:
@@ -278,10 +288,14 @@ def shifted(
     `before` has the shifts that covariates gave. Each state has a row of `places` in `values`:
     that of its mean, and then those of its rho.
     """
-    mean_at, rho_at = places[:, :1].copy(), places[:, 1:].copy()
-    (n_states, n_lags), n_hidden = rho_at.shape, before.shape[1]
-    weight_at, cells = np.full((n_states, 1), -1), np.arange(n_hidden).reshape((n_hidden, 1))
-    lags, partials = np.zeros((len(rows), n_states)), np.zeros((len(rows), n_states, 2))
+    mean_at = places[:, :1].copy()
+    rho_at = places[:, 1:].copy()
+    n_states, n_lags = rho_at.shape
+    n_hidden = before.shape[1]
+    weight_at = np.full((n_states, 1), -1)
+    cells = np.arange(n_hidden).reshape((n_hidden, 1))
+    lags = np.zeros((len(rows), n_states))
+    partials = np.zeros((len(rows), n_states, 2))
     errors = np.zeros((len(rows), n_lags + 1, n_states))
     shifts, scales = before.copy(), np.zeros(before.shape)
     model = values, rho_at, mean_at, weight_at, earlier, cells, rows
@@ -307,7 +321,9 @@ def shifted_back(
     """The gradients in `values` and in `before`."""
     left = shifted(values, before, places, earlier, rows, series, form, uncertain, power)
     rho_at, mean_at, weight_at, cells, lags, partials, errors = left[2:]
-    d_values, d_before, d_errors = np.zeros(len(values)), d_shifts.copy(), np.zeros(errors.shape)
+    d_values = np.zeros(len(values))
+    d_before = d_shifts.copy()
+    d_errors = np.zeros(errors.shape)
     model = values, rho_at, mean_at, weight_at, earlier, cells, rows
     shift_location_back(*model, form, lags, partials, d_before, d_values)
     shift_scale_back(

@@ -32,7 +32,8 @@ def _add(target: Array, factor: float, source: Array) -> None:
 @helper
 def _direction(direction: Array, moves: Array, bends: Array, count: int, diagonal: Array) -> None:
     """Turn a gradient into a step, by the last `count` moves and the gradient's fall over each."""
-    oldest, shares = max(count - _MEMORY, 0), np.zeros(_MEMORY)
+    oldest = max(count - _MEMORY, 0)
+    shares = np.zeros(_MEMORY)
     for number in range(count - 1, oldest - 1, -1):
         m = number % _MEMORY
         shares[m] = dot(moves[m], direction)
@@ -69,18 +70,24 @@ def lbfgs(
     tolerance: float,
 ) -> tuple[float, int, int]:
     """Move `at` uphill, and update `diagonal`. Return the value, the steps taken and a status."""
-    n, value = len(at), value_and_gradient(at, plan, x, gradient)
+    n = len(at)
+    value = value_and_gradient(at, plan, x, gradient)
     if not np.isfinite(value):
         return value, 0, FAILED
     moves, bends = np.zeros((_MEMORY, n)), np.zeros((_MEMORY, n))
-    slope, direction, trial, free = gradient.copy(), np.zeros(n), np.zeros(n), np.ones(n)
+    slope = gradient.copy()
+    direction = np.zeros(n)
+    trial = np.zeros(n)
+    free = np.ones(n)
     steps = count = calm = 0
     while calm < 3 and steps < max_steps:
         for i in range(n):
             free[i] = at[i] < upper[i] if slope[i] > 0 else at[i] > lower[i]
             direction[i] = slope[i] * free[i]
         _direction(direction, moves, bends, count, diagonal)
-        length, noise, found = 1.0, 1e-13 * abs(value) + 1e-13, False
+        length = 1.0
+        noise = 1e-13 * abs(value) + 1e-13
+        found = False
         for i in range(n):
             direction[i] *= free[i]
             length = min(length, _LONGEST_STEP / (abs(direction[i]) + 1e-300))

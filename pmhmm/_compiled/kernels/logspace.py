@@ -63,14 +63,16 @@ def _flow(logs: Array, linear: Array, matrix: Array, moves: Array, to: int, resu
     It comes from `logs` where the terms that underflowed could matter.
     """
     cells, small = matrix.ravel(), False
-    origin, masses = SOURCE + TARGET - to, np.zeros(len(result))
+    origin = SOURCE + TARGET - to
+    masses = np.zeros(len(result))
     for move in moves:
         masses[move[to]] += linear[move[origin]] * cells[move[CELL]]
     for h in range(len(result)):
         result[h] = np.log(masses[h]) if masses[h] > 1e-200 else -np.inf
         small |= not masses[h] > 1e-200
     for move in moves[: len(moves) * small]:
-        h, term = move[to], logs[move[origin]] + np.log(cells[move[CELL]])
+        h = move[to]
+        term = logs[move[origin]] + np.log(cells[move[CELL]])
         if not masses[h] > 1e-200 and term > -np.inf:
             result[h] = max(result[h], term) + np.log1p(np.exp(-abs(result[h] - term)))
 
@@ -83,9 +85,13 @@ def forward(
 
     After a step that is impossible, the rest of its sequence is NaN and adds terms of 0.
     """
-    n_steps, n_hidden = len(log_emission), moves[-1, TARGET] + 1
-    predicted, terms = np.full((n_steps, n_hidden), np.nan), np.zeros(n_steps)
-    logs, linear, first = np.zeros(n_hidden), np.zeros(n_hidden), 0
+    n_steps = len(log_emission)
+    n_hidden = moves[-1, TARGET] + 1
+    predicted = np.full((n_steps, n_hidden), np.nan)
+    terms = np.zeros(n_steps)
+    logs = np.zeros(n_hidden)
+    linear = np.zeros(n_hidden)
+    first = 0
     for sequence in range(len(lengths)):
         start = initial[min(sequence, len(initial) - 1)]
         for h in range(n_hidden):
@@ -108,7 +114,9 @@ def backward(log_emission: Array, transition: Array, lengths: Array, moves: Arra
     """log p(later steps | hidden state t), up to a constant for each step."""
     n_hidden = moves[-1, TARGET] + 1
     later = np.zeros((len(log_emission), n_hidden))
-    logs, linear, first = np.zeros(n_hidden), np.zeros(n_hidden), 0
+    logs = np.zeros(n_hidden)
+    linear = np.zeros(n_hidden)
+    first = 0
     for length in lengths:
         for t in range(first + length - 1, first, -1):
             for h in range(n_hidden):

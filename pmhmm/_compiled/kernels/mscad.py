@@ -21,7 +21,8 @@ FUSED_BELOW = 0.02
 @helper
 def _inverse_root(cov: Array) -> Array:
     """The inverse of the Cholesky factor."""
-    lower, inverse = cholesky(cov, np.arange(len(cov))), np.zeros(cov.shape)
+    lower = cholesky(cov, np.arange(len(cov)))
+    inverse = np.zeros(cov.shape)
     for i in range(len(cov)):
         inverse[i, i] = 1 / lower[i, i]
         for j in range(i):
@@ -54,9 +55,11 @@ def _coefficients(atoms: Array, weights: Array, root: Array, poisson: bool) -> A
 @helper
 def _expect(features: Array, counts: Array, rows: Array) -> Array:
     """For each atom, the sums of (features, 1) weighted by its share of each value."""
-    n_atoms, (n_features, size) = len(rows), features.shape
+    n_atoms = len(rows)
+    n_features, size = features.shape
     shares, scale = np.empty((n_atoms, 4)), np.empty(4)
-    lanes, sums = np.zeros((n_atoms, n_features + 1, 4)), np.empty(rows.shape)
+    lanes = np.zeros((n_atoms, n_features + 1, 4))
+    sums = np.empty(rows.shape)
     for u in range(0, size, 4):
         top = splat(-np.inf)
         for k in range(n_atoms):
@@ -74,7 +77,8 @@ def _expect(features: Array, counts: Array, rows: Array) -> Array:
         for i in range(4):
             scale[i] = counts[u + i] / scale[i]
         for k in range(n_atoms):
-            share, cell = load(shares, 4 * k) * load(scale, 0), 4 * k * (n_features + 1)
+            share = load(shares, 4 * k) * load(scale, 0)
+            cell = 4 * k * (n_features + 1)
             for f in range(n_features):
                 running = load(lanes, cell + 4 * f)
                 store(lanes, cell + 4 * f, fma(share, load(features, f * size + u), running))
@@ -156,7 +160,9 @@ def settle(
     `copies` counts the original atoms in each fused one, and `squares` is the data's scatter
     matrix. Each step replaces SCAD by the parabola that touches it from above, a spring.
     """
-    n, n_dims, n_obs = len(atoms), atoms.shape[1], counts.sum()
+    n = len(atoms)
+    n_dims = atoms.shape[1]
+    n_obs = counts.sum()
     for _ in range(max_steps):
         root = _inverse_root(cov)
         n = _fuse(atoms[:n], weights, copies, root)

@@ -40,7 +40,9 @@ def _product(left: Array, right: Array) -> Array:
 @helper
 def _precision(matrix: Array, cells: Array) -> tuple[Array, float]:
     """The inverse of some rows and columns, among zeros, and their log determinant."""
-    lower, root, log_determinant = cholesky(matrix, cells), np.zeros(matrix.shape), 0.0
+    lower = cholesky(matrix, cells)
+    root = np.zeros(matrix.shape)
+    log_determinant = 0.0
     for i in range(len(cells)):
         log_determinant += 2 * np.log(lower[i, i])
         for j in range(i + 1):
@@ -55,10 +57,14 @@ def _precision(matrix: Array, cells: Array) -> tuple[Array, float]:
 def add_densities(
     mu: Array, cov: Array, is_full: bool, cells: Array, steps: Array, columns: Array, table: Array
 ) -> float:
-    (n_dims, n_steps), width = columns.shape, table.shape[1]
+    n_dims, n_steps = columns.shape
+    width = table.shape[1]
     # With states in the lanes: means, inverse pivots, negated factors, and the constant.
-    means, pivots, top = np.zeros((n_dims, width)), np.zeros((n_dims, width)), np.zeros(width)
-    factors, whitened = np.zeros((n_dims, n_dims, width)), np.empty((n_dims, CHUNK, 4))
+    means = np.zeros((n_dims, width))
+    pivots = np.zeros((n_dims, width))
+    top = np.zeros(width)
+    factors = np.zeros((n_dims, n_dims, width))
+    whitened = np.empty((n_dims, CHUNK, 4))
     for k in range(len(mu)):
         lower = cholesky(cov[k], cells)
         for i in range(n_dims):
@@ -103,7 +109,8 @@ def _standardise(
     count = min(CHUNK, len(steps) - first)
     errors.fill(0.0)
     for i in range(len(cells)):
-        mean, column = mu[k, cells[i]], np.uint64(k * mu.shape[1] + cells[i])
+        mean = mu[k, cells[i]]
+        column = np.uint64(k * mu.shape[1] + cells[i])
         for s in range(count):
             t = np.uint64(steps[first + s])
             errors[i, s] = columns[i, first + s] - mean - shifts[t, column]
@@ -170,7 +177,9 @@ def add_shifted_gradients(
             given = mu, cells, steps, columns, first, shifts, log_scales, k
             _standardise(*given, precision, errors, pulls)
             for i in range(len(cells)):
-                column, mass, d_mean = np.uint64(k * mu.shape[1] + cells[i]), 0.0, 0.0
+                column = np.uint64(k * mu.shape[1] + cells[i])
+                mass = 0.0
+                d_mean = 0.0
                 for s in range(min(CHUNK, len(steps) - first)):
                     t = np.uint64(steps[first + s])
                     weighted[s] = d_shift = weights[t, k] * pulls[i, s]
@@ -195,9 +204,12 @@ def _moments(
     mu: Array, is_full: bool, cells: Array, steps: Array, columns: Array, weights: Array
 ) -> Array:
     """Weighted products of the centred columns and of a last one that is always 1."""
-    (n_dims, n_steps), width = columns.shape, weights.shape[1]
-    centre, sums = np.zeros((n_dims, width)), np.zeros((n_dims + 1, n_dims + 1, width))
-    gaps, weighted = np.ones((n_dims + 1, CHUNK, 4)), np.empty((CHUNK + 1, 4))
+    n_dims, n_steps = columns.shape
+    width = weights.shape[1]
+    centre = np.zeros((n_dims, width))
+    sums = np.zeros((n_dims + 1, n_dims + 1, width))
+    gaps = np.ones((n_dims + 1, CHUNK, 4))
+    weighted = np.empty((CHUNK + 1, 4))
     for k in range(len(mu)):
         for i in range(n_dims):
             centre[i, k] = mu[k, cells[i]]
@@ -336,7 +348,8 @@ def pull_back(
 @helper
 def _lift(cov: Array, floor: Array) -> float:
     """Make a matrix that has collapsed usable again, and count it."""
-    lower, singular = cholesky(cov, np.arange(len(floor))), False
+    lower = cholesky(cov, np.arange(len(floor)))
+    singular = False
     for i in range(len(floor)):
         singular |= not lower[i, i] > max(floor[i], 1e-6 * np.sqrt(cov[i, i]))
     for i in range(len(floor) if singular else 0):
@@ -359,7 +372,9 @@ def maximise(
     floor: Array,
 ) -> float:
     n_dims = len(floor)
-    pooled, all_count, collapsed = np.zeros((n_dims, n_dims)), 0.0, 0.0
+    pooled = np.zeros((n_dims, n_dims))
+    all_count = 0.0
+    collapsed = 0.0
     for k in range(len(mu)):
         moves = free_mu[k] and (count[k] >= EMPTY_BELOW or tied)
         all_count += count[k]

@@ -67,7 +67,9 @@ class _Pass:
     """Writes the function for `n` states, with one matrix or one that `varies` by step."""
 
     def __init__(self, n: int, varies: bool) -> None:
-        self.n, self.varies, self.width = n, varies, simd.padded(n)
+        self.n = n
+        self.varies = varies
+        self.width = simd.padded(n)
         self.vector = ir.VectorType(_REAL, 2 if n <= 2 else self.width)
         self.zero = simd.constant(self.vector, 0.0)
         self.function = ir.Function(ir.Module(), _SHAPE, "narrow")
@@ -216,7 +218,8 @@ class _Pass:
 
     def to_the_ends(self, length: ir.Value, beta: ir.Value, scale: ir.Value) -> None:
         """From the `beta` of the middle step, and 1 over the scaled likelihood."""
-        b, half = self.b, self.b.lshr(self.b.sub(length, WORD(1)), WORD(1))
+        b = self.b
+        half = self.b.lshr(self.b.sub(length, WORD(1)), WORD(1))
         middle = b.add(self.first, half)
         alpha = self.row(self.weights, middle)
         rows: Variables = {"alpha": b.fmul(alpha, scale), "beta": b.fmul(beta, scale)}

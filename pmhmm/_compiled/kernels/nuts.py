@@ -99,9 +99,12 @@ def draw_until(
 
     It stops early after `most_steps` gradients. With a `target` acceptance, `pace` adapts.
     """
-    n, value = len(at), value_and_gradient(at, plan, x, gradient)
+    n = len(at)
+    value = value_and_gradient(at, plan, x, gradient)
     ends, trees = np.zeros((2, 3, n)), np.zeros((MAX_DEPTH + 2, 3, n))
-    slope, work, offer = gradient.copy(), np.zeros(n), np.zeros((2, n))
+    slope = gradient.copy()
+    work = np.zeros(n)
+    offer = np.zeros((2, n))
     for row in range(len(places)):
         # A step that varies a little cannot resonate with the posterior's period.
         step = np.exp(pace[NOW if target else AVERAGE]) * (0.9 + 0.2 * rng.random())
@@ -141,7 +144,9 @@ def draw_until(
                 # Trees of equal size join, as the digits of a binary counter carry.
                 carry = leaf
                 while carry % 2 == 0 and not stopped:
-                    stopped, top, carry = _join(trees[top - 1], trees[top]), top - 1, carry // 2
+                    stopped = _join(trees[top - 1], trees[top])
+                    top = top - 1
+                    carry = carry // 2
                 if stopped:
                     break
             if stopped:
@@ -150,13 +155,15 @@ def draw_until(
                 copy(offer[_PLACE], at)
                 copy(offer[_SLOPE], slope)
                 value, energy = offered, offered_energy
-            log_mass, depth = np.logaddexp(log_mass, log_new), depth + 1
+            log_mass = np.logaddexp(log_mass, log_new)
+            depth = depth + 1
             stopped = _join(trees[0], trees[1])
         copy(at, places[row])
         copy(slope, gradients[row])
         stats[row, LP], stats[row, ENERGY], stats[row, DEPTH] = value, energy, depth
         stats[row, N_STEPS], stats[row, STEP_SIZE] = steps, step
-        stats[row, ACCEPTANCE], stats[row, DIVERGING] = accepted / steps, diverged
+        stats[row, ACCEPTANCE] = accepted / steps
+        stats[row, DIVERGING] = diverged
         if target:
             _adapt(pace, target - accepted / steps)
         most_steps -= steps

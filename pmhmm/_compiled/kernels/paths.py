@@ -18,12 +18,14 @@ def viterbi(
 ) -> tuple[Array, float]:
     """The most probable path, and its log joint density. `matrix` says which leads into a step."""
     n_steps, n_states = log_emission.shape
-    path, origin = np.zeros(n_steps, np.int64), np.zeros((n_steps, n_states), np.int16)
+    path = np.zeros(n_steps, np.int64)
+    origin = np.zeros((n_steps, n_states), np.int16)
     best, before = np.zeros(n_states), np.zeros(n_states)
     log_cells = np.log(transition).reshape((len(transition), -1))
     value, first = 0.0, 0
     for sequence in range(len(lengths)):
-        last, start = first + lengths[sequence] - 1, initial[min(sequence, len(initial) - 1)]
+        last = first + lengths[sequence] - 1
+        start = initial[min(sequence, len(initial) - 1)]
         best.fill(-np.inf)
         for k in range(len(start)):
             best[k] = np.log(start[k]) + log_emission[first, k]
@@ -33,7 +35,8 @@ def viterbi(
             for e in range(len(moves)):
                 i, j = moves[e, SOURCE], moves[e, TARGET]
                 if before[i] + log_cells[matrix[t], moves[e, CELL]] > best[j]:
-                    best[j], origin[t, j] = before[i] + log_cells[matrix[t], moves[e, CELL]], i
+                    best[j] = before[i] + log_cells[matrix[t], moves[e, CELL]]
+                    origin[t, j] = i
             for j in range(n_states):
                 best[j] += log_emission[t, j]
         for k in range(n_states):

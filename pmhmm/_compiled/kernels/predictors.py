@@ -31,7 +31,8 @@ def predict(
     shifts: Array,
 ) -> float:
     """The design times its coefficients, plus each random intercept's sd times its offset."""
-    (n_terms, width), first = coefficient_at.shape, 0
+    n_terms, width = coefficient_at.shape
+    first = 0
     coefficients, effect = np.zeros((n_terms, width)), np.zeros(width)
     for j in range(n_terms):
         for c in range(width):
@@ -63,7 +64,8 @@ def predict_back(
     d_shifts: Array,
     d_values: Array,
 ) -> float:
-    (n_terms, width), first = coefficient_at.shape, 0
+    n_terms, width = coefficient_at.shape
+    first = 0
     sums, d_effect = np.zeros((n_terms, width)), np.zeros(width)
     for s in range(len(lengths)):
         d_effect.fill(0.0)
@@ -216,7 +218,9 @@ def at_nodes(
     `groups` has that of each sequence. Return each group's log-likelihood and gradients in its
     offsets by node, and the summed gradients.
     """
-    logs, d_nodes, summed = np.zeros(shares.shape), np.empty(nodes.shape), np.zeros(len(d_values))
+    logs = np.zeros(shares.shape)
+    d_nodes = np.empty(nodes.shape)
+    summed = np.zeros(len(d_values))
     for m in range(len(nodes)):
         for s in range(len(groups)):
             importance[s] = shares[m, groups[s]]

@@ -60,7 +60,8 @@ def _uniformise(rates: Array, powers: Array) -> float:
         leaving = 0.0
         for j in range(n):
             leaving += (rates[i, j] if rates[i, j] >= 0 else np.nan) if j != i else 0.0
-        powers[1, i, i], pace = leaving, leaving if leaving > pace or np.isnan(leaving) else pace
+        powers[1, i, i] = leaving
+        pace = leaving if leaving > pace or np.isnan(leaving) else pace
     for i in range(n):
         for j in range(n):
             powers[0, i, j] = i == j
@@ -98,12 +99,15 @@ def _mix(chances: Array, steps: tuple[int, int], matrices: Array, sums: Array, a
 
     The chance of matrix k in sum i is at i * steps[0] + k * steps[1].
     """
-    size, down, zero = matrices.shape[1] * matrices.shape[2], steps[0], splat(0.0)
+    size = matrices.shape[1] * matrices.shape[2]
+    down = steps[0]
+    zero = splat(0.0)
     for i in range(0, len(sums), 4):
         for cell in range(0, size, 4):
             a = b = c = d = zero
             for k in range(len(matrices)):
-                cells, at = load(matrices, k * size + cell), i * down + k * steps[1]
+                cells = load(matrices, k * size + cell)
+                at = i * down + k * steps[1]
                 a = fma(splat_from(chances, at), cells, a)
                 b = fma(splat_from(chances, at + down), cells, b)
                 c = fma(splat_from(chances, at + 2 * down), cells, c)
@@ -163,12 +167,17 @@ def _each_interval(
     squarings: Array,
     room: tuple[Array, Array, Array, Array, Array],
 ) -> None:
-    (powers, d_powers, mixed, slopes, stack), n, back = room, rates.shape[1], len(gradients) > 0
-    size, pace, made = _BLOCK if len(rates) == 1 else 1, 1.0, 0
+    powers, d_powers, mixed, slopes, stack = room
+    n = rates.shape[1]
+    back = len(gradients) > 0
+    size = _BLOCK if len(rates) == 1 else 1
+    pace = 1.0
+    made = 0
     for first in range(0, len(intervals), size):
         if first < len(rates):
             pace, made = _uniformise(rates[first], powers), 2
-        count, any_squared = min(size, len(intervals) - first), False
+        count = min(size, len(intervals) - first)
+        any_squared = False
         terms = _poisson(pace, intervals[first : first + count], n, chances, squarings)
         while made < terms:
             _multiply(powers[made - 1], powers[1], powers[made])

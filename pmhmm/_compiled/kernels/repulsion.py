@@ -26,7 +26,9 @@ def repel(
     pulls: Array,
 ) -> float:
     """`pulls` takes the derivative in each pair's squared distance."""
-    n_states, n_traits, value = known.shape[1], len(source) // 2, 0.0
+    n_states = known.shape[1]
+    n_traits = len(source) // 2
+    value = 0.0
     for i in range(len(places)):
         for k in range(n_states):
             known[i, k] = values[places[i, k]]
@@ -77,8 +79,11 @@ def repel_back(
 @kernel
 def log_factors(traits: Array, first: int, stop: int, separation: float) -> Array:
     """For traits shaped (trait, state, set): over the pairs with a state from `first` to `stop`."""
-    n_traits, (_, n_states, size) = len(traits) // 2, traits.shape
-    logs, squares, product = np.zeros(size), np.zeros(size), np.ones(size)
+    n_traits = len(traits) // 2
+    _, n_states, size = traits.shape
+    logs = np.zeros(size)
+    squares = np.zeros(size)
+    product = np.ones(size)
     for a in range(first, stop):
         product[:] = 1.0
         for b in range(n_states):

@@ -113,16 +113,20 @@ def _steps(
     aside: Array,
 ) -> float:
     """`aside` has a bound on what each state has set aside, and on what a step keeps of that."""
-    (n_steps, n), ending, terms = logs.shape, room[-2], room[-1]
+    n_steps, n = logs.shape
+    ending = room[-2]
+    terms = room[-1]
     back, best = purpose == BACKWARD, purpose == BEST
     for i in range(n_steps):
         t, previous = (n_steps - 1 - i, n_steps - i) if back else (i, i - 1)
-        jumps, scale = log_jumps[min(max(t, previous), len(log_jumps) - 1)], -np.inf
+        jumps = log_jumps[min(max(t, previous), len(log_jumps) - 1)]
+        scale = -np.inf
         for k in range(n):
             by_age, count, enter, edge = room[k], 0, log_start[k], log_start[k]
             if i:
                 enter = _arrivals(trace[LEAVE, previous], jumps, k, best)
-                count, edge = int(trace[AGES, previous, k]), trace[EDGE, previous, k]
+                count = int(trace[AGES, previous, k])
+                edge = trace[EDGE, previous, k]
                 _older(by_age, count, logs[previous, k], enter)
                 count, edge = count + 1, edge + logs[previous, k]
                 aside[k, 0] += logs[previous, k] + aside[k, 1]
@@ -139,7 +143,8 @@ def _steps(
                 count, aside[k, 0], aside[k, 1] = i, -np.inf, -np.inf
             before = max(top, of_edge) if best else _sum(by_age, count, ending, top, of_edge, terms)
             if back:
-                rest, row = ahead[t, k] + logs[t, k], gradients[min(t, len(gradients) - 1), k]
+                rest = ahead[t, k] + logs[t, k]
+                row = gradients[min(t, len(gradients) - 1), k]
                 of_longest, share = _chance(of_edge + rest), _chance(top + rest)
                 for by in BY_MEAN, BY_DISPERSION:
                     if of_longest:
@@ -207,7 +212,8 @@ def swept(
     logs: Array, log_start: Array, log_jumps: Array, law: Law, purpose: int
 ) -> tuple[Array, Array, float]:
     """The trace, the scales and the value of a forward `sweep`, which changes `logs`."""
-    trace, scales = np.full((4, *logs.shape), np.nan), np.zeros(len(logs))
+    trace = np.full((4, *logs.shape), np.nan)
+    scales = np.zeros(len(logs))
     rest = trace, scales, trace[ENTER], np.zeros((0, 0, 3))
     return trace, scales, sweep(logs, log_start, log_jumps, law, purpose, *rest)
 
@@ -224,7 +230,8 @@ def both_ways(
     weights: Array,
 ) -> float:
     """The log-likelihood of one sequence. What the two traces record then adds to a posterior."""
-    (n_steps, n), scales = logs.shape, np.zeros(len(logs))
+    n_steps, n = logs.shape
+    scales = np.zeros(len(logs))
     rest = scales, forward[ENTER], gradients
     value = sweep(logs, log_start, log_jumps, law, np.int64(FORWARD), forward, *rest)
     if not np.isfinite(value):
@@ -249,7 +256,8 @@ def by_state(table: Array, law: Law, memory: int) -> tuple[Array, Array, Array]:
     from that within a stay only at the first step, so the jump can carry the difference.
     """
     n_steps, n = len(table), len(law.dispersion)
-    logs, added = np.empty((n_steps, n)), np.zeros((n_steps if memory else 1, n, n))
+    logs = np.empty((n_steps, n))
+    added = np.zeros((n_steps if memory else 1, n, n))
     log_jumps = np.empty((max(len(added), len(law.log_jumps)), n, n))
     for t in range(n_steps):
         for k in range(n):
@@ -282,13 +290,16 @@ def pass_in_logs(
     """See `stays.over_stays`. It adds to the gradients."""
     n, value, end = len(extras), 0.0, 0
     for sequence in range(len(lengths)):
-        length, s, share = lengths[sequence], min(sequence, len(initial) - 1), importance[sequence]
+        length = lengths[sequence]
+        s = min(sequence, len(initial) - 1)
+        share = importance[sequence]
         first, end = end, end + length
         matrices = rows_for(transition, sequence, first, length, len(table))
         law = law_of(matrices, extras, length)
         logs, added, log_jumps = by_state(table[first:end], law, memory)
         forward, backward = np.empty((4, length, n)), np.empty((4, length, n))
-        gradients, jumps = np.zeros((len(matrices), n, 3)), np.zeros((len(matrices), n, n))
+        gradients = np.zeros((len(matrices), n, 3))
+        jumps = np.zeros((len(matrices), n, n))
         states = np.empty((length, n))
         each[sequence] = both_ways(
             logs, np.log(initial[s]), log_jumps, law, forward, backward, gradients, states
@@ -307,7 +318,8 @@ def pass_in_logs(
                         jumps[row, j, k] += share * _chance(min(onward, LOG_SLOPE_CAP))
                     if j != k and memory:
                         arrived = _chance(onward + law.log_jumps[row, j, k])
-                        weights[first + t, j * n + k], within = share * arrived, within - arrived
+                        weights[first + t, j * n + k] = share * arrived
+                        within = within - arrived
                 weights[first + t, k + memory * n * k] = share * max(within, 0.0)
         d_matrices = rows_for(d_transition, sequence, first, length, len(table))
         for row in range(len(matrices)):
@@ -329,7 +341,8 @@ def continuing(logs: Array, trace: Array, law: Law) -> Array:
                 reach[t - int(max(trace[AGES, t, k] - 1, trace[AGES, t - 1, k]))] = t
         for first in range(1, n_steps):
             reach[first] = max(reach[first], reach[first - 1], first)
-            survival, run = lasting(law, k, first, reach[first] - first + 1), trace[ENTER, first, k]
+            survival = lasting(law, k, first, reach[first] - first + 1)
+            run = trace[ENTER, first, k]
             for t in range(first + 1, reach[first] + 1):
                 run += logs[t - 1, k]
                 term = run + survival[LOG, t - first]
@@ -359,7 +372,8 @@ def _beginning(logs: Array, trace: Array, law: Law, k: int, last: int, uniform: 
 def trace_back(logs: Array, trace: Array, log_jumps: Array, law: Law, uniforms: Array) -> Array:
     """Paths over the last steps, from `uniforms` (draws, steps, 2), or the best if they are NaN."""
     n_draws, size, _ = uniforms.shape
-    paths, skipped = np.zeros((n_draws, size), np.int64), len(logs) - size
+    paths = np.zeros((n_draws, size), np.int64)
+    skipped = len(logs) - size
     weights = np.zeros(logs.shape[1])
     for draw in range(n_draws):
         last, k = len(logs) - 1, -1
@@ -385,12 +399,15 @@ def trace_back(logs: Array, trace: Array, log_jumps: Array, law: Law, uniforms: 
 def _ends(logs: Array, trace: Array, t: int, k: int, step: int) -> tuple[Array, Array]:
     """Where a stay through step t can end on one side, and the log weight of each end."""
     count = int(trace[AGES, t, k])
-    ends, weights, run = np.empty(count + 1, np.int64), np.empty(count + 1), 0.0
+    ends = np.empty(count + 1, np.int64)
+    weights = np.empty(count + 1)
+    run = 0.0
     for a in range(count):
         ends[a] = t + a * step
         run += logs[ends[a], k] if a else 0.0
         weights[a] = run + trace[ENTER, ends[a], k]
-    ends[count], weights[count] = 0 if step < 0 else len(logs) - 1, trace[EDGE, t, k]
+    ends[count] = 0 if step < 0 else len(logs) - 1
+    weights[count] = trace[EDGE, t, k]
     return ends, weights
 
 

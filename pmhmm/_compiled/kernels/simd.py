@@ -42,7 +42,8 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     while len(terms) > 1:
         pairs = zip(terms[::2], terms[1::2], strict=False)
         joined = [emit_fma(builder, high, x, low) for low, high in pairs]
-        terms, x = joined + terms[2 * len(joined) :], builder.fmul(x, x)
+        terms = joined + terms[2 * len(joined) :]
+        x = builder.fmul(x, x)
     return terms[0]
 
 
@@ -53,7 +54,8 @@ def _instead(builder: Any, x: Any, relation: str, limit: float, value: float, us
 
 def emit_exp(builder: Any, x: Any, floor: float | None = None) -> Any:
     """2^n times a Taylor series of the remainder. With a `floor`, x must not be above 0."""
-    real, whole = x.type, ir.VectorType(ir.IntType(64), x.type.count)
+    real = x.type
+    whole = ir.VectorType(ir.IntType(64), x.type.count)
     # Adding 1.5 * 2^52 rounds to an integer and leaves it, with its bias, in the low bits.
     magic = constant(real, 1.5 * 2.0**52 + 1023)
     rounded = emit_fma(builder, x, constant(real, 1 / math.log(2)), magic)
@@ -74,7 +76,8 @@ def _bits(value: float) -> int:
 
 def _ordinary_log(builder: Any, x: Any, excess: Any, scaled_by: Any) -> Any:
     """n log 2 plus a series for what is left near 1. x has been scaled by that power of 2."""
-    real, whole = x.type, ir.VectorType(ir.IntType(64), x.type.count)
+    real = x.type
+    whole = ir.VectorType(ir.IntType(64), x.type.count)
     bits = builder.bitcast(x, whole)
     shifted = builder.add(bits, constant(whole, _bits(1.0) - _bits(math.sqrt(0.5))))
     biased = builder.or_(
@@ -204,7 +207,9 @@ def emit_largest(builder: Any, vector: Any) -> Any:
 
 def emit_totals(builder: Any, vectors: list[Any]) -> Any:
     """The total of each, in a lane of its own. Each round halves the vectors that are left."""
-    size, zero, run = vectors[0].type.count, constant(vectors[0].type, 0.0), 1
+    size = vectors[0].type.count
+    zero = constant(vectors[0].type, 0.0)
+    run = 1
     while run < size:
         # Runs of lanes come from the two vectors in turn, and are added to those beside them.
         low = [k + size - run if k & run else k for k in range(size)]

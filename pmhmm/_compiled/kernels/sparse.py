@@ -22,7 +22,9 @@ from pmhmm.support.types import Array
 def _forward(densities: Array, cells: Array, start: Array, moves: Array, alphas: Array) -> float:
     """Leave the filtered probabilities in `alphas`, and divide each density by its step's mass."""
     width, stride = densities.shape[1], int(len(cells) > 1)
-    now, ahead, least = np.zeros(width), np.zeros(width), splat(LEAST)
+    now = np.zeros(width)
+    ahead = np.zeros(width)
+    least = splat(LEAST)
     for k in range(len(start)):
         ahead[k] = start[k]
     value, product = 0.0, 1.0
@@ -41,7 +43,9 @@ def _forward(densities: Array, cells: Array, start: Array, moves: Array, alphas:
         product *= mass
         if product < 1e-150:
             value, product = value + np.log(product), 1.0
-        m, flow, target = np.uint64(min(t + 1, len(densities) - 1) * stride), 0.0, np.uint64(0)
+        m = np.uint64(min(t + 1, len(densities) - 1) * stride)
+        flow = 0.0
+        target = np.uint64(0)
         for e in range(len(moves)):
             if moves[e, TARGET] != target:
                 ahead[target], flow, target = flow * scale, 0.0, moves[e, TARGET]
@@ -65,7 +69,9 @@ def _backward(
             store(beta, h, splat(0.0))
         m, before = np.uint64(t * stride), np.uint64(max(t - 1, 0))
         for e in range(len(moves) if t else 0):
-            source, cell, onward = moves[e, SOURCE], moves[e, CELL], ahead[moves[e, TARGET]]
+            source = moves[e, SOURCE]
+            cell = moves[e, CELL]
+            onward = ahead[moves[e, TARGET]]
             beta[source] += cells[m, cell] * onward
             d_cells[m, cell] += weights[before, source] * onward
     for k in range(len(d_start)):
@@ -84,8 +90,10 @@ def one_sequence(
     d_transition: Array,
     d_initial: Array,
 ) -> float:
-    shape, lengths = (len(transition), transition[0].size), np.full(1, len(table))
-    cells, d_cells = transition.reshape(shape), d_transition.reshape(shape)
+    shape = (len(transition), transition[0].size)
+    lengths = np.full(1, len(table))
+    cells = transition.reshape(shape)
+    d_cells = d_transition.reshape(shape)
     if moves[-1, TARGET] < transition.shape[1]:
         return forward_backward(
             table, transition, initial, lengths, weights, d_transition, d_initial
@@ -143,8 +151,10 @@ def sparse_pass(
     d_transition[0].fill(0.0)
     d_initial.fill(0.0)
     for sequence in range(len(lengths)):
-        steps, s = slice(first, first + lengths[sequence]), min(sequence, len(initial) - 1)
-        place, share = (sequence, first, lengths[sequence], len(table)), importance[sequence]
+        steps = slice(first, first + lengths[sequence])
+        s = min(sequence, len(initial) - 1)
+        place = (sequence, first, lengths[sequence], len(table))
+        share = importance[sequence]
         d_matrices = rows_for(d_transition, *place) if varies else d_matrix
         each[sequence] = one_sequence(
             table[steps],
@@ -197,16 +207,21 @@ def class_pass(
     Their `shares` have one row, or one for each sequence. `room` has a table for each class, and
     two more.
     """
-    n_classes, n, value, first = transition.shape[1], transition.shape[2], 0.0, 0
+    n_classes = transition.shape[1]
+    n = transition.shape[2]
+    value = 0.0
+    first = 0
     logs, d_starts = np.zeros(n_classes), np.zeros((n_classes, n))
     most = lengths.max() if len(transition) == len(table) else 1
-    of_class, d_matrices = np.empty((most, n, n)), np.empty((n_classes * most, n, n))
+    of_class = np.empty((most, n, n))
+    d_matrices = np.empty((n_classes * most, n, n))
     for result in weights.ravel(), d_transition.ravel(), d_shares.ravel(), d_initial.ravel():
         result.fill(0.0)
     for sequence in range(len(lengths)):
         length, top, mass = lengths[sequence], -np.inf, 0.0
         row, s = min(sequence, len(shares) - 1), min(sequence, len(initial) - 1)
-        given, copy = table[first : first + length].ravel(), room[-1][:length]
+        given = table[first : first + length].ravel()
+        copy = room[-1][:length]
         matrices = rows_for(transition, sequence, first, length, len(table))
         count, cells = len(matrices), copy.ravel()
         for c in range(n_classes):

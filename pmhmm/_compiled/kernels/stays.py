@@ -74,8 +74,13 @@ def _sweep(
     mass before it. Going back, the `gradients` of all stays but the sequence's first add up.
     """
     tables, hazards, of_opening, negligible = law
-    (n_steps, n), size, row = densities.shape, tables.shape[3], hazards.shape[2]
-    trace, value, product, mass = traces[int(back)], 0.0, 1.0, 1.0
+    n_steps, n = densities.shape
+    size = tables.shape[3]
+    row = hazards.shape[2]
+    trace = traces[int(back)]
+    value = 0.0
+    product = 1.0
+    mass = 1.0
     stays.fill(0.0)
     oldest.fill(0)
     for i in range(n_steps):
@@ -96,12 +101,14 @@ def _sweep(
             for s in range(oldest[k], i + 1, 4):
                 on = load(stays, own + s) * (load(hazards, at + s) * splat(density))
                 store(stays, own + s, on)
-                masses, ends = masses + on, fma(on, load(hazards, at + _ENDS * row + s), ends)
+                masses = masses + on
+                ends = fma(on, load(hazards, at + _ENDS * row + s), ends)
                 if back:
                     by_mean = fma(on, load(hazards, at + _ENDS_BY_MEAN * row + s), by_mean)
                     slopes = load(hazards, at + _ENDS_BY_DISPERSION * row + s)
                     by_dispersion = fma(on, slopes, by_dispersion)
-            leave, ahead = total(ends), traces[0, ENTER, t, k] if back else 0.0
+            leave = total(ends)
+            ahead = traces[0, ENTER, t, k] if back else 0.0
             if back:
                 gradients[k, BY_MEAN] += ahead * total(by_mean)
                 gradients[k, BY_DISPERSION] += ahead * total(by_dispersion)
@@ -185,7 +192,10 @@ def _scaled_pass(
     d_initial: Array,
 ) -> float:
     """With tables for stays that `reach` so many steps. NaN says that logarithms are needed."""
-    n, longest, value, first = len(transition), lengths.max(), 0.0, 0
+    n = len(transition)
+    longest = lengths.max()
+    value = 0.0
+    first = 0
     whole = law_of(transition.reshape((1, n, n)), extras, reach)
     tables, jumps = whole.tables, np.exp(whole.log_jumps[0])
     # With alpha of at least 1, an older stay's part in ending now bounds its part in ending at any
@@ -199,13 +209,19 @@ def _scaled_pass(
     hazards, of_opening = _hazards(tables)
     law = tables, hazards, of_opening, negligible
     reversed_jumps, d_jumps = jumps.T.copy(), np.zeros((n, n))
-    room, traces = np.zeros((longest + 4, n)), np.empty((2, 2, longest, n))
-    opening, oldest, all_stays = np.zeros(n), np.zeros(n, np.int64), np.empty(n * (longest + 4))
+    room = np.zeros((longest + 4, n))
+    traces = np.empty((2, 2, longest, n))
+    opening = np.zeros(n)
+    oldest = np.zeros(n, np.int64)
+    all_stays = np.empty(n * (longest + 4))
     own, gradients = np.zeros((n, 3)), np.zeros((n, 3))
     d_initial.fill(0.0)
     for sequence in range(len(lengths)):
-        length, s, share = lengths[sequence], min(sequence, len(initial) - 1), importance[sequence]
-        densities, stays = room[:length], all_stays[: n * (length + 4)].reshape((n, length + 4))
+        length = lengths[sequence]
+        s = min(sequence, len(initial) - 1)
+        share = importance[sequence]
+        densities = room[:length]
+        stays = all_stays[: n * (length + 4)].reshape((n, length + 4))
         removed = _exponentiate(table[first : first + length], densities)
         for k in range(n):
             opening[k] = initial[s, k]
@@ -271,11 +287,13 @@ def over_stays(
     valid = _valid(transition.ravel()) and _valid(extras) and _valid(initial.ravel())
     is_plain = len(transition) == 1 and not memory
     # The law of the stays costs more than a sweep, so it is first made for the likely lengths.
-    reach, value = 0.0, _TOO_SHORT if valid and is_plain else np.nan
+    reach = 0.0
+    value = _TOO_SHORT if valid and is_plain else np.nan
     for k in range(len(extras)):
         reach = max(reach, 64 + mean_stay(transition[0], k) * (2 + 8 * np.sqrt(extras[k])))
     while value == _TOO_SHORT:
-        value, reach = _scaled_pass(*given, int(min(reach, lengths.max())), *results), 4 * reach
+        value = _scaled_pass(*given, int(min(reach, lengths.max())), *results)
+        reach = 4 * reach
     if not np.isnan(value):
         return value
     for result in weights.ravel(), d_transition.ravel(), d_extras, d_initial.ravel():

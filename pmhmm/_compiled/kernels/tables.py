@@ -108,7 +108,8 @@ def mix(
         tops.fill(-1e300)
         for c in range(size):
             for k in range(n_states):
-                log_share, column = np.log(shares[k, c]), np.uint64(k * n_inner + c)
+                log_share = np.log(shares[k, c])
+                column = np.uint64(k * n_inner + c)
                 for t in range(np.uint64(first), np.uint64(end)):
                     parts[c, t, k] = log_share + (inner[t, column] if c < n_inner else outside[t])
             part = parts[c, first:end]

@@ -40,7 +40,9 @@ def last_steps(lengths: Array, sizes: Array) -> Array:
 
 def columns_of(state_of: Array, memory: int) -> Array:
     """The column of densities for each hidden state, if the chain's states stand for others."""
-    size, n_states, lags = len(state_of), state_of.max() + 1, np.arange(memory + 1)
+    size = len(state_of)
+    n_states = state_of.max() + 1
+    lags = np.arange(memory + 1)
     digits = np.arange(size ** (memory + 1))[:, None] // size**lags % size
     return contiguous(state_of[digits] @ n_states**lags, np.int64)
 
@@ -80,7 +82,8 @@ class Trellis:
         memory: int = 0,
         state_of: Array | None = None,
     ) -> None:
-        self.log_emission, self.memory = contiguous(log_emission), memory
+        self.log_emission = contiguous(log_emission)
+        self.memory = memory
         size = np.shape(transition)[-1]
         self.state_of = np.arange(size) if state_of is None else state_of
         self.n_states = size if state_of is None else int(state_of.max()) + 1
@@ -223,7 +226,8 @@ class Trellis:
             states = np.arange(self.log_emission.shape[1]) % self.n_states
             others = kept[:, None] & (states != self.viterbi()[0][:, None])
             return self.on(np.where(others, -np.inf, self.log_emission)).loglik()
-        steps, firsts = np.flatnonzero(kept), np.cumsum(self.lengths) - self.lengths
+        steps = np.flatnonzero(kept)
+        firsts = np.cumsum(self.lengths) - self.lengths
         sequence = np.searchsorted(firsts, steps, side="right") - 1
         opens = np.diff(sequence, prepend=-1) > 0
         moves = np.where(opens, steps - firsts[sequence], np.diff(steps, prepend=0))

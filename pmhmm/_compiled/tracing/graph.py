@@ -293,12 +293,14 @@ def _scaled(factor: float, node: Node) -> Node:
 def _add(a: Node, b: Node) -> Node:
     if a is ZERO or b is ZERO:
         return a if b is ZERO else b
-    (first, base), (second, other) = _split(a), _split(b)
+    first, base = _split(a)
+    second, other = _split(b)
     return _scaled(first + second, base) if base is other else make(np.add, a, b)
 
 
 def _multiply(a: Node, b: Node) -> Node:
-    (first, a), (second, b) = _split(a), _split(b)
+    first, a = _split(a)
+    second, b = _split(b)
     if a is ONE or b is ONE:
         return _scaled(first * second, a if b is ONE else b)
     if any(x.operation is np.reciprocal and x.arguments[0] is y for x, y in ((a, b), (b, a))):
@@ -458,7 +460,8 @@ def _slope(node: Node, gradients: list[Node]) -> Any:
 
 def derivatives(roots: Iterable[Node], seeds: Mapping[Node, Any]) -> list[dict[Node, Node]]:
     """Each root's derivative in each input that moves it. A seed is the input's own derivative."""
-    roots, found = list(roots), {node: {node: as_node(seed)} for node, seed in seeds.items()}
+    roots = list(roots)
+    found = {node: {node: as_node(seed)} for node, seed in seeds.items()}
     for node in ordered(roots, lambda node: not node.depends & STATE):
         if node not in found:
             below = [found[argument] for argument in node.arguments if node.depends & STATE]

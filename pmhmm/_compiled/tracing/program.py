@@ -60,7 +60,9 @@ class Values:
     """The vector that each node has at one place in the code. `leaf` loads those that it can."""
 
     def __init__(self, builder: Any, lanes: int, leaf: Any, known: Any = ()) -> None:
-        self.builder, self.kind, self.leaf = builder, ir.VectorType(ir.DoubleType(), lanes), leaf
+        self.builder = builder
+        self.kind = ir.VectorType(ir.DoubleType(), lanes)
+        self.leaf = leaf
         self.known: dict[Node, Any] = dict(known)
 
     def constant(self, value: float) -> Any:
@@ -183,7 +185,8 @@ class _Writer:
         return Values(self.builder, self.lanes, leaf)
 
     def of_step(self, step: Any, state: Any, steady: dict[Node, Any]) -> Values:
-        b, rows = self.builder, {node: row for row, node in enumerate(self.program.features)}
+        b = self.builder
+        rows = {node: row for row, node in enumerate(self.program.features)}
 
         def leaf(node: Node) -> Any:
             if node in self.program.kept:
@@ -198,7 +201,8 @@ class _Writer:
 
     def step(self, values: Values, step: Any, state: Any, sums: list[Any]) -> None:
         b, program, table = self.builder, self.program, self.given.table
-        zero, old = values.constant(0.0), self.load(table, step, state)
+        zero = values.constant(0.0)
+        old = self.load(table, step, state)
         if program.table is not None:
             new = values[program.table]
             new = b.select(values.is_true(values[SEEN]), new, zero) if program.gaps else new
@@ -311,7 +315,8 @@ class Program:
         edges = block_edges(len(table))
         parts = np.zeros((len(edges) - 1, *slots.shape))
         blocks = [Plan([over(edges[i], edges[i + 1], part)]) for i, part in enumerate(parts)]
-        finish, sums = Plan([over(0, 0, slots)]), [self.slot[node] for node in self.totals]
+        finish = Plan([over(0, 0, slots)])
+        sums = [self.slot[node] for node in self.totals]
 
         def in_blocks() -> float:
             side_by_side(blocks)
@@ -353,7 +358,8 @@ class Formula:
     """Its `root` depends on `n_parameters` inputs of the state, and on data."""
 
     def __init__(self, root: Node, n_parameters: int) -> None:
-        self.root, self.parameters = root, [state_input(row) for row in range(n_parameters)]
+        self.root = root
+        self.parameters = [state_input(row) for row in range(n_parameters)]
         places = {node: place for place, node in enumerate(ordered([root]))}
         self._spelling = (
             n_parameters,

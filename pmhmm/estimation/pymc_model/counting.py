@@ -48,7 +48,8 @@ def _random_effects(graph: ModelGraph, span: Span) -> list[Tensor]:
 
     Those are indexed by a group, and the likelihood cannot tell them from the common parameters.
     """
-    found, of_states = [], graph.n_states * len(graph.data.columns)
+    found = []
+    of_states = graph.n_states * len(graph.data.columns)
     used, tangled = (_variables(graph, cells) for cells in (span.sizes > 0, _tangled(span)))
     n_groups = {index.max() + 1 for index in graph.indices if index.max() > 0}
     for rv in used:
@@ -83,8 +84,10 @@ def count(preconditioner: Preconditioner, integrate: bool) -> Count:
         cells = parents = np.zeros(len(x), dtype=bool)
     elif random:
         span = preconditioner.span_at(x, held=cells)
-    n_seen, ignored = int(span.effective.sum()), (span.sizes == 0) & ~cells
-    n_params, tangled = n_seen + int((ignored & parents).sum()), _tangled(span)
+    n_seen = int(span.effective.sum())
+    ignored = (span.sizes == 0) & ~cells
+    n_params = n_seen + int((ignored & parents).sum())
+    tangled = _tangled(span)
     ignored &= ~parents
     if graph.potentials:
         doubts.append(

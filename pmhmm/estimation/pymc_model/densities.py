@@ -135,9 +135,12 @@ class Densities:
 
     def _summed(self, x: Params, column: int, atoms: Array, mass: Array) -> tuple[Array, Array]:
         """The probability up to each value and beyond it, from the density on a grid."""
-        values, discrete = self.values[:, column], self._discrete(column)
-        edges, upper = _edges(values, discrete), values + 0.5 * discrete
-        middles, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        values = self.values[:, column]
+        discrete = self._discrete(column)
+        edges = _edges(values, discrete)
+        upper = values + 0.5 * discrete
+        middles = (edges[1:] + edges[:-1]) / 2
+        widths = np.diff(edges)
         up_to, beyond = np.zeros((2, *mass.shape))
         for part, density in self._on_grid(x, column, np.floor(middles) if discrete else middles):
             inside = np.clip(upper - edges[:-1][part, None], 0, widths[part, None])
@@ -152,7 +155,8 @@ class Densities:
     @np.errstate(all="ignore")
     def tails(self, x: Params, column: int, weights: Array) -> Tails:
         """By PyMC's distribution function, or where it has none by summing the density."""
-        values, atoms = self.values[:, column], self.atoms(x, column)
+        values = self.values[:, column]
+        atoms = self.atoms(x, column)
         mass = np.exp(self._logs(x, column, values[None])[0]) * atoms[:, None]
         logs = self._exact_cdf(x, column)
         if logs is not None and not np.isnan(logs).any():
@@ -171,12 +175,15 @@ class Densities:
     @np.errstate(all="ignore")
     def means(self, x: Params, column: int, circular: bool) -> Array:
         """Each state's at each step, from the density on a grid. For angles, the mean vector."""
-        values, discrete = self.values[:, column], self._discrete(column)
+        values = self.values[:, column]
+        discrete = self._discrete(column)
         edges = np.linspace(-np.pi, np.pi, _INNER_CELLS) if circular else _edges(values, discrete)
-        grid, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        grid = (edges[1:] + edges[:-1]) / 2
+        widths = np.diff(edges)
         points = np.empty(0) if discrete else np.unique(values[self.atoms(x, column)])
         grid, widths = np.append(grid, points), np.append(widths, np.ones(len(points)))
-        terms, (sums, totals) = widths * (np.exp(1j * grid) if circular else grid), np.zeros((2, 1))
+        terms = widths * (np.exp(1j * grid) if circular else grid)
+        sums, totals = np.zeros((2, 1))
         for part, density in self._on_grid(x, column, np.floor(grid) if discrete else grid):
             sums = sums + np.tensordot(terms[part], density, 1)
             totals = totals + np.tensordot(widths[part], density, 1)
@@ -185,8 +192,11 @@ class Densities:
     @np.errstate(all="ignore")
     def curves(self, x: Params, column: int, weights: Array) -> Curves:
         """Each state's density, weighted by its steps."""
-        values, discrete = self.values[:, column], self._discrete(column)
-        low, high, seen = np.nanmin(values), np.nanmax(values), ~np.isnan(values)
+        values = self.values[:, column]
+        discrete = self._discrete(column)
+        low = np.nanmin(values)
+        high = np.nanmax(values)
+        seen = ~np.isnan(values)
         grid = np.linspace(low, high, _CURVE_POINTS + 2)[1:-1]
         if discrete:
             grid = np.union1d(np.rint(grid), [low, high])

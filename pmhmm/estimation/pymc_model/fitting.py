@@ -335,13 +335,15 @@ def optimum_of(pymc_model: ScaledModel, multistart: Multistart) -> Optimum:
     outcome = multistart.outcome(best := multistart.best())
     point = _in_order(pymc_model, best.point)
     preconditioner = pymc_model.preconditioner
-    x, counted = preconditioner.x(point), count(preconditioner, integrate=not pymc_model.by_map)
+    x = preconditioner.x(point)
+    counted = count(preconditioner, integrate=not pymc_model.by_map)
     loglik = compiled(x, compiled.likelihood)[0]
     density = preconditioner.density(pymc_model.objective)
     if counted.effects.any():
         x, loglik, density = integrated(preconditioner, x, counted.effects, counted.scales)
         point = preconditioner.z(x)
-    trellis, conditional = compiled.read(x).trellis, compiled(x, compiled.likelihood)[0]
+    trellis = compiled.read(x).trellis
+    conditional = compiled(x, compiled.likelihood)[0]
     of_series, weights = trellis.gradients()[:2]
     around, to_gain = approximation(pymc_model, density, point, sound=not outcome["degenerate"])
     params, errors = standard_errors(pymc_model, around, counted)

@@ -188,15 +188,19 @@ class CompiledModel:
 
     def _series(self, terms: TermWeights) -> tuple[Tensor, list[Tensor]]:
         """Their part of the value, and for each HMM variable its tables and then its chain."""
-        model_graph, total, parts = self.model_graph, pt.zeros(()), []
+        model_graph = self.model_graph
+        total = pt.zeros(())
+        parts = []
         for rv, steps, values in zip(
             model_graph.hmms, model_graph.steps, model_graph.values, strict=True
         ):
             # Values go in first, for PyMC copies the graph of some emissions.
-            inputs, op = _folded(model_graph.of_values(rv.owner.inputs)), rv.owner.op
+            inputs = _folded(model_graph.of_values(rv.owner.inputs))
+            op = rv.owner.op
             tables = stream_tables(op, inputs, pt.constant(values, dtype="float64"))
             tables[0] = with_known_states(tables[0], inputs)
-            table, chain = sum(tables[1:], tables[0]), [*inputs[1:4], *op.split(inputs)[1]]
+            table = sum(tables[1:], tables[0])
+            chain = [*inputs[1:4], *op.split(inputs)[1]]
             used = pt.switch(terms.kept[steps, None], table, terms.given[steps])
             total += checked_rows(log_likelihood(used, *chain), *chain[:2])
             total += (terms.densities[steps] * pt.switch(pt.isinf(table), 0, table)).sum()
@@ -232,7 +236,8 @@ class CompiledModel:
 
     def read(self, x: Array, kept: Array | None = None) -> Evaluation:
         """With gaps at the steps that are not `kept`."""
-        parts, n_streams = self._function(x, *self.likelihood)[2:], len(self.model_graph.streams)
+        parts = self._function(x, *self.likelihood)[2:]
+        n_streams = len(self.model_graph.streams)
         size = len(parts) // len(self.model_graph.hmms)
         each = [parts[first : first + size] for first in range(0, len(parts), size)]
         tables = [

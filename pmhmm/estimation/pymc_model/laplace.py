@@ -34,14 +34,17 @@ class _Profile:
     def __init__(
         self, preconditioner: Preconditioner, x: Array, effects: Array, scales: Array
     ) -> None:
-        self.compiled, self.effects, self.scales = preconditioner.compiled, effects, scales
+        self.compiled = preconditioner.compiled
+        self.effects = effects
+        self.scales = scales
         graph = self.compiled.model_graph
         has_prior = 1.0 * np.array([effects[places].any() for places in graph.places.values()])
         self.terms = self.compiled.likelihood._replace(
             priors=np.append(has_prior, 0), jacobians=has_prior
         )
         self.units = np.linalg.norm(preconditioner.basis, axis=1).clip(max=np.abs(x) + 2)
-        self.x, self.basis = x.copy(), np.diag(self.units)[:, ~scales] / np.sqrt(graph.data.n_obs)
+        self.x = x.copy()
+        self.basis = np.diag(self.units)[:, ~scales] / np.sqrt(graph.data.n_obs)
 
     def _density(self, x: Array, basis: Array) -> PythonObjective:
         def function(z: Array) -> tuple[float, Array]:
@@ -106,7 +109,8 @@ class _Profile:
 
     def volume_terms(self) -> tuple[Array, Array]:
         """The gradient and the Hessian of the log volume in the scales."""
-        here, moves = self.x[self.scales], _STEP * np.eye(self.scales.sum())
+        here = self.x[self.scales]
+        moves = _STEP * np.eye(self.scales.sum())
 
         def volume(move: Array) -> float:
             return self.at(here + move)[2]
@@ -126,7 +130,8 @@ def integrated(
     profile = _Profile(preconditioner, x, effects, scales)
     profile.maximise()
     x, value, volume = profile.at(profile.x[scales])
-    (slope, hessian), joint = profile.volume_terms(), preconditioner.density(profile.terms)
+    slope, hessian = profile.volume_terms()
+    joint = preconditioner.density(profile.terms)
 
     def function(z: Array) -> tuple[float, Array]:
         value, gradient = joint(z)

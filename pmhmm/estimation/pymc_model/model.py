@@ -211,7 +211,8 @@ class PyMCModel(Model):
         self, graph: Tensor, values: Params, states: Array, rng: np.random.Generator
     ) -> Array:
         """The `graph` draws a value for each step and state."""
-        draw, steps = self._drawer(graph, rng), np.arange(states.shape[1])
+        draw = self._drawer(graph, rng)
+        steps = np.arange(states.shape[1])
         pairs = zip(each_set(values), states, strict=True)
         return np.array([draw(one)[steps, path] for one, path in pairs], dtype=float)
 
@@ -277,7 +278,8 @@ class PyMCModel(Model):
         for (graph,), count in of_values.chunks(rows, size):
             drawn.append(self._emitted(graph, values, states[:, done : done + count], rng))
             done += count
-        shape, steps = (len(states), len(each), n_steps), np.arange(1, n_steps + 1)
+        shape = (len(states), len(each), n_steps)
+        steps = np.arange(1, n_steps + 1)
         return ForecastDraws(
             self.data.sequence_names,
             steps,
@@ -392,12 +394,14 @@ class PyMCModel(Model):
         if not self._is_of_chain(name):
             return Quantity(each, self.dims_of(name, each.shape[2:]), self.range_of(name))
         n, in_steps = each.shape[-1], self.intervals is None
-        moves, states = dict.fromkeys(STATE_DIMS, np.arange(n)), {"state": np.arange(n)}
+        moves = dict.fromkeys(STATE_DIMS, np.arange(n))
+        states = {"state": np.arange(n)}
         each = each if in_steps else each * (1 - np.eye(n))
         if name in ("transition", "rates"):
             return Quantity(each, moves, "probability" if in_steps else "positive")
         summary, kind = stationary_of, "probability"
         if name == "sojourn_times":
-            summary, kind = sojourn_times, "steps" if in_steps else "positive"
+            summary = sojourn_times
+            kind = "steps" if in_steps else "positive"
         summaries = [summary(matrix) for matrix in each.reshape(-1, n, n)]
         return Quantity(np.reshape(summaries, each.shape[:-1]), states, kind)

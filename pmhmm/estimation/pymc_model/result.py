@@ -97,7 +97,8 @@ class RecordedModel(Model):
         tails = [tails for tails in self.all_tails if not isinstance(tails, str)]
         if reasons := [reason for reason in self.all_tails if isinstance(reason, str)]:
             raise ValueError(reasons[0])
-        trellis, given_all = trellis_of(*self.arrays), given_all and not self.lagged
+        trellis = trellis_of(*self.arrays)
+        given_all = given_all and not self.lagged
         return residuals_of_tails(tails, trellis, self.data, given_all, rng)[None]
 
     def means(self, values: Params) -> list[Array]:
@@ -214,7 +215,9 @@ class ModelFit(BaseFit):
 
     def one_step(self) -> pd.DataFrame:
         """Each step given the earlier ones; see `FrozenHMM.one_step`."""
-        model, weights, means = self._model, np.exp(self._trellis.log_predicted()), {}
+        model = self._model
+        weights = np.exp(self._trellis.log_predicted())
+        means = {}
         for column, of_states in zip(model.columns, model.means(self._values), strict=False):
             mixed = (weights * of_states).sum(axis=1)
             means[column.name if model.is_vector else None] = (
@@ -236,7 +239,8 @@ class ModelFit(BaseFit):
 
         `covariates` has the future values of each `pm.Data` that changes within a sequence.
         """
-        rng, approximation = np.random.default_rng(random_seed), self._approximation()
+        rng = np.random.default_rng(random_seed)
+        approximation = self._approximation()
         values = approximation.draws(check_count(draws, "draws"), rng)
         drawn = self._model.ahead(values, ForecastInputs(steps, covariates=covariates), rng)
         return self._model.prediction(drawn).named(self.state_names)

@@ -70,7 +70,8 @@ class Rows:
 
     def __init__(self, series: HiddenSeries, graphs: list[Tensor]) -> None:
         self.series, data = series, series.data
-        self.graphs, self.covariates = _with_fixed_summaries(graphs, len(data)), []
+        self.graphs = _with_fixed_summaries(graphs, len(data))
+        self.covariates = []
         for leaf in filter(_is_data, walk(self.graphs, inputs_by_value)):
             values = np.asarray(peek(leaf))
             if len(values) == len(data):
@@ -118,7 +119,8 @@ class Rows:
 
     def check(self, values: Params) -> None:
         """Raise unless steps that are drawn at random keep their results in their new places."""
-        n_steps, first = len(self.series.data), subset(values, [0])
+        n_steps = len(self.series.data)
+        first = subset(values, [0])
         steps = np.random.default_rng(0).integers(n_steps, size=n_steps)
         before, after = (
             self.evaluated(first, [each.values[order] for each in self.covariates], n_steps)

@@ -214,7 +214,8 @@ def _same_ranks(a: Array, b: Array) -> bool:
 
 def has_lags(model: PmModel, rv: Tensor, values: Array) -> bool:
     """For an observed HMM variable with these values."""
-    lengths, n_steps = np.asarray(peek(rv.owner.inputs[3])), len(values)
+    lengths = np.asarray(peek(rv.owner.inputs[3]))
+    n_steps = len(values)
     sequence = np.repeat(np.arange(len(lengths)), lengths)
     if len(sequence) != n_steps:  # whoever evaluates the model says so
         return False

@@ -28,7 +28,8 @@ _WITH_A_LEVEL = {
 
 
 def _family(stream: Stream, components: list[Tensor], values: Array) -> str | Family:
-    component, least = stream.components_of(components)[0], np.nanmin(values)
+    component = stream.components_of(components)[0]
+    least = np.nanmin(values)
     general = "poisson" if stream.discrete and least >= 0 else "normal"
     if stream.mixed:
         return general
@@ -59,7 +60,8 @@ def _candidates(series: HiddenSeries, number: int) -> list[Array]:
     if len(series.hmms) > 1 or not series.streams[number].varies:
         return []
     ((_, inputs, _),) = series.each()
-    components, columns = series.streams[number].components_of(inputs[5:]), []
+    components = series.streams[number].components_of(inputs[5:])
+    columns = []
     for _, _, values, varies in Rows(series, components).covariates:
         if not any(np.array_equal(values.ravel(), index) for index in series.indices):
             columns += list(values.reshape(len(values), -1).T[: 2 * _MOST_COVARIATES])
@@ -91,7 +93,9 @@ class StandIn(NamedTuple):
         """With `most_columns`, it has only so many, and takes them all as independent."""
         data, components = series.data, series.hmms[0].owner.inputs[5:]
         families: dict[Any, Any] = {}
-        covariates, table, terms = dict[str, Array](), dict[str, Array](), dict[str | None, str]()
+        covariates = dict[str, Array]()
+        table = dict[str, Array]()
+        terms = dict[str | None, str]()
         for number, stream in enumerate(series.streams):
             columns = _independent(_candidates(series, number), data.seen)
             named = {f"x{len(covariates) + i}": column for i, column in enumerate(columns)}
@@ -100,7 +104,8 @@ class StandIn(NamedTuple):
                 values, name = data.values[:, i], data.columns[i]
                 name = name if isinstance(name, str) and "`" not in name else f"y{i}"
                 if len(np.unique(values[~np.isnan(values)])) > 1 and len(table) != most_columns:
-                    families[name], table[name] = _family(stream, components, values), values
+                    families[name] = _family(stream, components, values)
+                    table[name] = values
                     terms[name] = " + ".join(named)
         if not families:
             raise ValueError("The values are all the same, so they show no states. Check the data.")

@@ -71,7 +71,8 @@ class Surrogate:
         data, emission, formulas = StandIn.of(model_graph, _MOST_COLUMNS)
         n_terms = max((formula.count("+") + 1 for formula in formulas), default=0)
         self.n_slopes = max(n_terms, any(stream.varies for stream in model_graph.streams))
-        forbidden, initial = (trellis.transition == 0).all(axis=0), trellis.initial.mean(axis=0)
+        forbidden = (trellis.transition == 0).all(axis=0)
+        initial = trellis.initial.mean(axis=0)
         self.constrained = bool(forbidden.any() or not initial.all())
         start = initial if self.constrained else "stationary"
         for formula in formulas, []:
@@ -110,7 +111,9 @@ class Surrogate:
         nested_fits = NestedMaxima(
             problem, self.description, search_options, int(rng.integers(2**62)), Workers()
         )
-        initialisers, estimates, smaller = Initialisers(problem, self.structure, rng), [], None
+        initialisers = Initialisers(problem, self.structure, rng)
+        estimates = []
+        smaller = None
         with suppress(ValueError, ArithmeticError):
             estimates.append(nested_fits.found(self.n_states).estimate)
             if self.n_states > 1 and not (found := nested_fits.found(self.n_states - 1)).degenerate:
@@ -136,7 +139,8 @@ _FAINT = 0.2
 
 def complete_data_terms(compiled: CompiledModel, expected: ExpectedStates) -> TermWeights:
     """Fits the emissions to the expected states, and the chain to their transitions."""
-    model_graph, (weights, moves) = compiled.model_graph, expected
+    model_graph = compiled.model_graph
+    weights, moves = expected
     links = (links_of(model_graph.transform(rv)) for rv in model_graph.model.free_RVs)
     ends = np.array(
         [any(isinstance(link, _WITH_ENDS) for link in chain_of_links) for chain_of_links in links]
@@ -201,7 +205,8 @@ def maximised(
 
 
 def _possible(compiled: CompiledModel, terms: TermWeights) -> Array:
-    rng, initial = np.random.default_rng(0), compiled.model_graph.initial
+    rng = np.random.default_rng(0)
+    initial = compiled.model_graph.initial
     for spread in np.linspace(0, 3, _TRIES):
         value, gradient = compiled(x := initial + rng.normal(0, spread, len(initial)), terms)
         if np.isfinite(value + gradient.sum() + compiled(x, compiled.likelihood)[0]):
@@ -254,7 +259,8 @@ class Preconditioner:
             widths = _widths(self.compiled, x, terms, widths)
             # Where the objective is nearly straight, as far out in a logit, it bends again later.
             widths = np.minimum(widths, np.where(of_emissions, np.inf, np.maximum(2, np.abs(x))))
-            self.centre, unit = x, np.where(self.transformed, 1.0, np.maximum(widths, moved))
+            self.centre = x
+            unit = np.where(self.transformed, 1.0, np.maximum(widths, moved))
             self.basis = np.diag(unit)
             scales = self.first_scales * (widths / unit) ** 2
             z, value = maximised(self.density(terms), scales, _SETTLING_STEPS)

@@ -122,7 +122,8 @@ class Stream(NamedTuple):
 
 
 def streams_of(problem: Problem) -> list[Stream]:
-    streams, responses = problem.family.streams(), problem.response.parts
+    streams = problem.family.streams()
+    responses = problem.response.parts
     if streams[0][0] is None:
         return [Stream(None, problem.family, problem.response)]
     return [Stream(*stream, response) for stream, response in zip(streams, responses, strict=True)]
@@ -226,7 +227,8 @@ class FitView:
         members[state] = members[into]
         flows = self.weights.sum(axis=0)[:, None] * self.estimate.transition
         fewer = self.estimate.with_matrix(self.estimate.transition).reordered(kept)
-        matrix, start = as_rows(members.T @ flows @ members), self.estimate.initial @ members
+        matrix = as_rows(members.T @ flows @ members)
+        start = self.estimate.initial @ members
         fewer = fewer._replace(transition=matrix, initial=start)
         return self.warm_start._replace(estimate=fewer, weights=self.weights @ members)
 

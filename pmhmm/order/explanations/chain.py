@@ -43,7 +43,8 @@ def _lack_memory(candidate: Candidate, states: list[int]) -> bool:
 
 def _with_one_peak(candidate: Candidate, shares: Array) -> Iterator[list[int]]:
     """Pairs of states, or all if they are plain with one variance, too stiff to mend a shape."""
-    (stream, *others), p = candidate.streams, candidate.estimate.params
+    stream, *others = candidate.streams
+    p = candidate.estimate.params
     if others or not has_free_shape(stream):
         return
     stiff = has_one_variance(stream.family) and all(
@@ -209,7 +210,9 @@ _MOST = 4
 
 def _switch_alike(candidate: Candidate) -> bool:
     """By Pearson's test on each sequence's decoded moves."""
-    data, n, path = candidate.problem.data, candidate.order, candidate.weights.argmax(axis=1)
+    data = candidate.problem.data
+    n = candidate.order
+    path = candidate.weights.argmax(axis=1)
     cells = ((data.sequence[1:] * n + path[:-1]) * n + path[1:])[data.position[1:] > 0]
     counts = np.bincount(cells, minlength=len(data.lengths) * n * n).reshape(-1, n, n)
     pooled = counts.sum(axis=0) + 1e-9
@@ -245,8 +248,11 @@ class SequenceClasses(Rival):
 
 def _power(candidate: Candidate) -> tuple[Array, int]:
     """The periodograms of each move's surprise, added up, and their degrees of freedom."""
-    data, n, path = candidate.problem.data, candidate.order, candidate.weights.argmax(axis=1)
-    steps, size = np.flatnonzero(data.position > 0), FINER * int(data.lengths.max())
+    data = candidate.problem.data
+    n = candidate.order
+    path = candidate.weights.argmax(axis=1)
+    steps = np.flatnonzero(data.position > 0)
+    size = FINER * int(data.lengths.max())
     power, freedom = np.zeros(size // 2 + 1), 0
     for state in range(n):
         from_state = steps[path[steps - 1] == state]
@@ -274,6 +280,7 @@ class Cycle(Periodic):
     def offers(cls, candidate: Candidate) -> Iterable[Rival]:
         possible = candidate.order > 1 and candidate.found.structure.chain.in_steps
         if possible and not isinstance(candidate.rival(cls.slot), cls):
-            (power, freedom), longest = _power(candidate), int(candidate.problem.data.lengths.max())
+            power, freedom = _power(candidate)
+            longest = int(candidate.problem.data.lengths.max())
             if freedom and stats.chi2.sf(power.max(), freedom) * longest <= _LEVEL:
                 yield cls.at_peak(power, longest)

@@ -53,7 +53,8 @@ def _follows_others(candidate: Candidate, stream: Stream) -> bool:
     size = stream.response.cells.shape[1]
     if stream.family.domain() != "vector" or not 1 < size <= _MOST_CROSSED:
         return False
-    noise, follows = candidate.noise(stream).T, candidate.problem.data.position[1:] > 0
+    noise = candidate.noise(stream).T
+    follows = candidate.problem.data.position[1:] > 0
     if (follows & stream.response.cells[:-1].all(axis=1)).mean() < _LEAST_WITH_LAGS:
         return False
     now, last = noise[1:][follows], noise[:-1][follows]
@@ -259,7 +260,8 @@ _MOST_DIMENSIONS = 4
 def _log_p_alike(weights: Array, deviations: Array, firsts: Array) -> Array:
     """For each column: the log p-value of an analysis of variance among the sequences."""
     sums, sizes = (np.add.reduceat(terms, firsts) for terms in (weights * deviations, weights))
-    visited, lengths = sizes > 0.5, np.diff(firsts, append=len(weights))
+    visited = sizes > 0.5
+    lengths = np.diff(firsts, append=len(weights))
     within = weights * (deviations - np.repeat(sums / sizes, lengths, axis=0))
     # Values that follow one another say less about their mean.
     memory = np.clip(
@@ -310,7 +312,8 @@ class RandomIntercepts(Rival):
         ):
             seen = weights * stream.response.seen[:, None] + 1e-12
             z = candidate.deviations(stream)[..., 0]
-            first, present = cls(stream=stream.name), candidate.rival(cls.slot, stream.name)
+            first = cls(stream=stream.name)
+            present = candidate.rival(cls.slot, stream.name)
             each = _log_p_alike(seen, z, firsts)
             pooled = _log_p_alike(seen.sum(axis=1), (weights * z).sum(axis=1), firsts)
             if min(pooled, each.min() + np.log(candidate.order)) > _LOG_LEVEL:

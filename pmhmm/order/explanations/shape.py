@@ -253,7 +253,8 @@ def outlier_chances(view: FitView, stream: Stream) -> Array:
 def _lone_states(candidate: Candidate) -> list[int]:
     """Those that are rare, and whose steps are seldom followed by another."""
     weights = candidate.weights * candidate.problem.response.seen[:, None]
-    sizes, stayed = weights.sum(axis=0), (weights[1:] * weights[:-1]).sum(axis=0)
+    sizes = weights.sum(axis=0)
+    stayed = (weights[1:] * weights[:-1]).sum(axis=0)
     rare = sizes < FEW_STEPS
     # Whoever asks for a chain without memory counts components, however rare.
     if candidate.found.structure.chain.has_memory or candidate.rival("chain"):
@@ -280,7 +281,8 @@ class Outliers(OfFamily):
         return 2 * float(np.log(self.clusters).sum())
 
     def changed(self, family: Family) -> Family:
-        outer, wide = (Autoregressive, WithAtoms), dict(self.wide) or None
+        outer = (Autoregressive, WithAtoms)
+        wide = dict(self.wide) or None
         return beneath(family, outer, lambda inner: WithOutliers(inner, wide))
 
     @classmethod
@@ -289,7 +291,8 @@ class Outliers(OfFamily):
         wrapper = layer(stream.family, WithOutliers)
         if not wrapper or wrapper.domain() not in ("real", "positive", "counts"):
             return
-        response, chances = stream.response, outlier_chances(candidate, stream)
+        response = stream.response
+        chances = outlier_chances(candidate, stream)
         above = response.values > np.nanmedian(response.values)
         sides = [side for side in (chances * above, chances * ~above) if side.sum() >= _CLUSTER]
         if not sides:

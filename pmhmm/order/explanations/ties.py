@@ -82,7 +82,9 @@ def is_coarse(stream: Stream) -> bool:
 
 
 def _too_narrow(candidate: Candidate, stream: Stream, step: float) -> bool:
-    family, response, params = stream.family, stream.response, candidate.estimate.params
+    family = stream.family
+    response = stream.response
+    params = candidate.estimate.params
     if candidate.found.structure.varies and not any(
         location.in_logs for location in family.locations()
     ):

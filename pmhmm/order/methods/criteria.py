@@ -141,7 +141,8 @@ def run_two_step(
 ) -> Outcome:
     nested_fits = mixture_fits(study, block)
     first = compare(study, nested_fits)
-    upper, n = first.chosen(criterion, maximum), study.problem.data.n_obs
+    upper = first.chosen(criterion, maximum)
+    n = study.problem.data.n_obs
 
     def loglik(order: int) -> float:
         fit = nested_fits.fit(max(order, 1))

@@ -76,7 +76,8 @@ def _cross_validate(
         raise DoesNotApply(f"the data are too few to split into {n_folds} folds by {unit}.")
     folds = [Fold(unit, n_folds, r, f, study.root) for r in range(repeats) for f in range(n_folds)]
     scores, orders = _scored(study, folds), list(study.fits)
-    by_batch, doubtful = scores.by_batch.sum(axis=0) / repeats, scores.doubtful.any(axis=0)
+    by_batch = scores.by_batch.sum(axis=0) / repeats
+    doubtful = scores.doubtful.any(axis=0)
     totals = by_order(dict(zip(orders, by_batch.sum(axis=1), strict=True)))
     choice = best_order(totals, study.fits)
     if choice is None:

@@ -49,7 +49,8 @@ def under_explanation(study: Study, rivals: Rivals) -> Study:
     problem, structure, estimate = solution_of(rivals.fit)
     if not np.array_equal(problem.data.values, study.problem.data.values, equal_nan=True):
         raise ValueError("These rivals explain other data. Pass explanation='rivals' instead.")
-    given, formulas = study.description, list(rivals.fit.formula)
+    given = study.description
+    formulas = list(rivals.fit.formula)
     chain = structure.chain if given.chain.is_free else given.chain
     chain = chain.up_to(study.states[-1])
     # One state has no formula for its chain, and the other orders keep the user's.
@@ -177,7 +178,9 @@ def scaled(problem: Problem, factor: float) -> Problem:
     prior, root = check_prior(problem.prior), factor**0.5
     hyper = problem.family.widen(problem.hyper or {}, factor)
     # The Dirichlet weights change less, because small ones pile up on the boundary.
-    stay, move, separation = prior.stay / root, prior.move / root, prior.separation * root
+    stay = prior.stay / root
+    move = prior.move / root
+    separation = prior.separation * root
     return replace(problem, prior=Prior(stay, move, hyper, prior.effect * factor, separation))
 
 
@@ -185,7 +188,8 @@ def scaled(problem: Problem, factor: float) -> Problem:
 def reweighted(progress: SampledOrder, others: list[Problem]) -> list[Estimated]:
     """The evidence of one order, under the prior of each of the `others`."""
     assert isinstance(progress.target, BuiltInPosterior)
-    spec, (evidence, weights, _) = progress.target.spec, progress.estimate
+    spec = progress.target.spec
+    evidence, weights, _ = progress.estimate
     if weights is None:
         return [Estimated(np.nan, np.inf, False)] * len(others)
     some = slice(None, None, len(weights) // _DRAWS + 1)
@@ -367,9 +371,12 @@ class _OfBuiltIn(_Comparison):
         ]
 
     def result(self, sensitivity: float | None) -> EvidenceComparison:
-        estimates, table, plain = self.estimates, None, self.plain_result()
+        estimates = self.estimates
+        table = None
+        plain = self.plain_result()
         prior = replace(check_prior(self.problem.prior), emission=self.problem.hyper or {})
-        notes, chosen = [*plain.notes, _on_prior(prior)], plain.n_states
+        notes = [*plain.notes, _on_prior(prior)]
+        chosen = plain.n_states
         if estimates and (sensitivity or (sensitivity is None and chosen is not None)):
             wider, narrower = self._under_others(sensitivity)
             each = {"prior": estimates, "wider": wider, "narrower": narrower}

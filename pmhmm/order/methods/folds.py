@@ -103,7 +103,8 @@ def _terms(testing: Problem, found: Maximum) -> Array:
     """Each step's log density. With random intercepts, a group's is all at its first step."""
     if not found.structure.intercepts:
         return testing.trellis(found.estimate).one_step_terms()
-    groups, terms = testing.groups, np.zeros(len(testing.data))
+    groups = testing.groups
+    terms = np.zeros(len(testing.data))
     structure = replace(found.structure, n_groups=len(groups.names))
     firsts = testing.data.firsts[np.unique(groups.of_sequence, return_index=True)[1]]
     terms[firsts] = Integral(replace(testing, prior=None), structure, found.estimate).nodes.each
@@ -153,11 +154,14 @@ def _score_fold(problem: Problem, task: tuple[_Plan, Fold]) -> tuple[Array, list
     plan, fold = task
     data = problem.data
     random = any(any(regression.intercepts(2)) for regression in problem.regressions)
-    held, batches = fold.held_out(data), batches_of(data, fold.unit == "sequences")
+    held = fold.held_out(data)
+    batches = batches_of(data, fold.unit == "sequences")
     batches = problem.group_of_step if random else batches
     n_batches = batches.max() + 1
     if plan.closed_up:
-        train, test, batches = data.take(~held), data.take(held), batches[held]
+        train = data.take(~held)
+        test = data.take(held)
+        batches = batches[held]
     else:
         train, test = data.hiding(held), data.hiding(~held)
     training, testing = problem.on(train), problem.on(test)
@@ -170,7 +174,8 @@ def _score_fold(problem: Problem, task: tuple[_Plan, Fold]) -> tuple[Array, list
     nested_fits = NestedFits(
         training, plan.description, fold.search_options, fold.root_of_starts, Workers(), plan.full
     )
-    scores, doubtful = np.full((len(plan.full), n_batches), np.nan), []
+    scores = np.full((len(plan.full), n_batches), np.nan)
+    doubtful = []
     for row, order in zip(scores, plan.full, strict=True):
         try:
             found = nested_fits.found(order)
@@ -183,8 +188,11 @@ def _score_fold(problem: Problem, task: tuple[_Plan, Fold]) -> tuple[Array, list
 
 
 def built_in_scores(study: Study, folds: list[Fold]) -> Scores:
-    data, unit, n_folds = study.problem.data, folds[0].unit, folds[0].n_folds
-    description, structures = study.description, study.structures.values()
+    data = study.problem.data
+    unit = folds[0].unit
+    n_folds = folds[0].n_folds
+    description = study.description
+    structures = study.structures.values()
     few = len(data.lengths) < FEW_SEQUENCES or unit == "odd-even"
     targets = {regression.target for regression in study.problem.regressions}
     free = all(

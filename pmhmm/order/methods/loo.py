@@ -43,7 +43,8 @@ def run(
     if study.has_lags:
         raise DoesNotApply("with lags, later steps depend on the one that is left out.")
     study.require_one_variable()
-    nuts, targets = NutsOptions(draws, tune, chains, target_accept), study.targets()
+    nuts = NutsOptions(draws, tune, chains, target_accept)
+    targets = study.targets()
     check_room(nuts, sum(target.n_params for target in targets.values()))
 
     def sample(order: int) -> InferenceData:
@@ -66,7 +67,8 @@ def run(
     note = f"loo: with {states}, some steps have a Pareto k above 0.7, so the score is unreliable."
     # Such a score is too high, so it can still lose, but cannot win.
     if (choice := best_order(table["elpd_loo"], {})) in doubtful:
-        choice, note = None, f"{note} It makes no choice. Use mchs or vfold, which fit each fold."
+        choice = None
+        note = f"{note} It makes no choice. Use mchs or vfold, which fit each fold."
     result = LeaveOneOut(choice, table.rename_axis("n_states"), (note,) if doubtful else ())
     return Outcome(result.n_states, {"elpd_loo": table["elpd_loo"]}, result, result.notes)
 

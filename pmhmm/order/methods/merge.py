@@ -178,9 +178,11 @@ def _sequential_p_value(statistic: float, restricted: Fit, root: int, workers: W
 
 def _test(full: Fit, restricted: Fit, bootstrap: int, root: int, workers: Workers) -> MergeTest:
     assert isinstance(restricted.chain, Regimes)
-    partition, problem = restricted.chain.partition, solution_of(full).problem
+    partition = restricted.chain.partition
+    problem = solution_of(full).problem
     k, r = full.n_states, len(partition)
-    statistic, df = _statistic(full, restricted), k**2 - 2 * k - r**2 + 2 * r
+    statistic = _statistic(full, restricted)
+    df = k**2 - 2 * k - r**2 + 2 * r
     p_value = chi2_p_value = float(stats.chi2.sf(statistic, df)) if df else 1.0
     member = np.eye(r)[base.group_of_state(partition)]
     flows = member.T @ (restricted.model.stationary[:, None] * restricted.model.transition) @ member
@@ -244,7 +246,9 @@ def coarsenings(partition: Sequence[Sequence[int]]) -> list[base.Partition]:
 
 def _select(fit: Fit, alpha: float, bootstrap: int, root: int, workers: Workers) -> Merging:
     check_test_level(alpha, bootstrap, "bootstrap")
-    partition, current, tests = [[k] for k in range(fit.n_states)], fit, []
+    partition = [[k] for k in range(fit.n_states)]
+    current = fit
+    tests = []
     while len(partition) > 1:
         starts = [definition_of(fit.model).estimate]
         if current is not fit:
@@ -369,7 +373,8 @@ def cluster_states(
     """
     if method not in _THRESHOLDS:
         raise ValueError(f"method must be one of {list(_THRESHOLDS)}, not {method!r}.")
-    fit, threshold = regimes.fit, _THRESHOLDS[method] if threshold is None else threshold
+    fit = regimes.fit
+    threshold = _THRESHOLDS[method] if threshold is None else threshold
     if method != "entropy" and fit.model.emission.shape != "normal":
         raise DoesNotApply("The ridgeline needs normal states. Use method='entropy'.")
     regime = group_of_state(tuple(map(tuple, regimes.partition)))
@@ -383,7 +388,8 @@ def cluster_states(
         if method != "entropy":
             return _ratio(fit.model, pair)
         sizes = np.array([smoothed[:, list(group)].sum() for group in pair]) + 1e-300
-        fall, without_data = entropy(old) - entropy(new), sizes @ np.log(sizes.sum() / sizes)
+        fall = entropy(old) - entropy(new)
+        without_data = sizes @ np.log(sizes.sum() / sizes)
         return fall / entropy(old) if fall > _LEAST_DOUBT * without_data else 0.0
 
     current: Groups = [(k,) for k in range(fit.n_states)]

@@ -62,7 +62,9 @@ def _chain_order(atoms: Atoms) -> Array:
     whitened = np.linalg.solve(np.linalg.cholesky(atoms.cov), atoms.places.T).T
     distance = np.linalg.norm(whitened[:, None] - whitened, axis=-1)
     every = np.arange(len(distance))
-    paths, closed, length = [every], np.diag(np.full(len(every), np.inf)), np.zeros(len(every))
+    paths = [every]
+    closed = np.diag(np.full(len(every), np.inf))
+    length = np.zeros(len(every))
     for _ in every[1:]:
         nearest = (distance[paths[-1]] + closed).argmin(axis=1)
         length += distance[paths[-1], nearest]
@@ -79,7 +81,8 @@ def _cell_means(points: Array, count: int) -> list[Array]:
     axis = np.linalg.eigh(centred.T @ centred)[1][:, -1]
     along = centred @ axis
     # The skew fixes the direction, so that mirrored data give the mirrored cells.
-    points, left = points[np.argsort(along * (np.sign((along**3).sum()) or 1))], count // 2
+    points = points[np.argsort(along * (np.sign((along**3).sum()) or 1))]
+    left = count // 2
     cut = round(len(points) * left / count)
     return _cell_means(points[:cut], left) + _cell_means(points[cut:], count - left)
 
@@ -108,7 +111,8 @@ class Points:
             columns = np.column_stack([exposure / self.unit, values])
         else:
             middles = np.array([values[island == i].mean(axis=0) for i in range(island.max() + 1)])
-            self.centre, within = np.median(values, axis=0), values - middles[island]
+            self.centre = np.median(values, axis=0)
+            within = values - middles[island]
             correlation = np.atleast_2d(np.corrcoef(within.T))
             self.root = within.std(axis=0)[:, None] * np.linalg.cholesky(correlation)
             whitened = np.linalg.solve(self.root, (values - self.centre).T).T
@@ -116,7 +120,8 @@ class Points:
         self.rows, first, self.of_step = np.unique(
             columns, axis=0, return_index=True, return_inverse=True
         )
-        self.island, self.padding = island[first], -len(self.rows) % 4
+        self.island = island[first]
+        self.padding = -len(self.rows) % 4
         self.features = contiguous(np.pad(self.rows.T, ((0, 0), (0, self.padding))))
 
     def counts(self, steps: Array | slice = slice(None)) -> Array:
@@ -146,7 +151,8 @@ class Points:
 
     def settled(self, atoms: Atoms, counts: Array, threshold: float, steps: int = 300) -> Atoms:
         """The penalised estimate nearest to `atoms`."""
-        atoms, values = atoms.reordered(_chain_order(atoms)), self.rows[:, 1:]
+        atoms = atoms.reordered(_chain_order(atoms))
+        values = self.rows[:, 1:]
         data = self.features, np.append(counts, [0.0] * self.padding), (values.T * counts) @ values
         unit, strength = self._penalty(counts.sum())
         left = settle(*data, *atoms, self.poisson, unit, threshold, strength, PSEUDO_COUNT, steps)
@@ -164,7 +170,8 @@ class Points:
         steps = np.repeat(np.arange(len(counts)), counts.astype(int))
         values = self.rows[steps, 1:] / self.rows[steps, :1]
         groups = [values[self.island[steps] == i] for i in np.unique(self.island[steps])]
-        sizes, allotted = np.array([len(group) for group in groups]), np.ones(len(groups), int)
+        sizes = np.array([len(group) for group in groups])
+        allotted = np.ones(len(groups), int)
         for _ in range(n_atoms - len(groups)):
             allotted[np.argmax(sizes / allotted)] += 1
         places = np.vstack([self._places(*pair) for pair in zip(groups, allotted, strict=True)])

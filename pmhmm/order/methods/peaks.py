@@ -143,14 +143,16 @@ def _offsets(residuals: Array, sequence: Array) -> Array:
     """Each sequence's mean, but for those so far from all others that they are another level."""
     means = _means(residuals[:, None], sequence)[:, 0]
     each = means[np.unique(sequence, return_index=True)[1]]
-    centre, sd = np.median(each), stats.median_abs_deviation(each, scale="normal")
+    centre = np.median(each)
+    sd = stats.median_abs_deviation(each, scale="normal")
     far = (np.abs(means - centre) > 5 * sd) & (len(each) >= _SEVERAL)
     return np.where(far, 0.0, means - centre)
 
 
 def level_features(x: Array, path: Array, data: Observations) -> Array:
     """Without the waves, and the offsets of sequences, that remain beside the states of a path."""
-    level, is_state = x.copy(), 1.0 * (path[:, None] == np.unique(path))
+    level = x.copy()
+    is_state = 1.0 * (path[:, None] == np.unique(path))
     has_offsets = len(data.lengths) > 1 and np.median(data.lengths) >= LONG_SEQUENCE
     for column in level.T:
         if (seen := np.isfinite(column)).sum() < LONG_SEQUENCE:
@@ -275,7 +277,8 @@ def _histograms(pairs: list[Pair]) -> pd.DataFrame:
 
 def _grouping(study: Study) -> MergedStates:
     untied = without_ties(study.problem, generator(study.root, "ties"))
-    fit, rng = _components(study, untied), generator(study.root, "peaks")
+    fit = _components(study, untied)
+    rng = generator(study.root, "peaks")
     problem, _, estimate = solution_of(fit)
     path = problem.weights(estimate).argmax(axis=1)
     x = features(without_formulas(problem, estimate, path), rng)
@@ -324,7 +327,8 @@ def _start(problem: Problem, grouping: MergedStates) -> Estimate:
 def fit_of_groups(study: Study) -> Fit:
     """A fit with a state for each group, which mixes as many components as the largest has."""
     grouping, given = merged_states(study), study.problem
-    order, size = len(grouping.groups), max(map(len, grouping.groups))
+    order = len(grouping.groups)
+    size = max(map(len, grouping.groups))
     if size == 1:
         return study.nested_fits.fit(order)
     mixed: Callable[[Family], Family] = partial(Mixture, n_components=size)
@@ -333,7 +337,8 @@ def fit_of_groups(study: Study) -> Fit:
             family = beneath(given.family, (Autoregressive,), change)
             problem = study.description.problem(given.data, family, given.prior)
             problem.check_estimable()
-            structure, start = study.description.at(problem, order), _start(problem, grouping)
+            structure = study.description.at(problem, order)
+            start = _start(problem, grouping)
             found = maximise_from(problem, structure, [start], SearchOptions())
             if not found.degenerate:
                 return fit_of(problem, found, sort=True)
@@ -342,7 +347,8 @@ def fit_of_groups(study: Study) -> Fit:
 
 def run(study: Study) -> Outcome:
     components, groups, pairs, *_ = merged_states(study)
-    fit, members = fit_of_groups(study), [list(group) for group in groups]
+    fit = fit_of_groups(study)
+    members = [list(group) for group in groups]
     found = Peaks(len(groups), members, components, fit, _table(pairs), _histograms(pairs), ())
     return Outcome(len(groups), detail=found, model=fit.model)
 

@@ -57,7 +57,8 @@ def scored(study: PyMCStudy, folds: list[Fold]) -> Scores:
     scores = np.full((len(folds), len(optima), batches.max() + 1), np.nan)
     doubtful = np.ones(scores.shape[:2], dtype=bool)
     for row, fold in enumerate(folds):
-        held, below = fold.held_out(data), dict[int, ExpectedStates]()
+        held = fold.held_out(data)
+        below = dict[int, ExpectedStates]()
         for column, optimum in enumerate(optima):
             pymc_model, order = optimum.pymc_model, optimum.fit.n_states
             _check_informed(optimum, ~held)

@@ -40,7 +40,8 @@ def _in_words(stand_in: Study) -> str:
 def _is_outdone(study: PyMCStudy) -> bool:
     """Whether the user's model has far the better BIC, and not just by having fewer parameters."""
     stand_in = study.stand_in
-    table, n_obs = rivals.run(stand_in).detail.table, stand_in.problem.n_obs
+    table = rivals.run(stand_in).detail.table
+    n_obs = stand_in.problem.n_obs
     sound = table[table["objection"] != "a state has collapsed"]
     best = (sound["n_params"] * math.log(n_obs) - 2 * sound["loglik"]).min()
     for order, fit in study.fits.items():
@@ -52,7 +53,8 @@ def _is_outdone(study: PyMCStudy) -> bool:
 
 
 def _continuum_gain(study: PyMCStudy, order: int) -> float:
-    model, rng = study.optima[order].pymc_model.reported, generator(study.root, "continuum")
+    model = study.optima[order].pymc_model.reported
+    rng = generator(study.root, "continuum")
     values = estimates_of(study.fits[order]).values
     path = next(model.trellises(values)).sample(1, rng)[0]
     try:
@@ -71,7 +73,8 @@ def _as_written(study: PyMCStudy) -> Outcome:
     fits: dict[int, ModelFit] = {k: fit for k, fit in study.fits.items() if not fit.degenerate}
     if study.is_hierarchical:
         raise RejectedByData(f"{_BETTER}, and has effects that its fits do not integrate out.")
-    orders, hurdle = sorted(fits), PENALTIES.hurdle_for(fits[min(fits)].n_obs)
+    orders = sorted(fits)
+    hurdle = PENALTIES.hurdle_for(fits[min(fits)].n_obs)
     gains = {order: _continuum_gain(study, order) for order in orders}
     leads = {
         k: min(
@@ -81,7 +84,8 @@ def _as_written(study: PyMCStudy) -> Outcome:
         for k in orders
     }
     order = max(k for k in orders if leads[k] > 0)
-    model, values = estimates_of(fits[order]).model, estimates_of(fits[order]).values
+    model = estimates_of(fits[order]).model
+    values = estimates_of(fits[order]).values
     entropy = float(entr(next(model.smoothed(values))[model.data.seen]).sum(axis=1).mean())
     (residuals,) = model.residuals(values, False, generator(study.root, "misfit"))
     margins = Margins(

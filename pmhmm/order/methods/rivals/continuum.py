@@ -72,7 +72,8 @@ def _oscillations(values: Array) -> list[Array]:
 
 def _of_visit(values: Array, visit: Array) -> list[Array]:
     """The mean of its earlier values, drawn toward 0, and the ways in which its onset may fade."""
-    sums, steps = _before(values.cumsum()), np.arange(len(values))
+    sums = _before(values.cumsum())
+    steps = np.arange(len(values))
     first = np.maximum.accumulate(steps * (np.diff(visit, prepend=-1) != 0))
     age = steps - first
     return [(sums - sums[first]) / (age + 1), *(decay**age for decay in _DECAYS[:3])]
@@ -102,7 +103,9 @@ def _stepwise(target: Array, terms: Array, penalty: float) -> tuple[Array, list[
 
 def _deviance(errors: Array, variances: Array) -> float:
     """Under Student's t with these variances, and the best of the degrees of freedom."""
-    n, squares, deviances = len(errors), errors**2 / variances, []
+    n = len(errors)
+    squares = errors**2 / variances
+    deviances = []
     for freedom in _FREEDOMS:
         constant = gammaln((freedom + 1) / 2) - gammaln(freedom / 2)
         constant -= math.log(np.pi * (freedom - 2)) / 2
@@ -127,15 +130,20 @@ def _spread_gain(errors: Array) -> float:
 
 def _reshaped(values: Array) -> tuple[Array, float]:
     """Nearest to normal by a sinh-arcsinh transform (Jones and Pewsey 2009), and its gain."""
-    n, z = len(values), (values - values.mean()) / (values.std() + 1e-300)
-    best, most, angles, base = values, 0.0, np.arcsinh(z), np.log1p(z**2).sum()
+    n = len(values)
+    z = (values - values.mean()) / (values.std() + 1e-300)
+    best = values
+    most = 0.0
+    angles = np.arcsinh(z)
+    base = np.log1p(z**2).sum()
     by_tail = {tail: (np.sinh(tail * angles), np.cosh(tail * angles)) for tail in _TAILS}
     for skew, (tail, (sinh, cosh)) in itertools.product(_SKEWS, by_tail.items()):
         new = sinh * math.cosh(skew) - cosh * math.sinh(skew)  # sinh(tail * angles - skew)
         jacobian = 2 * n * math.log(tail) + np.log1p(new**2).sum() - base
         penalty = 2 * math.log(n) * ((skew != 0) + (tail != 1))
         if new.any() and (gain := jacobian - n * math.log(new.var() + 1e-300) - penalty) > most:
-            best, most = (new - new.mean()) / (new.std() + 1e-300), gain
+            best = (new - new.mean()) / (new.std() + 1e-300)
+            most = gain
     return best, most
 
 
@@ -175,13 +183,16 @@ def _rescaled(errors: Array, deviations: Array) -> tuple[Array, float]:
         gains = -n * np.log(np.exp(-log_variances) @ squares / squares.sum()) - 2 * math.log(n)
         if gains.max() <= 0:
             break
-        errors, total = errors * np.exp(-log_variances[gains.argmax()] / 2), total + gains.max()
+        errors = errors * np.exp(-log_variances[gains.argmax()] / 2)
+        total = total + gains.max()
     return errors, total
 
 
 def _drift_terms(scores: Array, i: int, visit: Array) -> list[Array]:
     """What may predict column `i`: its past, the others' past, and the columns before it."""
-    column, earlier, others = scores[:, i], scores[:, :i].T, np.delete(scores, i, axis=1).T
+    column = scores[:, i]
+    earlier = scores[:, :i].T
+    others = np.delete(scores, i, axis=1).T
     return [
         *(_before(column, lag) for lag in range(1, _LAGS + 1)),
         *(_average(column, decay) for decay in _DECAYS),
@@ -215,7 +226,8 @@ def _of_column(
         return Continuum(level, spread, shape + of_errors, has_waves=has_waves)
 
     # Rescaling by the last values can spoil a GARCH that would have gained more.
-    options, rescaled = [with_errors(errors, 0.0)], _rescaled(errors, deviations)
+    options = [with_errors(errors, 0.0)]
+    rescaled = _rescaled(errors, deviations)
     if rescaled[1]:
         options.append(with_errors(*rescaled))
     return max(options, key=lambda option: option.gain)
@@ -225,7 +237,8 @@ def continuum(view: FitView, rng: np.random.Generator) -> Continuum:
     problem = view.problem
     path = problem.trellis(view.estimate).sample(1, rng)[0]
     scores = path_residuals(problem, view.estimate, path, rng).reshape(len(path), -1)
-    values, one_stream = problem.response.values.reshape(len(path), -1), len(view.streams) == 1
+    values = problem.response.values.reshape(len(path), -1)
+    one_stream = len(view.streams) == 1
     return continuum_of(scores, values, path, problem.data, one_stream, bool(problem.pasts))
 
 
@@ -235,12 +248,14 @@ def continuum_of(
     """From the normal `scores` of the values given a path of states."""
     visit = np.cumsum((np.diff(path, prepend=0) != 0) | (data.position == 0))
     columns = [i for i, column in enumerate(scores.T) if np.isfinite(column).sum() >= 3 * _LAGS]
-    scores, shapes = scores.clip(-2 * _FARTHEST, 2 * _FARTHEST), dict.fromkeys(columns, 0.0)
+    scores = scores.clip(-2 * _FARTHEST, 2 * _FARTHEST)
+    shapes = dict.fromkeys(columns, 0.0)
     for i in columns:
         seen = np.isfinite(scores[:, i])
         if _is_autocorrelated(scores[seen, i]):
             scores[seen, i], shapes[i] = _reshaped(scores[seen, i])
-    filled, each = np.nan_to_num(scores).clip(-_FARTHEST, _FARTHEST), {}
+    filled = np.nan_to_num(scores).clip(-_FARTHEST, _FARTHEST)
+    each = {}
     for i in columns:
         seen = np.isfinite(scores[:, i])
         terms = _drift_terms(filled[seen], i, visit[seen]) + _responses(values[seen, i], path[seen])

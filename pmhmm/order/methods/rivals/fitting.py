@@ -113,7 +113,8 @@ def _warm_starts(problem: Problem, warm_start: WarmStart, afresh: bool) -> list[
 def _best(
     problem: Problem, structure: Structure, proposal: Proposal, rng: np.random.Generator
 ) -> Maximum:
-    initialisers, workers = Initialisers(problem, structure, rng), Workers(1)
+    initialisers = Initialisers(problem, structure, rng)
+    workers = Workers(1)
     is_long = problem.response.cells.sum() > _LONG_SERIES and not structure.has_m_step
     is_costly = any(rival.costly for rival in proposal.explanation)
     refines = len(proposal.explanation) > MOST_AT_ONCE and len(proposal.warm_starts) == 1

@@ -160,7 +160,8 @@ _CLEAR_GAIN = 10.0
 
 def remark(stepwise: StepwiseSearch) -> str:
     """How the peaks and the continuum bear on the winner."""
-    winner, (components, groups, *_) = stepwise.winner, stepwise.peaks
+    winner = stepwise.winner
+    components, groups, *_ = stepwise.peaks
     if len(groups) < winner.order == stepwise.orders[0]:
         return f"{peaks_in_words(len(groups))}. That number of states was not among those tried."
     if winner.order > len(groups):
@@ -217,7 +218,8 @@ def on_drift(winner: Candidate) -> list[str]:
             f"The series keeps {number(kept)} of each deviation, so it wanders like a random walk "
             "or a trend. Consider its differences."
         )
-    path, data = winner.weights.argmax(axis=1), winner.problem.data
+    path = winner.weights.argmax(axis=1)
+    data = winner.problem.data
     changes = np.count_nonzero(np.diff(path)[data.position[1:] > 0])
     if winner.order > 2 and len(data.lengths) == 1 and changes < winner.order:
         notes.append("No state is ever returned to, so these are change points.")

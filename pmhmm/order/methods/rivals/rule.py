@@ -250,7 +250,9 @@ class Ranking:
     """The `orders` in the running are those `fitted` that are not below the number of peaks."""
 
     def __init__(self, space: SearchSpace, peaks: MergedStates, fitted: Iterable[int]) -> None:
-        self.space, self.peaks, self.fitted = space, peaks, sorted(fitted)
+        self.space = space
+        self.peaks = peaks
+        self.fitted = sorted(fitted)
         self.orders = [k for k in self.fitted if k >= len(peaks.groups)] or self.fitted[-1:]
         self.candidates: dict[tuple[int, Explanation], Candidate] = {}
         self.penalties = PENALTIES
@@ -263,7 +265,8 @@ class Ranking:
 
     def keep(self, candidate: Candidate, by: float = 0.05) -> None:
         """Unless there is one like it that it does not beat `by` this much."""
-        key, invalid = (candidate.order, candidate.explanation), likelihood_objection(candidate)
+        key = (candidate.order, candidate.explanation)
+        invalid = likelihood_objection(candidate)
         objection = invalid or state_objection(candidate, self._features, self.peaks.path)
         old = self.candidates.get(key)
         if not old or (not objection, candidate.loglik - by) > (

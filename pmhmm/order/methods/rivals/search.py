@@ -149,7 +149,8 @@ class StepwiseSearch(Ranking):
 
     def _plainest(self, leader: Candidate) -> Iterator[Proposal]:
         """With all that can be taken away, an order that is far behind may yet be the best."""
-        order, offers = leader.order, _rivals_for(leader, (kind for kind in RIVALS if kind.plainer))
+        order = leader.order
+        offers = _rivals_for(leader, (kind for kind in RIVALS if kind.plainer))
         usable = [rival for rival in offers if self.space.allows(order, self.premises | {rival})]
         tied = self.premises | {rival for rival in usable if rival.slot != "chain"}
         chains = [rival for rival in usable if rival.slot == "chain"]
@@ -212,7 +213,8 @@ class StepwiseSearch(Ranking):
 
     def _transferred(self, source: Candidate, order: int) -> Iterator[Proposal]:
         """The source's explanation at another order, where outliers may stand in for a state."""
-        explanation, leader = carried(source.explanation, order), self.leader(order)
+        explanation = carried(source.explanation, order)
+        leader = self.leader(order)
         warm_starts: tuple[WarmStart, ...] = (leader.warm_start,)
         if order == source.order - 1:
             warm_starts += tuple(map(source.without, range(source.order)))
