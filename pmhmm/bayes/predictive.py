@@ -21,9 +21,9 @@ from pmhmm.bayes.relabel import HOLDS_STATES, OVER_STATES, RELABELLED, relabelle
 from pmhmm.bayes.specification import RECORD
 from pmhmm.emissions.marginals import Table
 from pmhmm.estimation import predict as predictions
-from pmhmm.estimation.base_fit import BaseFit, estimates_of
-from pmhmm.estimation.estimates import Estimates, names_among
-from pmhmm.inference.prediction import ForecastInputs
+from pmhmm.estimation.base_fit import BaseFit, fitted_model
+from pmhmm.estimation.fitted_model import FittedModel, names_among
+from pmhmm.inference.unobserved import ForecastInputs
 from pmhmm.support.compat import groups_of, inference_data
 from pmhmm.support.errors import MAX_CELLS, check_count
 from pmhmm.support.types import Array, Covariates, InferenceData, PmModel, Seed
@@ -376,10 +376,10 @@ def predictive_check(
     return inference_data(source.groups | {"observed_data": xr.Dataset(observed)})
 
 
-def estimates_in(result: FitOrDraws, model: PmModel | None) -> Estimates:
+def estimates_in(result: FitOrDraws, model: PmModel | None) -> FittedModel:
     """Those of a fit, or of relabelled draws."""
     if isinstance(result, BaseFit):
-        return estimates_of(result)
+        return fitted_model(result)
     try:
         groups_of(result)
     except TypeError:
@@ -393,7 +393,7 @@ def estimates_in(result: FitOrDraws, model: PmModel | None) -> Estimates:
     if not any(source.axes.values()):
         _check_labels(source, np.array(list(first.model.smoothed(source.draws))))
     names = names_among(source.groups["posterior"].coords.get("state"), first.model.n_states)
-    return Estimates(first.model, source.draws, state_names=names)
+    return FittedModel(first.model, source.draws, state_names=names)
 
 
 def predict(

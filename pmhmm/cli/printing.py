@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from pmhmm.cli.table import Reading
-from pmhmm.estimation.base_fit import estimates_of
+from pmhmm.estimation.base_fit import fitted_model
 from pmhmm.estimation.result import Fit, solution_of
 from pmhmm.estimation.state_summaries import state_blocks, state_summaries
 from pmhmm.order.recommendation import sureness
@@ -52,7 +52,7 @@ def notes_of(fit: Fit) -> tuple[str, ...]:
 
 def tables_of(fit: Fit, at: dict[str, Any] | None = None) -> Tables:
     """The ratios of any formulas, and what the covariates move `at` these values."""
-    tables, model = {}, estimates_of(fit).model
+    tables, model = {}, fitted_model(fit).model
     with suppress(InputError):  # no formula has a log or logit link
         tables["Ratios for one more unit of each term"] = fit.ratios
     for name in model.quantity_names if at else ():
@@ -76,8 +76,8 @@ def for_a_paper(tables: Tables, form: str) -> str:
 
 
 def fit_blocks(fit: Fit, tables: Tables) -> list[Block]:
-    estimates = [Heading("The estimates"), *estimate_blocks(fit), *table_blocks(tables)]
-    return fit_headline(fit) + state_blocks(fit) + estimates + headed_list("Notes", notes_of(fit))
+    fitted = [Heading("The estimates"), *estimate_blocks(fit), *table_blocks(tables)]
+    return fit_headline(fit) + state_blocks(fit) + fitted + headed_list("Notes", notes_of(fit))
 
 
 def _plain(value: object) -> object:

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 from pmhmm._compiled.kernels.calls import EMPTY_BELOW
 from pmhmm.data.observations import Observations
 from pmhmm.estimation import predict
-from pmhmm.estimation.estimates import Estimates, wald_limits
+from pmhmm.estimation.fitted_model import FittedModel, wald_limits
 from pmhmm.estimation.tables import entry_names, summary_table
 from pmhmm.inference.base import Model, NormalApproximation
 from pmhmm.inference.prediction import Prediction
@@ -109,9 +109,9 @@ class BaseFit(Result):
     def one_step(self) -> pd.DataFrame: ...
 
     @property
-    def _estimates(self) -> Estimates:
+    def _estimates(self) -> FittedModel:
         notes = (*self.notes[: not self.converged], *self.data.notes)
-        return Estimates(self._model, self._values, self._approximation, self.state_names, notes)
+        return FittedModel(self._model, self._values, self._approximation, self.state_names, notes)
 
     @property
     def data(self) -> Observations:
@@ -291,5 +291,5 @@ class BaseFit(Result):
         return notes
 
 
-def estimates_of(fit: BaseFit) -> Estimates:
+def fitted_model(fit: BaseFit) -> FittedModel:
     return fit._estimates

@@ -13,7 +13,7 @@ from scipy.special import factorial
 
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.marginals import Marginal
-from pmhmm.estimation.estimates import Estimates
+from pmhmm.estimation.fitted_model import FittedModel
 from pmhmm.inference.base import Column
 from pmhmm.inference.built_in import BuiltInModel
 from pmhmm.inference.frozen import FrozenHMM
@@ -180,7 +180,7 @@ def _memory(column: Array, sequence: Array, level: float) -> tuple[float, str] |
     return None
 
 
-def misfit(estimates: Estimates, rng: np.random.Generator) -> list[str]:
+def misfit(estimates: FittedModel, rng: np.random.Generator) -> list[str]:
     model, values = estimates.model, estimates.values
     try:
         (residuals,) = model.residuals(values, False, rng)

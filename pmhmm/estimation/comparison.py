@@ -9,8 +9,8 @@ from scipy.special import chdtrc
 
 from pmhmm.data.formulas import Formula, Term, term_text
 from pmhmm.engine.coordinates import Coordinates
-from pmhmm.estimation.base_fit import BaseFit, estimates_of
-from pmhmm.estimation.estimates import gradients_of
+from pmhmm.estimation.base_fit import BaseFit, fitted_model
+from pmhmm.estimation.fitted_model import gradients_of
 from pmhmm.estimation.refitting import Solution, embedded
 from pmhmm.estimation.result import Fit, solution_of
 from pmhmm.estimation.starts import loosened
@@ -76,7 +76,7 @@ def _p_value(statistic: float, df: int, on_boundary: bool) -> float:
 
 def _scored_values(fit: BaseFit) -> list[Array]:
     """Each column's, on the user's rows."""
-    model = estimates_of(fit).model
+    model = fitted_model(fit).model
     rows, known = model.data.row_numbers, model.data.known_states
     steps = np.argsort(rows)[np.count_nonzero(rows < 0) :]
     columns = [column.numbers[steps] for column in model.columns]
@@ -168,7 +168,7 @@ def compare(
             "those with pmhmm.order.bootstrap_lrt, or compare them with pmhmm.select_order."
         )
     if (
-        len({tuple(c.discrete for c in estimates_of(fit).model.columns) for fit in named.values()})
+        len({tuple(c.discrete for c in fitted_model(fit).model.columns) for fit in named.values()})
         > 1
     ):
         notes.append(
@@ -197,10 +197,10 @@ def _droppable(formula: Formula) -> Iterator[tuple[str, Term | None, list[str]]]
 
 def _wald(fit: Fit, regression: Regression, columns: list[int]) -> float:
     """The statistic for these coefficients of a formula, all at once. NaN if any has no error."""
-    estimates = estimates_of(fit)
+    fitted = fitted_model(fit)
     name = regression.coefficient_name
-    model = estimates.model
-    approximation = estimates.approximation and estimates.approximation()
+    model = fitted.model
+    approximation = fitted.approximation and fitted.approximation()
     places = [1 + column for column in columns]
     if not (approximation and isinstance(model, BuiltInModel)) or approximation.covariance is None:
         return np.nan

@@ -17,7 +17,7 @@ from pmhmm.chains.base import stationary_of
 from pmhmm.chains.continuous import exponentials
 from pmhmm.data.inputs import as_covariates
 from pmhmm.data.times import typical_interval
-from pmhmm.estimation.estimates import Estimates
+from pmhmm.estimation.fitted_model import FittedModel
 from pmhmm.inference.base import Model, subset
 from pmhmm.parameters.layout import STATE_DIMS, Quantity
 from pmhmm.support.display import listing, note_blocks
@@ -212,10 +212,10 @@ def _along_cycle(name: str, interval: int, matrices: Array) -> tuple[Array, Arra
 
 
 def _over_cycle(
-    estimates: Estimates, name: str, interval: int, at: pd.DataFrame, cycle: pd.DataFrame
+    fitted: FittedModel, name: str, interval: int, at: pd.DataFrame, cycle: pd.DataFrame
 ) -> Evaluate:
     """A row gets the mean over those steps of the cycle that agree with it."""
-    model, values = estimates.model, estimates.values
+    model, values = fitted.model, fitted.values
     chosen = [name for name in cycle if name in at]
     others = [n for n in at if n not in cycle]
     kinds = (
@@ -264,11 +264,11 @@ def _over_cycle(
 class _Prevalence:
     """A sequence counts until its last step, or for good if that is in a state never left."""
 
-    def __init__(self, estimates: Estimates, times: ArrayLike | None) -> None:
-        self.model = model = estimates.model
+    def __init__(self, fitted: FittedModel, times: ArrayLike | None) -> None:
+        self.model = model = fitted.model
         data = model.data
         intervals = model.intervals
-        some = estimates.thinned(50)
+        some = fitted.thinned(50)
         clock = np.cumsum(np.ones(len(data)) if intervals is None else intervals)
         elapsed = clock - clock[data.firsts][data.sequence]
         lasts = data.lengths.cumsum() - 1
@@ -331,12 +331,12 @@ class _Prevalence:
 
 
 def _long_table(
-    estimates: Estimates, evaluate: Evaluate, rows: pd.DataFrame, level: float
+    fitted: FittedModel, evaluate: Evaluate, rows: pd.DataFrame, level: float
 ) -> pd.DataFrame:
     """A row for each of the `rows` and each cell of the quantity."""
-    first = evaluate(subset(estimates.values, [0]))
+    first = evaluate(subset(fitted.values, [0]))
     labels: dict[str, list[Hashable]] = {
-        dim: estimates.states if dim in STATE_DIMS else list(coords)
+        dim: fitted.states if dim in STATE_DIMS else list(coords)
         for dim, coords in first.dims.items()
     }
     cells = pd.DataFrame(itertools.product(*labels.values()), columns=list(labels))
@@ -346,31 +346,31 @@ def _long_table(
         array = evaluate(values).values
         return array.reshape(len(array), -1)
 
-    thinned = replace(estimates, values=estimates.thinned(_MOST_DRAWS))
+    thinned = replace(fitted, values=fitted.thinned(_MOST_DRAWS))
     numbers = pd.DataFrame(thinned.summarised(flat, first, level))
     rows = rows.rename(columns={name: f"{name}_data" for name in (*cells, *numbers)})
     return pd.concat([rows.merge(cells, how="cross"), numbers], axis=1)
 
 
-def _prevalence(estimates: Estimates, times: ArrayLike | None, level: float) -> pd.DataFrame:
-    prevalence = _Prevalence(estimates, times)
+def _prevalence(fitted: FittedModel, times: ArrayLike | None, level: float) -> pd.DataFrame:
+    prevalence = _Prevalence(fitted, times)
     rows = pd.DataFrame({"time": prevalence.times, "n": prevalence.counted.sum(axis=1)})
-    table = _long_table(estimates, prevalence, rows, level)
+    table = _long_table(fitted, prevalence, rows, level)
     table.insert(3, "observed", prevalence.observed.ravel())
     return table
 
 
 def _at_covariates(
-    estimates: Estimates, name: str, at: At, interval: float | None, level: float
+    fitted: FittedModel, name: str, at: At, interval: float | None, level: float
 ) -> tuple[pd.DataFrame, list[str]]:
-    model, given, notes = estimates.model, _given(at), []
+    model, given, notes = fitted.model, _given(at), []
     if len(given.columns):
         _check_known(model, given)
     used = model.covariates(model.moves if name in _OF_PAIRS else name)
     cycle = pd.DataFrame()
     is_one_move = name == "transition" and interval in (None, 1)
     if name in (*_OF_PAIRS, "stationary", "sojourn_times"):
-        cycle = cycle_of(model, estimates.values)
+        cycle = cycle_of(model, fitted.values)
     if is_one_move and {*cycle} <= {*given}:  # it can be at any time, also between two steps
         cycle = pd.DataFrame()
     rows = _completed(given, used.drop(columns=list(cycle)))
@@ -385,26 +385,26 @@ def _at_covariates(
         )
     if len(cycle):
         steps = check_count(interval or 1, "Under a cycle, interval", most=_LONGEST_CYCLE)
-        evaluate = _over_cycle(estimates, name, steps, rows, cycle)
+        evaluate = _over_cycle(fitted, name, steps, rows, cycle)
         notes.append(
             f"The transitions go round a cycle of {len(cycle)} steps in {listing(list(cycle))}, so "
             "these are the values that the chain has as it follows that cycle."
         )
-    table = _long_table(estimates, evaluate, rows, level)
+    table = _long_table(fitted, evaluate, rows, level)
     if name == "rates":
         table = table[(table["estimate"] != 0) | (table["se"] != 0)].reset_index(drop=True)
     return table, notes
 
 
 def predict(
-    estimates: Estimates,
+    fitted: FittedModel,
     name: str,
     at: At = None,
     level: float = 0.95,
     interval: float | None = None,
     times: ArrayLike | None = None,
 ) -> pd.DataFrame:
-    names = [*estimates.model.quantity_names, *OVER_TIME]
+    names = [*fitted.model.quantity_names, *OVER_TIME]
     if name not in names:
         raise InputError(
             f"This model has no {name!r} to predict. Choose from {listing(names, 30)}."
@@ -414,13 +414,13 @@ def predict(
     if name == "prevalence":
         if at is not None:
             raise InputError("The prevalence is that of the data's own covariates. Leave out at.")
-        return noted(_prevalence(estimates, times, level), note_blocks(estimates.notes))
+        return noted(_prevalence(fitted, times, level), note_blocks(fitted.notes))
     if times is not None:
         raise InputError("Only 'prevalence' takes times. For a transition, give interval=.")
-    table, notes = _at_covariates(estimates, name, at, interval, level)
-    if table["se"].isna().any() and not estimates.are_draws:
+    table, notes = _at_covariates(fitted, name, at, interval, level)
+    if table["se"].isna().any() and not fitted.are_draws:
         notes.append(
             "A row without an interval is on the boundary of its range, or the information matrix "
             "is singular."
         )
-    return noted(table, note_blocks((*notes, *estimates.notes)))
+    return noted(table, note_blocks((*notes, *fitted.notes)))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from pmhmm.estimation.base_fit import BaseFit, estimates_of
+from pmhmm.estimation.base_fit import BaseFit, fitted_model
 from pmhmm.estimation.result import Fit
 from pmhmm.inference.base import Column
 from pmhmm.inference.one_step import titled
@@ -39,8 +39,8 @@ def _of_column(column: Column, weights: Array) -> dict[str, Array]:
 @np.errstate(invalid="ignore", divide="ignore")  # an empty state has no mean
 def state_summaries(fit: BaseFit) -> pd.DataFrame:
     """Each state's share of the observed steps, its decoded visits, its stays and its values."""
-    estimates, seen = estimates_of(fit), fit.data.seen
-    model, values = estimates.model, estimates.values
+    fitted, seen = fitted_model(fit), fit.data.seen
+    model, values = fitted.model, fitted.values
     weights = next(model.smoothed(values))[seen]
     path = next(model.trellises(values)).viterbi()[0][seen]
     begins = (np.diff(path, prepend=-1) != 0) | (np.diff(fit.data.sequence[seen], prepend=-1) > 0)
@@ -57,7 +57,7 @@ def state_summaries(fit: BaseFit) -> pd.DataFrame:
         table |= {
             titled(word, name if model.is_vector else None): summary[word] for word in summary
         }
-    return pd.DataFrame(table, estimates.states).rename_axis("state")
+    return pd.DataFrame(table, fitted.states).rename_axis("state")
 
 
 def state_blocks(fit: BaseFit) -> list[Block]:

@@ -9,7 +9,7 @@ from scipy.optimize import linear_sum_assignment
 from pmhmm.engine.coordinates import Coordinates
 from pmhmm.engine.objective import CompiledHMM, CompiledObjective
 from pmhmm.engine.random_effects import IntegratedDensity
-from pmhmm.estimation.estimates import by_name, delta_method
+from pmhmm.estimation.fitted_model import by_name, delta_method
 from pmhmm.estimation.multistart import SearchOptions, maximise_from
 from pmhmm.estimation.starts import loosened
 from pmhmm.inference.base import NormalApproximation

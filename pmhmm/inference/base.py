@@ -13,7 +13,8 @@ import pandas as pd
 
 from pmhmm._compiled.kernels.trellis import Trellis
 from pmhmm.data.observations import Observations
-from pmhmm.inference.prediction import ForecastInputs, Prediction
+from pmhmm.inference.prediction import Prediction
+from pmhmm.inference.unobserved import ForecastInputs
 from pmhmm.parameters.layout import Quantity
 from pmhmm.support.types import Array, Params
 

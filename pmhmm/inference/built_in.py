@@ -19,9 +19,9 @@ from pmhmm.inference.base import (
     Model,
     count_of,
 )
-from pmhmm.inference.prediction import ForecastInputs, Future, with_gaps_wanted
 from pmhmm.inference.residuals import pseudo_residuals
 from pmhmm.inference.simulation import completed, replica
+from pmhmm.inference.unobserved import ForecastInputs, Future, with_gaps_wanted
 from pmhmm.model.problem import Problem
 from pmhmm.model.regression import Regression
 from pmhmm.model.structure import Estimate, Structure

@@ -17,8 +17,9 @@ from pmhmm.emissions.streams import Emission, as_family
 from pmhmm.engine.random_effects import Integral
 from pmhmm.inference import simulation
 from pmhmm.inference.one_step import OneStep, on_rows
-from pmhmm.inference.prediction import ForecastInputs, Future, Gaps, Prediction, Scenarios, predict
+from pmhmm.inference.prediction import Prediction, Scenarios, predict
 from pmhmm.inference.residuals import is_given_all, pseudo_residuals
+from pmhmm.inference.unobserved import ForecastInputs, Future, Gaps
 from pmhmm.model.description import check_lags
 from pmhmm.model.lags import lags_of, memory_of
 from pmhmm.model.problem import Problem, check_codes

@@ -13,7 +13,7 @@ from pmhmm.bayes.evidence import enough_draws
 from pmhmm.chains.base import Chain
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
-from pmhmm.estimation.base_fit import BaseFit, estimates_of
+from pmhmm.estimation.base_fit import BaseFit, fitted_model
 from pmhmm.estimation.checks import misfit
 from pmhmm.estimation.fitting import check_has_data, refuse_beside_model
 from pmhmm.order.methods.evidence import check_orders
@@ -51,7 +51,7 @@ class Note(NamedTuple):
 
 def on_misfit(fit: BaseFit, rng: np.random.Generator, weighed: bool) -> Iterator[Note]:
     """A misfit bears on the order unless the rivals have `weighed` it against further states."""
-    for sign in misfit(estimates_of(fit), rng):
+    for sign in misfit(fitted_model(fit), rng):
         text = f"Misfit with {states_in_words(fit.n_states)}: {sign}"
         yield Note(text, "the residuals" if weighed else None)
 

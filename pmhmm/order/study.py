@@ -15,7 +15,7 @@ from pmhmm.chains import Independent
 from pmhmm.chains.base import Chain
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
-from pmhmm.estimation.base_fit import BaseFit, estimates_of
+from pmhmm.estimation.base_fit import BaseFit, fitted_model
 from pmhmm.estimation.fitting import is_map
 from pmhmm.estimation.multistart import SearchOptions
 from pmhmm.estimation.nested import check_map_prior
@@ -152,7 +152,7 @@ class BaseStudy(ABC, Generic[F]):
 
     @property
     def has_lags(self) -> bool:
-        return any(estimates_of(fit).model.has_lags for fit in self.fits.values())
+        return any(fitted_model(fit).model.has_lags for fit in self.fits.values())
 
     @property
     def is_hierarchical(self) -> bool:

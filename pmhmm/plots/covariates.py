@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 
 from pmhmm.bayes.predictive import FitOrDraws, estimates_in
 from pmhmm.data.formulas import SEQUENCE
-from pmhmm.estimation.estimates import Estimates
+from pmhmm.estimation.fitted_model import FittedModel
 from pmhmm.estimation.predict import cycle_of, predict
 from pmhmm.parameters.layout import STATE_DIMS
 from pmhmm.plots.style import Figure, colour, line, literal, panels, point, warn_on
@@ -46,11 +46,11 @@ def _grid(column: pd.Series, turn: pd.Series | None) -> Array:
     return np.linspace(column.min(), column.max(), _GRID)
 
 
-def _panels(estimates: Estimates, name: str, covariate: str, level: float) -> Iterator[_Panel]:
-    model, title = estimates.model, _TITLES.get(name, name)
+def _panels(fitted: FittedModel, name: str, covariate: str, level: float) -> Iterator[_Panel]:
+    model, title = fitted.model, _TITLES.get(name, name)
     used, turn = model.covariates(name), None
     if name in _TITLES:
-        cycle = cycle_of(model, estimates.values)
+        cycle = cycle_of(model, fitted.values)
         turn = cycle.get(covariate)
         title = title if cycle.empty else title.replace("stationary", "periodic")
     at = {covariate: _grid(used[covariate], turn)}
@@ -59,11 +59,11 @@ def _panels(estimates: Estimates, name: str, covariate: str, level: float) -> It
         title += f", in sequence {at[SEQUENCE][0]}"
     if name not in _TITLES and model.has_lags:
         title += " before any lags"
-    table = predict(estimates, name, at, level)
+    table = predict(fitted, name, at, level)
     dims = [column for column in table.columns[:-4] if column not in used]
     states = [d for d in dims if d in STATE_DIMS]
     others = [d for d in dims if d not in STATE_DIMS]
-    titles = dict(zip(estimates.states, estimates.state_titles, strict=True))
+    titles = dict(zip(fitted.states, fitted.state_titles, strict=True))
     for cell, of_cell in table.groupby(others, sort=False) if others else [((), table)]:
         lines = {}
         for key, rows in of_cell.groupby(states, sort=False) if states else [((), of_cell)]:
@@ -96,13 +96,13 @@ def effects(
 
     The curves and their pointwise bands are those of `pmhmm.predict`.
     """
-    estimates = estimates_in(fit, model)
+    fitted = estimates_in(fit, model)
     check_level(level)
-    names, moves = estimates.model.quantity_names, estimates.model.moves
+    names, moves = fitted.model.quantity_names, fitted.model.moves
     skipped = (*_TITLES, "sojourn_times", "initial")
     shown = [*(name for name in names if name not in skipped), moves, "stationary"]
-    shown += ["initial"] if "initial" in names and estimates.model.covariates(moves).empty else []
-    pairs = [(name, c) for name in shown for c in estimates.model.covariates(name)]
+    shown += ["initial"] if "initial" in names and fitted.model.covariates(moves).empty else []
+    pairs = [(name, c) for name in shown for c in fitted.model.covariates(name)]
     if not (known := list(dict.fromkeys(c for _, c in pairs))):
         raise ValueError(
             "This model has no covariates. Give it some with formula=, or in PyMC as pm.Data."
@@ -113,9 +113,9 @@ def effects(
         panel
         for name, c in pairs
         if covariate in (None, c)
-        for panel in _panels(estimates, name, c, level)
+        for panel in _panels(fitted, name, c, level)
     ]
-    doubts = list(estimates.notes)
+    doubts = list(fitted.notes)
     if len(each) > _MOST_PANELS:
         doubts.append(f"Only the first {_MOST_PANELS} panels are shown. Pick a covariate.")
     if any(rows["lower"].isna().any() for panel in each for rows in panel.lines.values()):

@@ -18,9 +18,10 @@ from pmhmm.data.observations import Observations
 from pmhmm.data.times import time_level
 from pmhmm.estimation.base_fit import BaseFit
 from pmhmm.estimation.checks import autocorrelation
-from pmhmm.estimation.estimates import Estimates
+from pmhmm.estimation.fitted_model import FittedModel
 from pmhmm.inference.base import MOST_COUNTS, Column
-from pmhmm.inference.prediction import ForecastInputs, Prediction
+from pmhmm.inference.prediction import Prediction
+from pmhmm.inference.unobserved import ForecastInputs
 from pmhmm.parameters.layout import wrap_angle
 from pmhmm.plots.style import (
     COLOURS,
@@ -43,8 +44,8 @@ _BAND, _DRAWS_FOR_A_BAND, _DRAWS_FOR_A_FAN = (0.025, 0.975), 100, 1000
 _FAN = (0.95, "#D6E8F3"), (0.8, "#9CC7E1"), (0.5, "#559FCB")
 
 
-def _shown(estimates: Estimates, column: Hashable) -> dict[int, Column]:
-    model = estimates.model
+def _shown(fitted: FittedModel, column: Hashable) -> dict[int, Column]:
+    model = fitted.model
     return {i: model.columns[i] for i in model.places_of(column)[:_MOST_COLUMNS]}
 
 
@@ -52,9 +53,9 @@ def _label(column: Column) -> str:
     return literal(column.name) if isinstance(column.name, str) else "value"
 
 
-def _finish(figure: Figure, estimates: Estimates, column: Hashable) -> Figure:
-    doubts = list(estimates.notes)
-    if len(estimates.model.places_of(column)) > _MOST_COLUMNS:
+def _finish(figure: Figure, fitted: FittedModel, column: Hashable) -> Figure:
+    doubts = list(fitted.notes)
+    if len(fitted.model.places_of(column)) > _MOST_COLUMNS:
         doubts.append(f"Only the first {_MOST_COLUMNS} columns are shown. Pick a column.")
     return warn_on(figure, doubts)
 
@@ -91,19 +92,19 @@ def states(fit: FitOrDraws, column: Hashable = None, model: PmModel | None = Non
 
     For draws, each step is marked by its likeliest state, and the probabilities have 95% bands.
     """
-    estimates = estimates_in(fit, model)
-    shown = _shown(estimates, column)
-    data = estimates.model.data
-    n_states = estimates.model.n_states
+    fitted = estimates_in(fit, model)
+    shown = _shown(fitted, column)
+    data = fitted.model.data
+    n_states = fitted.model.n_states
     times, label = _times(data)
-    titles = [*map(literal, estimates.state_titles)]
+    titles = [*map(literal, fitted.state_titles)]
     times = times[:_MOST_POINTS]
-    values = estimates.thinned(_DRAWS_FOR_A_BAND)
-    each = np.array([weights[: len(times)] for weights in estimates.model.smoothed(values)])
+    values = fitted.thinned(_DRAWS_FOR_A_BAND)
+    each = np.array([weights[: len(times)] for weights in fitted.model.smoothed(values)])
     smoothed = each.mean(axis=0)
     path = smoothed.argmax(axis=1)
-    if not estimates.are_draws:
-        path = next(estimates.model.trellises(values)).viterbi()[0][: len(times)]
+    if not fitted.are_draws:
+        path = next(fitted.model.trellises(values)).viterbi()[0][: len(times)]
     size = (10, 2.4 + 2.2 * len(shown) + 0.15 * n_states)
     heights = [2] * len(shown) + [1.1]
     figure, axes = panels(len(heights), 1, size, sharex=True, height_ratios=heights)
@@ -116,7 +117,7 @@ def states(fit: FitOrDraws, column: Hashable = None, model: PmModel | None = Non
     for k in range(n_states):
         style = {"step": "mid", "linewidth": 0}
         bottom.fill_between(times, k, k + 0.85 * smoothed[:, k], color=colour(k), **style)
-        if estimates.are_draws:
+        if fitted.are_draws:
             band = k + 0.85 * np.quantile(each[..., k], _BAND, axis=0)
             bottom.fill_between(times, *band, color=INK, alpha=0.25, **style)
     bottom.set_yticks(np.arange(n_states) + 0.4, titles)
@@ -124,7 +125,7 @@ def states(fit: FitOrDraws, column: Hashable = None, model: PmModel | None = Non
     bottom.set(xlabel=label, ylabel="probability")
     handles = tops[0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside upper center", ncols=min(n_states + 1, 8), frameon=False)
-    return _finish(figure, estimates, column)
+    return _finish(figure, fitted, column)
 
 
 def densities(
@@ -132,22 +133,22 @@ def densities(
 ) -> Figure:
     """Each state's distribution, weighted by its share of the steps, over the histogram."""
     check_bins(bins)
-    estimates = estimates_in(fit, model)
-    shown = _shown(estimates, column)
-    values = estimates.thinned(_DRAWS_FOR_A_BAND)
+    fitted = estimates_in(fit, model)
+    shown = _shown(fitted, column)
+    values = fitted.thinned(_DRAWS_FOR_A_BAND)
     figure, axes = panels(len(shown), 1, (7, 1 + 3 * len(shown)))
     for (ax,), (i, of_column) in zip(axes, shown.items(), strict=True):
         y = of_column.values[of_column.seen]
-        (grid, heights, discrete) = estimates.model.curves(values, i, bins)
+        (grid, heights, discrete) = fitted.model.curves(values, i, bins)
         has_bars = discrete and np.ptp(y) <= MOST_COUNTS
         curves = heights.mean(axis=0)
         ax.hist(
             y, of_column.edges(bins), density=True, color="#DDDDDD", edgecolor="white", label="data"
         )
-        for k, title in enumerate(estimates.state_titles):
+        for k, title in enumerate(fitted.state_titles):
             marker = {"marker": point(k)["marker"], "markersize": 4} if has_bars else {}
             ax.plot(grid, curves[:, k], **line(k), **marker, label=literal(title))
-            if estimates.are_draws:
+            if fitted.are_draws:
                 band = np.quantile(heights[..., k], _BAND, axis=0)
                 ax.fill_between(grid, *band, color=colour(k), alpha=0.18, linewidth=0)
         ax.plot(grid, curves.sum(axis=1), color=INK, linewidth=2.2, alpha=0.6, label="all states")
@@ -155,7 +156,7 @@ def densities(
             ax.set_xticks(grid, map(literal, of_column.labels[grid.astype(int)]))
         ax.set(xlabel=_label(of_column), ylabel="probability" if has_bars else "density")
     axes[0, 0].legend(frameon=False)
-    return _finish(figure, estimates, column)
+    return _finish(figure, fitted, column)
 
 
 def _against_normal(ax: Axes, ordered: Array) -> None:
@@ -190,27 +191,27 @@ def residuals(
     model: PmModel | None = None,
 ) -> Figure:
     """One-step pseudo-residuals against normal quantiles, and their autocorrelation."""
-    estimates = estimates_in(fit, model)
+    fitted = estimates_in(fit, model)
     rng = np.random.default_rng(random_seed)
-    shown = _shown(estimates, column)
-    sequence = estimates.model.data.sequence
+    shown = _shown(fitted, column)
+    sequence = fitted.model.data.sequence
     check_count(lags, "lags", most=10_000)
-    every = estimates.model.residuals(estimates.thinned(_DRAWS_FOR_A_BAND), False, rng)
+    every = fitted.model.residuals(fitted.thinned(_DRAWS_FOR_A_BAND), False, rng)
     figure, axes = panels(len(shown), 2, (9, 0.8 + 3 * len(shown)))
     for (quantiles, memory), (i, of_column) in zip(axes, shown.items(), strict=True):
         _against_normal(quantiles, np.sort(every[:, of_column.seen, i]))
         quantiles.set(xlabel="normal quantile", ylabel=f"residual of {_label(of_column)}")
         correlations = [autocorrelation(values, sequence, lags)[0] for values in every[..., i]]
         _autocorrelations(memory, np.array(correlations), of_column.seen.sum())
-    return _finish(figure, estimates, column)
+    return _finish(figure, fitted, column)
 
 
-def _prediction(fit: FitOrDraws, estimates: Estimates, given: ForecastInputs) -> Prediction:
+def _prediction(fit: FitOrDraws, fitted: FittedModel, given: ForecastInputs) -> Prediction:
     if isinstance(fit, BaseFit):
         arguments = {name: value for name, value in given._asdict().items() if value is not None}
         return fit.forecast(random_seed=0, **arguments)
-    values = estimates.thinned(_DRAWS_FOR_A_FAN)
-    model = estimates.model
+    values = fitted.thinned(_DRAWS_FOR_A_FAN)
+    model = fitted.model
     return model.prediction(model.ahead(values, given, np.random.default_rng(0)))
 
 
@@ -242,16 +243,16 @@ def forecast(
 
     There are 20 `steps`, unless the rows of `covariates` or `times` say how many.
     """
-    estimates = estimates_in(fit, model)
-    shown = {i: each for i, each in _shown(estimates, column).items() if not each.is_text}
+    fitted = estimates_in(fit, model)
+    shown = {i: each for i, each in _shown(fitted, column).items() if not each.is_text}
     if not shown:
         raise ValueError(
             "Text labels have no order, and so no fan. Use fit.forecast for their probabilities."
         )
     if steps is None and covariates is None and times is None and not np.ndim(exposure):
         steps = 20
-    data = estimates.model.data
-    prediction = _prediction(fit, estimates, ForecastInputs(steps, exposure, covariates, times))
+    data = fitted.model.data
+    prediction = _prediction(fit, fitted, ForecastInputs(steps, exposure, covariates, times))
     quantiles = prediction.quantile([(1 + sign * p) / 2 for p, _ in _FAN for sign in (-1, 1)])
     curves = np.array([prediction.mean, *quantiles]).reshape(7, len(prediction.steps), -1)
     lasts = np.flatnonzero(np.diff(data.owners, append=-1))
@@ -264,7 +265,7 @@ def forecast(
         for ax, (i, of_column) in zip(row, shown.items(), strict=True):
             past = np.split(of_column.numbers, data.firsts[1:])[last][-history:]
             of_owner = owners == number
-            unit = 1.0 if estimates.are_draws else of_column.unit
+            unit = 1.0 if fitted.are_draws else of_column.unit
             _fan(
                 ax,
                 past,
@@ -277,4 +278,4 @@ def forecast(
             row[0].set_title(f"{literal(names[number])} ({number + 1} of {len(lasts)})", loc="left")
     handles = axes[0, 0].get_legend_handles_labels()
     figure.legend(*handles, loc="outside upper center", ncols=5, frameon=False)
-    return _finish(figure, estimates, column)
+    return _finish(figure, fitted, column)

@@ -3,7 +3,7 @@ import pytest
 
 import pmhmm
 from pmhmm import FrozenHMM, fit
-from pmhmm.estimation.base_fit import estimates_of
+from pmhmm.estimation.base_fit import fitted_model
 from pmhmm.estimation.checks import lack_of_fit, misfit
 
 
@@ -82,7 +82,7 @@ def test_misfit_is_noted_only_where_there_is_one():
 
     def findings(y, emission):
         result = fit(y, 1, emission)
-        return " ".join(misfit(estimates_of(result), rng))
+        return " ".join(misfit(fitted_model(result), rng))
 
     assert not findings(rng.normal(size=2000), "normal")
     assert "student_t" in findings(rng.standard_t(4, 2000), "normal")

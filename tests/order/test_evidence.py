@@ -12,7 +12,7 @@ from pmhmm._compiled.kernels.nuts import N_STEPS
 from pmhmm.bayes import rounds
 from pmhmm.bayes.sampling import NutsOptions
 from pmhmm.emissions import WithOutliers
-from pmhmm.order.methods.evidence import Estimated, _on_choices, choice
+from pmhmm.order.methods.evidence import Reweighted, _on_choices, choice
 from pmhmm.parameters.prior import SEPARATION
 from pmhmm.support.compat import groups_of
 from tests.emissions.cases import CASES
@@ -104,8 +104,8 @@ def test_a_doubt_gets_more_draws_until_it_lifts(monkeypatch):
     ],
 )
 def test_a_doubtful_order_blocks_the_choice_only_if_it_could_win(doubtful, expected):
-    sound = {1: Estimated(-40, 0.01, True), 2: Estimated(-10, 0.02, True)}
-    assert choice(sound | {3: Estimated(*doubtful, False)}) == expected
+    sound = {1: Reweighted(-40, 0.01, True), 2: Reweighted(-10, 0.02, True)}
+    assert choice(sound | {3: Reweighted(*doubtful, False)}) == expected
 
 
 @pytest.mark.slow
@@ -130,7 +130,7 @@ def test_reweighted_draws_agree_with_new_ones():
 def test_a_near_tie_under_another_prior_is_called_one(lead_of_three, expected):
     leads = {"prior": -3.0, "wider": -4.0, "narrower": lead_of_three}
     each = {
-        label: {2: Estimated(0.0, 0.1, True), 3: Estimated(lead, 0.1, True)}
+        label: {2: Reweighted(0.0, 0.1, True), 3: Reweighted(lead, 0.1, True)}
         for label, lead in leads.items()
     }
     assert expected in _on_choices(each)

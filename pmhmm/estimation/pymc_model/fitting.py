@@ -12,8 +12,8 @@ from pmhmm._compiled.kernels.trellis import Trellis, log_sum_exp
 from pmhmm.distribution.tensors import Batched, links_of
 from pmhmm.engine.objective import PythonObjective
 from pmhmm.engine.optimisers import Run, advance_lbfgs
-from pmhmm.estimation.base_fit import StandardErrors, estimates_of
-from pmhmm.estimation.estimates import by_name, delta_method, names_among
+from pmhmm.estimation.base_fit import StandardErrors, fitted_model
+from pmhmm.estimation.fitted_model import by_name, delta_method, names_among
 from pmhmm.estimation.multistart import Multistart, SearchOptions
 from pmhmm.estimation.pymc_model.counting import Count, count
 from pmhmm.estimation.pymc_model.densities import DegeneracyCheck
@@ -405,7 +405,7 @@ def fit_pymc_model(
     if start is not None:
         if (len(start.data), start.n_states) != (len(model_graph.data), model_graph.n_states):
             raise ValueError("start has other steps or states than the model. Leave it out.")
-        other = estimates_of(start)
+        other = fitted_model(start)
         states = ExpectedStates.of(next(other.model.trellises(other.values)))
         extra = [pymc_model.preconditioner.start(states)]
     return optimum_of(pymc_model, search(pymc_model, search_options, rng, expected, extra=extra))

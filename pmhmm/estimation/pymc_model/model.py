@@ -35,8 +35,8 @@ from pmhmm.inference.base import (
     count_of,
     each_set,
 )
-from pmhmm.inference.prediction import ForecastInputs
 from pmhmm.inference.residuals import Tails, residuals_of_tails
+from pmhmm.inference.unobserved import ForecastInputs
 from pmhmm.parameters.layout import STATE_DIMS, Quantity
 from pmhmm.support.errors import MAX_CELLS, InputError, check_count
 from pmhmm.support.types import Array, Params, Tensor

@@ -14,8 +14,9 @@ from pmhmm.data.observations import Observations
 from pmhmm.estimation.base_fit import BaseFit, Intervals, StandardErrors
 from pmhmm.inference.base import Column, Curves, Model, NormalApproximation
 from pmhmm.inference.one_step import on_rows, one_step_table
-from pmhmm.inference.prediction import ForecastInputs, Prediction
+from pmhmm.inference.prediction import Prediction
 from pmhmm.inference.residuals import Tails, residuals_of_tails
+from pmhmm.inference.unobserved import ForecastInputs
 from pmhmm.parameters.layout import Quantity
 from pmhmm.support.display import Block, note_blocks, state_titles, states_in_words
 from pmhmm.support.errors import InputError, check_count

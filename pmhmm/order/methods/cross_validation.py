@@ -9,7 +9,7 @@ import pandas as pd
 
 from pmhmm.data.observations import Data
 from pmhmm.emissions.streams import Emission
-from pmhmm.estimation.base_fit import BaseFit, estimates_of
+from pmhmm.estimation.base_fit import BaseFit, fitted_model
 from pmhmm.order.methods.folds import Fold, Scores, built_in_scores
 from pmhmm.order.study import (
     DoesNotApply,
@@ -58,7 +58,7 @@ def _scored(study: Study | PyMCStudy, folds: list[Fold]) -> Scores:
 def _alternates(study: Study | PyMCStudy, choice: int) -> bool:
     """Whether BIC has more states, whose path nearly has a period of two."""
     fits: Mapping[int, BaseFit] = study.fits
-    best = estimates_of(min(fits.values(), key=lambda fit: (fit.degenerate, fit.bic)))
+    best = fitted_model(min(fits.values(), key=lambda fit: (fit.degenerate, fit.bic)))
     if best.model.n_states <= choice:
         return False
     weights = next(best.model.smoothed(best.values))

@@ -94,18 +94,18 @@ def under_explanation(study: Study, rivals: Rivals) -> Study:
 _LARGEST_ERROR = 2.5
 
 
-class Estimated(NamedTuple):
-    """As much of an `Evidence` as a choice needs."""
+class Reweighted(NamedTuple):
+    """An evidence under another prior, with as much as a choice needs."""
 
     log_evidence: float
     se: float
     reliable: bool
 
 
-Estimates = Mapping[int, Estimated | Evidence]
+Evidences = Mapping[int, Reweighted | Evidence]
 
 
-def leader(estimates: Estimates) -> int | None:
+def leader(estimates: Evidences) -> int | None:
     """The best of the reliable orders, and the smaller on a tie."""
     sound = {
         k: estimate.log_evidence for k, estimate in sorted(estimates.items()) if estimate.reliable
@@ -113,7 +113,7 @@ def leader(estimates: Estimates) -> int | None:
     return max(sound, key=sound.__getitem__, default=None)
 
 
-def in_the_way(estimates: Estimates) -> list[int]:
+def in_the_way(estimates: Evidences) -> list[int]:
     """The doubtful orders that could be the best."""
     if (best := leader(estimates)) is None:
         return list(estimates)
@@ -126,7 +126,7 @@ def in_the_way(estimates: Estimates) -> list[int]:
     ]
 
 
-def choice(estimates: Estimates) -> int | None:
+def choice(estimates: Evidences) -> int | None:
     return None if in_the_way(estimates) else leader(estimates)
 
 
@@ -185,13 +185,13 @@ def scaled(problem: Problem, factor: float) -> Problem:
 
 
 @np.errstate(all="ignore")
-def reweighted(progress: SampledOrder, others: list[Problem]) -> list[Estimated]:
+def reweighted(progress: SampledOrder, others: list[Problem]) -> list[Reweighted]:
     """The evidence of one order, under the prior of each of the `others`."""
     assert isinstance(progress.target, BuiltInPosterior)
     spec = progress.target.spec
     evidence, weights, _ = progress.estimate
     if weights is None:
-        return [Estimated(np.nan, np.inf, False)] * len(others)
+        return [Reweighted(np.nan, np.inf, False)] * len(others)
     some = slice(None, None, len(weights) // _DRAWS + 1)
     points = np.concatenate([points_of(spec, sampler)[some] for sampler in progress.samplers])
     weights = weights.reshape(len(progress.samplers), -1)[:, some]
@@ -199,14 +199,14 @@ def reweighted(progress: SampledOrder, others: list[Problem]) -> list[Estimated]
     x = density.coordinates.unconstrain(points)
     before = density.at_each(x) - spec.prior_mass.log_mass
 
-    def under(other: Problem) -> Estimated:
+    def under(other: Problem) -> Reweighted:
         logs = Specification(other, spec.structure).density(points[0]).at_each(x) - before
         shift = logsumexp(logs := logs.reshape(weights.shape), b=weights / weights.sum())
         ratios = np.exp(logs - shift)
         sound = weights.sum() ** 2 / ((weights * ratios) ** 2).sum() >= _LEAST_EFFECTIVE
         mass = prior_mass(other, spec.structure, _MASS_SE if sound else _ERROR_IN_DOUBT)
         se = np.sqrt(mean_and_variance(ratios, weights)[1] + evidence.se**2 + mass.se**2)
-        return Estimated(
+        return Reweighted(
             evidence.log_evidence + shift - mass.log_mass,
             se if sound else max(se, _ERROR_IN_DOUBT),
             bool(sound and evidence.reliable),
@@ -274,7 +274,7 @@ def _on_prior(prior: Prior) -> str:
     return f"The evidence is that of Prior({settings})."
 
 
-def _on_choices(each: Mapping[str, Estimates]) -> str:
+def _on_choices(each: Mapping[str, Evidences]) -> str:
     under_prior, wider, narrower = (choice(each[label]) for label in ("prior", "wider", "narrower"))
     for label in ("wider", "narrower") if under_prior else ():
         logs = {order: e.log_evidence for order, e in each[label].items() if e.reliable}
@@ -343,12 +343,12 @@ class _OfBuiltIn(_Comparison):
         self.problem = study.bayesian
         super().__init__(study, study.targets(), settings)
 
-    def _afresh(self, problem: Problem, orders: Iterable[int], goal: Precision) -> Estimates:
+    def _afresh(self, problem: Problem, orders: Iterable[int], goal: Precision) -> Evidences:
         targets = self.study.targets(problem)
         each = self._sampled({order: targets[order] for order in orders}, goal)
         return {order: sampled.estimate.evidence for order, sampled in each.items()}
 
-    def _settled(self, problem: Problem, estimates: Estimates) -> Estimates:
+    def _settled(self, problem: Problem, estimates: Evidences) -> Evidences:
         """With new draws for the doubtful orders that could be best, from the highest down."""
         untried = {order for order, sampled in self.orders.items() if sampled.estimate.curable}
         while waiting := untried.intersection(in_the_way(estimates)):
@@ -359,7 +359,7 @@ class _OfBuiltIn(_Comparison):
             estimates = {**estimates, **self._afresh(problem, [order], goal)}
         return estimates
 
-    def _under_others(self, factor: float | None) -> list[Estimates]:
+    def _under_others(self, factor: float | None) -> list[Evidences]:
         """A wider and a narrower prior. With no `factor`, it draws only where it must."""
         others = [scaled(self.problem, (factor or _FACTOR) ** power) for power in (1, -1)]
         if factor:

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from scipy.special import entr
 
-from pmhmm.estimation.base_fit import estimates_of
+from pmhmm.estimation.base_fit import fitted_model
 from pmhmm.estimation.checks import lack_of_fit
 from pmhmm.estimation.pymc_model.result import ModelFit
 from pmhmm.order.methods import peaks
@@ -55,7 +55,7 @@ def _is_outdone(study: PyMCStudy) -> bool:
 def _continuum_gain(study: PyMCStudy, order: int) -> float:
     model = study.optima[order].pymc_model.reported
     rng = generator(study.root, "continuum")
-    values = estimates_of(study.fits[order]).values
+    values = fitted_model(study.fits[order]).values
     path = next(model.trellises(values)).sample(1, rng)[0]
     try:
         tails = [model.tails(values, i) for i in range(len(model.columns))]
@@ -84,8 +84,8 @@ def _as_written(study: PyMCStudy) -> Outcome:
         for k in orders
     }
     order = max(k for k in orders if leads[k] > 0)
-    model = estimates_of(fits[order]).model
-    values = estimates_of(fits[order]).values
+    model = fitted_model(fits[order]).model
+    values = fitted_model(fits[order]).values
     entropy = float(entr(next(model.smoothed(values))[model.data.seen]).sum(axis=1).mean())
     (residuals,) = model.residuals(values, False, generator(study.root, "misfit"))
     margins = Margins(

@@ -75,7 +75,7 @@ def wald_limits(value: Array, error: Array, kind: str, level: float) -> tuple[Ar
 
 
 @dataclass(frozen=True)
-class Estimates:
+class FittedModel:
     """One set of `values` with the `approximation` around it, or else a posterior's draws."""
 
     model: Model
