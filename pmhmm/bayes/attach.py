@@ -3,7 +3,6 @@
 import hashlib
 import weakref
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -12,14 +11,14 @@ from pmhmm.bayes.specification import RECORD, Specification
 from pmhmm.model.repulsion import SEPARATION_TERM
 from pmhmm.parameters.layout import STATE_DIMS
 from pmhmm.support.compat import groups_of, inference_data
-from pmhmm.support.types import InferenceData, PmModel
+from pmhmm.support.types import Groups, InferenceData, PmModel
 
 # The attribute under which draws that pmhmm returned find their PyMC model, in this process.
 _KEY = "pmhmm_model"
 _MODELS: weakref.WeakValueDictionary[str, PmModel] = weakref.WeakValueDictionary()
 
 
-def handed_over(source: ModelDraws, groups: dict[str, Any] | None = None) -> InferenceData:
+def handed_over(source: ModelDraws, groups: Groups | None = None) -> InferenceData:
     """The draws for ArviZ. They keep any PyMC model alive, so later calls need no `model`."""
     groups = dict(source.groups if groups is None else groups)
     if source.model is None:
@@ -32,7 +31,7 @@ def handed_over(source: ModelDraws, groups: dict[str, Any] | None = None) -> Inf
     return idata
 
 
-def _not_plain(model: PmModel, groups: dict[str, Any]) -> Specification | None:
+def _not_plain(model: PmModel, groups: Groups) -> Specification | None:
     """That of an unchanged model from `build_model`, whose graph hides what is not plain."""
     spec = getattr(model, RECORD, None)
     if spec is None or len(model.observed_RVs) > 1:

@@ -6,7 +6,7 @@ A set of draws is a dict of arrays whose first axis runs over all chains end to 
 import copy
 from abc import ABC, abstractmethod
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import xarray as xr
@@ -17,7 +17,7 @@ from pmhmm.engine.objective import CompiledObjective
 from pmhmm.inference.base import Model
 from pmhmm.model.labellings import Labellings
 from pmhmm.parameters.layout import STATE_DIMS, ComponentOrder
-from pmhmm.support.types import Array, Params, PmModel
+from pmhmm.support.types import Array, Coords, Groups, Params, PmModel
 
 
 class Series(NamedTuple):
@@ -26,7 +26,7 @@ class Series(NamedTuple):
     name: str
     values: Array
     dims: tuple[str, ...]
-    coords: dict[str, Any]
+    coords: Coords
     model: Model
 
     @property
@@ -63,7 +63,7 @@ class ModelDraws(ABC):
 
     def __init__(
         self,
-        groups: dict[str, Any],
+        groups: Groups,
         dims: dict[str, tuple[str, ...]],
         state_dims: tuple[str, ...],
         spec: Specification | None,
@@ -205,7 +205,7 @@ _LARGEST_MASS_SE = 0.22
 class BuiltInDraws(ModelDraws):
     """The joint density is evaluated whole, and is all counted as the likelihood."""
 
-    def __init__(self, groups: dict[str, Any], spec: Specification) -> None:
+    def __init__(self, groups: Groups, spec: Specification) -> None:
         layout = spec.structure.layout
         super().__init__(
             groups, {n: item.variable_dims for n, item in layout.items()}, STATE_DIMS, spec

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -17,7 +17,7 @@ from pmhmm.estimation import starts
 from pmhmm.estimation.uncertainty import observed_information
 from pmhmm.model.labellings import Labellings
 from pmhmm.model.structure import Estimate, Structure
-from pmhmm.support.types import Array
+from pmhmm.support.types import Array, Groups
 
 # The shape of a posterior, by which NUTS scales its moves.
 
@@ -335,7 +335,7 @@ def on_missed(share: float) -> str | None:
 
 @np.errstate(all="ignore")
 def missed_modes(
-    spec: Specification, groups: dict[str, Any], modes: list[Mode] | None = None
+    spec: Specification, groups: Groups, modes: list[Mode] | None = None
 ) -> str | None:
     """A doubt, if a search finds modes that hold a real share and have far too few draws.
 

@@ -26,7 +26,7 @@ from pmhmm.estimation.fitted_model import FittedModel, names_among
 from pmhmm.inference.unobserved import ForecastInputs
 from pmhmm.support.compat import groups_of, inference_data
 from pmhmm.support.errors import MAX_CELLS, check_count
-from pmhmm.support.types import Array, Covariates, InferenceData, PmModel, Seed
+from pmhmm.support.types import Array, Coords, Covariates, InferenceData, PmModel, Seed
 
 FitOrDraws: TypeAlias = BaseFit | InferenceData
 _SWAPPED = 0.05  # of the steps
@@ -48,7 +48,7 @@ def _each(source: ModelDraws, var_name: str | None, per_step: int = 1) -> list[S
 
 
 def _add(
-    source: ModelDraws, group: str, name: str, values: Array, coords: dict[str, Any], **attrs: Any
+    source: ModelDraws, group: str, name: str, values: Array, coords: Coords, **attrs: Any
 ) -> None:
     """Put a variable with a value for each draw into the source's groups."""
     import xarray as xr
@@ -66,7 +66,7 @@ def _add(
     source.groups[group] = dataset.assign({name: variable})
 
 
-def _steps(series: Series, chosen: Any = slice(None)) -> dict[str, Any]:
+def _steps(series: Series, chosen: Array | slice = slice(None)) -> Coords:
     return {series.dims[0]: np.asarray(series.coords[series.dims[0]])[chosen]}
 
 
@@ -76,7 +76,7 @@ def _names(sequences: list[Hashable]) -> Array:
     return names.to_numpy() if names.dtype.kind in "iuf" else names.to_numpy().astype(str)
 
 
-def _cells(series: Series) -> dict[str, Any]:
+def _cells(series: Series) -> Coords:
     return {dim: series.coords[dim] for dim in series.dims[1:]}
 
 
@@ -90,11 +90,9 @@ def _add_log_likelihood(source: ModelDraws, kind: str, var_name: str | None) -> 
             each = trellis.left_out_terms() if kind == "loo" else trellis.one_step_terms()
             starts = np.cumsum(trellis.lengths) - trellis.lengths
             terms.append(np.add.reduceat(each, starts) if kind == "sequence" else each[seen])
-        coords = (
-            {"sequence": _names(series.model.data.sequence_names)}
-            if kind == "sequence"
-            else _steps(series, seen)
-        )
+        coords: Coords = {"sequence": _names(series.model.data.sequence_names)}
+        if kind != "sequence":
+            coords = _steps(series, seen)
         _add(source, "log_likelihood", series.name, np.array(terms), coords)
 
 
@@ -249,7 +247,7 @@ def forecast(
     for series in source.series(var_name):
         given = ForecastInputs(steps, exposure, covariates, times)
         names, ahead, states, values, dates = series.model.ahead(source.draws, given, rng)
-        horizon: dict[str, Any] = {"sequence": _names(names), "horizon": ahead}
+        horizon: Coords = {"sequence": _names(names), "horizon": ahead}
         if len(names) == 1:
             horizon, states, values = {"horizon": ahead}, states[:, 0], values[:, 0]
         if "predictions" in source.groups:  # an earlier forecast of this series is replaced

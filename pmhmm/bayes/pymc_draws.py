@@ -33,7 +33,7 @@ from pmhmm.distribution.tensors import (
 from pmhmm.estimation.pymc_model.model import PyMCModel
 from pmhmm.estimation.pymc_model.series import HiddenSeries
 from pmhmm.inference.base import subset
-from pmhmm.support.types import Array, Params, PmModel, Tensor
+from pmhmm.support.types import Array, Coords, Groups, Params, PmModel, Tensor
 
 _MISMATCH = "The model does not match the draws"
 _PRIOR_BATCH, _PRIOR_DRAWS = 1000, 40_000
@@ -48,7 +48,7 @@ class PyMCDraws(ModelDraws):
 
     model: PmModel
 
-    def __init__(self, groups: dict[str, Any], model: PmModel, state_dims: tuple[str, ...]) -> None:
+    def __init__(self, groups: Groups, model: PmModel, state_dims: tuple[str, ...]) -> None:
         self.model = model
         self.free = {rv.name: rv for rv in model.free_RVs}
         if not self.free:
@@ -374,7 +374,7 @@ class PyMCDraws(ModelDraws):
         (values,) = hidden.values
         given = self.model.named_vars_to_dims.get(name) or ()
         dims = (*given, *(f"{name}_dim_{axis}" for axis in range(len(given), values.ndim)))
-        coords: dict[str, Any] = {
+        coords: Coords = {
             dim: np.arange(size) for dim, size in zip(dims, values.shape, strict=True)
         }
         if hidden.streams[0].name is not None:

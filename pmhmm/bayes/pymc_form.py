@@ -1,7 +1,6 @@
 """A built-in model's variables in PyMC."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -26,7 +25,7 @@ from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import STATE_DIMS, Operations
 from pmhmm.parameters.variables import variable
 from pmhmm.support.errors import InputError
-from pmhmm.support.types import Tensor
+from pmhmm.support.types import Numeric, Symbolic, Tensor
 
 _IN_PYTENSOR = Operations(pt.exp, pt.log, pt.sigmoid)
 _FOR_CHAINS = TensorOps(stationary_distribution, exponentials, Stays, pt.switch, pt.as_tensor)
@@ -44,7 +43,7 @@ def _of_intercept(name: str, law: Law, problem: Problem, structure: Structure, p
             item = structure.layout[str(location.rho)]
             rho = pt.broadcast_to(rho, item.full_shape(structure.n_states))
             shift = structure.layout[name].by_step(location.at_average(rho, centre)[None])
-            moved: dict[str, Any] = {"mu": vars(law)["mu"] - shift[0]}
+            moved: Symbolic = {"mu": vars(law)["mu"] - shift[0]}
             return dataclasses.replace(law, **moved)
     return law
 
@@ -160,7 +159,7 @@ def add_variables(problem: Problem, structure: Structure, dims: tuple[str, ...])
         for name, item in family.layout().items()
     }
     emission = family.pymc_emission(p, problem.response)
-    observed: Any = problem.response.values
+    observed: Numeric = problem.response.values
     if isinstance(emission, dict):
         observed = dict(zip(emission, observed.T, strict=True))
     known = problem.data.possible_states(structure.n_states)

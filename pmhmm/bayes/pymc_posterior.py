@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -21,7 +20,7 @@ from pmhmm.estimation.starts import other_orders
 from pmhmm.inference.base import subset
 from pmhmm.model.labellings import Labellings
 from pmhmm.parameters.layout import STATE_DIMS
-from pmhmm.support.types import Array, InferenceData, Params
+from pmhmm.support.types import Array, Coords, InferenceData, Params
 
 
 class PyMCPosterior(Posterior):
@@ -76,9 +75,9 @@ class PyMCPosterior(Posterior):
         places = sampler.draws.places
         return (self.pymc_model.expected(z).weights for z in places[spaced(len(places), 100)])
 
-    def _coords(self, values: Params) -> tuple[dict[str, tuple[str, ...]], dict[str, Any]]:
+    def _coords(self, values: Params) -> tuple[dict[str, tuple[str, ...]], Coords]:
         dims = {name: self.model_graph.dims(name, values) for name in values}
-        coords = {}
+        coords: Coords = {}
         for name, variable_dims in dims.items():
             for dim, size in zip(variable_dims, values[name].shape[1:], strict=True):
                 labels = self.model_graph.model.coords.get(dim)

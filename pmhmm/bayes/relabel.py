@@ -3,7 +3,6 @@
 import itertools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -14,7 +13,7 @@ from pmhmm.bayes.attach import attach, handed_over
 from pmhmm.bayes.draws import ModelDraws, permute
 from pmhmm.inference.base import subset
 from pmhmm.model.labellings import Labellings, Order
-from pmhmm.support.types import Array, InferenceData, Params, PmModel
+from pmhmm.support.types import Array, Groups, InferenceData, Params, PmModel
 
 # Attributes that name the HMM whose states are a variable's values, or its last axis.
 HOLDS_STATES = "pmhmm_states_of"
@@ -136,7 +135,7 @@ def _relabelled(source: ModelDraws, variable: xr.DataArray, orders: Array) -> xr
     return variable.copy(data=source.by_chain(values))
 
 
-def relabelled_groups(source: ModelDraws) -> dict[str, Any]:
+def relabelled_groups(source: ModelDraws) -> Groups:
     def joint(draws: Params) -> Array:
         x = source.to_x(draws)
         return np.where(

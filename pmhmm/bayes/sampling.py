@@ -37,7 +37,7 @@ from pmhmm.model.structure import Estimate, Structure
 from pmhmm.support.compat import inference_data
 from pmhmm.support.errors import MAX_CELLS, MAX_DRAWS, MAX_EVIDENCE_STATES, MAX_WORKERS, check_count
 from pmhmm.support.parallel import Workers, generator
-from pmhmm.support.types import Array, InferenceData, Params
+from pmhmm.support.types import Array, Coords, Groups, InferenceData, Params
 
 # One chain of NUTS, which can stop, travel to another process, and go on.
 
@@ -167,9 +167,9 @@ def drawn_groups(
     samplers: list[Sampler],
     draws: Params,
     dims: Mapping[str, tuple[str, ...]],
-    coords: dict[str, Any],
+    coords: Coords,
     chosen: Array | None = None,
-) -> dict[str, Any]:
+) -> Groups:
     """The `draws` of all chains end to end, and the sampler's statistics, as ArviZ's groups.
 
     `chosen` is a result of `resampled`.
@@ -191,7 +191,7 @@ def drawn_groups(
 
 def bare_groups(
     spec: Specification, samplers: list[Sampler], chosen: Array | None = None
-) -> dict[str, Any]:
+) -> Groups:
     """The free variables and the sampler's statistics, as they were drawn."""
     draws = spec.variables(np.concatenate([points_of(spec, sampler) for sampler in samplers]))
     return drawn_groups(samplers, draws, spec.dims(), spec.coords(), chosen)

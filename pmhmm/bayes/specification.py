@@ -32,9 +32,11 @@ from pmhmm.support.options import Unrecordable
 from pmhmm.support.parallel import Workers
 from pmhmm.support.types import (
     Array,
+    Coords,
     Fixed,
     Forbidden,
     Formulas,
+    Groups,
     InferenceData,
     Initial,
     Params,
@@ -89,7 +91,7 @@ class Specification(BuiltInModel):
         dims |= {r.coefficient_name: r.coefficient_dims for r in self.structure.regressions}
         return {"transition": STATE_DIMS} | dims
 
-    def coords(self) -> dict[str, Any]:
+    def coords(self) -> Coords:
         coords = dict.fromkeys(STATE_DIMS, np.arange(self.n_states)) | self.structure.coords()
         if self.structure.intercepts:
             coords["sequence"] = np.array(
@@ -117,7 +119,7 @@ class Specification(BuiltInModel):
         """Its densities can share it, for each sets all the free values at every call."""
         return CompiledHMM(self.problem, self.structure, conditional=True)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {key: value for key, value in vars(self).items() if key != "_engine"}
 
     def coordinates(self, template: Array, one_turn: bool = False) -> Coordinates:
@@ -148,14 +150,14 @@ class Specification(BuiltInModel):
 
     # The record
 
-    def data_groups(self) -> dict[str, Any]:
+    def data_groups(self) -> Groups:
         import pandas as pd
         import xarray as xr
 
         data = self.problem.data
         names = self.problem.family.column_names()
         # Sequences lie end to end, and each step keeps its row's label.
-        index: Any = data.step_labels()
+        index: pd.Index = data.step_labels()
         index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
         if index is None or not index.is_unique or index.dtype.kind not in "iufM":
             has_rows = data.rows is not None and data.rows.min() >= 0

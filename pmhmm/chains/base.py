@@ -18,7 +18,7 @@ from pmhmm.parameters.layout import SHARES, STATE_DIMS, Layout
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.errors import InputError
 from pmhmm.support.options import options_of, register
-from pmhmm.support.types import Array, Params, Tensor
+from pmhmm.support.types import Array, Numeric, Params, Tensor
 
 # Checks and summaries of transition matrices.
 
@@ -274,7 +274,7 @@ class Chain(ABC):
         """The user's state for each state of the one matrix that describes the whole chain."""
         return self.state_of(n_states)
 
-    def spread(self, start: Any) -> Any:
+    def spread(self, start: Numeric) -> Numeric:
         """A start on the user's states, shared evenly among the rows that stand for each."""
         states = self.state_of(np.shape(start)[-1])
         return (
@@ -384,7 +384,7 @@ def chain_names() -> list[str]:
     )
 
 
-def as_chain(chain: Any) -> Chain:
+def as_chain(chain: str | Chain) -> Chain:
     if isinstance(chain, Chain):
         return chain
     if not isinstance(chain, str):

@@ -2,7 +2,7 @@
 
 import numbers
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -162,7 +162,7 @@ class ContinuousTime(Chain):
                 "exact state. Remove it, or correct the times."
             )
 
-    def entries(self, data: Observations, n_states: int) -> dict[str, Any]:
+    def entries(self, data: Observations, n_states: int) -> dict[str, Array | float]:
         """The arguments that the kernels of exact entries share."""
         exact, kinds = (
             contiguous(a, np.int64) for a in (self._is_exact(n_states), _kinds_of_steps(data))

@@ -1,7 +1,7 @@
 """Stays whose length need not be geometric."""
 
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,8 @@ from pmhmm.parameters.layout import POSITIVE, ROWS, Layout
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Params, Tensor
+
+T = TypeVar("T")
 
 DWELLS = ("negative_binomial", "poisson")
 
@@ -44,7 +46,7 @@ class SemiMarkov(Chain):
         if self.dwell not in DWELLS:
             raise InputError(f"dwell must be one of {DWELLS}, not {self.dwell!r}.")
 
-    def _estimated(self, both: dict[str, Any]) -> dict[str, Any]:
+    def _estimated(self, both: dict[str, T]) -> dict[str, T]:
         return {k: v for k, v in both.items() if k != "dwell_alpha" or self.dwell != "poisson"}
 
     def layout(self, n_states: int) -> Layout:

@@ -16,7 +16,7 @@ from pmhmm.data.inputs import label
 from pmhmm.data.observations import Observations
 from pmhmm.support.display import printable, tell
 from pmhmm.support.files import write_file
-from pmhmm.support.types import Array
+from pmhmm.support.types import Array, PerStep
 
 # A CSV file in which the user's text stays text.
 
@@ -34,7 +34,7 @@ def _as_text(cell: Any) -> Any:
     return _FORMULA.sub(r"\1'\2", printable(cell))
 
 
-def _field(cell: Any) -> str:
+def _field(cell: object) -> str:
     if not isinstance(cell, str):
         return "" if pd.isna(cell) else str(cell).removesuffix(".0").removesuffix(" 00:00:00")
     text = _as_text(cell)
@@ -72,7 +72,7 @@ def _values(data: Observations) -> pd.DataFrame:
     return pd.DataFrame(columns)
 
 
-def _by_state(probabilities: Any) -> pd.DataFrame:
+def _by_state(probabilities: PerStep) -> pd.DataFrame:
     return pd.DataFrame(probabilities.round(10)).add_prefix("p_state_")
 
 

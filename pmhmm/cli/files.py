@@ -70,7 +70,7 @@ def request_of(options: Options, **others: Any) -> Request:
     return Request(**given | others)
 
 
-def check_outputs(inputs: Iterable[Any], outputs: Iterable[Path | None]) -> None:
+def check_outputs(inputs: Iterable[str | Path | None], outputs: Iterable[Path | None]) -> None:
     """Before the work, so that a slip in a name does not cost the result."""
     taken = [Path(path).resolve() for path in inputs if path]
     for path in filter(None, outputs):

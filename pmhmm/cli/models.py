@@ -3,7 +3,7 @@
 import ast
 import dataclasses
 import re
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 from pmhmm.chains.base import CHAINS, Chain, chain_names
@@ -28,8 +28,8 @@ _WORDS = {"true": True, "false": False, "none": None}
 
 class Call(NamedTuple):
     name: str
-    given: tuple[Any, ...] = ()
-    named: tuple[tuple[str, Any], ...] = ()
+    given: tuple[object, ...] = ()
+    named: tuple[tuple[str, object], ...] = ()
 
 
 def _value(node: ast.expr) -> Any:
@@ -63,7 +63,7 @@ def settings_of(text: str, flag: str, example: str) -> dict[str, Any]:
 _OWN_ZEROS = ("with_point_mass", "censored", "rounded", "log_link")
 
 
-def _made(kind: type, flag: str, *given: Any, **named: Any) -> Any:
+def _made(kind: type, flag: str, *given: object, **named: object) -> Any:
     try:
         return kind(*given, **named)
     except TypeError as error:
@@ -74,7 +74,7 @@ def _made(kind: type, flag: str, *given: Any, **named: Any) -> Any:
         raise ValueError(f"In {flag}, {getattr(kind, 'name', 'it')} takes {takes}.") from None
 
 
-def _resolved(given: Any, kinds: Mapping[str, type], what: str, usual: list[str]) -> Call:
+def _resolved(given: object, kinds: Mapping[str, type], what: str, usual: list[str]) -> Call:
     """A class's name serves too, as WithOutliers for with_outliers."""
     call = given if isinstance(given, Call) else Call(str(given))
     names = {name_key(name): name for name in kinds if name not in ("streams", "regimes")}
@@ -99,7 +99,7 @@ def _for_lags(family: Family) -> Family:
         ) from None
 
 
-def _family(given: Any, zeros: bool = False) -> Family:
+def _family(given: object, zeros: bool = False) -> Family:
     """A track has steps of length zero wherever the animal rests, and no gamma gives those."""
     call = _resolved(given, FAMILIES, "emission", family_names())
     if call == Call("gamma") and zeros:
@@ -124,10 +124,12 @@ def takes_labels(options: Options) -> tuple[bool, ...]:
     return tuple(_family(spelling).takes_labels for spelling in each)
 
 
-def _with_lags(families: dict[Any, Family], lags: int, account: list[str]) -> dict[Any, Family]:
+def _with_lags(
+    families: dict[Hashable, Family], lags: int, account: list[str]
+) -> dict[Hashable, Family]:
     check_count(lags, "--lags", most=MAX_TERMS)
     change = Lags(lags=lags, deviations=False, shared=False)
-    lagged: dict[Any, Family] = {}
+    lagged: dict[Hashable, Family] = {}
     for column, family in families.items():
         try:
             if isinstance(family, Angles):
@@ -149,7 +151,8 @@ def _emission(options: Options, reading: Reading) -> Family:
     given = named_families(options)
     given = given or (["gamma", "von_mises"] if reading.fixes is not None else [])
     given = given or ["normal" if len(columns) == 1 else "mvnormal"]
-    first, families = _family(given[0]), {}
+    first = _family(given[0])
+    families: dict[Hashable, Family] = {}
     if first.column_names() is not None:
         families[joined(columns)] = first
     for i, column in enumerate(() if families else columns):

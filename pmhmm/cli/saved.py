@@ -1,5 +1,6 @@
 """A saved model, and the data to which a command applies it."""
 
+from collections.abc import Hashable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -87,7 +88,7 @@ def future_covariates(loaded: Loaded) -> tuple[Covariate, ...]:
     return tuple(covariate for covariate in _covariates(loaded) if covariate.name in needed)
 
 
-def _columns(loaded: Loaded) -> list[Any]:
+def _columns(loaded: Loaded) -> list[Hashable]:
     return loaded.model.emission.column_names() or list(loaded.data.columns if loaded.data else [0])
 
 

@@ -6,7 +6,7 @@ factor's `learnt` dict is filled from the fitted data, and codes all later data 
 
 import ast
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from pmhmm.support.display import listing
 from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
-_ELEMENTWISE: dict[str, Any] = {
+_ELEMENTWISE: dict[str, Callable[..., Array]] = {
     name: getattr(np, name)
     for name in ("log", "log1p", "log2", "log10", "exp", "sqrt", "abs", "sin", "cos", "floor")
 } | {"I": np.asarray, "offset": np.asarray}
@@ -34,7 +34,7 @@ _LEARNING = {
 }
 _OPTIONS = {name: options for name, (_, options) in _LEARNING.items()}
 _OPTIONS |= {"cosinor": ("period",), "C": ("reference",)} | dict.fromkeys(_ELEMENTWISE, ())
-_OPERATORS: dict[type, Any] = {
+_OPERATORS: dict[type, Callable[..., Array]] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -43,7 +43,7 @@ _OPERATORS: dict[type, Any] = {
     ast.Mod: np.mod,
     ast.Pow: np.power,
 }
-_RELATIONS: dict[type, Any] = {
+_RELATIONS: dict[type, Callable[..., Array]] = {
     ast.Lt: np.less,
     ast.LtE: np.less_equal,
     ast.Gt: np.greater,
@@ -159,7 +159,7 @@ class Evaluation:
             "a term may hold only covariates, numbers, + - * / // % ** and comparisons"
         )
 
-    def _compare(self, left: ast.expr, relation: Any, right: ast.expr) -> Array:
+    def _compare(self, left: ast.expr, relation: Callable[..., Array], right: ast.expr) -> Array:
         text = isinstance(right, ast.Constant) and isinstance(right.value, str)
         if text and relation in (np.equal, np.not_equal):
             labels = as_categories(pd.Series(self._of(left)))
@@ -193,7 +193,7 @@ class Evaluation:
         return _learning(name, x, options, self.learnt.setdefault(ast.unparse(node), {}))
 
 
-def _cosinor(x: Array, period: Any) -> dict[str, Array]:
+def _cosinor(x: Array, period: object) -> dict[str, Array]:
     if not isinstance(period, int | float) or not period > 0:
         raise InputError("cosinor needs a positive period, as in cosinor(hour, 24)")
     angle = 2 * np.pi * (x % period / period)

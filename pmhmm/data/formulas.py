@@ -3,9 +3,10 @@
 import functools
 import itertools
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from pmhmm.support.errors import InputError
+from pmhmm.support.types import Formulas
 
 _QUOTED = re.compile(r"`[^`]*`|'[^']*'|\"[^\"]*\"")
 _RANDOM = re.compile(r"\s*1\s*\|\s*(`[^`]+`|[\w.]+)\s*")
@@ -252,7 +253,7 @@ def parse(text: str) -> Formula:
     return whole._replace(text=text, parts=tuple(part for one in each for part in one.parts))
 
 
-def parse_all(formula: Any) -> tuple[Formula, ...]:
+def parse_all(formula: Formulas | None) -> tuple[Formula, ...]:
     """The argument `formula`: None, one string or a list of them."""
     texts = [] if formula is None else [formula] if isinstance(formula, str) else formula
     if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):

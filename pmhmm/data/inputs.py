@@ -14,7 +14,7 @@ from pandas.api.extensions import ExtensionArray
 from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pmhmm.support.errors import InputError
-from pmhmm.support.types import Array
+from pmhmm.support.types import Array, Covariates
 
 # The tables and arrays of other libraries as those of pandas. None of them is imported here.
 
@@ -100,7 +100,7 @@ def _are_tables(given: Any) -> bool:
     return is_list and all(isinstance(part, pd.Series | pd.DataFrame) for part in given)
 
 
-def _rows(given: pd.Series | pd.DataFrame, index: pd.Index, name: str) -> Any:
+def _rows(given: pd.Series | pd.DataFrame, index: pd.Index, name: str) -> pd.Series | pd.DataFrame:
     labels = given.index
     if labels.nlevels < index.nlevels:
         index = _without_sequence(index)
@@ -216,7 +216,7 @@ def _as_array(item: Any) -> Any:
     return np.asarray(item) if foreign else item
 
 
-def _holds_sequences(cells: Any) -> bool:
+def _holds_sequences(cells: Array | pd.Series) -> bool:
     """Whether each cell is a whole sequence, as `groupby(...).apply(list)` gives."""
     if cells.dtype != object or not any(isinstance(cell, _SEQUENCES) for cell in cells):
         return False
@@ -343,7 +343,7 @@ def _tidy(column: pd.Series) -> pd.Series:
     return column.reset_index(drop=True)
 
 
-def _as_frame(given: Any, n_steps: int | None) -> pd.DataFrame:
+def _as_frame(given: Covariates, n_steps: int | None) -> pd.DataFrame:
     given = as_pandas(given)
     if isinstance(given, pd.Series) and given.name is not None:
         given = given.to_frame()
@@ -366,7 +366,7 @@ def _as_frame(given: Any, n_steps: int | None) -> pd.DataFrame:
     return pd.DataFrame(columns, index=range(sizes.pop()))
 
 
-def as_covariates(given: Any, n_steps: int | None) -> pd.DataFrame:
+def as_covariates(given: Covariates, n_steps: int | None) -> pd.DataFrame:
     """A copy, whose rows are matched to the steps by position."""
     if isinstance(given, list | tuple) and len(given) > 0:
         table = pd.concat([_as_frame(part, None) for part in given], ignore_index=True)

@@ -19,7 +19,7 @@ from pmhmm.support.types import Array, Covariates, PerStep
 ON_ITS_SIDE = "Time must run down the rows: if the table is on its side, pass its transpose."
 
 
-def _in_parts(values: Any) -> bool:
+def _in_parts(values: object) -> bool:
     return isinstance(values, list | tuple) and len(values) > 0 and np.ndim(values[0]) == 1
 
 
@@ -70,7 +70,7 @@ class Observations:
 
     values: Array
     lengths: Array
-    columns: tuple[Any, ...]
+    columns: tuple[Hashable, ...]
     labels: tuple[tuple[str, ...] | None, ...]
     is_vector: bool
     exposure: Array | None
@@ -78,7 +78,7 @@ class Observations:
     rows: Array | None  # each step's row in the user's data where they differ, or -1 for none
     index: pd.Index | None
     covariates: pd.DataFrame | None = None
-    groups: tuple[Any, ...] | None = None  # each sequence's name
+    groups: tuple[Hashable, ...] | None = None  # each sequence's name
     times: Array | None = None
     clock: Clock | None = None  # that of the grid, once the rows are on one
     bursts: Array | None = None  # for each sequence, the user's one of which it is a burst
@@ -89,9 +89,9 @@ class Observations:
     def __init__(
         self,
         values: Any,
-        groups: Any = None,
-        exposure: Any = None,
-        known_states: Any = None,
+        groups: ArrayLike | None = None,
+        exposure: ArrayLike | None = None,
+        known_states: ArrayLike | None = None,
         covariates: Covariates | None = None,
         times: ArrayLike | None = None,
     ) -> None:
@@ -99,7 +99,11 @@ class Observations:
             check_size(1, values.size)
         table, is_vector, has_index, lengths = inputs.join(values)
         index = table.index if has_index else None
-        extras = {"groups": groups, "exposure": exposure, "known_states": known_states}
+        extras: dict[str, Any] = {
+            "groups": groups,
+            "exposure": exposure,
+            "known_states": known_states,
+        }
         for name, extra in (extras | {"times": times}).items():
             if isinstance(extra, str):
                 if extra not in table.columns:
@@ -148,7 +152,7 @@ class Observations:
         )
         self._check()
 
-    def _set(self, **fields: Any) -> None:
+    def _set(self, **fields: object) -> None:
         for name, value in fields.items():
             frozen = read_only(value, value.dtype) if isinstance(value, np.ndarray) else value
             object.__setattr__(self, name, frozen)
@@ -208,7 +212,7 @@ class Observations:
             steps = np.where(backwards[sequence], mirrored, np.arange(len(self)))
             vars(self).update(vars(self.placed(steps, self.lengths)))
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {name: value for name, value in vars(self).items() if name != "all_covariates"}
 
     def __len__(self) -> int:
@@ -331,11 +335,11 @@ class Observations:
         return np.arange(len(self.lengths)) if self.bursts is None else self.bursts
 
     @property
-    def sequence_names(self) -> list[Any]:
+    def sequence_names(self) -> list[Hashable]:
         """Each sequence's name, or else its number."""
         return list(self.groups or range(len(self.lengths)))
 
-    def beginnings(self) -> Iterator[tuple[Any, int, int]]:
+    def beginnings(self) -> Iterator[tuple[Hashable, int, int]]:
         """Each of the user's sequences: any name, its first step, and its first burst's length."""
         firsts = self.firsts
         for number in np.unique(self.owners, return_index=True)[1]:
@@ -403,7 +407,7 @@ class Observations:
                 bad = np.isin(codes, words) if words.size else ~np.isnan(codes)
                 self.require(bad, "this emission needs numbers, not text", column)
 
-    def changed(self, **fields: Any) -> "Observations":
+    def changed(self, **fields: object) -> "Observations":
         """A copy with some attributes replaced, unchecked."""
         copy = object.__new__(Observations)
         copy.__dict__.update(self.__dict__)
@@ -446,7 +450,7 @@ class Observations:
         if np.array_equal(steps, np.arange(len(self))):
             return self.changed(lengths=lengths)
 
-        def moved(array: Array | None, blank: Any) -> Array | None:
+        def moved(array: Array | None, blank: ArrayLike) -> Array | None:
             if array is None:
                 return None
             return np.where(absent.reshape(-1, *[1] * (array.ndim - 1)), blank, array[steps])
@@ -484,7 +488,7 @@ def _is_table(known: Any, n_steps: int) -> bool:
     return np.ndim(known) == 2
 
 
-def _possible_states(table: Any, n_steps: int) -> Array:
+def _possible_states(table: ArrayLike, n_steps: int) -> Array:
     possible = np.asarray(table)
     if len(possible) != n_steps or not np.isin(possible, (0, 1)).all():
         raise InputError(
@@ -494,7 +498,7 @@ def _possible_states(table: Any, n_steps: int) -> Array:
     return possible.astype(bool)
 
 
-def _group(groups: Array, n_sequences: int) -> tuple[Array | None, list[int], tuple[Any, ...]]:
+def _group(groups: Array, n_sequences: int) -> tuple[Array | None, list[int], tuple[Hashable, ...]]:
     if n_sequences > 1:
         raise InputError("Give either a list of sequences or groups, not both.")
     codes, names = pd.factorize(groups)
@@ -522,7 +526,7 @@ def _numbers(values: Array | None, name: str, order: Array | slice) -> Array | N
 Data: TypeAlias = Observations | ArrayLike | pd.DataFrame | Mapping[Any, ArrayLike] | list[Any]
 
 
-def as_observations(data: Any, vectors: bool | None = None) -> Observations:
+def as_observations(data: Data, vectors: bool | None = None) -> Observations:
     """`vectors` says whether the model's steps have several cells, if that is known."""
     if isinstance(data, Mapping) and not inputs.is_xarray(data):
         data = inputs.from_mapping(data, vectors)

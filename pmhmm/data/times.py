@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
@@ -174,7 +175,7 @@ def typical_interval(intervals: Array) -> float:
     return float(np.median(intervals[intervals > 0])) if intervals.any() else 1.0
 
 
-def times_after(times: Array, later: Any, n_steps: int, interval: float) -> Array:
+def times_after(times: Array, later: ArrayLike | None, n_steps: int, interval: float) -> Array:
     """Those of a forecast after `times`: the `later` ones, or by default `interval` apart."""
     dated, last = is_dated(times), times[-1]
     if later is None:
@@ -192,7 +193,7 @@ def times_after(times: Array, later: Any, n_steps: int, interval: float) -> Arra
     return later
 
 
-def shown(time: Any) -> str:
+def shown(time: np.datetime64 | float) -> str:
     if isinstance(time, np.datetime64):
         return str(pd.Timestamp(time)).removesuffix(" 00:00:00")
     return f"{time:.12g}"

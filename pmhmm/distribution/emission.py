@@ -1,9 +1,9 @@
 """Any PyMC `.dist()` as an emission: its shape, and its log density with gaps marginalised."""
 
 import warnings
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pymc as pm
@@ -18,7 +18,7 @@ from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor.random.op import RandomVariable
 
 from pmhmm.distribution.tensors import is_draw, is_random, peek, peek_shape
-from pmhmm.support.types import Tensor
+from pmhmm.support.types import Array, Tensor
 
 PARTLY_MISSING = (
     "A step has only some cells missing, which can be marginalised for MvNormal alone. Make the "
@@ -26,8 +26,12 @@ PARTLY_MISSING = (
 )
 
 
-def components_of(emission: Any) -> list[Tensor]:
-    components = list(emission) if isinstance(emission, list | tuple) else [emission]
+# An emission: one `.dist()`, a list with one for each state, or a dict with either for each stream.
+Distributions: TypeAlias = Tensor | Sequence[Tensor] | Mapping[Hashable, Tensor | Sequence[Tensor]]
+
+
+def components_of(emission: Distributions) -> list[Tensor]:
+    components: list[Tensor] = list(emission) if isinstance(emission, list | tuple) else [emission]
     for component in components or [None]:
         if not is_draw(component):
             raise TypeError(
@@ -200,7 +204,7 @@ def conditioned(stream: Stream, components: list[Tensor], value: Tensor) -> list
     return draws
 
 
-def _vector_normal(component: Tensor, value: Tensor, gaps: Tensor, pattern: Any) -> Tensor:
+def _vector_normal(component: Tensor, value: Tensor, gaps: Tensor, pattern: Array | None) -> Tensor:
     """The density of the observed cells. Unlike PyMC's, it solves no system at each step."""
     mu, cov = component.owner.op.dist_params(component.owner)
     seen = kinds = 1.0 * ~gaps
@@ -229,7 +233,7 @@ def _where_possible(component: Tensor, value: Tensor) -> Tensor:
 
 
 def _log_density(
-    stream: Stream, component: Tensor, value: Tensor, known: Any, n_states: Tensor
+    stream: Stream, component: Tensor, value: Tensor, known: Array | None, n_states: Tensor
 ) -> Tensor:
     """`known` is the value's gaps if they cannot change."""
     ndim_supp = stream.ndim_supp

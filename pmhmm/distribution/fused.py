@@ -23,10 +23,26 @@ from scipy import special
 from pmhmm._compiled.kernels import checked, formulas
 from pmhmm._compiled.kernels.compiling import named_by
 from pmhmm._compiled.kernels.formulas import Code
-from pmhmm._compiled.tracing.graph import DATA, STATE, Node, as_node, data_input, state_input
+from pmhmm._compiled.tracing.graph import (
+    DATA,
+    STATE,
+    Expression,
+    Node,
+    as_node,
+    data_input,
+    state_input,
+)
 from pmhmm._compiled.tracing.program import Formula
 from pmhmm._compiled.tracing.tensors import as_tensors
-from pmhmm.distribution.ops import CACHE_KEY, KernelOp, Likelihood, log_likelihood, writable
+from pmhmm.distribution.ops import (
+    CACHE_KEY,
+    KernelOp,
+    Likelihood,
+    Results,
+    Shape,
+    log_likelihood,
+    writable,
+)
 from pmhmm.distribution.tensors import is_random, peek
 from pmhmm.support.compat import gradient_method
 from pmhmm.support.types import Array, Tensor
@@ -47,18 +63,18 @@ class _Unreadable(Exception):
     pass
 
 
-def _log(x: Node) -> Any:
+def _log(x: Node) -> Expression:
     return x.arguments[0] if x.operation is np.exp else np.log(x)
 
 
-def _power(base: Node, exponent: Node) -> Any:
+def _power(base: Node, exponent: Node) -> Node:
     """The tracer's other powers go through a logarithm, which a negative base does not have."""
     if exponent.operation != "constant" or exponent.label not in np.arange(-8, 8.5, 0.5):
         raise _Unreadable
     return base**exponent
 
 
-_ON_TRUTHS: dict[str, Callable[..., Any]] = {
+_ON_TRUTHS: dict[str, Callable[..., Expression]] = {
     "Mul": lambda *factors: functools.reduce(operator.mul, factors),
     "AND": operator.and_,
     "OR": operator.or_,
@@ -71,7 +87,7 @@ _ON_TRUTHS: dict[str, Callable[..., Any]] = {
     "EQ": operator.eq,
     "NEQ": operator.ne,
 }
-_ON_NUMBERS: dict[str, Callable[..., Any]] = {
+_ON_NUMBERS: dict[str, Callable[..., Expression]] = {
     "Add": lambda *terms: functools.reduce(operator.add, terms),
     "Sub": operator.sub,
     "Neg": operator.neg,
@@ -130,7 +146,7 @@ class _Reader:
         self.ndim = ndim
         self.parameters: list[Tensor] = []
         self.data: dict[Node, Tensor] = {}
-        self.checks: list[Any] = []
+        self.checks: list[Apply] = []
         self._known: dict[tuple[Tensor, Axes], Node] = {}
 
     def node(self, tensor: Tensor, axes: Axes) -> Node:
@@ -200,7 +216,7 @@ class Reading(NamedTuple):
     formula: Formula
     theta: Tensor
     data: Tensor
-    checks: list[Any]
+    checks: list[Apply]
 
     def checked(self, result: Tensor) -> Tensor:
         for check in self.checks:
@@ -238,7 +254,7 @@ class FormulaOp(KernelOp):
     def __str__(self) -> str:
         return type(self).__name__
 
-    def perform(self, node: Apply, inputs: list[Any], storage: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: list[Array], storage: list[list[Array]]) -> None:
         arguments: list[Any] = [self.formula.code(inputs[0].shape[1]), *inputs]
         super().perform(node, arguments, storage)
 
@@ -271,7 +287,7 @@ class FormulaLikelihood(gradient_method(_likelihood_gradient), FormulaOp, Likeli
     @staticmethod
     def run(  # type: ignore[override]
         code: Code, theta: Array, data: Array, transition: Array, initial: Array, lengths: Array
-    ) -> Any:
+    ) -> Results:
         value, a, b, c = checked.formula_likelihood(
             code,
             writable(theta),
@@ -319,18 +335,18 @@ class FormulaSoftmax(gradient_method(_softmax_gradient), FormulaOp):  # type: ig
     def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
         return [pt.tensor(dtype="float64", shape=(inputs[1].type.shape[1], None, None))]
 
-    def infer_shape(self, *arguments: Any) -> list[Any]:
+    def infer_shape(self, *arguments: Sequence[Shape]) -> list[Shape]:
         theta, data = arguments[-1]
         n_states = pt.sqrt(theta[1]).astype("int64")
         return [(data[1], n_states, n_states)]
 
 
 @register_funcify_and_cache_key(FormulaOp)
-def _numba_op(op: FormulaOp, **_: Any) -> Any:
+def _numba_op(op: FormulaOp, **_: object) -> tuple[Callable[..., object], int | str]:
     code, key = op.formula.linked_code()
     run = numba_njit(type(op).run)
 
-    def with_code(*inputs: Array) -> Any:
+    def with_code(*inputs: Array) -> Results:
         return run(code(inputs[0].shape[1]), *inputs)
 
     key = f"{op}_{CACHE_KEY}_{key}"

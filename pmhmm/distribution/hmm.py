@@ -1,6 +1,6 @@
 """`pmhmm.HMM`, the PyMC distribution."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -18,7 +18,7 @@ from pytensor.raise_op import CheckAndRaise
 
 from pmhmm.data.observations import Observations
 from pmhmm.distribution import emission as emissions
-from pmhmm.distribution.emission import Stream
+from pmhmm.distribution.emission import Distributions, Stream
 from pmhmm.distribution.fused import fused_likelihood, fused_softmax
 from pmhmm.distribution.likelihood import Stays, chain_inputs, knows_times
 from pmhmm.distribution.observed import (
@@ -46,12 +46,16 @@ class HMMRV(SymbolicRandomVariable):
     _print_name = ("HMM", "\\operatorname{HMM}")
 
     def __init__(
-        self, *args: Any, streams: tuple[Stream, ...], groups: tuple[Any, ...] | None, **kwargs: Any
+        self,
+        *args: Any,
+        streams: tuple[Stream, ...],
+        groups: tuple[Hashable, ...] | None,
+        **kwargs: Any,
     ) -> None:
         self.streams, self.groups = streams, groups
         super().__init__(*args, **kwargs)
 
-    def update(self, node: Apply) -> dict[Any, Any]:
+    def update(self, node: Apply) -> dict[Tensor, Tensor]:
         return {node.inputs[0]: node.outputs[0]}
 
     def split(self, inputs: Sequence[Tensor]) -> tuple[list[Tensor], list[Tensor]]:
@@ -106,7 +110,7 @@ def checked_rows(logp: Tensor, *probabilities: Tensor) -> Tensor:
 
 
 @_logprob.register(HMMRV)
-def _hmm_logp(op: HMMRV, values: list[Tensor], *inputs: Tensor, **_: Any) -> Tensor:
+def _hmm_logp(op: HMMRV, values: list[Tensor], *inputs: Tensor, **_: object) -> Tensor:
     table, transition, initial, *rest = pieces(op, list(inputs), values[0])
     softmax = fused_softmax(transition, initial.shape[-1])
     # PyMC's own densities keep to where the tracer's functions hold, as a user's may not.
@@ -124,20 +128,20 @@ def _hmm_support_point(op: HMMRV, rv: Tensor, *inputs: Tensor) -> Tensor:
     return op.by_state(points)[:, 0].astype(rv.dtype)
 
 
-def _stream_shapes(emission: Mapping[Any, Any], n_steps: Tensor) -> list[list[Tensor]]:
+def _stream_shapes(emission: Mapping[Hashable, Tensor], n_steps: Tensor) -> list[list[Tensor]]:
     firsts = [emissions.components_of(item)[0] for item in emission.values()]
     return [[n_steps, *[first.shape[-1]] * first.owner.op.ndim_supp] for first in firsts]
 
 
 def _streams(
-    emission: Any, shapes: list[list[Tensor]]
+    emission: Distributions, shapes: list[list[Tensor]]
 ) -> tuple[tuple[Stream, ...], list[Tensor], int | None]:
     several = isinstance(emission, Mapping)
     streams = []
-    components = list[Tensor]()
+    components: list[Tensor] = []
     counts = set()
     column = 0
-    named = emission.items() if several else [(None, emission)]
+    named = emission.items() if isinstance(emission, Mapping) else [(None, emission)]
     for (name, item), shape in zip(named, shapes, strict=True):
         given = emissions.components_of(item)
         listed = isinstance(item, list | tuple)
@@ -211,10 +215,10 @@ class HMM(Distribution):
         cls,
         name: str,
         transition: Numeric,
-        emission: Any,
-        initial: Any = "stationary",
-        lengths: Any = None,
-        missing: Any = None,
+        emission: Distributions,
+        initial: str | Numeric = "stationary",
+        lengths: Numeric | None = None,
+        missing: Numeric | None = None,
         *,
         observed: Any = None,
         groups: ArrayLike | None = None,
@@ -261,17 +265,17 @@ class HMM(Distribution):
     def dist(
         cls,
         transition: Numeric,
-        emission: Any,
-        initial: Any = "stationary",
-        lengths: Any = None,
-        missing: Any = None,
+        emission: Distributions,
+        initial: str | Numeric = "stationary",
+        lengths: Numeric | None = None,
+        missing: Numeric | None = None,
         *,
         shape: Any = None,
         size: None = None,
         _shapes: list[list[Tensor]] | None = None,
         _keep_dtype: bool = False,
         _known_states: Observations | None = None,
-        _groups: tuple[Any, ...] | None = None,
+        _groups: tuple[Hashable, ...] | None = None,
     ) -> Tensor:
         """The distribution outside a model. Its values are floats, so that NaN can mark a gap."""
         if size is not None or (shape is None and lengths is None):
@@ -301,7 +305,7 @@ class HMM(Distribution):
             known = pt.constant(np.where(possible, 0.0, -np.inf))
             same = pt.eq(sizes[0], len(_known_states))
             lengths = CheckAndRaise(ValueError, _OTHER_LENGTH)(lengths, same)
-        inputs = [rng, matrices, start, lengths, mask, *components, *stays, known]
+        inputs: list[Tensor] = [rng, matrices, start, lengths, mask, *components, *stays, known]
 
         inner = [x.type() for x in inputs]
         options = by_state(streams, inner[5:])

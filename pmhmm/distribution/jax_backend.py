@@ -4,6 +4,7 @@ Those for stays, rates and lags call the compiled kernels, and so run on the hos
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -36,18 +37,20 @@ def _layout(
     return first, jnp.minimum(sequence, len(initial) - 1), jnp.minimum(steps, len(transition) - 1)
 
 
-def _passes(log_emission: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor) -> Any:
+def _passes(
+    log_emission: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor
+) -> tuple[Tensor, ...]:
     first, row, matrix = _layout(len(log_emission), transition, initial, lengths)
     log_transition, log_initial = jnp.log(transition), jnp.log(initial)
 
-    def forward(before: Tensor, step: tuple[jax.Array, ...]) -> Any:
+    def forward(before: Tensor, step: tuple[jax.Array, ...]) -> tuple[Tensor, ...]:
         logs, starts, s, m = step
         moved = logsumexp(before[:, None] + log_transition[m], axis=0)
         joint = jnp.where(starts, log_initial[s], moved) + logs
         term = logsumexp(joint)
         return joint - term, (before, joint - term, term)
 
-    def backward(later: Tensor, step: tuple[jax.Array, ...]) -> Any:
+    def backward(later: Tensor, step: tuple[jax.Array, ...]) -> tuple[Tensor, ...]:
         logs, starts, term, m = step
         ahead = later + logs - term
         return jnp.where(starts, 0.0, logsumexp(log_transition[m] + ahead, axis=1)), (later, ahead)
@@ -68,7 +71,9 @@ def _passes(log_emission: Tensor, transition: Tensor, initial: Tensor, lengths: 
     return jnp.where(valid, terms.sum(), -jnp.inf), *(jnp.where(valid, s, 0.0) for s in gradients)
 
 
-def _with_slopes(passes: Any, lengths: Tensor, *given: Tensor) -> Any:
+def _with_slopes(
+    passes: Callable[..., Tensor], lengths: Tensor, *given: Tensor
+) -> tuple[Tensor, ...]:
     """The value, with the analytic gradients as the derivative that JAX sees."""
     inputs = [jnp.asarray(x) for x in given]
     frozen = [jax.lax.stop_gradient(x) for x in inputs]
@@ -78,20 +83,22 @@ def _with_slopes(passes: Any, lengths: Tensor, *given: Tensor) -> Any:
     return value, *gradients
 
 
-def _likelihood(log_emission: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor) -> Any:
+def _likelihood(
+    log_emission: Tensor, transition: Tensor, initial: Tensor, lengths: Tensor
+) -> tuple[Tensor, ...]:
     return _with_slopes(_passes, lengths, log_emission, transition, initial)
 
 
 def _on_host(op: type[ops.KernelOp], like: Any, *inputs: Tensor) -> Any:
-    def run(*arrays: Any) -> Any:
+    def run(*arrays: Tensor) -> Any:
         return op.run(*map(contiguous, arrays, op.dtypes))
 
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), like)
     return jax.pure_callback(run, shapes, *inputs, vmap_method="sequential")
 
 
-def _stay_likelihood(*inputs: Tensor) -> Any:
-    def passes(*own: Tensor) -> Any:
+def _stay_likelihood(*inputs: Tensor) -> tuple[Tensor, ...]:
+    def passes(*own: Tensor) -> tuple[Tensor, ...]:
         return _on_host(ops.StayLikelihood, (jnp.zeros(()), *own[:3], own[4]), *own)
 
     return _with_slopes(passes, inputs[3], *inputs[:3], inputs[4])
@@ -112,7 +119,7 @@ def _exponentials(rates: Tensor, intervals: Tensor) -> Tensor:
     )
 
 
-def _exponentials_back(inputs: Any, gradients: Tensor) -> Any:
+def _exponentials_back(inputs: Tensor, gradients: Tensor) -> tuple[Tensor, ...]:
     rates, matrices = inputs[0], _exponentials(*inputs)
     moves = rates * (1 - jnp.eye(rates.shape[-1]))
     drift = moves @ matrices - moves.sum(axis=-1, keepdims=True) * matrices
@@ -122,13 +129,13 @@ def _exponentials_back(inputs: Any, gradients: Tensor) -> Any:
 _exponentials.defvjp(lambda *inputs: (_exponentials(*inputs), inputs), _exponentials_back)
 
 
-def _lag_shifts_pullback(*inputs: Tensor) -> Any:
+def _lag_shifts_pullback(*inputs: Tensor) -> tuple[Tensor, ...]:
     return _on_host(ops.LagShiftsPullback, inputs[:2], *inputs)
 
 
-def _lag_shifts(values: Tensor, before: Tensor, *data: Tensor) -> Any:
+def _lag_shifts(values: Tensor, before: Tensor, *data: Tensor) -> tuple[Tensor, ...]:
     @jax.custom_vjp
-    def shifts(values: Tensor, before: Tensor) -> Any:
+    def shifts(values: Tensor, before: Tensor) -> tuple[Tensor, ...]:
         return _on_host(ops.LagShifts, (before, before), values, before, *data)
 
     shifts.defvjp(
@@ -138,7 +145,7 @@ def _lag_shifts(values: Tensor, before: Tensor, *data: Tensor) -> Any:
     return shifts(jnp.asarray(values), jnp.asarray(before))
 
 
-def _in_jax(function: Any, *arguments: Any) -> Tensor:
+def _in_jax(function: Callable[..., Tensor], *arguments: Tensor) -> Tensor:
     name = function.__name__
     if name == "log_ratio":
         return jnp.log1p(arguments[1])
@@ -149,7 +156,9 @@ def _table(formula: Formula, theta: Tensor, data: Tensor) -> Tensor:
     return evaluate([formula.root], formula.given(theta, data), _in_jax)[0]
 
 
-def _formula_likelihood(formula: Formula, theta: Tensor, data: Tensor, *chain: Tensor) -> Any:
+def _formula_likelihood(
+    formula: Formula, theta: Tensor, data: Tensor, *chain: Tensor
+) -> tuple[Tensor, ...]:
     logs, pullback = jax.vjp(lambda x: _table(formula, x, data), jnp.asarray(theta))
     value, weights, *gradients = _likelihood(logs, *chain)
     return value, *pullback(weights), *gradients
@@ -181,7 +190,7 @@ def _stationary_pullback(transition: Tensor, distribution: Tensor, slope: Tensor
 def _state_path(transition: Tensor, initial: Tensor, lengths: Tensor, uniforms: Tensor) -> Tensor:
     transition, initial = jnp.asarray(transition), jnp.asarray(initial)
 
-    def move(state: Tensor, step: tuple[jax.Array, ...]) -> Any:
+    def move(state: Tensor, step: tuple[jax.Array, ...]) -> tuple[Tensor, ...]:
         uniform, starts, s, m = step
         chances = jnp.where(starts, initial[s], transition[m, state])
         state = (chances.cumsum()[:-1] <= uniform).sum()
@@ -191,7 +200,7 @@ def _state_path(transition: Tensor, initial: Tensor, lengths: Tensor, uniforms: 
     return jax.lax.scan(move, jnp.zeros((), dtype=int), steps)[1]
 
 
-_FUNCTIONS: dict[type, Any] = {
+_FUNCTIONS: dict[type, Callable[..., Tensor]] = {
     ops.StayLikelihood: _stay_likelihood,
     ops.StayPath: _stay_path,
     ops.Exponentials: _exponentials,
@@ -209,6 +218,6 @@ _FUNCTIONS: dict[type, Any] = {
 
 
 @jax_funcify.register(ops.KernelOp)
-def _jax_op(op: ops.KernelOp, **_: Any) -> Any:
+def _jax_op(op: ops.KernelOp, **_: object) -> Callable[..., Tensor]:
     function = _FUNCTIONS[type(op)]
     return partial(function, op.formula) if isinstance(op, fused.FormulaOp) else function

@@ -1,9 +1,10 @@
 """The transitions that `pmhmm.HMM` takes, and the bare likelihood as a tensor."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor.tensor as pt
+from numpy.typing import ArrayLike
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.blockwise import Blockwise
@@ -68,7 +69,9 @@ def knows_times(transition: Numeric) -> bool:
     return any(isinstance(getattr(part.owner, "op", None), Exponentials) for part in parts)
 
 
-def continuous_time(rates: Numeric, times: Any, lengths: Any = None) -> Tensor:
+def continuous_time(
+    rates: Numeric, times: ArrayLike | Tensor, lengths: Numeric | None = None
+) -> Tensor:
     """The matrix that leads into each of the `times`, (T, K, K), for the `transition` of `HMM`.
 
     Parameters
@@ -158,7 +161,7 @@ def _check_irreducible(transition: Tensor) -> None:
         raise ValueError(base.REDUCIBLE)
 
 
-def _start(initial: Any, transition: Tensor, lengths: Tensor) -> Tensor:
+def _start(initial: str | Numeric, transition: Tensor, lengths: Tensor) -> Tensor:
     if not isinstance(initial, str):
         return pt.as_tensor(initial)
     if initial == "uniform":
@@ -180,7 +183,7 @@ def _start(initial: Any, transition: Tensor, lengths: Tensor) -> Tensor:
     return stationary_distribution(transition)
 
 
-def _lengths(lengths: Any, n_steps: Tensor) -> Tensor:
+def _lengths(lengths: Numeric | None, n_steps: Tensor) -> Tensor:
     if lengths is None:
         return pt.stack([n_steps]).astype("int64")
     lengths = pt.as_tensor(lengths)
@@ -202,7 +205,11 @@ def _check_same_sequences(transition: Tensor, lengths: Tensor) -> None:
 
 
 def chain_inputs(
-    transition: Numeric, initial: Any, lengths: Any, n_steps: Tensor, n_states: int | None
+    transition: Numeric,
+    initial: str | Numeric,
+    lengths: Numeric | None,
+    n_steps: Tensor,
+    n_states: int | None,
 ) -> tuple[Tensor, ...]:
     """The chain in the shapes that the ops take: (1 or T, K, K), (1 or S, K) and (S,).
 
@@ -246,7 +253,10 @@ def chain_inputs(
 
 
 def hmm_logp(
-    log_emission: Numeric, transition: Numeric, initial: Any = "stationary", lengths: Any = None
+    log_emission: Numeric,
+    transition: Numeric,
+    initial: str | Numeric = "stationary",
+    lengths: Numeric | None = None,
 ) -> Tensor:
     """The differentiable log-likelihood with the states marginalised, for `pm.Potential`.
 

@@ -1,7 +1,7 @@
 """What a user passes as `observed`, as one tensor of floats with NaN at the gaps."""
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,14 +17,20 @@ from pytensor.tensor.type import TensorType
 from pmhmm.data.grid import on_grid
 from pmhmm.data.inputs import aligned, as_pandas
 from pmhmm.data.observations import Observations, as_observations, refuse_codes
-from pmhmm.distribution.emission import PARTLY_MISSING, components_of, is_discrete, takes_gaps
+from pmhmm.distribution.emission import (
+    PARTLY_MISSING,
+    Distributions,
+    components_of,
+    is_discrete,
+    takes_gaps,
+)
 from pmhmm.distribution.tensors import peek
-from pmhmm.support.types import Array, Tensor
+from pmhmm.support.types import Array, Numeric, Tensor
 
 # Gaps in tensors. PyTensor drops an array's mask without a word, and integers have no NaN.
 
 
-def with_gaps(values: Tensor, missing: Any) -> Tensor:
+def with_gaps(values: Tensor, missing: Numeric | None) -> Tensor:
     """NaN where `missing`, a mask of steps or of cells, is set."""
     mask = pt.as_tensor(missing if isinstance(missing, Variable) else np.asarray(missing))
     now, marks = peek(values), peek(mask)
@@ -96,7 +102,7 @@ _WITH_ATOMS = (pm.Categorical, pm.Censored, pm.DiracDelta, pm.Mixture)
 _FROM_ZERO = (pm.Poisson, pm.NegativeBinomial, pm.Binomial, pm.Bernoulli, pm.Categorical)
 
 
-def _check_even(data: Observations, sizes: Any) -> None:
+def _check_even(data: Observations, sizes: Numeric | None) -> None:
     """The user's covariates go by position, so no row can be moved or added here."""
     known = None if sizes is None else peek(pt.as_tensor(sizes))
     if known is not None and known.sum() == len(data) and len(data.lengths) == 1:
@@ -117,7 +123,13 @@ class Observed(NamedTuple):
     data: Observations | None
 
 
-def _stream(values: Any, emission: Any, missing: Any, timed: bool, sizes: Any) -> Observed:
+def _stream(
+    values: Any,
+    emission: Distributions,
+    missing: Numeric | None,
+    timed: bool,
+    sizes: Numeric | None,
+) -> Observed:
     data = None
     if isinstance(values, Variable):
         guard_data(values)
@@ -146,7 +158,7 @@ def _stream(values: Any, emission: Any, missing: Any, timed: bool, sizes: Any) -
     return Observed(pt.constant(now) if constant else tensor, data)
 
 
-def _check_values(data: Observations, emission: Any) -> None:
+def _check_values(data: Observations, emission: Distributions) -> None:
     components = components_of(emission)
     gaps = np.isnan(data.values)
     if takes_gaps(components[0]):  # its family has checked them
@@ -168,7 +180,11 @@ def _check_values(data: Observations, emission: Any) -> None:
 
 
 def read_observed(
-    observed: Any, emission: Any, missing: Any, timed: bool, lengths: Any
+    observed: Any,
+    emission: Distributions,
+    missing: Numeric | None,
+    timed: bool,
+    lengths: Numeric | None,
 ) -> tuple[Tensor, list[Observed]]:
     """All the values, and each stream."""
     if not isinstance(emission, Mapping):
@@ -197,7 +213,7 @@ def read_observed(
     return pt.concatenate(columns, axis=1), streams
 
 
-def sequences_of(groups: ArrayLike, observed: Any) -> tuple[Array, tuple[Any, ...] | None]:
+def sequences_of(groups: ArrayLike, observed: Any) -> tuple[Array, tuple[Hashable, ...] | None]:
     """The length and the name of each sequence."""
     if isinstance(groups, Variable):
         raise ValueError("groups must be an array. For a tensor such as pm.Data, use lengths.")
@@ -241,10 +257,13 @@ def _exposed(component: Tensor, exposure: Array) -> Tensor | None:
     return None
 
 
-def with_exposure(emission: Any, streams: list[Observed]) -> Any:
+def with_exposure(emission: Distributions, streams: list[Observed]) -> Distributions:
     """With the mean of every Poisson or negative binomial stream multiplied by its exposure."""
-    by_name = emission if isinstance(emission, Mapping) else {None: emission}
-    exposed, changed = [], {}
+    by_name: Mapping[Hashable, Tensor] = (
+        emission if isinstance(emission, Mapping) else {None: emission}
+    )
+    exposed = []
+    changed: dict[Hashable, Tensor] = {}
     for (name, given), (_, data) in zip(by_name.items(), streams, strict=True):
         if data is None or data.exposure is None:
             continue

@@ -3,14 +3,16 @@
 import hashlib
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 import pytensor.tensor as pt
+from numba import types
 from numba.extending import overload, register_jitable
 from pytensor.compile.mode import optdb
 from pytensor.gradient import DisconnectedType
 from pytensor.graph import Apply, Op, node_rewriter
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors
 from pytensor.link.numba.dispatch.basic import numba_njit, register_funcify_default_op_cache_key
@@ -19,11 +21,16 @@ from pmhmm._compiled.kernels import chains, checked, lags
 from pmhmm._compiled.kernels.compiling import DIGEST
 from pmhmm._compiled.kernels.trellis import contiguous
 from pmhmm.support.compat import gradient_method
-from pmhmm.support.types import Array, Tensor
+from pmhmm.support.types import Array, Numeric, Tensor
 
 # PyTensor keys its cache on the op, so the key must also change with all the code that ops run.
 _SOURCES = (Path(__file__).with_name(name).read_bytes() for name in ("ops.py", "fused.py"))
 CACHE_KEY = hashlib.sha256(b"".join([DIGEST.encode(), *_SOURCES])).hexdigest()[:10]
+
+
+# The shape of a tensor, and the outputs of an op that has several.
+Shape: TypeAlias = tuple[Tensor, ...]
+Results: TypeAlias = tuple[Array, ...]
 
 
 def writable(array: Array) -> Array:
@@ -32,7 +39,7 @@ def writable(array: Array) -> Array:
 
 
 @overload(writable, strict=False)
-def _writable_compiled(array: Any) -> Callable[[Array], Array]:
+def _writable_compiled(array: types.Array) -> Callable[[Array], Array]:
     if array.layout == "C" and array.mutable:
         return lambda array: array
     return lambda array: array.copy()
@@ -47,7 +54,7 @@ class KernelOp(Op):
     # For each output, the input whose type and shape it has, or None for a scalar.
     like: ClassVar[tuple[int | None, ...]]
 
-    def make_node(self, *inputs: Any) -> Apply:
+    def make_node(self, *inputs: Numeric) -> Apply:
         tensors = [
             pt.as_tensor(x).astype(dtype) for x, dtype in zip(inputs, self.dtypes, strict=True)
         ]
@@ -56,12 +63,12 @@ class KernelOp(Op):
     def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
         return [pt.dscalar() if i is None else inputs[i].type() for i in self.like]
 
-    def perform(self, node: Apply, inputs: list[Array], storage: list[list[Any]]) -> None:
+    def perform(self, node: Apply, inputs: list[Array], storage: list[list[Array]]) -> None:
         results = type(self).run(*inputs)
         for cell, result in zip(storage, results if len(storage) > 1 else [results], strict=True):
             cell[0] = result
 
-    def infer_shape(self, *arguments: Any) -> list[Any]:
+    def infer_shape(self, *arguments: Sequence[Shape]) -> list[Shape]:
         return [() if i is None else arguments[-1][i] for i in self.like]
 
 
@@ -83,7 +90,7 @@ class Likelihood(gradient_method(_likelihood_gradient), KernelOp):  # type: igno
     like: ClassVar[tuple[int | None, ...]] = (None, 0, 1, 2)
 
     @staticmethod
-    def run(log_emission: Array, transition: Array, initial: Array, lengths: Array) -> Any:
+    def run(log_emission: Array, transition: Array, initial: Array, lengths: Array) -> Results:
         value, a, b, c = checked.likelihood(
             writable(log_emission), writable(transition), writable(initial), writable(lengths)
         )
@@ -101,7 +108,9 @@ class StayLikelihood(Likelihood):
     like = (*Likelihood.like, 4)
 
     @staticmethod
-    def run(table: Array, transition: Array, initial: Array, lengths: Array, shape: Array) -> Any:  # type: ignore[override]
+    def run(  # type: ignore[override]
+        table: Array, transition: Array, initial: Array, lengths: Array, shape: Array
+    ) -> Results:
         value, a, b, c, d = checked.stay_likelihood(
             writable(table),
             writable(transition),
@@ -155,7 +164,7 @@ class Exponentials(gradient_method(_exponentials_gradient), KernelOp):  # type: 
     def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
         return [pt.tensor(dtype="float64", shape=inputs[1].type.shape + inputs[0].type.shape[1:])]
 
-    def infer_shape(self, *arguments: Any) -> list[Any]:
+    def infer_shape(self, *arguments: Sequence[Shape]) -> list[Shape]:
         rates, intervals = arguments[-1]
         return [(*intervals, *rates[1:])]
 
@@ -193,7 +202,7 @@ class Stationary(gradient_method(_stationary_gradient), KernelOp):  # type: igno
     def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
         return [pt.tensor(dtype="float64", shape=inputs[0].type.shape[:1])]
 
-    def infer_shape(self, *arguments: Any) -> list[Any]:
+    def infer_shape(self, *arguments: Sequence[Shape]) -> list[Shape]:
         return [arguments[-1][0][:1]]
 
 
@@ -211,7 +220,7 @@ _LAG_TYPES = (
 
 
 @register_jitable
-def _lag_inputs(x: tuple[Array, ...]) -> tuple[Any, ...]:
+def _lag_inputs(x: tuple[Array, ...]) -> tuple[Array | float, ...]:
     """Spelt out, for Numba cannot loop over arrays of different types."""
     return (
         writable(x[0]),
@@ -232,7 +241,7 @@ class LagShiftsPullback(KernelOp):
     like = (0, 1)
 
     @staticmethod
-    def run(*x: Array) -> Any:
+    def run(*x: Array) -> Results:
         return lags.shifted_back(*_lag_inputs(x), writable(x[9]), writable(x[10]))
 
 
@@ -254,7 +263,7 @@ class LagShifts(gradient_method(_lag_gradient), KernelOp):  # type: ignore[misc]
     like = (1, 1)
 
     @staticmethod
-    def run(*x: Array) -> Any:
+    def run(*x: Array) -> Results:
         return lags.shifted(*_lag_inputs(x))[:2]
 
     def connection_pattern(self, node: Apply) -> list[list[bool]]:
@@ -276,7 +285,7 @@ class StatePath(KernelOp):
     def outputs_for(self, inputs: list[Tensor]) -> list[Tensor]:
         return [pt.tensor(dtype="int64", shape=inputs[3].type.shape[:1])]
 
-    def infer_shape(self, *arguments: Any) -> list[Any]:
+    def infer_shape(self, *arguments: Sequence[Shape]) -> list[Shape]:
         return [arguments[-1][3][:1]]
 
 
@@ -298,12 +307,12 @@ class StayPath(StatePath):
 
 
 @register_funcify_default_op_cache_key(KernelOp)
-def _numba_op(op: KernelOp, **_: Any) -> Any:
+def _numba_op(op: KernelOp, **_: object) -> tuple[Callable[..., object], int | str]:
     return numba_njit(type(op).run), int(CACHE_KEY, 16)
 
 
 @node_rewriter(None)
-def _load_jax_backend(graph: Any, node: Apply) -> None:
+def _load_jax_backend(graph: FunctionGraph, node: Apply) -> None:
     if isinstance(getattr(node.op, "core_op", node.op), KernelOp):
         import pmhmm.distribution.jax_backend  # noqa: F401
 

@@ -17,6 +17,7 @@ from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph import node_rewriter, rewrite_graph, vectorize_graph
 from pytensor.graph.basic import Apply, Constant
+from pytensor.graph.fg import FunctionGraph
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.basic import in2out
 from pytensor.graph.traversal import ancestors, walk
@@ -109,7 +110,7 @@ _UNROLLS = ("local_subtensor_make_vector",)
 
 
 @node_rewriter([pt.add, pt.mul])
-def _in_pairs(graph: Any, node: Apply) -> list[Tensor] | None:
+def _in_pairs(graph: FunctionGraph, node: Apply) -> list[Tensor] | None:
     """NumPy has no sum or product of three arrays, so PyTensor would go element by element."""
     if len(node.inputs) <= 2:
         return None

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.circular import WrappedCauchy
@@ -17,7 +18,7 @@ from pmhmm.parameters import laws
 from pmhmm.parameters.layout import Layout, Parameter
 from pmhmm.support.display import counted
 from pmhmm.support.errors import MAX_TERMS, InputError, check_count
-from pmhmm.support.types import Array, Hyper, Params, Tensor
+from pmhmm.support.types import Array, Hyper, Labels, Params, Tensor
 
 
 @dataclass(frozen=True)
@@ -137,10 +138,10 @@ class Autoregressive(Wrapper):
             unused[self._rho] = unused[location].reshape(len(params[self._rho]), -1).all(axis=1)
         return unused
 
-    def coords(self) -> dict[str, list[Any]]:
+    def coords(self) -> Labels:
         return super().coords() | {"lag": list(range(1, self.lags + 1))}
 
-    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+    def bind_params(self, params: Mapping[str, ArrayLike]) -> tuple[Self, dict[str, ArrayLike]]:
         bound, rest = super().bind_params(params)
         if self.lags == 1 and self._rho in rest and np.shape(rest[self._rho])[-1:] != (1,):
             rest[self._rho] = np.asarray(rest[self._rho])[..., None]

@@ -1,11 +1,12 @@
 """Categorical states."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.family import Trait, chances
@@ -15,7 +16,7 @@ from pmhmm.emissions.univariate import Univariate
 from pmhmm.parameters import laws
 from pmhmm.parameters.layout import Layout, Parameter, as_rows
 from pmhmm.support.errors import InputError
-from pmhmm.support.types import Array, Hyper, Params, Tensor
+from pmhmm.support.types import Array, Hyper, Labels, Params, Tensor
 
 MAX_CATEGORIES = 10_000
 
@@ -31,7 +32,7 @@ class Categorical(Univariate):
     name = "categorical"
     discrete = True
     takes_labels = True
-    categories: tuple[Any, ...] | None = None
+    categories: tuple[Hashable, ...] | None = None
 
     def __post_init__(self) -> None:
         if self.categories is None:
@@ -51,7 +52,7 @@ class Categorical(Univariate):
     def domain(self) -> None:
         return None
 
-    def coords(self) -> dict[str, list[Any]]:
+    def coords(self) -> Labels:
         return {"category": self._labels.tolist()}
 
     def bind(self, data: Observations) -> Self:
@@ -65,7 +66,7 @@ class Categorical(Univariate):
             raise InputError("No label is observed. Name them in the family's categories=.")
         return replace(self, categories=tuple(np.unique(y[~np.isnan(y)]).astype(np.int64)))
 
-    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+    def bind_params(self, params: Mapping[str, ArrayLike]) -> tuple[Self, dict[str, ArrayLike]]:
         size = np.shape(params.get("p", [1]))[-1:] or (1,)
         return replace(self, categories=self.categories or tuple(range(size[0]))), dict(params)
 

@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.special import expit
 
 from pmhmm.data.inputs import as_covariates
@@ -17,7 +18,7 @@ from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout
 from pmhmm.support.errors import InputError
 from pmhmm.support.options import register
-from pmhmm.support.types import Array, Covariates, Hyper, Numeric, Params, Tensor
+from pmhmm.support.types import Array, Covariates, Hyper, Labels, Numeric, Params, Symbolic, Tensor
 
 # How far apart two states are, as a prior with a separation measures it.
 #
@@ -31,8 +32,8 @@ _TINY = 1e-300
 
 
 class Trait(NamedTuple):
-    position: Any
-    information: Any = 1.0
+    position: Numeric
+    information: Numeric = 1.0
 
 
 def centred(centre: Numeric, width: Numeric) -> list[Trait]:
@@ -45,7 +46,7 @@ def tail(freedom: Numeric) -> Trait:
     return Trait(np.log1p(1 / freedom), 3.5)
 
 
-def chances(shares: Sequence[Any], trials: Numeric = 1.0) -> list[Trait]:
+def chances(shares: Sequence[Numeric], trials: Numeric = 1.0) -> list[Trait]:
     """Square roots have the same information everywhere."""
     return [Trait(2 * np.sqrt(share + _TINY), trials) for share in shares]
 
@@ -66,7 +67,7 @@ def sometimes(traits: Sequence[Trait], share: Numeric) -> list[Trait]:
     return shown + chances([share, 1 - share])
 
 
-def pooled(components: Sequence[Sequence[Trait]], shares: Sequence[Any]) -> list[Trait]:
+def pooled(components: Sequence[Sequence[Trait]], shares: Sequence[Numeric]) -> list[Trait]:
     """Each trait's mean and spread over a mixture, which no order of the components changes."""
     traits: list[Trait] = []
     for each in zip(*components, strict=True):
@@ -79,7 +80,7 @@ def pooled(components: Sequence[Sequence[Trait]], shares: Sequence[Any]) -> list
 
 
 @np.errstate(all="ignore")
-def measured(family: Any, p: dict[str, Any], response: Response) -> list[Trait]:
+def measured(family: Any, p: Symbolic, response: Response) -> list[Trait]:
     """For a family of single values that names no traits: each parameter on its link's scale.
 
     Its information is the mean squared score in three states that share out the values by size.
@@ -89,7 +90,7 @@ def measured(family: Any, p: dict[str, Any], response: Response) -> list[Trait]:
     weights = (3 * rank // max(seen.sum(), 1))[:, None] == np.arange(3)
     guess = family.guess(response, weights + 0.01)
 
-    def logs(params: dict[str, Any]) -> Any:
+    def logs(params: Symbolic) -> Numeric:
         return family.logpdf(y[seen, None], params, exposure[seen, None])
 
     shares = np.exp(logs(guess))
@@ -246,7 +247,7 @@ class Family(ABC):
     def layout(self) -> Layout:
         """The parameters, in a fixed order."""
 
-    def coords(self) -> dict[str, list[Any]]:
+    def coords(self) -> Labels:
         """The labels of the dims in `layout`."""
         return {}
 
@@ -254,7 +255,7 @@ class Family(ABC):
         """This family with whatever it learns from data, such as an alphabet, settled."""
         return self
 
-    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+    def bind_params(self, params: Mapping[str, ArrayLike]) -> tuple[Self, dict[str, ArrayLike]]:
         """The same, from given parameters. Also returns those that are estimated."""
         return self, dict(params)
 
@@ -295,7 +296,7 @@ class Family(ABC):
         """With that family for one of the `streams`."""
         return family
 
-    def column_names(self) -> list[Any] | None:
+    def column_names(self) -> list[Hashable] | None:
         """The names of a step's cells, or None if a step is a single value."""
         return None
 
@@ -500,7 +501,10 @@ class Family(ABC):
 
 
 def blank_data(
-    family: Family, n_steps: int, exposure: Any = None, covariates: Covariates | None = None
+    family: Family,
+    n_steps: int,
+    exposure: ArrayLike | None = None,
+    covariates: Covariates | None = None,
 ) -> Observations:
     """Steps with nothing observed yet."""
     names = family.column_names()

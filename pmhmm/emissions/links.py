@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from scipy.special import logit
@@ -18,6 +18,8 @@ from pmhmm.parameters import laws
 from pmhmm.parameters.layout import POSITIVE, REAL, Layout
 from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array, Hyper, Numeric, Params, Tensor
+
+T = TypeVar("T")
 
 # Added to a count before its logarithm is taken.
 LIFT = 0.5
@@ -52,7 +54,7 @@ class Linked(Altered):
     def title(self) -> str:
         return f"{self.family.title} ({self.name.replace('_', ' ')})"
 
-    def _others(self, items: dict[str, Any]) -> dict[str, Any]:
+    def _others(self, items: dict[str, T]) -> dict[str, T]:
         changed = "mu", *self.replaced, *self.spread_priors
         return {name: item for name, item in items.items() if name not in changed}
 

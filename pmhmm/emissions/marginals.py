@@ -5,10 +5,11 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from pmhmm.parameters.layout import wrap_angle
-from pmhmm.support.types import Array
+from pmhmm.support.types import Array, Numeric
 
 
 def _as_mean(moment: Array) -> Array:
@@ -20,11 +21,13 @@ class Marginal:
 
     is_circular = False
 
-    def __init__(self, distribution: Any, **arguments: Any) -> None:
+    def __init__(
+        self, distribution: stats.rv_continuous | stats.rv_discrete, **arguments: Numeric
+    ) -> None:
         self.distribution, self.arguments = distribution, arguments
         self.discrete = isinstance(distribution, stats.rv_discrete)
 
-    def _call(self, method: str, *values: Any, **options: Any) -> Array:
+    def _call(self, method: str, *values: ArrayLike, **options: Any) -> Array:
         return getattr(self.distribution, method)(*values, **self.arguments, **options)
 
     def logpdf(self, y: Array) -> Array:
@@ -70,7 +73,12 @@ class Marginal:
 class WithZeros(Marginal):
     """A distribution on the non-negative numbers with probability `psi`, and otherwise 0."""
 
-    def __init__(self, psi: Array, distribution: Any, **arguments: Any) -> None:
+    def __init__(
+        self,
+        psi: Array,
+        distribution: stats.rv_continuous | stats.rv_discrete,
+        **arguments: Numeric,
+    ) -> None:
         super().__init__(distribution, **arguments)
         self.psi = psi
 
@@ -104,7 +112,12 @@ class OnCircle(Marginal):
 
     is_circular = True
 
-    def __init__(self, length: Array, distribution: Any, **arguments: Any) -> None:
+    def __init__(
+        self,
+        length: Array,
+        distribution: stats.rv_continuous | stats.rv_discrete,
+        **arguments: Numeric,
+    ) -> None:
         super().__init__(distribution, **arguments)
         self.length = length
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pmhmm.emissions.wrapper import Blended
 from pmhmm.parameters import laws
 from pmhmm.parameters.layout import Layout, Parameter
 from pmhmm.support.errors import MAX_STATES, InputError, check_count
-from pmhmm.support.types import Array, Hyper, Params, Tensor
+from pmhmm.support.types import Array, Hyper, Labels, Params, Tensor
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ class Mixture(Blended):
             for name, p in self.family.layout().items()
         }
 
-    def coords(self) -> dict[str, list[Any]]:
+    def coords(self) -> Labels:
         return super().coords() | {f"{self._prefix}component": list(range(self.n_components))}
 
     def locations(self) -> list[Location]:

@@ -1,11 +1,12 @@
 """Multivariate normal states. Missing cells of a step are marginalised exactly."""
 
 import itertools
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from pmhmm._compiled.kernels.calls import LOG_ROOT_TAU
@@ -17,7 +18,7 @@ from pmhmm.emissions.response import Response
 from pmhmm.parameters import laws
 from pmhmm.parameters.layout import COVARIANCES, Layout, Parameter
 from pmhmm.support.errors import MAX_COLUMNS, InputError
-from pmhmm.support.types import Array, Hyper, Params, Tensor
+from pmhmm.support.types import Array, Hyper, Labels, Params, Tensor
 
 # With more columns, the means and widths alone keep states apart.
 _MOST_CORRELATED = 12
@@ -63,7 +64,7 @@ class MvNormal(Family):
     shape = "normal"
     covariance: str = "full"
     tied: bool = False
-    columns: tuple[Any, ...] = ()
+    columns: tuple[Hashable, ...] = ()
 
     def __post_init__(self) -> None:
         if self.covariance not in COVARIANCES:
@@ -83,10 +84,10 @@ class MvNormal(Family):
             "cov": Parameter(self.covariance, tied=self.tied, shape=(size, size), dims=dims),
         }
 
-    def coords(self) -> dict[str, list[Any]]:
+    def coords(self) -> Labels:
         return {dim: list(self.columns) for dim in self.layout()["cov"].dims}
 
-    def column_names(self) -> list[Any]:
+    def column_names(self) -> list[Hashable]:
         return list(self.columns)
 
     def shiftable(self) -> list[str]:
@@ -101,7 +102,7 @@ class MvNormal(Family):
     def bind(self, data: Observations) -> Self:
         return replace(self, columns=self.columns or data.columns)
 
-    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+    def bind_params(self, params: Mapping[str, ArrayLike]) -> tuple[Self, dict[str, ArrayLike]]:
         size = np.shape(params.get("mu", [0]))[-1:] or (1,)
         return replace(self, columns=self.columns or tuple(range(size[0]))), dict(params)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.circular import VonMises
@@ -139,7 +140,7 @@ class WithOutliers(Blended):
         wide = self.wide or wide_params(bound.family, bound.read(data))
         return replace(bound, wide=wide)
 
-    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+    def bind_params(self, params: Mapping[str, ArrayLike]) -> tuple[Self, dict[str, ArrayLike]]:
         bound, rest = super().bind_params(params)
         if self.wide is None:
             bound = replace(bound, wide=wide_params(bound.family, None))

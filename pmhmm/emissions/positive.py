@@ -2,9 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.special import logit
 
@@ -46,7 +47,7 @@ class Gamma(Univariate):
         zeros = {"psi": PROBABILITY} if self.zero_mass else {}
         return {"mu": POSITIVE, "sigma": POSITIVE} | zeros
 
-    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+    def bind_params(self, params: Mapping[str, ArrayLike]) -> tuple[Self, dict[str, ArrayLike]]:
         return replace(self, zero_mass=self.zero_mass or "psi" in params), dict(params)
 
     def logpdf(self, y: Array, p: Params, exposure: Array) -> Array:

@@ -1,6 +1,6 @@
 """The data as one family sees it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -87,7 +87,7 @@ class Response:
         return bool(np.any(self.exposure != 1))
 
     @cached_property
-    def derived(self) -> dict[Any, Any]:
+    def derived(self) -> dict[Hashable, Any]:
         """What traced formulas have computed from these data."""
         return {}
 

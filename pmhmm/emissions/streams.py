@@ -3,10 +3,11 @@
 import dataclasses
 from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.family import FAMILIES, Family, Location, Trait
@@ -17,14 +18,16 @@ from pmhmm.parameters.layout import Layout
 from pmhmm.support.display import joined, listing
 from pmhmm.support.errors import InputError
 from pmhmm.support.options import options_of
-from pmhmm.support.types import Array, Hyper, Params, Tensor
+from pmhmm.support.types import Array, Hyper, Labels, Params, Tensor
+
+T = TypeVar("T")
 
 
-def _prefixed(stream: Hashable, items: Mapping[str, Any]) -> dict[str, Any]:
+def _prefixed(stream: Hashable, items: Mapping[str, T]) -> dict[str, T]:
     return {f"{stream}_{name}": value for name, value in items.items()}
 
 
-def unprefixed(stream: Hashable, family: Family, items: Mapping[str, Any]) -> dict[str, Any]:
+def unprefixed(stream: Hashable, family: Family, items: Mapping[str, T]) -> dict[str, T]:
     return {key: items[f"{stream}_{key}"] for key in family.layout() if f"{stream}_{key}" in items}
 
 
@@ -33,7 +36,7 @@ class Streams(Family):
     """What a dict from column to family becomes. A stream's name goes before its parameters'."""
 
     name = "streams"
-    families: tuple[tuple[Any, Family], ...] = ()
+    families: tuple[tuple[Hashable, Family], ...] = ()
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "families", tuple(tuple(pair) for pair in self.families))
@@ -42,7 +45,7 @@ class Streams(Family):
 
     def _each(
         self, response: Response, params: Params
-    ) -> Iterator[tuple[Any, Family, Response, Params]]:
+    ) -> Iterator[tuple[Hashable, Family, Response, Params]]:
         for (stream, family), part in zip(self.families, response.parts, strict=True):
             moved = part.moved(unprefixed(stream, family, response.shifts), response.n_slopes)
             yield stream, family, moved, unprefixed(stream, family, params)
@@ -63,7 +66,7 @@ class Streams(Family):
             for name, item in family.layout().items()
         }
 
-    def coords(self) -> dict[str, list[Any]]:
+    def coords(self) -> Labels:
         return {
             k: v for s, family in self.families for k, v in _prefixed(s, family.coords()).items()
         }
@@ -100,7 +103,7 @@ class Streams(Family):
     def with_stream(self, name: Hashable, family: Family) -> Family:
         return Streams(tuple((dict(self.families) | {name: family}).items()))
 
-    def column_names(self) -> list[Any]:
+    def column_names(self) -> list[Hashable]:
         return [stream for stream, _ in self.families]
 
     @property
@@ -125,7 +128,7 @@ class Streams(Family):
             self, families=tuple((s, family.bind(columns)) for (s, family), columns in pairs)
         )
 
-    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+    def bind_params(self, params: Mapping[str, ArrayLike]) -> tuple[Self, dict[str, ArrayLike]]:
         families, rest = [], dict(params)
         for stream, family in self.families:
             prefix = f"{stream}_"

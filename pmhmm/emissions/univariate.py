@@ -7,6 +7,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pmhmm._compiled.tracing.graph import as_node, state_input
 from pmhmm._compiled.tracing.tensors import as_tensors
@@ -16,7 +17,7 @@ from pmhmm.emissions.marginals import Marginal
 from pmhmm.emissions.response import Response
 from pmhmm.parameters.layout import Layout, wrap_angle
 from pmhmm.support.errors import InputError, check_count
-from pmhmm.support.types import Array, Hyper, Params, Tensor
+from pmhmm.support.types import Array, Hyper, Numeric, Params, Symbolic, Tensor
 
 # The PyMC distribution of a family that has none of its own.
 
@@ -92,19 +93,19 @@ class Terms(NamedTuple):
     prior, which is less than 1 if it is tied.
     """
 
-    y: Any
-    exposure: Any
-    p: dict[str, Any]
-    free: dict[str, Any]
-    counted: dict[str, Any]
+    y: Numeric
+    exposure: Numeric
+    p: Symbolic
+    free: Symbolic
+    counted: Symbolic
     hyper: Hyper | None
 
 
 class Ratio(NamedTuple):
     """An estimate, or for a standard deviation its square. A tied one pools both over states."""
 
-    top: Any
-    bottom: Any
+    top: Numeric
+    bottom: Numeric
 
 
 def weighted_moments(values: Array, weights: Array) -> tuple[Array, Array]:
@@ -439,9 +440,10 @@ class Trials(Univariate):
         if self.n is not None:
             object.__setattr__(self, "n", check_count(self.n, "The number of trials", most=2**53))
 
-    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+    def bind_params(self, params: Mapping[str, ArrayLike]) -> tuple[Self, dict[str, ArrayLike]]:
         rest = dict(params)
-        return replace(self, n=rest.pop("n", self.n)), rest
+        n: Any = rest.pop("n", self.n)  # it is checked when the family is made
+        return replace(self, n=n), rest
 
     @property
     def takes_exposure(self) -> bool:

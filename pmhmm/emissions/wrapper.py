@@ -1,12 +1,13 @@
 """Families that are built around another one."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self, TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from pmhmm._compiled.kernels.trellis import log_sum_exp
 from pmhmm.data.observations import Observations
@@ -18,7 +19,7 @@ from pmhmm.emissions.univariate import Univariate
 from pmhmm.parameters.laws import Law
 from pmhmm.parameters.layout import Layout
 from pmhmm.support.errors import InputError
-from pmhmm.support.types import Array, Hyper, Params, Tensor
+from pmhmm.support.types import Array, Hyper, Labels, Params, Tensor
 
 
 @dataclass(frozen=True)
@@ -103,7 +104,7 @@ class Wrapper(Family):
     def bind(self, data: Observations) -> Self:
         return replace(self, family=self.family.bind(data))
 
-    def bind_params(self, params: Mapping[str, Any]) -> tuple[Self, dict[str, Any]]:
+    def bind_params(self, params: Mapping[str, ArrayLike]) -> tuple[Self, dict[str, ArrayLike]]:
         family, rest = self.family.bind_params(params)
         return replace(self, family=family), rest
 
@@ -111,10 +112,10 @@ class Wrapper(Family):
         unitless = dict.fromkeys(self.layout(), (np.zeros(()), np.ones(())))
         return unitless | self.family.units(self.inner_response(response))
 
-    def coords(self) -> dict[str, list[Any]]:
+    def coords(self) -> Labels:
         return self.family.coords()
 
-    def column_names(self) -> list[Any] | None:
+    def column_names(self) -> list[Hashable] | None:
         return self.family.column_names()
 
     @property

@@ -18,7 +18,7 @@ from pmhmm._compiled.kernels.logspace import moves_of
 from pmhmm._compiled.kernels.sparse import class_pass, sparse_pass
 from pmhmm._compiled.kernels.stays import over_stays
 from pmhmm._compiled.kernels.trellis import columns_of
-from pmhmm._compiled.tracing.graph import ONE, Node, as_node, derivatives
+from pmhmm._compiled.tracing.graph import ONE, Expression, Node, as_node, derivatives
 from pmhmm._compiled.tracing.program import Program, program
 from pmhmm.chains import Classes, Phases, SemiMarkov
 from pmhmm.chains.base import Chain, start_of, with_start
@@ -47,7 +47,7 @@ class SparseJacobian(NamedTuple):
     where: Array
 
 
-def traced_prior(law: Law, value: Any, counted: Array) -> Any:
+def traced_prior(law: Law, value: Expression, counted: Array) -> Expression:
     """The log prior of the `counted` cells. SciPy's functions take nodes one at a time."""
     fields = {name: np.broadcast_to(field, counted.shape) for name, field in vars(law).items()}
     return sum(

@@ -7,6 +7,7 @@ import numpy as np
 from pmhmm._compiled.kernels import mvnormal as kernels
 from pmhmm._compiled.kernels import tables
 from pmhmm._compiled.kernels.calls import Call, bind
+from pmhmm._compiled.kernels.compiling import Kernel
 from pmhmm.engine.workspace import CompiledFamily, Workspace
 from pmhmm.parameters.laws import TraceTerms
 from pmhmm.parameters.layout import COVARIANCES
@@ -56,9 +57,11 @@ class CompiledMvNormal(CompiledFamily):
                 "of_cov": workspace.counted(self.fixed_cov) / (n if tied else 1),
             }
 
-    def _calls(self, for_each_pattern: Any, for_prior: Any) -> list[Call]:
+    def _calls(self, for_each_pattern: Kernel, for_prior: Kernel | None) -> list[Call]:
         calls = [bind(for_each_pattern, **self.arrays, **pattern) for pattern in self.patterns]
-        return calls + ([bind(for_prior, **self.arrays, **self.prior)] if self.prior else [])
+        if for_prior and self.prior:
+            calls.append(bind(for_prior, **self.arrays, **self.prior))
+        return calls
 
     def _cleared(self) -> list[Call]:
         return (

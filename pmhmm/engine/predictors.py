@@ -8,6 +8,7 @@ import numpy as np
 
 from pmhmm._compiled.kernels import lags, predictors, rates, softmax, tables
 from pmhmm._compiled.kernels.calls import Call, bind
+from pmhmm._compiled.kernels.compiling import Kernel
 from pmhmm._compiled.kernels.forward_backward import blank_table
 from pmhmm._compiled.kernels.simd import padded
 from pmhmm._compiled.kernels.trellis import contiguous
@@ -49,7 +50,7 @@ class LinearPredictors(CompiledFamily):
     def update(self) -> list[Call]:
         raise TypeError("A model with shifts has no M-step.")
 
-    def add(self, forward: Any, backward: Any, **arguments: Any) -> None:
+    def add(self, forward: Kernel, backward: Kernel, **arguments: Any) -> None:
         self._forward.append(bind(forward, **self.flat, **arguments))
         self._backward.insert(0, bind(backward, **self.flat, **arguments))
 

@@ -14,6 +14,7 @@ from pmhmm._compiled.kernels.forward_backward import blank_table
 from pmhmm._compiled.tracing.graph import (
     DATA,
     ZERO,
+    Expression,
     Node,
     apply,
     as_node,
@@ -28,11 +29,11 @@ from pmhmm._compiled.tracing.graph import (
 )
 from pmhmm._compiled.tracing.program import SEEN, Program, costly, lanes_for, program
 from pmhmm.emissions.response import Response
-from pmhmm.emissions.univariate import Terms
+from pmhmm.emissions.univariate import Terms, Univariate
 from pmhmm.engine.workspace import CompiledFamily, Workspace
 from pmhmm.parameters.layout import LINKS
 from pmhmm.support.errors import InputError
-from pmhmm.support.types import Array, Hyper, Params
+from pmhmm.support.types import Array, Hyper, Numeric, Params
 
 # A family's formulas as graphs, and what follows from them.
 
@@ -50,27 +51,28 @@ class Formulas(NamedTuple):
 
 
 def _trace(
-    family: Any, exposed: bool, hyper_keys: tuple[Any, ...] | None, shifted: tuple[str, ...]
+    family: Univariate, exposed: bool, hyper_keys: tuple[str, ...] | None, shifted: tuple[str, ...]
 ) -> Formulas | None:
     names = list(family.layout())
     rows = map(state_input, range(3 * len(names) + 1 + len(hyper_keys or ())))
-    p, free, counted = ({name: next(rows) for name in names} for _ in range(3))
+    each: list[dict[str, Expression]] = [{name: next(rows) for name in names} for _ in range(3)]
+    p, free, counted = each
     hyper = None if hyper_keys is None else dict(zip(hyper_keys, list(rows)[1:], strict=True))
     terms = Terms(Y, EXPOSURE if exposed else 1.0, p, free, counted, hyper)
     try:
         moved = {n: family.layout()[n].shifted(p[n], cell_input(n)) for n in shifted}
-        density = as_node(family.logpdf(Y, p | moved, terms.exposure))
+        density = as_node(family.logpdf(terms.y, p | moved, terms.exposure))
         laws = {} if hyper is None else family.priors(hyper, p)
         prior = sum(np.where(counted[n] > 0, counted[n] * laws[n].logpdf(p[n]), 0.0) for n in laws)
     except Exception as error:  # the formulas are the user's, and then run in NumPy instead
         logging.getLogger("pmhmm").info("The %s family is not compiled: %r", family.title, error)
         return None
     ratios = family.closed_form(terms)
-    flat = ratios and tuple(as_node(ratios[name][i]) for i in range(2) for name in names)
+    flat = tuple(as_node(ratios[name][i]) for i in range(2) for name in names) if ratios else None
     return Formulas(density, as_node(prior), flat, _width(family, p))
 
 
-def _width(family: Any, p: dict[str, Node]) -> Node | None:
+def _width(family: Univariate, p: dict[str, Expression]) -> Node | None:
     try:
         return None if family.discrete else as_node(family.width(p))
     except Exception:  # a search then finds a collapse only between its rounds
@@ -81,18 +83,18 @@ _remembered = functools.lru_cache(256)(_trace)
 
 
 def traced(
-    family: Any, response: Response, hyper: Hyper | None, shifted: tuple[str, ...]
+    family: Univariate, response: Response, hyper: Hyper | None, shifted: tuple[str, ...]
 ) -> Formulas | None:
     """None if a formula cannot be traced."""
     if not family.compiled or any(np.ndim(value) for value in (hyper or {}).values()):
         return None
     # A user's formula may read a name that has changed since it was last traced.
-    trace: Callable[..., Any] = _remembered if family.built_in else _trace
+    trace: Callable[..., Formulas | None] = _remembered if family.built_in else _trace
     formulas = trace(family, response.exposed, None if hyper is None else tuple(hyper), shifted)
     return formulas and formulas._replace(density=_pruned_for(response, formulas.density))
 
 
-def _on_data(response: Response, nodes: tuple[Node, ...]) -> list[Any]:
+def _on_data(response: Response, nodes: tuple[Node, ...]) -> list[Numeric]:
     with np.errstate(all="ignore"):
         return evaluate(
             nodes, {Y: response.values, EXPOSURE: response.exposure, SEEN: response.seen}
@@ -137,7 +139,9 @@ def shift_gradient(density: Node, name: str) -> Node:
 
 
 @functools.lru_cache(256)
-def objective(density: Node, log_prior: Node, kinds: tuple[str, ...], order: int) -> Any:
+def objective(
+    density: Node, log_prior: Node, kinds: tuple[str, ...], order: int
+) -> tuple[Node, ...]:
     """Each state's objective (order 0), its gradients (1), or all that Newton's step needs (2).
 
     Those are the mass, the objective, the gradients, and the lower triangle of second derivatives.
@@ -180,7 +184,9 @@ def _stencil(n: int) -> Array:
 class NumericalDensity:
     """It stands in for `TracedDensity`. It works on distinct values, unless they have shifts."""
 
-    def __init__(self, family: Any, workspace: Workspace, inputs: Array, counted: Array) -> None:
+    def __init__(
+        self, family: Univariate, workspace: Workspace, inputs: Array, counted: Array
+    ) -> None:
         self.family = family
         self.workspace = workspace
         self.layout = family.layout()
@@ -188,7 +194,7 @@ class NumericalDensity:
         self.counted = dict(zip(self.layout, counted, strict=True))
         self.p = dict(zip(self.layout, inputs[:, : workspace.n_states], strict=True))
         response = workspace.response
-        self.steps: Any = np.flatnonzero(response.seen) if workspace.shifts else slice(-1)
+        self.steps: Array | slice = np.flatnonzero(response.seen) if workspace.shifts else slice(-1)
         rows = response if workspace.shifts else response.distinct
         self.y = rows.values[self.steps, None]
         self.exposure = rows.exposure[self.steps, None]
@@ -201,7 +207,9 @@ class NumericalDensity:
             )
         return self.family.logpdf(self.y, p, self.exposure)
 
-    def _writing(self, table: Array, function: Callable[[], Any], add: bool = False) -> list[Call]:
+    def _writing(
+        self, table: Array, function: Callable[[], Numeric], add: bool = False
+    ) -> list[Call]:
         def rows() -> Array:
             terms = (
                 table[:, : self.workspace.n_states].copy()
@@ -213,7 +221,7 @@ class NumericalDensity:
 
         return self._filling(table, rows)[0]
 
-    def _filling(self, rows: Array, function: Callable[[], Any]) -> tuple[list[Call], Array]:
+    def _filling(self, rows: Array, function: Callable[[], Numeric]) -> tuple[list[Call], Array]:
         @np.errstate(all="ignore")
         def fill() -> float:
             rows[:, : self.workspace.n_states] = function()
@@ -221,10 +229,10 @@ class NumericalDensity:
 
         return [in_python(fill)], rows
 
-    def _rows(self, count: int, function: Callable[[], Any]) -> tuple[list[Call], Array]:
+    def _rows(self, count: int, function: Callable[[], Numeric]) -> tuple[list[Call], Array]:
         return self._filling(np.zeros((count, self.padded_width)), function)
 
-    def _log_prior(self, p: Params) -> Any:
+    def _log_prior(self, p: Params) -> Numeric:
         laws = {} if self.workspace.hyper is None else self.family.priors(self.workspace.hyper, p)
         shares = self.counted
         return sum(np.where(shares[n] > 0, shares[n] * laws[n].logpdf(p[n]), 0.0) for n in laws)
@@ -375,7 +383,7 @@ class TracedDensity:
 
 
 @np.errstate(all="ignore")
-def _compare(family: Any, response: Response, formulas: Formulas) -> bool:
+def _compare(family: Univariate, response: Response, formulas: Formulas) -> bool:
     """At some of the data, for a state on all the values and one on each half of them."""
     steps = np.flatnonzero(response.seen)
     steps = steps[np.argsort(response.values[steps])]
@@ -416,7 +424,7 @@ def _compare(family: Any, response: Response, formulas: Formulas) -> bool:
     return True
 
 
-def _agrees_with_numpy(family: Any, response: Response) -> bool:
+def _agrees_with_numpy(family: Univariate, response: Response) -> bool:
     """Whether a user's compiled density and its gradients are NumPy's. If not, NumPy serves."""
     formulas = traced(family, response, None, ())
     if formulas is None or not response.seen.any():
@@ -431,7 +439,7 @@ def _agrees_with_numpy(family: Any, response: Response) -> bool:
 class CompiledUnivariate(CompiledFamily):
     """Where a density is costly and values repeat, it works on the distinct ones."""
 
-    def __init__(self, family: Any, workspace: Workspace) -> None:
+    def __init__(self, family: Univariate, workspace: Workspace) -> None:
         self.family = family
         self.workspace = workspace
         self.layout = family.layout()

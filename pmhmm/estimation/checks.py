@@ -2,7 +2,6 @@
 
 from collections.abc import Hashable, Sequence
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -191,7 +190,7 @@ def misfit(estimates: FittedModel, rng: np.random.Generator) -> list[str]:
 
 
 def _findings(
-    residuals: Array, names: Sequence[Any], sequence: Array, for_shape: str, for_memory: str
+    residuals: Array, names: Sequence[Hashable], sequence: Array, for_shape: str, for_memory: str
 ) -> list[str]:
     """What one-step residuals say is wrong, and what to try: one finding of each kind.
 

@@ -2,7 +2,8 @@
 
 import inspect
 from collections.abc import Mapping
-from typing import Any
+
+from numpy.typing import ArrayLike
 
 from pmhmm.chains.base import Chain
 from pmhmm.data.observations import Data
@@ -32,7 +33,7 @@ def is_map(estimate: str) -> bool:
     return estimate == "map"
 
 
-def refuse_beside_model(**arguments: Any) -> None:
+def refuse_beside_model(**arguments: object) -> None:
     defaults = {"emission": "normal", "chain": "markov", "initial": "auto"}
     if given := [
         name
@@ -68,7 +69,7 @@ def fit(
     start: FrozenHMM | ModelFit | None = None,
     method: str = "em",
     forbidden: Forbidden | None = None,
-    fixed: Mapping[str, Any] | None = None,
+    fixed: Mapping[str, ArrayLike] | None = None,
     n_starts: int | None = None,
     max_iter: int = 5000,
     tol: float = 1e-6,

@@ -62,7 +62,7 @@ class _Worker:
         self.search = search
         self.optimiser: Optimiser | None = None
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return _Worker, (self.search,)
 
 

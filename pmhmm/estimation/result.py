@@ -75,7 +75,7 @@ class Fit(BaseFit):
     _definition: Definition
     _solution: Solution
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """A model need not make its draws in order to travel with its fit."""
         return {name: value for name, value in vars(self).items() if name != "model"}
 

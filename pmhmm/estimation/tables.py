@@ -47,7 +47,7 @@ def _state(
 
 def _of_formula(
     structure: Structure, regression: Regression, names: Names
-) -> Iterator[tuple[Any, str, str | None, Cell]]:
+) -> Iterator[tuple[Hashable, str, str | None, Cell]]:
     design, item, target = regression.design, regression.item, regression.target
     moving = structure.moving(regression).copy()
     dims = regression.coefficient_dims[:-1]
@@ -71,7 +71,7 @@ def _of_formula(
             yield state, f"sd(1 | {design.group})", sd, cell
 
 
-def _of_lags(structure: Structure, names: Names) -> Iterator[tuple[str, Any, str, str, Cell]]:
+def _of_lags(structure: Structure, names: Names) -> Iterator[tuple[str, Hashable, str, str, Cell]]:
     targets = [regression.target for regression in structure.regressions]
     for location in lags_of(structure.family):
         name, rho = location.name, str(location.rho)
@@ -86,7 +86,9 @@ def _of_lags(structure: Structure, names: Names) -> Iterator[tuple[str, Any, str
             yield name, _state(structure, dims, cell, item.tied, names), term, rho, cell
 
 
-def _table(rows: dict[tuple[Any, ...], Any], index: list[str], columns: list[str]) -> pd.DataFrame:
+def _table(
+    rows: Mapping[Any, Sequence[float]], index: list[str], columns: list[str]
+) -> pd.DataFrame:
     """Grouped by parameter and state, in an index that pandas takes as sorted."""
     keys = [np.array([key[i] for key in rows], dtype=object) for i in range(len(index))]
     levels = [list(dict.fromkeys(key)) for key in keys]

@@ -38,7 +38,7 @@ from pmhmm.support.errors import MAX_CELLS, InputError, check_count, check_hidde
 from pmhmm.support.types import Array, Covariates, Initial, Params, PerStep, Seed
 
 
-def _checked(owner: str, layout: Layout, given: Mapping[str, Any], n_states: int) -> Params:
+def _checked(owner: str, layout: Layout, given: Mapping[str, ArrayLike], n_states: int) -> Params:
     if set(given) != set(layout):
         raise InputError(f"The {owner} has the params {list(layout)}, not {[*given]}.")
     params = {}
@@ -55,11 +55,11 @@ def _checked(owner: str, layout: Layout, given: Mapping[str, Any], n_states: int
     return params
 
 
-def checked_params(family: Family, given: Mapping[str, Any], n_states: int) -> Params:
+def checked_params(family: Family, given: Mapping[str, ArrayLike], n_states: int) -> Params:
     return _checked(f"{family.name} family", family.layout(), given, n_states)
 
 
-def _count_states(chain: Chain, given: Mapping[str, Any]) -> int:
+def _count_states(chain: Chain, given: Mapping[str, ArrayLike]) -> int:
     for name, item in chain.parameters.items():
         dims = item.full_dims
         shape = np.shape(given.get(name, ()))
@@ -73,7 +73,7 @@ def _count_states(chain: Chain, given: Mapping[str, Any]) -> int:
     )
 
 
-def checked_chain(chain: Chain, given: Any) -> tuple[Array, Params]:
+def checked_chain(chain: Chain, given: ArrayLike | Mapping[str, ArrayLike]) -> tuple[Array, Params]:
     """The matrix and the chain's parameters, from a dict of those or from its moves alone."""
     values = dict(given) if isinstance(given, Mapping) else {chain.moves: given}
     n_states = _count_states(chain, values)
@@ -188,9 +188,9 @@ class FrozenHMM(Result):
 
     def __init__(
         self,
-        transition: Any,
+        transition: ArrayLike | Mapping[str, ArrayLike],
         emission: Emission,
-        params: Mapping[str, Any],
+        params: Mapping[str, ArrayLike],
         initial: Initial = "stationary",
         *,
         chain: str | Chain = "markov",
@@ -363,7 +363,7 @@ class FrozenHMM(Result):
         )
         return pd.DataFrame(trellis.by_copy(), names).rename_axis(columns="class")
 
-    def sample_states(self, y: Data, draws: int | None = None, random_seed: Seed = None) -> Any:
+    def sample_states(self, y: Data, draws: int | None = None, random_seed: Seed = None) -> PerStep:
         """A path drawn given the data, shape (T,), or an array (draws, T) of them."""
         data, trellis = self._read(y)
         count = 1 if draws is None else check_count(draws, "draws", most=MAX_CELLS)

@@ -1,6 +1,6 @@
 """The distribution of values that were not observed: forecasts, and the values in gaps."""
 
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple, Self
@@ -92,7 +92,7 @@ class Prediction(Result):
     times: pd.Index | None
     state_probabilities: Array
     draws: Array
-    _names: list[Any] | None
+    _names: list[Hashable] | None
     _circular: Array | bool = False
     _state_names: Sequence[str] | None = None
 

@@ -1,6 +1,6 @@
 """Values drawn from a model: for whole series, or for some steps."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,7 +12,7 @@ from pmhmm.emissions.response import Response
 from pmhmm.model.lags import lags_of
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
-from pmhmm.support.types import Array, Params
+from pmhmm.support.types import Array, Params, Seed
 
 
 class Drawn(NamedTuple):
@@ -114,7 +114,7 @@ def _all_at_once(
     family, shifts = problem.family, dict(response.shifts)
     flat = contiguous(states.ravel(), np.int64)
     lagged = lags_of(family)
-    seed: Any = int(rng.integers(2**62)) if lagged else rng
+    seed: Seed = int(rng.integers(2**62)) if lagged else rng
     values = family.complete(response, params, flat, np.random.default_rng(seed))
     for location in lagged:
         # The same draws with the location raised by one show which follow it. An outlier does not.

@@ -1,6 +1,6 @@
 """The steps whose values a model predicts: those to come, and the gaps."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ from pmhmm.model.regression import BY_SEQUENCE
 from pmhmm.model.structure import Estimate
 from pmhmm.support.display import joined
 from pmhmm.support.errors import MAX_CELLS, InputError, check_count, check_size
-from pmhmm.support.types import Array
+from pmhmm.support.types import Array, Covariates
 
 _MOST_GROWTH = 100.0
 
@@ -39,11 +39,11 @@ class ForecastInputs(NamedTuple):
     """The arguments of a forecast that describe its steps."""
 
     steps: int | None = None
-    exposure: Any = None
-    covariates: Any = None
-    times: Any = None
+    exposure: ArrayLike | None = None
+    covariates: Covariates | None = None
+    times: ArrayLike | None = None
 
-    def for_each(self, names: list[Any], used: list[str]) -> list["ForecastInputs"]:
+    def for_each(self, names: list[Hashable], used: list[str]) -> list["ForecastInputs"]:
         """Each sequence's part of any list, or of a table with a column of their names."""
         shared = [_one_each(getattr(self, key), key, len(names)) for key in self._fields[1:]]
         each = [ForecastInputs(self.steps, *fields) for fields in zip(*shared, strict=True)]
@@ -60,7 +60,7 @@ class ForecastInputs(NamedTuple):
 
     def _rows(self, table: pd.DataFrame, rows: Array) -> "ForecastInputs":
         exposure, times = (
-            given if np.ndim(given) == 0 else pd.Series(given).iloc[rows]
+            given if given is None or np.ndim(given) == 0 else pd.Series(given).iloc[rows]
             for given in (self.exposure, self.times)
         )
         index = getattr(self.covariates, "index", table.index)
@@ -73,9 +73,9 @@ class ForecastInputs(NamedTuple):
             return np.size(self.times)
         if self.covariates is not None:
             return len(as_covariates(self.covariates, None))
-        return np.size(self.exposure)
+        return 1 if self.exposure is None else np.size(self.exposure)
 
-    def timed(self, past: Array | None) -> Any:
+    def timed(self, past: Array | None) -> ArrayLike | None:
         """The times, or those in the index of the covariates or the exposure."""
         if self.times is not None or past is None:
             return self.times

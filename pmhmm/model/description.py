@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from pmhmm.chains.base import (
     REDUCIBLE,
@@ -31,7 +32,7 @@ from pmhmm.model.structure import Structure
 from pmhmm.parameters.layout import LINKS, STATE_DIMS, Layout, Parameter
 from pmhmm.parameters.prior import Prior
 from pmhmm.support.errors import InputError, check_hidden
-from pmhmm.support.types import Array, Fixed, Formulas, Initial, Params
+from pmhmm.support.types import Array, Fixed, Forbidden, Formulas, Initial, Params
 
 # Forbidden moves, fixed values and formulas: reading them, and checking that they fit together.
 
@@ -60,7 +61,7 @@ def forbidden_cells(forbidden: Any, n_states: int) -> Array:
     return mask
 
 
-def fixed_values(name: str, entry: Any) -> Array:
+def fixed_values(name: str, entry: ArrayLike) -> Array:
     try:
         return np.array(entry, dtype=float)  # None becomes NaN
     except (TypeError, ValueError) as error:
@@ -252,8 +253,8 @@ class Description:
 
     chain: Chain = field(default_factory=Markov)
     initial: Initial = "stationary"
-    forbidden: Any = None
-    fixed: Any = None
+    forbidden: Forbidden | None = None
+    fixed: Fixed | None = None
     largest: int | None = None
     formulas: tuple[Formula, ...] = ()
     may_free_initial: bool = False
@@ -378,7 +379,7 @@ class Description:
             fixed[name] = np.broadcast_to(value, fixable[name].full_shape(n_states)).copy()
         return fixed
 
-    def fixed_at(self, n_states: int) -> Mapping[str, Any]:
+    def fixed_at(self, n_states: int) -> Mapping[str, ArrayLike]:
         """`fixed`, if it serves this order as it stands."""
         given, size = self._given("fixed", n_states)
         if given and size != n_states:

@@ -1,7 +1,7 @@
 """The lagged values of a location, laid out for `kernels.lags`."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from pmhmm._compiled.kernels.trellis import contiguous
 from pmhmm.data.observations import Observations
 from pmhmm.emissions.family import Family, Location
 from pmhmm.emissions.response import Response
-from pmhmm.support.types import Array, Numeric, Params
+from pmhmm.support.types import Array, Numeric, Params, Symbolic
 
 # After a longer gap, the next value is taken as the first of a sequence.
 _LONGEST_GAP = 2 * kernels.BURN_IN
@@ -153,8 +153,8 @@ class Past(NamedTuple):
         return contiguous(each, np.int64)
 
     def shifts(
-        self, p: dict[str, Any], before: Numeric, n_states: int, memory: int, ops: "LagOps"
-    ) -> tuple[Any, Any]:
+        self, p: Symbolic, before: Numeric, n_states: int, memory: int, ops: "LagOps"
+    ) -> tuple[Numeric, Numeric]:
         """Those of the location and of the scale, (T, H, ...), for arrays or for tensors.
 
         `before` is the shift that covariates give the location, or 0.
@@ -180,7 +180,7 @@ class Past(NamedTuple):
             constants = places, earlier, *column.remembering(memory), location.power
             each.append(ops.shifted(*given, *constants)[:2])
         if rho.ndim < 3:
-            return each[0]
+            return each[0][0], each[0][1]
         shifts, scales = ([pair[i][..., None] for pair in each] for i in range(2))
         return ops.concatenate(shifts, axis=2), ops.concatenate(scales, axis=2)
 
@@ -188,11 +188,11 @@ class Past(NamedTuple):
 class LagOps(NamedTuple):
     """What `Past.shifts` needs beside arithmetic."""
 
-    concatenate: Callable[..., Any]
-    shifted: Callable[..., Any]
+    concatenate: Callable[..., Numeric]
+    shifted: Callable[..., Numeric]
 
 
-def _shifted(values: Array, before: Array, *constants: Any) -> tuple[Array, ...]:
+def _shifted(values: Array, before: Array, *constants: Numeric) -> tuple[Array, ...]:
     return kernels.shifted(contiguous(values), contiguous(before), *constants)
 
 

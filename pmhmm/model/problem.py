@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -49,7 +48,7 @@ from pmhmm.parameters.layout import flattened
 from pmhmm.parameters.prior import Prior, check_prior
 from pmhmm.support.display import listing
 from pmhmm.support.errors import MAX_HIDDEN, InputError
-from pmhmm.support.types import Array, Hyper, Numeric, Params
+from pmhmm.support.types import Array, Hyper, Numeric, Params, Symbolic
 
 _WIDEST_BY_PRIOR = 300
 
@@ -92,7 +91,7 @@ class Problem:
         _ = problem.response
         return problem
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Workers rebuild the derived arrays sooner than they could receive them."""
         return {item.name: getattr(self, item.name) for item in fields(self)}
 
@@ -297,7 +296,7 @@ class Problem:
         )
         return {name: law for laws in each for name, law in laws.items()}
 
-    def shift(self, regression: Regression, effects: dict[str, Any], n_states: int) -> Numeric:
+    def shift(self, regression: Regression, effects: Symbolic, n_states: int) -> Numeric:
         return regression.shift(effects, self.rows(regression), self.group_of_step, n_states)
 
     def formula_shifts(self, estimate: Estimate, of_chain: bool = False) -> Params:
@@ -308,12 +307,12 @@ class Problem:
 
     def hidden_shifts(
         self,
-        p: dict[str, Any],
-        shifts: dict[str, Any],
+        p: Symbolic,
+        shifts: Symbolic,
         n_states: int,
         memory: int,
         ops: LagOps = ON_ARRAYS,
-    ) -> dict[str, Any]:
+    ) -> Symbolic:
         """The formulas' `shifts` for each hidden state, with the lags added."""
         hidden = {name: shift[:, remembered(n_states, memory)] for name, shift in shifts.items()}
         for past in self.pasts:

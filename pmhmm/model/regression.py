@@ -1,6 +1,6 @@
 """Parameters that depend on covariates, or on the sequence."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ from pmhmm.parameters.layout import (
     Parameter,
 )
 from pmhmm.support.errors import InputError
-from pmhmm.support.types import Array, Numeric, Params
+from pmhmm.support.types import Array, Coords, Numeric, Params, Symbolic
 
 # One formula in a model: the parameters that it adds, and what they mean.
 #
@@ -194,13 +194,13 @@ class Regression:
             laws |= {sd: HalfNormal(effect * self.unit), offsets: Normal(0.0, 1.0)}
         return laws
 
-    def of_columns(self, p: dict[str, Any], rows: Array, n_states: int) -> Numeric:
+    def of_columns(self, p: Symbolic, rows: Array, n_states: int) -> Numeric:
         """Each cell's shift, with a last axis for the `rows` of working columns."""
         moving = 1.0 * self.moving(n_states)[..., None]
         terms = (p[s.name] @ rows[:, s.columns].T for s in self.slopes())
         return sum((moving * shift for shift in terms), 0 * moving * np.zeros(len(rows)))
 
-    def shift(self, p: dict[str, Any], rows: Array, groups: Array, n_states: int) -> Numeric:
+    def shift(self, p: Symbolic, rows: Array, groups: Array, n_states: int) -> Numeric:
         """Shape (rows, K, ...). `groups` numbers that of each step."""
         shift = self.of_columns(p, rows, n_states)
         moving = 1.0 * self.moving(n_states)[..., None]
@@ -219,7 +219,7 @@ class Regression:
             shifts = shifts[:, None]
         return self.item.shifted(base, self.item.by_step(shifts), ops)
 
-    def coefficients(self, p: dict[str, Any], n_states: int, ops: Operations = IN_NUMPY) -> Numeric:
+    def coefficients(self, p: Symbolic, n_states: int, ops: Operations = IN_NUMPY) -> Numeric:
         """Those of the user's own columns, along a last axis that begins with the intercept."""
         design, item, base = self.design, self.item, p[self.base]
         rows = design.distinct_rows
@@ -247,7 +247,7 @@ class Regression:
     def coefficient_dims(self) -> tuple[str, ...]:
         return (*self.item.full_dims, f"{self.target}_term")
 
-    def coords(self) -> dict[str, Any]:
+    def coords(self) -> Coords:
         columns = {
             f"{s.name}_column": np.arange(s.columns.start, s.columns.stop) for s in self.slopes()
         }
@@ -312,7 +312,7 @@ def needed_steps(
 class Groups(NamedTuple):
     """Those that have a random intercept each: their `names`, and the number `of_sequence`."""
 
-    names: list[Any]
+    names: list[Hashable]
     of_sequence: Array
 
 

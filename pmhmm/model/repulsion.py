@@ -5,11 +5,10 @@ evaluated in NumPy or PyTensor for the factor's constant and for a PyMC model.
 """
 
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
-from pmhmm._compiled.tracing.graph import ZERO, Node, as_node
+from pmhmm._compiled.tracing.graph import ZERO, Expression, Node, as_node
 from pmhmm.chains.traced import symbols
 from pmhmm.emissions.family import Trait
 from pmhmm.model.problem import Problem
@@ -17,13 +16,13 @@ from pmhmm.model.regression import OF_CHAIN
 from pmhmm.model.structure import Structure
 from pmhmm.parameters.layout import Parameter
 from pmhmm.parameters.prior import check_prior
-from pmhmm.support.types import Numeric
+from pmhmm.support.types import Numeric, Symbolic
 
 # The potential that holds the factor, over its mass, in a PyMC model.
 SEPARATION_TERM = "pmhmm_separation"
 
 
-def _cells(value: Numeric) -> list[Any]:
+def _cells(value: Numeric) -> list[Expression]:
     return [value] if isinstance(value, Node) else list(value.flat)
 
 
@@ -65,7 +64,7 @@ class Repulsion:
         every = [trait for trait in every if as_node(trait.position).operation != "constant"]
         self.traits = tuple(as_node(cell) for cells in zip(*every, strict=True) for cell in cells)
 
-    def _of_slopes(self, p: dict[str, Any], traits: list[Trait]) -> Iterator[Trait]:
+    def _of_slopes(self, p: Symbolic, traits: list[Trait]) -> Iterator[Trait]:
         """How far one standard deviation of each covariate moves each trait."""
         family = self.problem.family
         response = self.problem.residualised.response

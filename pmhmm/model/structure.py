@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -28,7 +28,7 @@ from pmhmm.parameters.layout import (
     wrap_angle,
 )
 from pmhmm.support.display import cell_names
-from pmhmm.support.types import Array, Params
+from pmhmm.support.types import Array, Coords, Params
 
 # Beside those of the transitions. A wider table of parameters is printed on its side.
 _MOST_COLUMNS = 16
@@ -159,9 +159,9 @@ class Structure:
     def chain_size(self) -> int:
         return size_of(self.chain_layout, self.n_states)
 
-    def coords(self) -> dict[str, Any]:
+    def coords(self) -> Coords:
         """The labels of the parameters' dims, but for the states and the sequences."""
-        coords = self.chain.coords(self.n_states) | self.family.coords()
+        coords: Coords = {**self.chain.coords(self.n_states), **self.family.coords()}
         for regression in self.regressions:
             coords |= regression.coords()
         return coords

@@ -32,6 +32,7 @@ from pmhmm.support.display import states_in_words
 from pmhmm.support.errors import MAX_EVIDENCE_STATES, InputError, check_count, check_size
 from pmhmm.support.parallel import Workers, root_seed
 from pmhmm.support.types import (
+    Array,
     Fixed,
     Forbidden,
     Formulas,
@@ -43,6 +44,7 @@ from pmhmm.support.types import (
 )
 
 F = TypeVar("F", bound=BaseFit)
+T = TypeVar("T")
 MIXTURE_SEARCH = SearchOptions(light=True)
 _STEPS_FOR_A_WIDTH = 10
 # Without a given range these orders are tried, and then a few more at a time.
@@ -176,8 +178,8 @@ class BaseStudy(ABC, Generic[F]):
         """For PML, which takes the steps as a mixture."""
 
     def each_order(
-        self, what: str, compute: Callable[[int], Any], orders: Iterable[int]
-    ) -> dict[int, Any]:
+        self, what: str, compute: Callable[[int], T], orders: Iterable[int]
+    ) -> dict[int, T]:
         """Results by order. One order that fails costs a note, not the rest."""
         results = {}
         for order in orders:
@@ -372,7 +374,7 @@ def best_order(scores: pd.Series, fits: Mapping[int, BaseFit], lowest: bool = Fa
     return int(scores.idxmin() if lowest else scores.idxmax())
 
 
-def by_order(values: Mapping[int, Any]) -> pd.Series:
+def by_order(values: Mapping[int, object]) -> pd.Series:
     return pd.Series(dict(values), dtype=None if values else float).rename_axis("n_states")
 
 
@@ -390,7 +392,7 @@ def check_test_level(alpha: float, draws: int, name: str) -> None:
         )
 
 
-def simulated_p_value(observed: float, simulated: Any) -> float:
+def simulated_p_value(observed: float, simulated: Sequence[float] | Array) -> float:
     """The data count as one more draw, which makes the level exact."""
     return float((np.sum(np.asarray(simulated) >= observed - 1e-6) + 1) / (len(simulated) + 1))
 
@@ -435,7 +437,13 @@ def _same_data(a: "ModelGraph", b: "ModelGraph") -> bool:
 class PyMCStudy(BaseStudy[ModelFit]):
     """It works in this process, for each worker would have to compile the models again."""
 
-    def __init__(self, build: Any, states: Orders | None, estimate: str, random_seed: Seed) -> None:
+    def __init__(
+        self,
+        build: Callable[[int], PmModel],
+        states: Orders | None,
+        estimate: str,
+        random_seed: Seed,
+    ) -> None:
         super().__init__(states, random_seed, n_jobs=1)
         if hasattr(type(build), "basic_RVs") or not callable(build):
             raise TypeError(

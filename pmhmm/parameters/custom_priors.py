@@ -13,7 +13,7 @@ from pymc.logprob.transforms import Transform
 from scipy import stats
 from scipy.special import multigammaln
 
-from pmhmm.support.types import Array, Tensor
+from pmhmm.support.types import Array, Numeric, Tensor
 
 Distribution = tuple[Any, tuple[Any, ...], dict[str, Any]]
 
@@ -41,7 +41,7 @@ def _lomax_logp(value: Tensor, shape: Tensor, scale: Tensor) -> Tensor:
     return pt.log(shape / scale) - (shape + 1) * pt.log1p(value / scale)
 
 
-def lomax(shape: float, scale: Any) -> Distribution:
+def lomax(shape: float, scale: Numeric) -> Distribution:
     log = pm.distributions.transforms.log
     options = {"dist": _lomax_dist, "logp": _lomax_logp, "default_transform": log}
     return pm.CustomDist, (shape, scale), options
@@ -66,17 +66,17 @@ class CovarianceTransform(Transform):
         if structure == "full":
             self.powers = np.array([(size + 1.0 - i) * (i == j) for i, j in cells])
 
-    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         picks = self.basis / self.basis.sum(axis=(1, 2), keepdims=True)
         entries = (pt.linalg.cholesky(value)[..., None, :, :] * picks).sum(axis=(-2, -1))
         return pt.switch(self.on_diagonal, pt.log(pt.switch(self.on_diagonal, entries, 1)), entries)
 
-    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         entries = pt.switch(self.on_diagonal, pt.exp(value), value)
         lower = (entries[..., None, None] * self.basis).sum(axis=-3)
         return lower @ lower.mT
 
-    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return (value * self.powers).sum(axis=-1) + np.log(2) * self.on_diagonal.sum()
 
 

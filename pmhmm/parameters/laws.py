@@ -4,12 +4,13 @@ PyMC is imported only when a model is built, so that a fit never pays for it.
 """
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import betaln, gammaln, i0e, multigammaln, xlog1py, xlogy
 
 from pmhmm._compiled.kernels.calls import LOG_ROOT_TAU
+from pmhmm.parameters.custom_priors import Distribution
 from pmhmm.support.types import Array, Numeric, Tensor
 
 Dims = tuple[str, ...] | None
@@ -34,7 +35,7 @@ class Law:
         """Whether the density is bounded, as a MAP fit needs."""
         return True
 
-    def distribution(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+    def distribution(self) -> Distribution:
         """A PyMC class, with its arguments by position and by name."""
         import pymc as pm
 
@@ -47,8 +48,8 @@ class Law:
 
 @dataclass(frozen=True)
 class Normal(Law):
-    mu: Any
-    sigma: Any
+    mu: Numeric
+    sigma: Numeric
 
     def logpdf(self, value: Numeric) -> Numeric:
         return -0.5 * ((value - self.mu) / self.sigma) ** 2 - (np.log(self.sigma) + LOG_ROOT_TAU)
@@ -59,7 +60,7 @@ class Normal(Law):
 
 @dataclass(frozen=True)
 class HalfNormal(Law):
-    sigma: Any
+    sigma: Numeric
 
     def logpdf(self, value: Numeric) -> Numeric:
         return Normal(0.0, self.sigma).logpdf(value) + np.log(2)
@@ -104,7 +105,7 @@ class VarianceInverseGamma(InverseGamma):
     def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
         return np.sqrt(super().draw(shape, rng))
 
-    def distribution(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+    def distribution(self) -> Distribution:
         from pmhmm.parameters.custom_priors import standard_deviation
 
         return standard_deviation(self.alpha, self.beta)
@@ -115,7 +116,7 @@ class Lomax(Law):
     """An exponential whose rate is Gamma(`shape`, rate `scale`). Its tail falls as a power."""
 
     shape: float
-    scale: Any
+    scale: Numeric
 
     def logpdf(self, value: Numeric) -> Numeric:
         return np.log(self.shape / self.scale) - (self.shape + 1) * np.log1p(value / self.scale)
@@ -123,7 +124,7 @@ class Lomax(Law):
     def draw(self, shape: Shape, rng: np.random.Generator) -> Array:
         return self.scale * rng.pareto(self.shape, shape)
 
-    def distribution(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+    def distribution(self) -> Distribution:
         from pmhmm.parameters.custom_priors import lomax
 
         return lomax(self.shape, self.scale)
@@ -147,8 +148,8 @@ class Beta(Law):
 
 @dataclass(frozen=True)
 class VonMises(Law):
-    mu: Any
-    kappa: Any
+    mu: Numeric
+    kappa: Numeric
 
     def logpdf(self, value: Numeric) -> Numeric:
         # The cosine less 1, with the digits that a narrow state needs.
@@ -168,7 +169,7 @@ class PowerTerms(NamedTuple):
 
 @dataclass(frozen=True)
 class Dirichlet(Law):
-    a: Any
+    a: Numeric
 
     def given(self, fixed: Array) -> PowerTerms:
         """The density of the free cells' shares of what the `fixed` ones leave in their rows."""
@@ -188,8 +189,8 @@ class Dirichlet(Law):
 
 @dataclass(frozen=True)
 class MvNormal(Law):
-    mu: Any
-    cov: Any
+    mu: Numeric
+    cov: Numeric
 
     def logpdf(self, value: Numeric) -> Numeric:
         """Of arrays. It is cell by cell, each given those before it."""
@@ -239,7 +240,7 @@ class Covariance(Law):
         root = np.linalg.inv(lower) * np.sqrt(2 * self.beta)
         return root.mT @ root
 
-    def distribution(self) -> tuple[Any, tuple[Any, ...], dict[str, Any]]:
+    def distribution(self) -> Distribution:
         from pmhmm.parameters.custom_priors import covariance
 
         return covariance(self.structure, self.alpha, self.beta)

@@ -32,15 +32,15 @@ class Link:
     code: int
     forward: Callable[[Array], Array]
     backward: Callable[[Array], Array]
-    slope: Callable[[Any], Any]
+    slope: Callable[[Numeric], Numeric]
 
 
 class Operations(NamedTuple):
     """What a formula needs beside arithmetic, so that it can serve for tensors too."""
 
-    exp: Callable[[Any], Any]
-    log: Callable[[Any], Any]
-    expit: Callable[[Any], Any]
+    exp: Callable[[Numeric], Numeric]
+    log: Callable[[Numeric], Numeric]
+    expit: Callable[[Numeric], Numeric]
 
 
 IN_NUMPY = Operations(np.exp, np.log, expit)

@@ -1,7 +1,6 @@
 """The PyMC variable of a parameter, of which the user may have fixed some cells or all."""
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pymc as pm
@@ -41,17 +40,17 @@ class FreeCells(Transform):
             self.shape = (-1, *fixed.shape[-2:])
             self.x_shape = (-1, len(self.inner.basis))
 
-    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         cells = value.ravel()[np.flatnonzero(self.free)].reshape(self.shape)
         return (cells if self.inner is None else self.inner.forward(cells)).ravel()
 
-    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         if self.kind == "angle":
             value = transforms.circular.backward(value)
         cells = value if self.inner is None else self.inner.backward(value.reshape(self.x_shape))
         return _placed(cells, self.free, np.nan_to_num(self.fixed))
 
-    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         if self.inner is None:
             return pt.zeros(())
         return self.inner.log_jac_det(value.reshape(self.x_shape)).sum()
@@ -70,7 +69,7 @@ class FreeShares(Transform):
         self.first = self.free & (self.free.cumsum(axis=-1) == 1)
         self.varied = self.free & ~self.first
 
-    def forward(self, value: Tensor, *inputs: Any) -> Tensor:
+    def forward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         logs = pt.log(pt.switch(self.free, value, 1.0))
         ratios = logs - (logs * self.first).sum(axis=-1, keepdims=True)
         return ratios.ravel()[np.flatnonzero(self.varied)]
@@ -79,14 +78,16 @@ class FreeShares(Transform):
         logits = _placed(value, self.varied, np.where(self.free, 0.0, -1e4))
         return pt.special.log_softmax(logits, axis=-1)
 
-    def backward(self, value: Tensor, *inputs: Any) -> Tensor:
+    def backward(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return pt.switch(self.free, self.room * pt.exp(self._log_shares(value)), self.fixed)
 
-    def log_jac_det(self, value: Tensor, *inputs: Any) -> Tensor:
+    def log_jac_det(self, value: Tensor, *inputs: Tensor) -> Tensor:
         return (self._log_shares(value) * self.free).sum()
 
 
-def _partly_fixed_rows(name: str, law: Dirichlet, fixed: Array, dims: Any) -> Tensor:
+def _partly_fixed_rows(
+    name: str, law: Dirichlet, fixed: Array, dims: tuple[str, ...] | None
+) -> Tensor:
     shares, terms = FreeShares(fixed), law.given(fixed)
 
     def random(_: Array, rng: np.random.Generator, size: tuple[int, ...] | None) -> Array:
@@ -108,7 +109,9 @@ def _partly_fixed_rows(name: str, law: Dirichlet, fixed: Array, dims: Any) -> Te
     )
 
 
-def _partly_fixed(name: str, law: Law, parameter: Parameter, fixed: Array, dims: Any) -> Tensor:
+def _partly_fixed(
+    name: str, law: Law, parameter: Parameter, fixed: Array, dims: tuple[str, ...] | None
+) -> Tensor:
     from pymc.distributions.distribution import support_point
 
     free, given = np.isnan(fixed), np.nan_to_num(fixed)

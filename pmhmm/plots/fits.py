@@ -5,7 +5,6 @@ draws, as for the other functions that take them.
 """
 
 from collections.abc import Hashable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -234,7 +233,7 @@ def forecast(
     steps: int | None = None,
     column: Hashable = None,
     history: int = 60,
-    exposure: Any = None,
+    exposure: ArrayLike | None = None,
     covariates: Covariates | None = None,
     times: ArrayLike | None = None,
     model: PmModel | None = None,
@@ -249,7 +248,12 @@ def forecast(
         raise ValueError(
             "Text labels have no order, and so no fan. Use fit.forecast for their probabilities."
         )
-    if steps is None and covariates is None and times is None and not np.ndim(exposure):
+    if (
+        steps is None
+        and covariates is None
+        and times is None
+        and (exposure is None or not np.ndim(exposure))
+    ):
         steps = 20
     data = fitted.model.data
     prediction = _prediction(fit, fitted, ForecastInputs(steps, exposure, covariates, times))

@@ -6,9 +6,12 @@ import sys
 import warnings
 from importlib.metadata import version
 from types import ModuleType
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
-from pmhmm.support.types import InferenceData
+from pmhmm.support.types import Groups, InferenceData
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def _major(package: str) -> int:
@@ -29,7 +32,7 @@ def gradient_method(function: Any) -> type:
     return type("Gradient", (), {"pullback" if _major("pytensor") >= 3 else "L_op": function})
 
 
-def groups_of(idata: InferenceData) -> dict[str, Any]:
+def groups_of(idata: InferenceData) -> Groups:
     """The groups of an `InferenceData` or `DataTree` as datasets, by path. The root's is "/"."""
     import xarray as xr
 
@@ -46,7 +49,7 @@ def groups_of(idata: InferenceData) -> dict[str, Any]:
     return groups | {"/": root} if root.attrs or root.variables else groups
 
 
-def _in_order_of_dims(group: Any) -> Any:
+def _in_order_of_dims(group: "xr.Dataset") -> "xr.Dataset":
     """With each variable after those whose dims come before its own.
 
     ArviZ 1.3 reads the cells of a summary in the order in which the dims first appear, but labels
@@ -66,7 +69,7 @@ def _in_order_of_dims(group: Any) -> Any:
     return group[order].assign_coords(group.coords)
 
 
-def inference_data(groups: dict[str, Any]) -> InferenceData:
+def inference_data(groups: Groups) -> InferenceData:
     """What the installed ArviZ reads, or a `DataTree` if only that can hold the groups."""
     import xarray as xr
 

@@ -44,13 +44,13 @@ def number(value: float) -> str:
     return f"{value:.2f}" if 100 <= abs(value) < 1e12 else f"{value:.4g}"
 
 
-def listing(items: Sequence[Any], most: int = 10) -> str:
+def listing(items: Sequence[object], most: int = 10) -> str:
     """The first few items, and how many more there are."""
     more = f" and {len(items) - most:,} more" if len(items) > most else ""
     return ", ".join(map(repr, items[:most])) + more
 
 
-def joined(items: Iterable[Any], word: str = "and") -> str:
+def joined(items: Iterable[object], word: str = "and") -> str:
     """As in "a, b and c"."""
     *most, last = map(str, items)
     return f"{', '.join(most)} {word} {last}" if most else last

@@ -1,7 +1,6 @@
 """Refusing input: the error for it, and the limits that are checked before any allocation."""
 
 import numbers
-from typing import Any
 
 from numpy.typing import ArrayLike
 
@@ -25,7 +24,7 @@ MAX_DRAWS = 10_000_000  # of NUTS, over all chains and with tuning
 MAX_WORKERS = 1_024  # and chains
 
 
-def check_count(value: Any, name: str, least: int = 1, most: int | None = MAX_REPEATS) -> int:
+def check_count(value: object, name: str, least: int = 1, most: int | None = MAX_REPEATS) -> int:
     """A whole number in a range. Pass `most=None` only where a size is checked afterwards."""
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
         raise TypeError(f"{name} must be a whole number, not {value!r}.")
@@ -58,7 +57,7 @@ def check_hidden(n_states: int, memory: int, n_steps: int) -> None:
         )
 
 
-def check_size(n_states: Any, n_steps: int = 1) -> int:
+def check_size(n_states: object, n_steps: int = 1) -> int:
     """Refuse a model that is too large, and return its number of states."""
     count = check_count(n_states, "The number of states", most=None)
     if count > MAX_STATES:

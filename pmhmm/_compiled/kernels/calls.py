@@ -5,18 +5,21 @@ import functools
 import inspect
 import math
 import struct
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from pmhmm._compiled.kernels.compiling import (
     PENDING,
     WORD,
     Kernel,
+    Typed,
     compiled,
     emit_request,
     kernel,
@@ -53,7 +56,7 @@ _CALLBACK = ctypes.CFUNCTYPE(ctypes.c_double, ctypes.c_void_p)
 class Call(NamedTuple):
     entry: int
     arguments: Array
-    kept: Any  # whatever owns the memory that these point to
+    kept: object  # whatever owns the memory that these point to
     compiled: bool = True
 
 
@@ -136,10 +139,12 @@ def bind(function: Kernel, **arguments: Any) -> Call:
 
 
 @intrinsic
-def call(_: Any, entry: Any, arguments: Any) -> Any:
+def call(_: Context, entry: types.Type, arguments: types.Type) -> Typed:
     """`arguments` is an address, or an array, which then lives until the call has ended."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         pointer = ir.IntType(8).as_pointer()
         function = builder.inttoptr(
             args[0], ir.FunctionType(ir.DoubleType(), [pointer]).as_pointer()
@@ -160,7 +165,7 @@ def run(plan: Array) -> float:
     return value
 
 
-def _resumable(function: Callable[[], float]) -> Generator[float, Any, None]:
+def _resumable(function: Callable[[], float]) -> Generator[float, object, None]:
     """A generator resumes inside its `try`. A function would lose a Ctrl-C on its way in."""
     value = 0.0
     while True:

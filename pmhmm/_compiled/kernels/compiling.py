@@ -12,7 +12,7 @@ import multiprocessing
 import pickle
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -24,7 +24,9 @@ from numba import types
 from numba.core import cgutils, event
 from numba.core.base import BaseContext
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.dispatcher import Dispatcher
 from numba.core.registry import cpu_target
+from numba.core.typing import Signature
 from numba.extending import intrinsic
 
 # Numba checks only a kernel's own file, so a changed helper would leave a stale cache behind.
@@ -32,6 +34,8 @@ DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.glob("*.py")))
 ).hexdigest()[:10]
 WORD = ir.IntType(64)
+# What an intrinsic returns: its signature, and the function that writes its code.
+Typed = tuple[Signature, Callable[..., ir.Value | None]]
 
 
 class _Pending(threading.local):
@@ -125,13 +129,13 @@ def emit_address(
     return builder.load(slot)
 
 
-def named_by(key: str, function: Any) -> Any:
+def named_by(key: str, function: Callable[..., object]) -> Callable[..., object]:
     """Numba takes two cached functions of one name for the same, so a name must tell its code."""
     function.__qualname__ = f"{function.__name__}_{key}"
     return function
 
 
-def _dispatcher(function: Any, **options: Any) -> Any:
+def _dispatcher(function: Callable[..., object], **options: bool | str) -> Dispatcher:
     named_by(DIGEST, function)
     # Numba hands a caller's fastmath down to what it calls, and caches the result for everyone.
     # PyTensor turns it on, and its reordering would undo the rounding in `simd.exp`.
@@ -145,13 +149,13 @@ def _dispatcher(function: Any, **options: Any) -> Any:
 class Kernel:
     """A function that is compiled on first use, and kept on disk."""
 
-    def __init__(self, function: Callable[..., Any], **options: Any) -> None:
+    def __init__(self, function: Callable[..., object], **options: bool | str) -> None:
         functools.update_wrapper(self, function)
         self.name = function.__name__
         self.dispatcher = _dispatcher(function, **options)
         self._for_python = function if options.get("no_cpython_wrapper") else self.dispatcher
         # Any other result has a type that only compiling can tell.
-        known: dict[Any, Any] = {float: types.float64, None: types.none}
+        known: dict[object, types.Type] = {float: types.float64, None: types.none}
         self.result = known.get(function.__annotations__.get("return", Any))
 
     def __reduce__(self) -> str:
@@ -163,7 +167,7 @@ class Kernel:
         except CompilingStopped as stopped:
             raise stopped.__cause__ or stopped from None
 
-    def _compiled(self, arguments: tuple[Any, ...]) -> Any:
+    def _compiled(self, arguments: tuple[types.Type, ...]) -> numba.core.compiler.CompileResult:
         self.dispatcher.compile(arguments)
         return self.dispatcher.overloads[arguments]
 
@@ -175,11 +179,13 @@ class Kernel:
         with global_compiler_lock:
             return int(compiled.library.get_pointer_to_function(compiled.fndesc.llvm_func_name))
 
-    def _typed(self, given: Any) -> tuple[Any, Any]:
+    def _typed(self, given: Sequence[types.Type]) -> Typed:
         arguments = tuple(map(types.unliteral, given))
         result = self.result or self._compiled(arguments).signature.return_type
 
-        def generate(context: Any, builder: Any, _: Any, packed: Any) -> Any:
+        def generate(
+            context: BaseContext, builder: ir.IRBuilder, _: Signature, packed: Sequence[ir.Value]
+        ) -> ir.Value:
             convention = context.call_conv
             address = emit_address(context, builder, functools.partial(self.address, arguments))
             shape = convention.get_function_type(result, arguments).as_pointer()
@@ -194,34 +200,34 @@ class Kernel:
         return result(types.StarArgTuple.from_types(arguments)), generate
 
     @functools.cached_property
-    def _numba_type_(self) -> Any:
+    def _numba_type_(self) -> types.Type:
         """What Numba takes it for, where compiled code calls it."""
         called = intrinsic(lambda _, *given: self._typed(given))
         cpu_target.typing_context.refresh()
         return cpu_target.typing_context.resolve_value_type(called)
 
 
-def kernel(function: Callable[..., Any]) -> Any:
+def kernel(function: Callable[..., object]) -> Kernel:
     """For Python to call, without the GIL, and for compiled code."""
     return Kernel(function, nogil=True)
 
 
-def routine(function: Callable[..., Any]) -> Any:
+def routine(function: Callable[..., object]) -> Kernel:
     """A kernel for plans and compiled code, which compiles sooner. Python runs it uncompiled."""
     return Kernel(function, no_cpython_wrapper=True)
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., object]) -> Dispatcher:
     """A small function, which is copied into the kernels that call it."""
     return _dispatcher(function, no_cpython_wrapper=True)
 
 
-def lean(function: Callable[..., Any], **options: Any) -> Any:
+def lean(function: Callable[..., object], **options: bool | str) -> Dispatcher:
     """A `helper` that makes no array, and so need not count references to the slices it takes."""
     return _dispatcher(function, no_cpython_wrapper=True, _nrt=False, **options)
 
 
-def inlined(function: Callable[..., Any]) -> Any:
+def inlined(function: Callable[..., object]) -> Dispatcher:
     """A `lean` helper for a hot loop, where not even a call may remain."""
     return lean(function, forceinline=True)
 
@@ -231,7 +237,7 @@ class _CompileNotice(event.Listener):
 
     said = False
 
-    def on_start(self, happening: Any) -> None:
+    def on_start(self, happening: event.Event) -> None:
         module = happening.data["dispatcher"].py_func.__module__ or ""
         if self.said or not module.startswith(str(__package__)):
             return
@@ -239,7 +245,7 @@ class _CompileNotice(event.Listener):
         if multiprocessing.parent_process() is None:
             print("pmhmm: compiling kernels (each only once on this machine) ...", file=sys.stderr)
 
-    def on_end(self, happening: Any) -> None:
+    def on_end(self, happening: event.Event) -> None:
         pass
 
 
@@ -249,11 +255,13 @@ event.register("numba:compile", _CompileNotice())
 # Functions that are written in LLVM compile in hundredths of a second, so none is kept on disk.
 
 # Addresses must stay valid, so no engine is ever let go.
-_ENGINES: list[Any] = []
+_ENGINES: list[llvm.ExecutionEngine] = []
 
 
 @contextmanager
-def loop(builder: Any, start: Any, end: Any, stride: int, values: list[Any]) -> Iterator[Any]:
+def loop(
+    builder: ir.IRBuilder, start: ir.Value, end: ir.Value, stride: int, values: list[ir.Value]
+) -> Iterator[ir.Value]:
     """It runs at least once. The body replaces the items of `values`, which carry over."""
     b = builder
     before = builder.block
@@ -273,7 +281,7 @@ def loop(builder: Any, start: Any, end: Any, stride: int, values: list[Any]) -> 
     b.position_at_end(after)
 
 
-def _target() -> Any:
+def _target() -> llvm.TargetMachine:
     """The processor that Numba compiles for."""
     name, features = numba.config.CPU_NAME, numba.config.CPU_FEATURES
     if features is None:
@@ -282,7 +290,7 @@ def _target() -> Any:
     return target.create_target_machine(name or llvm.get_host_cpu_name(), features, 2, jit=True)
 
 
-def compiled(function: Any) -> int:
+def compiled(function: ir.Function) -> int:
     """The address of an LLVM function, which holds in this process only."""
     with global_compiler_lock:  # LLVM's context is shared with Numba, and is not safe for threads
         llvm.initialize_native_target()

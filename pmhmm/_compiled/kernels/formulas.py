@@ -4,9 +4,10 @@
 `data` has a row for each of its features, and a column for each step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
+from llvmlite import ir
 
 from pmhmm._compiled.kernels.calls import CHUNK, call
 from pmhmm._compiled.kernels.compiling import helper, kernel
@@ -14,19 +15,22 @@ from pmhmm._compiled.kernels.simd import padded
 from pmhmm._compiled.kernels.softmax import multinomial_logit, shift_gradients
 from pmhmm.support.types import Array
 
+# A number, or in the code that is being written, its LLVM value.
+Word: TypeAlias = int | np.int64 | ir.Value
+
 
 class Arguments(NamedTuple):
     """What any traced program is called with: addresses and sizes, as 64-bit words."""
 
-    inputs: Any
-    slots: Any
-    features: Any
-    table: Any  # written if the program fills a table, and otherwise read as weights
-    kept: Any
-    width: Any
-    stride: Any  # the steps in a row of `features`, and in one of the `kept` tables
-    n_steps: Any  # with none, the results follow from the sums that the slots already hold
-    add: Any
+    inputs: Word
+    slots: Word
+    features: Word
+    table: Word  # written if the program fills a table, and otherwise read as weights
+    kept: Word
+    width: Word
+    stride: Word  # the steps in a row of `features`, and in one of the `kept` tables
+    n_steps: Word  # with none, the results follow from the sums that the slots already hold
+    add: Word
 
 
 class Code(NamedTuple):

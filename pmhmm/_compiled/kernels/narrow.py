@@ -10,17 +10,18 @@ have met, each crosses the other's half and leaves the weights behind.
 
 import functools
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from pmhmm._compiled.kernels import simd
-from pmhmm._compiled.kernels.compiling import WORD, compiled, emit_address, loop
+from pmhmm._compiled.kernels.compiling import WORD, Typed, compiled, emit_address, loop
 
 MOST_STATES = 16
 # Probabilities are rescaled only once they are all below this, and by a power of 2, which rounds
@@ -281,11 +282,19 @@ def _entry(case: int) -> int:
 
 @intrinsic
 def narrow(
-    _: Any, n_states: Any, varies: Any, arrays: Any, first: Any, end: Any, least: Any
-) -> Any:
+    _: Context,
+    n_states: types.Type,
+    varies: types.Type,
+    arrays: types.Type,
+    first: types.Type,
+    end: types.Type,
+    least: types.Type,
+) -> Typed:
     """The `arrays` are those of `_SHAPE`, of which `logs` and `table` may be one."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         case = builder.add(builder.shl(args[0], WORD(1)), builder.zext(args[1], WORD))
         address = emit_address(context, builder, _entry, case)
         given = simd.arrays_of(context, builder, arrays, cgutils.unpack_tuple(builder, args[2]))

@@ -4,13 +4,18 @@ import itertools
 import math
 import operator
 import struct
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic, models, overload, register_jitable, register_model
+
+from pmhmm._compiled.kernels.compiling import Typed
+from pmhmm.support.types import Array
 
 # The exponential and the logarithm of LLVM vectors, to rounding error.
 #
@@ -20,11 +25,11 @@ _LOG2_HIGH, _LOG2_LOW = 0.6931471803691238, 1.9082149292705877e-10
 _SMALLEST = 2.2250738585072014e-308
 
 
-def constant(kind: Any, value: float) -> Any:
+def constant(kind: ir.VectorType, value: float) -> ir.Value:
     return ir.Constant(kind, [value] * kind.count)
 
 
-def builtin(builder: Any, name: str, *arguments: Any) -> Any:
+def builtin(builder: ir.IRBuilder, name: str, *arguments: ir.Value) -> ir.Value:
     """One of LLVM's own functions, such as sqrt."""
     kind = arguments[0].type
     shape = ir.FunctionType(kind, [kind] * len(arguments))
@@ -32,11 +37,11 @@ def builtin(builder: Any, name: str, *arguments: Any) -> Any:
     return builder.call(cgutils.get_or_insert_function(builder.module, shape, full_name), arguments)
 
 
-def emit_fma(builder: Any, a: Any, b: Any, c: Any) -> Any:
+def emit_fma(builder: ir.IRBuilder, a: ir.Value, b: ir.Value, c: ir.Value) -> ir.Value:
     return builtin(builder, "fmuladd", a, b, c)
 
 
-def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
+def _polynomial(builder: ir.IRBuilder, x: ir.Value, coefficients: list[float]) -> ir.Value:
     """By Estrin's scheme, which has a shorter chain of dependence than Horner's."""
     terms = [constant(x.type, coefficient) for coefficient in coefficients]
     while len(terms) > 1:
@@ -47,12 +52,14 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
     return terms[0]
 
 
-def _instead(builder: Any, x: Any, relation: str, limit: float, value: float, usual: Any) -> Any:
+def _instead(
+    builder: ir.IRBuilder, x: ir.Value, relation: str, limit: float, value: float, usual: ir.Value
+) -> ir.Value:
     beyond = builder.fcmp_ordered(relation, x, constant(x.type, limit))
     return builder.select(beyond, constant(x.type, value), usual)
 
 
-def emit_exp(builder: Any, x: Any, floor: float | None = None) -> Any:
+def emit_exp(builder: ir.IRBuilder, x: ir.Value, floor: float | None = None) -> ir.Value:
     """2^n times a Taylor series of the remainder. With a `floor`, x must not be above 0."""
     real = x.type
     whole = ir.VectorType(ir.IntType(64), x.type.count)
@@ -74,7 +81,9 @@ def _bits(value: float) -> int:
     return int(struct.unpack("q", struct.pack("d", value))[0])
 
 
-def _ordinary_log(builder: Any, x: Any, excess: Any, scaled_by: Any) -> Any:
+def _ordinary_log(
+    builder: ir.IRBuilder, x: ir.Value, excess: ir.Value | None, scaled_by: ir.Value
+) -> ir.Value:
     """n log 2 plus a series for what is left near 1. x has been scaled by that power of 2."""
     real = x.type
     whole = ir.VectorType(ir.IntType(64), x.type.count)
@@ -95,14 +104,14 @@ def _ordinary_log(builder: Any, x: Any, excess: Any, scaled_by: Any) -> Any:
     return emit_fma(builder, n, constant(real, math.log(2)), builder.fmul(s, series))
 
 
-def _finite_from(builder: Any, x: Any, least: float) -> Any:
+def _finite_from(builder: ir.IRBuilder, x: ir.Value, least: float) -> ir.Value:
     return builder.and_(
         builder.fcmp_ordered(">=", x, constant(x.type, least)),
         builder.fcmp_ordered("<", x, constant(x.type, math.inf)),
     )
 
 
-def _any_log(builder: Any, x: Any, excess: Any) -> Any:
+def _any_log(builder: ir.IRBuilder, x: ir.Value, excess: ir.Value | None) -> ir.Value:
     # A subnormal number has no exponent to read, until it is scaled up.
     scale = _instead(builder, x, "<", _SMALLEST, 2.0**52, constant(x.type, 1.0))
     power = _instead(builder, x, "<", _SMALLEST, 52.0, constant(x.type, 0.0))
@@ -112,7 +121,7 @@ def _any_log(builder: Any, x: Any, excess: Any) -> Any:
     return builder.select(_finite_from(builder, x, math.ulp(0.0)), value, odd)
 
 
-def emit_log(builder: Any, x: Any, excess: Any = None) -> Any:
+def emit_log(builder: ir.IRBuilder, x: ir.Value, excess: ir.Value | None = None) -> ir.Value:
     """`excess` is x - 1 with more digits. Odd values are rare, and take a branch of their own."""
     lanes = builder.bitcast(_finite_from(builder, x, _SMALLEST), ir.IntType(x.type.count))
     with builder.if_else(builder.icmp_signed("==", lanes, lanes.type(-1)), True) as (usual, odd):
@@ -151,7 +160,7 @@ class _QuadType(types.Type):
 
 @register_model(_QuadType)
 class _QuadModel(models.PrimitiveModel):
-    def __init__(self, manager: Any, numba_type: Any) -> None:
+    def __init__(self, manager: object, numba_type: types.Type) -> None:
         super().__init__(manager, numba_type, _VECTOR)
 
 
@@ -159,11 +168,13 @@ _QUAD = _QuadType()
 Quad = Any  # for annotations
 
 
-def _emit(signature: Any, build: Callable[..., Any]) -> Any:
+def _emit(signature: Signature, build: Callable[..., ir.Value]) -> Typed:
     return signature, lambda context, builder, _, args: build(builder, *args)
 
 
-def shuffle(builder: Any, quad: Any, lanes: list[int], other: Any = None) -> Any:
+def shuffle(
+    builder: ir.IRBuilder, quad: ir.Value, lanes: list[int], other: ir.Value | None = None
+) -> ir.Value:
     """The lanes of an `other` vector are numbered after those of the first."""
     order = ir.Constant(ir.VectorType(ir.IntType(32), len(lanes)), lanes)
     return builder.shuffle_vector(quad, quad if other is None else other, order)
@@ -175,37 +186,42 @@ def resized(builder: ir.IRBuilder, vector: ir.Value, size: int) -> ir.Value:
     return shuffle(builder, vector, lanes, constant(vector.type, 0.0))
 
 
-def arrays_of(context: Any, builder: ir.IRBuilder, kinds: Any, values: Any) -> list[Any]:
+def arrays_of(
+    context: BaseContext,
+    builder: ir.IRBuilder,
+    kinds: Iterable[types.Array],
+    values: Iterable[ir.Value],
+) -> list[Any]:
     """Numba's view of arrays of these types, which gives each one's `data` and `shape`."""
     pairs = zip(kinds, values, strict=True)
     return [context.make_array(kind)(context, builder, value) for kind, value in pairs]
 
 
-def _max(builder: Any, a: Any, b: Any) -> Any:
+def _max(builder: ir.IRBuilder, a: ir.Value, b: ir.Value) -> ir.Value:
     return builder.select(builder.fcmp_ordered(">", a, b), a, b)
 
 
-def _reduce(builder: Any, vector: Any, combine: Callable[..., Any]) -> Any:
+def _reduce(builder: ir.IRBuilder, vector: ir.Value, combine: Callable[..., ir.Value]) -> ir.Value:
     while (half := vector.type.count // 2) > 0:
         halves = (shuffle(builder, vector, [*range(k, k + half)]) for k in (0, half))
         vector = combine(*halves)
     return builder.extract_element(vector, ir.IntType(32)(0))
 
 
-def emit_splat(builder: Any, value: Any, lanes: int = 4) -> Any:
+def emit_splat(builder: ir.IRBuilder, value: ir.Value, lanes: int = 4) -> ir.Value:
     blank = ir.VectorType(ir.DoubleType(), lanes)(ir.Undefined)
     return shuffle(builder, builder.insert_element(blank, value, ir.IntType(32)(0)), [0] * lanes)
 
 
-def emit_total(builder: Any, vector: Any) -> Any:
+def emit_total(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
     return _reduce(builder, vector, builder.fadd)
 
 
-def emit_largest(builder: Any, vector: Any) -> Any:
+def emit_largest(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
     return _reduce(builder, vector, lambda a, b: _max(builder, a, b))
 
 
-def emit_totals(builder: Any, vectors: list[Any]) -> Any:
+def emit_totals(builder: ir.IRBuilder, vectors: list[ir.Value]) -> ir.Value:
     """The total of each, in a lane of its own. Each round halves the vectors that are left."""
     size = vectors[0].type.count
     zero = constant(vectors[0].type, 0.0)
@@ -223,46 +239,54 @@ def emit_totals(builder: Any, vectors: list[Any]) -> Any:
     return vectors[0]
 
 
-def emit_all_below(builder: Any, vector: Any, limits: Any) -> Any:
+def emit_all_below(builder: ir.IRBuilder, vector: ir.Value, limits: ir.Value) -> ir.Value:
     below = builder.fcmp_ordered("<", vector, limits)
     lanes = builder.bitcast(below, ir.IntType(vector.type.count))
     return builder.icmp_signed("==", lanes, lanes.type(-1))
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+def _pointer(
+    context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+) -> ir.Value:
     data = context.make_array(signature.args[0])(context, builder, args[0]).data
     return builder.bitcast(builder.gep(data, [args[1]]), _VECTOR.as_pointer())
 
 
 @intrinsic
-def load(_: Any, array: Any, offset: Any) -> Any:
+def load(_: Context, array: types.Type, offset: types.Type) -> Typed:
     return _QUAD(array, types.intp), lambda *call: call[1].load(_pointer(*call), align=8)
 
 
 @intrinsic
-def store(_: Any, array: Any, offset: Any, quad: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def store(_: Context, array: types.Type, offset: types.Type, quad: types.Type) -> Typed:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
         builder.store(args[2], _pointer(context, builder, signature, args), align=8)
 
     return types.void(array, types.intp, _QUAD), generate
 
 
-def _masked(builder: Any, name: str, result: Any, arguments: list[Any]) -> Any:
+def _masked(
+    builder: ir.IRBuilder, name: str, result: ir.Type, arguments: list[ir.Value]
+) -> ir.Value:
     shape = ir.FunctionType(result, [argument.type for argument in arguments])
     function = cgutils.get_or_insert_function(builder.module, shape, f"llvm.masked.{name}.v4f64.p0")
     return builder.call(function, arguments)
 
 
-def _first_lanes(builder: Any, count: Any) -> Any:
+def _first_lanes(builder: ir.IRBuilder, count: ir.Value) -> ir.Value:
     counts = emit_splat(builder, builder.sitofp(count, ir.DoubleType()))
     return builder.fcmp_ordered("<", ir.Constant(_VECTOR, [0.0, 1.0, 2.0, 3.0]), counts)
 
 
 @intrinsic
-def load_some(_: Any, array: Any, offset: Any, count: Any) -> Any:
+def load_some(_: Context, array: types.Type, offset: types.Type, count: types.Type) -> Typed:
     """The first `count` lanes, and zeros. The memory behind the others is not touched."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         place = [_pointer(context, builder, signature, args), _ALIGNMENT]
         rest = [_first_lanes(builder, args[2]), constant(_VECTOR, 0.0)]
         return _masked(builder, "load", _VECTOR, place + rest)
@@ -271,8 +295,12 @@ def load_some(_: Any, array: Any, offset: Any, count: Any) -> Any:
 
 
 @intrinsic
-def store_some(_: Any, array: Any, offset: Any, count: Any, quad: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def store_some(
+    _: Context, array: types.Type, offset: types.Type, count: types.Type, quad: types.Type
+) -> Typed:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> None:
         place = [_pointer(context, builder, signature, args), _ALIGNMENT]
         _masked(builder, "store", ir.VoidType(), [args[3], *place, _first_lanes(builder, args[2])])
 
@@ -280,16 +308,18 @@ def store_some(_: Any, array: Any, offset: Any, count: Any, quad: Any) -> Any:
 
 
 @intrinsic
-def splat(_: Any, value: Any) -> Any:
+def splat(_: Context, value: types.Type) -> Typed:
     """The same number in all four lanes."""
     return _emit(_QUAD(types.float64), emit_splat)
 
 
 @intrinsic
-def splat_from(_: Any, array: Any, offset: Any) -> Any:
+def splat_from(_: Context, array: types.Type, offset: types.Type) -> Typed:
     """One element of an array in all four lanes."""
 
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: Sequence[ir.Value]
+    ) -> ir.Value:
         pointer = _pointer(context, builder, signature, args)
         return emit_splat(
             builder, builder.load(builder.bitcast(pointer, ir.DoubleType().as_pointer()))
@@ -299,55 +329,60 @@ def splat_from(_: Any, array: Any, offset: Any) -> Any:
 
 
 @intrinsic
-def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+def fma(_: Context, a: types.Type, b: types.Type, c: types.Type) -> Typed:
     """a * b + c."""
     return _emit(_QUAD(_QUAD, _QUAD, _QUAD), emit_fma)
 
 
 @intrinsic
-def maximum(_: Any, a: Any, b: Any) -> Any:
+def maximum(_: Context, a: types.Type, b: types.Type) -> Typed:
     return _emit(_QUAD(_QUAD, _QUAD), _max)
 
 
 @intrinsic
-def total(_: Any, quad: Any) -> Any:
+def total(_: Context, quad: types.Type) -> Typed:
     return _emit(types.float64(_QUAD), emit_total)
 
 
 @intrinsic
-def totals(_: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+def totals(_: Context, a: types.Type, b: types.Type, c: types.Type, d: types.Type) -> Typed:
     """The total of each, in a lane of its own."""
     return _emit(_QUAD(_QUAD, _QUAD, _QUAD, _QUAD), lambda b, *quads: emit_totals(b, [*quads]))
 
 
 @intrinsic
-def largest(_: Any, quad: Any) -> Any:
+def largest(_: Context, quad: types.Type) -> Typed:
     return _emit(types.float64(_QUAD), emit_largest)
 
 
 @intrinsic
-def all_below(_: Any, quad: Any, limit: Any) -> Any:
+def all_below(_: Context, quad: types.Type, limit: types.Type) -> Typed:
     signature = types.boolean(_QUAD, types.float64)
     return _emit(signature, lambda b, x, bound: emit_all_below(b, x, emit_splat(b, bound)))
 
 
 @intrinsic
-def exp(_: Any, quad: Any) -> Any:
+def exp(_: Context, quad: types.Type) -> Typed:
     """For x <= 0."""
     return _emit(_QUAD(_QUAD), lambda b, x: emit_exp(b, x, EXP_FLOOR))
 
 
 @intrinsic
-def log(_: Any, quad: Any) -> Any:
+def log(_: Context, quad: types.Type) -> Typed:
     return _emit(_QUAD(_QUAD), emit_log)
 
 
-def _in_place(emit: Callable[[ir.IRBuilder, ir.Value], ir.Value]) -> Any:
+def _in_place(emit: Callable[[ir.IRBuilder, ir.Value], ir.Value]) -> Callable[[Array], None]:
     """A function of each cell of a C-contiguous array, eight at a time."""
 
     @intrinsic
-    def apply(_: Any, array: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+    def apply(_: Context, array: types.Type) -> Typed:
+        def generate(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> None:
             cells = context.make_array(array)(context, builder, args[0])
             word = cells.nitems.type
             eights = builder.and_(cells.nitems, word(-8))
@@ -368,13 +403,13 @@ log_in_place = _in_place(emit_log)
 floored_exp_in_place = _in_place(lambda builder, x: emit_exp(builder, x, EXP_FLOOR))
 
 
-def _define(python_operator: Any, instruction: str) -> None:
+def _define(python_operator: Callable[..., object], instruction: str) -> None:
     @intrinsic
-    def apply(_: Any, a: Any, b: Any) -> Any:
+    def apply(_: Context, a: types.Type, b: types.Type) -> Typed:
         return _emit(_QUAD(_QUAD, _QUAD), lambda builder, *ab: getattr(builder, instruction)(*ab))
 
     @overload(python_operator, strict=False)
-    def select(a: Any, b: Any) -> Any:
+    def select(a: types.Type, b: types.Type) -> Callable[[Quad, Quad], Quad] | None:
         return (lambda a, b: apply(a, b)) if a == b == _QUAD else None
 
 

@@ -5,18 +5,27 @@ step. The loops over single rows are written in LLVM for each size, so that a ro
 """
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.base import BaseContext
+from numba.core.typing import Context, Signature
 from numba.extending import intrinsic
 
 from pmhmm._compiled.kernels import simd
 from pmhmm._compiled.kernels.calls import CHUNK
-from pmhmm._compiled.kernels.compiling import WORD, compiled, emit_address, lean, loop, routine
+from pmhmm._compiled.kernels.compiling import (
+    WORD,
+    Typed,
+    compiled,
+    emit_address,
+    lean,
+    loop,
+    routine,
+)
 from pmhmm._compiled.kernels.simd import all_below, exp_in_place, load, maximum, splat, store
 from pmhmm.support.types import Array
 
@@ -86,12 +95,17 @@ def _pullback(size: int) -> int:
     return compiled(writer.function)
 
 
-def _for_numba(entry: Callable[[int], int]) -> Any:
+def _for_numba(entry: Callable[[int], int]) -> Callable[[Array, Array, Array], None]:
     """A function of three arrays, of which the last two are shaped like `shifts` and `rows`."""
 
     @intrinsic
-    def called(_: Any, first: Any, shifts: Any, rows: Any) -> Any:
-        def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> None:
+    def called(_: Context, first: types.Type, shifts: types.Type, rows: types.Type) -> Typed:
+        def generate(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> None:
             arrays = simd.arrays_of(context, builder, signature.args, args)
             width = builder.extract_value(arrays[1].shape, 1)
             n_steps, n_rows, size = (builder.extract_value(arrays[2].shape, i) for i in range(3))

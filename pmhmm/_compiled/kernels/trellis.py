@@ -3,10 +3,10 @@
 import copy
 from collections.abc import Iterator
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from pmhmm._compiled.kernels import dwell, logspace, paths, semi_markov, stays
 from pmhmm._compiled.kernels.blocks import dense_pass
@@ -16,7 +16,7 @@ from pmhmm._compiled.kernels.logspace import moves_of
 from pmhmm.support.types import Array
 
 
-def contiguous(values: Any, dtype: Any = np.float64) -> Array:
+def contiguous(values: ArrayLike, dtype: DTypeLike = np.float64) -> Array:
     """A writable C array. Any other kind would make Numba compile a kernel again."""
     return np.require(np.asarray(values), dtype, ["C", "W"])
 
@@ -75,10 +75,10 @@ class Trellis:
 
     def __init__(
         self,
-        log_emission: Any,
-        transition: Any,
-        initial: Any,
-        lengths: Any,
+        log_emission: ArrayLike,
+        transition: ArrayLike,
+        initial: ArrayLike,
+        lengths: ArrayLike,
         memory: int = 0,
         state_of: Array | None = None,
     ) -> None:

@@ -9,10 +9,11 @@ import itertools
 import numbers
 import operator
 import weakref
-from collections.abc import Callable, Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Hashable, Iterable, Mapping
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import special
 
 from pmhmm._compiled.kernels.calls import LOG_ROOT_TAU
@@ -20,14 +21,18 @@ from pmhmm._compiled.kernels.calls import LOG_ROOT_TAU
 # What a node's value depends on. A sum over steps is known only after the loop over them.
 DATA, STATE, SUMMED = 1, 2, 4
 # Functions that are written with the primitives, and the primitives' own simplifications.
-RULES: dict[Any, Callable[..., Any]] = {}
+# A `Node`, or a number or array in its place. NumPy's functions take all of these alike.
+Expression: TypeAlias = Any
+# A function of NumPy or SciPy, or "input", "constant" or "total".
+Operation: TypeAlias = Callable[..., Expression] | str
+RULES: dict[Operation, Callable[..., "Node"]] = {}
 
 
 class Untraceable(TypeError):
     """A formula does something that has no place in a graph."""
 
 
-def _binary(function: Any, swapped: bool = False) -> Any:
+def _binary(function: Callable[..., Expression], swapped: bool = False) -> Any:
     return lambda a, b: apply(function, b, a) if swapped else apply(function, a, b)
 
 
@@ -37,7 +42,7 @@ class Node:
     __slots__ = ("__weakref__", "arguments", "depends", "label", "operation")
 
     def __init__(
-        self, operation: Any, arguments: tuple["Node", ...], label: Any, depends: int
+        self, operation: Operation, arguments: tuple["Node", ...], label: Any, depends: int
     ) -> None:
         self.operation, self.arguments = operation, arguments
         self.label, self.depends = label, depends
@@ -54,17 +59,17 @@ class Node:
     __and__, __or__ = __mul__, _binary(np.maximum)  # truth is 1 or 0
     __hash__ = object.__hash__
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         again = functools.partial(make, label=self.label, depends=self.depends)
         return again, (self.operation, *self.arguments)
 
-    def __neg__(self) -> Any:
+    def __neg__(self) -> "Node":
         return -1.0 * self
 
-    def __abs__(self) -> Any:
+    def __abs__(self) -> "Node":
         return apply(np.abs, self)
 
-    def __invert__(self) -> Any:
+    def __invert__(self) -> "Node":
         return 1.0 - self
 
     def __bool__(self) -> bool:
@@ -76,17 +81,21 @@ class Node:
             raise AttributeError(f"A traced value has no {name!r}.")
         return functools.partial(apply, getattr(np, name), self)
 
-    def __array_ufunc__(self, ufunc: Any, method: str, *arguments: Any, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: Callable[..., Expression], method: str, *arguments: Any, **options: Any
+    ) -> Any:
         return NotImplemented if method != "__call__" or options else apply(ufunc, *arguments)
 
-    def __array_function__(self, function: Any, _: Any, arguments: Any, options: Any) -> Any:
+    def __array_function__(
+        self, function: Callable[..., Expression], _: Any, arguments: Any, options: Any
+    ) -> Any:
         return apply(function, *arguments) if function in RULES and not options else NotImplemented
 
 
-_NODES: "weakref.WeakValueDictionary[Any, Node]" = weakref.WeakValueDictionary()
+_NODES: "weakref.WeakValueDictionary[Hashable, Node]" = weakref.WeakValueDictionary()
 
 
-def make(operation: Any, *arguments: Node, label: Any = None, depends: int = 0) -> Node:
+def make(operation: Operation, *arguments: Node, label: Any = None, depends: int = 0) -> Node:
     """The one node of this operation and these arguments, as they are."""
     key = (operation, label, *map(id, arguments))
     node = _NODES.get(key)
@@ -97,7 +106,7 @@ def make(operation: Any, *arguments: Node, label: Any = None, depends: int = 0) 
     return node
 
 
-def as_node(value: Any) -> Node:
+def as_node(value: Node | ArrayLike) -> Node:
     if isinstance(value, np.ndarray) and value.size == 1:
         value = value.item()
     if isinstance(value, Node):
@@ -125,7 +134,7 @@ def cell_input(name: str) -> Node:
 ZERO, ONE = as_node(0), as_node(1)
 
 
-def apply(function: Any, *arguments: Any) -> Any:
+def apply(function: Callable[..., Expression], *arguments: Expression) -> Expression:
     """Any function of the data alone is left to NumPy. All else becomes primitives."""
     if any(isinstance(argument, np.ndarray) and argument.ndim for argument in arguments):
         each = np.frompyfunc(functools.partial(apply, function), len(arguments), 1)
@@ -145,7 +154,7 @@ def apply(function: Any, *arguments: Any) -> Any:
 
 
 def ordered(
-    roots: Iterable[Node], is_leaf: Callable[[Node], Any] = lambda node: False
+    roots: Iterable[Node], is_leaf: Callable[[Node], object] = lambda node: False
 ) -> list[Node]:
     """The nodes behind `roots`, each after its arguments."""
     done: dict[Node, None] = {}
@@ -161,16 +170,16 @@ def ordered(
     return list(done)
 
 
-def _in_floats(function: Any, *arguments: Any) -> Any:
+def _in_floats(function: Callable[..., Expression], *arguments: Expression) -> Expression:
     """NumPy adds truth values as truth values."""
     return np.asarray(function(*arguments), dtype=float)
 
 
 def evaluate(
     roots: Iterable[Node],
-    given: Mapping[Node, Any],
+    given: Mapping[Node, Expression],
     call: Callable[..., Any] = _in_floats,
-) -> list[Any]:
+) -> list[Expression]:
     """The values of `roots`, with NumPy or whatever `call` uses. Other leaves stay as they are."""
     roots, values = list(roots), dict(given)
     for node in ordered(roots, given.__contains__):
@@ -196,7 +205,7 @@ _BERNOULLI = (1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66, -691 / 2730, 7 / 6, -3617
 
 def _primitive(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.wraps(function)
-    def dispatched(*arguments: Any) -> Any:
+    def dispatched(*arguments: Expression) -> Expression:
         traced = any(isinstance(argument, Node) for argument in arguments)
         return apply(dispatched, *arguments) if traced else function(*arguments)
 
@@ -206,17 +215,17 @@ def _primitive(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @_primitive
 @np.errstate(all="ignore")
-def log_ratio(ratio: Any, excess: Any) -> Any:
+def log_ratio(ratio: Expression, excess: Expression) -> Expression:
     """log(ratio), given also ratio - 1, which has the digits that a ratio near 1 has lost."""
     return np.where(np.abs(excess) < 0.3, np.log1p(excess), np.log(ratio))
 
 
 @_primitive
-def trigamma(x: Any) -> Any:
+def trigamma(x: Expression) -> Expression:
     return special.polygamma(1, x)
 
 
-def _series(x: Any, weight: Callable[[int], float]) -> Any:
+def _series(x: Expression, weight: Callable[[int], float]) -> Expression:
     """The sum over k from 1 of the Bernoulli number B(2k) times weight(2k) / x^(2k - 2)."""
     value, step = 0.0, (1 / x) ** 2
     for k in range(len(_BERNOULLI), 0, -1):
@@ -224,41 +233,41 @@ def _series(x: Any, weight: Callable[[int], float]) -> Any:
     return value
 
 
-def _stirling(x: Any) -> Any:
+def _stirling(x: Expression) -> Expression:
     return (x - 0.5) * np.log(x) - x + LOG_ROOT_TAU
 
 
 @np.errstate(all="ignore")
-def stirling_error(x: Any) -> Any:
+def stirling_error(x: Expression) -> Expression:
     """log Gamma(x) less Stirling's approximation, without subtracting the two where x is large."""
     far = _series(x, lambda n: 1 / (n * (n - 1))) / x
     return np.where(x < _ASYMPTOTIC, special.gammaln(x) - _stirling(x), far)
 
 
-def _lifted(x: Node) -> tuple[Any, list[Any]]:
+def _lifted(x: Node) -> tuple[Node, list[Node]]:
     """x moved up to where the series hold, and the numbers that it passes."""
     return x + _ASYMPTOTIC * (x < _ASYMPTOTIC), [x + i for i in range(_ASYMPTOTIC)]
 
 
-def _gammaln(x: Node) -> Any:
+def _gammaln(x: Node) -> Expression:
     z, passed = _lifted(x)
     product = np.where(x < _ASYMPTOTIC, functools.reduce(operator.mul, passed), 1.0)
     return _stirling(z) + _series(z, lambda n: 1 / (n * (n - 1))) / z - np.log(product)
 
 
-def _digamma(x: Node) -> Any:
+def _digamma(x: Node) -> Expression:
     z, passed = _lifted(x)
     below = np.where(x < _ASYMPTOTIC, sum(1 / number for number in passed), 0.0)
     return np.log(z) - (0.5 + _series(z, lambda n: 1 / n) / z) / z - below
 
 
-def _trigamma(x: Node) -> Any:
+def _trigamma(x: Node) -> Expression:
     z, passed = _lifted(x)
     below = np.where(x < _ASYMPTOTIC, sum((1 / number) ** 2 for number in passed), 0.0)
     return (1 + (0.5 + _series(z, lambda n: 1.0) / z) / z) / z + below
 
 
-def _arcsinh(x: Node) -> Any:
+def _arcsinh(x: Node) -> Expression:
     size = abs(x)
     logarithm = np.log(size + np.sqrt(1 + x * x))
     return np.where(size < 1e-5, x, np.where(x < 0, -logarithm, logarithm))
@@ -314,14 +323,14 @@ def _where(condition: Node, yes: Node, no: Node) -> Node:
     return make(np.where, condition, yes, no)
 
 
-def _whole_power(base: Any, exponent: int) -> Any:
+def _whole_power(base: Node, exponent: int) -> Node:
     if exponent < 2:
         return base if exponent else ONE
     root = _whole_power(base, exponent // 2)
     return root * root * base if exponent % 2 else root * root
 
 
-def _power(base: Any, exponent: Node) -> Any:
+def _power(base: Node, exponent: Node) -> Expression:
     number = exponent.label if exponent.operation == "constant" else np.nan
     # Data can put a root at 0, where its derivative has no bound.
     if number % 1 == 0 or (number % 1 == 0.5 and base.depends == STATE):
@@ -335,7 +344,7 @@ def _power(base: Any, exponent: Node) -> Any:
     return np.where(base == 0, at_zero, np.exp(exponent * np.log(base)))
 
 
-def _times_log(factor: Any, logarithm: Any) -> Any:
+def _times_log(factor: Node, logarithm: Node) -> Expression:
     """0 times an infinite logarithm is 0. A parameter at 0 otherwise keeps its derivative."""
     vanishes = factor == 0
     if factor.depends & STATE:
@@ -343,12 +352,12 @@ def _times_log(factor: Any, logarithm: Any) -> Any:
     return np.where(vanishes, 0.0, factor * logarithm)
 
 
-def _logaddexp(a: Any, b: Any) -> Any:
+def _logaddexp(a: Node, b: Node) -> Expression:
     high, low = np.where(a > b, a, b), np.where(a > b, b, a)
     return high + np.where(low > -np.inf, np.log1p(np.exp(low - high)), 0.0)
 
 
-def _wave(function: Any, x: Node) -> Any:
+def _wave(function: Callable[..., Expression], x: Node) -> Node:
     """The sine or cosine of data plus a parameter needs neither function inside the loop."""
     if x.operation is not np.add or {a.depends for a in x.arguments} != {DATA, STATE}:
         return make(function, x)
@@ -393,7 +402,7 @@ RULES.update(
 )
 
 
-def total(term: Any) -> Any:
+def total(term: Expression) -> Node:
     """The sum over steps of the state's weight times `term`.
 
     What is the same at every step moves out of the sum. The difference between the data and a
@@ -417,7 +426,7 @@ def total(term: Any) -> Any:
 _MOST_TERMS = 24
 
 
-def _normal_hazard(log_cdf: Any, x: Any) -> Any:
+def _normal_hazard(log_cdf: Node, x: Node) -> Node:
     """The density over the distribution function. Far out their logarithms would cancel."""
     return np.where(x < -300, -x - 1 / x, np.exp(-0.5 * x * x - LOG_ROOT_TAU - log_cdf))
 
@@ -440,7 +449,7 @@ _CHAIN_RULES: dict[Any, Callable[[Any, Any, Any], Any]] = {
 }
 
 
-def _slope(node: Node, gradients: list[Node]) -> Any:
+def _slope(node: Node, gradients: list[Node]) -> Expression:
     operation, arguments = node.operation, node.arguments
     if operation is np.add:
         return gradients[0] + gradients[1]
@@ -458,7 +467,7 @@ def _slope(node: Node, gradients: list[Node]) -> Any:
     return _CHAIN_RULES[operation](node, arguments[0], gradients[0])
 
 
-def derivatives(roots: Iterable[Node], seeds: Mapping[Node, Any]) -> list[dict[Node, Node]]:
+def derivatives(roots: Iterable[Node], seeds: Mapping[Node, Expression]) -> list[dict[Node, Node]]:
     """Each root's derivative in each input that moves it. A seed is the input's own derivative."""
     roots = list(roots)
     found = {node: {node: as_node(seed)} for node, seed in seeds.items()}

@@ -4,12 +4,15 @@ import ctypes
 import functools
 import hashlib
 import pickle
+from collections.abc import Callable, Container, Mapping, Sequence
+from contextlib import AbstractContextManager
 from functools import cached_property
-from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
+from numba.core.base import BaseContext
+from numba.core.typing import Signature
 from numba.extending import get_cython_function_address, intrinsic
 
 from pmhmm._compiled.kernels import simd
@@ -35,7 +38,7 @@ from pmhmm._compiled.tracing.graph import (
     total,
 )
 from pmhmm.support.parallel import block_edges, is_long, side_by_side
-from pmhmm.support.types import Array
+from pmhmm.support.types import Array, Numeric
 
 # LLVM for single nodes.
 
@@ -59,16 +62,22 @@ def _in_scipy(name: str) -> int:
 class Values:
     """The vector that each node has at one place in the code. `leaf` loads those that it can."""
 
-    def __init__(self, builder: Any, lanes: int, leaf: Any, known: Any = ()) -> None:
+    def __init__(
+        self,
+        builder: ir.IRBuilder,
+        lanes: int,
+        leaf: Callable[[Node], ir.Value | None],
+        known: Mapping[Node, ir.Value] | tuple[()] = (),
+    ) -> None:
         self.builder = builder
         self.kind = ir.VectorType(ir.DoubleType(), lanes)
         self.leaf = leaf
-        self.known: dict[Node, Any] = dict(known)
+        self.known: dict[Node, ir.Value] = dict(known)
 
-    def constant(self, value: float) -> Any:
+    def constant(self, value: float) -> ir.Value:
         return simd.constant(self.kind, value)
 
-    def is_true(self, value: Any) -> Any:
+    def is_true(self, value: ir.Value) -> ir.Value:
         return self.builder.fcmp_unordered("!=", value, self.constant(0.0))
 
     def _is_loaded(self, node: Node) -> bool:
@@ -76,19 +85,19 @@ class Values:
             self.known[node] = value
         return node in self.known
 
-    def __getitem__(self, root: Node) -> Any:
+    def __getitem__(self, root: Node) -> ir.Value:
         for node in ordered([root], self._is_loaded):
             if not self._is_loaded(node):
                 self.known[node] = self._compute(node)
         return self.known[root]
 
-    def _condition(self, node: Node) -> Any:
+    def _condition(self, node: Node) -> ir.Value:
         if node.operation in _RELATIONS and all(a in self.known for a in node.arguments):
             sides = (self.known[argument] for argument in node.arguments)
             return self.builder.fcmp_ordered(_RELATIONS[node.operation], *sides)
         return self.is_true(self.known[node])
 
-    def _external(self, name: str, x: Any) -> Any:
+    def _external(self, name: str, x: ir.Value) -> ir.Value:
         b, word, result = self.builder, ir.IntType(32), x
         shape = ir.FunctionType(ir.DoubleType(), [ir.DoubleType(), word])
         function = b.inttoptr(ir.IntType(64)(_in_scipy(name)), shape.as_pointer())
@@ -97,7 +106,7 @@ class Values:
             result = b.insert_element(result, value, lane)
         return result
 
-    def _sum(self, node: Node) -> Any:
+    def _sum(self, node: Node) -> ir.Value:
         """Products are fused here, not by LLVM, so that a node rounds alike in every program."""
         for product, other in node.arguments, node.arguments[::-1]:
             if product.operation is np.multiply and product.depends == DATA | STATE:
@@ -105,7 +114,7 @@ class Values:
                 return simd.emit_fma(self.builder, *terms)
         return self.builder.fadd(*(self.known[argument] for argument in node.arguments))
 
-    def _compute(self, node: Node) -> Any:
+    def _compute(self, node: Node) -> ir.Value:
         b, operation = self.builder, node.operation
         if operation == "constant":
             return self.constant(node.label)
@@ -126,6 +135,7 @@ class Values:
             return simd.emit_exp(b, *x)
         if operation in (np.log, log_ratio):
             return simd.emit_log(b, *x)
+        assert callable(operation)
         if operation in EXTERNAL:
             return self._external(operation.__name__, *x)
         return simd.builtin(b, operation.__name__, *x)
@@ -155,28 +165,30 @@ class _Writer:
         self.given = Arguments(*(b.load(b.gep(self.function.args[0], [WORD(i)])) for i in places))
         self.vector = ir.VectorType(_REAL, self.lanes)
 
-    def states(self) -> Any:
+    def states(self) -> AbstractContextManager[ir.Value]:
         return loop(self.builder, WORD(0), self.given.width, self.lanes, [])
 
-    def _cell(self, array: Any, row: Any, length: Any, column: Any) -> Any:
+    def _cell(
+        self, array: ir.Value, row: int | ir.Value, length: ir.Value, column: ir.Value
+    ) -> ir.Value:
         b = self.builder
         offset = b.add(b.mul(WORD(row) if isinstance(row, int) else row, length), column)
         return b.gep(b.inttoptr(array, _REAL.as_pointer()), [offset])
 
-    def _pointer(self, array: Any, row: Any, state: Any) -> Any:
+    def _pointer(self, array: ir.Value, row: int | ir.Value, state: ir.Value) -> ir.Value:
         cell = self._cell(array, row, self.given.width, state)
         return self.builder.bitcast(cell, self.vector.as_pointer())
 
-    def load(self, array: Any, row: Any, state: Any) -> Any:
+    def load(self, array: ir.Value, row: int | ir.Value, state: ir.Value) -> ir.Value:
         return self.builder.load(self._pointer(array, row, state), align=8)
 
-    def store(self, value: Any, array: Any, row: Any, state: Any) -> None:
+    def store(self, value: ir.Value, array: ir.Value, row: int | ir.Value, state: ir.Value) -> None:
         self.builder.store(value, self._pointer(array, row, state), align=8)
 
-    def of_states(self, state: Any, stored: Any) -> Values:
+    def of_states(self, state: ir.Value, stored: Container[Node]) -> Values:
         """Values outside the loop over steps. Those that are `stored` come from their slots."""
 
-        def leaf(node: Node) -> Any:
+        def leaf(node: Node) -> ir.Value | None:
             if node in stored:
                 return self.load(self.given.slots, self.program.slot[node], state)
             is_input = node.operation == "input"
@@ -184,11 +196,11 @@ class _Writer:
 
         return Values(self.builder, self.lanes, leaf)
 
-    def of_step(self, step: Any, state: Any, steady: dict[Node, Any]) -> Values:
+    def of_step(self, step: ir.Value, state: ir.Value, steady: dict[Node, ir.Value]) -> Values:
         b = self.builder
         rows = {node: row for row, node in enumerate(self.program.features)}
 
-        def leaf(node: Node) -> Any:
+        def leaf(node: Node) -> ir.Value | None:
             if node in self.program.kept:
                 first = b.mul(WORD(self.program.kept[node]), self.given.stride)
                 return self.load(self.given.kept, b.add(first, step), state)
@@ -199,7 +211,7 @@ class _Writer:
 
         return Values(b, self.lanes, leaf, steady)
 
-    def step(self, values: Values, step: Any, state: Any, sums: list[Any]) -> None:
+    def step(self, values: Values, step: ir.Value, state: ir.Value, sums: list[ir.Value]) -> None:
         b, program, table = self.builder, self.program, self.given.table
         zero = values.constant(0.0)
         old = self.load(table, step, state)
@@ -237,7 +249,7 @@ class _Writer:
             for node, old, new in zip(program.totals, so_far, sums, strict=True):
                 self.store(b.fadd(old, new), given.slots, program.slot[node], state)
 
-    def write(self) -> Any:
+    def write(self) -> ir.Function:
         program = self.program
         if program.has_steps:
             with self.builder.if_then(self.builder.icmp_signed(">", self.given.n_steps, WORD(0))):
@@ -369,7 +381,7 @@ class Formula:
             ),
         )
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Formula, (self.root, len(self.parameters))
 
     def __eq__(self, other: object) -> bool:
@@ -397,7 +409,7 @@ class Formula:
         table, gradients = self._programs()
         return table.features + gradients.features
 
-    def given(self, theta: Any, data: Any) -> dict[Node, Any]:
+    def given(self, theta: Numeric, data: Numeric) -> dict[Node, Numeric]:
         """The leaves' values, from arrays of any library, such that they broadcast to a table."""
         leaves = {node: theta[row] for row, node in enumerate(self.parameters)}
         return leaves | {node: data[row][:, None] for row, node in enumerate(self.features)}
@@ -415,11 +427,16 @@ class Formula:
     def entry(self, program: int, n_cells: int) -> int:
         return self.code(n_cells)[program]
 
-    def linked_code(self) -> tuple[Any, str]:
+    def linked_code(self) -> tuple[Callable[[int], Code], str]:
         """A function that gives `code` to Numba code that is cached, and a key for that cache."""
         sizes = self._sizes
 
-        def generate(context: Any, builder: ir.IRBuilder, signature: Any, args: Any) -> ir.Value:
+        def generate(
+            context: BaseContext,
+            builder: ir.IRBuilder,
+            signature: Signature,
+            args: Sequence[ir.Value],
+        ) -> ir.Value:
             is_wide = builder.icmp_signed(">", args[0], WORD(4))
             case = builder.select(is_wide, WORD(8), WORD(4))
             entries = (functools.partial(self.entry, program) for program in range(2))

@@ -1,12 +1,11 @@
 """A graph in PyTensor, for the parts of a model that PyMC does not have."""
 
-from collections.abc import Iterable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
 
 import numpy as np
 
 from pmhmm._compiled.tracing.graph import Node, evaluate
-from pmhmm.support.types import Tensor
+from pmhmm.support.types import Numeric, Tensor
 
 _NAMES = {
     "multiply": "mul",
@@ -30,7 +29,7 @@ _NAMES = {
 def as_tensors(roots: Iterable[Node], given: Mapping[Node, Tensor]) -> list[Tensor]:
     import pytensor.tensor as pt
 
-    spelt_out: dict[str, Any] = {
+    spelt_out: dict[str, Callable[..., Tensor]] = {
         "log_ratio": lambda ratio, excess: pt.switch(
             abs(excess) < 0.3, pt.log1p(pt.clip(excess, -0.3, 0.3)), pt.log(ratio)
         ),
@@ -39,7 +38,7 @@ def as_tensors(roots: Iterable[Node], given: Mapping[Node, Tensor]) -> list[Tens
         "log_ndtr": lambda x: pt.log(pt.erfc(-x / 2**0.5) / 2),
     }
 
-    def call(function: Any, *arguments: Any) -> Tensor:
+    def call(function: Callable[..., Numeric], *arguments: Tensor | float) -> Tensor:
         name = function.__name__
         tensors = (
             pt.cast(np.float64(a) if isinstance(a, float) else a, "float64") for a in arguments

@@ -1,11 +1,12 @@
 """A PyMC model as one compiled function of a flat vector."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
 from pymc.distributions.distribution import support_point
+from pymc.logprob.transforms import Transform
 from pymc.logprob.utils import replace_rvs_by_values
 from pymc.pytensorf import compile as compile_graph
 from pymc.pytensorf import rewrite_pregrad
@@ -71,7 +72,7 @@ class ModelGraph(HiddenSeries):
             parts[value] = part.astype(value.dtype)
         return clone_replace(graphs, parts, rebuild_strict=False)
 
-    def transform(self, rv: Tensor) -> Any:
+    def transform(self, rv: Tensor) -> Transform | None:
         return self.model.rvs_to_transforms[rv]
 
     def mask(self, rvs: list[Tensor]) -> Array:

@@ -33,7 +33,7 @@ _CURE = (
 )
 
 
-def _no_code(*_: Any, **__: Any) -> NoReturn:
+def _no_code(*_: object, **__: object) -> NoReturn:
     raise InputError("This needs the PyMC model, which a file does not hold. Fit it again.")
 
 
@@ -165,7 +165,7 @@ class ModelFit(BaseFit):
     _record: FitRecord = field()
     _around: NormalApproximation | None = None
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         """Without what was compiled."""
         return vars(self) | {"_model": recorded(self), "_around": None}
 

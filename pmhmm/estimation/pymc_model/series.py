@@ -2,10 +2,10 @@
 
 import copy
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from contextlib import suppress
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -81,7 +81,7 @@ def _labels(model: PmModel, rv: Tensor, axis: int, size: int) -> pd.Index | None
     return pd.Index(labels, name=dims[axis], tupleize_cols=False)
 
 
-def _stream_names(rv: Tensor) -> tuple[Any, ...]:
+def _stream_names(rv: Tensor) -> tuple[Hashable, ...]:
     names = []
     for stream in rv.owner.op.streams:
         if isinstance(stream.columns, tuple):

@@ -101,7 +101,7 @@ class WarmStart(NamedTuple):
 class Stream(NamedTuple):
     """A family with its part of the data. Its `name` is None unless it is one among streams."""
 
-    name: Any
+    name: Hashable
     family: Family
     response: Response
 
@@ -249,7 +249,7 @@ class Rival(ABC):
     plainer: ClassVar[bool] = False
     needs_states: ClassVar[bool] = False
     costly: ClassVar[bool] = False
-    stream: Any = field(default=None, kw_only=True)
+    stream: Hashable = field(default=None, kw_only=True)
 
     @property
     @abstractmethod

@@ -1,11 +1,12 @@
 """Rivals that move the level of the states."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from pmhmm.data.inputs import STEP_NUMBER
@@ -271,7 +272,9 @@ def _log_p_alike(weights: Array, deviations: Array, firsts: Array) -> Array:
     return np.nan_to_num(stats.chi2.logsf(statistic, visited.sum(axis=0) - 1))
 
 
-def only_in(state: int, sd: str, fixed: Any, n_states: int) -> Mapping[str, Any]:
+def only_in(
+    state: int, sd: str, fixed: Callable[[int], Mapping[str, ArrayLike]], n_states: int
+) -> Mapping[str, ArrayLike]:
     """The `fixed` values, with the sd at 0 in all other states. A smaller order frees its last."""
     free = np.arange(n_states) == min(state, n_states - 1)
     return {**fixed(n_states), sd: np.where(free, np.nan, 0.0)}

@@ -392,7 +392,7 @@ class _OfBuiltIn(_Comparison):
 
 
 def _compared(
-    study: Study, sensitivity: float | None, settings: Settings, explanation: Any
+    study: Study, sensitivity: float | None, settings: Settings, explanation: str | Rivals | None
 ) -> tuple[_Comparison, EvidenceComparison]:
     settings.nuts()
     if sensitivity and not sensitivity > 1:
@@ -437,7 +437,7 @@ def run(
     tune: int | None = None,
     chains: int | None = None,
     target_accept: float = 0.85,
-    explanation: Any = None,
+    explanation: str | Rivals | None = None,
     state_dims: str | Sequence[str] | None = None,
 ) -> Outcome:
     check_orders(study.states)
@@ -472,7 +472,7 @@ def evidence(
     chains: int | None = None,
     target_accept: float = 0.85,
     *,
-    explanation: Any = None,
+    explanation: str | Rivals | None = None,
     **settings: Unpack[StudySettings],
 ) -> EvidenceComparison:
     """Compare orders by their marginal likelihood.

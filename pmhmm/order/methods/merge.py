@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 from scipy.special import entr
 
@@ -40,7 +41,7 @@ _MOST_DRAWS, _EXCEEDING = 199, 10
 _BEYOND_DOUBT = 1e-4
 
 
-def reduced_transition(transition: Any, partition: Iterable[Iterable[int]]) -> Array:
+def reduced_transition(transition: ArrayLike, partition: Iterable[Iterable[int]]) -> Array:
     """The (K, K) matrix with `partition` as regimes, and the same long-run flows between them."""
     matrix = base.check_probabilities(transition, "transition")
     if not base.is_irreducible(matrix):
@@ -51,7 +52,7 @@ def reduced_transition(transition: Any, partition: Iterable[Iterable[int]]) -> A
     return base.spread_out(*base.lump(matrix, groups), groups)
 
 
-def reduced_model(model: FrozenHMM, partition: Any) -> FrozenHMM:
+def reduced_model(model: FrozenHMM, partition: Iterable[Iterable[int]]) -> FrozenHMM:
     """The stationary model with a state for each group, whose emission mixes the group's states."""
     groups = base.check_partition(partition, model.n_states)
     between, share = base.lump(model.transition, base.group_of_state(groups))

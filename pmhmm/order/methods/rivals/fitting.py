@@ -1,7 +1,7 @@
 """Fitting one order under one explanation, from the fits that are already there."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -51,7 +51,7 @@ class SearchSpace:
     _models: dict[Explanation, RivalModel] = field(default_factory=dict)
     _structures: dict[tuple[int, Explanation], Structure] = field(default_factory=dict)
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return SearchSpace, (self.problem, self.description, self.root)
 
     def model_for(self, explanation: Explanation) -> RivalModel:
