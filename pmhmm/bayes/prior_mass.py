@@ -174,11 +174,14 @@ class Particles:
         for state in range(len(self.states)):
             fresh = self._draw(state)
             self._offer(range(state, state + 1), [{name: fresh[name] for name in untied}], None)
-        for name in (name for name, item in untied.items() if item.kind in LINKS):
+        for name, item in untied.items():
+            if item.kind not in LINKS:
+                continue
             for state in range(len(self.states)):
                 self._move_one(name, state)
-            for stretch in (True, False, True) if untied[name].kind != "angle" else ():
-                self._move_all(name, stretch)
+            if untied[name].kind != "angle":
+                for stretch in (True, False, True):
+                    self._move_all(name, stretch)
 
 
 # The total mass of a built-in prior, where it is not 1.

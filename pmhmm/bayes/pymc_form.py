@@ -121,7 +121,9 @@ def _hidden_chain(
     elif chain.is_free:
         matrices = p["transition"][None]
     start = p.get("initial", structure.initial)
-    for regression in (each for each in structure.regressions if each.target in OF_CHAIN):
+    for regression in structure.regressions:
+        if regression.target not in OF_CHAIN:
+            continue
         if regression.target == "initial":
             start = regression.item.shifted(start, shifts[regression.target], _IN_PYTENSOR)
         elif regression.target == "class_shares":

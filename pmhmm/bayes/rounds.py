@@ -123,7 +123,10 @@ class SampledOrder:
         if self.rough or not self.samplers:
             self.rough = not self.samplers and self.settings.draws is None
             self.mass_se = self.target.weigh(_ROUGH_MASS if self.rough else WANTED_SE)
-        self._go_on() if self.samplers else self._begin()
+        if self.samplers:
+            self._go_on()
+        else:
+            self._begin()
         self.estimate = estimate_evidence(self.target.source(self.samplers), self.rng, self.modes)
 
     def _affordable(self, budget: int) -> int:

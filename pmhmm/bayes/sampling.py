@@ -84,10 +84,11 @@ class Sampler:
         while ends[0] >= 2 * shortest:
             ends.insert(0, ends[0] // 2)
         metric, done = self.metric, 0
-        for end in ends if ends[0] >= shortest else ():
-            window = self._adapt(density, end - done, target, metric)
-            metric = metric.learnt(window.places, window.gradients)
-            done = end
+        if ends[0] >= shortest:
+            for end in ends:
+                window = self._adapt(density, end - done, target, metric)
+                metric = metric.learnt(window.places, window.gradients)
+                done = end
         self._adapt(density, count - done, target, metric)
 
     def retune(self, density: Objective, target: float) -> None:

@@ -96,7 +96,9 @@ class Phases(Chain):
         """Phases that part in random ways, with each state in turn in the role of another."""
         n = len(fitted.transition)
         starts = list[tuple[Array | None, Params]]()
-        for _ in range(count if self.again else 0):
+        if not self.again:
+            return starts
+        for _ in range(count):
             order = rng.permutation(n) if rng.random() < 0.5 else np.arange(n)
             matrix = self.guess(fitted.transition[order][:, order] + 1e-3)[self.moves]
             matrix *= rng.gamma(0.7, size=matrix.shape) + 0.01

@@ -133,7 +133,9 @@ class Columns:
                 changes = len(cells) == 1 or cells.groupby(sequence).nunique().max() > 1
                 if changes or self._time_of_day() is not None:
                     return str(cells.name)
-        for place in (i for i in left if is_named_as_time(table.columns[i])):
+        for place in left:
+            if not is_named_as_time(table.columns[place]):
+                continue
             numbers = _with_mark(table.iloc[:, place].map(str), ".")
             steps = numbers.groupby(sequence).diff().dropna()
             if numbers.notna().all() and len(steps) and ((steps > 0).all() or (steps < 0).all()):

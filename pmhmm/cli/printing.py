@@ -55,9 +55,10 @@ def tables_of(fit: Fit, at: dict[str, Any] | None = None) -> Tables:
     tables, model = {}, fitted_model(fit).model
     with suppress(InputError):  # no formula has a log or logit link
         tables["Ratios for one more unit of each term"] = fit.ratios
-    for name in model.quantity_names if at else ():
-        if name != "initial" and not model.covariates(name).columns.empty:
-            tables[f"Predicted {name}"] = fit.predict(name, at)
+    if at:
+        for name in model.quantity_names:
+            if name != "initial" and not model.covariates(name).columns.empty:
+                tables[f"Predicted {name}"] = fit.predict(name, at)
     return tables
 
 

@@ -129,10 +129,11 @@ def _inside(part: str, prefix: str) -> str | None:
     """What a summand holds, if it is all one pair of brackets after `prefix`."""
     match = re.fullmatch(rf"\+?\s*{prefix}\s*\((.*)\)", _masked(part), re.DOTALL)
     depth = 0
-    for character in match[1] if match else "":
-        depth += (character == "(") - (character == ")")
-        if depth < 0:
-            return None
+    if match:
+        for character in match[1]:
+            depth += (character == "(") - (character == ")")
+            if depth < 0:
+                return None
     return part[match.start(1) : match.end(1)] if match else None
 
 

@@ -385,14 +385,19 @@ def as_covariates(given: Covariates, n_steps: int | None) -> pd.DataFrame:
 
 def as_arrays(table: pd.DataFrame | None) -> list[tuple[Array, dict[str, str]]]:
     """Each column as numbers and attributes, which any file of draws can hold."""
+    if table is None:
+        return []
     pairs = []
-    for name, column in () if table is None else table.items():
+    for name, column in table.items():
         if column.dtype.kind in "biuf":
             pairs.append((column.to_numpy(dtype=float, na_value=np.nan), {"name": name}))
         else:
             coded = as_categories(column)
             pairs.append(
-                (np.array(coded.codes), {"name": name, "labels": json.dumps([*coded.categories])})
+                (
+                    np.array(coded.codes),
+                    {"name": name, "labels": json.dumps([*coded.categories])},
+                )
             )
     return pairs
 

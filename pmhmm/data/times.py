@@ -36,11 +36,12 @@ _RESPELT = (
 
 def _readings(text: pd.Series, form: str | None) -> list[pd.Series]:
     """In UTC, with NaT where a cell is no date. There are two if the day could come first."""
-    for pattern, spelling, known in () if form else _RESPELT:
-        if text.str.fullmatch(pattern).all():
-            text = text.str.replace(pattern, spelling, regex=True)
-            form = known
-            break
+    if not form:
+        for pattern, spelling, known in _RESPELT:
+            if text.str.fullmatch(pattern).all():
+                text = text.str.replace(pattern, spelling, regex=True)
+                form = known
+                break
     if form and "%V" in form and "%u" not in form:  # a week is read by its Monday
         text, form = text + " 1", form + " %u"
     orders = [False] if form or re.match(r"\d{4}", text.iloc[0]) else [False, True]
@@ -150,10 +151,13 @@ def is_named_as_time(name: object) -> bool:
 
 def time_level(index: pd.Index | None) -> pd.Index | None:
     """The one level that holds dates, or numbers under a name such as "year"."""
+    if index is None:
+        return None
     found = []
-    for level in () if index is None else map(index.get_level_values, range(index.nlevels)):
+    for level in map(index.get_level_values, range(index.nlevels)):
         if level.dtype.kind in "iuf":
-            found += [level] if is_named_as_time(level.name) else []
+            if is_named_as_time(level.name):
+                found.append(level)
         elif level.inferred_type in _DATES or (len(level) and all(map(is_date, level[[0, -1]]))):
             found.append(level)
     return found[0] if len(found) == 1 else None  # a year and a month make up one time

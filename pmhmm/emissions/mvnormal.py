@@ -143,7 +143,9 @@ class MvNormal(Family):
         for cells, steps in response.patterns:
             values = response.values[steps][:, cells]
             size = cells.sum()
-            for k in range(len(mu) if size else 0):
+            if not size:
+                continue
+            for k in range(len(mu)):
                 offsets, log_scales = values - mu[k, cells], 0.0
                 if "mu" in shifts:
                     offsets -= shifts["mu"][steps, k][:, cells]

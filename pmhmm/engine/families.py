@@ -100,7 +100,7 @@ class _Blend(CompiledFamily):
         self.counts = np.zeros(shares.shape)
         self.parts = np.zeros((shares.shape[1], *workspace.table.shape))
         table, weights = (
-            blank_table(len(workspace.table), workspace.n_states * self.n_inner) for _ in "tw"
+            blank_table(len(workspace.table), workspace.n_states * self.n_inner) for _ in range(2)
         )
         self.inner_workspace = workspace.cut(
             cells,

@@ -70,7 +70,7 @@ class CompiledHMM:
         self.values, self.d_values = np.zeros(len(fixed)), np.zeros(len(fixed))
         memory = problem.memory(structure.chain, n)
         self.n_hidden = n ** (memory + 1)
-        table, weights = (blank_table(len(problem.data), self.n_hidden) for _ in "tw")
+        table, weights = (blank_table(len(problem.data), self.n_hidden) for _ in range(2))
         whole = Workspace(problem.response, n, self.values, self.d_values, fixed, table, weights)
         self.workspace = whole.cut(
             structure.family_cells, hyper=problem.hyper, conditional=conditional

@@ -162,7 +162,7 @@ class LinearPredictors(CompiledFamily):
                 partials=np.zeros((n_rows, n, 2)),
             )
             if wider:
-                errors, d_errors = (np.zeros((n_rows, location.lags + 1, n)) for _ in "ed")
+                errors, d_errors = (np.zeros((n_rows, location.lags + 1, n)) for _ in range(2))
                 given |= {"errors": errors, "d_errors": d_errors, "power": float(location.power)}
                 given |= {"scales": wider.shifts, "d_scales": wider.d_shifts}
                 self.add(lags.shift_scale, lags.shift_scale_back, **given)

@@ -462,7 +462,7 @@ class CompiledUnivariate(CompiledFamily):
         self.table, self.weights = workspace.table, workspace.weights
         if self.pooled:
             self.table, self.weights = (
-                blank_table(len(rows.values), workspace.n_states) for _ in "tw"
+                blank_table(len(rows.values), workspace.n_states) for _ in range(2)
             )
         self.evaluator: TracedDensity | NumericalDensity
         if formulas is None:

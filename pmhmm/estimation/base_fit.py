@@ -110,7 +110,7 @@ class BaseFit(Result):
 
     @property
     def _estimates(self) -> FittedModel:
-        notes = (*self.notes[: not self.converged], *self.data.notes)
+        notes = self.data.notes if self.converged else (self.notes[0], *self.data.notes)
         return FittedModel(self._model, self._values, self._approximation, self.state_names, notes)
 
     @property

@@ -148,9 +148,8 @@ def compare(
     for name, fit in named.items():
         row = {key: getattr(fit, key) for key in ("n_states", "loglik", "n_params", "aic", "bic")}
         row |= {"against": None, "lr": np.nan, "df": np.nan, "p": np.nan}
-        notes += [
-            f"The fit {name!r}: {note}" for note in (*fit.notes[: not fit.converged], *fit.caveats)
-        ]
+        doubts = fit.caveats if fit.converged else (fit.notes[0], *fit.caveats)
+        notes += [f"The fit {name!r}: {doubt}" for doubt in doubts]
         if pair := _nested_in(name, named, nested):
             other, (on_boundary,) = pair
             if why := _obstacle(named[other], fit):

@@ -115,7 +115,9 @@ class Multistart:
         """Take each start as far as its rank deserves. With `join`, the earlier runs compete."""
         apart, runs = ([], self.runs) if join else (self.runs, [])
         runs = [*runs, *map(Run, points)]
-        for until, share in rounds if len(runs) > 1 else rounds[-1:]:
+        if len(runs) < 2:
+            rounds = rounds[-1:]
+        for until, share in rounds:
             places = int(np.ceil(share * len(runs)))
             waiting = [i for i, run in enumerate(runs) if run.status == em.RUNNING]
             # A run that collapses or fails gives its place to the next in line.

@@ -77,7 +77,9 @@ def rejects_stationary(
     free_problem, free = with_free_initial(problem, description)
     log_n = np.log(problem.n_obs)
     best = best_free = np.inf
-    for found in (maximum for maximum in maxima if not maximum.degenerate):
+    for found in maxima:
+        if found.degenerate:
+            continue
         n, price = found.structure.n_states, found.structure.n_params * log_n
         best = min(best, price - 2 * found.objective)
         if n > 1:
@@ -189,7 +191,9 @@ class NestedMaxima:
 
     def found(self, n_states: int) -> Maximum:
         orders = [n_states] if self._shows_states(n_states) else range(1, n_states + 1)
-        for order in (order for order in orders if order not in self._found):
+        for order in orders:
+            if order in self._found:
+                continue
             try:
                 self._found[order] = self._search(order)
             except (ValueError, ArithmeticError, LookupError) as error:

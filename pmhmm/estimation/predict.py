@@ -166,16 +166,17 @@ def cycle_of(model: Model, values: Params) -> pd.DataFrame:
     data = model.data
     turns = {}
     longest = used[data.sequence[used.index] == data.lengths.argmax()].iloc[: 2 * _LONGEST_CYCLE]
-    for name, column in longest.items() if model.intervals is None and len(longest) else ():
-        if column.nunique() < 2:
-            continue
-        for series in _continuations(column):
-            table = _completed(series.to_frame(name).reset_index(drop=True), used.iloc[:1])
-            with suppress(InputError):  # the count went beyond the categories or the spline
-                matrices = model.quantity("transition", subset(values, [0]), table).values[0]
-                if (period := _period(matrices)) > 1:
-                    turns[name] = series.to_numpy()[:period]
-                    break
+    if model.intervals is None and len(longest):
+        for name, column in longest.items():
+            if column.nunique() < 2:
+                continue
+            for series in _continuations(column):
+                table = _completed(series.to_frame(name).reset_index(drop=True), used.iloc[:1])
+                with suppress(InputError):  # the count went beyond the categories or the spline
+                    matrices = model.quantity("transition", subset(values, [0]), table).values[0]
+                    if (period := _period(matrices)) > 1:
+                        turns[name] = series.to_numpy()[:period]
+                        break
     period = int(np.lcm.reduce([1, *map(len, turns.values())]))
     check_count(period, "The steps in the cycle of the transitions", most=10 * _LONGEST_CYCLE)
     return pd.DataFrame({name: np.resize(turn, period) for name, turn in turns.items()})
@@ -241,9 +242,8 @@ def _over_cycle(
             f"The transitions go round a cycle of {len(cycle)} steps, and none of those has {row}. "
             "Ask for values that the steps take."
         )
-    dims = dict.fromkeys(
-        ["state", "next_state"][: 1 + (name in _OF_PAIRS)], np.arange(model.n_states)
-    )
+    names = ["state", "next_state"] if name in _OF_PAIRS else ["state"]
+    dims = dict.fromkeys(names, np.arange(model.n_states))
 
     def evaluate(values: Params) -> Quantity:
         matrices = model.quantity("transition", values, steps).values

@@ -149,9 +149,9 @@ def random_starts(
     for size in _batches(count, len(problem.data) * n_states * n_columns):
         weights = windows.draw(size * n_states)
         # The more columns, the less a few steps say about a state, and the more clusters do.
-        for i in range(size if n_columns > 1 else 0):
-            if rng.random() < (n_columns - 1) / (n_columns + 1):
-                weights[:, i * n_states :][:, :n_states] = _clusters(points, seen, n_states, rng)
+        for first in range(0, size * n_states, n_states):
+            if n_columns > 1 and rng.random() < (n_columns - 1) / (n_columns + 1):
+                weights[:, first : first + n_states] = _clusters(points, seen, n_states, rng)
         params = problem.family.guess(problem.response, _with_known(problem, weights, n_states))
         for i in range(size):
             of_start = _rows(params, i * n_states, n_states)

@@ -75,9 +75,10 @@ def _of_lags(structure: Structure, names: Names) -> Iterator[tuple[str, Hashable
     targets = [regression.target for regression in structure.regressions]
     for location in lags_of(structure.family):
         name, rho = location.name, str(location.rho)
-        for cell in np.ndindex(structure.pattern[name].shape) if name not in targets else ():
-            dims = structure.layout[name].variable_dims
-            yield name, _state(structure, dims, cell, False, names), "Intercept", name, cell
+        if name not in targets:
+            for cell in np.ndindex(structure.pattern[name].shape):
+                dims = structure.layout[name].variable_dims
+                yield name, _state(structure, dims, cell, False, names), "Intercept", name, cell
         item = structure.layout[rho]
         for cell in np.ndindex(structure.pattern[rho].shape):
             dims, term = ("state", *item.dims[:-1]), f"lag {cell[-1] + 1}"

@@ -79,7 +79,9 @@ def labelled_quantities(structure: Structure, estimate: Estimate) -> dict[str, Q
 def unwrapped(structure: Structure, moved: Params, here: Params) -> Params:
     """The `moved` quantities, with angles and their intercepts within half a turn of `here`."""
     moved = dict(moved)
-    for name in (name for name, item in structure.layout.items() if item.kind == "angle"):
+    for name, item in structure.layout.items():
+        if item.kind != "angle":
+            continue
         turns = 2 * np.pi * np.rint((moved[name] - here[name]) / (2 * np.pi))
         moved[name] = moved[name] - turns
         if f"{name}_coefficients" in moved:
@@ -388,8 +390,10 @@ def _cases(
 
 @np.errstate(all="ignore")
 def separation(problem: Problem, structure: Structure, estimate: Estimate) -> Separation:
+    if problem.prior is not None:
+        return Separation(0, ())
     count, notes = 0, []
-    for regression in structure.regressions if problem.prior is None else ():
+    for regression in structure.regressions:
         item, design = regression.item, regression.design
         if item.mixed or not (item.kind in ("simplex", "probability") or item.may_be_zero):
             continue

@@ -59,8 +59,9 @@ def crps(marginal: Marginal, weights: Array, y: Array) -> Array:
     total = np.zeros(len(y))
     for left, right in zip(edges.T[:-1], edges.T[1:], strict=True):
         half = (right - left) / 2
-        for node, weight in zip(_NODES, _NODE_WEIGHTS, strict=True) if half.any() else ():
-            total += weight * half * squares(left + half * (1 + node))
+        if half.any():
+            for node, weight in zip(_NODES, _NODE_WEIGHTS, strict=True):
+                total += weight * half * squares(left + half * (1 + node))
     return total
 
 

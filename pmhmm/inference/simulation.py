@@ -182,10 +182,11 @@ def _from_rest(
     steps = data.firsts.repeat(sizes) + np.maximum(offset, 0)
     values = known[steps]
     values[offset < 0] = np.nan
-    for row in np.flatnonzero(offset == -before) if n_lags else ():
-        values[row : row + n_lags] = _resting_values(
-            problem, estimate, values[row], states[steps[row]]
-        )
+    if n_lags:
+        for row in np.flatnonzero(offset == -before):
+            values[row : row + n_lags] = _resting_values(
+                problem, estimate, values[row], states[steps[row]]
+            )
     return completed(problem, estimate, steps, values, states[steps][None], rng).values[
         0, offset >= 0
     ]

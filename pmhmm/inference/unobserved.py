@@ -276,10 +276,11 @@ class Future:
         for location in lags_of(self.problem.family):
             rates = growth(location, estimate)
             expected = np.nan_to_num(estimate.stationary, nan=1.0)
-            for step in range(int(self._reach.max()) if rates.max() > 1 else 0):
-                expected = expected @ estimate.transition * rates
-                if expected.sum() > _MOST_GROWTH:
-                    return step + 1
+            if rates.max() > 1:
+                for step in range(int(self._reach.max())):
+                    expected = expected @ estimate.transition * rates
+                    if expected.sum() > _MOST_GROWTH:
+                        return step + 1
         return None
 
     def check_bounded(self, estimate: Estimate) -> None:

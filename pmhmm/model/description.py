@@ -73,10 +73,11 @@ def fixed_values(name: str, entry: ArrayLike) -> Array:
 
 def resized(value: Array, parameter: Parameter, n_states: int) -> Array:
     """The first states of a larger order, or with free ones added to a smaller."""
-    for axis in (axis for axis, dim in enumerate(parameter.full_dims) if dim in STATE_DIMS):
-        kept = np.moveaxis(value, axis, 0)[:n_states]
-        added = np.full((n_states - len(kept), *kept.shape[1:]), np.nan)
-        value = np.moveaxis(np.concatenate([kept, added]), 0, axis)
+    for axis, dim in enumerate(parameter.full_dims):
+        if dim in STATE_DIMS:
+            kept = np.moveaxis(value, axis, 0)[:n_states]
+            added = np.full((n_states - len(kept), *kept.shape[1:]), np.nan)
+            value = np.moveaxis(np.concatenate([kept, added]), 0, axis)
     return value
 
 
@@ -313,11 +314,12 @@ class Description:
                 covariates=table[kept] if kept and table is not None else None,
                 all_covariates=table if data.all_covariates is None else data.all_covariates,
             )
-            for name, column in () if data.covariates is None else data.covariates[used].items():
-                if column.dtype.kind in "if" and not any(
-                    f"C({name}" in f.text for f in self.formulas
-                ):
-                    refuse_codes(data, column.to_numpy(float, na_value=np.nan), name, ())
+            if data.covariates is not None:
+                for name, column in data.covariates[used].items():
+                    if column.dtype.kind in "if" and not any(
+                        f"C({name}" in f.text for f in self.formulas
+                    ):
+                        refuse_codes(data, column.to_numpy(float, na_value=np.nan), name, ())
             problem = replace(problem, data=data, regressions=tuple(regressions))
         _ = problem.hyper
         if regressions and self._needs_free_initial(problem, self._unchecked(problem, n)):

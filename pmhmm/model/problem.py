@@ -245,25 +245,29 @@ class Problem:
         pasts = {past.location.name: past for past in self.pasts}
         found = {}
         regressions = {regression.target: regression for regression in self.regressions}
-        for location in self.family.locations() if pasts or regressions else ():
-            past = pasts.get(location.name)
-            of_location = regressions.get(location.name)
-            if past or of_location:
-                rows = self.rows(of_location) if of_location else np.zeros((len(self.data), 0))
-                sequence = (
-                    self.group_of_step if of_location and any(of_location.intercepts(1)) else None
-                )
-                found[location.name] = pooled_fit(location, self.response, rows, past, sequence)
+        if pasts or regressions:
+            for location in self.family.locations():
+                past = pasts.get(location.name)
+                of_location = regressions.get(location.name)
+                if past or of_location:
+                    rows = self.rows(of_location) if of_location else np.zeros((len(self.data), 0))
+                    sequence = (
+                        self.group_of_step
+                        if of_location and any(of_location.intercepts(1))
+                        else None
+                    )
+                    found[location.name] = pooled_fit(location, self.response, rows, past, sequence)
         return found
 
     def without_shifts(self, shifts: Params) -> "Problem":
         """A problem without formulas, whose values have had these shifts of locations taken out."""
         values = self.response.whole.copy()
-        for location in self.family.locations() if shifts else ():
-            if location.name in shifts:
-                exposure = location.response_of(self.response).exposure
-                residuals = location.of(values, exposure) - shifts[location.name]
-                location.put(residuals, values, exposure=exposure)
+        if shifts:
+            for location in self.family.locations():
+                if location.name in shifts:
+                    exposure = location.response_of(self.response).exposure
+                    residuals = location.of(values, exposure) - shifts[location.name]
+                    location.put(residuals, values, exposure=exposure)
         response = self.response.with_values(
             np.where(np.isnan(self.response.values), np.nan, values)
         )

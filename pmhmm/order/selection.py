@@ -65,8 +65,9 @@ def on_fits(fits: Fits, recommended: int, by_criteria: bool) -> Iterator[Note]:
             yield Note(f"The fit with {states_in_words(order)}: {fit.notes[0]}{extra}")
         for doubt in fit.caveats:
             doubts[doubt, True].append(order)
-        for doubt in (note for note in fit.notes if note.startswith("Perfect prediction")):
-            doubts[doubt, False].append(order)
+        for doubt in fit.notes:
+            if doubt.startswith("Perfect prediction"):
+                doubts[doubt, False].append(order)
     for (doubt, of_criteria), orders in doubts.items():
         aside = None if (of_criteria and by_criteria) or recommended in orders else "the fits"
         yield Note(f"With {states_in_words(*orders)}: {doubt}", aside)

@@ -179,8 +179,9 @@ def _by_pieces(buffers: Buffers) -> float:
 
 def _long_pass(buffers: Buffers) -> float:
     value = _by_pieces(buffers)
-    for name in () if np.isfinite(value) else ("weights", "d_transition", "d_initial"):
-        buffers[name].fill(0.0)
+    if not np.isfinite(value):
+        for name in ("weights", "d_transition", "d_initial"):
+            buffers[name].fill(0.0)
     return value
 
 

@@ -102,15 +102,16 @@ def covariances(
     """From Cholesky factors in the units `scale`, with a log diagonal weighted by `power`."""
     log_jacobian, size = 0.0, len(scale)
     for k in range(len(matrices)):
-        for i in range(size if source[k, 0, 0] >= 0 else 0):
-            log_jacobian += power[k, i] * x[source[k, i, i]]
-            for j in range(i + 1):
-                entry = x[source[k, i, j]] if source[k, i, j] >= 0 else 0.0
-                factors[k, i, j] = scale[i] * (np.exp(entry) if i == j else entry)
-                product = 0.0
-                for m in range(j + 1):
-                    product += factors[k, i, m] * factors[k, j, m]
-                matrices[k, i, j] = matrices[k, j, i] = product
+        if source[k, 0, 0] >= 0:
+            for i in range(size):
+                log_jacobian += power[k, i] * x[source[k, i, i]]
+                for j in range(i + 1):
+                    entry = x[source[k, i, j]] if source[k, i, j] >= 0 else 0.0
+                    factors[k, i, j] = scale[i] * (np.exp(entry) if i == j else entry)
+                    product = 0.0
+                    for m in range(j + 1):
+                        product += factors[k, i, m] * factors[k, j, m]
+                    matrices[k, i, j] = matrices[k, j, i] = product
     return log_jacobian
 
 
@@ -153,8 +154,9 @@ def normals(
             means[k, i] = centres[k, i]
             for j in range(i):
                 inverse[i, j] = 0.0
-                for m in range(j, i if source[k, i, j] >= 0 else 0):
-                    inverse[i, j] -= x[source[k, i, m]] * inverse[m, j] * inverse[i, i]
+                if source[k, i, j] >= 0:
+                    for m in range(j, i):
+                        inverse[i, j] -= x[source[k, i, m]] * inverse[m, j] * inverse[i, i]
             for j in range(i + 1):
                 factor[i, j] = product = 0.0
                 for m in range(j, i + 1):

@@ -110,12 +110,13 @@ def wide(
             a, b, c, d = floor, floor, zero, zero
             if t == first:
                 c, d = load(start, k), load(start, k + 4)
-            for i in range(0, n_states if t > first else 0, 2):
-                m, before = i * width + k, row - width + i
-                even, odd = splat_from(weights, before), splat_from(weights, before + 1)
-                a, b = fma(even, load(work, m), a), fma(even, load(work, m + 4), b)
-                m += width
-                c, d = fma(odd, load(work, m), c), fma(odd, load(work, m + 4), d)
+            if t > first:
+                for i in range(0, n_states, 2):
+                    m, before = i * width + k, row - width + i
+                    even, odd = splat_from(weights, before), splat_from(weights, before + 1)
+                    a, b = fma(even, load(work, m), a), fma(even, load(work, m + 4), b)
+                    m += width
+                    c, d = fma(odd, load(work, m), c), fma(odd, load(work, m + 4), d)
             a = (a + c) * load(table, row + k)
             b = (b + d) * load(table, row + k + 4)
             store(weights, row + k, a)
@@ -193,9 +194,10 @@ def stepwise(
         row, masses = t * width, splat(0.0)
         for k in range(0, width, 4):
             predicted = load(start, k) + floor if t == first else floor
-            for i in range(n if t > first and k < n else 0):
-                moves = load_some(transition, (t * n + i) * n + k, n - k)
-                predicted = fma(splat_from(weights, row - width + i), moves, predicted)
+            if t > first and k < n:
+                for i in range(n):
+                    moves = load_some(transition, (t * n + i) * n + k, n - k)
+                    predicted = fma(splat_from(weights, row - width + i), moves, predicted)
             alpha = predicted * load(table, row + k)
             store(weights, row + k, alpha)
             masses = masses + alpha
@@ -280,9 +282,10 @@ def _scaled_pass(
     start = np.zeros(width)
     is_narrow = n_states <= MOST_STATES
     work = np.zeros((0 if is_narrow or varies else 3, width, width))
-    for i in range(n_states if len(work) else 0):
-        for j in range(n_states):
-            work[0, i, j] = work[1, j, i] = transition[0, i, j]
+    if len(work):
+        for i in range(n_states):
+            for j in range(n_states):
+                work[0, i, j] = work[1, j, i] = transition[0, i, j]
     value = 0.0 if is_narrow else exponentiate(logs, table, n_states)
     end = np.int64(0)
     for sequence in range(len(lengths)):
@@ -309,12 +312,14 @@ def _scaled_pass(
             kept += start[k] * table[first, k] + weights[end - 1, k]
         if least and not nothing_added(kept, end - first):
             return np.nan
-    for i in range(n_states if len(work) else 0):
-        for j in range(n_states):
-            d_transition[0, i, j] = work[2, j, i]
+    if len(work):
+        for i in range(n_states):
+            for j in range(n_states):
+                d_transition[0, i, j] = work[2, j, i]
     cells = weights.ravel()
-    for i in range(len(cells) if least else 0):
-        cells[i] = cells[i] if cells[i] > _NO_WEIGHT else 0.0
+    if least:
+        for i in range(len(cells)):
+            cells[i] = cells[i] if cells[i] > _NO_WEIGHT else 0.0
     return value
 
 

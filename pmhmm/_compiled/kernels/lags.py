@@ -95,8 +95,9 @@ def shift_location(
             level = means[k] + shifts[t, cells[k, 0]]
             if form[CIRCULAR]:  # the sine of the deviation, as it was seen or is predicted
                 turn = value - level if kind == OBSERVED else 0.0
-                for j in range(n_lags if kind == MISSING else 0):
-                    turn += rho[k, j] * lags[row - 1 - j, k]
+                if kind == MISSING:
+                    for j in range(n_lags):
+                        turn += rho[k, j] * lags[row - 1 - j, k]
                 lags[row, k] = np.sin(turn)
                 partials[row, k, 0] = -np.cos(turn) * (kind == OBSERVED)
                 partials[row, k, 1] = np.cos(turn) * (kind == MISSING)
@@ -217,10 +218,11 @@ def shift_scale(
             variance = 1.0
             for j in range(1, n_lags + 1):
                 covariance = 0.0
-                for i in range(1, n_lags + 1 if rows[row - j, KIND] != OBSERVED else 0):
-                    if rows[row - i, KIND] != OBSERVED:
-                        between = errors[row - min(i, j), abs(i - j), k]
-                        covariance += values[rho_at[k, i - 1]] * between
+                if rows[row - j, KIND] != OBSERVED:
+                    for i in range(1, n_lags + 1):
+                        if rows[row - i, KIND] != OBSERVED:
+                            between = errors[row - min(i, j), abs(i - j), k]
+                            covariance += values[rho_at[k, i - 1]] * between
                 errors[row, j, k] = covariance
                 variance += values[rho_at[k, j - 1]] * covariance
             errors[row, 0, k] = variance

@@ -92,17 +92,18 @@ def lbfgs(
             direction[i] *= free[i]
             length = min(length, _LONGEST_STEP / (abs(direction[i]) + 1e-300))
         promise, new = dot(direction, slope), value
-        for _ in range(30 if promise > noise else 0):
-            expected = 0.0
-            for i in range(n):
-                trial[i] = min(max(at[i] + length * direction[i], lower[i]), upper[i])
-                expected += (trial[i] - at[i]) * slope[i]
-            new = value_and_gradient(trial, plan, x, gradient)
-            found = new > value + 1e-4 * max(expected, 0.0)
-            if found:
-                break
-            # The top of the parabola through what is known, within limits.
-            length *= min(max(0.5 * expected / (expected - (new - value) + 1e-300), 0.1), 0.5)
+        if promise > noise:
+            for _ in range(30):
+                expected = 0.0
+                for i in range(n):
+                    trial[i] = min(max(at[i] + length * direction[i], lower[i]), upper[i])
+                    expected += (trial[i] - at[i]) * slope[i]
+                new = value_and_gradient(trial, plan, x, gradient)
+                found = new > value + 1e-4 * max(expected, 0.0)
+                if found:
+                    break
+                # The top of the parabola through what is known, within limits.
+                length *= min(max(0.5 * expected / (expected - (new - value) + 1e-300), 0.1), 0.5)
         if not found and count:  # what was learnt may mislead
             count = 0
             continue

@@ -195,17 +195,18 @@ def settle(
             for i in range(n_dims):
                 change = max(change, abs(pull[k, i] - atoms[k, i]) * root[i, i])
                 atoms[k, i] = pull[k, i]
-        for i in range(0 if poisson else n_dims):
-            for j in range(n_dims):
-                scatter = squares[i, j]
-                for k in range(n):
-                    a, b = atoms[k, i], atoms[k, j]
-                    scatter += sums[k, 0] * a * b - a * sums[k, 1 + j] - b * sums[k, 1 + i]
-                    if k < n - 1 and not unit:
-                        scatter += springs[k] * (atoms[k + 1, i] - a) * (atoms[k + 1, j] - b)
-                new = scatter / n_obs + (1e-10 if i == j else 0.0)
-                change = max(change, abs(new - cov[i, j]) * root[i, i] * root[j, j])
-                cov[i, j] = new
+        if not poisson:
+            for i in range(n_dims):
+                for j in range(n_dims):
+                    scatter = squares[i, j]
+                    for k in range(n):
+                        a, b = atoms[k, i], atoms[k, j]
+                        scatter += sums[k, 0] * a * b - a * sums[k, 1 + j] - b * sums[k, 1 + i]
+                        if k < n - 1 and not unit:
+                            scatter += springs[k] * (atoms[k + 1, i] - a) * (atoms[k + 1, j] - b)
+                    new = scatter / n_obs + (1e-10 if i == j else 0.0)
+                    change = max(change, abs(new - cov[i, j]) * root[i, i] * root[j, j])
+                    cov[i, j] = new
         if change < 2e-4:
             break
     return _fuse(atoms[:n], weights, copies, _inverse_root(cov))

@@ -79,9 +79,10 @@ def add_densities(
                 constant = load(top, k) if i == 0 else splat(0.0)
                 for s in range(min(CHUNK, n_steps - first)):
                     z = splat_from(columns, i * n_steps + first + s) - mean
-                    for j in range(i if is_full else 0):
-                        factor = load(factors, (i * n_dims + j) * width + k)
-                        z = fma(factor, load(whitened, 4 * (j * CHUNK + s)), z)
+                    if is_full:
+                        for j in range(i):
+                            factor = load(factors, (i * n_dims + j) * width + k)
+                            z = fma(factor, load(whitened, 4 * (j * CHUNK + s)), z)
                     z, cell = z * pivot, steps[first + s] * width + k
                     store(whitened, 4 * (i * CHUNK + s), z)
                     store(table, cell, fma(z * splat(-0.5), z, load(table, cell) + constant))
@@ -352,8 +353,9 @@ def _lift(cov: Array, floor: Array) -> float:
     singular = False
     for i in range(len(floor)):
         singular |= not lower[i, i] > max(floor[i], 1e-6 * np.sqrt(cov[i, i]))
-    for i in range(len(floor) if singular else 0):
-        cov[i, i] = max(cov[i, i], 0.0) * (1 + 1e-12) + floor[i] ** 2
+    if singular:
+        for i in range(len(floor)):
+            cov[i, i] = max(cov[i, i], 0.0) * (1 + 1e-12) + floor[i] ** 2
     return 1.0 * singular
 
 
@@ -393,7 +395,8 @@ def maximise(
                 value = pooled[i, j] / all_count if tied else squares[k, i, j] / count[k]
                 cov[k, i, j] = cov[k, j, i] = value if i == j or structure == FULL else 0.0
             trace += cov[k, i, i]
-        for i in range(n_dims if structure == SPHERICAL else 0):
-            cov[k, i, i] = trace / n_dims
+        if structure == SPHERICAL:
+            for i in range(n_dims):
+                cov[k, i, i] = trace / n_dims
         collapsed += _lift(cov[k], floor)
     return collapsed

@@ -274,8 +274,9 @@ def enter_exactly(
                 value = plain[t, i, j]
                 if exact[j] and i != j and kinds[t] != UNSEEN:
                     value = 0.0
-                    for k in range(n if kinds[t] == SEEN else 0):
-                        value += plain[t, i, k] * rates[min(t, len(rates) - 1), k, j] / unit
+                    if kinds[t] == SEEN:
+                        for k in range(n):
+                            value += plain[t, i, k] * rates[min(t, len(rates) - 1), k, j] / unit
                 transition[t, i, j] = value
     return 0.0
 
@@ -300,10 +301,13 @@ def enter_exactly_back(
             for j in range(n):
                 is_entry = exact[j] and i != j and kinds[t] != UNSEEN
                 d_plain[t, i, j] = 0.0 if is_entry else d_transition[t, i, j]
-            for j in range(n if kinds[t] == SEEN else 0):
-                for k in range(n if exact[j] and i != j else 0):
-                    d_plain[t, i, k] += d_transition[t, i, j] * rates[row, k, j] / unit
-                    direct[row, k, j] += d_transition[t, i, j] * plain[t, i, k] / unit
+            if kinds[t] != SEEN:
+                continue
+            for j in range(n):
+                if exact[j] and i != j:
+                    for k in range(n):
+                        d_plain[t, i, k] += d_transition[t, i, j] * rates[row, k, j] / unit
+                        direct[row, k, j] += d_transition[t, i, j] * plain[t, i, k] / unit
     exponentials(rates, intervals, d_rates, d_plain)
     for row in range(len(rates)):
         for k in range(n):

@@ -82,9 +82,10 @@ def _arrivals(leave: Array, log_jumps: Array, k: int, best: bool) -> float:
     for j in range(len(leave)):
         if leave[j] + log_jumps[j, k] > top:
             top, at = leave[j] + log_jumps[j, k], j
-    for j in range(0 if best else len(leave)):
-        if j != at and leave[j] + log_jumps[j, k] > top - 40:
-            rest += np.exp(leave[j] + log_jumps[j, k] - top)
+    if not best:
+        for j in range(len(leave)):
+            if j != at and leave[j] + log_jumps[j, k] > top - 40:
+                rest += np.exp(leave[j] + log_jumps[j, k] - top)
     return top + np.log(1 + rest) if rest else top
 
 
@@ -149,8 +150,9 @@ def _steps(
                 for by in BY_MEAN, BY_DISPERSION:
                     if of_longest:
                         row[by] += of_longest * of_stay(law, k, t, last, n_steps, by)
-                    for a in range(count if share else 0):
-                        row[by] += share * terms[a] * of_stay(law, k, t, t + a, n_steps, by)
+                    if share:
+                        for a in range(count):
+                            row[by] += share * terms[a] * of_stay(law, k, t, t + a, n_steps, by)
             else:
                 inside = max(
                     _top(by_age, count, law.ceiling[k]), edge + law.tables[k, ONLY, LOG, i]
@@ -262,8 +264,9 @@ def by_state(table: Array, law: Law, memory: int) -> tuple[Array, Array, Array]:
     for t in range(n_steps):
         for k in range(n):
             logs[t, k] = table[t, k + memory * n * k]
-            for j in range(n if memory and np.isfinite(logs[t, k]) else 0):
-                added[t, j, k] = table[t, j * n + k] - logs[t, k]
+            if memory and np.isfinite(logs[t, k]):
+                for j in range(n):
+                    added[t, j, k] = table[t, j * n + k] - logs[t, k]
     for t in range(len(log_jumps)):
         for j in range(n):
             for k in range(n):
@@ -311,15 +314,16 @@ def pass_in_logs(
             d_initial[s, k] += share * np.exp(min(backward[LEAVE, 0, k], LOG_SLOPE_CAP))
             for t in range(length):
                 row, within = min(t, len(matrices) - 1), states[t, k]
-                for j in range(n if t else 0):
-                    onward = forward[LEAVE, t - 1, j] + backward[LEAVE, t, k]
-                    onward += added[t * memory, j, k]
-                    if j != k:
-                        jumps[row, j, k] += share * _chance(min(onward, LOG_SLOPE_CAP))
-                    if j != k and memory:
-                        arrived = _chance(onward + law.log_jumps[row, j, k])
-                        weights[first + t, j * n + k] = share * arrived
-                        within = within - arrived
+                if t:
+                    for j in range(n):
+                        onward = forward[LEAVE, t - 1, j] + backward[LEAVE, t, k]
+                        onward += added[t * memory, j, k]
+                        if j != k:
+                            jumps[row, j, k] += share * _chance(min(onward, LOG_SLOPE_CAP))
+                        if j != k and memory:
+                            arrived = _chance(onward + law.log_jumps[row, j, k])
+                            weights[first + t, j * n + k] = share * arrived
+                            within = within - arrived
                 weights[first + t, k + memory * n * k] = share * max(within, 0.0)
         d_matrices = rows_for(d_transition, sequence, first, length, len(table))
         for row in range(len(matrices)):

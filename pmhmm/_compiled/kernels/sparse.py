@@ -68,7 +68,9 @@ def _backward(
             store(ahead, h, load(densities, t * width + h) * later)
             store(beta, h, splat(0.0))
         m, before = np.uint64(t * stride), np.uint64(max(t - 1, 0))
-        for e in range(len(moves) if t else 0):
+        if t == 0:
+            continue
+        for e in range(len(moves)):
             source = moves[e, SOURCE]
             cell = moves[e, CELL]
             onward = ahead[moves[e, TARGET]]
@@ -124,8 +126,9 @@ def rows_for(transition: Array, sequence: int, first: int, length: int, n_steps:
 
 @helper
 def _scale(values: Array, factor: float) -> None:
-    for i in range(len(values) if factor != 1 else 0):
-        values[i] *= factor
+    if factor != 1:
+        for i in range(len(values)):
+            values[i] *= factor
 
 
 @routine
@@ -170,8 +173,9 @@ def sparse_pass(
         _scale(d_matrices.ravel(), share)
         for i in range(initial.shape[1]):
             d_initial[s, i] += share * d_start[0, i]
-            for j in range(0 if varies else initial.shape[1]):
-                d_transition[0, i, j] += d_matrix[0, i, j]
+            if not varies:
+                for j in range(initial.shape[1]):
+                    d_transition[0, i, j] += d_matrix[0, i, j]
         value += share * each[sequence] if share else 0.0
         first += lengths[sequence]
     return value
@@ -182,8 +186,9 @@ def sparse_pass(
 
 @helper
 def _add(target: Array, factor: float, source: Array) -> None:
-    for i in range(len(target) if factor else 0):
-        target[i] += factor * source[i]
+    if factor:
+        for i in range(len(target)):
+            target[i] += factor * source[i]
 
 
 @routine
@@ -241,18 +246,20 @@ def class_pass(
                 d_starts[c : c + 1],
             )
             top = max(top, logs[c] + np.log(shares[row, c]))
-        for c in range(n_classes if top > -np.inf else 0):
-            mass += np.exp(logs[c] + np.log(shares[row, c]) - top)
+        if top > -np.inf:
+            for c in range(n_classes):
+                mass += np.exp(logs[c] + np.log(shares[row, c]) - top)
         each[sequence] = top + np.log(mass)
         d_rows = rows_for(d_transition, sequence, first, length, len(table))
-        for c in range(n_classes if np.isfinite(each[sequence]) else 0):
-            slope = importance[sequence] * np.exp(min(logs[c] - each[sequence], LOG_SLOPE_CAP))
-            d_shares[row, c] += slope
-            share = slope * shares[row, c]
-            _add(weights[first : first + length].ravel(), share, room[c][:length].ravel())
-            for t, i, j in np.ndindex((count if share else 0, n, n)):
-                d_rows[t, c, i, j] += share * d_matrices[c * count + t, i, j]
-            _add(d_initial[s, min(c, initial.shape[1] - 1)], share, d_starts[c])
+        if np.isfinite(each[sequence]):
+            for c in range(n_classes):
+                slope = importance[sequence] * np.exp(min(logs[c] - each[sequence], LOG_SLOPE_CAP))
+                d_shares[row, c] += slope
+                share = slope * shares[row, c]
+                _add(weights[first : first + length].ravel(), share, room[c][:length].ravel())
+                for t, i, j in np.ndindex((count if share else 0, n, n)):
+                    d_rows[t, c, i, j] += share * d_matrices[c * count + t, i, j]
+                _add(d_initial[s, min(c, initial.shape[1] - 1)], share, d_starts[c])
         value += importance[sequence] * each[sequence] if importance[sequence] else 0.0
         first += length
     return value

@@ -89,8 +89,9 @@ def _sweep(
         newest, mass, masses = i // 4 * 4, 0.0, splat(0.0)
         for k in range(n):
             enter = least if i else 0.0
-            for j in range(n if i else 0):
-                enter += trace[LEAVE, previous, j] * jumps[j, k]
+            if i:
+                for j in range(n):
+                    enter += trace[LEAVE, previous, j] * jumps[j, k]
             density = densities[t, k] = densities[t, k] * scale
             own, at = k * stays.shape[1], 5 * k * row + size - 1 - i
             if i - oldest[k] >= size or (opening[k] and i >= size):
@@ -244,8 +245,9 @@ def _scaled_pass(
             opening[k], kept = own[k, LOG], kept + own[k, LOG]
             for j in range(n):
                 flow = 0.0
-                for t in range(1, length if j != k else 0):
-                    flow += traces[0, LEAVE, t - 1, k] * traces[1, LEAVE, t, j]
+                if j != k:
+                    for t in range(1, length):
+                        flow += traces[0, LEAVE, t - 1, k] * traces[1, LEAVE, t, j]
                 d_jumps[k, j] += share * flow
         if not nothing_added(kept, length):
             return np.nan

@@ -52,7 +52,7 @@ def _dense_gradients(
 ) -> tuple[float, Array, Array, Array]:
     """As `value_and_gradients`, by the same call that fits make."""
     n_states = log_emission.shape[1]
-    table, weights = (blank_table(*log_emission.shape) for _ in "tw")
+    table, weights = (blank_table(*log_emission.shape) for _ in range(2))
     table[:, :n_states] = log_emission
     gradients = {"d_transition": np.zeros(transition.shape), "d_initial": np.zeros(initial.shape)}
     chain = {"transition": transition, "initial": initial, "lengths": lengths}

@@ -214,8 +214,9 @@ def newton_step(
         run(score)
         for k in range(n_states):
             gain = there[k] - here[k]
-            for i in range(n if waiting[k] and gain > 0 else 0):
-                values[i, k] = inputs[i, k]
+            if waiting[k] and gain > 0:
+                for i in range(n):
+                    values[i, k] = inputs[i, k]
             waiting[k] *= 0.0 if gain > -1e-12 * (abs(here[k]) + mass[k]) else 0.25
         if sum_states(waiting) == 0:
             break

@@ -100,8 +100,9 @@ def make(operation: Operation, *arguments: Node, label: Any = None, depends: int
     key = (operation, label, *map(id, arguments))
     node = _NODES.get(key)
     if node is None:
-        for argument in () if depends else arguments:
-            depends |= argument.depends
+        if not depends:
+            for argument in arguments:
+                depends |= argument.depends
         node = _NODES[key] = Node(operation, arguments, label, depends)
     return node
 

@@ -74,10 +74,11 @@ def _candidates(series: HiddenSeries, number: int) -> list[Array]:
 
 def _independent(candidates: list[Array], seen: Array) -> list[Array]:
     columns = [np.ones(len(seen))]
-    for column in (column for column in candidates if np.isfinite(column).all()):
-        wider = [*columns, (column - column.mean()) / (column.std() or 1)]
-        if np.linalg.matrix_rank(np.column_stack(wider)[seen], 1e-6) == len(wider):
-            columns = wider
+    for column in candidates:
+        if np.isfinite(column).all():
+            wider = [*columns, (column - column.mean()) / (column.std() or 1)]
+            if np.linalg.matrix_rank(np.column_stack(wider)[seen], 1e-6) == len(wider):
+                columns = wider
     return columns[1 : 1 + _MOST_COVARIATES]
 
 

@@ -150,9 +150,9 @@ class Lags(OfFamily):
     @classmethod
     def offers(cls, candidate: Candidate) -> Iterable[Rival | Proposal]:
         in_steps = candidate.found.structure.chain.in_steps
-        for stream in (
-            stream for stream in candidate.streams if level_of(stream.family) and in_steps
-        ):
+        for stream in candidate.streams:
+            if not (level_of(stream.family) and in_steps):
+                continue
             wanted: Iterable[Lags] = ()
             if present := candidate.rival(cls.slot, stream.name):
                 wanted = present._variants(candidate, stream)
@@ -185,11 +185,9 @@ class Trend(Rival):
     def offers(cls, candidate: Candidate) -> Iterable[Rival]:
         position = candidate.problem.data.position
         block = position * _BLOCKS // (position.max() + 1)
-        for stream in (
-            stream
-            for stream in candidate.streams
-            if level_of(stream.family) and position.max() >= _BLOCKS
-        ):
+        for stream in candidate.streams:
+            if not (level_of(stream.family) and position.max() >= _BLOCKS):
+                continue
             each = candidate.noise(stream)
             # The means of long blocks are nearly independent, whatever memory is left.
             means = [np.bincount(block, column) / np.bincount(block) for column in each]
@@ -310,9 +308,9 @@ class RandomIntercepts(Rival):
     @classmethod
     def offers(cls, candidate: Candidate) -> Iterable[Rival]:
         firsts, weights = candidate.problem.data.firsts, candidate.weights
-        for stream in (
-            stream for stream in candidate.streams if level_of(stream.family) and len(firsts) > 1
-        ):
+        for stream in candidate.streams:
+            if not (level_of(stream.family) and len(firsts) > 1):
+                continue
             seen = weights * stream.response.seen[:, None] + 1e-12
             z = candidate.deviations(stream)[..., 0]
             first = cls(stream=stream.name)

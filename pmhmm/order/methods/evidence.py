@@ -276,15 +276,16 @@ def _on_prior(prior: Prior) -> str:
 
 def _on_choices(each: Mapping[str, Evidences]) -> str:
     under_prior, wider, narrower = (choice(each[label]) for label in ("prior", "wider", "narrower"))
-    for label in ("wider", "narrower") if under_prior else ():
-        logs = {order: e.log_evidence for order, e in each[label].items() if e.reliable}
-        first = choice(each[label])
-        tied = sorted(k for k in logs if first and logs[first] - logs[k] < _TIE)
-        if len(tied) > 1 and under_prior in tied and {wider, narrower} <= {under_prior, first}:
-            return (
-                f"The evidence's choice is not firm: under a {label} prior, "
-                f"{' and '.join(map(str, tied))} states are about as likely."
-            )
+    if under_prior:
+        for label in ("wider", "narrower"):
+            logs = {order: e.log_evidence for order, e in each[label].items() if e.reliable}
+            first = choice(each[label])
+            tied = sorted(k for k in logs if first and logs[first] - logs[k] < _TIE)
+            if len(tied) > 1 and under_prior in tied and {wider, narrower} <= {under_prior, first}:
+                return (
+                    f"The evidence's choice is not firm: under a {label} prior, "
+                    f"{' and '.join(map(str, tied))} states are about as likely."
+                )
     if wider == narrower == under_prior:
         return "The evidence's choice is the same under a wider and a narrower prior."
     return (

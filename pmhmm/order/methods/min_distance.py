@@ -127,16 +127,18 @@ def run(
     table = table.sort_values("penalised").groupby("n_states").first()
     choice = int(table["penalised"].idxmin())
     # The penalty alone lets noise add a state to a quarter of the samples that have only one.
-    for order in table.index[table.index < choice].tolist() if alpha is not None else []:
-        null = study.nested_fits.fit(order).model
-        replicates = [
-            (null, study.mixtures.description, charge, study.root, draw) for draw in range(draws)
-        ]
-        simulated = study.workers.map(_replicate, problem, replicates)
-        table.loc[order, "p_value"] = simulated_p_value(table.loc[order, "distance"], simulated)
-        if table.loc[order, "p_value"] > alpha:
-            choice = order
-            break
+    if alpha is not None:
+        for order in table.index[table.index < choice].tolist():
+            null = study.nested_fits.fit(order).model
+            replicates = [
+                (null, study.mixtures.description, charge, study.root, draw)
+                for draw in range(draws)
+            ]
+            simulated = study.workers.map(_replicate, problem, replicates)
+            table.loc[order, "p_value"] = simulated_p_value(table.loc[order, "distance"], simulated)
+            if table.loc[order, "p_value"] > alpha:
+                choice = order
+                break
     return Outcome(choice, detail=MinimumDistance(choice, table))
 
 

@@ -185,7 +185,8 @@ def valleys(
     values, second = values[seen], second[seen]
     if min(second.sum(), (~second).sum()) >= _FEWEST:
         # The logarithm of single distances has bumps of its own.
-        for window in _WINDOWS[2 * (axis == "spread") :]:
+        windows = _WINDOWS[2:] if axis == "spread" else _WINDOWS
+        for window in windows:
             if window <= max(min(longest, len(values) / 8), 1):
                 yield _valley(values, second, axis, window, rng)
 
