@@ -79,7 +79,8 @@ def lbfgs(
     direction = np.zeros(n)
     trial = np.zeros(n)
     free = np.ones(n)
-    steps = count = calm = 0
+    steps = calm = 0
+    count = np.int64(0)  # a plain 0 would have Numba compile `_direction` twice
     while calm < 3 and steps < max_steps:
         for i in range(n):
             free[i] = at[i] < upper[i] if slope[i] > 0 else at[i] > lower[i]
@@ -105,7 +106,7 @@ def lbfgs(
                 # The top of the parabola through what is known, within limits.
                 length *= min(max(0.5 * expected / (expected - (new - value) + 1e-300), 0.1), 0.5)
         if not found and count:  # what was learnt may mislead
-            count = 0
+            count = np.int64(0)
             continue
         if not found:  # a line search fails at the maximum too, once gains are below rounding
             return value, steps, CONVERGED if promise < max(1e-3, tolerance) else FELL
@@ -121,7 +122,7 @@ def lbfgs(
             _learn_scales(diagonal, moves[m], bends[m])
             count += 1
         else:  # the surface curves upward, so a longer step is due
-            count = 0
+            count = np.int64(0)
             for i in range(n):
                 diagonal[i] *= 3
         for i in range(n):
