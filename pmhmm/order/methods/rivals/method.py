@@ -28,7 +28,7 @@ from pmhmm.support.types import Orders
 # The result of `pmhmm.order.rivals`.
 
 # A bound on each probability gives the smallest sets for their coverage (Sadinle et al. 2019).
-_PLAUSIBLE = 0.09
+_PLAUSIBLE = 0.1
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -69,7 +69,7 @@ class Rivals(Result):
 
     @property
     def plausible(self) -> tuple[int, ...]:
-        """This order, and every other with a probability above 0.09."""
+        """This order, and every other with a probability above 0.1."""
         others = self.probability.index[self.probability > _PLAUSIBLE]
         return tuple(sorted({self.n_states, *map(int, others)}))
 
