@@ -1,8 +1,8 @@
 """The recommended order under noise that no rival describes: python -m benchmarks.recordings
 
 Each series is fitted with its family's defaults and the orders 1 to 8. Name the suites to run
-among "open", "hard", "sealed" and "nearer", or a folder of real recordings with an index.csv that
-gives each one's file, grade, true_states, also_defensible, columns and family.
+among "open", "hard", "sealed", "nearer" and "baselines", or a folder of real recordings with an
+index.csv that gives each one's file, grade, true_states, also_defensible, columns and family.
 """
 
 import argparse
@@ -16,13 +16,14 @@ import pandas as pd
 from scipy.special import comb
 
 import pmhmm
-from benchmarks import artefacts, devices, harness, noises, sealed
+from benchmarks import artefacts, baselines, devices, harness, noises, sealed
 from benchmarks.rivals import Source, rates
 
 SUITES = {
     "open": noises.OPEN | devices.DEVICES | artefacts.ARTEFACTS,
     "hard": noises.HARD,
     "sealed": sealed.SEALED,
+    "baselines": baselines.BASELINES,
 }
 SUITES["nearer"] = {"nearer": noises.nearer}
 

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 
@@ -41,7 +41,10 @@ class Optimiser(Protocol):
     def advance(self, run: Run, max_steps: int, tolerance: float) -> Run: ...
 
 
-class Searchable(Protocol):
+Shared = TypeVar("Shared", contravariant=True)
+
+
+class Searchable(Protocol[Shared]):
     """What a multistart must know of a model. `shared` is large, and workers get it once."""
 
     @property
@@ -50,15 +53,15 @@ class Searchable(Protocol):
     @property
     def tol(self) -> float: ...
 
-    def optimiser(self, shared: Any) -> Optimiser: ...
+    def optimiser(self, shared: Shared) -> Optimiser: ...
 
-    def collapsed(self, shared: Any, point: Array) -> bool: ...
+    def collapsed(self, shared: Shared, point: Array) -> bool: ...
 
 
 class _Worker:
     """One worker's share of the runs. It keeps its optimiser while it stays in this process."""
 
-    def __init__(self, search: Searchable) -> None:
+    def __init__(self, search: Searchable[Any]) -> None:
         self.search = search
         self.optimiser: Optimiser | None = None
 
@@ -72,7 +75,7 @@ class _Batch(NamedTuple):
     until: int | None
 
 
-def _advance(shared: Any, batch: _Batch) -> list[Run]:
+def _advance(shared: object, batch: _Batch) -> list[Run]:
     worker, search, advanced = batch.worker, batch.worker.search, []
     optimiser = worker.optimiser = worker.optimiser or search.optimiser(shared)
     for run in batch.runs:
@@ -106,7 +109,7 @@ def _survivors(runs: list[Run], waiting: list[int], places: int) -> list[int]:
 class Multistart:
     """The runs on one model so far."""
 
-    def __init__(self, shared: Any, search: Searchable, workers: Workers) -> None:
+    def __init__(self, shared: Shared, search: Searchable[Shared], workers: Workers) -> None:
         self.shared, self.workers = shared, workers
         self.searchers = [_Worker(search) for _ in range(workers.count)]
         self.runs: list[Run] = []

@@ -313,6 +313,8 @@ def parameter_draws(
 
 # A direction is free if a step of 1 along it changes fewer expected events than this.
 _FREE_BELOW = 0.01
+# How the note of a separation begins.
+PERFECT_PREDICTION = "Perfect prediction"
 
 
 class Separation(NamedTuple):
@@ -407,8 +409,8 @@ def separation(problem: Problem, structure: Structure, estimate: Estimate) -> Se
             count += len(directions)
             if names:
                 notes.append(
-                    f"Perfect prediction: in {design.text!r}, {listing(names)} can predict {what} "
-                    "without error, so a coefficient has no finite estimate. Merge rare "
+                    f"{PERFECT_PREDICTION}: in {design.text!r}, {listing(names)} can predict "
+                    f"{what} without error, so a coefficient has no finite estimate. Merge rare "
                     "categories, drop the term, or use a prior (--estimate map)."
                 )
     return Separation(count, tuple(notes))

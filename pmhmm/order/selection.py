@@ -16,6 +16,7 @@ from pmhmm.emissions.streams import Emission
 from pmhmm.estimation.base_fit import BaseFit, fitted_model
 from pmhmm.estimation.checks import misfit
 from pmhmm.estimation.fitting import check_has_data, refuse_beside_model
+from pmhmm.estimation.uncertainty import PERFECT_PREDICTION
 from pmhmm.order.methods.evidence import check_orders
 from pmhmm.order.methods.table import METHODS
 from pmhmm.order.recommendation import decider, recommend
@@ -66,7 +67,7 @@ def on_fits(fits: Fits, recommended: int, by_criteria: bool) -> Iterator[Note]:
         for doubt in fit.caveats:
             doubts[doubt, True].append(order)
         for doubt in fit.notes:
-            if doubt.startswith("Perfect prediction"):
+            if doubt.startswith(PERFECT_PREDICTION):
                 doubts[doubt, False].append(order)
     for (doubt, of_criteria), orders in doubts.items():
         aside = None if (of_criteria and by_criteria) or recommended in orders else "the fits"

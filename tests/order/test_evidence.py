@@ -124,7 +124,7 @@ def test_reweighted_draws_agree_with_new_ones():
         (-1.0, "the same under a wider and a narrower"),
         (-0.2, "2 and 3 states are about as likely"),
         (0.2, "2 and 3 states are about as likely"),
-        (1.0, "2 states with this one, 2 with a wider and 3 with a narrower"),
+        (1.0, "2 states with this one, 2 states with a wider and 3 states with a narrower"),
     ],
 )
 def test_a_near_tie_under_another_prior_is_called_one(lead_of_three, expected):

@@ -10,6 +10,7 @@ from scipy.special import expit
 
 import pmhmm
 from pmhmm.emissions import Autoregressive, Binomial
+from pmhmm.order.methods.rivals import rule
 
 QUICK = {"random_seed": 1, "progressbar": False}
 
@@ -368,7 +369,7 @@ def test_a_change_of_unit_changes_nothing():
             [1, 2, 3],
             "largest order tried, 3",
         ),
-        (lambda r: r.normal(1.5 * path(r, 45, 0.85)), [1, 2, 3], "cannot separate the orders 1"),
+        (lambda r: r.normal(1.5 * path(r, 30, 0.85)), [1, 2, 3], "cannot separate the orders 1"),
     ],
     ids=["trend", "walk", "season", "too few orders", "weak states"],
 )
@@ -421,3 +422,37 @@ def test_odd_even_sampling_says_that_it_cannot_see_alternating_states():
     selection = pmhmm.select_order(y, [1, 2], methods=["oehs", "bic"], **QUICK)
     assert dict(selection.choices) == {"bic": 2}
     assert any("the states alternate" in note for note in selection.notes)
+
+
+def on_a_season(seed, n_states, amplitude):
+    rng = np.random.default_rng(seed)
+    states = np.cumsum(rng.random(1200) < 0.02) % n_states
+    wave = amplitude * np.sin(2 * np.pi * np.arange(1200) / 73)
+    return states, 5 * states + wave + rng.normal(size=1200)
+
+
+@pytest.mark.parametrize("method", ["peaks", "rivals"])
+def test_states_do_not_follow_a_season_that_is_as_large_as_their_spacing(method):
+    states, y = on_a_season(0, 2, amplitude=5)
+    found = getattr(pmhmm.order, method)(y, range(1, 6), random_seed=1)
+    assert found.n_states == 2
+    assert np.mean(found.fit.viterbi() == states) > 0.97
+
+
+def test_states_that_keep_to_a_cycle_are_no_season():
+    states = 1 * (np.arange(1200) % 60 < 25)
+    y = np.random.default_rng(0).normal(4 * states)
+    found = pmhmm.order.peaks(y, range(1, 5), random_seed=1)
+    assert (found.n_states, found.components.formula) == (2, ())
+
+
+@pytest.mark.slow
+def test_two_states_with_a_weak_valley_keep_the_noise_that_they_share(monkeypatch):
+    rng = np.random.default_rng(7)
+    model = pmhmm.FrozenHMM([[0.97, 0.03], [0.3, 0.7]], "normal", {"mu": [0, 3.6], "sigma": 0.6})
+    y, states = model.simulate(2000, rng)
+    y = y + 1.1 * np.sin(rng.normal(0.7, 0.1, 2000).cumsum())
+    monkeypatch.setattr(rule.Ranking, "valley", lambda self, order: 3.5 * (order == 2))
+    found = pmhmm.select_order(y, range(1, 4), "normal", ["peaks", "rivals"], **QUICK)
+    assert found.choices == {"peaks": 1, "rivals": 2}
+    assert np.mean(found.recommended_fit.viterbi() == states) > 0.98

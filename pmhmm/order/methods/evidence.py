@@ -288,14 +288,13 @@ def _on_choices(each: Mapping[str, Evidences]) -> str:
                 )
     if wider == narrower == under_prior:
         return "The evidence's choice is the same under a wider and a narrower prior."
+    as_given, widened, narrowed = (
+        "no reliable choice" if order is None else states_in_words(order)
+        for order in (under_prior, wider, narrower)
+    )
     return (
-        (
-            f"The evidence's choice changes with the prior: {under_prior} states with this one, "
-            f"{wider} with a wider and {narrower} with a narrower one."
-        )
-        .replace(": 1 states", ": 1 state")
-        .replace("None states", "no reliable choice")
-        .replace("None", "no reliable choice")
+        f"The evidence's choice changes with the prior: {as_given} with this one, "
+        f"{widened} with a wider and {narrowed} with a narrower one."
     )
 
 

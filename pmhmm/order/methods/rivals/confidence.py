@@ -75,15 +75,13 @@ class Margins(NamedTuple):
     def of(cls, ranking: Ranking) -> "Margins":
         orders, winner = ranking.fitted, ranking.winner
         leads = [ranking.lead(k) if k in ranking.orders else math.inf for k in orders[1:]]
-        scores = [pair.valley.score for pair in ranking.peaks.pairs if not pair.reason]
-        scores = sorted(scores, reverse=True) + [0.0] * orders[-1]
         residuals = pseudo_residuals(
             winner.problem, winner.estimate, False, np.random.default_rng(0)
         )
         return cls(
             orders,
             leads,
-            valleys=[max(scores[k - 2], 0.0) for k in orders[1:]],
+            valleys=[ranking.valley(k) for k in orders[1:]],
             n_obs=winner.problem.n_obs,
             hurdle=ranking.hurdle,
             gain=0.0 if winner.found.degenerate else ranking.continuum(winner).gain,

@@ -88,17 +88,20 @@ def _responses(values: Array, path: Array) -> list[Array]:
 
 def _stepwise(target: Array, terms: Array, penalty: float) -> tuple[Array, list[int]]:
     """The errors of a regression on the terms that are worth their penalty, and which those are."""
-    n, errors, chosen = len(target), target, []
-    rest = terms
+    n = len(target)
+    table = np.column_stack([terms, target])
+    # The products of all columns, from which each chosen term is swept out.
+    products = table.T @ table
+    chosen: list[int] = []
     for _ in terms.T:
-        explained = (errors @ rest) ** 2 / ((rest**2).sum(axis=0) + 1e-6 * n)
-        best = rest[:, explained.argmax()]
-        if -n * math.log1p(-explained.max() / (errors @ errors + 1e-6 * n)) <= penalty:
+        explained = products[-1, :-1] ** 2 / (products.diagonal()[:-1] + 1e-6 * n)
+        best = int(explained.argmax())
+        if -n * math.log1p(-explained[best] / (products[-1, -1] + 1e-6 * n)) <= penalty:
             break
-        errors = errors - best * (errors @ best) / (best @ best)
-        rest = rest - np.outer(best, best @ rest / (best @ best))
-        chosen.append(int(explained.argmax()))
-    return errors, chosen
+        products = products - np.outer(products[best], products[best] / products[best, best])
+        chosen.append(best)
+    used = terms[:, chosen]
+    return target - used @ np.linalg.lstsq(used, target)[0], chosen
 
 
 def _deviance(errors: Array, variances: Array) -> float:

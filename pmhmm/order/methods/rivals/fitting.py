@@ -17,7 +17,7 @@ from pmhmm.model.structure import Estimate, Structure
 from pmhmm.order.explanations import RIVALS
 from pmhmm.order.explanations.base import Explanation, Proposal, Rival, Variant, WarmStart
 from pmhmm.order.explanations.level import MOST_LAGGED_STATES
-from pmhmm.order.methods.peaks import LONG_SEQUENCE
+from pmhmm.order.methods.features import LONG_SEQUENCE
 from pmhmm.support.errors import InputError
 from pmhmm.support.parallel import Workers, generator
 

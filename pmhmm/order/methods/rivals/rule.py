@@ -15,7 +15,8 @@ from pmhmm.order.explanations import RIVALS
 from pmhmm.order.explanations.base import Candidate, Explanation, FitView, streams_of
 from pmhmm.order.explanations.shape import has_free_shape
 from pmhmm.order.explanations.ties import grid_of
-from pmhmm.order.methods.peaks import MergedStates, features
+from pmhmm.order.methods.features import features
+from pmhmm.order.methods.peaks import MergedStates
 from pmhmm.order.methods.rivals.continuum import Continuum, continuum
 from pmhmm.order.methods.rivals.fitting import SearchSpace
 from pmhmm.order.methods.valleys import FEW_VISITS, RARE, contrasts, is_passage
@@ -244,6 +245,8 @@ def state_objection(candidate: Candidate, x: Array, peak: Array) -> str | None:
 # continuum within its states.
 
 FAR_BEHIND = 200.0
+# From this score on, nine valleys in ten are true ones (benchmarks/rival_constants.py).
+WEAK_VALLEY = 3.0
 
 
 class Ranking:
@@ -318,6 +321,11 @@ class Ranking:
         best = {min(each, key=self.scores.__getitem__) for each in (of_order, unlagged) if each}
         return min((self.scores[each] - self._net_gain(each) for each in best), default=math.inf)
 
+    def valley(self, order: int) -> float:
+        """The score of the valley that says that there are at least so many states."""
+        scores = sorted(pair.valley.score for pair in self.peaks.pairs if not pair.reason)
+        return max(scores[1 - order], 0.0) if order - 1 <= len(scores) else 0.0
+
     @property
     def hurdle(self) -> float:
         return self.penalties.hurdle_for(self.space.problem.n_obs)
@@ -340,8 +348,11 @@ class Ranking:
         if self.objections[leader]:
             return -math.inf
         lead, score = math.inf, self.scores[leader]
-        # U(k). Without it, a column that drifts would hide the states of all the others.
-        if self._features.shape[1] > 1:
+        # U(k). Halves of one continuum have no valley, so two states with a weak one keep theirs.
+        if order == 2 and self.valley(order) >= WEAK_VALLEY:
+            score -= self._net_gain(leader)
+        # Without this, a column that drifts would hide the states of all the others.
+        elif self._features.shape[1] > 1:
             score -= self.continuum(leader).unrelated
         for smaller in smaller_orders:
             ahead = self.with_continuum(smaller) - score

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from pmhmm.estimation.multistart import Maximum
+from pmhmm.estimation.result import solution_of
 from pmhmm.model.structure import Estimate
 from pmhmm.order.explanations import RIVALS
 from pmhmm.order.explanations.base import (
@@ -117,12 +118,18 @@ class StepwiseSearch(Ranking):
             if self.scores[candidate] < self.scores[to_beat]:
                 yield cure
 
+    def _from_peaks(self) -> WarmStart:
+        weights = np.eye(len(self.peaks.groups))[self.peaks.path] + 1e-12
+        matrix = as_rows(weights[:-1].T @ weights[1:])
+        effects = solution_of(self.peaks.components).estimate.effects
+        if effects:
+            effects = effects.reordered(np.array([group[0] for group in self.peaks.groups]))
+        return WarmStart(Estimate(matrix, weights.mean(axis=0), {}, effects=effects), weights, {})
+
     def _warm_starts(self, candidate: Candidate) -> tuple[WarmStart, ...]:
         """Its own, but the peaks take the place of states that do not follow them."""
         if candidate.order == len(self.peaks.groups) and self.objections[candidate]:
-            weights = np.eye(candidate.order)[self.peaks.path] + 1e-12
-            matrix = as_rows(weights[:-1].T @ weights[1:])
-            return (WarmStart(Estimate(matrix, weights.mean(axis=0), {}), weights, {}),)
+            return (self._from_peaks(),)
         return (candidate.warm_start,)
 
     def _neighbours(self, leader: Candidate) -> Iterator[Proposal]:
@@ -281,7 +288,16 @@ class StepwiseSearch(Ranking):
             if self.behind(leader) < _OUT_OF_REACH
         ]
 
+    def _try_seasons(self) -> None:
+        """States that follow a season hide it from their residuals, so it comes from the peaks."""
+        first = self.leader(self.orders[0])
+        start = self._from_peaks() if first.order == len(self.peaks.groups) else first.warm_start
+        seasonal = with_rivals(self.premises, *self.peaks.seasons)
+        self._fit_all(first, [Proposal(first.order, seasonal, (start,))])
+
     def run(self) -> None:
+        if self.peaks.seasons:
+            self._try_seasons()
         # Misspecifications show best, and cost least, before further states have hidden them.
         for order in self.orders:
             self._open(order)
