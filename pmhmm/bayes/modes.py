@@ -206,7 +206,7 @@ def distinct(
 ) -> list[tuple[Array, Array]]:
     """The points and state probabilities of the highest `tops` that differ by more than labels."""
     ranked = sorted(tops, key=lambda top: -top[0])
-    kept = list[tuple[Array, Array]]()
+    kept: list[tuple[Array, Array]] = []
     for height, point in ranked:
         if kept and (len(kept) == most or not height > ranked[0][0] - _CLOSE):
             break

@@ -146,7 +146,8 @@ def _check_labels(source: ModelDraws, probabilities: Array) -> None:
     if any(source.axes.values()) or RELABELLED in source.groups["posterior"].attrs:
         return
     first, *others = source.by_chain(probabilities).mean(axis=1)
-    for overlap in (first.T @ other for other in others):
+    for other in others:
+        overlap = first.T @ other
         gain = overlap[linear_sum_assignment(overlap, maximize=True)].sum() - overlap.trace()
         if gain > _SWAPPED * len(first):
             raise ValueError(

@@ -71,7 +71,7 @@ class Folded:
         self.x = x
         self.periodic = source.periodic()
         self.identity = symmetry.labellings.turns[0]
-        self._maps = dict[Order, tuple[Array, Array]]()
+        self._maps: dict[Order, tuple[Array, Array]] = {}
         self.origins = [] if symmetry.complete else list(map(symmetry.standing_for, origins))
         self.summed = [self.identity] if symmetry.complete else self._labellings_that_matter()
 

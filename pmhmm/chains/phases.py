@@ -95,7 +95,7 @@ class Phases(Chain):
     ) -> list[tuple[Array | None, Params]]:
         """Phases that part in random ways, with each state in turn in the role of another."""
         n = len(fitted.transition)
-        starts = list[tuple[Array | None, Params]]()
+        starts: list[tuple[Array | None, Params]] = []
         if not self.again:
             return starts
         for _ in range(count):

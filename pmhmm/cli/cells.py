@@ -353,7 +353,9 @@ def _table(rows: list[Row], at: int | None, request: Request, account: list[str]
 
 def read_cells(raw: bytes, request: Request) -> Cells:
     """The kind of file is told by its first bytes."""
-    account, separator, text = list[str](), None, ""
+    account: list[str] = []
+    separator = None
+    text = ""
     if raw.startswith(b"\x1f\x8b"):
         try:
             raw = gzip.decompress(raw)

@@ -49,10 +49,9 @@ def covariates_of(formulas: Iterable[str]) -> tuple[Covariate, ...]:
     """A column is read as labels if the formulas only ever ask for its categories."""
     only_labels: dict[str, bool] = {}
     for formula in parse_all(list(formulas)):
-        for name, as_category in (
-            pair for factor in formula.factors for pair in columns_read(factor)
-        ):
-            only_labels[name] = only_labels.get(name, True) and as_category
+        for factor in formula.factors:
+            for name, as_category in columns_read(factor):
+                only_labels[name] = only_labels.get(name, True) and as_category
         groups = {random.group for random in formula.random} - {SEQUENCE}
         only_labels |= {name: only_labels.get(name, True) for name in groups}
     return tuple(

@@ -13,11 +13,6 @@ from pmhmm.support.errors import InputError
 from pmhmm.support.types import Array
 
 
-def _steps_of_rows(data: Observations) -> Array:
-    rows = data.row_numbers
-    return np.argsort(rows)[np.count_nonzero(rows < 0) :]
-
-
 def _as_written(data: Observations) -> pd.DataFrame:
     columns = {}
     for name, codes, labels in zip(data.columns, data.values.T, data.labels, strict=True):
@@ -76,7 +71,7 @@ def appended(
     elif len(new.columns) != len(old.columns) or (columns and isinstance(new.columns[0], str)):
         raise InputError(f"The new rows need the columns {list(old.columns)}.")
     before, after = _names(old, new)
-    order = np.append(_steps_of_rows(old), len(old) + _steps_of_rows(new))
+    order = np.append(old.steps_of_rows, len(old) + new.steps_of_rows)
 
     def both(first: Array | None, second: Array | None, name: str) -> Array | None:
         if first is not None and second is None:

@@ -188,7 +188,8 @@ def columns_of(
 ) -> Columns:
     if not formula.factors:
         return Columns(np.zeros((len(data), 0)), [], [], [], [])
-    values, covariates = {}, list[str]()
+    values = {}
+    covariates: list[str] = []
     if STEP_NUMBER in formula.text:
         data = data.changed(covariates=data.numbered())
     try:

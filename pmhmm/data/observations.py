@@ -330,6 +330,11 @@ class Observations:
         return np.arange(len(self)) if self.rows is None else self.rows
 
     @property
+    def steps_of_rows(self) -> Array:
+        """The step of each of the user's rows."""
+        return np.argsort(self.row_numbers)[np.count_nonzero(self.row_numbers < 0) :]
+
+    @property
     def owners(self) -> Array:
         """For each sequence, the user's one that it is, or is a burst of."""
         return np.arange(len(self.lengths)) if self.bursts is None else self.bursts
@@ -473,7 +478,7 @@ class Observations:
     def wrap(self, per_step: Array, columns: Sequence[Hashable] | None = None) -> PerStep:
         """A per-step result on the user's rows, with their index if any."""
         if self.rows is not None:
-            per_step = per_step[np.argsort(self.rows)[np.count_nonzero(self.rows < 0) :]]
+            per_step = per_step[self.steps_of_rows]
         if self.index is None:
             return per_step
         if per_step.ndim == 1:

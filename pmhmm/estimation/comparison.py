@@ -77,8 +77,7 @@ def _p_value(statistic: float, df: int, on_boundary: bool) -> float:
 def _scored_values(fit: BaseFit) -> list[Array]:
     """Each column's, on the user's rows."""
     model = fitted_model(fit).model
-    rows, known = model.data.row_numbers, model.data.known_states
-    steps = np.argsort(rows)[np.count_nonzero(rows < 0) :]
+    steps, known = model.data.steps_of_rows, model.data.known_states
     columns = [column.numbers[steps] for column in model.columns]
     return columns if known is None else [*columns, known[steps]]
 

@@ -190,9 +190,9 @@ class Structure:
             fixed[name] = np.where(np.isnan(held), fixed.get(name, np.nan), held)
         for regression in self.regressions:
             fixed |= regression.held(self.effect_layout, self.moving(regression), self.n_states)
-        for sd, offsets, _ in (
-            intercept for intercept in self.intercepts if intercept.sd in self.fixed
-        ):
+        for sd, offsets, _ in self.intercepts:
+            if sd not in self.fixed:
+                continue
             absent = self.fixed[sd] == 0
             fixed[sd] = np.where(np.isnan(fixed[sd]), self.fixed[sd], fixed[sd])
             fixed[offsets] = np.where(absent[..., None], 0.0, fixed[offsets])
@@ -363,7 +363,7 @@ def parameter_tables(
     """One with a row for each state, and any of the chain's own."""
     chain = estimate.chain_kind
     chain_params = estimate.chain or {}
-    table = dict[str, Array]()
+    table: dict[str, Array] = {}
     for name, value in estimate.params.items():
         columns = value.reshape(len(value), -1).T
         labels = [family.coords()[dim] for dim in family.layout()[name].dims]

@@ -39,7 +39,7 @@ class _Models(Mapping[int, PmModel]):
 
     def __init__(self, posteriors: Mapping[int, InferenceData]) -> None:
         self._posteriors = posteriors
-        self._built = dict[int, PmModel]()
+        self._built: dict[int, PmModel] = {}
 
     def __getitem__(self, order: int) -> PmModel:
         if order not in self._built:

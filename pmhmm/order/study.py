@@ -109,7 +109,8 @@ class BaseStudy(ABC, Generic[F]):
         self.states = orders_of(FIRST_ORDERS if states is None else states)
         self.grows = states is None
         self.root = root_seed(random_seed)
-        self.workers, self.notes = Workers(n_jobs), list[str]()
+        self.workers = Workers(n_jobs)
+        self.notes: list[str] = []
         self.posteriors: dict[int, InferenceData] = {}
 
     @abstractmethod

@@ -135,7 +135,8 @@ class _Reader:
     def __init__(
         self, arrays: Mapping[str, Array], objects: list[Any], format_version: int
     ) -> None:
-        self.arrays, self.objects = arrays, list[Any]()
+        self.arrays = arrays
+        self.objects: list[Any] = []
         for item in objects:
             fields = {key: self.decode(node) for key, node in item["fields"].items()}
             fields = {

@@ -122,7 +122,8 @@ def names_of(function: Callable[..., float]) -> tuple[str, ...]:
 
 def bind(function: Kernel, **arguments: Any) -> Call:
     """A routine or kernel with its arrays, plans and numbers, laid out as Numba passes them."""
-    words, kinds = list[int](), []
+    words: list[int] = []
+    kinds = []
     for name in names_of(function):
         given = arguments[name]
         value = given.table if isinstance(given, Plan) else given

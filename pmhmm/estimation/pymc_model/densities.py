@@ -99,7 +99,8 @@ class Densities:
 
     def _on_grid(self, x: Params, column: int, grid: Array) -> Iterator[tuple[slice, Array]]:
         size = max(_CELLS_AT_ONCE // self.cells, 1)
-        for part in (slice(first, first + size) for first in range(0, len(grid), size)):
+        for first in range(0, len(grid), size):
+            part = slice(first, first + size)
             yield part, np.nan_to_num(np.exp(self._logs(x, column, grid[part, None])), posinf=0)
 
     def _discrete(self, column: int) -> bool:

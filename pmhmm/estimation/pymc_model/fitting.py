@@ -182,7 +182,8 @@ def search(
     )
     count = replace(search_options, method="direct").count(surrogate.problem, surrogate.structure)
     count = min(count, 3) if n_states == 1 and search_options.n_starts is None else count
-    points, cuts = [], list[ExpectedStates]()
+    points = []
+    cuts: list[ExpectedStates] = []
     for number, expected in enumerate(starts(pymc_model, kept, count, search_options, rng)):
         shake = rng.normal(0, _SHAKE, len(preconditioner.centre)) * (preconditioner.span.sizes > 0)
         points.append(preconditioner.start(expected) + shake * (number % 3 == 2))

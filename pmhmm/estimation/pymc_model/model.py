@@ -163,7 +163,8 @@ class PyMCModel(Model):
         return each[0]._replace(heights=heights @ np.eye(self.n_states)[states % self.n_states])
 
     def parts(self) -> dict[Hashable, list[int]]:
-        series, parts = self.series, dict[Hashable, list[int]]()
+        series = self.series
+        parts: dict[Hashable, list[int]] = {}
         for stream, cells in zip(series.streams, series.stream_columns, strict=True):
             components = stream.components_of(series.hmms[0].owner.inputs[5:])
             if all(isinstance(component.owner.op, pm.MvNormal) for component in components):

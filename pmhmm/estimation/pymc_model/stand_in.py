@@ -94,9 +94,9 @@ class StandIn(NamedTuple):
         """With `most_columns`, it has only so many, and takes them all as independent."""
         data, components = series.data, series.hmms[0].owner.inputs[5:]
         families: dict[Any, Any] = {}
-        covariates = dict[str, Array]()
-        table = dict[str, Array]()
-        terms = dict[str | None, str]()
+        covariates: dict[str, Array] = {}
+        table: dict[str, Array] = {}
+        terms: dict[str | None, str] = {}
         for number, stream in enumerate(series.streams):
             columns = _independent(_candidates(series, number), data.seen)
             named = {f"x{len(covariates) + i}": column for i, column in enumerate(columns)}

@@ -100,7 +100,9 @@ def _calibrate(
 
 def run(study: Study, draws: int = 99, alpha: float = 0.05) -> Outcome:
     check_test_level(alpha, check_count(draws, "draws"), "draws")
-    rows, notes, choice = {}, list[str](), max(study.fits)
+    rows = {}
+    notes: list[str] = []
+    choice = max(study.fits)
     for order, larger in itertools.pairwise(study.fits):
         test = _Test(
             study.fits[order].model, larger, study.description, SearchOptions(), study.root

@@ -59,10 +59,8 @@ def under_explanation(study: Study, rivals: Rivals) -> Study:
     free = isinstance(structure.initial, str) and structure.initial == "free"
     fixed = given.fixed
     users = fixed(rivals.n_states) if callable(fixed) else fixed
-    for sd in (
-        intercept.sd for intercept in structure.intercepts if intercept.sd in structure.fixed
-    ):
-        if sd not in (users or {}):
+    for sd, _, _ in structure.intercepts:
+        if sd in structure.fixed and sd not in (users or {}):
             state = int(np.isnan(structure.fixed[sd]).argmax())
             fixed = partial(only_in, state, sd, given.fixed_at)
     explained = Study(

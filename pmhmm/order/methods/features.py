@@ -134,13 +134,14 @@ def level_features(x: Array, path: Array, data: Observations) -> Array:
     level = x.copy()
     is_state = 1.0 * (path[:, None] == np.unique(path))
     has_offsets = len(data.lengths) > 1 and np.median(data.lengths) >= LONG_SEQUENCE
+    owner = data.sequence if has_offsets else np.zeros_like(data.sequence)
     for column in level.T:
         if (seen := np.isfinite(column)).sum() < LONG_SEQUENCE:
             continue
         means = np.linalg.lstsq(is_state[seen], column[seen])[0]
         cycles = waves(column - is_state @ means, data.position)[seen]
         terms = np.column_stack([cycles, is_state[seen], column[seen]])
-        sequence = np.unique(data.sequence[seen] * has_offsets, return_inverse=True)[1]
+        sequence = np.unique(owner[seen], return_inverse=True)[1]
         # States are compared within sequences, so those that never meet in one count as offsets.
         within = terms - _means(terms, sequence)
         slopes = np.linalg.lstsq(within[:, :-1], within[:, -1], rcond=1e-8)[0]

@@ -180,7 +180,8 @@ class Points:
 
     def path(self, counts: Array, n_atoms: int) -> list[Atoms]:
         """The estimate at each of `thresholds`, each started from the one before."""
-        atoms, path = self._start(counts, n_atoms), list[Atoms]()
+        atoms = self._start(counts, n_atoms)
+        path: list[Atoms] = []
         for threshold in self.thresholds:
             if len(atoms.weights) > 1 or not path:
                 atoms = self.settled(atoms, counts, threshold)

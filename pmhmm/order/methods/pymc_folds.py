@@ -58,7 +58,7 @@ def scored(study: PyMCStudy, folds: list[Fold]) -> Scores:
     doubtful = np.ones(scores.shape[:2], dtype=bool)
     for row, fold in enumerate(folds):
         held = fold.held_out(data)
-        below = dict[int, ExpectedStates]()
+        below: dict[int, ExpectedStates] = {}
         for column, optimum in enumerate(optima):
             pymc_model, order = optimum.pymc_model, optimum.fit.n_states
             _check_informed(optimum, ~held)

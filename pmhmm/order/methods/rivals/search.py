@@ -108,7 +108,8 @@ class StepwiseSearch(Ranking):
         """For a candidate that would lead, but for an objection."""
         if not self.objections[candidate] or candidate.found.degenerate:
             return
-        for cure in (cure for kind in RIVALS for cure in kind.cures(candidate)):
+        cures = [cure for kind in RIVALS for cure in kind.cures(candidate)]
+        for cure in cures:
             if cure.order == candidate.order:
                 to_beat = self.leader(cure.order)
             elif cure.order in self.orders and self.objections[self.leader(cure.order)]:
@@ -136,7 +137,8 @@ class StepwiseSearch(Ranking):
         explanation = leader.explanation
         order = leader.order
         warm_starts = self._warm_starts(leader)
-        for offer in (offer for kind in RIVALS if not kind.costly for offer in kind.offers(leader)):
+        offers = [offer for kind in RIVALS if not kind.costly for offer in kind.offers(leader)]
+        for offer in offers:
             if isinstance(offer, Proposal):
                 if self.behind(leader) < _OUT_OF_REACH:  # it takes a state away
                     yield offer
@@ -175,7 +177,8 @@ class StepwiseSearch(Ranking):
     def _improve(self, leader: Candidate) -> None:
         """Each rival on its own, and then those that gained most together."""
         self._offered.add(leader)
-        order, gains = leader.order, dict[Rival, float]()
+        order = leader.order
+        gains: dict[Rival, float] = {}
         self._fit_all(leader, proposals := list(self._neighbours(leader)))
         if self.objections[leader]:  # its score means nothing, and so do gains on it
             return
