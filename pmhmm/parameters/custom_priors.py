@@ -4,8 +4,6 @@ They are free variables under the parameter's own name, so that posterior draws 
 `cov` are all that PyMC's predictive functions need.
 """
 
-from typing import Any
-
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -13,9 +11,7 @@ from pymc.logprob.transforms import Transform
 from scipy import stats
 from scipy.special import multigammaln
 
-from pmhmm.support.types import Array, Numeric, Tensor
-
-Distribution = tuple[Any, tuple[Any, ...], dict[str, Any]]
+from pmhmm.support.types import Array, Distribution, Numeric, Tensor
 
 
 def _sd_dist(alpha: Tensor, beta: Tensor, size: Tensor) -> Tensor:

@@ -10,8 +10,7 @@ import numpy as np
 from scipy.special import betaln, gammaln, i0e, multigammaln, xlog1py, xlogy
 
 from pmhmm._compiled.kernels.calls import LOG_ROOT_TAU
-from pmhmm.parameters.custom_priors import Distribution
-from pmhmm.support.types import Array, Numeric, Tensor
+from pmhmm.support.types import Array, Distribution, Numeric, Tensor
 
 Dims = tuple[str, ...] | None
 Shape = tuple[int, ...]

@@ -25,6 +25,8 @@ Fixed: TypeAlias = Mapping[str, ArrayLike] | Callable[[int], Mapping[str, ArrayL
 Tensor: TypeAlias = Any
 PmModel: TypeAlias = Any
 InferenceData: TypeAlias = Any
+# A distribution of PyMC's, with its arguments by position and by name.
+Distribution: TypeAlias = tuple[Any, tuple[Any, ...], dict[str, Any]]
 # A formula that is written once runs on arrays, on tensors, and on the nodes of the tracer.
 Numeric: TypeAlias = Array | Tensor
 Symbolic: TypeAlias = dict[str, Numeric]

@@ -186,6 +186,11 @@ def test_uneven_times_are_offered_the_continuous_chain(counts, dated, tmp_path, 
     )
 
 
+def test_a_built_in_model_does_not_wait_for_pymc_to_be_imported():
+    code = "import sys, pmhmm.cli.estimating; print({'pymc', 'pytensor'} & {*sys.modules})"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
 def test_the_help_lists_what_the_library_has_without_importing_it():
     assert tuple(arguments.EXAMPLES) == pmhmm.datasets.NAMES
     code = "import sys, pmhmm.cli as c; c.arguments.parser(); print('numpy' in sys.modules)"
