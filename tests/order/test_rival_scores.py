@@ -131,6 +131,7 @@ def test_the_winner_is_the_median_of_the_probabilities(leads, n_valleys):
     assert chances.min() >= 0
     assert chances.sum() == pytest.approx(1)
     assert max(chances[: winner - 1].sum(), chances[winner:].sum()) <= 0.5
+    assert chances[winner - 1] >= chances[winner:].sum() - 1e-12
 
 
 def test_a_state_that_no_valley_parts_is_believed_only_as_far_as_its_model_fits():

@@ -120,4 +120,8 @@ class Margins(NamedTuple):
         of_valley = c.at_threshold + c.valley_slope * np.log(np.maximum(valleys / THRESHOLD, 1))
         odds = np.where(np.isposinf(leads), of_valley, odds)
         at_least = np.minimum.accumulate(np.append(1, expit(odds)))
+        # The winner is at least as probable as all larger orders together.
+        winner, larger = at_least[is_ahead.sum()], at_least[is_ahead.sum() + 1 :]
+        if larger.size and larger[0] > winner / 2:
+            larger *= winner / 2 / larger[0]
         return np.asarray(-np.diff(at_least, append=0))
