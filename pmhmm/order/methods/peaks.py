@@ -21,7 +21,7 @@ from pmhmm.estimation.starts import loosened
 from pmhmm.model.problem import Problem
 from pmhmm.model.structure import Estimate
 from pmhmm.order.descriptive import clear_power
-from pmhmm.order.explanations.base import Variant, streams_of
+from pmhmm.order.explanations.base import Stream, Variant, streams_of
 from pmhmm.order.explanations.level import Season
 from pmhmm.order.methods.features import (
     features,
@@ -39,6 +39,7 @@ from pmhmm.support.types import Array, Orders
 
 # The share of a column's variance from which a wave is fitted beside the states.
 _STRONG_SEASON = 0.05
+_PHASES = 24  # bins, which can show the first few harmonics
 _SEASONAL_SEARCH = SearchOptions(n_starts=4, max_iter=100, tol=1.0)
 
 
@@ -118,16 +119,20 @@ def _by_bic(fits: Iterable[Fit]) -> Fit:
     return min(fits, key=lambda fit: (fit.degenerate, fit.bic))
 
 
+def _standardised(stream: Stream, rng: np.random.Generator) -> Array:
+    """Its features as (D, T), with 0 at the gaps."""
+    columns = np.array(stream_features(stream, rng))
+    columns -= np.nanmean(columns, axis=1, keepdims=True)
+    return np.nan_to_num(columns / (np.nanstd(columns, axis=1, keepdims=True) + 1e-300))
+
+
 def _strong_seasons(problem: Problem, rng: np.random.Generator) -> list[Season]:
     """For each stream, a clear wave that is large enough for the states to follow it."""
     seasons = []
     for stream in streams_of(problem.residualised):
         if level_of(stream.family) is None:
             continue
-        columns = np.array(stream_features(stream, rng))
-        columns -= np.nanmean(columns, axis=1, keepdims=True)
-        columns = np.nan_to_num(columns / (np.nanstd(columns, axis=1, keepdims=True) + 1e-300))
-        power = clear_power(columns, problem.data.position)
+        power = clear_power(_standardised(stream, rng), problem.data.position)
         # A wave of amplitude a has the variance a^2 / 2, and the power (n a / 2)^2.
         if 2 * power.max() / stream.response.seen.sum() ** 2 > _STRONG_SEASON:
             seasons.append(Season.at_peak(power, int(problem.data.lengths.max()), stream.name))
@@ -155,25 +160,41 @@ def _seasonal_fit(study: Study, data: Observations, seasons: list[Season]) -> Fi
     return _by_bic(fits)
 
 
-def _components(study: Study, untied: Array | None) -> tuple[Fit, list[Season]]:
-    """BIC's fit, and any seasons that it has.
+def _keeps_to(fit: Fit, season: Season) -> bool:
+    """Whether the phase tells most of the states' level, as it does for blocks of a fixed length.
 
-    On tied values its states would sit on single ones, so those are spread first. Under a strong
-    season they would be its highs and lows, so it is fitted too if BIC prefers that.
+    The wave is then only a part of the states themselves.
     """
-    fits, problem = study.fits, study.problem
+    problem, _, estimate = solution_of(fit)
+    weights = problem.weights(estimate)
+    (stream,) = (each for each in streams_of(problem.residualised) if each.name == season.stream)
+    columns = _standardised(stream, np.random.default_rng(0))
+    levels = pd.DataFrame(weights @ np.linalg.lstsq(weights, columns.T)[0])
+    phases = (problem.data.position / season.period % 1 * _PHASES).astype(int)
+    return bool(levels.groupby(phases).transform("mean").var().sum() > levels.var().sum() / 2)
+
+
+def _plain_fit(study: Study, untied: Array | None) -> Fit:
+    """BIC's fit. On tied values its states would sit on single ones, so those are spread first."""
+    fits = study.fits
     if untied is not None:
-        problem = problem.on(problem.data.changed(values=untied))
+        problem = study.problem.on(study.problem.data.changed(values=untied))
         nested_fits = study.new_nested_fits(problem, study.description, SearchOptions(light=True))
         fits = study.each_order("The fit without ties", nested_fits.fit, fits) or fits
-    plain = _by_bic(fits.values())
+    return _by_bic(fits.values())
+
+
+def _better_with_seasons(study: Study, plain: Fit) -> tuple[Fit, list[Season]] | None:
+    """Under a strong season, the states of a plain fit are only its highs and lows."""
+    problem = solution_of(plain).problem
     if seasons := _strong_seasons(problem, generator(study.root, "seasons")):
         with suppress(InputError):  # not every model can have one
             seasonal = _seasonal_fit(study, problem.data, seasons)
             charge = sum(season.charge for season in seasons)
-            if not seasonal.degenerate and seasonal.bic + charge < plain.bic:
+            is_better = not seasonal.degenerate and seasonal.bic + charge < plain.bic
+            if is_better and not any(_keeps_to(seasonal, season) for season in seasons):
                 return seasonal, seasons
-    return plain, []
+    return None
 
 
 def _table(pairs: list[Pair]) -> pd.DataFrame:
@@ -199,9 +220,7 @@ def _histograms(pairs: list[Pair]) -> pd.DataFrame:
     return pd.DataFrame(rows, columns=["row", "position", "count"])
 
 
-def _grouping(study: Study) -> MergedStates:
-    untied = without_ties(study.problem, generator(study.root, "ties"))
-    fit, seasons = _components(study, untied)
+def _joined(study: Study, fit: Fit, seasons: list[Season], untied: Array | None) -> MergedStates:
     rng = generator(study.root, "peaks")
     problem, _, estimate = solution_of(fit)
     path = problem.weights(estimate).argmax(axis=1)
@@ -222,6 +241,19 @@ def _grouping(study: Study) -> MergedStates:
     # A state that no step is decoded to joins the first group.
     groups[0] = tuple(sorted({*groups[0], *set(range(fit.n_states)).difference(*groups)}))
     return MergedStates(fit, groups, pairs, grouped(path, groups), untied, seasons)
+
+
+def _grouping(study: Study) -> MergedStates:
+    untied = without_ties(study.problem, generator(study.root, "ties"))
+    plain = _plain_fit(study, untied)
+    if (better := _better_with_seasons(study, plain)) is None:
+        return _joined(study, plain, [], untied)
+    seasonal = _joined(study, *better, untied)
+    if len(seasonal.groups) > 1:
+        return seasonal
+    # A wave alone has no valley, so it must not explain away states that one parts.
+    without = _joined(study, plain, [], untied)
+    return without if len(without.groups) > 1 else seasonal
 
 
 def merged_states(study: Study) -> MergedStates:
