@@ -28,6 +28,7 @@ from pmhmm.order.study import (
     RejectedByData,
     Study,
     StudySettings,
+    best_by_bic,
     by_order,
     orders_of,
 )
@@ -154,7 +155,7 @@ def _work(fit: BaseFit) -> int:
 
 def _largest_worth_trying(fits: Fits, recommended: int) -> int:
     """One beyond both choices, and further if the next order is cheap or has a chance."""
-    best = min(fits.values(), key=lambda fit: (fit.degenerate, fit.bic))
+    best = best_by_bic(fits.values())
     worth = max(best.n_states, recommended) + 1
     for order, fit in fits.items():
         gains_half_its_price = fit.bic - best.bic < 2 * (fit.loglik - best.loglik)

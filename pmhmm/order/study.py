@@ -375,6 +375,11 @@ def best_order(scores: pd.Series, fits: Mapping[int, BaseFit], lowest: bool = Fa
     return int(scores.idxmin() if lowest else scores.idxmax())
 
 
+def best_by_bic(fits: Iterable[F]) -> F:
+    """A degenerate fit wins only if all are."""
+    return min(fits, key=lambda fit: (fit.degenerate, fit.bic))
+
+
 def by_order(values: Mapping[int, object]) -> pd.Series:
     return pd.Series(dict(values), dtype=None if values else float).rename_axis("n_states")
 

@@ -18,6 +18,7 @@ from pmhmm.order.study import (
     RejectedByData,
     Study,
     StudySettings,
+    best_by_bic,
     best_order,
     by_order,
 )
@@ -58,7 +59,7 @@ def _scored(study: Study | PyMCStudy, folds: list[Fold]) -> Scores:
 def _alternates(study: Study | PyMCStudy, choice: int) -> bool:
     """Whether BIC has more states, whose path nearly has a period of two."""
     fits: Mapping[int, BaseFit] = study.fits
-    best = fitted_model(min(fits.values(), key=lambda fit: (fit.degenerate, fit.bic)))
+    best = fitted_model(best_by_bic(fits.values()))
     if best.model.n_states <= choice:
         return False
     weights = next(best.model.smoothed(best.values))

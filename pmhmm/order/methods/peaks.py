@@ -1,6 +1,6 @@
 """Order by the number of peaks that valleys part."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -19,6 +19,7 @@ from pmhmm.estimation.multistart import SearchOptions, maximise_from
 from pmhmm.estimation.result import Fit, fit_of, solution_of
 from pmhmm.estimation.starts import loosened
 from pmhmm.model.problem import Problem
+from pmhmm.model.regression import Effects
 from pmhmm.model.structure import Estimate
 from pmhmm.order.descriptive import clear_power
 from pmhmm.order.explanations.base import Stream, Variant, streams_of
@@ -31,7 +32,7 @@ from pmhmm.order.methods.features import (
     without_ties,
 )
 from pmhmm.order.methods.valleys import RARE, Group, Pair, Series, grouped, join_states
-from pmhmm.order.study import Outcome, Study, StudySettings
+from pmhmm.order.study import Outcome, Study, StudySettings, best_by_bic
 from pmhmm.support.display import Block, Result, note_blocks
 from pmhmm.support.errors import InputError
 from pmhmm.support.parallel import generator
@@ -114,9 +115,11 @@ class MergedStates(NamedTuple):
     untied: Array | None
     seasons: list[Season]
 
-
-def _by_bic(fits: Iterable[Fit]) -> Fit:
-    return min(fits, key=lambda fit: (fit.degenerate, fit.bic))
+    @property
+    def effects(self) -> Effects | None:
+        """The coefficients of any formulas, with those of its first state for each group."""
+        effects = solution_of(self.components).estimate.effects
+        return effects and effects.reordered(np.array([group[0] for group in self.groups]))
 
 
 def _standardised(stream: Stream, rng: np.random.Generator) -> Array:
@@ -155,12 +158,12 @@ def _seasonal_fit(study: Study, data: Observations, seasons: list[Season]) -> Fi
     fits: list[Fit] = []
     for order in study.fits:
         fits.append(nested_fits.fit(order))
-        if _by_bic(fits) is not fits[-1]:
+        if best_by_bic(fits) is not fits[-1]:
             break
-    return _by_bic(fits)
+    return best_by_bic(fits)
 
 
-def _keeps_to(fit: Fit, season: Season) -> bool:
+def _is_phase_locked(fit: Fit, season: Season) -> bool:
     """Whether the phase tells most of the states' level, as it does for blocks of a fixed length.
 
     The wave is then only a part of the states themselves.
@@ -181,7 +184,7 @@ def _plain_fit(study: Study, untied: Array | None) -> Fit:
         problem = study.problem.on(study.problem.data.changed(values=untied))
         nested_fits = study.new_nested_fits(problem, study.description, SearchOptions(light=True))
         fits = study.each_order("The fit without ties", nested_fits.fit, fits) or fits
-    return _by_bic(fits.values())
+    return best_by_bic(fits.values())
 
 
 def _better_with_seasons(study: Study, plain: Fit) -> tuple[Fit, list[Season]] | None:
@@ -192,7 +195,7 @@ def _better_with_seasons(study: Study, plain: Fit) -> tuple[Fit, list[Season]] |
             seasonal = _seasonal_fit(study, problem.data, seasons)
             charge = sum(season.charge for season in seasons)
             is_better = not seasonal.degenerate and seasonal.bic + charge < plain.bic
-            if is_better and not any(_keeps_to(seasonal, season) for season in seasons):
+            if is_better and not any(_is_phase_locked(seasonal, season) for season in seasons):
                 return seasonal, seasons
     return None
 
@@ -276,8 +279,7 @@ def _start(problem: Problem, grouping: MergedStates) -> Estimate:
             if params[name][state].shape == value[list(members)].shape:
                 params[name][state] = value[list(members)]
     matrix = lump(estimate.transition + 1e-9, group)[0]
-    effects = estimate.effects and estimate.effects.reordered(np.array([g[0] for g in groups]))
-    return loosened(Estimate(matrix, weights.mean(axis=0), params, effects=effects), 1e-3)
+    return loosened(Estimate(matrix, weights.mean(axis=0), params, effects=grouping.effects), 1e-3)
 
 
 def fit_of_groups(study: Study) -> Fit:

@@ -44,7 +44,7 @@ class Calibration(NamedTuple):
     # series takes that back.
     overlap: float = 8.8
     overlap_discount: float = 0.3
-    # So does a valley below the threshold.
+    # A valley below the threshold raises the odds too.
     weak_valley: float = 1.1
     # Below 100 steps they shrink towards 0.
     short_discount: float = 0.24

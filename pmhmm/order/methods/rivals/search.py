@@ -10,7 +10,6 @@ from collections.abc import Iterable, Iterator, Mapping
 import numpy as np
 
 from pmhmm.estimation.multistart import Maximum
-from pmhmm.estimation.result import solution_of
 from pmhmm.model.structure import Estimate
 from pmhmm.order.explanations import RIVALS
 from pmhmm.order.explanations.base import (
@@ -122,10 +121,8 @@ class StepwiseSearch(Ranking):
     def _from_peaks(self) -> WarmStart:
         weights = np.eye(len(self.peaks.groups))[self.peaks.path] + 1e-12
         matrix = as_rows(weights[:-1].T @ weights[1:])
-        effects = solution_of(self.peaks.components).estimate.effects
-        if effects:
-            effects = effects.reordered(np.array([group[0] for group in self.peaks.groups]))
-        return WarmStart(Estimate(matrix, weights.mean(axis=0), {}, effects=effects), weights, {})
+        estimate = Estimate(matrix, weights.mean(axis=0), {}, effects=self.peaks.effects)
+        return WarmStart(estimate, weights, {})
 
     def _warm_starts(self, candidate: Candidate) -> tuple[WarmStart, ...]:
         """Its own, but the peaks take the place of states that do not follow them."""
